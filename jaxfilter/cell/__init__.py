@@ -1,0 +1,1 @@
+"""One cell: its equations, steady states and linearization."""

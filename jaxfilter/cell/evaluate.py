@@ -1,0 +1,93 @@
+"""Expression trees to values, with JAX or NumPy as the array library."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfilter.cell.parser import COMPARISONS, COUPLINGS, Node
+
+_COMPARE: dict[str, Callable] = dict(
+    zip(
+        COMPARISONS,
+        (operator.le, operator.ge, operator.eq, operator.ne, operator.lt, operator.gt),
+        strict=True,
+    )
+)
+
+
+def signal_name(node: Node) -> str:
+    return f"{node.op}({node.text})"
+
+
+def evaluate(node: Node, values: Mapping[str, Any], xp: ModuleType) -> Any:
+    """The value of `node`. `values` holds every name, and every signal that arrives."""
+    op = node.op
+    if op == "number":
+        return float(node.text)
+    if op == "name":
+        return values[node.text]
+    if op in COUPLINGS:
+        return values[signal_name(node)]
+    args = [evaluate(arg, values, xp) for arg in node.args]
+    if all(isinstance(arg, float) for arg in args):
+        # Constants fold in double precision, and 1/0 gives inf instead of an exception.
+        with np.errstate(all="ignore"):
+            return float(_operate(node, [np.float64(arg) for arg in args], np))
+    return _operate(node, args, xp)
+
+
+def _operate(node: Node, args: list[Any], xp: ModuleType) -> Any:
+    op = node.op
+    if op == "sum":
+        return functools.reduce(operator.add, args)
+    if op == "product":
+        result = args[0]
+        for factor, value in zip(node.args[1:], args[1:], strict=True):
+            result = xp.divide(result, value) if factor.op == "over" else result * value
+        return result
+    if op == "over":
+        return args[0]
+    if op == "neg":
+        return -args[0]
+    if op == "pow":
+        return _power(args[0], args[1], xp)
+    if op in ("hill", "hill_repression"):
+        ratio = _power(xp.divide(args[0], args[1]), args[2], xp)
+        return (ratio if op == "hill" else 1) / (1 + ratio)
+    if op in ("min", "max"):
+        return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
+    if op == "where":
+        return xp.where(args[0] != 0, args[1], args[2])
+    if op in _COMPARE:
+        return xp.where(_COMPARE[op](*args), 1.0, 0.0)
+    return getattr(xp, "log" if op == "ln" else op)(*args)
+
+
+def _power(base: Any, exponent: Any, xp: ModuleType) -> Any:
+    if xp is np:
+        return np.power(base, exponent)
+    if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
+        return jnp.asarray(base) ** int(exponent)
+    return _real_power(base, exponent)
+
+
+@jax.custom_jvp
+def _real_power(base: Array, exponent: Array) -> Array:
+    return jnp.power(base, exponent)
+
+
+@_real_power.defjvp
+def _real_power_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # JAX's own rule takes log(base), whose NaN at base < 0 spoils derivatives by anything else.
+    (base, exponent), (d_base, d_exponent) = primals, tangents
+    value = _real_power(base, exponent)
+    slope = exponent * _real_power(base, jnp.where(exponent == 0, 1, exponent - 1))
+    logarithm = jnp.log(jnp.where(base == 0, 1, jnp.abs(base)))
+    return value, slope * d_base + value * logarithm * d_exponent

@@ -1,0 +1,51 @@
+"""Inputs: a parameter that varies between cells, a term added to an equation, or a mix."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfilter.cell.cell import Cell
+from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.tracing import as_real, is_traced
+
+Input = str | Mapping[str, Any]
+
+
+class Sources(NamedTuple):
+    """Source j moves the parameter or state `names[i]` by `weights[i][j]`."""
+
+    names: tuple[str, ...]
+    weights: tuple[tuple[Any, ...], ...]
+
+
+def input_name(cell: Cell, name: object) -> str:
+    return resolve(name, (*cell.parameters, *cell.states), "input")
+
+
+def sources(cell: Cell, inputs: Input | Sequence[Input]) -> Sources:
+    """One source for each input of a list; a single input is one source."""
+    columns = []
+    for item in inputs if isinstance(inputs, list | tuple) else [inputs]:
+        shares = item if isinstance(item, Mapping) else {input_name(cell, item): 1.0}
+        columns.append({input_name(cell, k): _weight(k, w) for k, w in shares.items()})
+    if not columns or not all(columns):
+        raise JaxfilterError("No input was given. Name at least one parameter or state.")
+    names = tuple(dict.fromkeys(name for column in columns for name in column))
+    zero = as_real(0.0)
+    return Sources(names, tuple(tuple(c.get(name, zero) for c in columns) for name in names))
+
+
+def one_source(cell: Cell, input: Input) -> Sources:
+    if isinstance(input, list | tuple):
+        raise JaxfilterError(
+            "This takes one input, not a list. For one source that several names share, "
+            "give a mapping such as {'a': 1, 'b': 1}."
+        )
+    return sources(cell, input)
+
+
+def _weight(name: str, value: Any) -> Any:
+    if np.ndim(value) or isinstance(value, str) or not (is_traced(value) or np.isfinite(value)):
+        raise JaxfilterError(f"The weight of the input {name} must be one finite number.")
+    return as_real(value)

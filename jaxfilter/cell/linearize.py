@@ -1,0 +1,102 @@
+"""The cell's small linear system about a steady state, by `jax.jacfwd`."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.cell.cell import Cell, Params
+from jaxfilter.cell.inputs import Sources
+from jaxfilter.cell.totals import Totals
+from jaxfilter.kernels.system import System, Wiring
+
+
+class Linearization(NamedTuple):
+    system: System
+    # For each source: whether it changes a total held over the tissue, or one held in the cell.
+    feeds_tissue_total: Bool[Array, " source"]
+    feeds_cell_total: Bool[Array, " source"]
+
+
+def perturbed(
+    cell: Cell, p: Params, names: Sequence[str], amounts: Sequence[Array]
+) -> tuple[list[Array], list[Array | float]]:
+    """The parameters with the inputs added, and the term that the inputs add to each rate."""
+    added = dict(zip(names, amounts, strict=True))
+    params = [v + added[k] if k in added else v for k, v in zip(cell.parameters, p, strict=True)]
+    return params, [added.get(name, 0.0) for name in cell.states]
+
+
+def linearize(
+    totals: Totals,
+    wiring: Wiring,
+    x: Float[Array, " state"],
+    p: Params,
+    readouts: Sequence[str] = (),
+    inputs: Sources | None = None,
+) -> Linearization:
+    """[[A, B], [C, D]] as a constant part plus one part for each spectrum of the tissue.
+
+    A mode with eigenvalue lambda receives a signal w as (row sum + slope * lambda) w.
+    """
+    cell, n = totals.cell, len(x)
+    names = inputs.names if inputs else ()
+    arriving = jnp.asarray(wiring.row_sums, x.dtype) * cell.sent(x, p)
+
+    def respond(z: Array, v: Array) -> Array:
+        params, added = perturbed(cell, p, names, list(z[n:]))
+        read = [cell.read(name, z[:n], v, params)[None] for name in readouts]
+        return jnp.concatenate([cell.rates(z[:n], v, params) + jnp.asarray(added, x.dtype), *read])
+
+    def send(z: Array) -> Array:
+        return cell.sent(z[:n], perturbed(cell, p, names, list(z[n:]))[0])
+
+    point = jnp.concatenate([x, jnp.zeros(len(names), x.dtype)])
+    parts = [jax.jacfwd(respond)(point, arriving)] + [0.0] * wiring.spectra
+    if cell.signals:
+        received, sent = jax.jacfwd(respond, 1)(point, arriving), jax.jacfwd(send)(point)
+        for i, (row_sum, slope, spectrum) in enumerate(zip(*wiring, strict=True)):
+            path = received[:, i, None] * sent[None, i]
+            parts[0] = parts[0] + row_sum * path if row_sum else parts[0]
+            parts[1 + spectrum] = parts[1 + spectrum] + slope * path
+    whole = jnp.stack([jnp.broadcast_to(part, parts[0].shape) for part in parts])
+    driven = whole[:, :, n:]
+    if inputs:
+        driven = (driven[..., None] * jnp.asarray(inputs.weights, x.dtype)).sum(axis=2)
+    system = System(whole[:, :n, :n], driven[:, :n], whole[:, n:, :n], driven[:, n:], wiring.rank)
+    if totals.replaced:
+        return _hold_totals(system, totals, p)
+    unfed = jnp.zeros(driven.shape[-1], bool)
+    return Linearization(system, unfed, unfed)
+
+
+def coordinates(totals: Totals, p: Params) -> tuple[Array, Array]:
+    """To (free states, totals over the tissue, totals in the cell) from the states, and back."""
+    identity = jnp.eye(len(totals.cell.states))
+    forward = jnp.concatenate([identity[np.array(totals.free, int)], totals.weights(p)])
+    order = np.array((*totals.free, *totals.replaced))
+    # In that order the matrix is I + N, with N^3 = 0.
+    nilpotent = forward[:, order] - identity
+    return forward, (identity - nilpotent + nilpotent @ nilpotent)[np.argsort(order)]
+
+
+def _hold_totals(system: System, totals: Totals, p: Params) -> Linearization:
+    """Make the totals states, zero their rates exactly, and drop those held in each cell."""
+    forward, back = coordinates(totals, p)
+    free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
+    a, b = forward @ system.a @ back, forward @ system.b
+    rounding = jnp.finfo(b.dtype).eps ** 0.6 * (jnp.abs(forward) @ jnp.abs(system.b))
+    b = b.at[:, free:].set(jnp.where(jnp.abs(b) > rounding, b, 0)[:, free:])
+    a = a.at[0, free:].set(0)
+    held = System(
+        a[:, :kept, :kept],
+        b[:, :kept],
+        (system.c @ back)[..., :kept],
+        system.d,
+        system.rank,
+        held=kept - free,
+    )
+    return Linearization(held, (b[0, free:kept] != 0).any(0), (b[:, kept:] != 0).any((0, 1)))

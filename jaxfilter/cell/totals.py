@@ -1,0 +1,147 @@
+"""Conserved totals: weighted sums of states that the equations never change.
+
+They are found by sampling the equations at random states and parameters, so they belong to the
+model's structure: a total that exists only because some rate is set to zero is not one.
+"""
+
+import dataclasses
+import functools
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.cell.cell import Cell, Params
+from jaxfilter.tracing import real_dtype
+
+_RANK_TOLERANCE = 1e-10
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Totals:
+    """Each total takes the place of one state, whose rate follows from those of the others.
+
+    `free` states keep their place. `over_tissue` totals are held only over the whole tissue,
+    because their species travel; `in_cell` totals are held in every cell.
+    """
+
+    cell: Cell
+    row_sums: tuple[float, ...]
+    free: tuple[int, ...]
+    over_tissue: tuple[int, ...]
+    in_cell: tuple[int, ...]
+    shaped_by: tuple[int, ...] = ()  # parameters that the weights depend on, such as volumes
+
+    @property
+    def replaced(self) -> tuple[int, ...]:
+        return (*self.over_tissue, *self.in_cell)
+
+    def weights(self, p: Params) -> Float[Array, "total state"]:
+        """One row for each total, in the order of `replaced`."""
+        if not self.shaped_by:
+            return jnp.asarray(self.sampled_weights(), real_dtype())
+        x, extra, drawn = _draws(self.cell, spread=0.3)
+        generic = [p[i] if i in self.shaped_by else float(v) for i, v in enumerate(drawn[:, 0])]
+
+        def rates(x: Array, extra: Array) -> Array:
+            v = jnp.asarray(self.row_sums) * self.cell.sent(x, generic) + extra
+            return self.cell.rates(x, v, generic)
+
+        sample = jax.vmap(rates, in_axes=1, out_axes=1)
+        return self._fit(sample(x, 0 * extra), sample(x, extra), jnp)
+
+    def sampled_weights(self, changed: int | None = None) -> np.ndarray:
+        """The weights at random parameter values, of which `changed` is then raised."""
+        x, extra, drawn = _draws(self.cell, spread=1.0)
+        p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
+        if changed is not None:
+            p[changed] *= 1.37
+        uniform, coupled = (self.cell.sample(x, e, p, self.row_sums) for e in (0 * extra, extra))
+        weights = self._fit(uniform, coupled, np)
+        whole = np.round(weights)
+        return np.where(np.abs(weights - whole) < 1e-11, whole, weights)
+
+    def _fit(self, uniform: Any, coupled: Any, xp: ModuleType) -> Any:
+        identity = np.eye(len(self.cell.states))
+        blocks = []
+        for rates, replaced, kept in (
+            (uniform, self.over_tissue, self.free),
+            (coupled, self.in_cell, (*self.free, *self.over_tissue)),
+        ):
+            rows, others = np.array(replaced, int), np.array(kept, int)
+            block = identity[rows]
+            if rows.size and others.size:
+                rates, norms = _balanced(rates, xp)
+                fitted = xp.linalg.lstsq(rates[others].T, rates[rows].T, rcond=None)[0].T
+                block = block - (fitted * norms[rows] / norms[others].T) @ identity[others]
+            blocks.append(block)
+        return xp.concatenate(blocks)
+
+    def describe(self, p: Params) -> list[str]:
+        """Each total as text, such as "A + 2*B"."""
+        return [
+            " + ".join(
+                name if np.isclose(weight, 1) else f"{weight:.6g}*{name}"
+                for name, weight in zip(self.cell.states, row, strict=True)
+                if abs(weight) > 1e-6 * np.abs(row).max()
+            ).replace("+ -", "- ")
+            for row in np.asarray(self.weights(p))
+        ]
+
+
+@functools.lru_cache(maxsize=256)
+def find_totals(cell: Cell, row_sums: tuple[float, ...]) -> Totals:
+    """The totals of `cell`, when a uniform signal w arrives as `row_sums * w`."""
+    everything = tuple(range(len(cell.states)))
+    x, extra, drawn = _draws(cell, spread=3.0)
+    p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
+    uniform = cell.sample(x, 0 * extra, p, row_sums)
+    free = _independent(uniform, everything)
+    if free == everything or np.isfinite(uniform).all(axis=0).sum() < 2 * len(everything):
+        return Totals(cell, row_sums, everything, (), ())
+    rest = tuple(i for i in everything if i not in free)
+    moving = _independent(cell.sample(x, extra, p, row_sums), (*free, *rest))
+    over_tissue = tuple(i for i in rest if i in moving)
+    totals = Totals(cell, row_sums, free, over_tissue, tuple(i for i in rest if i not in moving))
+    base = totals.sampled_weights()
+    shaped_by = tuple(
+        i
+        for i in range(len(cell.parameters))
+        if not np.allclose(totals.sampled_weights(i), base, rtol=1e-7, atol=1e-9)
+    )
+    return dataclasses.replace(totals, shaped_by=shaped_by)
+
+
+def _draws(cell: Cell, spread: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """States over up to `spread` decades either side of 1, added signals, and parameters."""
+    rng = np.random.default_rng(0)
+    count = 8 * len(cell.states) + 64
+    x = 10 ** (rng.uniform(-1, 1, (len(cell.states), count)) * np.linspace(0.1, spread, count))
+    extra = rng.uniform(0.1, 1, (len(cell.signals), count))
+    return x, extra, rng.uniform(0.5, 2, (len(cell.parameters), 1))
+
+
+def _balanced(rates: Any, xp: ModuleType) -> tuple[Any, Any]:
+    """Samples, then equations, scaled to one size; and what each equation was divided by."""
+    rates = xp.where(xp.isfinite(rates).all(axis=0, keepdims=True), rates, 0)
+    largest = xp.abs(rates).max(axis=0, keepdims=True)
+    rates = rates / xp.where(largest > 0, largest, 1)
+    norms = xp.sqrt((rates**2).sum(axis=1, keepdims=True) + 1e-36)
+    return rates / norms, norms
+
+
+def _independent(rates: np.ndarray, order: tuple[int, ...]) -> tuple[int, ...]:
+    """The rows, taken in `order`, that are no combination of those before them."""
+    rates, _ = _balanced(rates, np)
+    basis, kept = np.zeros((0, rates.shape[1])), []
+    for i in order:
+        row = rates[i]
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            row = row - basis.T @ (basis @ row)
+        if (norm := np.linalg.norm(row)) > _RANK_TOLERANCE:
+            basis = np.vstack([basis, row / norm])
+            kept.append(i)
+    return tuple(kept)

@@ -1,0 +1,40 @@
+"""The package's errors, and the name lookup that most of them come from."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+
+
+class JaxfilterError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class SteadyStateError(JaxfilterError):
+    """No steady state was found, or the model cannot be linearized at the one found."""
+
+
+class UnstableError(JaxfilterError):
+    """The homogeneous state is unstable, so the tissue is not a filter."""
+
+
+def listing(names: Iterable[object], most: int = 24) -> str:
+    """Names for a message, cut short if there are many."""
+    shown = [str(name) for name in names]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return (", ".join(shown[:most]) or "none") + more
+
+
+def resolve(name: object, options: Iterable[str], what: str, where: str = "") -> str:
+    """The option that `name` means, or an error with the nearest match."""
+    known = list(options)
+    if isinstance(name, str) and name in known:
+        return name
+    # Python normalizes keyword arguments, so a micro sign arrives as a Greek mu.
+    normal = unicodedata.normalize("NFKC", str(name))
+    for option in known:
+        if unicodedata.normalize("NFKC", option) == normal:
+            return option
+    lower = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(normal.lower(), lower, n=1, cutoff=0.5)
+    hint = f" Did you mean {lower[close[0]]!r}?" if close else ""
+    raise JaxfilterError(f"Unknown {what} {name!r}{where}.{hint} Choose from: {listing(known)}.")

@@ -1,0 +1,1 @@
+"""Where a model, a tissue and the kernels meet."""

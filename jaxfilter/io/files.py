@@ -1,0 +1,94 @@
+"""Opening users' files and writing results, with errors that name the file."""
+
+import codecs
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxfilter.errors import JaxfilterError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def existing(path: PathLike, most_bytes: float = float("inf")) -> Path:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise JaxfilterError(
+            f"{file} is {'a folder' if file.is_dir() else 'not there'}. Give a file."
+        )
+    if not (size := file.stat().st_size):
+        raise JaxfilterError(f"{file} is empty.")
+    if size > most_bytes:
+        raise JaxfilterError(
+            f"{file} has {size:,} bytes; the limit for its kind is {most_bytes:,.0f}."
+        )
+    return file
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a format's library raises on a damaged file into one message."""
+    try:
+        yield
+    except JaxfilterError:
+        raise
+    except Exception as error:
+        raise JaxfilterError(f"{path} cannot be read as {kind}: {error}") from error
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text in `path`, with plain newlines. Text that is not Unicode is read as Windows-1252."""
+    with reading(path, f"{encoding or 'plain'} text"):
+        data = path.read_bytes()
+        if (encoding := encoding or _marked_encoding(data)) is not None:
+            text = data.decode(encoding)
+        else:
+            try:
+                text = data.decode("utf-8")
+            except UnicodeDecodeError:
+                text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise JaxfilterError(f"{path} is not a text file. If it is a spreadsheet, save it as CSV.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:2000]
+    for zeros, others, encoding in (
+        (head[1::2], head[::2], "utf-16-le"),
+        (head[::2], head[1::2], "utf-16-be"),
+    ):
+        if zeros.count(0) > 0.7 * len(zeros) and not others.count(0):
+            return encoding
+    return None
+
+
+@contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[Path]:
+    """A path to write to. It replaces `path` only once it is whole."""
+    target = Path(path).expanduser()
+    partial = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}{target.suffix.lower()}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        partial.replace(target)
+    except OSError as error:
+        raise JaxfilterError(
+            f"Cannot write {target}: {error.strerror or error}. Choose another path, or free some space."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()

@@ -1,0 +1,147 @@
+"""Model files: TOML with [parameters], [equations], and optionally [start] and [readouts]."""
+
+import json
+import re
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from jaxfilter import limits
+from jaxfilter.cell.equations import TextCell
+from jaxfilter.cell.inputs import input_name
+from jaxfilter.cell.model import Labels, Model, assemble
+from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.io.files import PathLike, existing, read_text, writing
+
+FORMAT = 1
+_TEXTS = ("name", "description", "readout", "input")
+_TABLES = ("parameters", "equations", "start", "readouts")
+# TOML wants quotes around a key such as a Greek letter, but people do not write them.
+_BARE_KEY = re.compile(r"^([ \t]*)(\w*[^\x00-\x7f\W]\w*)(?=[ \t]*=)", re.MULTILINE)
+_TYPOGRAPHIC_MINUS = re.compile(r"^([^=\n#]*=[ \t]*(?:[0-9.]+[eE])?)[\u2212\u2013]", re.MULTILINE)
+
+
+def builtin_models() -> list[str]:
+    files = resources.files("jaxfilter").joinpath("models").iterdir()
+    return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
+
+
+def builtin_file(name: str) -> str:
+    return resources.files("jaxfilter").joinpath("models", f"{name}.toml").read_text("utf-8")
+
+
+def load_model(source: PathLike) -> Model:
+    """A built-in model by its name, or a model file by its path.
+
+    An SBML file gives one uncoupled cell; `load_sbml` also says how its species travel.
+    """
+    if isinstance(source, str) and source in builtin_models():
+        return parse_model(builtin_file(source), source)
+    path = Path(source).expanduser()
+    if isinstance(source, str) and not path.suffix and not path.exists() and len(path.parts) <= 1:
+        resolve(source, builtin_models(), "model", " (and no file has that name)")
+    text = read_text(existing(path, limits.MODEL_FILE_BYTES))
+    if text.lstrip().startswith("<"):
+        from jaxfilter.io.sbml import load_sbml
+
+        return load_sbml(path)
+    try:
+        return parse_model(text, path.stem)
+    except JaxfilterError as error:
+        raise JaxfilterError(f"{path}: {error}") from None
+
+
+def parse_model(text: str, name: str) -> Model:
+    document = _toml(text)
+    if (version := document.pop("format", FORMAT)) != FORMAT:
+        raise JaxfilterError(
+            f"The model has format {version!r}; this release reads {FORMAT}. Upgrade jaxfilter."
+        )
+    for key, value in document.items():
+        wanted = dict if resolve(key, (*_TEXTS, *_TABLES), "entry") in _TABLES else str
+        if not isinstance(value, wanted):
+            form = f"a table, headed [{key}]" if wanted is dict else "text in quotes"
+            raise JaxfilterError(f"{key} must be {form}.")
+    parameters, equations, start, readouts = (document.get(table, {}) for table in _TABLES)
+    labels = Labels(**{"name": name} | {key: document[key] for key in _TEXTS if key in document})
+    return text_model(_formulas(equations), _formulas(readouts), parameters, start, labels)
+
+
+def text_model(
+    equations: dict[str, str],
+    readouts: dict[str, str],
+    parameters: dict[str, Any],
+    start: dict[str, Any],
+    labels: Labels,
+) -> Model:
+    if not equations:
+        raise JaxfilterError(
+            'There are no [equations]. Give one for each state, as in u = "1 - u".'
+        )
+    model = assemble(TextCell(equations, readouts, list(parameters)), parameters, start, labels)
+    if labels.readout is not None:
+        resolve(labels.readout, model.readouts, "readout")
+    if labels.input is not None:
+        input_name(model._cell, labels.input)
+    return model
+
+
+def _toml(text: str) -> dict[str, Any]:
+    text = _TYPOGRAPHIC_MINUS.sub(r"\1-", text.replace("\xa0", " "))
+    try:
+        return tomllib.loads(_BARE_KEY.sub(r'\1"\2"', text))
+    except RecursionError:
+        raise JaxfilterError("The file is nested too deeply to be a model.") from None
+    except ValueError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:120] if number else ""
+        hint = 'Write name = number, or name = "an expression in straight quotes".'
+        if re.search(r"=\s*-?\d+,\d", line):
+            hint = "Write decimals with a point."
+        raise JaxfilterError(f"Not valid TOML: {error}.\n    {line}\n{hint}") from None
+
+
+def _formulas(table: dict[str, Any]) -> dict[str, str]:
+    for name, formula in table.items():
+        if isinstance(formula, bool) or not isinstance(formula, str | int | float):
+            raise JaxfilterError(f"The expression for {name} must be text in quotes.")
+    return {name: str(formula) for name, formula in table.items()}
+
+
+def written_cell(model: Model) -> TextCell:
+    if not isinstance(model._cell, TextCell):
+        raise JaxfilterError(
+            f"{model.name} is made of Python functions, which a model file cannot hold. "
+            "Store `model.params`, or write its equations as a model file."
+        )
+    return model._cell
+
+
+def model_text(model: Model) -> str:
+    """The model file that loads as `model`."""
+    cell = written_cell(model)
+    lines = [f"format = {FORMAT}"]
+    for key in _TEXTS:
+        if (value := getattr(model._labels, key)) is not None and (value or key == "name"):
+            lines.append(f"{key} = {_quoted(value)}")
+    tables = (model.params, cell.equations, model.start, cell.formulas)
+    for heading, table in zip(_TABLES, tables, strict=True):
+        lines += ["", f"[{heading}]"] if table else []
+        for name, value in table.items():
+            shown = _quoted(value) if isinstance(value, str) else repr(float(value))
+            lines.append(f"{name if name.isascii() else _quoted(name)} = {shown}")
+    return "\n".join(lines) + "\n"
+
+
+def _quoted(text: str) -> str:
+    return (
+        json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f").replace("\xa0", "\\u00a0")
+    )
+
+
+def save_model(model: Model, path: PathLike) -> None:
+    """Write a model file. `load_model` reads it back equal."""
+    text = model_text(model)
+    with writing(path) as partial:
+        partial.write_text(text, "utf-8")

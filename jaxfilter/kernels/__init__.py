@@ -1,0 +1,1 @@
+"""Per-mode numerics on bare arrays. Nothing here knows of models or tissues."""

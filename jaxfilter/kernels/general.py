@@ -1,0 +1,64 @@
+"""The general path: one linear or Lyapunov solve for each mode, in chunks."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxfilter.kernels.linalg import product, solve
+from jaxfilter.kernels.lyapunov import adjoint, is_hurwitz, lyapunov
+from jaxfilter.kernels.system import Eigenvalues, System, at_modes, in_chunks
+
+_CHUNK_ENTRIES = 2**17  # matrix entries at a time, to stay in cache
+
+
+def chunk_size(system: System) -> int:
+    return max(_CHUNK_ENTRIES // system.states**2, 8)
+
+
+def _modes_first(matrices: Array) -> Array:
+    return jnp.moveaxis(matrices, -1, 0)
+
+
+def gain(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout source *mode"]:
+    """D - C A^-1 B."""
+
+    def some(values: Eigenvalues) -> Array:
+        a = system.matrices(values)
+        b, c, d = (at_modes(parts, values) for parts in (system.b, system.c, system.d))
+        return d - product(c, solve(a, b.astype(a.dtype)))
+
+    return in_chunks(some, eigenvalues, chunk_size(system))
+
+
+def covariance(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout readout *mode"]:
+    """C Q C*, where A Q + Q A* + B B* = 0. It is inf in an unstable mode."""
+
+    def some(values: Eigenvalues) -> Array:
+        a = _modes_first(system.matrices(values))
+        b, c = (_modes_first(at_modes(parts, values)) for parts in (system.b, system.c))
+        q, decays = lyapunov(a, b @ adjoint(b))
+        return jnp.moveaxis(jnp.where(decays[:, None, None], c @ q @ adjoint(c), jnp.inf), 0, -1)
+
+    return in_chunks(some, eigenvalues, chunk_size(system))
+
+
+def stable(system: System, eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
+    def some(values: Eigenvalues) -> Array:
+        return is_hurwitz(_modes_first(system.matrices(values)))
+
+    return in_chunks(some, eigenvalues, chunk_size(system))
+
+
+def step_response(
+    system: System, eigenvalues: Eigenvalues, time: Float[Array, ""]
+) -> Inexact[Array, "*mode"]:
+    """The first readout, `time` after the first source steps from 0 to 1."""
+
+    def some(values: Eigenvalues) -> Array:
+        a, b, c, d = (at_modes(m, values) for m in (system.a, system.b, system.c, system.d))
+        # The source is one more state, which stays at 1.
+        grown = jnp.pad(jnp.concatenate([a, b[:, :1]], axis=1), ((0, 1), (0, 0), (0, 0)))
+        flow = jax.scipy.linalg.expm(_modes_first(grown) * time, max_squarings=48)
+        return d[0, 0] + (c[0] * flow[:, :-1, -1].T).sum(axis=0)
+
+    return in_chunks(some, eigenvalues, chunk_size(system))

@@ -1,0 +1,129 @@
+"""Small dense solves with the batch axes last, in plain array operations.
+
+On small matrices this beats a LAPACK call for each, and it lowers to any device.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from jaxfilter.tracing import with_own_rules
+
+Matrices = Inexact[Array, "row column *batch"]
+
+_SCALAR_ROWS = 4  # rows. Unrolled elimination is faster, but compiles slowly as it grows.
+_MOST_UNROLLED = 24
+_FOLDED_TERMS = 8
+_MANY = 256  # matrices in a batch, for which that compile time pays
+
+
+def identity_like(a: Matrices) -> Matrices:
+    return jnp.asarray(np.eye(len(a)).reshape(a.shape[:2] + (1,) * (a.ndim - 2)), a.dtype)
+
+
+def fold(operation: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
+    """Reduce a short axis term by term, which XLA fuses with its neighbours as it would no reduction."""
+    if array.shape[axis] > _FOLDED_TERMS:
+        return operation.reduce(array, axis)  # type: ignore[attr-defined]
+    return functools.reduce(
+        operation, [jax.lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
+    )
+
+
+def product(a: Matrices, b: Matrices) -> Matrices:
+    return fold(jnp.add, a[:, :, None] * b[None], 1)
+
+
+def inverse(a: Matrices) -> Matrices:
+    return solve(a, jnp.broadcast_to(identity_like(a), a.shape))
+
+
+@jax.custom_jvp
+def solve(a: Matrices, b: Matrices) -> Matrices:
+    """a^-1 b, by elimination with partial pivoting. A singular matrix gives inf or NaN."""
+    n = len(a)
+    if n > _MOST_UNROLLED:
+        a, b = (jnp.moveaxis(m, (0, 1), (-2, -1)) for m in (a, b))
+        return jnp.moveaxis(jnp.linalg.solve(a, b), (-2, -1), (0, 1))
+    if n <= _SCALAR_ROWS:
+        return _by_scalars(a, b)
+    unrolled = math.prod(a.shape[2:]) >= _MANY and b.shape[1] < n
+    return (_unrolled if unrolled else _looped)(jnp.concatenate([a, b], axis=1))
+
+
+def _by_scalars(a: Matrices, b: Matrices) -> Matrices:
+    rows = [[*a[i], *b[i]] for i in range(len(a))]
+    upper = []
+    while rows:
+        pivot, *rows = rows
+        for i, row in enumerate(rows):
+            swap = jnp.abs(row[0]) > jnp.abs(pivot[0])
+            rows[i] = [jnp.where(swap, x, y) for x, y in zip(pivot, row, strict=True)]
+            pivot = [jnp.where(swap, y, x) for x, y in zip(pivot, row, strict=True)]
+        scale = 1 / pivot[0]
+        upper.append([entry * scale for entry in pivot[1:]])
+        rows = [[x - row[0] * y for x, y in zip(row[1:], upper[-1], strict=True)] for row in rows]
+    solution: list[list[Array]] = []
+    for row in reversed(upper):
+        values = row[len(solution) :]
+        for factor, known in zip(row, solution, strict=False):
+            values = [x - factor * y for x, y in zip(values, known, strict=True)]
+        solution.insert(0, values)
+    return jnp.stack([jnp.stack(row) for row in solution])
+
+
+def _looped(rows: Matrices) -> Matrices:
+    """Gauss-Jordan elimination, with one loop body for every row."""
+    n = len(rows)
+    place = jnp.arange(n).reshape((-1,) + (1,) * (rows.ndim - 1))
+
+    def eliminate(k: Array, rows: Matrices) -> Matrices:
+        best = jnp.where(place[:, 0] >= k, jnp.abs(rows[:, k]), -1).argmax(axis=0)
+        pivot = jnp.where(place == best, rows, 0).sum(axis=0)
+        rows, pivot = jnp.where(place == best, rows[k], rows), pivot / pivot[k]
+        return jnp.where(place == k, pivot, rows - rows[:, k, None] * pivot)
+
+    return jax.lax.fori_loop(0, n, eliminate, rows)[:, n:]
+
+
+def _unrolled(rest: Matrices) -> Matrices:
+    n, upper = len(rest), []
+    for _ in range(n):
+        pivot, others = _pivot(rest)
+        row = pivot[1:] / pivot[0]
+        upper.append(row)
+        rest = others[:, 1:] - others[:, :1] * row[None]
+    solution = upper[-1][None]
+    for row in reversed(upper[:-1]):
+        known = len(solution)
+        value = row[known:] - (row[:known, None] * solution).sum(axis=0)
+        solution = jnp.concatenate([value[None], solution])
+    return solution
+
+
+def _pivot(rows: Matrices) -> tuple[Array, Matrices]:
+    """The row with the largest first entry, and the others."""
+    first = rows[:, 0]
+    sizes = jnp.abs(first.real) + jnp.abs(first.imag) if jnp.iscomplexobj(rows) else jnp.abs(first)
+    best, index, pivot = sizes[0], jnp.zeros(sizes.shape[1:], jnp.int32), rows[0]
+    for i in range(1, len(rows)):
+        index = jnp.where(sizes[i] > best, i, index)
+        best = jnp.maximum(best, sizes[i])
+    for i in range(1, len(rows)):
+        pivot = jnp.where(index == i, rows[i], pivot)
+    place = np.arange(1, len(rows), dtype=np.int32).reshape((-1,) + (1,) * (rows.ndim - 1))
+    return pivot, jnp.where(place == index, rows[0], rows[1:])
+
+
+@solve.defjvp
+@with_own_rules
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]:
+    (a, b), (da, db) = primals, tangents
+    inverted = inverse(a)
+    x = product(inverted, b)
+    return x, product(inverted, db - product(da, x))

@@ -1,0 +1,63 @@
+"""Per-mode results, each on the reduced path where it applies and the general one otherwise."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxfilter.kernels import general, reduced
+from jaxfilter.kernels.system import Eigenvalues, System, at_modes
+
+
+def _has_real_polynomials(system: System, eigenvalues: Eigenvalues) -> bool:
+    return system.reducible and not jnp.iscomplexobj(eigenvalues)
+
+
+def gain(system: System, eigenvalues: Eigenvalues, reach: Array) -> Inexact[Array, "source *mode"]:
+    """The steady gain to the first readout. `reach` is the size of the largest eigenvalue."""
+    if system.reducible:
+        return reduced.gain(system, reduced.units(system, reach), eigenvalues[0])
+    return general.gain(system, eigenvalues)[0]
+
+
+def variance(system: System, eigenvalues: Eigenvalues, reach: Array) -> Float[Array, "*mode"]:
+    """The first readout's variance under unit white noise: inf if unstable or fed directly."""
+    if _has_real_polynomials(system, eigenvalues):
+        result = reduced.variance(system, reduced.units(system, reach), eigenvalues[0])
+    else:
+        result = general.covariance(system, eigenvalues)[0, 0].real
+    for direct in at_modes(system.d[:, 0], eigenvalues):
+        result = jnp.where(direct != 0, jnp.inf, result)
+    return result
+
+
+def stable(system: System, eigenvalues: Eigenvalues, reach: Array) -> Bool[Array, "*mode"]:
+    system = jax.lax.stop_gradient(system)
+    if _has_real_polynomials(system, eigenvalues):
+        unit = reduced.units(system, reach)
+        return reduced.stable(reduced.characteristic(system, unit), unit, eigenvalues[0])
+    return general.stable(system, eigenvalues)
+
+
+def at_frequency(system: System, frequency: Float[Array, ""]) -> System:
+    """The system whose steady gain is this one's gain at an angular frequency."""
+    dtype = jnp.result_type(system.a.dtype, 1j)
+    system = jax.tree.map(lambda parts: parts.astype(dtype), system)
+    return dataclasses.replace(
+        system, a=system.a.at[0].add(-1j * frequency * jnp.eye(system.states))
+    )
+
+
+def with_coloured_sources(system: System, time: Float[Array, ""]) -> System:
+    """Each source u behind a low-pass filter, time * du/dt = -u + white noise."""
+    count = system.b.shape[-1]
+    own = jnp.zeros((len(system.a), count, count), system.a.dtype).at[0].set(jnp.eye(count) / time)
+    # The new states come first, as held totals must stay last.
+    return dataclasses.replace(
+        system,
+        a=jnp.block([[-own, jnp.zeros_like(system.b).swapaxes(1, 2)], [system.b, system.a]]),
+        b=jnp.concatenate([own, jnp.zeros_like(system.b)], axis=1),
+        c=jnp.concatenate([system.d, system.c], axis=2),
+        d=jnp.zeros_like(system.d),
+    )

@@ -1,0 +1,115 @@
+"""Polynomials as lists of coefficient arrays, lowest power first."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Polynomial = Sequence[Any]
+
+
+def horner(polynomial: Polynomial, x: Any) -> Any:
+    value = polynomial[-1]
+    for coefficient in reversed(polynomial[:-1]):
+        value = value * x + coefficient
+    return value
+
+
+def derivative(polynomial: Polynomial) -> list[Any]:
+    return [power * coefficient for power, coefficient in enumerate(polynomial)][1:]
+
+
+def shifted(polynomial: Polynomial, shift: Any) -> list[Any]:
+    """The coefficients of p(s + shift)."""
+    result = list(polynomial)
+    for lowest in range(len(result) - 1):
+        for power in reversed(range(lowest, len(result) - 1)):
+            result[power] = result[power] + shift * result[power + 1]
+    return result
+
+
+def routh(denominator: Polynomial, numerators: Sequence[Polynomial] = ()) -> tuple[list[Any], Any]:
+    """The first column of Routh's table, and the summed squared H2 norms of the fractions.
+
+    All roots lie left of the imaginary axis if the column is positive. The norm is Astrom's
+    recursion on the same table; each numerator has one coefficient fewer than the denominator.
+    """
+    a = list(reversed(denominator))
+    tops = [list(reversed(numerator)) for numerator in numerators]
+    total = 0.0
+    for k in range(len(a) - 1):
+        for b in tops:
+            ratio = b[k] / a[k + 1]
+            total = total + ratio * b[k] / (2 * a[k])
+            for i in range(k + 2, len(a) - 1, 2):
+                b[i] = b[i] - ratio * a[i + 1]
+        for i in range(k + 2, len(a) - 1, 2):
+            a[i] = a[i] - a[k] / a[k + 1] * a[i + 1]
+    return a, total
+
+
+def all_positive(column: Sequence[Any]) -> Bool[Array, "..."]:
+    return functools.reduce(jnp.logical_and, [entry > 0 for entry in column[1:]])
+
+
+def is_stable(polynomial: Polynomial) -> Bool[Array, "..."]:
+    """Whether every root of a monic polynomial lies left of the imaginary axis."""
+    if len(polynomial) > 5:
+        return all_positive(routh(polynomial)[0])
+    # Up to degree four, the criterion of Lienard and Chipart needs no division.
+    *lower, _ = polynomial
+    if len(lower) == 3:
+        lower[1] = lower[2] * lower[1] - lower[0]
+    elif len(lower) == 4:
+        lower[2] = (lower[3] * lower[2] - lower[1]) * lower[1] - lower[3] ** 2 * lower[0]
+    return all_positive([1, *lower])
+
+
+def real_roots(polynomial: Polynomial, low: Array, high: Array) -> list[Float[Array, ""]]:
+    """As many points of [low, high] as the degree, among them every change of sign."""
+    degree = len(polynomial) - 1
+    if degree < 1:
+        return []
+    if degree > 2:
+        return list(_roots_between_turns(jnp.stack(list(polynomial)), low, high))
+    if degree == 1:
+        roots = [-polynomial[0] / polynomial[1]]
+    else:
+        size = functools.reduce(jnp.maximum, map(jnp.abs, polynomial))
+        c, b, a = (coefficient / size for coefficient in polynomial)
+        half = -0.5 * (b + jnp.copysign(jnp.sqrt(jnp.maximum(b * b - 4 * a * c, 0)), b))
+        roots = [half / a, c / half]
+    return [jnp.where(root > low, jnp.minimum(root, high), low) for root in roots]
+
+
+def _roots_between_turns(coefficients: Array, low: Array, high: Array) -> Array:
+    """Each derivative is monotone between the roots of the next, so bisection misses none."""
+    degree = len(coefficients) - 1
+    binomials = np.array(
+        [[math.comb(k, order) for k in range(degree + 1)] for order in range(degree)], float
+    )
+    table = jnp.stack(
+        [
+            jnp.roll(coefficients * binomials[order].astype(coefficients.dtype), -order)
+            for order in reversed(range(degree))
+        ]
+    )
+
+    def level(turns: Array, row: Array) -> tuple[Array, None]:
+        polynomial = list(row)
+        left = jnp.concatenate([low[None], turns[:-1]])
+        width = turns.at[-1].set(high) - left
+        sign = horner(polynomial, left) > 0
+
+        def halve(step: Array, root: Array) -> Array:
+            trial = root + width * jnp.exp2(-(step + 1).astype(root.dtype))
+            return jnp.where((horner(polynomial, trial) > 0) == sign, trial, root)
+
+        return jax.lax.fori_loop(0, jnp.finfo(row.dtype).nmant + 2, halve, left), None
+
+    return jax.lax.scan(level, jnp.full(degree, high), table)[0]

@@ -1,0 +1,123 @@
+"""The reduced path: every mode's results from a few polynomials in s and the eigenvalue."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxfilter.kernels.minors import UNROLLED_ROWS, determinant
+from jaxfilter.kernels.polynomials import all_positive, horner, is_stable, routh
+from jaxfilter.kernels.system import System
+
+Table = list[list[Any]]  # [i][j] is the coefficient of s^i lambda^j
+
+
+class Units(NamedTuple):
+    """Powers of two near the typical rate and the largest eigenvalue. They keep float32 in range."""
+
+    rate: Float[Array, ""] | float
+    eigenvalue: Float[Array, ""] | float
+
+
+def _power_of_two(logarithm: Array) -> Array:
+    """2 to the rounded `logarithm`, exactly; 1 if it is not finite."""
+    info = jnp.finfo(logarithm.dtype)
+    exponent = jnp.where(jnp.abs(logarithm) < -info.minexp, jnp.round(logarithm), 0)
+    bits = (exponent.astype(f"int{info.bits}") + (1 - info.minexp)) << info.nmant
+    return jax.lax.bitcast_convert_type(bits, logarithm.dtype)
+
+
+def units(system: System, reach: Float[Array, ""]) -> Units:
+    """`reach` is the size of the largest eigenvalue."""
+    a = jnp.abs(jax.lax.stop_gradient(system.a))
+    if a.dtype == jnp.float64 and system.states <= 4:
+        return Units(1.0, 1.0)  # these powers cannot leave float64's range
+    # Products around cycles do not depend on the units of the states.
+    cycles = jnp.stack([(m * m.T).max(axis=1) for m in (a[0], a[0] + reach * a[1])])
+    present = cycles > 0
+    typical = jnp.log2(jnp.where(present, cycles, 1)).sum() / (2 * present.sum(dtype=a.dtype))
+    return Units(_power_of_two(typical), _power_of_two(jnp.log2(reach)))
+
+
+def _table(constant: Any, sloped: Any, system: System, in_s: bool) -> Table:
+    """det(s E + constant + lambda sloped), where E has a 1 on the diagonal for each state."""
+    size, n = len(constant), system.states
+    terms = {(0, 0): constant, (0, 1): sloped}
+    if in_s:
+        terms[1, 0] = [[1.0 if i == j < n else None for j in range(size)] for i in range(size)]
+    found = determinant(terms, (n * in_s, system.rank))
+    zero = jnp.zeros((), system.a.dtype)
+    return [
+        [found.get((i, j), zero) for j in range(min(size - i, system.rank) + 1)]
+        for i in range(n * in_s + 1)
+    ]
+
+
+def _blocks(rows: list[list[tuple[Array, Any]]]) -> Any:
+    """A block matrix from (block, factor) pairs; a small one as lists of scalars."""
+    if sum(len(row[0][0]) for row in rows) > UNROLLED_ROWS:
+        return jnp.block([[block * factor for block, factor in row] for row in rows])
+    return [
+        [block[i, j] * factor for block, factor in row for j in range(block.shape[1])]
+        for row in rows
+        for i in range(len(row[0][0]))
+    ]
+
+
+def characteristic(system: System, unit: Units, in_s: bool = True) -> Table:
+    """det(sI - A), with s and lambda in `unit`. Without `in_s`, only its value at s = 0."""
+    constant, sloped = (
+        _blocks([[(system.a[part], -scale / unit.rate)]])
+        for part, scale in enumerate((1, unit.eigenvalue))
+    )
+    return _table(constant, sloped, system, in_s)
+
+
+def numerator(system: System, unit: Units, source: int, in_s: bool = True) -> Table:
+    """det(sI - A) (D + C (sI - A)^-1 B) for the first readout."""
+    column = slice(source, source + 1)
+    constant, sloped = (
+        _blocks(
+            [
+                [
+                    (system.a[part], -scale / unit.rate),
+                    (system.b[part, :, column], -scale / unit.rate),
+                ],
+                [(system.c[part, :1], scale), (system.d[part, :1, column], scale)],
+            ]
+        )
+        for part, scale in enumerate((1, unit.eigenvalue))
+    )
+    return _table(constant, sloped, system, in_s)
+
+
+def in_s(table: Table, unit: Units, eigenvalues: Array) -> list[Array]:
+    """The polynomial in s of each mode."""
+    x = eigenvalues * (1 / unit.eigenvalue)
+    return [
+        jnp.broadcast_to(horner(row, x), x.shape).astype(jnp.result_type(x, *row)) for row in table
+    ]
+
+
+def gain(system: System, unit: Units, eigenvalues: Array) -> Inexact[Array, "source *mode"]:
+    (below,) = in_s(characteristic(system, unit, in_s=False), unit, eigenvalues)
+    return jnp.stack(
+        [
+            in_s(numerator(system, unit, source, in_s=False), unit, eigenvalues)[0] / below
+            for source in range(system.b.shape[-1])
+        ]
+    )
+
+
+def variance(system: System, unit: Units, eigenvalues: Array) -> Float[Array, "*mode"]:
+    tops = [
+        in_s(numerator(system, unit, source)[:-1], unit, eigenvalues)
+        for source in range(system.b.shape[-1])
+    ]
+    column, total = routh(in_s(characteristic(system, unit), unit, eigenvalues), tops)
+    return jnp.where(all_positive(column), total * unit.rate, jnp.inf)
+
+
+def stable(table: Table, unit: Units, eigenvalues: Array) -> Bool[Array, "*mode"]:
+    return is_stable(in_s(table, unit, eigenvalues))

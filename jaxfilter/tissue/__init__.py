@@ -1,0 +1,1 @@
+"""Lattices and graphs: their eigenvalues, wavelengths and mode transforms."""

@@ -1,0 +1,78 @@
+"""A gain applied as a polynomial in a sparse Laplacian, so that no modes are needed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter.tissue.sparse import SparseOperator
+from jaxfilter.tracing import with_own_rules
+
+MAX_TERMS = 8192
+
+
+class Chebyshev(NamedTuple):
+    """`operator` is the symmetric form of the Laplacian, with its spectrum mapped to [-1, 1]."""
+
+    operator: SparseOperator
+    balance: Float[Array, " cell"]
+    lowest: Float[Array, ""]
+
+    def scale(
+        self, gain: Callable[[Array], Array], field: Array, tolerance: Array
+    ) -> tuple[Array, Bool[Array, ""]]:
+        """The filtered field, and whether the series is within `tolerance` of the peak gain."""
+        count = 2 * MAX_TERMS
+        half_angles = np.pi * (jnp.arange(count, dtype=field.dtype) + 0.5) / count / 2
+        values = gain(self.lowest * jnp.sin(half_angles) ** 2)
+        series = (jax.scipy.fft.dct(values) / count).at[0].multiply(0.5)
+        peak, sizes = jnp.abs(values).max(), jnp.abs(series)
+        signal = jnp.where(sizes > 2 * jnp.finfo(field.dtype).eps * peak, sizes, 0)
+        terms = (jax.lax.cumsum(signal, reverse=True) > tolerance * peak).sum(dtype=jnp.int32)
+        converged = terms <= MAX_TERMS
+        terms = jnp.where(converged, jnp.maximum(terms, 2), 2)
+        result = _series(self.operator, terms, series[: MAX_TERMS + 3], field * self.balance)
+        return result / self.balance, converged
+
+
+def _clenshaw(
+    operator: SparseOperator, terms: Int[Array, ""], series: Array, field: Array
+) -> Array:
+    def step(k: Array, last: Array, before: Array) -> Array:
+        return series[k] * field + 2 * operator(last) - before
+
+    # Two steps at a time write each result over the one that it replaces, with no copy.
+    def pair(i: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        k = 2 * (terms // 2 - i)
+        even = step(k, *both)
+        return step(k - 1, even, both[0]), even
+
+    last, before = jax.lax.fori_loop(0, terms // 2, pair, (jnp.zeros_like(field),) * 2)
+    return series[0] * field + operator(last) - before
+
+
+@jax.custom_vjp
+def _series(operator: SparseOperator, terms: Int[Array, ""], series: Array, field: Array) -> Array:
+    """The sum of series[k] T_k(operator) field. Its length is data, so its gradient is by hand."""
+    return _clenshaw(operator, terms, series, field)
+
+
+@with_own_rules
+def _backward(saved: tuple, cotangent: Array) -> tuple:
+    operator, terms, series, field = saved
+
+    def moment(k: Array, loop: tuple) -> tuple:
+        moments, this, following = loop
+        moments = moments.at[k].set((this * cotangent).sum(), mode="drop")
+        return moments, following, 2 * operator(following) - this
+
+    # A gain's derivative has poles of twice the order, so its series runs a little longer.
+    start = (jnp.zeros_like(series), field, operator(field))
+    moments = jax.lax.fori_loop(0, terms + terms // 4 + 2, moment, start)[0]
+    return None, None, moments, _clenshaw(operator, terms, series, cotangent)
+
+
+_series.defvjp(with_own_rules(lambda *args: (_clenshaw(*args), args)), _backward)

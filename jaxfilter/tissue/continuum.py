@@ -1,0 +1,48 @@
+"""A medium without cells, given by its wavenumbers."""
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.kernels.levels import Curve
+from jaxfilter.tissue.base import Route, Tissue, digest, straight_curve
+from jaxfilter.tracing import is_traced
+
+
+def continuum(wavenumbers: ArrayLike, *, spacing: float = 1.0) -> Tissue:
+    """A continuous medium, in which the Laplacian of a wave of wavenumber k is -k^2 times it.
+
+    Wavenumbers are in radians per unit of length, so wavelengths are 2 pi `spacing` / k.
+    """
+    if is_traced(wavenumbers):
+        raise JaxfilterError("Wavenumbers cannot be traced. Make the tissue outside jit or grad.")
+    values = np.array(wavenumbers, float, ndmin=1)
+    if not values.size or not np.isfinite(values).all():
+        raise JaxfilterError("Give the continuum at least one wavenumber, and only finite ones.")
+    return Continuum(values, spacing)
+
+
+class Continuum(Tissue):
+    _has_cells = False
+
+    def __init__(self, wavenumbers: np.ndarray, spacing: float) -> None:
+        self._k2 = wavenumbers**2
+        title = f"continuum of {wavenumbers.size} wavenumbers"
+        self._define(title, wavenumbers.shape, spacing, digest(wavenumbers))
+
+    def _route(self, signal: str, kind: str) -> Route:
+        if kind != "laplacian":
+            raise JaxfilterError(
+                f"The signal {signal} needs neighbours, and a continuum has none. "
+                "Use a ring, grid or graph."
+            )
+        return super()._route(signal, kind)
+
+    def _eigenvalue_parts(self) -> list[np.ndarray]:
+        return [0.0 - self._k2]
+
+    def _squared_wavenumbers(self) -> np.ndarray:
+        return self._k2
+
+    def _curve(self) -> Curve:
+        return straight_curve(self._k2.max() ** 0.5)

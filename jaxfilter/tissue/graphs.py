@@ -1,0 +1,277 @@
+"""Tissues given by a matrix: weighted graphs, and the paper's interconnection matrix M."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import ArrayLike
+
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.tissue.base import Route, Tissue, digest, straight_curve, tabulate
+from jaxfilter.tissue.dense import Decomposition, DenseBasis, decompose
+from jaxfilter.tissue.sparse import SparseOperator, lowest_eigenvalue, sparse_operator
+from jaxfilter.tracing import is_traced
+
+DECOMPOSED_CELLS = 2500
+_INTERVAL_POINTS = 8193
+
+
+class Anatomy(NamedTuple):
+    """What is known of the cells, apart from their connections."""
+
+    positions: np.ndarray | None = None  # in units of the spacing
+    ids: tuple[str, ...] | None = None
+    image: np.ndarray | None = None  # the index of the cell at each pixel, or -1
+
+
+def graph(
+    adjacency: Any,
+    *,
+    positions: ArrayLike | None = None,
+    ids: Sequence[object] | None = None,
+    spacing: float = 1.0,
+    modes: bool | None = None,
+) -> Tissue:
+    """Cells joined by weighted edges, which may be one-way and need not connect them all.
+
+    Args:
+        adjacency: a dense or scipy.sparse matrix whose entry [i, j] is what cell i gets from
+            cell j; or a NetworkX graph, whose edges run from sender to receiver.
+        positions: (x, y) of each cell, for pictures and for the scale of wavelengths.
+        ids: a name for each cell.
+        spacing: the unit of the positions, or without them the length of an edge.
+        modes: whether to find the modes. By default they are found for up to 2,500 cells.
+    """
+    if hasattr(adjacency, "adjacency") and hasattr(adjacency, "is_directed"):
+        import networkx
+
+        nodes = dict(adjacency.nodes(data="pos"))
+        ids = list(nodes) if ids is None else ids
+        if positions is None and all(place is not None for place in nodes.values()):
+            positions = np.array(list(nodes.values()))
+        adjacency = networkx.to_scipy_sparse_array(adjacency).T
+    return from_adjacency(adjacency, Anatomy(positions, ids), spacing, modes)  # type: ignore[arg-type]
+
+
+def from_adjacency(adjacency: Any, anatomy: Anatomy, spacing: float, modes: bool | None) -> Tissue:
+    weights = _square(adjacency, "The adjacency matrix")
+    if (weights.data < 0).any():
+        raise JaxfilterError(
+            "The adjacency matrix has negative entries. Give weights of 0 or more, or pass a "
+            "Laplacian or other signed matrix to `interconnection`."
+        )
+    degrees = weights.sum(axis=1)
+    links = weights - scipy.sparse.diags_array(weights.diagonal())
+    laplacian = (links - scipy.sparse.diags_array(links.sum(axis=1))).tocsr()
+    return Graph(laplacian, _checked(anatomy, len(degrees)), spacing, modes, degrees=degrees)
+
+
+def delaunay(
+    points: ArrayLike, *, max_distance: float | None = None, spacing: float = 1.0
+) -> Tissue:
+    """Cells at `points`, joined as in their Delaunay triangulation.
+
+    `max_distance` drops longer edges, such as those that span a hollow in the outline.
+    """
+    from scipy.spatial import Delaunay, QhullError
+
+    places = np.asarray(points, float)
+    if places.ndim != 2 or places.shape[1] not in (2, 3) or not np.isfinite(places).all():
+        raise JaxfilterError("Give points as rows of 2 or 3 finite coordinates.")
+    try:
+        mesh = Delaunay(places)
+    except (QhullError, ValueError):
+        raise JaxfilterError(
+            "The points are too few, or lie on one line or plane. Use `line` or `graph`."
+        ) from None
+    if len(mesh.coplanar):
+        twins = mesh.coplanar[0]
+        raise JaxfilterError(f"Points {twins[2]} and {twins[0]} coincide. Remove one of them.")
+    starts, columns = mesh.vertex_neighbor_vertices
+    rows = np.repeat(np.arange(len(places)), np.diff(starts))
+    near = np.linalg.norm(places[rows] - places[columns], axis=1) <= (max_distance or np.inf)
+    links = scipy.sparse.csr_array((near.astype(float), columns, starts), (len(places),) * 2)
+    return graph(links, positions=places, spacing=spacing)
+
+
+def interconnection(
+    matrix: Any, *, positions: ArrayLike | None = None, spacing: float = 1.0
+) -> Tissue:
+    """The paper's matrix M: every signal w arrives as M w, however the model says it travels.
+
+    The rows of M must have one sum, mu, and M must be diagonalizable (Proposition 1). The
+    tissue's `eigenvalues` are those of M - mu I.
+    """
+    entries = _square(matrix, "The interconnection matrix")
+    sums, rounding = entries.sum(axis=1), 1e-12 * abs(entries).sum(axis=1).max()
+    if np.ptp(sums) > rounding:
+        raise JaxfilterError(
+            f"The interconnection matrix has unequal row sums (row {sums.argmin()}: {sums.min():.15g}, "
+            f"row {sums.argmax()}: {sums.max():.15g}), so no homogeneous state exists. Adjust its "
+            "diagonal, or pass it to `graph` as an adjacency matrix."
+        )
+    row_sum = 0.0 if abs(sums.mean()) <= rounding else float(sums.mean())
+    laplacian = (entries - row_sum * scipy.sparse.eye_array(len(sums))).tocsr()
+    anatomy = _checked(Anatomy(positions), len(sums))  # type: ignore[arg-type]
+    tissue = Graph(laplacian, anatomy, spacing, True, row_sum=row_sum)
+    if tissue._decomposition.basis is None:
+        raise JaxfilterError(
+            f"The interconnection matrix {tissue._decomposition.problem}. "
+            "As a `graph` it has no per-mode results either, but `apply` works."
+        )
+    return tissue
+
+
+class Graph(Tissue):
+    def __init__(
+        self,
+        laplacian: scipy.sparse.csr_array,
+        anatomy: Anatomy,
+        spacing: float,
+        modes: bool | None,
+        *,
+        degrees: np.ndarray | None = None,
+        row_sum: float | None = None,
+        balance: np.ndarray | None = None,
+    ) -> None:
+        laplacian.sum_duplicates()
+        laplacian.eliminate_zeros()
+        size = laplacian.shape[0]
+        self._laplacian, self._anatomy, self._degrees = laplacian, anatomy, degrees
+        self._row_sum = row_sum
+        self._decomposed = size <= DECOMPOSED_CELLS if modes is None else bool(modes)
+        # A diagonal scaling that makes the Laplacian symmetric, if there is one.
+        self._balance = np.ones(size) if (laplacian != laplacian.T).nnz == 0 else balance
+        structure = (laplacian.indptr.astype(np.int64), laplacian.indices.astype(np.int64))
+        content = digest(*structure, laplacian.data, degrees, anatomy.positions, anatomy.image)
+        names = digest(np.array(anatomy.ids)) if anatomy.ids else ""
+        title = f"{'graph' if row_sum is None else 'interconnection'} of {size:,} cells"
+        self._define(title, (size,), spacing, content, names, row_sum, self._decomposed)
+
+    @property
+    def positions(self) -> np.ndarray | None:
+        return None if self._anatomy.positions is None else self._anatomy.positions * self.spacing
+
+    @property
+    def ids(self) -> tuple[str, ...] | None:
+        return self._anatomy.ids
+
+    def _route(self, signal: str, kind: str) -> Route:
+        if self._row_sum is not None:
+            return Route(self._row_sum, 1.0, self)
+        assert self._degrees is not None
+        joined = self._degrees[self._degrees > 0]
+        if kind == "laplacian" or not joined.size or np.ptp(joined) <= 1e-14 * joined.max():
+            return super()._route(signal, kind)
+        return Route(1.0, 1.0, self._averaged)
+
+    def _degree(self) -> float:
+        assert self._degrees is not None
+        return float(self._degrees.max())
+
+    @functools.cached_property
+    def _averaged(self) -> "Graph":
+        """The graph whose Laplacian is the neighbours' mean less the cell's own value."""
+        assert self._degrees is not None
+        degrees = np.where(self._degrees > 0, self._degrees, 1)
+        laplacian = (scipy.sparse.diags_array(1 / degrees) @ self._laplacian).tocsr()
+        balance = None if self._balance is None else np.sqrt(degrees)
+        return Graph(laplacian, self._anatomy, self.spacing, self._decomposed, balance=balance)
+
+    @functools.cached_property
+    def _decomposition(self) -> Decomposition:
+        return decompose([self._laplacian.toarray()], self._balance)
+
+    @functools.cached_property
+    def _symmetric(self) -> scipy.sparse.csr_array:
+        assert self._balance is not None
+        scaling = scipy.sparse.diags_array
+        return (scaling(self._balance) @ self._laplacian @ scaling(1 / self._balance)).tocsr()
+
+    @functools.cached_property
+    def _lowest(self) -> float:
+        return lowest_eigenvalue(self._symmetric)
+
+    @functools.cached_property
+    def _diffusivity(self) -> float:
+        """-eigenvalue / wavenumber^2 for long waves, as on a lattice with the same edges."""
+        places, links = self._anatomy.positions, self._laplacian.tocoo()
+        if places is None:
+            weights = np.abs(links.data[links.row != links.col])
+            return float(weights.mean()) if weights.size else 1.0
+        lengths = ((places[links.row] - places[links.col]) ** 2).sum(axis=1)
+        axes = max(int(np.linalg.matrix_rank(places - places.mean(axis=0))), 1)
+        return float(np.abs(links.data) @ lengths) / (2 * axes * self.size) or 1.0
+
+    def _eigenvalue_parts(self) -> list[np.ndarray]:
+        if not self._decomposed:
+            raise JaxfilterError(self._why_no_modes())
+        return [self._decomposition.eigenvalues[0]]
+
+    def _squared_wavenumbers(self) -> np.ndarray:
+        return np.abs(self.eigenvalues) / self._diffusivity
+
+    def _levels(self) -> Levels | None:
+        if self._decomposed:
+            return super()._levels()
+        if self._balance is None:
+            return None
+        values = self._lowest * np.linspace(0, 1, _INTERVAL_POINTS) ** 2
+        return tabulate(values, np.abs(values) / self._diffusivity)
+
+    def _curve(self) -> Curve | None:
+        levels = self._levels()
+        if levels is None or levels.inner[-1] > 0:
+            return None
+        return straight_curve(float(-levels.inner[0]) ** 0.5, self._diffusivity**0.5)
+
+    def _basis(self, real: bool = False) -> DenseBasis | None:
+        basis = self._decomposition.basis if self._decomposed else None
+        if real and basis is not None and np.iscomplexobj(basis.modes):
+            raise JaxfilterError(f"The modes of this {self} are complex. Leave real=True out.")
+        return basis
+
+    def _operator(self) -> SparseOperator:
+        return sparse_operator(self._laplacian)
+
+    def _matrix(self) -> scipy.sparse.csr_array:
+        return self._laplacian
+
+    def _why_no_modes(self) -> str:
+        if self._decomposed:
+            return f"There are no per-mode results: this {self} {self._decomposition.problem}."
+        return (
+            f"There are no per-mode results: the modes of this {self} were not found. "
+            "Pass modes=True to `graph`, which takes time as the cube of the number of cells."
+        )
+
+
+def _square(matrix: Any, what: str) -> scipy.sparse.csr_array:
+    if is_traced(matrix):
+        raise JaxfilterError(f"{what} cannot be traced. Make the tissue outside jit or grad.")
+    matrix = matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise JaxfilterError(
+            f"{what} must be square, with a row for each cell, not {matrix.shape}."
+        )
+    if matrix.dtype.kind not in "biuf":
+        raise JaxfilterError(f"{what} must hold real numbers, not {matrix.dtype}.")
+    entries = scipy.sparse.csr_array(matrix.astype(float))
+    if not np.isfinite(entries.data).all():
+        raise JaxfilterError(f"{what} has NaN or infinite entries. Write 0 where there is no edge.")
+    return entries
+
+
+def _checked(anatomy: Anatomy, size: int) -> Anatomy:
+    positions = None if anatomy.positions is None else np.array(anatomy.positions, float)
+    if positions is not None and (
+        positions.ndim != 2 or len(positions) != size or not np.isfinite(positions).all()
+    ):
+        raise JaxfilterError(f"Give one row of finite coordinates for each of the {size} cells.")
+    ids = None if anatomy.ids is None else tuple(map(str, anatomy.ids))
+    if ids is not None and not len(ids) == len(set(ids)) == size:
+        raise JaxfilterError(f"Give {size} different ids, one for each cell.")
+    return Anatomy(positions, ids, anatomy.image)

@@ -1,0 +1,174 @@
+"""Rings, lines and rectangular grids, with a boundary for each axis."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.tissue.base import Tissue, as_boundaries, as_shape, tabulate
+from jaxfilter.tissue.trig import TrigBasis, along, angles
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+CURVE_POINTS = 1025
+_TABULATED_LEVELS = 2**16  # larger grids are searched axis by axis
+
+
+def ring(cells: int, *, spacing: float = 1.0) -> Tissue:
+    """A closed chain of cells."""
+    return Grid(as_shape(cells, 1), "periodic", spacing, None)
+
+
+def line(cells: int, boundary: str = "no-flux", *, spacing: float = 1.0) -> Tissue:
+    """A chain of cells whose ends are "no-flux", "fixed" at the steady state, or "periodic"."""
+    return Grid(as_shape(cells, 1), boundary, spacing, None)
+
+
+def grid(
+    shape: int | Sequence[int],
+    boundary: str | Sequence[str] = "no-flux",
+    *,
+    spacing: float = 1.0,
+    weights: Sequence[float] | None = None,
+) -> Tissue:
+    """A rectangular array of cells with 1 to 3 axes, each joined to its nearest neighbours.
+
+    Args:
+        shape: the number of cells along each axis.
+        boundary: "no-flux", "periodic" or "fixed", or one of them for each axis.
+        spacing: the unit of wavelengths. It changes nothing else.
+        weights: the strength of the connections along each axis; 1 by default.
+    """
+    return Grid(as_shape(shape), boundary, spacing, weights)
+
+
+class Grid(Tissue):
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        boundary: str | Sequence[str],
+        spacing: float,
+        weights: Sequence[float] | None,
+    ) -> None:
+        self._boundaries = as_boundaries(boundary, len(shape))
+        given = np.ones(len(shape)) if weights is None else np.asarray(weights, float)
+        if given.shape != (len(shape),) or not (np.isfinite(given) & (given >= 0)).all():
+            raise JaxfilterError(f"Give one weight of 0 or more for each axis, not {weights!r}.")
+        self._weights = tuple(given.tolist())
+        edges = "/".join(
+            self._boundaries if len(set(self._boundaries)) > 1 else self._boundaries[:1]
+        )
+        title = f"{' x '.join(map(str, shape))} {edges} {'grid' if len(shape) > 1 else 'line'}"
+        if self._boundaries == ("periodic",):
+            title = f"ring of {shape[0]}"
+        if set(self._weights) != {1.0}:
+            title += f", weights {self._weights}"
+        self._define(title, shape, spacing, self._boundaries, self._weights)
+
+    def _angles(self) -> list[np.ndarray]:
+        return [
+            along(angles(size, boundary), axis - len(self.shape))
+            for axis, (size, boundary) in enumerate(zip(self.shape, self._boundaries, strict=True))
+        ]
+
+    @property
+    def directions(self) -> np.ndarray:
+        if len(self.shape) != 2:
+            return super().directions
+        return np.arctan2(*self._angles())
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.stack(np.indices(self.shape)[::-1], axis=-1) * self.spacing
+
+    def _degree(self) -> float:
+        return 2 * sum(self._weights)
+
+    def _eigenvalue_parts(self) -> list[np.ndarray]:
+        # 2 cos(angle) - 2 would cancel at long wavelengths.
+        pairs = zip(self._weights, self._angles(), strict=True)
+        return [0.0 - 4 * weight * np.sin(angle / 2) ** 2 for weight, angle in pairs]
+
+    def _squared_wavenumbers(self) -> np.ndarray:
+        return functools.reduce(np.add, [angle**2 for angle in self._angles()])
+
+    def _levels(self) -> Levels:
+        pairs = zip(self._eigenvalue_parts(), self._angles(), strict=True)
+        *rest, longest = sorted((tabulate(v, angle**2) for v, angle in pairs), key=lambda t: t.size)
+        outer = tabulate(np.zeros(1), np.zeros(1))
+        for axis in rest:
+            outer = tabulate(*_sums(outer, axis))
+        if outer.size * longest.size <= _TABULATED_LEVELS:
+            return tabulate(*_sums(outer, longest))
+        return Levels(outer.inner, longest.inner, outer.inner_k2, longest.inner_k2)
+
+    def _curve(self) -> Curve | None:
+        """Along the most strongly coupled axis, then along the zone's edge to its corner."""
+        sweep = np.linspace(0, np.pi, CURVE_POINTS)[1:]
+        k2, depth = [np.zeros(1)], [np.zeros(1)]
+        axes = zip(self._weights, self.shape, self._boundaries, strict=True)
+        for weight in sorted(
+            (w for w, n, b in axes if w and (n > 1 or b == "fixed")), reverse=True
+        ):
+            k2.append(k2[-1][-1] + sweep**2)
+            depth.append(depth[-1][-1] + 4 * weight * np.sin(sweep / 2) ** 2)
+        if len(k2) == 1:
+            return None
+        return Curve(np.sqrt(np.concatenate(k2)), np.sqrt(np.concatenate(depth)))  # type: ignore[arg-type]
+
+    def _basis(self, real: bool = False) -> TrigBasis:
+        return TrigBasis(self._boundaries, real)
+
+    def _operator(self) -> "_Differences":
+        return _Differences(self._boundaries, self._weights)
+
+    def _matrix(self) -> "scipy.sparse.csr_array":
+        from jaxfilter.tissue.sparse import laplacian_of_links
+
+        cells = np.arange(self.size).reshape(self.shape)
+        links = []
+        for axis, (boundary, weight) in enumerate(
+            zip(self._boundaries, self._weights, strict=True)
+        ):
+            widths = [(1, 1) if i == axis else (0, 0) for i in range(cells.ndim)]
+            padded = np.pad(cells + 1, widths, _PADDING[boundary]) - 1  # type: ignore[call-overload]
+            for first in (0, 2):
+                links.append((padded.take(np.arange(self.shape[axis]) + first, axis), weight))
+        return laplacian_of_links(links)
+
+
+def _sums(first: Levels, second: Levels) -> tuple[np.ndarray, np.ndarray]:
+    return np.add.outer(first.inner, second.inner), np.add.outer(first.inner_k2, second.inner_k2)
+
+
+_PADDING = {"periodic": "wrap", "no-flux": "edge", "fixed": "constant"}
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Differences:
+    """The Laplacian of a field that is zero beyond fixed edges."""
+
+    boundaries: tuple[str, ...]
+    weights: tuple[float, ...]
+
+    def __call__(self, field: Array) -> Array:
+        total = jnp.zeros_like(field)
+        first = field.ndim - len(self.weights)
+        for axis, (kind, weight) in enumerate(
+            zip(self.boundaries, self.weights, strict=True), first
+        ):
+            widths = [(1, 1) if i == axis else (0, 0) for i in range(field.ndim)]
+            padded = jnp.pad(field, widths, _PADDING[kind])
+            for start in (0, 2):
+                beside = jax.lax.slice_in_dim(padded, start, start + field.shape[axis], axis=axis)
+                total = total + weight * (beside - field)
+        return total

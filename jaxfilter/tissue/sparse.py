@@ -1,0 +1,85 @@
+"""Sparse Laplacians: building them, applying them, and bounding their spectra."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+_LANCZOS_STEPS = 80
+SPECTRUM_MARGIN = 0.002
+
+
+def laplacian_of_links(links: Sequence[tuple[np.ndarray, float]]) -> scipy.sparse.csr_array:
+    """From (each cell's neighbour, weight) pairs. Neighbour -1 is held at zero."""
+    size = links[0][0].size
+    total = scipy.sparse.eye_array(size, format="csr") * -sum(weight for _, weight in links)
+    for neighbours, weight in links:
+        rows = np.flatnonzero(neighbours >= 0)
+        entries = (np.full(len(rows), weight), (rows, neighbours.ravel()[rows]))
+        total = total + scipy.sparse.csr_array(entries, shape=(size, size))
+    return total
+
+
+class SparseOperator(NamedTuple):
+    """A matrix as a few dense slots for each row, with a list for the rows that overflow them.
+
+    Slots make the product one gather, which is much faster than a scatter.
+    """
+
+    diagonal: Float[Array, " cell"]
+    columns: tuple[Int[Array, " cell"], ...]
+    weights: tuple[Float[Array, " cell"], ...]
+    extra_rows: Int[Array, " entry"]
+    extra_columns: Int[Array, " entry"]
+    extra_weights: Float[Array, " entry"]
+
+    def __call__(self, field: Array) -> Array:
+        def at(cells: Array) -> Array:
+            return field.at[..., cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        total = self.diagonal * field
+        for columns, weights in zip(self.columns, self.weights, strict=True):
+            total = total + weights * at(columns)
+        if self.extra_rows.size:
+            extra = self.extra_weights * at(self.extra_columns)
+            total = total.at[..., self.extra_rows].add(extra, indices_are_sorted=True)
+        return jnp.asarray(total)
+
+
+def sparse_operator(matrix: scipy.sparse.csr_array) -> SparseOperator:
+    size, diagonal = matrix.shape[0], matrix.diagonal()
+    links = (matrix - scipy.sparse.diags_array(diagonal)).tocsr()
+    links.eliminate_zeros()
+    counts = np.diff(links.indptr)
+    slots = min(int(np.quantile(counts, 0.8, method="higher")), 24)
+    rows = np.repeat(np.arange(size, dtype=np.int32), counts)
+    place = np.arange(links.nnz) - links.indptr[rows]
+    fits = place < slots
+    columns, weights = np.tile(np.arange(size, dtype=np.int32), (slots, 1)), np.zeros((slots, size))
+    columns[place[fits], rows[fits]] = links.indices[fits]
+    weights[place[fits], rows[fits]] = links.data[fits]
+    extra = (rows[~fits], links.indices[~fits].astype(np.int32), links.data[~fits])
+    return SparseOperator(diagonal, tuple(columns), tuple(weights), *extra)  # type: ignore[arg-type]
+
+
+def lowest_eigenvalue(symmetric: scipy.sparse.csr_array) -> float:
+    """A little below the lowest eigenvalue of a symmetric Laplacian, by Lanczos steps.
+
+    ARPACK would insist on an eigenvector too, which is slow where eigenvalues crowd.
+    """
+    vector = np.random.default_rng(0).standard_normal(symmetric.shape[0])
+    vector /= np.linalg.norm(vector)
+    bound = 2 * float(symmetric.diagonal().min())  # Gershgorin's
+    last, diagonal, beside = np.zeros_like(vector), [], [0.0]
+    while len(diagonal) < _LANCZOS_STEPS and (not diagonal or beside[-1] > 1e-10 * -bound):
+        image = symmetric @ vector
+        diagonal.append(float(image @ vector))
+        image -= diagonal[-1] * vector + beside[-1] * last
+        beside.append(float(np.linalg.norm(image)))
+        last, vector = vector, image / (beside[-1] or 1)
+    estimate = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[0]
+    return max(float(estimate) * (1 + SPECTRUM_MARGIN), bound)

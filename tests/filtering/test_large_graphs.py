@@ -1,0 +1,59 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+
+import jaxfilter as jf
+from tests.reference import assert_close
+
+
+@pytest.fixture(scope="module")
+def adjacency():
+    cells = jf.delaunay(np.random.default_rng(0).random((400, 2)), max_distance=0.12)
+    links = cells._matrix().toarray()
+    return links - np.diag(np.diag(links))
+
+
+@pytest.mark.parametrize(
+    ("name", "readout", "input"), [("sox9-bmp-wnt", "sox9", "u"), ("notch-mi", "R", "beta_D")]
+)
+def test_the_polynomial_agrees_with_the_modes(adjacency, name, readout, input):
+    model = jf.load_model(name)
+    field = model.params[input] + np.random.default_rng(1).normal(size=(2, 400))
+
+    def run(value, modes):
+        filt = jf.analyze(model.with_params({input: value}), jf.graph(adjacency, modes=modes))
+        return filt.apply(readout, {input: field})
+
+    value = model.params[input]
+    (exact, pull_exact), (series, pull_series) = (
+        jax.vjp(lambda v, m=m: run(v, m), value) for m in (True, False)
+    )
+    assert_close(series, exact)
+    assert pull_series(field)[0] == pytest.approx(pull_exact(field)[0], rel=1e-7)
+    filters = [jf.analyze(model, jf.graph(adjacency, modes=modes)) for modes in (True, False)]
+    bands = [filt.passband(readout, input) for filt in filters]
+    assert bands[0].kind == bands[1].kind
+    assert 1 - 1e-6 <= bands[1].peak_gain / bands[0].peak_gain < 1.02
+    with pytest.raises(jf.JaxfilterError, match="modes=True"):
+        filters[1].gain(readout, input)
+
+
+def test_instability_needs_no_modes(adjacency, digits):
+    filt = jf.analyze(digits.with_params(s0=10), jf.graph(adjacency, modes=False))
+    assert not filt.stable
+    assert filt.leading_mode().growth_rate == pytest.approx(0.37824, abs=1e-4)
+
+
+def test_a_large_graph_equals_the_grid_that_it_copies(digits):
+    chain = scipy.sparse.diags_array([np.ones(149)] * 2, offsets=[1, -1])
+    tissue = jf.graph(scipy.sparse.kronsum(chain, chain))
+    field = np.random.default_rng(0).normal(size=(150, 150))
+    exact = jf.analyze(digits, jf.grid((150, 150))).apply("sox9", {"u": field})
+    filt = jf.analyze(digits, tissue)
+    assert_close(filt.apply("sox9", {"u": field.ravel()}), np.ravel(exact))
+    rough = np.abs(filt.apply("sox9", {"u": field.ravel()}, tolerance=1e-3) - np.ravel(exact))
+    assert 1e-8 < np.linalg.norm(rough) / np.linalg.norm(field) < 1e-3 * 4.9
+    with pytest.raises(jf.JaxfilterError, match="too sharp"):
+        jf.analyze(digits.with_params(l=1e-3), tissue).apply("sox9", {"u": field.ravel()})

@@ -1,0 +1,1 @@
+"""The same analysis at many parameter values."""

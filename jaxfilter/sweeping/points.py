@@ -1,0 +1,167 @@
+"""The parameter sets of a sweep, a grid or a list of samples, and their division into chunks."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.tissue.base import as_shape
+
+Region = tuple[slice, ...]
+
+
+def samples(
+    bounds: Mapping[str, tuple[float, float]],
+    count: int,
+    *,
+    method: str = "sobol",
+    log: bool = True,
+    seed: int = 0,
+) -> np.ndarray:
+    """Parameter sets for `sweep`: a structured array with a field for each name.
+
+    Args:
+        bounds: the lowest and highest value of each parameter.
+        count: how many sets. Sobol points are most even at a power of two.
+        method: "sobol", "latin" (a Latin hypercube) or "random".
+        log: spreads evenly in the logarithm, for each parameter whose bounds are positive.
+        seed: the same seed gives the same sets.
+    """
+    from scipy.stats import qmc
+
+    (count,) = as_shape(count, 1)
+    if not bounds:
+        raise JaxfilterError("Give the bounds of at least one parameter.")
+    rng = np.random.default_rng(seed)
+    if resolve(method, ("sobol", "latin", "random"), "sampling method") == "random":
+        unit = rng.random((count, len(bounds)))
+    else:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            unit = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(
+                len(bounds), rng=rng
+            ).random(count)
+    result = np.empty(count, [(name, float) for name in bounds])
+    for (name, pair), shares in zip(bounds.items(), unit.T, strict=True):
+        if np.shape(pair) != (2,) or not -np.inf < pair[0] < pair[1] < np.inf:
+            raise JaxfilterError(
+                f"The bounds of {name} must be two finite numbers, low then high, not {pair!r}."
+            )
+        low, high = pair
+        result[name] = (
+            low * (high / low) ** shares if log and low > 0 else low + (high - low) * shares
+        )
+    return result
+
+
+class Points(NamedTuple):
+    """Parameter `name` takes `values[name]` along the dimension `axis[name]`."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    values: dict[str, np.ndarray]
+    axis: dict[str, int]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def as_points(given: Any, parameters: Sequence[str]) -> Points:
+    """A mapping is a grid. A structured array, a data frame or a list of dicts holds samples."""
+    is_grid = isinstance(given, Mapping)
+    if not is_grid:
+        given = _columns(given)
+    values = {}
+    for name, column in given.items():
+        array = np.asarray(column)
+        if (
+            array.ndim != 1
+            or not array.size
+            or array.dtype.kind not in "iuf"
+            or not np.isfinite(array).all()
+        ):
+            raise JaxfilterError(
+                f"The values of {name} must be a flat, non-empty list of finite numbers. "
+                "To fix one value, use model.with_params."
+            )
+        values[resolve(name, parameters, "parameter")] = array.astype(float)
+    if not values:
+        raise JaxfilterError('There is nothing to sweep. Give values, as in {"k2": [0.5, 1, 2]}.')
+    sizes = tuple(map(len, values.values()))
+    if is_grid:
+        return Points(tuple(values), sizes, values, {name: i for i, name in enumerate(values)})
+    return Points(("sample",), sizes[:1], values, dict.fromkeys(values, 0))
+
+
+def _columns(sets: Any) -> dict[str, Any]:
+    names = getattr(getattr(sets, "dtype", None), "names", None) or getattr(sets, "columns", None)
+    if names is not None:
+        return {name: sets[name] for name in names}
+    if isinstance(sets, Sequence) and all(
+        isinstance(s, Mapping) and s.keys() == sets[0].keys() for s in sets
+    ):
+        return {name: [one[name] for one in sets] for name in (sets[0] if sets else ())}
+    raise JaxfilterError(
+        "Give a mapping from names to values (a grid), the result of jf.samples, "
+        "or a list of dicts that all have the same names."
+    )
+
+
+class Chunks(NamedTuple):
+    """Boxes that tile the points. Dimensions in `moving` can move the steady state.
+
+    Work runs with those outermost, so that points which share a steady state lie together.
+    """
+
+    points: Points
+    moving: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        return _order(self.points, self.moving)
+
+    def regions(self) -> Iterator[Region]:
+        firsts = [range(0, self.points.shape[axis], self.shape[axis]) for axis in self.order]
+        for corner in itertools.product(*firsts):
+            first = dict(zip(self.order, corner, strict=True))
+            yield tuple(
+                slice(first[axis], min(first[axis] + size, self.points.shape[axis]))
+                for axis, size in enumerate(self.shape)
+            )
+
+    def columns(
+        self, region: Region, axes: Sequence[int], names: Sequence[str]
+    ) -> dict[str, np.ndarray]:
+        """The values of `names` at each point of the region's `axes`, the last varying fastest."""
+        shape = [region[axis].stop - region[axis].start for axis in axes]
+        columns = {}
+        for name in names:
+            axis = self.points.axis[name]
+            along = [-1 if other == axis else 1 for other in axes]
+            columns[name] = np.broadcast_to(
+                self.points.values[name][region[axis]].reshape(along), shape
+            ).ravel()
+        return columns
+
+
+def _order(points: Points, moving: tuple[int, ...]) -> tuple[int, ...]:
+    return (*moving, *(axis for axis in range(len(points.shape)) if axis not in moving))
+
+
+def chunk_shape(points: Points, moving: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """A box of at most `most` points, whole along the innermost dimensions and evenly cut in one."""
+    shape = [1] * len(points.shape)
+    for axis in reversed(_order(points, moving)):
+        size = points.shape[axis]
+        shape[axis] = -(-size // -(-size // max(most, 1)))
+        most = most // size
+    return tuple(shape)
+
+
+def region_size(region: Region) -> int:
+    return math.prod(part.stop - part.start for part in region)

@@ -1,0 +1,1 @@
+"""From what a tissue should do to parameters, or to a prepattern, that make it so."""

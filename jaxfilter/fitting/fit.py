@@ -1,0 +1,196 @@
+"""`fit`: stable parameters with which a tissue meets its targets."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+
+from jaxfilter.cell.dependence import moving_parameters
+from jaxfilter.cell.inputs import Input, one_source
+from jaxfilter.cell.model import Model
+from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.filtering.analysis import prepare
+from jaxfilter.fitting import objective
+from jaxfilter.fitting.descent import Candidate, descend
+from jaxfilter.fitting.objective import Box, Evaluation, Problem
+from jaxfilter.fitting.pattern import Pattern
+from jaxfilter.fitting.response import span_of
+from jaxfilter.fitting.result import Fit, Optimum, Outcome
+from jaxfilter.fitting.targets import Goal, Target
+from jaxfilter.progress import progress_bar
+from jaxfilter.tissue.base import Tissue, as_shape
+from jaxfilter.tracing import as_real
+
+_DISTINCT = 0.1  # of the range of some parameter
+_MOST_ALTERNATIVES = 5
+
+
+def fit(
+    model: Model,
+    tissue: Tissue,
+    targets: Goal | Sequence[Goal],
+    *,
+    readout: str | None = None,
+    input: Input | None = None,
+    free: Mapping[str, tuple[float, float]],
+    margin: float = 0.0,
+    starts: int = 24,
+    steps: int = 200,
+    seed: int = 0,
+    progress: bool | None = False,
+) -> Fit:
+    """Find parameters that meet the targets while the tissue stays stable.
+
+    Args:
+        model, tissue: as for `analyze`. The model's own values are one of the starts.
+        targets: one or a list of `Wavelength`, `Passband`, `GainCurve`, `MaxVariance`, `Pattern`
+            and `Target`.
+        readout, input: the path whose gain the targets are about.
+        free: (low, high) for each parameter that may change.
+        margin: every mode must decay at least at this rate.
+        starts: how many run at once. Those that get stuck begin again elsewhere.
+        steps: the most steps to take.
+        seed: for the starts.
+        progress: whether to show a bar; None shows it only on a terminal.
+    """
+    binding, totals = prepare(model, tissue)
+    given = list(targets) if isinstance(targets, list | tuple) else [targets]
+    if not given or not all(isinstance(target, Goal) for target in given):
+        raise JaxfilterError(
+            f"Give one or more targets, such as jf.Wavelength(12.0), not {targets!r}."
+        )
+    if not 0 <= margin < np.inf:
+        raise JaxfilterError(f"The margin is a decay rate of 0 or more, not {margin!r}.")
+    if (span := span_of(binding)) is None:
+        binding.require_modes()
+    box, (starts, steps) = objective.as_box(model, free), as_shape((starts, steps))
+    goals = tuple(target._prepared(binding) for target in given)
+    problem = Problem(
+        totals,
+        tissue,
+        box.names,
+        readout and resolve(readout, model.readouts, "readout"),
+        _hashable(model, input),
+        moves_state=any(model._cell.parameters[i] in box.names for i in moving_parameters(totals)),
+        sees_every_cell=span is None or any(isinstance(goal, Pattern | Target) for goal in goals),
+    )
+    constants = jax.device_put(jax.tree.map(as_real, (model, goals)))
+    current = box.unit(np.array([model.params[name] for name in box.names], float))
+    tolerances = np.array([goal.tolerance for goal in goals])
+    lost = False
+
+    def evaluate(unit: np.ndarray) -> Evaluation:
+        nonlocal lost
+        arguments = as_real(box.values(unit)), as_real(box.slopes(unit))
+        result = jax.tree.map(np.asarray, objective.evaluate(problem, *constants, span, *arguments))
+        lost |= bool(np.isnan(result.growth).any())
+        return result
+
+    # One start without a steady state would hold up the whole batch in a thorough search for it.
+    for thorough in (False, True):
+        problem = dataclasses.replace(problem, thorough=thorough)
+        with (
+            progress_bar("fit", "steps", steps, progress) as advance,
+            np.errstate(invalid="ignore", over="ignore"),
+        ):
+            found = descend(evaluate, current, tolerances, margin, starts, steps, seed, advance)
+        if found.candidates[0].met or not lost:
+            break
+
+    best = found.candidates[0]
+    outcomes = [
+        _outcome(type(target).__name__, goal, achieved, float(error), best.shortfall == 0)
+        for target, goal, achieved, error in zip(
+            given, goals, best.at.achieved, best.at.errors, strict=True
+        )
+    ]
+    params = _params(box, best)
+    at_bounds = {
+        k: "lower" if t < 0.5 else "upper"
+        for k, t in zip(box.names, best.unit, strict=True)
+        if not 1e-6 < t < 1 - 1e-6
+    }
+    return Fit(
+        model=model.with_params(params),
+        success=bool(best.met),
+        message=_verdict(best, outcomes, at_bounds, margin),
+        params=params,
+        outcomes=outcomes,
+        growth_rate=float(best.at.growth),
+        loss_history=found.history,
+        alternatives=_alternatives(box, found.candidates),
+        at_bounds=at_bounds,
+        undetermined=_undetermined(box, best),
+    )
+
+
+def _hashable(model: Model, input: Input | None) -> str | tuple[tuple[str, float], ...] | None:
+    if input is None:
+        return None
+    names, weights = one_source(model._cell, input)
+    return (
+        names[0]
+        if isinstance(input, str)
+        else tuple((k, float(w[0])) for k, w in zip(names, weights, strict=True))
+    )
+
+
+def _params(box: Box, candidate: Candidate) -> dict[str, float]:
+    return dict(zip(box.names, box.values(candidate.unit).tolist(), strict=True))
+
+
+def _outcome(
+    name: str, goal: Goal, achieved: dict[str, np.ndarray], error: float, usable: bool
+) -> Outcome:
+    plain = {key: value if np.ndim(value) else float(value) for key, value in achieved.items()}
+    return Outcome(name, goal._wanted(), plain, error, bool(usable and error <= goal.tolerance))
+
+
+def _verdict(
+    best: Candidate, outcomes: list[Outcome], at_bounds: dict[str, str], margin: float
+) -> str:
+    if best.met:
+        return "The fit is stable and meets every target."
+    if np.isnan(best.at.growth):
+        return "No steady state was found within the bounds. Widen them, or give the model a closer start."
+    if np.isinf(best.shortfall):
+        return "The targets are not finite within the bounds. Check that the input reaches the readout."
+    if best.shortfall > 0:
+        kind = f"with a margin of {margin:g}" if margin else "that are stable"
+        return (
+            f"No parameters {kind} were found within the bounds: the lowest growth rate reached is "
+            f"{best.at.growth:.4g}. Widen the bounds, or free other parameters."
+        )
+    remedy = f"Widen the bounds of {listing(at_bounds)}" if at_bounds else "Free other parameters"
+    missed = "; ".join(str(outcome) for outcome in outcomes if not outcome.met)
+    return f"No stable parameters within the bounds were found to meet the targets. The closest: {missed}. {remedy}, or relax the target."
+
+
+def _alternatives(box: Box, candidates: list[Candidate]) -> list[Optimum]:
+    kept = candidates[:1]
+    for candidate in candidates[1:]:
+        if len(kept) <= _MOST_ALTERNATIVES and all(
+            np.abs(candidate.unit - k.unit).max() > _DISTINCT for k in kept
+        ):
+            kept.append(candidate)
+    return [Optimum(_params(box, c), float(c.at.loss), bool(c.met)) for c in kept[1:]]
+
+
+def _undetermined(box: Box, best: Candidate) -> list[dict[str, float]]:
+    """Directions in which crossing the whole box would hardly change the residuals."""
+    if best.shortfall > 0:
+        return []
+    squares, directions = np.linalg.eigh(best.at.curvature.astype(float))
+    rounding = 100 * np.finfo(best.at.curvature.dtype).eps * squares[-1]
+    result = []
+    for direction in directions.T[squares < max(1e-6, rounding)] * box.widths:
+        direction = direction / direction[np.abs(direction).argmax()]
+        result.append(
+            {
+                name: float(step)
+                for name, step in zip(box.names, direction, strict=True)
+                if abs(step) > 1e-3
+            }
+        )
+    return result

@@ -1,0 +1,115 @@
+"""An observed pattern as the target of a fit."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.fitting.response import Response, require_span
+from jaxfilter.fitting.targets import Goal, Score, best_multiple, misfit, static
+from jaxfilter.tissue.base import as_field
+from jaxfilter.tissue.binding import Binding
+
+_BINS = 64
+_LEAST_MODES = 12  # in a bin, so that its power is more than noise
+_POINTS_IN_A_BIN = 5
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pattern(Goal):
+    """The readout looks like `observed`, a value for each cell.
+
+    With the `prepattern` that made it, the two are compared cell by cell; `shape_only` allows
+    the observation any scale and offset. With none, the prepattern is taken to be white and
+    the radial amplitude spectra are compared up to scale, so a micrograph is enough. The
+    error is the share of the observed variation (or spectrum) left unexplained, in norm.
+    """
+
+    observed: ArrayLike
+    prepattern: ArrayLike | None = None
+    _: dataclasses.KW_ONLY
+    shape_only: bool = static(default=False)
+    tolerance: float = 0.25
+
+    def _prepared(self, binding: Binding) -> Goal:
+        binding.require_modes()
+        observed = np.asarray(as_field(binding.modal, self.observed, "The observed pattern"))
+        if not np.ptp(observed):
+            raise JaxfilterError("The observed pattern is uniform, so there is nothing to fit.")
+        if self.prepattern is None:
+            eigenvalues, amplitudes = _radial_spectrum(binding, observed)
+            spectrum = _Spectrum(
+                eigenvalues, amplitudes, weight=self.weight, tolerance=self.tolerance
+            )
+            return spectrum._prepared(binding)
+        prepattern = as_field(binding.modal, self.prepattern, "The prepattern")
+        if prepattern.shape != observed.shape:
+            raise JaxfilterError(
+                f"The prepattern has shape {prepattern.shape}, and the pattern {observed.shape}. Give one for each."
+            )
+        return Goal._prepared(
+            dataclasses.replace(self, observed=observed, prepattern=prepattern), binding
+        )
+
+    def _wanted(self) -> dict[str, Any]:
+        return {"correlation": 1.0}
+
+    def _score(self, response: Response) -> Score:
+        readout, input = response.path
+        if not isinstance(input, str):
+            raise JaxfilterError("A prepattern needs an input that is one name, not a mapping.")
+        made, observed = (
+            response.filt.apply(readout, {input: jnp.asarray(self.prepattern)}),
+            jnp.asarray(self.observed),
+        )
+        variation, wanted = made - made.mean(), observed - observed.mean()
+        pair = (best_multiple(variation, wanted), wanted) if self.shape_only else (made, observed)
+        return Score(*misfit(*pair, wanted), {"correlation": _cosine(variation, wanted)})
+
+
+def _cosine(first: Array, second: Array) -> Array:
+    return (first * second).sum() / jnp.sqrt((first**2).sum() * (second**2).sum())
+
+
+def _radial_spectrum(binding: Binding, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For rings of modes: eigenvalues that stand for each, and its root-mean-square weight."""
+    require_span(binding, "A pattern without its prepattern")
+    tissue = binding.modal
+    weights = np.asarray(tissue.to_modes(observed - observed.mean())).reshape(-1, tissue.size)
+    eigenvalues = tissue.eigenvalues.ravel()
+    order = np.argsort(-eigenvalues)[np.count_nonzero(eigenvalues == 0) :]
+    if len(order) < 3 * _LEAST_MODES:
+        raise JaxfilterError(
+            f"A spectrum needs at least {3 * _LEAST_MODES} modes. Use a larger image, or give the prepattern."
+        )
+    depth, power = -eigenvalues[order], (np.abs(weights[:, order]) ** 2).mean(axis=0)
+    cuts = [0]
+    for cut in np.searchsorted(depth, np.geomspace(depth[0], depth[-1], _BINS)):
+        if cuts[-1] + _LEAST_MODES <= cut <= len(order) - _LEAST_MODES:
+            cuts.append(int(cut))
+    shares = (np.arange(_POINTS_IN_A_BIN) + 0.5) / _POINTS_IN_A_BIN
+    points = [-np.quantile(ring, shares) for ring in np.split(depth, cuts[1:])]
+    return np.array(points), np.sqrt([ring.mean() for ring in np.split(power, cuts[1:])])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Spectrum(Goal):
+    eigenvalues: np.ndarray
+    amplitudes: np.ndarray
+
+    def _wanted(self) -> dict[str, Any]:
+        return {"correlation": 1.0}
+
+    def _score(self, response: Response) -> Score:
+        made = jnp.sqrt((response.gain(jnp.asarray(self.eigenvalues)) ** 2).mean(axis=1))
+        wanted = jnp.asarray(self.amplitudes)
+        return Score(
+            *misfit(best_multiple(made, wanted), wanted, wanted),
+            {"correlation": _cosine(made, wanted)},
+        )

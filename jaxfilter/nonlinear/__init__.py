@@ -1,0 +1,1 @@
+"""The full nonlinear tissue: the check on the filter."""

@@ -1,0 +1,98 @@
+"""`linearization_error`: how far the filter can be trusted on a given input."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxfilter.cell.model import Model
+from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.filtering.analysis import analyze
+from jaxfilter.nonlinear.field import deviations
+from jaxfilter.nonlinear.solve import solve_about
+from jaxfilter.tissue.base import Tissue, positive
+
+_DOUBLINGS = 12
+_HALVINGS = 24
+_BISECTIONS = 6  # leaves the amplitude within about 1%
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Check:
+    """The result of `linearization_error`.
+
+    Attributes:
+        linear, nonlinear: the readout, by the filter and by `solve`; None if the homogeneous state's
+            branch ends before this input is reached.
+        error: |nonlinear - linear| / |nonlinear - steady state|, in norm; inf in that case.
+        amplitude: the multiple of the input's deviation up to which `error` stays under
+            `tolerance`; inf if it does at 4096 times.
+    """
+
+    linear: Float[np.ndarray, "*cell"]
+    nonlinear: Float[np.ndarray, "*cell"] | None
+    error: float
+    amplitude: float
+    tolerance: float
+
+    def __repr__(self) -> str:
+        verdict = f"The filter is off by {self.error:.2%} of the nonlinear pattern."
+        if self.nonlinear is None:
+            verdict = "No nonlinear steady state continues from the uniform one to this input."
+        reach = (
+            "at every amplitude tried"
+            if np.isinf(self.amplitude)
+            else f"up to {self.amplitude:.3g} times this input's amplitude"
+        )
+        return f"{verdict} It stays within {100 * self.tolerance:g}% {reach}."
+
+
+def linearization_error(
+    model: Model,
+    tissue: Tissue,
+    inputs: Mapping[str, ArrayLike],
+    *,
+    readout: str,
+    tolerance: float = 0.05,
+) -> Check:
+    """Compare `Filter.apply` with `solve` on these input fields, and on multiples of their deviation."""
+    filt, allowed = analyze(model, tissue), positive(tolerance, "The tolerance")
+    linear = np.asarray(filt.apply(readout, inputs))
+    readout = resolve(readout, model.readouts, "readout")
+    base, (names, amounts) = float(filt.steady_state[readout]), deviations(filt, dict(inputs))
+    if not any(np.any(amount) for amount in amounts):
+        raise JaxfilterError(
+            "The fields equal the model's own values, so there is nothing to compare."
+        )
+    quiet = dataclasses.replace(filt, _throw=False)
+
+    def compare(multiple: float) -> tuple[np.ndarray | None, float]:
+        solution = solve_about(
+            quiet, names, tuple(multiple * amount for amount in amounts), None, may_jump=False
+        )
+        if not solution.converged:
+            return None, np.inf
+        nonlinear = np.asarray(solution.state[readout])
+        miss = np.linalg.norm(nonlinear - base - multiple * (linear - base))
+        return nonlinear, float(miss and miss / np.linalg.norm(nonlinear - base))
+
+    nonlinear, error = compare(1.0)
+    amplitude = _limit(lambda multiple: compare(multiple)[1] <= allowed, error <= allowed)
+    return Check(linear, nonlinear, error, amplitude, allowed)
+
+
+def _limit(holds: Callable[[float], bool], holds_at_one: bool) -> float:
+    """The multiple at which `holds` stops, nearest to 1."""
+    factor, last = (2.0 if holds_at_one else 0.5), 1.0
+    for _ in range(_DOUBLINGS if holds_at_one else _HALVINGS):
+        if holds(last * factor) != holds_at_one:
+            break
+        last *= factor
+    else:
+        return np.inf if holds_at_one else 0.0
+    low, high = sorted((last, last * factor))
+    for _ in range(_BISECTIONS):
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low

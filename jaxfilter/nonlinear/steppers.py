@@ -1,0 +1,82 @@
+"""Two linearly implicit diffrax solvers, so that stiff diffusion does not shorten the step.
+
+Each takes `args.inverse(c, y)`, the function that applies (I - c J)^-1 with the Jacobian J at y.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+
+# ROS34PW2 (Rang and Angermann, 2005): L-stable, and of order 3 even if J is inexact.
+_GAMMA = 0.435866521508459
+_ALPHAS = ((), (0.87173304301691801,), (0.84457060015369423, -0.11299064236484185), (0.0, 0.0, 1.0))
+_GAMMAS = (
+    (),
+    (-0.87173304301691801,),
+    (-0.90338057013044082, 0.054180672388095326),
+    (0.24212380706095346, -1.2232505839045147, 0.54526025533510214),
+)
+_WEIGHTS = (0.24212380706095346, -1.2232505839045147, 1.545260255335102, _GAMMA)
+_EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295)
+
+
+class Helpers(NamedTuple):
+    inverse: Callable
+    allowed_error: Callable
+
+
+class _Stepper(diffrax.AbstractSolver):
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+
+class Rosenbrock(_Stepper, diffrax.AbstractAdaptiveSolver):
+    """A Rosenbrock W-method whose error estimate is a multiple of `args.allowed_error`."""
+
+    def order(self, terms: Any) -> int:
+        return 3
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple:
+        step = t1 - t0
+        inverse = args.inverse(_GAMMA * step, y0)
+        alphas, gammas = (
+            jnp.array([row + (0.0,) * (4 - len(row)) for row in t], y0.dtype)
+            for t in (_ALPHAS, _GAMMAS)
+        )
+
+        # A loop over the stages compiles the transforms once.
+        def stage(i: jax.Array, stages: jax.Array) -> jax.Array:
+            carried = jnp.tensordot(gammas[i] / _GAMMA, stages, 1)
+            rates = terms.vf(t0, y0 + jnp.tensordot(alphas[i], stages, 1), args)
+            return stages.at[i].set(inverse(step * rates + carried) - carried)
+
+        stages = jax.lax.fori_loop(0, 4, stage, jnp.zeros((4, *y0.shape), y0.dtype))
+        weights, embedded = jnp.array([_WEIGHTS, _EMBEDDED], y0.dtype)
+        y1 = y0 + jnp.tensordot(weights, stages, 1)
+        error = jnp.tensordot(weights - embedded, stages, 1) / args.allowed_error(y0, y1)
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class Midpoint(_Stepper, diffrax.AbstractItoSolver):
+    """The linearly implicit midpoint rule. A linear tissue gets its exact variance at any step."""
+
+    def order(self, terms: Any) -> int:
+        return 1
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple:
+        y1 = y0 + args.inverse((t1 - t0) / 2, y0)(terms.vf_prod(t0, y0, args, terms.contr(t0, t1)))
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

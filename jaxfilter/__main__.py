@@ -1,0 +1,3 @@
+from jaxfilter.cli.main import main
+
+main()

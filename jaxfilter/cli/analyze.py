@@ -1,0 +1,94 @@
+"""`jaxfilter analyze`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+import jaxfilter as jf
+from jaxfilter.cli.options import CellOptions, Json, Picture, TissueOptions, with_groups
+from jaxfilter.cli.output import panels, report, save, warn
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.io.results import checked_suffix
+
+
+def summary(filt: jf.Filter) -> dict[str, Any]:
+    states = {name: filt.steady_state[name] for name in filt.model.states}
+    return {
+        "model": filt.model.name,
+        "tissue": repr(filt.tissue),
+        "steady_state": states,
+        "conserved": filt.conserved,
+        "stable": filt.stable,
+    }
+
+
+def band_summary(filt: jf.Filter, readout: str, input: str) -> dict[str, Any]:
+    band = filt.passband(readout, input)
+    return {
+        "passband": band.kind,
+        "peak_gain": band.peak_gain,
+        "peak_wavelength": band.peak_wavelength,
+        "half_power_edges": band.edges,
+    }
+
+
+@with_groups
+def analyze(
+    cell: CellOptions,
+    cells: TissueOptions,
+    picture: Picture = Path("jaxfilter-analyze.png"),
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Write each mode's results as CSV, NPY or TIFF.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """The tissue's filter: steady state, stability, passband, and a picture.
+
+    An unstable state is reported with its dispersion relation, and the exit code is then 1.
+    """
+    if output is not None:
+        checked_suffix(output)
+    model, readout, input = cell.load()
+    filt = jf.analyze(model, cells.build())
+    mode, has_modes = filt.leading_mode(), filt._binding.has_modes
+    found = summary(filt) | {
+        "growth_rate": mode.growth_rate,
+        "leading_wavelength": mode.wavelength,
+        "readout": readout,
+        "input": input,
+    }
+    results = {"growth_rate": filt.growth_rate()} if has_modes else {}
+    if filt.stable:
+        try:
+            found |= band_summary(filt, readout, input)
+            if has_modes:
+                results["gain"] = filt.gain(readout, input)
+                results["variance"] = filt.variance(readout, [input])
+                found["largest_variance"] = np.max(results["variance"])
+        except JaxfilterError as error:  # the rest still stands
+            warn(str(error))
+    if output is not None:
+        filt._binding.require_modes()
+        jf.save_modes(output, filt, results)
+    if has_modes:
+        found["picture"] = save(_draw(filt, readout, input, results), picture)
+    report(found | {"output": output, "note": cells.offered_spacing()}, json)
+    filt._guarded(None, needs_stability=True)
+
+
+def _draw(filt: jf.Filter, readout: str, input: str, results: dict[str, Any]) -> Any:
+    with_map = "gain" in results and len(filt.tissue.shape) == 2
+    figure, (row,) = panels(
+        1, len(results) + with_map, title=f"{filt.model.name} on a {filt.tissue}"
+    )
+    free = iter(row)
+    if "gain" in results:
+        jf.plot.gain(filt, readout, input, ax=next(free))
+    if with_map:
+        jf.plot.mode_map(filt.tissue, results["gain"], ax=next(free), label="gain")
+    if "variance" in results:
+        jf.plot.variance(filt, readout, [input], ax=next(free))
+    jf.plot.dispersion(filt, ax=next(free))
+    return figure

@@ -1,0 +1,147 @@
+"""`jaxfilter apply`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+import jaxfilter as jf
+from jaxfilter.cli.analyze import summary
+from jaxfilter.cli.options import (
+    CellOptions,
+    FileOptions,
+    Json,
+    Picture,
+    TissueOptions,
+    with_groups,
+)
+from jaxfilter.cli.output import panels, report, save, warn
+from jaxfilter.io.models import text_model, written_cell
+from jaxfilter.io.results import checked_suffix
+
+_LARGE = 0.5  # of the steady state
+
+
+def about_mean(model: jf.Model, input: str, mean: float) -> tuple[jf.Model, str]:
+    """The model with the input's uniform value at `mean`. A state's source becomes a parameter."""
+    if input in model.params:
+        return model.with_params({input: mean}), input
+    cell, name = written_cell(model), f"{input}_source"
+    while name in (*model.params, *model.readouts):
+        name += "_"
+    equations = cell.equations | {input: f"({cell.equations[input]}) + {name}"}
+    return text_model(
+        equations, cell.formulas, model.params | {name: mean}, model.start, model._labels
+    ), name
+
+
+@with_groups
+def apply(
+    cell: CellOptions,
+    prepattern: Annotated[
+        Path, Argument(help="The input's value in each cell: PNG, JPEG, TIFF, NPY, NPZ or text.")
+    ],
+    cells: TissueOptions,
+    files: FileOptions,
+    output: Annotated[
+        Path, Option("--output", "-o", help="The readout, as CSV, NPY or TIFF.")
+    ] = Path("jaxfilter-apply.csv"),
+    picture: Picture = Path("jaxfilter-apply.png"),
+    check: Annotated[
+        bool, Option("--check", help="Solve the nonlinear tissue too, and compare.")
+    ] = False,
+    tolerance: Annotated[float, Option(help="The relative error that --check allows.")] = 0.05,
+    json: Json = False,
+) -> None:
+    """The pattern that the tissue makes of a prepattern, linearized about the prepattern's mean."""
+    checked_suffix(output)
+    model, readout, input = cell.load()
+    tissue, field = cells.with_field(prepattern, files)
+    if field.ndim > 2 and output == Path("jaxfilter-apply.csv"):
+        output = output.with_suffix(".npy")
+    # A mean that is only rounding must not turn a conserved total into a drifting one.
+    mean = float(field.mean()) if abs(field.mean()) > 1e-12 * np.abs(field).max() else 0.0
+    model, name = (
+        (model, input) if input in model.states and not mean else about_mean(model, input, mean)
+    )
+    filt = jf.analyze(model, tissue)
+    pattern, base = (
+        np.asarray(filt.apply(readout, {name: field})),
+        float(filt.steady_state[readout]),
+    )
+    warnings = _doubts(filt, readout, {name: field})
+    found = summary(filt) | {
+        "input": input,
+        "linearized_about": f"the prepattern's mean, {input} = {mean:.6g}",
+        "readout": readout,
+        "range": [pattern.min(), pattern.max()],
+    }
+    checked = (
+        jf.linearization_error(model, tissue, {name: field}, readout=readout, tolerance=tolerance)
+        if check
+        else None
+    )
+    if checked is not None:
+        found |= {
+            "relative_error": checked.error,
+            "trusted_amplitude": checked.amplitude,
+            "check": repr(checked),
+        }
+    figure = _draw(filt, input, field, readout, base, pattern, checked and checked.nonlinear)
+    jf.save_field(output, pattern, tissue, name=readout)
+    found |= {
+        "output": output,
+        "picture": save(figure, picture),
+        "note": cells.offered_spacing(prepattern),
+    }
+    report(found | ({"warnings": warnings} if json else {}), json)
+    for message in warnings:
+        warn(
+            message
+            + ("" if check else " Compare with --check, or weaken the input with --rescale.")
+        )
+
+
+def _doubts(filt: jf.Filter, readout: str, inputs: dict[str, np.ndarray]) -> list[str]:
+    """Signs that the input is too strong for a linearization, in the readout or in any state."""
+    negative, large = [], []
+    for name in dict.fromkeys([readout, *filt.model.states[:8]]):
+        values, base = np.asarray(filt.apply(name, inputs)), float(filt.steady_state[name])
+        if base > 0 > values.min():
+            negative.append(f"{name} (to {values.min():.3g})")
+        elif (deviation := np.abs(values - base).max()) > _LARGE * abs(base) > 1e-12 * deviation:
+            large.append(f"{name} ({deviation / abs(base):.0%})")
+    doubts = {
+        "The linear prediction turns a positive state negative": negative,
+        "The predicted deviation is large against the steady state": large,
+    }
+    return [f"{doubt}: {', '.join(names)}." for doubt, names in doubts.items() if names]
+
+
+def _draw(
+    filt: jf.Filter,
+    input: str,
+    field: np.ndarray,
+    readout: str,
+    base: float,
+    linear: np.ndarray,
+    nonlinear: Any,
+) -> Any:
+    figure, (row,) = panels(
+        1, 2 if nonlinear is None else 4, title=f"{filt.model.name} on a {filt.tissue}"
+    )
+    jf.plot.pattern(filt.tissue, field, ax=row[0], label=input).set_title("prepattern")
+    shown = {"pattern, by the filter": linear} | (
+        {} if nonlinear is None else {"nonlinear": nonlinear}
+    )
+    limits = (min(v.min() for v in shown.values()), max(v.max() for v in shown.values()))
+    for ax, (title, values) in zip(row[1:], shown.items(), strict=False):
+        jf.plot.pattern(
+            filt.tissue, values, ax=ax, label=readout, center=base, limits=limits
+        ).set_title(title)
+    if nonlinear is not None:
+        jf.plot.pattern(
+            filt.tissue, nonlinear - linear, ax=row[3], label=readout, center=0
+        ).set_title("nonlinear less linear")
+    return figure

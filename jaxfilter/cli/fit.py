@@ -1,0 +1,161 @@
+"""`jaxfilter fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+import jaxfilter as jf
+from jaxfilter.cli.options import (
+    CellOptions,
+    FileOptions,
+    Json,
+    Picture,
+    Seed,
+    TissueOptions,
+    assignments,
+    number,
+    pair,
+    with_groups,
+)
+from jaxfilter.cli.output import panels, report, save
+from jaxfilter.errors import JaxfilterError
+
+
+@with_groups
+def fit(
+    cell: CellOptions,
+    cells: TissueOptions,
+    files: FileOptions,
+    free: Annotated[
+        list[str], Option(metavar="NAME=LOW:HIGH", help="A parameter to fit, and its bounds.")
+    ],
+    wavelength: Annotated[
+        float | None, Option(help="Target: the gain peaks at this wavelength.")
+    ] = None,
+    peak_gain: Annotated[
+        float | None, Option(help="With --wavelength: the gain's size there.")
+    ] = None,
+    sharpness: Annotated[
+        float | None, Option(help="With --wavelength: peak wavenumber over half-power width.")
+    ] = None,
+    passband: Annotated[
+        str | None,
+        Option(
+            metavar="SHORT:LONG", help="Target: half-power edges. Leave one out for an open end."
+        ),
+    ] = None,
+    max_variance: Annotated[
+        float | None, Option(help="Target: a cap on any mode's variance.")
+    ] = None,
+    pattern: Annotated[
+        Path | None, Option(help="Target: an observed pattern, such as a micrograph.")
+    ] = None,
+    prepattern: Annotated[
+        Path | None, Option(help="The input that made --pattern, if it is known.")
+    ] = None,
+    margin: Annotated[float, Option(help="Every mode must decay at least at this rate.")] = 0.0,
+    starts: Annotated[int, Option(help="How many starts run at once.")] = 24,
+    seed: Seed = 0,
+    output: Annotated[Path, Option("--output", "-o", help="The fitted model file.")] = Path(
+        "jaxfilter-fit.toml"
+    ),
+    picture: Picture = Path("jaxfilter-fit.png"),
+    json: Json = False,
+) -> None:
+    """Find stable parameters that give a wavelength, a passband or a pattern.
+
+    If none are found, the closest are reported and drawn, no model is written, and the exit code is 1.
+    """
+    model, readout, input = cell.load()
+    tissue, observed = (
+        (cells.build(), None) if pattern is None else cells.with_field(pattern, files)
+    )
+    targets: list[Any] = []
+    if wavelength is not None:
+        targets.append(jf.Wavelength(wavelength, peak_gain=peak_gain, sharpness=sharpness))
+    elif peak_gain is not None or sharpness is not None:
+        raise JaxfilterError("--peak-gain and --sharpness go with --wavelength.")
+    if passband is not None:
+        if passband.count(":") != 1:
+            raise JaxfilterError(
+                f"--passband: write SHORT:LONG, SHORT: or :LONG, not {passband!r}."
+            )
+        targets.append(
+            jf.Passband(
+                *(number(edge, "--passband") if edge else None for edge in passband.split(":"))
+            )
+        )
+    if max_variance is not None:
+        targets.append(jf.MaxVariance(max_variance))
+    if observed is not None:
+        targets.append(
+            jf.Pattern(observed, None if prepattern is None else jf.load_field(prepattern, tissue))
+        )
+    if not targets or (prepattern and not pattern):
+        raise JaxfilterError(
+            "Give a target: --wavelength, --passband, --max-variance or --pattern."
+        )
+    bounds = {name: pair(text, "--free") for name, text in assignments(free, "--free").items()}
+    result = jf.fit(
+        model,
+        tissue,
+        targets,
+        readout=readout,
+        input=input,
+        free=bounds,
+        margin=margin,
+        starts=starts,
+        seed=seed,
+        progress=None,
+    )
+    found = {
+        "success": result.success,
+        "parameters": result.params,
+        "targets": [outcome._asdict() for outcome in result.outcomes]
+        if json
+        else "\n".join(map(str, result.outcomes)),
+        "growth_rate": result.growth_rate,
+        "on_a_bound": result.at_bounds,
+        "undetermined": result.undetermined,
+        "other_optima": [other.params | {"loss": other.loss} for other in result.alternatives],
+    }
+    filters = {
+        name: jf.analyze(m, tissue, throw=False)
+        for name, m in (("before", model), ("after", result.model))
+    }
+    if filters["after"]._binding.has_modes:
+        found["picture"] = save(_draw(filters, readout, input, wavelength, seed), picture)
+    if result.success:
+        jf.save_model(result.model, output)
+    report(found | {"output": output if result.success else None}, json)
+    if not result.success:
+        raise JaxfilterError(result.message)
+
+
+def _draw(
+    filters: dict[str, jf.Filter], readout: str, input: str, wavelength: float | None, seed: int
+) -> Any:
+    after = filters["after"]
+    figure, (row,) = panels(
+        1, 4 if after.tissue._has_cells else 2, title=f"{after.model.name} on a {after.tissue}"
+    )
+    noise = 0.01 * np.random.default_rng(seed).normal(size=after.tissue.shape)
+    for index, (name, filt) in enumerate(filters.items()):
+        jf.plot.gain(
+            filt,
+            readout,
+            input,
+            ax=row[0],
+            label=name if filt.stable else f"{name} ({filt.status!s})",
+            passband=False,
+        )
+        jf.plot.dispersion(filt, ax=row[1], label=name)
+        for ax in row[2 + index :][:1]:
+            made = filt.apply(readout, {input: filt.model.params.get(input, 0.0) + noise})
+            jf.plot.pattern(filt.tissue, made, ax=ax, label=readout)
+            ax.set_title(f"{name}, from white noise" if filt.stable else f"{name}: {filt.status!s}")
+    if wavelength is not None:
+        row[0].axvline(wavelength, color="0.3", linestyle="--", linewidth=1)
+    return figure

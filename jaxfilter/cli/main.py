@@ -1,0 +1,80 @@
+"""The `jaxfilter` command."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import typer
+
+import jaxfilter
+from jaxfilter.cli import analyze, apply, fit, models, simulate, sweep
+from jaxfilter.cli.output import printable
+from jaxfilter.cli.paper import command as paper
+from jaxfilter.errors import JaxfilterError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    paper.demo,
+    models.models,
+    analyze.analyze,
+    apply.apply,
+    sweep.sweep,
+    fit.fit,
+    simulate.simulate,
+    models.convert,
+    paper.paper,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"jaxfilter {jaxfilter.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _start(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """What pattern does this tissue make of this input, and which parameters give the one I want?"""
+
+
+def _cache_compilations() -> None:
+    """Keep compiled code between runs, unless JAX has been told where to, or nothing is writable."""
+    if jax.config.jax_compilation_cache_dir is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfilter"
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def run(arguments: list[str] | None = None) -> None:
+    """Bad input ends with one message and exit code 1, or 2 for a mistake in the flags."""
+    try:
+        app(arguments, prog_name="jaxfilter")
+    except (JaxfilterError, OSError, MemoryError) as error:
+        typer.echo(
+            f"Error: {printable(str(error) or 'There is not enough memory.', as_flags=True)}",
+            err=True,
+        )
+        sys.exit(1)
+
+
+def main() -> None:
+    _cache_compilations()
+    run()

@@ -1,0 +1,63 @@
+"""`jaxfilter models` and `jaxfilter convert`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxfilter as jf
+from jaxfilter.cli.options import CellOptions, Json, with_groups
+from jaxfilter.cli.output import printable, report
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.io.models import builtin_file, builtin_models, model_text
+
+
+def _described(model: jf.Model) -> dict:
+    return {
+        "name": model.name,
+        "description": model.description,
+        "states": model.states,
+        "signals": list(model.signals),
+        "parameters": model.params,
+    }
+
+
+def models(
+    model: Annotated[
+        str | None, typer.Argument(help="Print this model's file, to read or to copy and edit.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """List the built-in models, or print one."""
+    if model is None:
+        found = {name: jf.load_model(name) for name in builtin_models()}
+        report({name: _described(m) if json else m.description for name, m in found.items()}, json)
+    elif json:
+        report(_described(jf.load_model(model)), json)
+    else:
+        text = (
+            builtin_file(model) if model in builtin_models() else model_text(jf.load_model(model))
+        )
+        typer.echo(printable(text), nl=False)
+
+
+@with_groups
+def convert(
+    cell: CellOptions,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="By default the model's file name with .toml, here."),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Write an SBML model, with its coupling, as a model file that you can edit."""
+    model, readout, input = cell.load()
+    labels = dataclasses.replace(model._labels, readout=readout, input=input)
+    path = output or Path(Path(cell.model).stem + ".toml")
+    if output is None and path.exists():
+        raise JaxfilterError(
+            f"{path} exists, and may have been edited. Name the file to write with --output."
+        )
+    jf.save_model(jf.Model.tree_unflatten((model._cell, labels), model.tree_flatten()[0]), path)
+    report(_described(model) | {"output": path}, json)

@@ -1,0 +1,1 @@
+"""The computed figures of Perkins and Arcak, drawn through the public API."""

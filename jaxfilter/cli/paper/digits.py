@@ -1,0 +1,91 @@
+"""The Sox9-Bmp-Wnt network on 40 x 40 cells with no-flux edges."""
+
+from typing import Any
+
+import numpy as np
+
+import jaxfilter as jf
+from jaxfilter.cli.output import panels
+from jaxfilter.cli.paper.basics import bare
+
+STATES = ("sox9", "bmp", "wnt")
+_COLOURS = {"sox9": "red", "bmp": "lime", "wnt": "blue"}
+_DISTANCES = {"l = 1": 1.0, "l = 1.7": 1.7, "l = 3.4: l = 1.7, averaged over 4 neighbours": 3.4}
+
+
+def _filter(distance: float = 1.7, size: int = 40) -> jf.Filter:
+    return jf.analyze(jf.load_model("sox9-bmp-wnt").with_params(l=distance), jf.grid((size, size)))
+
+
+def prepattern(shape: tuple[int, ...]) -> np.ndarray:
+    field = np.random.default_rng(1).normal(0, 0.01, shape)
+    return field - field.mean()
+
+
+def headline() -> tuple[jf.Filter, Any]:
+    filt = _filter(size=96)
+    field = prepattern(filt.tissue.shape)
+    figure, (row,) = panels(
+        1,
+        3,
+        title="Stripes from a stable tissue: the Sox9-Bmp-Wnt network filters a random prepattern",
+    )
+    jf.plot.pattern(filt.tissue, field, ax=row[0], label="production rate u").set_title(
+        "prepattern"
+    )
+    jf.plot.gain(filt, "sox9", "u", ax=row[1]).set_title("filter")
+    made, base = filt.apply("sox9", {"u": field}), float(filt.steady_state["sox9"])
+    jf.plot.pattern(filt.tissue, made, ax=row[2], label="Sox9", center=base).set_title("pattern")
+    return filt, figure
+
+
+def filters() -> Any:
+    figure, grid = panels(
+        3, 3, (3.7, 3.1), "A band-pass filter, with Sox9 of opposite sign to Bmp and Wnt"
+    )
+    for row, (title, distance) in zip(grid, _DISTANCES.items(), strict=True):
+        filt = _filter(distance)
+        for ax, state in zip(row, STATES, strict=True):
+            jf.plot.mode_map(filt.tissue, filt.gain(state, "u"), ax=ax, label=f"gain to {state}")
+        row[1].set_title(title)
+    return figure
+
+
+def noise() -> Any:
+    filt = _filter()
+    figure, grid = panels(2, 3, (3.7, 3.1), "White noise is amplified in the filter's own band")
+    for row, (title, inputs) in zip(
+        grid, {"one shared source": ("u",), "one source each": STATES}.items(), strict=True
+    ):
+        for ax, state in zip(row, STATES, strict=True):
+            jf.plot.mode_map(
+                filt.tissue, filt.variance(state, inputs), ax=ax, label=f"variance of {state}"
+            )
+        row[1].set_title(title)
+    return figure
+
+
+def plates() -> Any:
+    shown = [("sox9",), ("bmp",), ("wnt",), ("sox9", "bmp"), ("sox9", "wnt")]
+    figure, grid = panels(
+        2,
+        5,
+        (2.3, 2.5),
+        "Patterns from a random prepattern: Sox9 (red) alternates with Bmp (green) and Wnt (blue)",
+    )
+    for row, (title, distance) in zip(
+        grid, {"as printed": 1.7, "Laplacian divided by 4": 3.4}.items(), strict=True
+    ):
+        filt = _filter(distance)
+        made = {state: filt.apply(state, {"u": prepattern((40, 40))}) for state in STATES}
+        for ax, names in zip(row, shown, strict=True):
+            jf.plot.overlay(
+                filt.tissue,
+                {k: made[k] for k in names},
+                ax=ax,
+                colors=[_COLOURS[k] for k in names],
+                legend=False,
+            )
+            bare(ax, " and ".join(names))
+        row[0].set_ylabel(title)
+    return figure

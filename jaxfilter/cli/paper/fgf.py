@@ -1,0 +1,154 @@
+"""The network under an Fgf gradient, on 32 x 32 hexagons, for nine pairs of parameter values."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+import jaxfilter as jf
+from jaxfilter.cli.output import panels
+from jaxfilter.cli.paper.basics import bare
+
+# The paper's text does not list the values of its panels. These lie around its table's.
+_WNT_AND_K2 = {"k2": (1.0, 0.8, 0.6), "alpha_wnt": (1.2, 1.5, 1.8)}
+_WNT_AND_BMP = {"alpha_bmp": (0.1, 0.05, 0.0), "alpha_wnt": (1.2, 1.5, 1.8)}
+_AVERAGED = 4 * 6**0.5  # the distance l that divides the Laplacian by its six neighbours
+_THRESHOLDS = {"sox9": 0.005, "wnt": 0.3}
+_SHAPE = (32, 32)
+
+Filters = dict[str, jf.Filter]
+
+
+def _nine(values: dict[str, tuple[float, ...]], distance: float = 4.0) -> Filters:
+    model, found = jf.load_model("sox9-bmp-wnt-fgf").with_params(l=distance), {}
+    for pair in itertools.product(*values.values()):
+        params = dict(zip(values, pair, strict=True))
+        found["\n".join(f"{k} = {v:g}" for k, v in params.items())] = jf.analyze(
+            model.with_params(params), jf.hexagonal(_SHAPE)
+        )
+    return found
+
+
+def _blocks(
+    rows: int, titles: list[str], title: str, height: float = 1.75
+) -> tuple[Any, list[Any]]:
+    """A figure of labelled blocks, each of three by three panels."""
+    columns = len(titles) // rows
+    figure, ((ax,),) = panels(1, 1, (5.0 * columns, (3 * height + 0.3) * rows), title)
+    ax.remove()
+    blocks = []
+    for part, heading in zip(
+        np.ravel(figure.subfigures(rows, columns, wspace=0.06)), titles, strict=True
+    ):
+        part.suptitle(heading, fontweight="bold", fontsize="medium")
+        blocks.append(part.subplots(3, 3).ravel())
+    return figure, blocks
+
+
+def _labelled(ax: Any, name: str) -> None:
+    bare(ax)
+    ax.set_title(name, fontsize="x-small")
+
+
+def _maps(block: Any, nine: Filters, result: Any, label: str) -> None:
+    maps = {name: np.abs(result(filt)) for name, filt in nine.items()}
+    limits = (0, max(values.max() for values in maps.values()))
+    for index, (name, values) in enumerate(maps.items()):
+        shown = label if index == 5 else None
+        _labelled(
+            jf.plot.mode_map(
+                nine[name].tissue, values, ax=block[index], label=shown, limits=limits
+            ),
+            name,
+        )
+
+
+def _plates(block: Any, nine: Filters, saturated: bool) -> None:
+    """Deviations from the steady state, under Fgf from the five columns on the left."""
+    source = np.broadcast_to(np.where(np.arange(32) < 5, 0.01 * 32 / 5, 0.0), _SHAPE)
+    inputs = {"u": np.random.default_rng(1).normal(0, 0.3, _SHAPE), "u_fgf": source}
+    made = {
+        name: {
+            state: np.asarray(filt.apply(state, inputs) - filt.steady_state[state])
+            for state in _THRESHOLDS
+        }
+        for name, filt in nine.items()
+    }
+    ranges = {
+        s: (min(m[s].min() for m in made.values()), max(m[s].max() for m in made.values()))
+        for s in _THRESHOLDS
+    }
+    scale: dict[str, Any] = (
+        {"limits": dict.fromkeys(_THRESHOLDS, (0, 1)), "thresholds": _THRESHOLDS}
+        if saturated
+        else {"limits": ranges}
+    )
+    for ax, (name, fields) in zip(block, made.items(), strict=True):
+        _labelled(jf.plot.overlay(nine[name].tissue, fields, ax=ax, legend=False, **scale), name)
+
+
+def _gain(filt: jf.Filter) -> Any:
+    return filt.gain("sox9", "u")
+
+
+def filters() -> Any:
+    figure, blocks = _blocks(
+        1,
+        ["as printed", "Laplacian divided by 6"],
+        "Gain from background production to Sox9; the uniform mode is in the middle",
+    )
+    for block, distance in zip(blocks, (4.0, _AVERAGED), strict=True):
+        _maps(block, _nine(_WNT_AND_K2, distance), _gain, "|gain|")
+    return figure
+
+
+def plates() -> Any:
+    titles = [
+        f"{reading}{kind}"
+        for reading in ("as printed", "Laplacian divided by 6")
+        for kind in ("", ", saturated")
+    ]
+    figure, blocks = _blocks(
+        2, titles, "Sox9 (red) and Wnt (blue), with Fgf from the left edge", 1.3
+    )
+    for block, (distance, saturated) in zip(
+        blocks, itertools.product((4.0, _AVERAGED), (False, True)), strict=True
+    ):
+        _plates(block, _nine(_WNT_AND_K2, distance), saturated)
+    return figure
+
+
+def production() -> Any:
+    nine = _nine(_WNT_AND_BMP, _AVERAGED)
+    figure, blocks = _blocks(
+        1,
+        ["gain to Sox9", "Sox9 (red) and Wnt (blue)", "saturated"],
+        "Wnt and Bmp production varied, with the Laplacian divided by 6",
+    )
+    _maps(blocks[0], nine, _gain, "|gain|")
+    _plates(blocks[1], nine, False)
+    _plates(blocks[2], nine, True)
+    return figure
+
+
+def noise() -> Any:
+    nine = _nine(_WNT_AND_K2, _AVERAGED)
+    cases = list(
+        itertools.product(
+            ("sox9", "wnt"),
+            {"one shared source": ["u"], "one source each": ["sox9", "bmp", "wnt"]}.items(),
+        )
+    )
+    figure, blocks = _blocks(
+        2,
+        [f"{state}, {name}" for state, (name, _) in cases],
+        "Variance under white noise, with the Laplacian divided by 6",
+    )
+    for block, (state, (_, inputs)) in zip(blocks, cases, strict=True):
+        _maps(
+            block,
+            nine,
+            lambda filt, state=state, inputs=inputs: filt.variance(state, inputs),
+            "variance",
+        )
+    return figure

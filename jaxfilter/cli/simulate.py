@@ -1,0 +1,116 @@
+"""`jaxfilter simulate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+import jaxfilter as jf
+from jaxfilter.cli.options import (
+    CellOptions,
+    FileOptions,
+    Json,
+    Picture,
+    Seed,
+    TissueOptions,
+    with_groups,
+)
+from jaxfilter.cli.output import panels, report, save
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.io.files import writing
+from jaxfilter.io.results import checked_suffix
+
+
+@with_groups
+def simulate(
+    cell: CellOptions,
+    cells: TissueOptions,
+    files: FileOptions,
+    time: Annotated[float, Option(help="How long to simulate.")],
+    frames: Annotated[int, Option(min=2, help="How many evenly spaced frames to keep.")] = 51,
+    prepattern: Annotated[
+        Path | None, Option(help="The input's value in each cell, switched on at time 0.")
+    ] = None,
+    noise: Annotated[float, Option(min=0, help="The strength of white noise on the input.")] = 0.0,
+    perturbation: Annotated[
+        float | None,
+        Option(
+            min=0,
+            help="Random noise on the initial states: 0.01 if nothing else breaks the symmetry.",
+        ),
+    ] = None,
+    seed: Seed = 0,
+    output: Annotated[
+        Path,
+        Option(
+            "--output",
+            "-o",
+            help="The readout's frames, as NPY or TIFF; or CSV, for one axis of cells.",
+        ),
+    ] = Path("jaxfilter-simulate.npy"),
+    picture: Picture = Path("jaxfilter-simulate.png"),
+    animation: Annotated[Path | None, Option(help="Write an animated GIF too.")] = None,
+    json: Json = False,
+) -> None:
+    """A time course of the nonlinear tissue: its frames, a kymograph, and an animation if wanted."""
+    model, readout, input = cell.load()
+    tissue, field = (
+        (cells.build(), None) if prepattern is None else cells.with_field(prepattern, files)
+    )
+    if checked_suffix(output) == ".csv" and len(tissue.shape) > 1:
+        raise JaxfilterError(
+            "Frames with two or more axes do not fit a CSV file. Use .npy or .tif."
+        )
+    if animation is not None:
+        checked_suffix(animation, (".gif",))
+    if perturbation is None:
+        perturbation = 0.01 if field is None and not noise else 0.0
+    course = jf.simulate(
+        model,
+        tissue,
+        None if field is None else {input: field},
+        times=np.linspace(0, time, frames),
+        perturbation=perturbation,
+        noise=[{input: noise}] if noise else None,
+        seed=seed,
+        readouts=[readout],
+        progress=None,
+    )
+    values = course.state[readout]
+    jf.save_field(output, values, tissue)
+    figure, (row,) = panels(1, 2, title=f"{model.name} on a {tissue}")
+    jf.plot.kymograph(tissue, course.times, values, ax=row[0], label=readout)
+    jf.plot.pattern(tissue, values[-1], ax=row[1], label=readout).set_title(f"time {time:g}")
+    found = {
+        "model": model.name,
+        "tissue": repr(tissue),
+        "readout": readout,
+        "frames": frames,
+        "perturbation": perturbation,
+    }
+    found |= {
+        "final_range": [values[-1].min(), values[-1].max()],
+        "output": output,
+        "picture": save(figure, picture),
+    }
+    if animation is not None:
+        _animate(animation, tissue, course.times, values, readout)
+    report(found | {"animation": animation}, json)
+
+
+def _animate(path: Path, tissue: jf.Tissue, times: np.ndarray, values: Any, readout: str) -> None:
+    from matplotlib.animation import PillowWriter
+
+    figure, ((ax,),) = panels(1, 1, (5.0, 4.0))
+    limits, writer = (values.min(), values.max()), PillowWriter(fps=10)
+    with writing(path) as partial, writer.saving(figure, partial, dpi=80):
+        for time, frame in zip(times, values, strict=True):
+            ax.clear()
+            jf.plot.pattern(tissue, frame, ax=ax, label=readout, limits=limits).set_title(
+                f"time {time:g}"
+            )
+            if ax.lines and limits[0] < limits[1]:
+                ax.set_ylim(limits)
+            writer.grab_frame()
+            figure.set_layout_engine("none")  # or the axes would shift from frame to frame

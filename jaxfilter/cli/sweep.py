@@ -1,0 +1,164 @@
+"""`jaxfilter sweep`."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+from typer import Option
+
+import jaxfilter as jf
+from jaxfilter.cli.options import (
+    CellOptions,
+    Json,
+    Picture,
+    Seed,
+    TissueOptions,
+    assignments,
+    number,
+    pair,
+    with_groups,
+)
+from jaxfilter.cli.output import panels, report, save
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.io.results import checked_suffix, write_csv
+
+_ROWS_AT_ONCE = 65_536
+
+
+def _values(text: str) -> np.ndarray:
+    parts = text.split(":")
+    if len(parts) == 1:
+        return np.array([number(value, "--vary") for value in text.split(",")])
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].isdecimal():
+        raise JaxfilterError(
+            f"--vary: write LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5, not {text!r}."
+        )
+    low, high = pair(":".join(parts[:2]), "--vary")
+    if parts[3:] and min(low, high) <= 0:
+        raise JaxfilterError(f"--vary: a log range needs positive ends, not {text!r}.")
+    return (np.geomspace if parts[3:] else np.linspace)(low, high, int(parts[2]))
+
+
+@with_groups
+def sweep(
+    cell: CellOptions,
+    cells: TissueOptions,
+    vary: Annotated[
+        list[str],
+        Option(
+            metavar="NAME=RANGE",
+            help="LOW:HIGH:COUNT, with :log if wanted, or 1,2,5. With --samples, LOW:HIGH.",
+        ),
+    ],
+    measure: Annotated[
+        list[str] | None, Option(help="What to record. By default instability and peak_gain.")
+    ] = None,
+    samples: Annotated[
+        int | None, Option(help="Draw this many sets, log-uniformly, instead of a grid.")
+    ] = None,
+    method: Annotated[str, Option(help="For --samples: sobol, latin or random.")] = "sobol",
+    seed: Seed = 0,
+    output: Annotated[
+        Path,
+        Option(
+            "--output", "-o", help="A CSV file, or a .zarr store, which the same command resumes."
+        ),
+    ] = Path("jaxfilter-sweep.csv"),
+    picture: Picture = Path("jaxfilter-sweep.png"),
+    memory: Annotated[float, Option(help="The budget for working memory, in GiB.")] = 1.0,
+    distributed: Annotated[
+        bool,
+        Option("--distributed", help="Share the work between the processes of a SLURM or MPI job."),
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Analyze many parameter sets, and draw a phase diagram."""
+    if distributed:
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise JaxfilterError(
+                f"--distributed found no cluster ({error}). Start it with srun or mpirun."
+            ) from None
+    is_store = checked_suffix(output, (".csv", ".zarr")) == ".zarr"
+    model, readout, input = cell.load()
+    ranges, tissue = assignments(vary, "--vary"), cells.build()
+    values: Any
+    if samples is None:
+        values = {name: _values(text) for name, text in ranges.items()}
+    else:
+        values = jf.samples(
+            {k: pair(text, "--vary") for k, text in ranges.items()},
+            samples,
+            method=method,
+            seed=seed,
+        )
+    measures = [name for text in measure or ["instability,peak_gain"] for name in text.split(",")]
+    if not is_store and {"gain", "variance"} & set(measures):
+        raise JaxfilterError(
+            "A result for every mode does not fit a CSV row. Use --output with a .zarr name."
+        )
+    results = jf.sweep(
+        model,
+        tissue,
+        values,
+        readout=readout,
+        input=input,
+        measures=measures,
+        store=output if is_store else None,
+        memory=memory * 2**30,
+    )
+    if jax.process_index():
+        return
+    if not is_store:
+        _write_table(output, results)
+    codes = np.bincount(results["status"].to_numpy().ravel())
+    found = {"model": model.name, "tissue": repr(tissue), "sets": codes.sum()}
+    found["status"] = {str(jf.Status(code)): count for code, count in enumerate(codes) if count}
+    report(found | {"output": output, "picture": save(_draw(results), picture)}, json)
+
+
+def _write_table(path: Path, results: Any) -> None:
+    status, columns = results["status"], {}
+    for name, data in {**results.coords, **results.data_vars}.items():
+        if extra := [dim for dim in data.dims if dim not in status.dims]:
+            parts = results[extra[0]].to_numpy() if name not in results.coords else ()
+            columns |= {f"{name}_{part}": data.sel({extra[0]: part}) for part in parts}
+        else:
+            columns[name] = data
+
+    def cells(data: Any) -> Iterator[Any]:
+        flat = data.variable.set_dims(status.sizes).to_numpy().flat
+        meanings = np.array(data.attrs.get("flag_meanings", "").split())
+        pieces = (
+            flat[first : first + _ROWS_AT_ONCE] for first in range(0, status.size, _ROWS_AT_ONCE)
+        )
+        return itertools.chain.from_iterable(
+            (meanings[p] if meanings.size else p).tolist() for p in pieces
+        )
+
+    write_csv(path, list(columns), zip(*map(cells, columns.values()), strict=True))
+
+
+def _draw(results: Any) -> Any:
+    dims = results["status"].dims
+    names = [
+        name for name, data in results.data_vars.items() if data.dims == dims and name != "status"
+    ] or ["status"]
+    middle = {
+        dim: results.sizes[dim] // 2 for dim in [dim for dim in dims if results.sizes[dim] > 1][2:]
+    }
+    figure, (row,) = panels(
+        1, len(names[:4]), (5.0, 3.8), f"{results.attrs['model']} on a {results.attrs['tissue']}"
+    )
+    for ax, name in zip(row, names, strict=False):
+        fixed = {} if results[name].dtype == bool else middle
+        jf.plot.phase_diagram(results.isel(fixed), name, ax=ax)
+        ax.set_title(
+            ", ".join(f"{dim} = {float(results[dim][i]):.3g}" for dim, i in fixed.items()),
+            fontsize="small",
+        )
+    return figure

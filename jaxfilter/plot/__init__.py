@@ -1,0 +1,16 @@
+"""Pictures on matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from jaxfilter.plot.cells import kymograph, overlay, pattern
+from jaxfilter.plot.modes import dispersion, gain, mode_map, variance
+from jaxfilter.plot.sweeps import phase_diagram
+
+__all__ = [
+    "dispersion",
+    "gain",
+    "kymograph",
+    "mode_map",
+    "overlay",
+    "pattern",
+    "phase_diagram",
+    "variance",
+]

@@ -1,0 +1,40 @@
+"""What the pictures share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, Normalize
+
+Limits = tuple[float, float] | None
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def plain(text: object) -> str:
+    """A user's name for something, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def colours(
+    values: np.ndarray, limits: Limits = None, center: float | None = None
+) -> dict[str, Any]:
+    """A diverging map about `center`, or about zero if the values have both signs."""
+    finite = values[np.isfinite(values)]
+    low, high = limits or ((finite.min(), finite.max()) if finite.size else (0.0, 1.0))
+    if center is None and not low < 0 < high:
+        return {"cmap": "viridis", "norm": Normalize(low, high)}
+    middle = float(center or 0.0)
+    return {"cmap": "RdBu_r", "norm": CenteredNorm(middle, max(high - middle, middle - low) or 1.0)}
+
+
+def colour_bar(ax: Axes, drawn: Any, label: str | None) -> Any:
+    """Beside the axes, and as tall as they are. None leaves it out."""
+    if label is not None:
+        return ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.045, 1)), label=plain(label))

@@ -43,7 +43,7 @@ def as_real(value: Any) -> Any:
     return np.asarray(value, real_dtype())
 
 
-def on_device(tree: T) -> T:
+def on_device(tree: Any) -> Any:
     """NumPy leaves as device arrays that may be cached, even when called inside a trace."""
     with jax.core.eval_context():
         return jax.tree.map(jax.device_put, tree)
@@ -65,7 +65,10 @@ def with_own_rules(function: F) -> F:
 
 
 # On the CPU these compile our many small kernels two to three times sooner, and run as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""The whole tissue as one dense system, in NumPy and SciPy. It shares no numerics with jaxfilter."""
+"""The whole tissue as one dense system, in NumPy and SciPy. It shares no numerics with ours."""
 
 import itertools
 import re
@@ -63,7 +63,7 @@ def graph_matrices(adjacency):
 
 
 class Dense:
-    """A text model on explicit matrices, evaluated by Python and differentiated by complex steps."""
+    """A text model on explicit matrices, run by Python and differentiated by complex steps."""
 
     def __init__(self, model, laplacian, mean, row_sums=(0.0, 1.0)):
         self.model, self.matrices, self.row_sums = model, (laplacian, mean), row_sums

@@ -82,7 +82,7 @@ class Cell:
     ) -> np.ndarray:
         """Rates in float64, for columns of states and parameters, with `extra` added to v."""
 
-        def rates(x: Array, extra: Array, p: Array) -> Array:
+        def rates(x: Any, extra: Any, p: Any) -> Array:
             return self.rates(x, jnp.asarray(row_sums) * self.sent(x, list(p)) + extra, list(p))
 
         with jax.enable_x64(True), jax.core.eval_context():

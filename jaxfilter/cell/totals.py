@@ -46,7 +46,7 @@ class Totals:
         x, extra, drawn = _draws(self.cell, spread=0.3)
         generic = [p[i] if i in self.shaped_by else float(v) for i, v in enumerate(drawn[:, 0])]
 
-        def rates(x: Array, extra: Array) -> Array:
+        def rates(x: Any, extra: Any) -> Array:
             v = jnp.asarray(self.row_sums) * self.cell.sent(x, generic) + extra
             return self.cell.rates(x, v, generic)
 

@@ -66,7 +66,7 @@ def fit(
 ) -> None:
     """Find stable parameters that give a wavelength, a passband or a pattern.
 
-    If none are found, the closest are reported and drawn, no model is written, and the exit code is 1.
+    If none are found, the closest are reported, no model is written, and the exit code is 1.
     """
     model, readout, input = cell.load()
     tissue, observed = (

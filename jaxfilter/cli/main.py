@@ -47,12 +47,12 @@ def _start(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """What pattern does this tissue make of this input, and which parameters give the one I want?"""
+    """What pattern does this tissue make of this input, and which parameters give mine?"""
 
 
 def _cache_compilations() -> None:
-    """Keep compiled code between runs, unless JAX has been told where to, or nothing is writable."""
-    if jax.config.jax_compilation_cache_dir is None:
+    """Keep compiled code between runs: where JAX was told to, or in the user's cache folder."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfilter"
             folder.mkdir(parents=True, exist_ok=True)

@@ -31,11 +31,12 @@ Seed = Annotated[int, Option(min=0, help="For random numbers.")]
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each dataclass argument as its fields, and put it together again for `command`."""
-    parameters, groups = [], {}
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Any] = {}
     for parameter in inspect.signature(command).parameters.values():
-        if dataclasses.is_dataclass(group := parameter.annotation):
-            groups[parameter.name] = group
-            parameters += inspect.signature(group).parameters.values()
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+            parameters += inspect.signature(groups[parameter.name]).parameters.values()
         else:
             parameters.append(parameter)
     parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
@@ -123,7 +124,8 @@ class CellOptions:
         if self.diffuse or self.contact:
             if Path(self.model).suffix.lower() in ("", ".toml"):
                 raise JaxfilterError(
-                    "--diffuse and --contact are for SBML files. A model file has laplacian() and neighbor_mean()."
+                    "--diffuse and --contact are for SBML files. A model file has laplacian() "
+                    "and neighbor_mean()."
                 )
             model = jf.load_sbml(
                 self.model,
@@ -309,10 +311,13 @@ class TissueOptions:
             if self.tissue is None or options.frame is None:
                 raise
             tissue = self.build(image=path, frame=options.frames)  # the labels are a stack too
-        return tissue, read(tissue, resample=options.resample)
+        return tissue, read(tissue=tissue, resample=options.resample)
 
     def offered_spacing(self, image: Path | None = None) -> str | None:
         for path in filter(None, (self.tissue, image)) if self.spacing == "1" else ():
             if size := jf.pixel_size(path):
-                return f"{path} states a pixel size of {size[0]:.6g} {size[1]}; use it with --spacing file"
+                return (
+                    f"{path} states a pixel size of {size[0]:.6g} {size[1]}; use it with "
+                    "--spacing file"
+                )
         return None

@@ -32,7 +32,7 @@ def _as_flag(match: re.Match[str]) -> str:
 
 
 def printable(text: str, *, as_flags: bool = False) -> str:
-    """Control characters in a user's names are shown, not obeyed. `as_flags` spells options as flags."""
+    """Control characters are shown, not obeyed. `as_flags` spells keyword options as flags."""
     text = _OPTION.sub(_as_flag, text) if as_flags else text
     return "".join(
         c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text

@@ -53,7 +53,7 @@ def simulate(
     animation: Annotated[Path | None, Option(help="Write an animated GIF too.")] = None,
     json: Json = False,
 ) -> None:
-    """A time course of the nonlinear tissue: its frames, a kymograph, and an animation if wanted."""
+    """A time course of the nonlinear tissue: frames, a kymograph, and an animation if wanted."""
     model, readout, input = cell.load()
     tissue, field = (
         (cells.build(), None) if prepattern is None else cells.with_field(prepattern, files)

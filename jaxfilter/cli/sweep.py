@@ -34,7 +34,8 @@ def _values(text: str) -> np.ndarray:
         return np.array([number(value, "--vary") for value in text.split(",")])
     if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].isdecimal():
         raise JaxfilterError(
-            f"--vary: write LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5, not {text!r}."
+            "--vary: write LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5, "
+            f"not {text!r}."
         )
     low, high = pair(":".join(parts[:2]), "--vary")
     if parts[3:] and min(low, high) <= 0:
@@ -122,7 +123,8 @@ def sweep(
 
 
 def _write_table(path: Path, results: Any) -> None:
-    status, columns = results["status"], {}
+    status = results["status"]
+    columns: dict[str, Any] = {}
     for name, data in {**results.coords, **results.data_vars}.items():
         if extra := [dim for dim in data.dims if dim not in status.dims]:
             parts = results[extra[0]].to_numpy() if name not in results.coords else ()

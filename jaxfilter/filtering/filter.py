@@ -132,7 +132,7 @@ class Filter(Guarded):
     def covariance(
         self, readouts: Sequence[str], inputs: Inputs
     ) -> Inexact[Array, "*mode readout readout"]:
-        """Each mode's covariance matrix of `readouts`, such as `model.states`, under white noise."""
+        """Each mode's covariance of `readouts`, such as `model.states`, under white noise."""
         names = [readouts] if isinstance(readouts, str) else readouts
         linear, ok = self._per_mode(names, sources(self.model._cell, inputs))
         result = responses.covariance(linear, ok, self._spectrum)

@@ -70,7 +70,8 @@ class Guarded:
         )
         if inputs and self._throw and (flag := known(ok)) is not None and not flag:
             raise SteadyStateError(
-                f"At the steady state, {listing(names)} has no finite slope by {listing(inputs.names)}, "
+                f"At the steady state, {listing(names)} has no finite slope by "
+                f"{listing(inputs.names)}, "
                 "as happens with sqrt(0). Move the parameter or state a little off zero."
             )
         return linear, ok
@@ -96,7 +97,7 @@ class Guarded:
     def _guarded(self, result: T, *, needs_stability: bool) -> T:
         if not self._throw:
             return result
-        status = known(self._status)
+        status: Any = known(self._status)
         status = self._status if status is None else status
         if needs_stability:
             summary = "The homogeneous steady state is unstable, so the tissue is not a filter"

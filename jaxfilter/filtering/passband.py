@@ -48,7 +48,8 @@ class Band:
             return f"Band(kind={self.kind}, peak_gain={self.peak_gain})"
         return (
             f"{self.kind}: peak gain {self.peak_gain:.4g} at wavelength "
-            f"{self.peak_wavelength:.4g}, half-power edges {self.edges[0]:.4g} to {self.edges[1]:.4g}"
+            f"{self.peak_wavelength:.4g}, half-power edges {self.edges[0]:.4g} to "
+            f"{self.edges[1]:.4g}"
         )
 
 

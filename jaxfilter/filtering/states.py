@@ -1,6 +1,7 @@
 """`steady_states`: every homogeneous steady state that many starts can find."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,9 +53,7 @@ def steady_states(
     return filters
 
 
-def _same(
-    first: Array | np.ndarray, second: Array | np.ndarray, start: Array | np.ndarray
-) -> Array:
+def _same(first: Any, second: Any, start: Any) -> Array:
     tolerance = np.finfo(first.dtype).eps ** 0.35
     return (
         abs(first - second) <= tolerance * (abs(first) + tolerance * abs(start).max() + 1e-30)

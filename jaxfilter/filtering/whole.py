@@ -17,7 +17,7 @@ _DENSE_UNKNOWNS = 1500
 
 
 def couple(parts: Array, operators: tuple[Operator, ...], fields: Array) -> Array:
-    """A matrix of the cell, with each eigenvalue replaced by its Laplacian, times stacked fields."""
+    """The cell's matrix, with Laplacians in place of eigenvalues, times stacked fields."""
     spread = [fields, *(operator(fields) for operator in operators)]
     return functools.reduce(jnp.add, map(functools.partial(jnp.tensordot, axes=1), parts, spread))
 

@@ -64,7 +64,9 @@ def descend(
 
     def candidates(rows: np.ndarray) -> list[Candidate]:
         return [
-            Candidate(unit[i], jax.tree.map(lambda leaf, i=i: leaf[i], at), shortfall[i], met[i])
+            Candidate(
+                unit[i], jax.tree.map(lambda leaf, i=i: leaf[i], at), shortfall[i], bool(met[i])
+            )
             for i in rows
         ]
 

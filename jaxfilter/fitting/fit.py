@@ -55,7 +55,7 @@ def fit(
         progress: whether to show a bar; None shows it only on a terminal.
     """
     binding, totals = prepare(model, tissue)
-    given = list(targets) if isinstance(targets, list | tuple) else [targets]
+    given = list(targets) if isinstance(targets, Sequence) else [targets]
     if not given or not all(isinstance(target, Goal) for target in given):
         raise JaxfilterError(
             f"Give one or more targets, such as jf.Wavelength(12.0), not {targets!r}."
@@ -75,7 +75,7 @@ def fit(
         moves_state=any(model._cell.parameters[i] in box.names for i in moving_parameters(totals)),
         sees_every_cell=span is None or any(isinstance(goal, Pattern | Target) for goal in goals),
     )
-    constants = jax.device_put(jax.tree.map(as_real, (model, goals)))
+    model_there, goals_there = jax.device_put(jax.tree.map(as_real, (model, goals)))
     current = box.unit(np.array([model.params[name] for name in box.names], float))
     tolerances = np.array([goal.tolerance for goal in goals])
     lost = False
@@ -83,7 +83,9 @@ def fit(
     def evaluate(unit: np.ndarray) -> Evaluation:
         nonlocal lost
         arguments = as_real(box.values(unit)), as_real(box.slopes(unit))
-        result = jax.tree.map(np.asarray, objective.evaluate(problem, *constants, span, *arguments))
+        result = jax.tree.map(
+            np.asarray, objective.evaluate(problem, model_there, goals_there, span, *arguments)
+        )
         lost |= bool(np.isnan(result.growth).any())
         return result
 
@@ -153,9 +155,15 @@ def _verdict(
     if best.met:
         return "The fit is stable and meets every target."
     if np.isnan(best.at.growth):
-        return "No steady state was found within the bounds. Widen them, or give the model a closer start."
+        return (
+            "No steady state was found within the bounds. Widen them, or give the model a "
+            "closer start."
+        )
     if np.isinf(best.shortfall):
-        return "The targets are not finite within the bounds. Check that the input reaches the readout."
+        return (
+            "The targets are not finite within the bounds. Check that the input reaches "
+            "the readout."
+        )
     if best.shortfall > 0:
         kind = f"with a margin of {margin:g}" if margin else "that are stable"
         return (
@@ -164,7 +172,10 @@ def _verdict(
         )
     remedy = f"Widen the bounds of {listing(at_bounds)}" if at_bounds else "Free other parameters"
     missed = "; ".join(str(outcome) for outcome in outcomes if not outcome.met)
-    return f"No stable parameters within the bounds were found to meet the targets. The closest: {missed}. {remedy}, or relax the target."
+    return (
+        "No stable parameters within the bounds were found to meet the targets. The closest: "
+        f"{missed}. {remedy}, or relax the target."
+    )
 
 
 def _alternatives(box: Box, candidates: list[Candidate]) -> list[Optimum]:

@@ -51,7 +51,7 @@ def invert(
 
 @compiled()
 def _invert(
-    gains: Array, basis: Basis, wanted: Array, base: Array, uniform: Array, share: Array
+    gains: Array, basis: Basis, wanted: Array, base: Array, uniform: Array, share: float
 ) -> Inversion:
     power = jnp.abs(gains) ** 2
     deviation = basis.scale(gains.conj() / (power + share**2 * power.max()), wanted - base)

@@ -50,7 +50,8 @@ class Pattern(Goal):
         prepattern = as_field(binding.modal, self.prepattern, "The prepattern")
         if prepattern.shape != observed.shape:
             raise JaxfilterError(
-                f"The prepattern has shape {prepattern.shape}, and the pattern {observed.shape}. Give one for each."
+                f"The prepattern has shape {prepattern.shape}, and the pattern {observed.shape}. "
+                "Give one for each."
             )
         return Goal._prepared(
             dataclasses.replace(self, observed=observed, prepattern=prepattern), binding
@@ -85,7 +86,8 @@ def _radial_spectrum(binding: Binding, observed: np.ndarray) -> tuple[np.ndarray
     order = np.argsort(-eigenvalues)[np.count_nonzero(eigenvalues == 0) :]
     if len(order) < 3 * _LEAST_MODES:
         raise JaxfilterError(
-            f"A spectrum needs at least {3 * _LEAST_MODES} modes. Use a larger image, or give the prepattern."
+            f"A spectrum needs at least {3 * _LEAST_MODES} modes. Use a larger image, or give "
+            "the prepattern."
         )
     depth, power = -eigenvalues[order], (np.abs(weights[:, order]) ** 2).mean(axis=0)
     cuts = [0]

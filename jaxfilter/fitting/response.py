@@ -176,5 +176,5 @@ class Response:
         """The largest at any wavelength that the tissue spans, so never below that of its modes."""
         if self._span is None:
             return self.filt.leading_mode().growth_rate
-        system = self.filt._linearized(needs_stability=False)[0].system
-        return growth.highest(system, self.span.eigenvalues)
+        linear, ok = self.filt._linearized(needs_stability=False)
+        return jnp.where(ok, growth.highest(linear.system, self.span.eigenvalues), jnp.nan)

@@ -27,7 +27,10 @@ class Outcome(NamedTuple):
     met: bool
 
     def __str__(self) -> str:
-        return f"{self.target}: wanted {numbers(self.wanted)}; achieved {numbers(self.achieved)} (error {self.error:.2%})"
+        return (
+            f"{self.target}: wanted {numbers(self.wanted)}; achieved {numbers(self.achieved)} "
+            f"(error {self.error:.2%})"
+        )
 
 
 class Optimum(NamedTuple):

@@ -55,7 +55,8 @@ def _require_held(binding: Binding, wavelength: float, what: str) -> None:
     if not finest * (1 - 1e-6) <= positive(wavelength, what) <= longest * (1 + 1e-6):
         problem = "finer than its finest mode" if wavelength < finest else "longer than the tissue"
         raise JaxfilterError(
-            f"{what} of {wavelength:g} is {problem}. This tissue ({binding.modal}) holds wavelengths "
+            f"{what} of {wavelength:g} is {problem}. This tissue ({binding.modal}) holds "
+            "wavelengths "
             f"from {finest:.4g} to {longest:.4g}. Choose one of those, or another size or spacing."
         )
 
@@ -256,7 +257,7 @@ class Target(Goal):
     The error is relative to the value's size, or absolute if the value is zero.
     """
 
-    function: Callable[[Filter], ArrayLike] = static()
+    function: Callable[[Filter], ArrayLike] = dataclasses.field(metadata={"static": True})
     value: ArrayLike | Sequence[float] = 0.0
 
     def _prepared(self, binding: Binding) -> Goal:
@@ -270,7 +271,8 @@ class Target(Goal):
         value, wanted = jnp.asarray(self.function(response.filt)), jnp.asarray(self.value)
         if wanted.shape not in ((), value.shape) or value.dtype.kind != "f":
             raise JaxfilterError(
-                f"The target's function must give real numbers of shape {wanted.shape}, not {value.dtype}{value.shape}."
+                f"The target's function must give real numbers of shape {wanted.shape}, not "
+                f"{value.dtype}{value.shape}."
             )
         wanted = jnp.broadcast_to(wanted, value.shape)
         return Score(*misfit(value, wanted, jnp.where(wanted.any(), wanted, 1)), {"value": value})

@@ -33,7 +33,8 @@ def read_edges(
     for row in sheet.rows:
         if len(row.cells) != width or width < 2:
             raise sheet.fail(
-                f"it has {len(row.cells)} cell(s). Every edge needs two ids, and all as many cells.",
+                f"it has {len(row.cells)} cell(s). Every edge needs two ids, and all "
+                "as many cells.",
                 row,
             )
     header = _has_header(sheet) if header is None else header
@@ -56,7 +57,8 @@ def read_edges(
     elif len(numeric) > 1:
         if "weight" not in lower:
             raise sheet.fail(
-                f"several columns may be weights. Choose one with column=: {listing(names[i] for i in numeric)}."
+                "several columns may be weights. Choose one with column=: "
+                f"{listing(names[i] for i in numeric)}."
             )
         numeric = [lower.index("weight")]
     elif (
@@ -136,11 +138,13 @@ def _both_ways(sheet: Sheet, weights: Weights, kind: str, directed: bool | None)
     once = [pair for pair, value in back.items() if value is None]
     if unequal:
         raise sheet.fail(
-            f"the edge {' - '.join(unequal[0])} has another weight on its way back. If that is meant, pass directed=True."
+            f"the edge {' - '.join(unequal[0])} has another weight on its way back. If that is "
+            "meant, pass directed=True."
         )
     if directed is None and 0 < len(once) < len(back):
         raise sheet.fail(
-            f"some edges are listed both ways and some, such as {' - '.join(once[0])}, only one way. "
+            f"some edges are listed both ways and some, such as {' - '.join(once[0])}, "
+            "only one way. "
             "Say what is meant, with directed=True or directed=False."
         )
     return weights | {pair[::-1]: weights[pair] for pair in once}

@@ -87,7 +87,8 @@ def writing(path: PathLike) -> Iterator[Path]:
         partial.replace(target)
     except OSError as error:
         raise JaxfilterError(
-            f"Cannot write {target}: {error.strerror or error}. Choose another path, or free some space."
+            f"Cannot write {target}: {error.strerror or error}. Choose another path, or "
+            "free some space."
         ) from error
     finally:
         with contextlib.suppress(OSError):

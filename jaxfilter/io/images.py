@@ -46,7 +46,11 @@ def _require_room(path: Path, shape: Sequence[int]) -> None:
 
 def read_array(path: Path, name: str | int | None) -> np.ndarray:
     """An NPY file, or one array of an NPZ file."""
-    with reading(path, "a NumPy file"):
+    # NumPy warns of files written by Python 2, which it reads correctly all the same.
+    with (
+        reading(path, "a NumPy file"),
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+    ):
         if file_kind(path) == "NPY":
             with path.open("rb") as file:
                 return _npy(path, file)

@@ -52,11 +52,13 @@ class _Writer:
         kind = node.getType()
         if kind == libsbml.AST_NAME_TIME:
             raise JaxfilterError(
-                f"There is explicit time in {self.where}, so there is no steady state to filter about."
+                f"There is explicit time in {self.where}, so there is no steady state to "
+                "filter about."
             )
         if kind == libsbml.AST_FUNCTION_DELAY:
             raise JaxfilterError(
-                f"There is a delay in {self.where}. Delays are not supported; use a chain of states."
+                f"There is a delay in {self.where}. Delays are not supported; use a "
+                "chain of states."
             )
         if kind == libsbml.AST_NAME:
             return names.get(node.getName(), (node.getName(), _ATOM))
@@ -71,7 +73,8 @@ class _Writer:
             or calls > 16
         ):
             raise JaxfilterError(
-                f"Written out, {self.where} is too long or its functions call each other without end."
+                f"Written out, {self.where} is too long or its functions call each other "
+                "without end."
             )
         if kind != libsbml.AST_FUNCTION:
             return self.operate(node.getOperatorName() or node.getName(), args)
@@ -82,7 +85,8 @@ class _Writer:
             or definition.getNumArguments() != len(args)
         ):
             raise JaxfilterError(
-                f"The function {node.getName()} in {self.where} is not defined for {len(args)} argument(s)."
+                f"The function {node.getName()} in {self.where} is not defined for {len(args)} "
+                "argument(s)."
             )
         bound = {definition.getArgument(i).getName(): arg for i, arg in enumerate(args)}
         return self.write(definition.getBody(), bound, calls + 1)

@@ -74,7 +74,8 @@ def _document(file: Path) -> Any:
         import libsbml
     except ImportError:
         raise JaxfilterError(
-            'Reading SBML needs libSBML. Run: pip install python-libsbml (or, in a clone, pip install ".[sbml]")'
+            "Reading SBML needs libSBML. Run: pip install python-libsbml (or, in a clone, pip "
+            'install ".[sbml]")'
         ) from None
     text = re.sub(r"^\s*<\?xml[^>]*\?>", "", read_text(file))
     _screen(text)
@@ -102,7 +103,7 @@ class _Translation:
         self._refuse_unsupported()
         self.readouts: dict[str, str] = {}
         self.equations: dict[str, str] = {}
-        rates = {}
+        rates: dict[str, str] = {}
         for rule in model.getListOfRules():
             formula = self._text(rule.getMath(), f"the rule for {rule.getVariable()}")
             (rates if rule.isRate() else self.readouts)[rule.getVariable()] = formula
@@ -158,7 +159,8 @@ class _Translation:
         for what, names in found.items():
             if names:
                 raise JaxfilterError(
-                    f"It has {what} ({listing(names, 5)}), which are not supported. Remove them, or write them as rates."
+                    f"It has {what} ({listing(names, 5)}), which are not supported. Remove them, "
+                    "or write them as rates."
                 )
 
     def _refuse_ruled_volumes(self) -> None:
@@ -174,7 +176,8 @@ class _Translation:
                 and moves(volume)
             ):
                 raise JaxfilterError(
-                    f"The compartment {volume} changes by an assignment rule. Give it a rate rule instead."
+                    f"The compartment {volume} changes by an assignment rule. Give it a rate "
+                    "rule instead."
                 )
 
     def _is_concentration(self, species: Any) -> bool:
@@ -233,7 +236,8 @@ class _Translation:
                 for reference in references:
                     count = _literal(reference.getStoichiometry())
                     if reference.isSetStoichiometryMath():
-                        count = f"({self._text(reference.getStoichiometryMath().getMath(), f'the reaction {name}')})"
+                        formula = reference.getStoichiometryMath().getMath()
+                        count = f"({self._text(formula, f'the reaction {name}')})"
                     elif reference.isSetId() and self.model.getLevel() > 2:
                         if reference.getId() not in self.readouts:
                             given[reference.getId()] = count

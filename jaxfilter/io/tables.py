@@ -18,7 +18,7 @@ class Table(NamedTuple):
     rows: list[Row]
     columns: list[int]  # those that hold data
     names: list[str] | None  # of those columns
-    index: list[str] | None
+    row_names: list[str] | None
 
     @property
     def is_matrix(self) -> bool:
@@ -42,7 +42,8 @@ class Table(NamedTuple):
     def chosen(self, column: str | int | None) -> np.ndarray:
         if column is None and len(self.columns) > 1 and not self.is_matrix:
             raise self.sheet.fail(
-                f"it has several named columns. Choose one with column= ({listing(self.names or [])}), "
+                "it has several named columns. Choose one with column= "
+                f"({listing(self.names or [])}), "
                 "or take them as a matrix with column='all'."
             )
         return self.values(column)

@@ -120,7 +120,8 @@ def _text_kind(sheet: Sheet) -> str:
     ):
         return "adjacency"
     raise sheet.fail(
-        f"its {count} rows may be edges or a matrix. Say which, with kind='edges' or kind='adjacency'."
+        f"its {count} rows may be edges or a matrix. Say which, with kind='edges' or "
+        "kind='adjacency'."
     )
 
 
@@ -133,14 +134,16 @@ def _matrix(sheet: Sheet, options: TextOptions) -> tuple[np.ndarray, list[str] |
         options = TextOptions(count > width, count < width)
     table = as_table(sheet, options)
     values = table.values()
-    if table.names and table.index and table.names != table.index:
-        if sorted(table.names) == sorted(table.index) and len(set(table.names)) == len(table.names):
-            values = values[:, [table.names.index(name) for name in table.index]]
+    if table.names and table.row_names and table.names != table.row_names:
+        if sorted(table.names) == sorted(table.row_names) and len(set(table.names)) == len(
+            table.names
+        ):
+            values = values[:, [table.names.index(name) for name in table.row_names]]
         elif not table.is_matrix:
             raise sheet.fail(
                 "its rows and its columns name different cells. Give both the same names."
             )
-    return values, table.index or table.names
+    return values, table.row_names or table.names
 
 
 def _contacts(
@@ -169,7 +172,8 @@ def _contacts(
     pairs = pairs[:, (pairs >= 0).all(axis=0)]
     if not pairs.size:
         raise JaxfilterError(
-            f"No two of the {len(numbers)} label(s) in {file} share a pixel side. Give each cell its own "
+            f"No two of the {len(numbers)} label(s) in {file} share a pixel side. Give each "
+            "cell its own "
             "number, and close the lines between cells, as skimage.segmentation.expand_labels does."
         )
     sides = scipy.sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(numbers),) * 2)

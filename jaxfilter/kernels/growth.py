@@ -140,7 +140,7 @@ def _as_function_of(a: Matrices, root: Roots) -> Roots:
 @_as_function_of.defjvp
 @with_own_rules
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
-    # Next to an eigenvalue the resolvent is its projector, scaled. Equal eigenvalues give their mean.
+    # Next to an eigenvalue the resolvent is its projector, scaled. Equal ones give their mean.
     import equinox.internal as eqxi
 
     a, root = eqxi.nondifferentiable(primals, msg="Growth rates have first derivatives only.")

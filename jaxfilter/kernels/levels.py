@@ -60,7 +60,7 @@ class Levels(NamedTuple):
 
 
 def _count_below(table: Array, points: Array) -> Array:
-    """`searchsorted`, with one array to carry instead of two, which makes it several times faster."""
+    """`searchsorted`, several times faster for carrying one array instead of two."""
     bits = len(table).bit_length()
 
     def add_bit(index: Array, count: Array) -> Array:

@@ -27,7 +27,7 @@ def identity_like(a: Matrices) -> Matrices:
 
 
 def fold(operation: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
-    """Reduce a short axis term by term, which XLA fuses with its neighbours as it would no reduction."""
+    """Reduce a short axis term by term, which XLA can fuse with what is around it."""
     if array.shape[axis] > _FOLDED_TERMS:
         return operation.reduce(array, axis)  # type: ignore[attr-defined]
     return functools.reduce(

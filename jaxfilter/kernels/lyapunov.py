@@ -1,5 +1,7 @@
 """Lyapunov equations and stability by the matrix sign iteration, which needs only inverses."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
@@ -64,7 +66,7 @@ def is_hurwitz(a: Stack) -> Bool[Array, " mode"]:
 def lyapunov(a: Stack, q: Stack) -> tuple[Stack, Bool[Array, " mode"]]:
     """X with A X + X A* + Q = 0, and whether A is stable, without which X means nothing."""
 
-    def solver(matrix: Stack):  # type: ignore[no-untyped-def]
+    def solver(matrix: Stack) -> Callable:
         @with_own_rules
         def run(_: object, right: Stack) -> tuple[Stack, Array]:
             sign, doubled = _iterate(matrix, right)

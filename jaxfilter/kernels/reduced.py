@@ -14,7 +14,7 @@ Table = list[list[Any]]  # [i][j] is the coefficient of s^i lambda^j
 
 
 class Units(NamedTuple):
-    """Powers of two near the typical rate and the largest eigenvalue. They keep float32 in range."""
+    """Powers of two near the typical rate and the largest eigenvalue, to keep float32 in range."""
 
     rate: Float[Array, ""] | float
     eigenvalue: Float[Array, ""] | float

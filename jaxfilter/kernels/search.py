@@ -119,5 +119,5 @@ def gain_samples(system: System, levels: Levels, with_zeros: bool) -> Samples:
         for j, below in enumerate(bottom):
             if i != j:
                 slope[i + j - 1] = slope.get(i + j - 1, 0) + (i - j) * above * below
-    turning = [[slope[k] for k in sorted(slope)], derivative(bottom)]
-    return levels.around(_roots([*turning, top] if with_zeros else turning, unit, levels))
+    turning: list[Polynomial] = [[slope[k] for k in sorted(slope)], derivative(bottom)]
+    return levels.around(_roots(turning + [top] * with_zeros, unit, levels))

@@ -23,8 +23,8 @@ class Check:
     """The result of `linearization_error`.
 
     Attributes:
-        linear, nonlinear: the readout, by the filter and by `solve`; None if the homogeneous state's
-            branch ends before this input is reached.
+        linear, nonlinear: the readout, by the filter and by `solve`; None if the homogeneous
+            state's branch ends before this input is reached.
         error: |nonlinear - linear| / |nonlinear - steady state|, in norm; inf in that case.
         amplitude: the multiple of the input's deviation up to which `error` stays under
             `tolerance`; inf if it does at 4096 times.
@@ -56,7 +56,7 @@ def linearization_error(
     readout: str,
     tolerance: float = 0.05,
 ) -> Check:
-    """Compare `Filter.apply` with `solve` on these input fields, and on multiples of their deviation."""
+    """Compare `Filter.apply` with `solve` on these fields, and on multiples of their deviation."""
     filt, allowed = analyze(model, tissue), positive(tolerance, "The tolerance")
     linear = np.asarray(filt.apply(readout, inputs))
     readout = resolve(readout, model.readouts, "readout")

@@ -21,7 +21,7 @@ Fields = Float[Array, "state *cell"]
 
 
 class Medium(NamedTuple):
-    """The arrays of a tissue. Without modes, `basis` is None and `spectrum` holds one typical cell."""
+    """A tissue's arrays. Without modes, `basis` is None and `spectrum` holds one typical cell."""
 
     operators: tuple[Operator, ...]
     spectrum: Spectrum

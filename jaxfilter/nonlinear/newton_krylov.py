@@ -12,7 +12,8 @@ from jaxfilter.nonlinear.field import Fields
 from jaxfilter.tracing import with_own_rules
 
 _KRYLOV_STEPS = 300
-_RELAXATION_STEPS = 600
+_RELAXATION_STEPS = 1500
+_RELAXATION_KRYLOV_STEPS = 25  # a step that needs more is too long
 _NEWTON_STEPS = 16
 _STAGES = 400
 _SHORTEST_STRIDE = 2.0**-12
@@ -112,6 +113,7 @@ def follow(
 
 
 def relax(
+    steady: Callable[[Fields], Fields],
     stepping: Callable[[Array], Callable[[Fields, Fields], Fields]],
     start: Fields,
     rate: Array,
@@ -127,13 +129,12 @@ def relax(
         count, z, damping, _ = loop
         residual = stepping(damping)
         value, jacobian = jax.linearize(lambda new: residual(new, z), z)
-        converged = (damping <= 1e-9 * rate) & (jnp.abs(value) <= tolerance).all()
-        new = z - bicgstab(jacobian, value, tol=1e-3, maxiter=_KRYLOV_STEPS)[0]
+        converged = (jnp.abs(steady(z)) <= tolerance).all()
+        new = z - bicgstab(jacobian, value, tol=1e-2, maxiter=_RELAXATION_KRYLOV_STEPS)[0]
         # How much of the step's own residual is left says whether it was too long.
         left = jnp.sqrt((residual(new, z) ** 2).sum() / (value**2).sum())
-        left = jnp.where((jnp.abs(value) <= tolerance).all(), 0, left)
         factor = jnp.where(
-            left < 0.03, 0.2, jnp.where(left < 0.2, 0.6, jnp.where(left < 0.5, 1, 4))
+            left < 0.03, 0.4, jnp.where(left < 0.15, 0.7, jnp.where(left < 0.5, 1.2, 4))
         )
         return count + 1, jnp.where((left < 0.5) & ~converged, new, z), damping * factor, converged
 

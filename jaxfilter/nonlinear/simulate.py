@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -40,7 +40,10 @@ class Trajectory:
     state: dict[str, Float[np.ndarray, "frame *cell"]]
 
     def __repr__(self) -> str:
-        return f"Trajectory({len(self.times)} frames to time {self.times[-1]:g}; {listing(self.state)})"
+        return (
+            f"Trajectory({len(self.times)} frames to time {self.times[-1]:g}; "
+            f"{listing(self.state)})"
+        )
 
 
 class _Plan(NamedTuple):
@@ -114,7 +117,7 @@ def simulate(
     )
     driven = sources(cell, noise) if noise else Sources((), ())
     p, start = model._numbers()
-    uniform = np.asarray(filt._values)[: len(cell.states)]
+    uniform: Any = np.asarray(filt._values)[: len(cell.states)]
     uniform = uniform if np.isfinite(uniform).all() else start
     # The equations conserve their totals by themselves, so the steppers need not know of them.
     plan = _Plan(
@@ -159,7 +162,8 @@ def simulate(
                     else "Check the model for unbounded growth, or ask for frames closer together"
                 )
                 raise JaxfilterError(
-                    f"The simulation blew up or stalled between times {now:g} and {time:g}. {remedy}."
+                    f"The simulation blew up or stalled between times {now:g} and "
+                    f"{time:g}. {remedy}."
                 )
             stride = span / int(steps) if steps and not noise else stride
             now = time
@@ -189,7 +193,7 @@ def _initial(
     given: Mapping[str, ArrayLike],
     perturbation: float,
     seed: int,
-) -> np.ndarray:
+) -> Any:
     x = np.multiply.outer(uniform, np.ones(tissue.shape))
     for name, values in given.items():
         field = as_field(
@@ -215,7 +219,13 @@ def _linearized(plan: _Plan, p: Params, uniform: Array) -> System:
 
 @compiled("plan")
 def _advance(
-    plan: _Plan, setting: _Setting, x: Fields, span: Array, first: Array, key: Array, frame: Array
+    plan: _Plan,
+    setting: _Setting,
+    x: Fields,
+    span: Array,
+    first: Array,
+    key: Array,
+    frame: np.uint32,
 ) -> tuple[Fields, Fields, Array, Array]:
     """The states `span` later, their readouts, the number of steps, and whether all went well."""
     medium, system = setting.medium, setting.system
@@ -237,7 +247,7 @@ def _advance(
         )
 
     def allowed_error(before: Fields, after: Fields) -> Array:
-        # Relative to the deviation, or a long step would damp a small perturbation that should grow.
+        # Relative to the deviation, or a long step would damp a perturbation that should grow.
         uniform = spread_over(setting.uniform, before)
         moved = (
             jnp.maximum(jnp.abs(before - uniform), jnp.abs(after - uniform))
@@ -260,7 +270,7 @@ def _advance(
     if plan.noisy:
         shape = jax.ShapeDtypeStruct((setting.noise_weights.shape[1], *x.shape[1:]), x.dtype)
 
-        def diffusion(t: Array, x: Fields, _: object) -> lineax.FunctionLinearOperator:
+        def diffusion(t: Any, x: Fields, _: object) -> lineax.FunctionLinearOperator:
             def kicked(kicks: Array) -> Fields:
                 total = dict(zip(plan.names, setting.amounts, strict=True))
                 for name, kick in zip(
@@ -274,7 +284,7 @@ def _advance(
             )
 
         path = diffrax.UnsafeBrownianPath(shape, jax.random.fold_in(key, frame))
-        terms = diffrax.MultiTerm(drift, diffrax.ControlTerm(diffusion, path))
+        terms: Any = diffrax.MultiTerm(drift, diffrax.ControlTerm(diffusion, path))
         solution = diffrax.diffeqsolve(terms, Midpoint(), max_steps=None, **options)
     else:
         control = diffrax.PIDController(

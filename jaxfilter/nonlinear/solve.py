@@ -117,7 +117,8 @@ def solve_about(
     def error() -> Exception:
         fed = " Does the input change a conserved total?" if filt._totals.replaced else ""
         return SteadyStateError(
-            f"The nonlinear tissue did not reach a steady state (largest rate left: {known(solution.residual):.3g}; "
+            "The nonlinear tissue did not reach a steady state (largest rate left: "
+            f"{known(solution.residual):.3g}; "
             f"followed to {known(solution.amplitude):.1%} of the input's amplitude).{fed} "
             "Use a weaker input, or `simulate` to see where the tissue goes."
         )
@@ -207,7 +208,14 @@ def _solve(
     )
     z, converged = path.z, usable & (path.amplitude >= 1)
     if thorough:
-        z, relaxed = relax(stepping, z, jnp.abs(system.a).max(), tolerance, usable & ~converged)
+        z, relaxed = relax(
+            lambda z: correction(z * size, 1.0, fixed) / size,
+            stepping,
+            z,
+            jnp.abs(system.a).max(),
+            tolerance,
+            usable & ~converged,
+        )
         converged |= relaxed
     left = rates(z * size, 1.0, fixed)
     if totals.replaced:  # an input that feeds a total leaves it drifting

@@ -38,7 +38,7 @@ def pattern(
     center: float | None = None,
     limits: Limits = None,
 ) -> Axes:
-    """A value for each cell: a profile on a line or ring, a picture otherwise; in 3D, the middle layer.
+    """A value for each cell: a profile on one axis, otherwise a picture (in 3D, of the middle).
 
     Args:
         label: names the colour bar; None leaves it out.
@@ -113,9 +113,11 @@ def kymograph(
     )
     if array.shape != (moments.size, *tissue.shape):
         raise JaxfilterError(
-            f"Give one frame for each of the {moments.size} times, not an array of shape {array.shape}."
+            f"Give one frame for each of the {moments.size} times, not an array of shape "
+            f"{array.shape}."
         )
-    ax, row = axes(ax), array[(slice(None), *(size // 2 for size in tissue.shape[:-1]))]
+    middle: list[Any] = [slice(None), *(size // 2 for size in tissue.shape[:-1])]
+    ax, row = axes(ax), array[tuple(middle)]
     is_graph = isinstance(layout(tissue), Graph)
     drawn = ax.pcolormesh(
         np.arange(row.shape[1]) * (1 if is_graph else tissue.spacing), moments, row, **colours(row)
@@ -204,5 +206,11 @@ def _dots(ax: Axes, cells: Graph, array: np.ndarray, scale: dict[str, Any] | Non
     ax.set_aspect("equal")
     size = float(np.clip(12_000 / cells.size, 0.2, 90))
     return ax.scatter(
-        *places.T, c=array, s=size, edgecolors="0.3", linewidths=0.3 * (size > 8), **(scale or {})
+        places[:, 0],
+        places[:, 1],
+        c=array,
+        s=size,
+        edgecolors="0.3",
+        linewidths=0.3 * (size > 8),
+        **(scale or {}),
     )

@@ -20,7 +20,7 @@ _MOST_POINTS = 6000
 
 
 def _against_wavelength(filt: Filter, values: Any, ax: Axes, label: str | None) -> Any:
-    """A line on one axis of cells, dots on more. The uniform mode is a triangle at the right edge."""
+    """A line on one axis of cells, dots on more. The uniform mode is a triangle on the right."""
     wavelengths, values = filt.wavelengths.ravel(), np.ravel(values)
     order = np.argsort(-wavelengths, kind="stable")
     uniform, order = order[np.isinf(wavelengths[order])], order[np.isfinite(wavelengths[order])]
@@ -124,7 +124,8 @@ def mode_map(
     array, boundaries = np.asarray(values), getattr(layout(tissue), "_boundaries", ())
     if len(boundaries) != 2 or array.shape != tissue.shape:
         raise JaxfilterError(
-            f"A mode map needs a lattice with two axes, and values of its shape; got {tissue} and {array.shape}."
+            f"A mode map needs a lattice with two axes, and values of its shape; got {tissue} and "
+            f"{array.shape}."
         )
     array, firsts = np.abs(array) if np.iscomplexobj(array) else array, []
     for axis, (boundary, size) in enumerate(zip(boundaries, tissue.shape, strict=True)):
@@ -136,8 +137,8 @@ def mode_map(
         array, extent=(left, left + columns, top + rows, top), **colours(array, limits)
     )
     ax.set(xlabel="mode n (across columns)", ylabel="mode m (down rows)")
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(5, integer=True))
+    for side in (ax.xaxis, ax.yaxis):
+        side.set_major_locator(MaxNLocator(5, integer=True))
     colour_bar(ax, drawn, label)
     return ax
 

@@ -36,5 +36,14 @@ def colours(
 
 def colour_bar(ax: Axes, drawn: Any, label: str | None) -> Any:
     """Beside the axes, and as tall as they are. None leaves it out."""
-    if label is not None:
-        return ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.045, 1)), label=plain(label))
+    if label is None:
+        return None
+    values, slack = (
+        np.ma.masked_invalid(drawn.get_array()),
+        1e-6 * (drawn.norm.vmax - drawn.norm.vmin),
+    )
+    beyond = ((values < drawn.norm.vmin - slack) | (values > drawn.norm.vmax + slack)).any()
+    place = ax.inset_axes((1.04, 0, 0.045, 1))
+    return ax.figure.colorbar(
+        drawn, cax=place, label=plain(label), extend="both" if beyond else "neither"
+    )

@@ -45,7 +45,8 @@ def phase_diagram(
         data, label = data.mean(others), f"share {measure}, over {listing(others)}"
     elif others or not names:
         raise JaxfilterError(
-            f"{measure} has the dimensions {listing(data.dims)}. Select from all but one or two with results.sel(...)."
+            f"{measure} has the dimensions {listing(data.dims)}. Select from all but one or two "
+            "with results.sel(...)."
         )
     most = _MOST_SAMPLES if len(shown) == 1 else _MOST_PIXELS
     data = data.isel({dim: slice(None, None, -(-data.sizes[dim] // most)) for dim in shown})
@@ -65,7 +66,7 @@ def phase_diagram(
     else:
         scale = _scale(values, classes)
         draw = (
-            ax.scatter(*places, c=values, s=6, **scale)
+            ax.scatter(places[0], places[1], c=values, s=6, **scale)
             if len(shown) == 1
             else ax.pcolormesh(*places, np.ma.masked_invalid(values), **scale)
         )

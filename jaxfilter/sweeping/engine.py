@@ -236,7 +236,7 @@ def _shapes(
 
 @functools.lru_cache(maxsize=2)
 def _searchable(binding: Binding, with_wavelengths: bool) -> Spectrum:
-    """The spectrum with a large grid's eigenvalues in one sorted table, which is quickest to search."""
+    """The spectrum with a large grid's eigenvalues in one sorted table, the quickest to search."""
     spectrum = binding.spectrum
     if spectrum.levels is None or len(spectrum.levels.outer) == 1:
         return spectrum

@@ -140,7 +140,8 @@ def as_request(
     input: Input | None,
     noise: Sequence[Input] | None,
 ) -> Request:
-    named, custom = [], {}
+    named: list[str] = []
+    custom: dict[str, Function] = {}
     for item in measures if isinstance(measures, list | tuple) else [measures]:
         if isinstance(item, Mapping) and all(map(callable, item.values())):
             entries = dict(item)
@@ -152,7 +153,8 @@ def as_request(
         for name in entries:
             if name in (*custom, *MEASURES, "status") or not str(name).isidentifier():
                 raise JaxfilterError(
-                    f"A measure cannot be named {name!r}. Name it yourself: {{'my_name': function}}."
+                    f"A measure cannot be named {name!r}. Name it yourself: "
+                    f"{{'my_name': function}}."
                 )
         custom |= entries
     needs = {MEASURES[name].needs for name in named} - {""}

@@ -154,7 +154,7 @@ def _order(points: Points, moving: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def chunk_shape(points: Points, moving: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """A box of at most `most` points, whole along the innermost dimensions and evenly cut in one."""
+    """A box of at most `most` points, whole in the innermost dimensions, evenly cut in one."""
     shape = [1] * len(points.shape)
     for axis in reversed(_order(points, moving)):
         size = points.shape[axis]

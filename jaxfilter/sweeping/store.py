@@ -90,7 +90,8 @@ class Store:
             )
         if attrs["format_version"] != FORMAT:
             raise JaxfilterError(
-                f"{self.path} has format {attrs['format_version']}; this release reads {FORMAT}. Upgrade jaxfilter."
+                f"{self.path} has format {attrs['format_version']}; this release reads {FORMAT}. "
+                "Upgrade jaxfilter."
             )
         compared = self.layout.attrs.keys() - {"jaxfilter_version"}
         if differing := sorted(key for key in compared if attrs.get(key) != self.layout.attrs[key]):

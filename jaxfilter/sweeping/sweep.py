@@ -185,7 +185,12 @@ def _in_store(
     from jaxfilter.sweeping.store import Store
 
     store = Store(path, plan)
-    _together(lambda: jax.process_index() == 0 and store.is_new() and store.create(chunks.shape))
+
+    def create() -> None:
+        if jax.process_index() == 0 and store.is_new():
+            store.create(chunks.shape)
+
+    _together(create)
     chunks = chunks._replace(shape=_together(store.open))
 
     def fill() -> None:

@@ -109,7 +109,7 @@ class Tissue:
 
     @property
     def positions(self) -> Float[np.ndarray, "*cell axis"] | None:
-        """Where each cell is, if known. x runs along a field's last axis, y along the one before."""
+        """Where each cell is, if known. x runs along the last axis, y along the one before."""
         return None
 
     @property

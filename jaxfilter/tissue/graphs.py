@@ -109,7 +109,8 @@ def interconnection(
     sums, rounding = entries.sum(axis=1), 1e-12 * abs(entries).sum(axis=1).max()
     if np.ptp(sums) > rounding:
         raise JaxfilterError(
-            f"The interconnection matrix has unequal row sums (row {sums.argmin()}: {sums.min():.15g}, "
+            f"The interconnection matrix has unequal row sums (row {sums.argmin()}: "
+            f"{sums.min():.15g}, "
             f"row {sums.argmax()}: {sums.max():.15g}), so no homogeneous state exists. Adjust its "
             "diagonal, or pass it to `graph` as an adjacency matrix."
         )

@@ -87,7 +87,7 @@ class Grid(Tissue):
 
     @property
     def positions(self) -> np.ndarray:
-        return np.stack(np.indices(self.shape)[::-1], axis=-1) * self.spacing
+        return np.moveaxis(np.indices(self.shape)[::-1], 0, -1) * self.spacing
 
     def _degree(self) -> float:
         return 2 * sum(self._weights)

@@ -27,7 +27,8 @@ class Shared(Tissue):
                     None,
                     None,
                     (
-                        "the model's signals do not share their modes on this tissue, as happens when "
+                        "the model's signals do not share their modes on this tissue, as "
+                        "happens when "
                         "diffusion and contact act together on an irregular graph"
                     ),
                 )

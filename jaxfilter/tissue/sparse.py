@@ -74,7 +74,8 @@ def lowest_eigenvalue(symmetric: scipy.sparse.csr_array) -> float:
     vector = np.random.default_rng(0).standard_normal(symmetric.shape[0])
     vector /= np.linalg.norm(vector)
     bound = 2 * float(symmetric.diagonal().min())  # Gershgorin's
-    last, diagonal, beside = np.zeros_like(vector), [], [0.0]
+    last, beside = np.zeros_like(vector), [0.0]
+    diagonal: list[float] = []
     while len(diagonal) < _LANCZOS_STEPS and (not diagonal or beside[-1] > 1e-10 * -bound):
         image = symmetric @ vector
         diagonal.append(float(image @ vector))

@@ -119,8 +119,8 @@ def test_commuting_routes_on_an_irregular_graph_share_their_modes():
 
 def test_interconnection_with_any_row_sum():
     matrix = random_graph("directed") * 0.3
-    matrix += np.diag(0.6 - matrix.sum(axis=1))
-    dense = Dense(MIXED, matrix, matrix, row_sums=(0.6, 0.6))
+    matrix += np.diag(0.2 - matrix.sum(axis=1))
+    dense = Dense(MIXED, matrix, matrix, row_sums=(0.2, 0.2))
     check(MIXED, jf.interconnection(matrix), dense, "seen", "y", ["a", "k"])
 
 

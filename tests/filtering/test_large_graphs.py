@@ -31,7 +31,7 @@ def test_the_polynomial_agrees_with_the_modes(adjacency, name, readout, input):
         jax.vjp(lambda v, m=m: run(v, m), value) for m in (True, False)
     )
     assert_close(series, exact)
-    assert pull_series(field)[0] == pytest.approx(pull_exact(field)[0], rel=1e-7)
+    assert pull_series(field)[0] == pytest.approx(float(pull_exact(field)[0]), rel=1e-7)
     filters = [jf.analyze(model, jf.graph(adjacency, modes=modes)) for modes in (True, False)]
     bands = [filt.passband(readout, input) for filt in filters]
     assert bands[0].kind == bands[1].kind

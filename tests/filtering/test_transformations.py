@@ -45,7 +45,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_gradients_agree_with_finite_differences(case):
     model, tissue, *names, varied = CASES[case]
-    value, step = model.params[varied], 1e-6
+    value, step = model.params[varied], 1e-5
 
     def run(value):
         return job(model.with_params({varied: value}), tissue, *names)

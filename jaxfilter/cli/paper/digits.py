@@ -35,7 +35,9 @@ def headline() -> tuple[jf.Filter, Any]:
     )
     jf.plot.gain(filt, "sox9", "u", ax=row[1]).set_title("filter")
     made, base = filt.apply("sox9", {"u": field}), float(filt.steady_state["sox9"])
-    jf.plot.pattern(filt.tissue, made, ax=row[2], label="Sox9", center=base).set_title("pattern")
+    spread = (base - 0.7 * float(made.std()), base + 0.7 * float(made.std()))
+    jf.plot.pattern(filt.tissue, made, ax=row[2], label="Sox9", center=base, limits=spread)
+    row[2].set_title("pattern")
     return filt, figure
 
 
@@ -53,7 +55,9 @@ def filters() -> Any:
 
 def noise() -> Any:
     filt = _filter()
-    figure, grid = panels(2, 3, (3.7, 3.1), "White noise is amplified in the filter's own band")
+    figure, grid = panels(
+        2, 3, (3.7, 3.1), "White noise comes through most in the filter's own band"
+    )
     for row, (title, inputs) in zip(
         grid, {"one shared source": ("u",), "one source each": STATES}.items(), strict=True
     ):

@@ -19,7 +19,7 @@ _SHAPE = (32, 32)
 Filters = dict[str, jf.Filter]
 
 
-def _nine(values: dict[str, tuple[float, ...]], distance: float = 4.0) -> Filters:
+def _nine(values: dict[str, tuple[float, float, float]], distance: float = 4.0) -> Filters:
     model, found = jf.load_model("sox9-bmp-wnt-fgf").with_params(l=distance), {}
     for pair in itertools.product(*values.values()):
         params = dict(zip(values, pair, strict=True))
@@ -38,7 +38,7 @@ def _blocks(
     ax.remove()
     blocks = []
     for part, heading in zip(
-        np.ravel(figure.subfigures(rows, columns, wspace=0.06)), titles, strict=True
+        figure.subfigures(rows, columns, squeeze=False, wspace=0.06).flat, titles, strict=True
     ):
         part.suptitle(heading, fontweight="bold", fontsize="medium")
         blocks.append(part.subplots(3, 3).ravel())

@@ -32,7 +32,9 @@ def _profiles(ax: Any, title: str, fields: dict[str, Any]) -> None:
     for name, values in fields.items():
         ax.plot(CELLS, np.asarray(values) / np.max(values), "o-", markersize=3, label=_NAMES[name])
     ax.set(title=title, xlabel="cell", ylabel="share of the maximum")
-    ax.legend(fontsize="x-small", loc="lower left")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.25 * (high - low))
+    ax.legend(fontsize="x-small", loc="upper center", ncols=2)
 
 
 def _linear(filt: jf.Filter) -> dict[str, Any]:

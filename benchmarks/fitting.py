@@ -1,0 +1,113 @@
+"""`fit` beside SciPy's optimizers on a batched NumPy objective."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.optimize
+
+import jaxfilter as jf
+from benchmarks.fit_problems import TISSUES, Params, Problem, problems
+from benchmarks.measure import Row, once
+
+COUNT = 100
+SAMPLES = 96  # wavenumbers in the baselines' objective; with fewer, they fail the judge more often
+EVALUATIONS = 20_000
+
+
+def ours(problem: Problem) -> Params:
+    family, (wavelength, gain) = problem.family, problem.wanted
+    start = family.model.with_params(
+        {name: problem.params(problem.start)[name][0] for name in family.free}
+    )
+    target = jf.Wavelength(wavelength, peak_gain=gain)
+    return jf.fit(
+        start,
+        TISSUES[problem.tissue][0],
+        target,
+        readout=family.readout,
+        input=family.input,
+        free=family.free,
+    ).model.params
+
+
+class _Done(Exception):
+    pass
+
+
+def _stopping(search: Callable[[Problem, Callable], None], problem: Problem) -> Params:
+    """Run a baseline until any set that it tries is stable and within 0.8% by its own objective."""
+    best, spent = [problem.start], [0]
+
+    def loss(unit: np.ndarray) -> np.ndarray:
+        peak, growth = problem.measure(problem.params(unit), SAMPLES)
+        misses = np.log(peak / problem.wanted)
+        good, spent[0] = (growth < 0) & (np.abs(misses).max(axis=1) < 0.008), spent[0] + len(unit)
+        if good.any() or spent[0] > EVALUATIONS:
+            best[0] = unit[good.argmax()]
+            raise _Done
+        return np.where(growth < 0, (misses**2).sum(axis=1), 100 + growth)
+
+    with contextlib.suppress(_Done):
+        search(problem, loss)
+    return problem.params(best[0])
+
+
+def _evolution(problem: Problem, loss: Callable) -> None:
+    bounds = [(0, 1)] * len(problem.start)
+    scipy.optimize.differential_evolution(
+        lambda x: loss(x.T),
+        bounds,
+        x0=problem.start,
+        vectorized=True,
+        updating="deferred",
+        tol=0,
+        polish=False,
+        rng=0,
+    )
+
+
+def _multi_start(problem: Problem, loss: Callable) -> None:
+    rng, start = np.random.default_rng(0), problem.start
+
+    def with_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+        values = loss(np.vstack([x, x + 1e-6 * np.eye(len(x))]))
+        return values[0], (values[1:] - values[0]) / 1e-6
+
+    while True:
+        scipy.optimize.minimize(
+            with_gradient,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(0, 1)] * len(start),
+            options={"maxiter": 50},
+        )
+        start = rng.random(len(start))
+
+
+def _run(method: Callable[[Problem], Params], posed: list[Problem]) -> tuple[float, int]:
+    seconds, found = once(lambda: [method(problem) for problem in posed])
+    return seconds, sum(map(Problem.is_solved_by, posed, found))
+
+
+def fitting() -> Iterator[Row]:
+    """Fitting a peak's wavelength and gain"""
+    posed = list(problems(COUNT))
+    cold, (warm, solved) = _run(ours, posed)[0], _run(ours, posed)
+    for name, search in {
+        "SciPy differential_evolution": _evolution,
+        "SciPy multi-start L-BFGS-B": _multi_start,
+    }.items():
+        seconds, theirs = _run(functools.partial(_stopping, search), posed)
+        note = f"{solved} solved, against {theirs}; {cold:.0f} s with compilation"
+        yield Row(
+            f"{COUNT} problems: 4 models on ring, grid and hexagons",
+            warm,
+            name,
+            seconds,
+            cold - warm,
+            None,
+            note,
+        )

@@ -1,0 +1,46 @@
+"""Runs each page's examples in order: Python blocks, commands, and the files that they use."""
+
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from jaxfilter.cli.main import run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+EXAMPLES = [
+    page
+    for page in PAGES
+    if re.search(r"^(```python|jaxfilter )", page.read_text("utf-8"), re.MULTILINE)
+]
+
+
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "toml":
+            Path(re.match(r"# (\S+)", code)[1]).write_text(code, "utf-8")
+        elif language == "python":
+            capsys.readouterr()
+            exec(code, names)
+            printed = capsys.readouterr().out
+            for promised in re.findall(r"^print\(.*\)  # (.*)", code, re.MULTILINE):
+                assert promised in printed
+        else:
+            for line in re.findall(r"^jaxfilter (.*)", code.replace("\\\n", ""), re.MULTILINE):
+                with pytest.raises(SystemExit) as ended:
+                    run(shlex.split(line, comments=True))
+                assert ended.value.code == 0, capsys.readouterr().err
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,118 @@
+"""What is public must keep working, so any change to it has to be made here on purpose too."""
+
+import ast
+import dataclasses
+import enum
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import typer
+
+import jaxfilter as jf
+from jaxfilter.cli.main import app
+from jaxfilter.filtering.passband import Band, LeadingMode
+from jaxfilter.fitting.inverse import Inversion
+from jaxfilter.fitting.result import Fit, Optimum, Outcome
+from jaxfilter.nonlinear.check import Check
+from jaxfilter.nonlinear.simulate import Trajectory
+from jaxfilter.nonlinear.solve import Solution
+from jaxfilter.sweeping.measures import MEASURES
+
+ROOT = Path(__file__).parents[1]
+RESULTS = (Band, LeadingMode, Fit, Outcome, Optimum, Inversion, Solution, Trajectory, Check)
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def members(name, cls):
+    fields = [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    for key in sorted({*fields, *vars(cls), *inspect.get_annotations(cls)}):
+        value = vars(cls).get(key)
+        if not key.startswith(("_", "tree_")):
+            shown = signature(value) if inspect.isfunction(value) else ""
+            yield f"{name}.{key}{shown}" + (
+                f" = {int(value)}" if isinstance(value, enum.Enum) else ""
+            )
+
+
+def flags():
+    for name, command in typer.main.get_command(app).commands.items():
+        yield name, [flag for p in command.params for flag in (*p.opts, *p.secondary_opts)]
+
+
+def surface():
+    for name in jf.__all__:
+        value = getattr(jf, name)
+        made_by_users = (
+            inspect.isfunction(value)
+            or name == "Model"
+            or (dataclasses.is_dataclass(value) and name != "Filter")
+        )
+        yield name + (signature(value) if made_by_users else "")
+        if inspect.isclass(value):
+            yield from members(name, value)
+    for name in jf.plot.__all__:
+        yield f"plot.{name}{signature(getattr(jf.plot, name))}"
+    for result in RESULTS:
+        yield from members(result.__name__, result)
+    yield f"measures: {' '.join(MEASURES)}"
+    for name, options in flags():
+        yield f"jaxfilter {name} {' '.join(options)}"
+
+
+def test_names_signatures_and_flags_are_pinned():
+    assert (
+        list(surface()) == Path(__file__).with_name("public_surface.txt").read_text().splitlines()
+    )
+
+
+def test_the_reference_pages_name_everything():
+    api, cli = ((ROOT / "docs" / page).read_text("utf-8") for page in ("api.md", "cli.md"))
+    names = [*jf.__all__, *jf.plot.__all__, *(key for key in vars(jf.Filter) if key[0] != "_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", api)] == []
+    options = {flag for _, given in flags() for flag in given if flag.startswith("--")}
+    assert [flag for flag in options if flag.replace("--no-", "--") not in cli] == []
+
+
+def test_importing_changes_no_setting_and_loads_no_heavy_library():
+    program = (
+        "import sys, jax; before = dict(jax.config.values); import jaxfilter;"
+        "assert before.items() <= jax.config.values.items();"
+        "print(*{name.split('.')[0] for name in sys.modules})"
+    )
+    loaded = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout
+    assert not {
+        "matplotlib",
+        "pandas",
+        "xarray",
+        "zarr",
+        "PIL",
+        "tifffile",
+        "libsbml",
+        "typer",
+    } & set(loaded.split())
+
+
+def test_imports_run_one_way():
+    core = {"kernels", "cell", "tissue", "filtering"}
+    jobs = {"sweeping", "fitting", "nonlinear"}
+    allowed = {"kernels": set(), "cell": {"kernels"}, "tissue": {"kernels"}, "filtering": core}
+    allowed |= dict.fromkeys([*jobs, "io", "plot"], core) | {"cli": {*core, *jobs, "io", "plot"}}
+    for layer, below in allowed.items():
+        for path in (ROOT / "jaxfilter" / layer).rglob("*.py"):
+            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+            used = {module.split(".")[1] for module in modules if module.startswith("jaxfilter.")}
+            assert used & allowed.keys() <= {layer, *below}, path
+
+
+if __name__ == "__main__":
+    print(*surface(), sep="\n")

@@ -29,6 +29,7 @@ def ours(problem: Problem) -> Params:
         readout=family.readout,
         input=family.input,
         free=family.free,
+        progress=False,
     ).model.params
 
 

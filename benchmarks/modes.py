@@ -94,6 +94,8 @@ def compare(
     ours, memory = timed(lambda: run(model)), compiled_memory(run, model)
     eigenvalues, found, rows = no_flux_eigenvalues(size).ravel(), np.ravel(ours.result), []
     for name, (baseline, count) in BASELINES[call].items():
+        if "control" in name and not every:
+            continue  # never the fastest, and its norm gives up on some of the larger cells
         count = min(count, 2**23 // len(system.b) ** 4) if "Kronecker" in name else count
         picked = np.linspace(0, size**2 - 1, min(count, size**2)).astype(int)
         arguments = jax.tree.map(lambda array: array.astype(dtype), (system, eigenvalues[picked]))

@@ -47,7 +47,8 @@ def sparse_newton(field: np.ndarray) -> np.ndarray:
             factors = scipy.sparse.linalg.splu(
                 (linear + scipy.sparse.diags_array(cubic)).tocsc(),
                 "MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.01,
+                diag_pivot_thresh=0,
+                options={"SymmetricMode": True},
             )
         x, last = x - factors.solve(value), size
     return x

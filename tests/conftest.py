@@ -1,6 +1,10 @@
+import gc
 import os
+from importlib.metadata import version
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if version("jaxlib").startswith("0.10."):  # compiles twice as fast; later versions lack the flag
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest
@@ -12,6 +16,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The tests' arrays are tiny, so nearly all of their time is compilation.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(scope="session")

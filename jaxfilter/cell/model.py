@@ -170,6 +170,10 @@ def _scalar(value: Any, what: str) -> Any:
     )
     if array.shape != () or array.dtype.kind not in "iuf":
         shown = f"an array of shape {array.shape}" if array.shape else repr(value)
+        if isinstance(value, str):
+            raise JaxfilterError(
+                f"{what} must be one real number, not the text {shown}. Remove the quotes."
+            )
         raise JaxfilterError(
             f"{what} must be one real number, not {shown}. For many values use sweep or "
             "jax.vmap; for values that differ between cells, use apply."

@@ -108,7 +108,6 @@ def fit(
         margin=margin,
         starts=starts,
         seed=seed,
-        progress=None,
     )
     found = {
         "success": result.success,

@@ -75,7 +75,6 @@ def simulate(
         noise=[{input: noise}] if noise else None,
         seed=seed,
         readouts=[readout],
-        progress=None,
     )
     values = course.state[readout]
     jf.save_field(output, values, tissue)

@@ -115,6 +115,8 @@ def _judge(
         stable = modal.stable(system, spectrum.eigenvalues(), spectrum.reach).all()
     if free := len(totals.free):
         stable &= ~(spectrum.has_uniform & _is_singular(system.a[0, :free, :free]))
+    if totals.replaced:
+        found &= _totals_hold(totals, x, p)
     verdicts = [
         (stable, Status.UNSTABLE),
         (decided, Status.UNDECIDED),
@@ -126,6 +128,18 @@ def _judge(
         verdicts,
         jnp.int32(Status.OK),
     )
+
+
+def _totals_hold(totals: Totals, x: Array, p: Params) -> Bool[Array, ""]:
+    """Sampling can miss a term that switches on only far away, and take its state for a total."""
+
+    def rates(x: Array) -> Array:
+        return totals.cell.uniform_rates(x, p, totals.row_sums)
+
+    weights, terms = totals.weights(p), jnp.abs(jax.jacfwd(rates)(x)) @ jnp.abs(x)
+    return ~(
+        jnp.abs(weights @ rates(x)) > jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(weights) @ terms
+    ).any()
 
 
 def _is_singular(a: Float[Array, "state state"]) -> Bool[Array, ""]:

@@ -66,7 +66,7 @@ class Filter(Guarded):
     def growth_rate(self) -> Float[Array, "*mode"]:
         """The dispersion relation: the largest real part of an eigenvalue of A."""
         self._binding.require_modes()
-        return responses.growth_rate(*self._linearized(needs_stability=False), self._spectrum)
+        return self._each_mode(responses.growth_rate, *self._linearized(needs_stability=False))
 
     def leading_mode(self) -> LeadingMode:
         """The growth rate, frequency and wavelength of the mode that grows fastest."""
@@ -81,7 +81,7 @@ class Filter(Guarded):
         """
         linear, ok = self._per_mode([readout], one_source(self.model._cell, input))
         w = None if frequency is None else _numbers(frequency, "frequency")
-        return self._with_steady_gain(responses.gain(linear, ok, self._spectrum, w), linear)
+        return self._with_steady_gain(self._each_mode(responses.gain, linear, ok, w), linear)
 
     def step_response(
         self, readout: str, input: Input, time: ArrayLike
@@ -91,7 +91,7 @@ class Filter(Guarded):
         It is defined for an unstable filter too. The time's axes come first.
         """
         linear, ok = self._per_mode([readout], one_source(self.model._cell, input), False)
-        result = responses.step_response(linear, ok, self._spectrum, _numbers(time, "time"))
+        result = self._each_mode(responses.step_response, linear, ok, _numbers(time, "time"))
         return self._with_steady_gain(result, linear)
 
     def passband(self, readout: str, input: Input) -> Band:
@@ -116,7 +116,7 @@ class Filter(Guarded):
         time = None if correlation_time is None else _numbers(correlation_time, "correlation time")
         if time is not None and (time.ndim or not (is_traced(time) or time > 0)):
             raise JaxfilterError("The correlation time must be one positive number.")
-        result = responses.variance(linear, ok, self._spectrum, time)
+        result = self._each_mode(responses.variance, linear, ok, time)
         return self._finite_noise(result, linear, readout, white=time is None)
 
     def power_spectrum(
@@ -124,8 +124,8 @@ class Filter(Guarded):
     ) -> Float[Array, "*batch_and_mode"]:
         """The two-sided spectrum under white noise: its integral over w / 2 pi is the variance."""
         linear, ok = self._per_mode([readout], sources(self.model._cell, inputs))
-        result = responses.power_spectrum(
-            linear, ok, self._spectrum, _numbers(frequency, "frequency")
+        result = self._each_mode(
+            responses.power_spectrum, linear, ok, _numbers(frequency, "frequency")
         )
         return self._with_steady_gain(result, linear)
 

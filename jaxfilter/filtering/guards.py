@@ -68,13 +68,28 @@ class Guarded:
             inputs.weights if inputs else (),
             self._guarded(self._status, needs_stability=needs_stability),
         )
-        if inputs and self._throw and (flag := known(ok)) is not None and not flag:
-            raise SteadyStateError(
+        if inputs and self._throw:
+            cause = (
                 f"At the steady state, {listing(names)} has no finite slope by "
-                f"{listing(inputs.names)}, "
-                "as happens with sqrt(0). Move the parameter or state a little off zero."
+                f"{listing(inputs.names)}"
+            )
+            remedy = (
+                f"{cause}, as happens with sqrt(0). Move the parameter or state a little off zero."
+            )
+            flag = known(ok)
+            ok = self._refuse(
+                ok, ~(ok if flag is None else flag), cause, lambda: SteadyStateError(remedy)
             )
         return linear, ok
+
+    def _each_mode(
+        self, core: Callable[..., Array], linear: Linearization, ok: Array, *more: Any
+    ) -> Array:
+        """A per-mode result. For a large cell, modes with equal eigenvalues share the work."""
+        costly = linear.system.states > 4 and self._own_spectrum is None
+        if costly and (distinct := self._binding.distinct) is not None:
+            return responses.spread(core(linear, ok, distinct[0], *more), distinct[1])
+        return core(linear, ok, self._spectrum, *more)
 
     def _refuse(self, result: T, bad: Any, summary: str, error: Callable[[], Exception]) -> T:
         """Raise `error()` if `bad`. Traced code can raise only a fixed `summary`, as it runs."""

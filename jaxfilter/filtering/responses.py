@@ -63,6 +63,11 @@ def _for_each(function: Any, values: Array) -> Array:
     return results.reshape(values.shape + results.shape[1:])
 
 
+@compiled()
+def spread(results: Array, index: Array) -> Array:
+    return results[..., index]
+
+
 def _gains_at(system: System, spectrum: Spectrum, frequency: Array) -> Array:
     return modal.gain(modal.at_frequency(system, frequency), spectrum.eigenvalues(), spectrum.reach)
 

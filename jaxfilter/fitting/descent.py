@@ -14,14 +14,23 @@ from jaxfilter.fitting.objective import Evaluation
 _LONGEST_STEP = 0.3
 _FIRST_DAMPING = 1e-3
 _PATIENCE = 40  # steps without a better result, after which a search that has not succeeded ends
-_POLISH = 1e-2  # a result this share of the tolerance from its targets ends the search
+_POLISH = 0.05  # a result this share of the tolerance from its targets ends the search
 
 
 class Candidate(NamedTuple):
     unit: np.ndarray
-    at: Evaluation
     shortfall: float
     met: bool
+    batch: Evaluation
+    row: int
+
+    @property
+    def loss(self) -> float:
+        return float(self.batch.loss[self.row])
+
+    @property
+    def at(self) -> Evaluation:
+        return jax.tree.map(lambda leaf: leaf[self.row], self.batch)
 
 
 class Descent(NamedTuple):
@@ -63,12 +72,7 @@ def descend(
     history, best, waited = [], (np.inf, np.inf), 0
 
     def candidates(rows: np.ndarray) -> list[Candidate]:
-        return [
-            Candidate(
-                unit[i], jax.tree.map(lambda leaf, i=i: leaf[i], at), shortfall[i], bool(met[i])
-            )
-            for i in rows
-        ]
+        return [Candidate(unit[i], shortfall[i], bool(met[i]), at, i) for i in rows]
 
     for step in range(steps + 1):
         shortfall = _shortfall(at, margin)
@@ -115,7 +119,7 @@ def descend(
     # Among results that are as good as exact, the one nearest the present parameters wins.
     distance = np.linalg.norm(unit - current, axis=1)
     order = np.lexsort(
-        (np.where(worst <= 10 * _POLISH, -1 / (distance + 1e-9), loss), ~met, shortfall)
+        (np.where(worst <= 2 * _POLISH, -1 / (distance + 1e-9), loss), ~met, shortfall)
     )
     others = [i for i in order[1:] if shortfall[i] == 0 and (met[i] or resting[i])]
     return Descent(candidates(np.array([order[0], *others[:16]])) + retired, np.array(history))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -38,7 +39,7 @@ def fit(
     starts: int = 24,
     steps: int = 200,
     seed: int = 0,
-    progress: bool | None = False,
+    progress: bool | None = None,
 ) -> Fit:
     """Find parameters that meet the targets while the tissue stays stable.
 
@@ -52,7 +53,7 @@ def fit(
         starts: how many run at once. Those that get stuck begin again elsewhere.
         steps: the most steps to take.
         seed: for the starts.
-        progress: whether to show a bar; None shows it only on a terminal.
+        progress: whether to show a bar; by default, only on a terminal.
     """
     binding, totals = prepare(model, tissue)
     given = list(targets) if isinstance(targets, Sequence) else [targets]
@@ -75,16 +76,17 @@ def fit(
         moves_state=any(model._cell.parameters[i] in box.names for i in moving_parameters(totals)),
         sees_every_cell=span is None or any(isinstance(goal, Pattern | Target) for goal in goals),
     )
-    model_there, goals_there = jax.device_put(jax.tree.map(as_real, (model, goals)))
+    constants, shapes = _packed((model, goals))
     current = box.unit(np.array([model.params[name] for name in box.names], float))
     tolerances = np.array([goal.tolerance for goal in goals])
     lost = False
 
     def evaluate(unit: np.ndarray) -> Evaluation:
         nonlocal lost
-        arguments = as_real(box.values(unit)), as_real(box.slopes(unit))
+        values = box.values(unit)
+        arguments = as_real(values), as_real(box.slopes(values))
         result = jax.tree.map(
-            np.asarray, objective.evaluate(problem, model_there, goals_there, span, *arguments)
+            np.asarray, objective.evaluate(problem, shapes, constants, span, *arguments)
         )
         lost |= bool(np.isnan(result.growth).any())
         return result
@@ -125,6 +127,13 @@ def fit(
         at_bounds=at_bounds,
         undetermined=_undetermined(box, best),
     )
+
+
+def _packed(tree: Any) -> tuple[jax.Array, objective.Shapes]:
+    """Every number in one array, which crosses to the device far sooner than many scalars."""
+    leaves, structure = jax.tree.flatten(tree)
+    numbers = as_real(np.concatenate([np.ravel(leaf) for leaf in leaves]))
+    return jax.device_put(numbers), (structure, tuple(map(np.shape, leaves)))
 
 
 def _hashable(model: Model, input: Input | None) -> str | tuple[tuple[str, float], ...] | None:
@@ -185,7 +194,7 @@ def _alternatives(box: Box, candidates: list[Candidate]) -> list[Optimum]:
             np.abs(candidate.unit - k.unit).max() > _DISTINCT for k in kept
         ):
             kept.append(candidate)
-    return [Optimum(_params(box, c), float(c.at.loss), bool(c.met)) for c in kept[1:]]
+    return [Optimum(_params(box, c), c.loss, bool(c.met)) for c in kept[1:]]
 
 
 def _undetermined(box: Box, best: Candidate) -> list[dict[str, float]]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -24,36 +25,27 @@ from jaxfilter.tracing import compiled
 _VALUES_AT_ONCE = 2**22  # cells times starts times parameters, for targets that see every cell
 
 
-class Box(NamedTuple):
+class Box:
     """The bounds as a unit cube. A positive range is spread evenly in its logarithm."""
 
-    names: tuple[str, ...]
-    low: np.ndarray
-    high: np.ndarray
-
-    @property
-    def is_log(self) -> np.ndarray:
-        return self.low > 0
+    def __init__(self, names: tuple[str, ...], low: np.ndarray, high: np.ndarray) -> None:
+        self.names, self._low, self._high, self._is_log = names, low, high, low > 0
+        self._origin = self._warped(low)
+        self.widths = self._warped(high) - self._origin
 
     def _warped(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.is_log, np.log(np.where(self.is_log, values, 1)), values)
-
-    @property
-    def widths(self) -> np.ndarray:
-        return self._warped(self.high) - self._warped(self.low)
+        return np.log(values, out=values.copy(), where=self._is_log)
 
     def values(self, unit: np.ndarray) -> np.ndarray:
-        warped = self._warped(self.low) + unit * self.widths
-        values = np.where(self.is_log, np.exp(np.where(self.is_log, warped, 0)), warped)
-        return np.where(unit <= 0, self.low, np.where(unit >= 1, self.high, values))
+        values = self._origin + unit * self.widths
+        return np.exp(values, out=values, where=self._is_log).clip(self._low, self._high)
 
-    def slopes(self, unit: np.ndarray) -> np.ndarray:
-        return np.where(self.is_log, self.values(unit), 1) * self.widths
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Of the values, by the place in the cube."""
+        return np.where(self._is_log, values, 1) * self.widths
 
     def unit(self, values: np.ndarray) -> np.ndarray:
-        return (
-            self._warped(np.clip(values, self.low, self.high)) - self._warped(self.low)
-        ) / self.widths
+        return (self._warped(values.clip(self._low, self._high)) - self._origin) / self.widths
 
 
 def as_box(model: Model, free: Mapping[str, tuple[float, float]]) -> Box:
@@ -102,15 +94,20 @@ class Problem:
         return dict(self.input) if isinstance(self.input, tuple) else self.input
 
 
-@compiled("problem")
+Shapes = tuple[Any, tuple[tuple[int, ...], ...]]  # of the model and the goals, and of their leaves
+
+
+@compiled("problem", "shapes")
 def evaluate(
     problem: Problem,
-    model: Model,
-    goals: tuple[Goal, ...],
+    shapes: Shapes,
+    constants: Float[Array, " number"],
     span: Span | None,
     values: Float[Array, "start free"],
     slopes: Float[Array, "start free"],
 ) -> Evaluation:
+    pieces = jnp.split(constants, np.cumsum([math.prod(shape) for shape in shapes[1]])[:-1])
+    model, goals = jax.tree.unflatten(shapes[0], map(jnp.reshape, pieces, shapes[1]))
     start, count = jnp.stack(model._start), len(values)
     if problem.moves_state:
         columns = dict(zip(problem.names, values.T, strict=True))

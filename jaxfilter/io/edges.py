@@ -45,6 +45,8 @@ def read_edges(
     usable = [i for i in range(width) if lower[i] not in ("", "unnamed: 0", "index")]
     ends = [next((i for i in usable if lower[i] in words), None) for words in (_SOURCES, _TARGETS)]
     source, target = [i for i in ends if i is not None] if None not in ends else (usable * 2)[:2]
+    if "weight" in (lower[source], lower[target]):
+        raise sheet.fail("it has only one column of ids beside the weights. An edge needs two.")
     others = [i for i in usable if i not in (source, target) and lower[i] != "id"]
     numeric = [
         i

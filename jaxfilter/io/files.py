@@ -19,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+_WINDOWS_1252 = {0xDC00 + i: bytes([i]).decode("cp1252", "replace") for i in range(128, 256)}
+
 
 def existing(path: PathLike, most_bytes: float = float("inf")) -> Path:
     file = Path(path).expanduser()
@@ -53,10 +55,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         if (encoding := encoding or _marked_encoding(data)) is not None:
             text = data.decode(encoding)
         else:
-            try:
-                text = data.decode("utf-8")
-            except UnicodeDecodeError:
-                text = data.decode("cp1252", errors="replace")
+            # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
+            text = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
     if "\0" in text:
         raise JaxfilterError(f"{path} is not a text file. If it is a spreadsheet, save it as CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")

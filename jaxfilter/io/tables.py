@@ -34,6 +34,8 @@ class Table(NamedTuple):
         if isinstance(column, int) and 0 <= column < len(names):
             place = column
         else:
+            alike = [name for name in names if name.casefold() == str(column).casefold()]
+            column = alike[0] if len(alike) == 1 else column
             place = names.index(name := resolve(column, names, "column", f" in {self.sheet.path}"))
             if names.count(name) > 1:
                 raise self.sheet.fail(f"two columns are named {name!r}. Rename one.")

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -14,7 +15,10 @@ from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.io.files import existing, read_text, reading
 
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009", "--   ", "\u200b\ufeff")
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|%|//)")
+_TYPOGRAPHY |= {
+    code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)
+}  # full-width digits and signs
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|%|//|```)")
 _MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|-|\?|#.*", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,]+([ '][0-9]{3}[0-9.,]*)*([eE][-+]?[0-9]+)?")
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -96,7 +100,8 @@ def is_value(cell: str) -> bool:
 def read_sheet(path: Path, options: TextOptions, least_columns: int = 1) -> Sheet:
     if options.decimal is not None:
         resolve(options.decimal, ".,", "decimal mark")
-    text = read_text(existing(path, limits.TABLE_BYTES), options.encoding).translate(_TYPOGRAPHY)
+    text = read_text(existing(path, limits.TABLE_BYTES), options.encoding)
+    text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -183,6 +188,10 @@ def _without_titles(rows: list[Row], delimiter: str) -> list[Row]:
             return False
         if first.endswith(":"):
             return True
+        # A short row that names a cell of the rows below is a faulty edge, not a title.
+        names = {cell for cell in (first, *rest[:1]) if not is_value(cell)}
+        if rest and any(names & {*other.cells[:2]} for other in rows if other.line > row.line):
+            return False
         # R leaves out the name of the index column, so its header is one cell short.
         is_header = width(row) == usual or (
             width(row) == usual - 1 > 1 and following.cells[0] == "1"

@@ -101,9 +101,15 @@ def _array_kind(file: Path, array: np.ndarray) -> str:
 
 def _text_kind(sheet: Sheet) -> str:
     top, count, width = sheet.rows[0], len(sheet.rows), len(sheet.rows[-1].cells)
+    labels = {row.cells[0] for row in sheet.rows[1:]}
     if (
-        sorted(top.cells[1 - width :]) == sorted(row.cells[0] for row in sheet.rows[1:])
-        and width > 2
+        width > 2
+        and sum(cell in labels and not is_value(cell) for cell in top.cells) > 1
+        and not is_value(top.cells[-1])
+    ):
+        return "adjacency"
+    if width > 2 and (
+        (count == 1 and not top.cells[0]) or sorted(top.cells[1 - width :]) == sorted(labels)
     ):
         return "adjacency"
     has_names = not all(map(is_value, top.cells[1:] or top.cells))

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxfilter.kernels import general, reduced
@@ -22,18 +23,27 @@ from jaxfilter.tracing import with_own_rules
 Roots = Complex[Array, " mode"]
 
 _CHUNK = 2**15
+_OCTAVE_BITS = 7  # a root more than 2^128 times smaller than the largest counts as zero
 
 
-def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode"]:
-    """The eigenvalue of A with the largest real part, leaving out those of held totals."""
+def rightmost(
+    system: System, eigenvalues: Eigenvalues, bits: int | None = None
+) -> Complex[Array, "*mode"]:
+    """The eigenvalue of A with the largest real part, leaving out those of held totals.
+
+    With `bits`, that many of its leading bits are enough.
+    """
     fixed = jax.lax.stop_gradient(system)
     if system.reducible and not jnp.iscomplexobj(eigenvalues):
         unit = reduced.units(fixed, jnp.abs(eigenvalues).max())
         table, size = reduced.characteristic(fixed, unit), _CHUNK
 
         def find(values: Eigenvalues) -> Roots:
-            root, blur = _polynomial_root(reduced.in_s(table, unit, values[0]))
-            return _sharpen(fixed, values, root * unit.rate, blur * unit.rate)
+            polynomial = reduced.in_s(table, unit, values[0])
+            root = _polynomial_root(polynomial, bits)
+            if bits is not None:
+                return root * unit.rate
+            return _sharpen(fixed, values, root * unit.rate, _blur(polynomial, root) * unit.rate)
 
     else:
         size = general.chunk_size(system)
@@ -50,53 +60,57 @@ def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode
     return in_chunks(some, eigenvalues, size)
 
 
-def _polynomial_root(polynomial: Polynomial) -> tuple[Roots, Float[Array, " mode"]]:
-    """The rightmost root, and how far rounding in the coefficients can have moved it.
+def _polynomial_root(polynomial: Polynomial, bits: int | None) -> Roots:
+    """The rightmost root. Its real part is the least shift that passes Routh's test.
 
-    Its real part is the least shift that passes Routh's test. That is found one bit of the
-    floating-point number at a time, which cannot fail and is exact for small roots too.
+    That is bisected on the floating-point number's own bits, which cannot fail, and is as
+    precise for a small root as for a large one.
     """
-    dtype = polynomial[0].dtype
+    dtype, degree = polynomial[0].dtype, len(polynomial) - 1
     info = jnp.finfo(dtype)
-    integer = jnp.dtype(f"int{info.bits}")
-    decays = is_stable(polynomial)
-    sign = jnp.where(decays, -1, 1).astype(dtype)
+    integer, decays = jnp.dtype(f"int{info.bits}"), is_stable(polynomial)
     # No root is larger than this (Fujiwara), so no trial need overflow.
-    degree, magnitudes = len(polynomial) - 1, [jnp.abs(coefficient) for coefficient in polynomial]
-    largest = 2 * functools.reduce(
-        jnp.maximum, [m ** (1 / (degree - k)) for k, m in enumerate(magnitudes[:-1])]
+    sizes = [jnp.abs(c) ** (1 / (degree - k)) for k, c in enumerate(polynomial[:-1])]
+    largest = jax.lax.bitcast_convert_type(2 * functools.reduce(jnp.maximum, sizes), integer)
+    span = 1 << (info.nmant + _OCTAVE_BITS)
+
+    def shift(pattern: Array) -> Array:
+        size = jax.lax.bitcast_convert_type(pattern, dtype)
+        return jnp.where(decays, -size, size)
+
+    def halve(pattern: Array, step: Array) -> tuple[Array, None]:
+        unchanged = is_stable(shifted(polynomial, shift(pattern + step))) == decays
+        return jnp.where(unchanged, pattern + step, pattern), None
+
+    steps = (span >> np.arange(1, _OCTAVE_BITS + min(bits or info.nmant, info.nmant) + 1)).astype(
+        integer
     )
-
-    def shift(bits: Array) -> Array:
-        return sign * jax.lax.bitcast_convert_type(bits, dtype)
-
-    def set_bit(index: Array, bits: Array) -> Array:
-        trial = bits | (jnp.ones((), integer) << (info.bits - 2 - index).astype(integer))
-        passes = is_stable(shifted(polynomial, shift(trial)))
-        return jnp.where((passes == decays) & (jnp.abs(shift(trial)) < largest), trial, bits)
-
-    bits = jax.lax.fori_loop(0, info.bits - 1, set_bit, jnp.zeros(decays.shape, integer))
-    real = shift(bits)
+    least = jnp.maximum(largest - span, 0)
+    pattern = jax.lax.scan(halve, least, steps)[0]
+    real = jnp.where(pattern > least, shift(pattern), 0)
     root = jax.lax.complex(real, jnp.zeros_like(real))
+    if degree < 2:
+        return root
+    # A pair on the axis is the root of the table's quadratic row.
+    column, _ = routh(shifted(polynomial, shift(jnp.where(decays, pattern, pattern + steps[-1]))))
+    pair = jax.lax.complex(real, jnp.sqrt(jnp.abs(column[-1] / column[-3])))
+    misfits = [jnp.abs(horner(polynomial, s)) / _rounding(polynomial, s) for s in (root, pair)]
+    return jnp.where((misfits[1] < misfits[0]) & (misfits[0] > 100), pair, root)
 
-    def rounding(s: Roots) -> Array:
-        return info.eps * horner(magnitudes, jnp.abs(s)) + info.tiny
 
-    if len(polynomial) > 2:
-        # A pair on the axis is the root of the table's quadratic row.
-        column, _ = routh(
-            shifted(polynomial, shift(bits + jnp.where(decays, 0, 1).astype(integer)))
-        )
-        pair = jax.lax.complex(real, jnp.sqrt(jnp.abs(column[-1] / column[-3])))
-        misfits = [jnp.abs(horner(polynomial, s)) / rounding(s) for s in (root, pair)]
-        root = jnp.where((misfits[1] < misfits[0]) & (misfits[0] > 100), pair, root)
-    # The root moves by the least of (rounding / k-th Taylor coefficient)^(1/k).
-    blur, taylor = jnp.full_like(real, jnp.inf), polynomial
-    error = rounding(root) + jnp.abs(horner(polynomial, root))
+def _rounding(polynomial: Polynomial, s: Roots) -> Float[Array, " mode"]:
+    info = jnp.finfo(s.dtype)
+    return info.eps * horner([jnp.abs(c) for c in polynomial], jnp.abs(s)) + info.tiny
+
+
+def _blur(polynomial: Polynomial, root: Roots) -> Float[Array, " mode"]:
+    """How far the true root may be: the least of (error / k-th Taylor coefficient)^(1/k)."""
+    blur, taylor = jnp.full_like(root.real, jnp.inf), polynomial
+    error = _rounding(polynomial, root) + jnp.abs(horner(polynomial, root))
     for order in range(1, len(polynomial)):
         taylor = [coefficient / order for coefficient in derivative(taylor)]
         blur = jnp.fmin(blur, (error / jnp.abs(horner(taylor, root))) ** (1 / order))
-    return root, blur
+    return blur
 
 
 def _resolvent(a: Matrices, s: Roots) -> Matrices:
@@ -109,7 +123,7 @@ def _sharpen(system: System, values: Eigenvalues, root: Roots, blur: Array) -> R
     Laguerre's iteration closes in from the right, with its sums taken from the resolvent.
     """
     n, eps = system.states, jnp.finfo(blur.dtype).eps
-    blurred = blur > eps**0.72 * jnp.abs(root)
+    blurred = blur > eps**0.62 * jnp.abs(root)
 
     def step(loop: tuple) -> tuple:
         count, s, moving = loop
@@ -163,7 +177,7 @@ def highest(system: System, samples: Float[Array, " sample"]) -> Float[Array, ""
 
     def narrow(_: int, loop: tuple) -> tuple:
         points = loop[0]
-        roots = rightmost(fixed, points[None])
+        roots = rightmost(fixed, points[None], bits=17)
         best = roots.real.argmax()
         first, last = (points[jnp.clip(best + step, 0, len(points) - 1)] for step in (-1, 1))
         return first + (last - first) * shares, points[best], roots[best]

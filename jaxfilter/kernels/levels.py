@@ -38,6 +38,11 @@ class Levels(NamedTuple):
             (self.outer_k2[:, None] + self.inner_k2[None]).ravel(),
         )
 
+    def below(self, points: Float[Array, " point"]) -> Float[Array, " point"]:
+        """The largest eigenvalue under each point, or -inf."""
+        index = _count_below(self.inner, points[:, None] - self.outer[None]) - 1
+        return jnp.where(index >= 0, self.outer[None] + self.inner[index], -jnp.inf).max(axis=1)
+
     def around(self, points: list[Array]) -> tuple[Float[Array, " level"], Float[Array, " level"]]:
         """The two ends and the eigenvalues next to each point, with their squared wavenumbers."""
         values = [jnp.stack([self.low, self.high])]

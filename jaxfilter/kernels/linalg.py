@@ -1,10 +1,9 @@
-"""Small dense solves with the batch axes last, in plain array operations.
+"""Dense solves with the batch axes last, small ones in plain array operations.
 
-On small matrices this beats a LAPACK call for each, and it lowers to any device.
+That beats a LAPACK call for each matrix, and it lowers to any device.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -16,10 +15,9 @@ from jaxfilter.tracing import with_own_rules
 
 Matrices = Inexact[Array, "row column *batch"]
 
-_SCALAR_ROWS = 4  # rows. Unrolled elimination is faster, but compiles slowly as it grows.
-_MOST_UNROLLED = 24
+_SCALAR_ROWS = 4  # fastest of all, but its compile time grows as the cube
+_LOOPED_ROWS = 8  # as far as the reduced path goes, which calls no LAPACK
 _FOLDED_TERMS = 8
-_MANY = 256  # matrices in a batch, for which that compile time pays
 
 
 def identity_like(a: Matrices) -> Matrices:
@@ -46,14 +44,12 @@ def inverse(a: Matrices) -> Matrices:
 @jax.custom_jvp
 def solve(a: Matrices, b: Matrices) -> Matrices:
     """a^-1 b, by elimination with partial pivoting. A singular matrix gives inf or NaN."""
-    n = len(a)
-    if n > _MOST_UNROLLED:
-        a, b = (jnp.moveaxis(m, (0, 1), (-2, -1)) for m in (a, b))
-        return jnp.moveaxis(jnp.linalg.solve(a, b), (-2, -1), (0, 1))
-    if n <= _SCALAR_ROWS:
+    if len(a) <= _SCALAR_ROWS:
         return _by_scalars(a, b)
-    unrolled = math.prod(a.shape[2:]) >= _MANY and b.shape[1] < n
-    return (_unrolled if unrolled else _looped)(jnp.concatenate([a, b], axis=1))
+    if len(a) <= _LOOPED_ROWS:
+        return _looped(jnp.concatenate([a, b], axis=1))
+    a, b = (jnp.moveaxis(m, (0, 1), (-2, -1)) for m in (a, b))
+    return jnp.moveaxis(jnp.linalg.solve(a, b), (-2, -1), (0, 1))
 
 
 def _by_scalars(a: Matrices, b: Matrices) -> Matrices:
@@ -89,35 +85,6 @@ def _looped(rows: Matrices) -> Matrices:
         return jnp.where(place == k, pivot, rows - rows[:, k, None] * pivot)
 
     return jax.lax.fori_loop(0, n, eliminate, rows)[:, n:]
-
-
-def _unrolled(rest: Matrices) -> Matrices:
-    n, upper = len(rest), []
-    for _ in range(n):
-        pivot, others = _pivot(rest)
-        row = pivot[1:] / pivot[0]
-        upper.append(row)
-        rest = others[:, 1:] - others[:, :1] * row[None]
-    solution = upper[-1][None]
-    for row in reversed(upper[:-1]):
-        known = len(solution)
-        value = row[known:] - (row[:known, None] * solution).sum(axis=0)
-        solution = jnp.concatenate([value[None], solution])
-    return solution
-
-
-def _pivot(rows: Matrices) -> tuple[Array, Matrices]:
-    """The row with the largest first entry, and the others."""
-    first = rows[:, 0]
-    sizes = jnp.abs(first.real) + jnp.abs(first.imag) if jnp.iscomplexobj(rows) else jnp.abs(first)
-    best, index, pivot = sizes[0], jnp.zeros(sizes.shape[1:], jnp.int32), rows[0]
-    for i in range(1, len(rows)):
-        index = jnp.where(sizes[i] > best, i, index)
-        best = jnp.maximum(best, sizes[i])
-    for i in range(1, len(rows)):
-        pivot = jnp.where(index == i, rows[i], pivot)
-    place = np.arange(1, len(rows), dtype=np.int32).reshape((-1,) + (1,) * (rows.ndim - 1))
-    return pivot, jnp.where(place == index, rows[0], rows[1:])
 
 
 @solve.defjvp

@@ -12,11 +12,14 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxfilter.kernels import growth, modal, reduced
 from jaxfilter.kernels.levels import Levels
+from jaxfilter.kernels.lyapunov import lyapunov
 from jaxfilter.kernels.minors import determinant
 from jaxfilter.kernels.polynomials import Polynomial, derivative, real_roots
 from jaxfilter.kernels.system import System
 
 Samples = tuple[Float[Array, " level"], Float[Array, " level"]]  # eigenvalues, wavenumbers squared
+
+_MARCHES = 8
 
 
 def _reach(levels: Levels) -> Array:
@@ -67,10 +70,39 @@ def _stability_samples(system: System, levels: Levels) -> tuple[Samples, Bool[Ar
     return samples, reduced.stable(table, unit, samples[0])
 
 
+def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
+    """Walk down the spectrum in several places at once, skipping the modes that are proven stable.
+
+    If A Q + Q A' = -I, then A - d K is stable for as long as -I - d (K Q + Q K') stays negative.
+    """
+    eps, k = jnp.finfo(system.a.dtype).eps, system.a[1]
+    identity = jnp.broadcast_to(jnp.eye(system.states), (_MARCHES, *k.shape))
+    cuts = levels.high + (levels.low - levels.high) * jnp.linspace(0, 1, _MARCHES + 1)[1:-1] ** 2
+    ends = jnp.append(cuts, levels.low)
+
+    def step(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        walking = loop[0] >= ends
+        here = jnp.where(walking, loop[0], levels.high)
+        q, decays = lyapunov(jnp.moveaxis(system.matrices(here[None]), -1, 0), identity)
+        change = -(k @ q + q @ k.T)
+        worst = (
+            jnp.where(identity > 0, change, jnp.abs(change)).sum(axis=2).max(axis=1)
+        )  # Gershgorin
+        proven = jnp.where(worst > 0, 0.8 / worst, jnp.inf)
+        proven = jnp.where((here == 0) & (system.held > 0), 0, proven)
+        beyond = levels.below(here - jnp.maximum(proven, 4 * eps * jnp.abs(here)))
+        return jnp.where(walking, beyond, -jnp.inf), decays.all()
+
+    start = (jnp.append(levels.high, levels.below(cuts)), jnp.array(True))
+    return jax.lax.while_loop(lambda loop: loop[1] & (loop[0] >= ends).any(), step, start)[1]
+
+
 def all_stable(system: System, levels: Levels) -> Bool[Array, ""]:
     system = jax.lax.stop_gradient(system)
     if _can_search_stability(system, levels):
         return _stability_samples(system, levels)[1].all()
+    if not system.reducible and levels.size > 8 * _MARCHES:
+        return _stable_by_marching(system, levels)
     return modal.stable(system, levels.everything()[0][None], _reach(levels)).all()
 
 

@@ -79,7 +79,7 @@ def simulate(
     readouts: Sequence[str] | None = None,
     tolerance: float = 1e-4,
     step: float | None = None,
-    progress: bool | None = False,
+    progress: bool | None = None,
 ) -> Trajectory:
     """Integrate the nonlinear tissue from time 0, keeping only the frames at `times`.
 
@@ -97,7 +97,7 @@ def simulate(
         tolerance: on each step's error, as a share of the deviation from the homogeneous state.
             It applies without noise.
         step: the time step with noise; by default a tenth of the cell's fastest time scale.
-        progress: whether to show a bar; None shows it only on a terminal.
+        progress: whether to show a bar; by default, only on a terminal.
     """
     if not is_plain():
         raise JaxfilterError(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
@@ -79,6 +79,17 @@ class Binding:
         if not getattr(self.modal, "_decomposed", True):
             return None
         return tuple(tuple(carrier._eigenvalue_parts()) for carrier in self.carriers)
+
+    @functools.cached_property
+    def distinct(self) -> tuple[Spectrum, Int[Array, "*mode"]] | None:
+        """Each eigenvalue once, and its place for each mode; None if that would save little."""
+        if len(self.carriers) > 1 or not 256 <= self.modal.size <= 2**22:
+            return None
+        values, index = np.unique(self.modal.eigenvalues, return_inverse=True)
+        if len(values) > 0.7 * self.modal.size:
+            return None
+        values, index = self._arrays((values, index.astype(np.int32)))
+        return self.spectrum._replace(parts=((values,),)), index
 
     @functools.cached_property
     def squared_wavenumbers(self) -> Float[Array, "*mode"]:

@@ -78,3 +78,8 @@ def test_slow_decay_is_no_total():
     model = reference.model({"a": "b - a - d*a + d", "b": "a - b"}, {"d": 1e-9}, start={"a": 5})
     filt = jf.analyze(model, jf.ring(3))
     assert filt.conserved == [] and filt.steady_state["a"] == pytest.approx(1, rel=1e-6)
+
+
+def test_a_term_that_switches_on_far_away_is_not_passed_over():
+    model = reference.model({"a": "1e6 - a", "b": "max(a - 1e5, 0)"})
+    assert jf.analyze(model, jf.ring(3), throw=False).status == jf.Status.NO_STEADY_STATE

@@ -80,6 +80,12 @@ def test_no_usable_steady_state(equation, start, status, message):
     assert jf.analyze(model, jf.ring(3), throw=False).status == status
 
 
+def test_an_input_with_no_finite_slope():
+    filt = jf.analyze(reference.model({"x": "1 + sqrt(u) - x"}, {"u": 0}), jf.ring(3))
+    with pytest.raises(jf.SteadyStateError, match="no finite slope by u"):
+        filt.gain("x", "u")
+
+
 def test_a_zero_decay_rate_is_not_stable_by_rounding():
     model = reference.model({"a": "0.3*b - 0.7*a - d*a", "b": "0.7*a - 0.3*b"}, {"d": 0.0})
     filt = jf.analyze(model, jf.ring(3))

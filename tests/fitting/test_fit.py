@@ -4,6 +4,8 @@ import pytest
 import scipy.optimize
 
 import jaxfilter as jf
+from benchmarks.fit_problems import problems
+from benchmarks.fitting import ours
 from tests import reference
 
 PATH = {"readout": "sox9", "input": "u"}
@@ -108,7 +110,9 @@ def test_passband_edges_from_a_start_with_no_steady_state():
 )
 def test_open_ends_on_hexagons(target, kind, edges):
     tissue = jf.hexagonal((30, 30))
-    result = jf.fit(BLURS, tissue, target, free={"D": (1e-3, 100), "E": (1, 9), "w": (0, 1)}, **BLURRED)
+    result = jf.fit(
+        BLURS, tissue, target, free={"D": (1e-3, 100), "E": (1, 9), "w": (0, 1)}, **BLURRED
+    )
     band = jf.analyze(result.model, tissue).passband("z", "u")
     assert result.success and band.kind == kind
     np.testing.assert_allclose(band.edges, edges, rtol=0.01)
@@ -165,6 +169,11 @@ def test_patterns_with_and_without_their_prepattern(digits):
     ):
         result = jf.fit(digits, tissue, target, free={"l": (0.3, 6)}, starts=8, **PATH)
         assert result.success and result.params["l"] == pytest.approx(1.2, rel=accuracy)
+
+
+def test_some_of_the_benchmarks_problems():
+    for problem in list(problems(39))[2::12]:
+        assert problem.is_solved_by(ours(problem))
 
 
 def test_sensitivities_agree_with_finite_differences(plate):

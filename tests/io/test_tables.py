@@ -34,6 +34,7 @@ def load(tmp_path):
         CLEAN.replace("-", "\u2212"),
         "# a note, with commas\n\n" + CLEAN + "\n\n",
         "Wing disc 3\n" + CLEAN,
+        "```\n" + CLEAN.replace("1.5", "\uff11\uff0e\uff15") + "```\n",
         "Wing disc,,\nDate:,2024-01-02,\n\n" + CLEAN,
         "sep=;\n" + CLEAN.replace(",", ";"),
         ",0,1,2\n0,1.5,-2.25,3.0\n1,0.125,1234.5,-6.5\n",

@@ -65,6 +65,19 @@ def test_ambiguity_is_named_and_can_be_settled(load, text, message, options, exp
     np.testing.assert_array_equal(adjacency(load(text, **options)), expected)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\nb,c,1\nc,d,2\nd,e,2\n", "line 1: it has 2 cell"),
+        ("target,weight\na,1\nb,2\n", "only one column of ids"),
+        (",a,b,c\na,0,1,\nb,1,0,\nc,0,1,\n", "no value"),
+    ],
+)
+def test_damaged_files_are_not_read_as_something_else(load, text, message):
+    with pytest.raises(jf.JaxfilterError, match=message):
+        load(text)
+
+
 def test_binary_matrices(tmp_path):
     np.save(tmp_path / "a.npy", PATH)
     scipy.io.mmwrite(tmp_path / "a.mtx", scipy.sparse.coo_array(PATH))

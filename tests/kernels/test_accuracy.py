@@ -109,7 +109,7 @@ def test_growth_and_stability_of_any_matrix(states):
         np.testing.assert_array_equal(np.isinf(variance), expected > 0)
 
 
-@pytest.mark.parametrize("states", [2, 4, 6])
+@pytest.mark.parametrize("states", [2, 4, 6, 9])
 def test_the_search_finds_narrow_unstable_bands(states):
     values = np.sort(-(np.linspace(0, 3, 8000) ** 2))
     levels = Levels(np.zeros(1), values, np.zeros(1), -values)

@@ -1,0 +1,55 @@
+"""Sweeps, fits and `solve` lower for CUDA, which needs no GPU to check."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfilter as jf
+from jaxfilter.fitting import objective
+from jaxfilter.sweeping import engine
+
+PATH = {"readout": "sox9", "input": "u"}
+
+
+def assert_stays_on_the_device(function, *arguments):
+    text = function.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert not re.findall(r"callback|lapack|hybrid|solver", text)
+
+
+def test_sweep(digits, monkeypatch):
+    lowered = []
+
+    def lower_instead(function, shared, arguments, blocks, block):
+        blocked = jax.tree.map(lambda a: np.resize(a, (blocks, block, *a.shape[1:])), arguments)
+        assert_stays_on_the_device(function, shared, blocked)
+        lowered.append(function)
+        results = jax.eval_shape(function, shared, blocked)
+        # Zeros say that no search has ended, so every kind of search is reached.
+        return jax.tree.map(lambda r: np.zeros(r.shape[1:], r.dtype), results)
+
+    monkeypatch.setattr(engine, "_in_blocks", lower_instead)
+    measures = ["turing", "instability", "peak_gain", "passband_edges", "total_variance"]
+    jf.sweep(digits, jf.grid((40, 40)), {"k2": [1, 2]}, measures=measures, **PATH)
+    assert len(set(lowered)) == 3
+
+
+def test_fit(digits, monkeypatch):
+    evaluate = jax.jit(objective.evaluate, static_argnums=(0, 1))
+
+    def lower_instead(*arguments):
+        assert_stays_on_the_device(evaluate, *arguments)
+        raise InterruptedError
+
+    monkeypatch.setattr(objective, "evaluate", lower_instead)
+    with pytest.raises(InterruptedError):
+        jf.fit(digits, jf.grid((40, 40)), jf.Wavelength(12.0), free={"k2": (0.5, 2)}, **PATH)
+
+
+def test_solve_and_its_gradient(digits):
+    def total(field):
+        return jf.solve(digits, jf.ring(21), {"u": field}, throw=False).state["sox9"].sum()
+
+    assert_stays_on_the_device(jax.jit(jax.value_and_grad(total)), np.zeros(21))

@@ -146,24 +146,27 @@ def patterns(model: jf.Model, system: Linear, size: int) -> Iterator[Row]:
     )
 
 
+def _beside_a_copy(model: jf.Model, size: int) -> Iterator[Row]:
+    tissue, array, double = jf.grid((size, size)), jnp.ones((size, size)), jax.jit(lambda x: 2 * x)
+    whole = jax.jit(lambda model: jf.analyze(model, tissue, throw=False).gain("sox9", "u"))
+    placed = jax.device_put(model)
+    for case, function in {
+        "jitted": lambda: whole(placed),
+        "not jitted": lambda: jf.analyze(model, tissue).gain("sox9", "u"),
+    }.items():
+        ours, copy = timed(function), timed(lambda: double(array))
+        baseline = "reading and writing the array once"
+        yield Row(f"gain, digits, {size} x {size}, {case}", ours.seconds, baseline, copy.seconds)
+
+
 def headline() -> Iterator[Row]:
     """The digit network on 1024 x 1024 cells"""
     model = jf.load_model("sox9-bmp-wnt")
     system = digit_system(model.params)[0]
     for call in CALLS:
         yield from compare("digits", model, system, 1024, call, every=True)
-    tissue, array, double = jf.grid((1024, 1024)), jnp.ones((1024, 1024)), jax.jit(lambda x: 2 * x)
-    filt = jf.analyze(model, tissue)
-    for case, function in {
-        "plain analyze and gain, not jitted": lambda: jf.analyze(model, tissue).gain("sox9", "u"),
-        "plain gain of a filter in hand": lambda: filt.gain("sox9", "u"),
-    }.items():
-        yield Row(
-            case,
-            timed(function).seconds,
-            "reading and writing the array once",
-            timed(lambda: double(array)).seconds,
-        )
+    for size in (1024, 4096):
+        yield from _beside_a_copy(model, size)
     yield from patterns(model, system, 1024)
 
 

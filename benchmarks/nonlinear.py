@@ -35,14 +35,14 @@ def rates(x: np.ndarray, field: np.ndarray) -> np.ndarray:
     )
 
 
-def sparse_newton(field: np.ndarray) -> np.ndarray:
-    """It keeps a factorization for as long as that makes good progress."""
+def sparse_newton(field: np.ndarray, chord: bool) -> np.ndarray:
+    """The `chord` method keeps a factorization for as long as that makes good progress."""
     x, last, factors = np.repeat(STATE, field.size), np.inf, None
     linear = scipy.sparse.kron(
         SYSTEM.a * (np.arange(9).reshape(3, 3) > 0), scipy.sparse.eye_array(field.size)
     ) + _spreading(len(field))
     while (size := np.abs(value := rates(x, field)).max()) > RESIDUAL:
-        if factors is None or size > 0.7 * last:
+        if factors is None or not chord or size > 0.7 * last:
             cubic = np.r_[-3 * (x[: field.size] - P["s0"]) ** 2, np.zeros(2 * field.size)]
             factors = scipy.sparse.linalg.splu(
                 (linear + scipy.sparse.diags_array(cubic)).tocsc(),
@@ -94,7 +94,8 @@ def nonlinear() -> Iterator[Row]:
     )
     ours, x, memory = _ours(small)
     for name, baseline in {
-        "Newton with SciPy's sparse LU": lambda: sparse_newton(small),
+        "Newton with SciPy's sparse LU": lambda: sparse_newton(small, chord=False),
+        "the chord method, which reuses that LU": lambda: sparse_newton(small, chord=True),
         "py-pde to steady state": time_stepper(small),
     }.items():
         theirs = timed(baseline, warm_up=False)

@@ -20,8 +20,10 @@ EXAMPLES = [
 
 
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch, capsys):
+def test_examples(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
+    if 'update("jax_enable_x64"' not in page.read_text("utf-8"):
+        request.getfixturevalue("float32")  # as a reader would run it
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "toml":

@@ -18,7 +18,7 @@ FORMAT = 1
 _TEXTS = ("name", "description", "readout", "input")
 _TABLES = ("parameters", "equations", "start", "readouts")
 # TOML wants quotes around a key such as a Greek letter, but people do not write them.
-_BARE_KEY = re.compile(r"^([ \t]*)(\w*[^\x00-\x7f\W]\w*)(?=[ \t]*=)", re.MULTILINE)
+_BARE_KEY = re.compile(r"^([ \t]*)(\w*[^\x00-\x7f\W]\w*)(?=[ \t]*=[^=])", re.MULTILINE)
 _TYPOGRAPHIC_MINUS = re.compile(r"^([^=\n#]*=[ \t]*(?:[0-9.]+[eE])?)[\u2212\u2013]", re.MULTILINE)
 
 

@@ -46,6 +46,8 @@ def load_sbml(
         return text_model(cell.equations, cell.readouts, cell.parameters, cell.start, Labels(name))
     except JaxfilterError as error:
         raise JaxfilterError(f"{file}: {error}") from None
+    except RecursionError:
+        raise JaxfilterError(f"{file}: Its formulas are nested too deeply. Flatten them.") from None
 
 
 def _screen(text: str) -> None:

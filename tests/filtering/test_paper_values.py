@@ -79,7 +79,7 @@ def test_fgf():
     assert_printed(source, [0.335322, -1.063356, 5.809474, 2.424606])
     assert_printed(filt.passband("sox9", "u").peak_wavelength, 27.713, 3)
     averaged = jf.analyze(filt.model.with_params(l=4 * 6**0.5), filt.tissue)
-    assert 8 <= averaged.passband("sox9", "u").peak_wavelength <= 9.3
+    assert_printed(averaged.passband("sox9", "u").peak_wavelength, 9.24, 2)
 
 
 def test_autoregulation_closed_forms():

@@ -13,8 +13,8 @@ _COLOURS = {"sox9": "red", "bmp": "lime", "wnt": "blue"}
 _DISTANCES = {"l = 1": 1.0, "l = 1.7": 1.7, "l = 3.4: l = 1.7, averaged over 4 neighbours": 3.4}
 
 
-def _filter(distance: float = 1.7, size: int = 40) -> jf.Filter:
-    return jf.analyze(jf.load_model("sox9-bmp-wnt").with_params(l=distance), jf.grid((size, size)))
+def _filter(distance: float = 1.7) -> jf.Filter:
+    return jf.analyze(jf.load_model("sox9-bmp-wnt").with_params(l=distance), jf.grid((40, 40)))
 
 
 def prepattern(shape: tuple[int, ...]) -> np.ndarray:
@@ -23,12 +23,17 @@ def prepattern(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def headline() -> tuple[jf.Filter, Any]:
-    filt = _filter(size=96)
-    field = prepattern(filt.tissue.shape)
+    # Nearer the instability (at s0 = 10.92) than the paper's 11, the band is narrow enough for
+    # long stripes, and the prepattern must be weaker for the filter to hold.
+    filt = jf.analyze(jf.load_model("sox9-bmp-wnt").with_params(s0=10.93), jf.grid((96, 96)))
+    field = prepattern(filt.tissue.shape) / 20
     figure, (row,) = panels(
         1,
         3,
-        title="Stripes from a stable tissue: the Sox9-Bmp-Wnt network filters a random prepattern",
+        title=(
+            "Stripes from a stable tissue: the Sox9-Bmp-Wnt network (s0 = 10.93) filters a "
+            "random prepattern"
+        ),
     )
     jf.plot.pattern(filt.tissue, field, ax=row[0], label="production rate u").set_title(
         "prepattern"

@@ -82,9 +82,8 @@ def _polynomial_root(polynomial: Polynomial, bits: int | None) -> Roots:
         unchanged = is_stable(shifted(polynomial, shift(pattern + step))) == decays
         return jnp.where(unchanged, pattern + step, pattern), None
 
-    steps = (span >> np.arange(1, _OCTAVE_BITS + min(bits or info.nmant, info.nmant) + 1)).astype(
-        integer
-    )
+    count = _OCTAVE_BITS + min(bits or info.nmant, info.nmant)
+    steps = jnp.asarray(span >> np.arange(1, count + 1), integer)
     least = jnp.maximum(largest - span, 0)
     pattern = jax.lax.scan(halve, least, steps)[0]
     real = jnp.where(pattern > least, shift(pattern), 0)

@@ -18,9 +18,8 @@ EVALUATIONS = 20_000
 
 def ours(problem: Problem) -> Params:
     family, (wavelength, gain) = problem.family, problem.wanted
-    start = family.model.with_params(
-        {name: problem.params(problem.start)[name][0] for name in family.free}
-    )
+    values = problem.params(problem.start)
+    start = family.model.with_params({name: values[name][0] for name in family.free})
     target = jf.Wavelength(wavelength, peak_gain=gain)
     return jf.fit(
         start,

@@ -102,6 +102,13 @@ def compiled(*static: str) -> Callable[[F], F]:
     return decorate
 
 
+def computed_once(value: Array) -> Array:
+    """`value`, exactly. XLA copies cheap arithmetic into every kernel that reads it, which makes
+    a long expression slow to compile. It never copies a division.
+    """
+    return value / (1 + jnp.isnan(value).astype(jnp.result_type(value)))
+
+
 @jax.custom_jvp
 def _gate(ok: Bool[Array, ""], value: Array) -> Array:
     return value

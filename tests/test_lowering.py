@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.fitting import objective
+from jaxfilter.fitting import search
 from jaxfilter.sweeping import engine
 
 PATH = {"readout": "sox9", "input": "u"}
@@ -37,13 +37,13 @@ def test_sweep(digits, monkeypatch):
 
 
 def test_fit(digits, monkeypatch):
-    evaluate = jax.jit(objective.evaluate, static_argnums=(0, 1))
+    steps = jax.jit(search._steps, static_argnums=(0, 1, 2))
 
     def lower_instead(*arguments):
-        assert_stays_on_the_device(evaluate, *arguments)
+        assert_stays_on_the_device(steps, *arguments)
         raise InterruptedError
 
-    monkeypatch.setattr(objective, "evaluate", lower_instead)
+    monkeypatch.setattr(search, "_steps", lower_instead)
     with pytest.raises(InterruptedError):
         jf.fit(digits, jf.grid((40, 40)), jf.Wavelength(12.0), free={"k2": (0.5, 2)}, **PATH)
 

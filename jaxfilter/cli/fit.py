@@ -56,7 +56,7 @@ def fit(
         Path | None, Option(help="The input that made --pattern, if it is known.")
     ] = None,
     margin: Annotated[float, Option(help="Every mode must decay at least at this rate.")] = 0.0,
-    starts: Annotated[int, Option(help="How many starts run at once.")] = 24,
+    starts: Annotated[int, Option(help="How many starts run at once.")] = 8,
     seed: Seed = 0,
     output: Annotated[Path, Option("--output", "-o", help="The fitted model file.")] = Path(
         "jaxfilter-fit.toml"

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.kernels import growth, modal, search
@@ -147,19 +148,20 @@ def passband(system: System, spectrum: Spectrum, k2: Array | None, spacing: Arra
             jnp.where(place < inner[1], place, -jnp.inf).max(),
         ]
         outer = jnp.where(closed & jnp.isfinite(top), jnp.stack(beyond), inner)
-        inner = curve.wavenumber(crossing(system, spectrum, -inner, -outer, top * HALF_POWER))
+        gain = modal.gain_curve(system, spectrum.reach)
+        inner = curve.wavenumber(crossing(gain, -inner, -outer, top * HALF_POWER))
     edges = jnp.where(closed, wavelength(inner, spacing), jnp.array([0, jnp.inf]))
     longest = wavelength(jnp.sqrt(squares[_longest_among_largest(sizes, squares)]), spacing)
     return Band(code.astype(jnp.int32), top, longest, (edges[0], edges[1]))
 
 
-def crossing(system: System, spectrum: Spectrum, inner: Array, outer: Array, level: Array) -> Array:
+def crossing(gain: Partial, inner: Array, outer: Array, level: Array) -> Array:
     """The eigenvalues between `inner` and `outer` at which the gain's size is `level`."""
 
-    def excess(system: System, level: Array, values: Array) -> Array:
-        return jnp.abs(modal.gain(system, values[None], spectrum.reach)[0]) - level
+    def excess(gain: Partial, level: Array, values: Array) -> Array:
+        return jnp.abs(gain(values)) - level
 
-    fixed = jax.lax.stop_gradient((system, level))
+    fixed = jax.lax.stop_gradient((gain, level))
     side = excess(*fixed, inner) >= 0
 
     def halve(_: int, loop: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -168,6 +170,6 @@ def crossing(system: System, spectrum: Spectrum, inner: Array, outer: Array, lev
 
     root = jax.lax.fori_loop(0, jnp.finfo(inner.dtype).nmant, halve, (inner, outer - inner))[0]
     slope = jax.jvp(lambda v: excess(*fixed, v), (root,), (jnp.ones_like(root),))[1]
-    miss = excess(system, level, root)
+    miss = excess(gain, level, root)
     # Zero in value; its derivative moves the crossing as the gain and the level move.
     return root - (miss - jax.lax.stop_gradient(miss)) / jnp.where(slope != 0, slope, jnp.inf)

@@ -4,24 +4,23 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxfilter.cell.dependence import moving_parameters
 from jaxfilter.cell.inputs import Input, one_source
 from jaxfilter.cell.model import Model
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.filtering.analysis import prepare
-from jaxfilter.fitting import objective
-from jaxfilter.fitting.descent import Candidate, descend
-from jaxfilter.fitting.objective import Box, Evaluation, Problem
+from jaxfilter.fitting.box import Box, as_box
+from jaxfilter.fitting.objective import Numbers, Problem
 from jaxfilter.fitting.pattern import Pattern
 from jaxfilter.fitting.response import span_of
 from jaxfilter.fitting.result import Fit, Optimum, Outcome
+from jaxfilter.fitting.search import Best, Found, search
 from jaxfilter.fitting.targets import Goal, Target
 from jaxfilter.progress import progress_bar
 from jaxfilter.tissue.base import Tissue, as_shape
-from jaxfilter.tracing import as_real
 
 _DISTINCT = 0.1  # of the range of some parameter
 _MOST_ALTERNATIVES = 5
@@ -36,8 +35,8 @@ def fit(
     input: Input | None = None,
     free: Mapping[str, tuple[float, float]],
     margin: float = 0.0,
-    starts: int = 24,
-    steps: int = 200,
+    starts: int = 8,
+    steps: int = 500,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Fit:
@@ -65,75 +64,51 @@ def fit(
         raise JaxfilterError(f"The margin is a decay rate of 0 or more, not {margin!r}.")
     if (span := span_of(binding)) is None:
         binding.require_modes()
-    box, (starts, steps) = objective.as_box(model, free), as_shape((starts, steps))
+    (names, box), (starts, steps) = as_box(model, free), as_shape((starts, steps))
     goals = tuple(target._prepared(binding) for target in given)
     problem = Problem(
         totals,
         tissue,
-        box.names,
+        names,
         readout and resolve(readout, model.readouts, "readout"),
         _hashable(model, input),
-        moves_state=any(model._cell.parameters[i] in box.names for i in moving_parameters(totals)),
+        moves_state=any(model._cell.parameters[i] in names for i in moving_parameters(totals)),
         sees_every_cell=span is None or any(isinstance(goal, Pattern | Target) for goal in goals),
     )
-    constants, shapes = _packed((model, goals))
-    current = box.unit(np.array([model.params[name] for name in box.names], float))
-    tolerances = np.array([goal.tolerance for goal in goals])
-    lost = False
-
-    def evaluate(unit: np.ndarray) -> Evaluation:
-        nonlocal lost
-        values = box.values(unit)
-        arguments = as_real(values), as_real(box.slopes(values))
-        result = jax.tree.map(
-            np.asarray, objective.evaluate(problem, shapes, constants, span, *arguments)
-        )
-        lost |= bool(np.isnan(result.growth).any())
-        return result
-
+    numbers, present = Numbers(model, goals, box, margin), model.params
+    current = box.unit(np.array([present[name] for name in names], float))
     # One start without a steady state would hold up the whole batch in a thorough search for it.
-    for thorough in (False, True):
-        problem = dataclasses.replace(problem, thorough=thorough)
-        with (
-            progress_bar("fit", "steps", steps, progress) as advance,
-            np.errstate(invalid="ignore", over="ignore"),
-        ):
-            found = descend(evaluate, current, tolerances, margin, starts, steps, seed, advance)
-        if found.candidates[0].met or not lost:
+    for attempt in (problem, dataclasses.replace(problem, thorough=True)):
+        with progress_bar("fit", "steps", steps, progress) as advance:
+            found = search(attempt, numbers, current, starts, steps, seed, advance)
+        if found.best.met or not found.lost_a_state:
             break
 
-    best = found.candidates[0]
+    best = found.best
     outcomes = [
         _outcome(type(target).__name__, goal, achieved, float(error), best.shortfall == 0)
         for target, goal, achieved, error in zip(
             given, goals, best.at.achieved, best.at.errors, strict=True
         )
     ]
-    params = _params(box, best)
+    params = _params(names, box, best.at.values)
     at_bounds = {
         k: "lower" if t < 0.5 else "upper"
-        for k, t in zip(box.names, best.unit, strict=True)
+        for k, t in zip(names, best.unit.tolist(), strict=True)
         if not 1e-6 < t < 1 - 1e-6
     }
     return Fit(
         model=model.with_params(params),
-        success=bool(best.met),
+        success=best.met,
         message=_verdict(best, outcomes, at_bounds, margin),
         params=params,
         outcomes=outcomes,
         growth_rate=float(best.at.growth),
         loss_history=found.history,
-        alternatives=_alternatives(box, found.candidates),
+        alternatives=_alternatives(names, box, found),
         at_bounds=at_bounds,
-        undetermined=_undetermined(box, best),
+        undetermined=_undetermined(names, box, best),
     )
-
-
-def _packed(tree: Any) -> tuple[jax.Array, objective.Shapes]:
-    """Every number in one array, which crosses to the device far sooner than many scalars."""
-    leaves, structure = jax.tree.flatten(tree)
-    numbers = as_real(np.concatenate([np.ravel(leaf) for leaf in leaves]))
-    return jax.device_put(numbers), (structure, tuple(map(np.shape, leaves)))
 
 
 def _hashable(model: Model, input: Input | None) -> str | tuple[tuple[str, float], ...] | None:
@@ -147,20 +122,20 @@ def _hashable(model: Model, input: Input | None) -> str | tuple[tuple[str, float
     )
 
 
-def _params(box: Box, candidate: Candidate) -> dict[str, float]:
-    return dict(zip(box.names, box.values(candidate.unit).tolist(), strict=True))
+def _params(names: tuple[str, ...], box: Box, values: ArrayLike) -> dict[str, float]:
+    """Rounding to float32 may have left a value just outside its bounds."""
+    inside = np.minimum(np.maximum(values, box.low), box.high)
+    return dict(zip(names, inside.tolist(), strict=True))
 
 
 def _outcome(
-    name: str, goal: Goal, achieved: dict[str, np.ndarray], error: float, usable: bool
+    name: str, goal: Goal, achieved: Mapping[str, Any], error: float, usable: bool
 ) -> Outcome:
     plain = {key: value if np.ndim(value) else float(value) for key, value in achieved.items()}
     return Outcome(name, goal._wanted(), plain, error, bool(usable and error <= goal.tolerance))
 
 
-def _verdict(
-    best: Candidate, outcomes: list[Outcome], at_bounds: dict[str, str], margin: float
-) -> str:
+def _verdict(best: Best, outcomes: list[Outcome], at_bounds: dict[str, str], margin: float) -> str:
     if best.met:
         return "The fit is stable and meets every target."
     if np.isnan(best.at.growth):
@@ -187,17 +162,19 @@ def _verdict(
     )
 
 
-def _alternatives(box: Box, candidates: list[Candidate]) -> list[Optimum]:
-    kept = candidates[:1]
-    for candidate in candidates[1:]:
-        if len(kept) <= _MOST_ALTERNATIVES and all(
-            np.abs(candidate.unit - k.unit).max() > _DISTINCT for k in kept
-        ):
-            kept.append(candidate)
-    return [Optimum(_params(box, c), c.loss, bool(c.met)) for c in kept[1:]]
+def _alternatives(names: tuple[str, ...], box: Box, found: Found) -> list[Optimum]:
+    others, place, kept = found.others, found.best.unit, []
+    distinct = np.ones(len(others.unit), bool)
+    for _ in range(min(_MOST_ALTERNATIVES, len(distinct))):
+        distinct &= np.abs(others.unit - place).max(axis=1) > _DISTINCT
+        if not distinct[i := distinct.argmax()]:
+            break
+        params, place = _params(names, box, others.values[i]), others.unit[i]
+        kept.append(Optimum(params, float(others.loss[i]), bool(others.met[i])))
+    return kept
 
 
-def _undetermined(box: Box, best: Candidate) -> list[dict[str, float]]:
+def _undetermined(names: tuple[str, ...], box: Box, best: Best) -> list[dict[str, float]]:
     """Directions in which crossing the whole box would hardly change the residuals."""
     if best.shortfall > 0:
         return []
@@ -209,7 +186,7 @@ def _undetermined(box: Box, best: Candidate) -> list[dict[str, float]]:
         result.append(
             {
                 name: float(step)
-                for name, step in zip(box.names, direction, strict=True)
+                for name, step in zip(names, direction, strict=True)
                 if abs(step) > 1e-3
             }
         )

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.inputs import Input, one_source, sources
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.passband import HALF_POWER, crossing
+from jaxfilter.filtering.status import Status
 from jaxfilter.kernels import growth, modal
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.system import System
@@ -104,9 +106,18 @@ class Response:
         return self._readout, self._input
 
     @functools.cached_property
-    def system(self) -> System:
-        readout, input = self.path
-        return self.filt._linearized([readout], one_source(self.filt.model._cell, input))[0].system
+    def _system(self) -> System:
+        """With the path, if there is one, so that the growth rate can share it."""
+        if self._readout is None or self._input is None:
+            return self.filt._linearized(needs_stability=False)[0].system
+        source = one_source(self.filt.model._cell, self._input)
+        return self.filt._linearized([self._readout], source, needs_stability=False)[0].system
+
+    @functools.cached_property
+    def gain(self) -> Partial:
+        """As a function of the eigenvalue."""
+        _ = self.path
+        return modal.gain_curve(self._system, self.filt._spectrum.reach)
 
     def eigenvalue(self, wavelength: Array) -> Array:
         return self.curve.eigenvalue(2 * np.pi * self.filt.tissue.spacing / wavelength)
@@ -116,17 +127,12 @@ class Response:
         wavenumber = jnp.maximum(self.curve.wavenumber(eigenvalue), self.span.lowest / 4)
         return 2 * np.pi * self.filt.tissue.spacing / wavenumber
 
-    def gain(self, eigenvalues: Array, system: System | None = None) -> Array:
-        return modal.gain(system or self.system, eigenvalues[None], self.filt._spectrum.reach)[0]
-
     def _fixed_size(self, eigenvalues: Array) -> Array:
-        return jnp.abs(self.gain(eigenvalues, jax.lax.stop_gradient(self.system)))
+        return jnp.abs(jax.lax.stop_gradient(self.gain)(eigenvalues))
 
-    def slope(self, eigenvalue: Array, system: System | None = None) -> Array:
+    def slope(self, eigenvalue: Array) -> Array:
         """d log|gain| / d eigenvalue."""
-        value, slope = jax.jvp(
-            lambda v: self.gain(v, system), (eigenvalue,), (jnp.ones_like(eigenvalue),)
-        )
+        value, slope = jax.jvp(self.gain, (eigenvalue,), (jnp.ones_like(eigenvalue),))
         return slope / value
 
     @functools.cached_property
@@ -136,10 +142,11 @@ class Response:
         near = _highest(self._fixed_size, samples, 5)
         at_end = (near >= samples[0]) | (near <= samples[-1])
         # One Newton step on the slope finishes the search, and carries the peak's derivative.
-        fixed = jax.lax.stop_gradient(self.system)
-        bend = jax.jvp(lambda v: self.slope(v, fixed), (near,), (jnp.ones_like(near),))[1]
+        slope, bend = jax.jvp(self.slope, (near,), (jnp.ones_like(near),))
         inside = ~at_end & (bend < 0)
-        place = near - jnp.where(inside, self.slope(near) / jnp.where(inside, bend, 1), 0)
+        place = near - jnp.where(
+            inside, slope / jnp.where(inside, jax.lax.stop_gradient(bend), 1), 0
+        )
         return place, jnp.abs(self.gain(near)), at_end
 
     @functools.cached_property
@@ -159,7 +166,7 @@ class Response:
         below = jnp.where(samples < inner[0], samples, samples[-1]).max()
         above = jnp.where(samples > inner[1], samples, samples[0]).min()
         is_open = jnp.stack([passes[-1], passes[0]])
-        found = crossing(self.system, self.filt._spectrum, inner, jnp.stack([below, above]), level)
+        found = crossing(self.gain, inner, jnp.stack([below, above]), level)
         return jnp.where(is_open, inner, found), is_open
 
     def largest_variance(self, noise: Sequence[Input] | None) -> Array:
@@ -176,5 +183,5 @@ class Response:
         """The largest at any wavelength that the tissue spans, so never below that of its modes."""
         if self._span is None:
             return self.filt.leading_mode().growth_rate
-        linear, ok = self.filt._linearized(needs_stability=False)
-        return jnp.where(ok, growth.highest(linear.system, self.span.eigenvalues), jnp.nan)
+        rate = growth.highest(self._system, self.span.eigenvalues)
+        return jnp.where(self.filt._status <= int(Status.UNSTABLE), rate, jnp.nan)

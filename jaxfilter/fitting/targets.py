@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -49,9 +50,15 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+@functools.lru_cache(maxsize=32)
+def _held(binding: Binding, what: str) -> tuple[float, float]:
+    """The finest and the longest wavelength."""
+    span, turn = require_span(binding, what), 2 * np.pi * binding.modal.spacing
+    return turn / float(span.highest), turn / float(span.lowest)
+
+
 def _require_held(binding: Binding, wavelength: float, what: str) -> None:
-    span = require_span(binding, what)
-    finest, longest = 2 * np.pi * binding.modal.spacing / np.array([span.highest, span.lowest])
+    finest, longest = _held(binding, what)
     if not finest * (1 - 1e-6) <= positive(wavelength, what) <= longest * (1 + 1e-6):
         problem = "finer than its finest mode" if wavelength < finest else "longer than the tissue"
         raise JaxfilterError(

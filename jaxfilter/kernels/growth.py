@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.kernels import general, reduced
 from jaxfilter.kernels.linalg import Matrices, identity_like, inverse
@@ -18,21 +18,18 @@ from jaxfilter.kernels.polynomials import (
     shifted,
 )
 from jaxfilter.kernels.system import Eigenvalues, System, in_chunks, is_uniform
-from jaxfilter.tracing import with_own_rules
+from jaxfilter.tracing import computed_once, with_own_rules
 
 Roots = Complex[Array, " mode"]
 
 _CHUNK = 2**15
 _OCTAVE_BITS = 7  # a root more than 2^128 times smaller than the largest counts as zero
+_ROUGH_BITS = 17
+_FINER = 16
 
 
-def rightmost(
-    system: System, eigenvalues: Eigenvalues, bits: int | None = None
-) -> Complex[Array, "*mode"]:
-    """The eigenvalue of A with the largest real part, leaving out those of held totals.
-
-    With `bits`, that many of its leading bits are enough.
-    """
+def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode"]:
+    """The eigenvalue of A with the largest real part, leaving out those of held totals."""
     fixed = jax.lax.stop_gradient(system)
     if system.reducible and not jnp.iscomplexobj(eigenvalues):
         unit = reduced.units(fixed, jnp.abs(eigenvalues).max())
@@ -40,9 +37,7 @@ def rightmost(
 
         def find(values: Eigenvalues) -> Roots:
             polynomial = reduced.in_s(table, unit, values[0])
-            root = _polynomial_root(polynomial, bits)
-            if bits is not None:
-                return root * unit.rate
+            root = _root_at(polynomial, *_abscissa(polynomial))
             return _sharpen(fixed, values, root * unit.rate, _blur(polynomial, root) * unit.rate)
 
     else:
@@ -60,18 +55,17 @@ def rightmost(
     return in_chunks(some, eigenvalues, size)
 
 
-def _polynomial_root(polynomial: Polynomial, bits: int | None) -> Roots:
-    """The rightmost root. Its real part is the least shift that passes Routh's test.
+def _abscissa(polynomial: Polynomial, bits: int = 64) -> tuple[Array, Array]:
+    """The rightmost root's real part to `bits` leading bits, and a point just right of it.
 
+    It is the least shift that passes Routh's test.
     That is bisected on the floating-point number's own bits, which cannot fail, and is as
     precise for a small root as for a large one.
     """
-    dtype, degree = polynomial[0].dtype, len(polynomial) - 1
+    dtype = polynomial[0].dtype
     info = jnp.finfo(dtype)
     integer, decays = jnp.dtype(f"int{info.bits}"), is_stable(polynomial)
-    # No root is larger than this (Fujiwara), so no trial need overflow.
-    sizes = [jnp.abs(c) ** (1 / (degree - k)) for k, c in enumerate(polynomial[:-1])]
-    largest = jax.lax.bitcast_convert_type(2 * functools.reduce(jnp.maximum, sizes), integer)
+    largest = _bound_on_roots(polynomial, integer)
     span = 1 << (info.nmant + _OCTAVE_BITS)
 
     def shift(pattern: Array) -> Array:
@@ -82,16 +76,33 @@ def _polynomial_root(polynomial: Polynomial, bits: int | None) -> Roots:
         unchanged = is_stable(shifted(polynomial, shift(pattern + step))) == decays
         return jnp.where(unchanged, pattern + step, pattern), None
 
-    count = _OCTAVE_BITS + min(bits or info.nmant, info.nmant)
+    count = _OCTAVE_BITS + min(bits, info.nmant)
     steps = jnp.asarray(span >> np.arange(1, count + 1), integer)
     least = jnp.maximum(largest - span, 0)
     pattern = jax.lax.scan(halve, least, steps)[0]
     real = jnp.where(pattern > least, shift(pattern), 0)
+    return real, shift(jnp.where(decays, pattern, pattern + steps[-1]))
+
+
+def _bound_on_roots(polynomial: Polynomial, integer: np.dtype) -> Int[Array, "*mode"]:
+    """The bits of a power of two above every root (Fujiwara), so that no trial need overflow."""
+    info, degree = jnp.finfo(polynomial[0].dtype), len(polynomial) - 1
+    octaves = []
+    for power, c in enumerate(polynomial[:-1]):
+        exponent = jax.lax.bitcast_convert_type(jnp.abs(c), integer) >> info.nmant
+        octave = (exponent.astype(jnp.float32) + info.minexp) / (degree - power)
+        octaves.append(jnp.where(c == 0, -jnp.inf, octave))
+    biased = jnp.ceil(functools.reduce(jnp.maximum, octaves)) + (2 - info.minexp)
+    return biased.clip(0, info.maxexp - info.minexp).astype(integer) << info.nmant
+
+
+def _root_at(polynomial: Polynomial, real: Array, right: Array) -> Roots:
+    """The root with this real part, from `_abscissa`."""
     root = jax.lax.complex(real, jnp.zeros_like(real))
-    if degree < 2:
+    if len(polynomial) < 3:
         return root
     # A pair on the axis is the root of the table's quadratic row.
-    column, _ = routh(shifted(polynomial, shift(jnp.where(decays, pattern, pattern + steps[-1]))))
+    column, _ = routh(shifted(polynomial, right))
     pair = jax.lax.complex(real, jnp.sqrt(jnp.abs(column[-1] / column[-3])))
     misfits = [jnp.abs(horner(polynomial, s)) / _rounding(polynomial, s) for s in (root, pair)]
     return jnp.where((misfits[1] < misfits[0]) & (misfits[0] > 100), pair, root)
@@ -168,19 +179,34 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
 def highest(system: System, samples: Float[Array, " sample"]) -> Float[Array, ""]:
     """The largest growth rate over the range of the falling eigenvalues `samples`.
 
-    A finer grid around the best sample narrows it down. One loop serves both grids,
-    so that the search for roots is compiled once.
+    A finer grid around the best sample narrows it down.
     """
     fixed = jax.lax.stop_gradient(system)
-    shares = jnp.linspace(0, 1, len(samples), dtype=samples.dtype)
 
-    def narrow(_: int, loop: tuple) -> tuple:
-        points = loop[0]
-        roots = rightmost(fixed, points[None], bits=17)
-        best = roots.real.argmax()
-        first, last = (points[jnp.clip(best + step, 0, len(points) - 1)] for step in (-1, 1))
-        return first + (last - first) * shares, points[best], roots[best]
+    def around(best: Array) -> Float[Array, " point"]:
+        first, last = (samples[jnp.clip(best + step, 0, len(samples) - 1)] for step in (-1, 1))
+        return first + (last - first) * np.linspace(0, 1, _FINER, dtype=samples.dtype)
 
-    start = (samples, samples[0], jnp.zeros((), jnp.result_type(samples.dtype, 1j)))
-    _, place, root = jax.lax.fori_loop(0, 2, narrow, start)
-    return _as_function_of(system.matrices(place[None, None]), root[None])[0].real
+    if system.reducible:
+        unit = reduced.units(fixed, jnp.abs(samples).max())
+        table = jax.tree.map(computed_once, reduced.characteristic(fixed, unit))
+        points = around(_abscissa(reduced.in_s(table, unit, samples), _ROUGH_BITS)[0].argmax())
+        real, right = _abscissa(reduced.in_s(table, unit, points), _ROUGH_BITS)
+        best = real.argmax()[None]
+        root = _root_at(reduced.in_s(table, unit, points[best]), real[best], right[best])
+        root, real = root * unit.rate, real * unit.rate
+    else:
+        points = around(rightmost(fixed, samples[None]).real.argmax())
+        roots = rightmost(fixed, points[None])
+        real, best = roots.real, roots.real.argmax()[None]
+        root = roots[best]
+    on_grid = _as_function_of(system.matrices(points[None, best]), root)[0].real
+    return on_grid + _rise_between(real, best[0])
+
+
+def _rise_between(values: Float[Array, " point"], best: Int[Array, ""]) -> Float[Array, ""]:
+    """How far a parabola through the best of evenly spaced values rises above it; 0 at an end."""
+    left, middle, right = jax.lax.dynamic_slice(values, (jnp.maximum(best - 1, 0),), (3,))
+    bend = 2 * middle - left - right
+    inside = (best > 0) & (best < len(values) - 1) & (bend > 0)
+    return jnp.where(inside, (left - right) ** 2 / (8 * bend), 0)

@@ -1,9 +1,11 @@
 """A real spectrum in a form that can be searched without visiting every mode."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -86,8 +88,21 @@ class Curve(NamedTuple):
     roots: Float[Array, " point"]
 
     def eigenvalue(self, wavenumber: Array) -> Array:
-        return -(jnp.interp(wavenumber, self.wavenumbers, self.roots) ** 2)
+        return -(_interpolate(wavenumber, self.wavenumbers, self.roots) ** 2)
 
     def wavenumber(self, eigenvalue: Array) -> Array:
         root = jnp.where(eigenvalue < 0, jnp.sqrt(jnp.where(eigenvalue < 0, -eigenvalue, 1)), 0)
-        return jnp.interp(root, self.roots, self.wavenumbers)
+        return _interpolate(root, self.roots, self.wavenumbers)
+
+
+def _interpolate(x: Array, xs: Float[Array, " point"], ys: Float[Array, " point"]) -> Array:
+    """`jnp.interp`, by comparing with every k-th point and then k more, which needs no loop."""
+    x, last = jnp.asarray(x), len(xs) - 2
+    stride = math.isqrt(last) + 1
+    block = (xs[stride : last + 1 : stride] <= x[..., None]).sum(axis=-1, dtype=jnp.int32) * stride
+    within = xs.at[block[..., None] + np.arange(1, stride, dtype=np.int32)].get(mode="clip")
+    left = jnp.minimum(block + (within <= x[..., None]).sum(axis=-1, dtype=jnp.int32), last)
+    run = xs[left + 1] - xs[left]
+    share = (x - xs[left]) / jnp.where(run > 0, run, 1)
+    share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
+    return ys[left] + share * (ys[left + 1] - ys[left])

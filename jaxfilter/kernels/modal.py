@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.kernels import general, reduced
@@ -19,6 +20,16 @@ def gain(system: System, eigenvalues: Eigenvalues, reach: Array) -> Inexact[Arra
     if system.reducible:
         return reduced.gain(system, reduced.units(system, reach), eigenvalues[0])
     return general.gain(system, eigenvalues)[0]
+
+
+def gain_curve(system: System, reach: Array) -> Partial:
+    """The first source's gain as a function of one spectrum's eigenvalues, for many calls.
+
+    It is a pytree, so `stop_gradient` holds it still.
+    """
+    if system.reducible:
+        return reduced.gain_curve(system, reduced.units(system, reach))
+    return Partial(lambda system, values: general.gain(system, values[None])[0, 0], system)
 
 
 def variance(system: System, eigenvalues: Eigenvalues, reach: Array) -> Float[Array, "*mode"]:

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.kernels.minors import UNROLLED_ROWS, determinant
-from jaxfilter.kernels.polynomials import all_positive, horner, is_stable, routh
+from jaxfilter.kernels.polynomials import Polynomial, all_positive, horner, is_stable, routh
 from jaxfilter.kernels.system import System
+from jaxfilter.tracing import computed_once
 
 Table = list[list[Any]]  # [i][j] is the coefficient of s^i lambda^j
 
@@ -108,6 +110,18 @@ def gain(system: System, unit: Units, eigenvalues: Array) -> Inexact[Array, "sou
             for source in range(system.b.shape[-1])
         ]
     )
+
+
+def gain_curve(system: System, unit: Units) -> Partial:
+    """`gain` from the first source, with its two polynomials worked out beforehand."""
+    tables = numerator(system, unit, 0, in_s=False), characteristic(system, unit, in_s=False)
+    top, bottom = ([computed_once(c) for c in table[0]] for table in tables)
+    return Partial(_ratio, top, bottom, 1 / unit.eigenvalue)
+
+
+def _ratio(top: Polynomial, bottom: Polynomial, scale: Any, eigenvalues: Array) -> Array:
+    x = eigenvalues * scale
+    return jnp.broadcast_to(horner(top, x) / horner(bottom, x), x.shape)
 
 
 def variance(system: System, unit: Units, eigenvalues: Array) -> Float[Array, "*mode"]:

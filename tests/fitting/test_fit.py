@@ -167,7 +167,7 @@ def test_patterns_with_and_without_their_prepattern(digits):
         (jf.Pattern(observed, field), 0.005),
         (jf.Pattern(900 * observed - 40), 0.03),
     ):
-        result = jf.fit(digits, tissue, target, free={"l": (0.3, 6)}, starts=8, **PATH)
+        result = jf.fit(digits, tissue, target, free={"l": (0.3, 6)}, **PATH)
         assert result.success and result.params["l"] == pytest.approx(1.2, rel=accuracy)
 
 

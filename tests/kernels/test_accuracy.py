@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxfilter.kernels import general, growth, linalg, modal, polynomials, search
-from jaxfilter.kernels.levels import Levels
+from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.kernels.system import System
 from jaxfilter.tracing import compiled
 
@@ -147,3 +147,23 @@ def test_real_roots():
         list(np.poly(roots)[::-1]), np.float64(-8), np.float64(0)
     )
     assert all(np.abs(np.array(found) - root).min() < 1e-9 for root in roots[:4])
+
+
+@pytest.mark.parametrize("points", [2, 3, 17, 1000])
+def test_a_curve_interpolates_as_numpy_does(points):
+    rng = np.random.default_rng(points)
+    wavenumbers, roots = np.cumsum(rng.uniform(0.1, 1, (2, points)), axis=1)
+    asked = np.r_[wavenumbers, rng.uniform(-1, wavenumbers[-1] + 1, 200), np.inf]
+    found = compiled()(Curve.eigenvalue)(Curve(wavenumbers, roots), asked)
+    np.testing.assert_allclose(found, -(np.interp(asked, wavenumbers, roots) ** 2), rtol=1e-13)
+
+
+@pytest.mark.parametrize("states", [2, 4, 9])
+def test_the_highest_growth_rate_between_samples(states):
+    highest, dense = compiled()(growth.highest), -np.geomspace(1e-3, 8, 3000)
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        a, k = rng.normal(size=(states, states)), np.diag(10 ** rng.uniform(-1, 2, states))
+        rates = np.linalg.eigvals(a + dense[:, None, None] * k).real
+        found = highest(system_of(a, k, rng), -np.geomspace(1e-3, 8, 49))
+        assert found == pytest.approx(rates.max(), rel=3e-5, abs=1e-6)

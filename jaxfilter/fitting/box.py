@@ -1,0 +1,52 @@
+"""The bounds of the free parameters, as a unit cube."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.cell.model import Model
+from jaxfilter.errors import JaxfilterError, resolve
+
+
+class Box(NamedTuple):
+    """A positive range is spread evenly in its logarithm, in which `origin` and `widths` are."""
+
+    low: Float[np.ndarray, " free"]
+    high: Float[np.ndarray, " free"]
+    origin: Float[np.ndarray, " free"]
+    widths: Float[np.ndarray, " free"]
+
+    def values(self, unit: Float[Array, "start free"]) -> tuple[Array, Array]:
+        """The parameters at places in the cube, and their slopes by those places."""
+        warped, is_log = self.origin + unit * self.widths, self.low > 0
+        values = jnp.where(is_log, jnp.exp(warped), warped).clip(self.low, self.high)
+        return values, jnp.where(is_log, values, 1) * self.widths
+
+    def unit(self, values: Float[np.ndarray, " free"]) -> Float[np.ndarray, " free"]:
+        inside = np.minimum(np.maximum(values, self.low), self.high)
+        return (_warped(inside, self.low) - self.origin) / self.widths
+
+
+def _warped(values: np.ndarray, low: np.ndarray) -> np.ndarray:
+    return np.log(values, out=values.copy(), where=low > 0)
+
+
+def as_box(model: Model, free: Mapping[str, tuple[float, float]]) -> tuple[tuple[str, ...], Box]:
+    """The free parameters' names, and their checked bounds."""
+    if not isinstance(free, Mapping) or not free:
+        raise JaxfilterError(
+            'Name the parameters to fit, with their bounds: free={"d_b": (0.1, 50.0)}.'
+        )
+    names = tuple(resolve(name, model._cell.parameters, "parameter") for name in free)
+    for name, pair in zip(names, free.values(), strict=True):
+        if np.shape(pair) != (2,) or not -np.inf < pair[0] < pair[1] < np.inf:
+            raise JaxfilterError(
+                f"The bounds {pair!r} of {name} are empty or not finite. Give (low, high) with "
+                f"low < high; its present value is {model.params[name]:g}."
+            )
+    low, high = np.array(list(free.values()), float).T
+    origin = _warped(low, low)
+    return names, Box(low, high, origin, _warped(high, low) - origin)

@@ -1,0 +1,47 @@
+"""A pytree as one flat array, which crosses to the device and back far sooner than its leaves."""
+
+import math
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.tracing import real_dtype
+
+
+class Layout(NamedTuple):
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unpack(self, numbers: Float[Array | np.ndarray, " number"]) -> Any:
+        leaves, first = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            last = first + math.prod(shape)
+            leaves.append(numbers[first:last].reshape(shape).astype(dtype, copy=False))
+            first = last
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def layout_of(tree: Any) -> Layout:
+    """Of a tree of arrays, or of their shapes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return Layout(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
+
+
+def pack(tree: Any, xp: ModuleType) -> Any:
+    return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)], dtype=real_dtype())
+
+
+def pack_as_reals(tree: Any) -> tuple[Layout, Float[np.ndarray, " number"]]:
+    """Any numbers on the host. Each comes back as a float, so that no value recompiles."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays, dtype = list(map(np.asarray, leaves)), real_dtype()
+    layout = Layout(structure, tuple(array.shape for array in arrays), (dtype,) * len(arrays))
+    return layout, np.concatenate(arrays, axis=None, dtype=dtype)

@@ -1,0 +1,129 @@
+"""Run the descent on the device, many steps to a call, and rank where its starts end."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.fitting import descent
+from jaxfilter.fitting.descent import Walk
+from jaxfilter.fitting.objective import Evaluation, Numbers, Problem, evaluate
+from jaxfilter.fitting.packing import Layout, layout_of, pack, pack_as_reals
+from jaxfilter.tracing import compiled, on_device, real_dtype, with_own_rules
+
+_STEPS_A_CALL = 16
+
+
+class Best(NamedTuple):
+    unit: Float[np.ndarray, " free"]
+    at: Evaluation
+    shortfall: float
+    met: bool
+
+
+class Others(NamedTuple):
+    """Stable places where a start met the targets or came to rest, best first."""
+
+    unit: Float[np.ndarray, "other free"]
+    values: Float[np.ndarray, "other free"]
+    loss: Float[np.ndarray, " other"]
+    met: Bool[np.ndarray, " other"]
+
+
+class Found(NamedTuple):
+    best: Best
+    others: Others
+    history: Float[np.ndarray, " step"]
+    lost_a_state: bool
+
+
+def search(
+    problem: Problem,
+    numbers: Numbers,
+    current: Float[np.ndarray, " free"],
+    starts: int,
+    steps: int,
+    seed: int,
+    report: Callable[[int], None],
+) -> Found:
+    """Descend from `current` and from seeded places. `report` is told of the steps taken."""
+    first = np.concatenate([current[None], _spread(seed, starts - 1, len(current))])
+    given, constants = pack_as_reals((numbers, first))
+    kept, state = _beginning(problem, given)
+    # A step that visits every cell is slow enough to report by itself.
+    at_once = 1 if problem.sees_every_cell else _STEPS_A_CALL
+    history: list[float] = []
+    while True:
+        until = min(len(history) + at_once, steps + 1)
+        state = _steps(problem, given, kept, constants, state, until)
+        walk, losses = kept.unpack(np.asarray(state))
+        taken = int(walk.evaluations) - len(history)
+        report(taken if history else taken - 1)
+        history += losses[:taken].tolist()
+        if walk.done or len(history) > steps:
+            return Found(*_ranked(walk, current), np.array(history), bool(walk.lost_a_state))
+
+
+@functools.lru_cache(maxsize=8)
+def _spread(seed: int, count: int, size: int) -> Float[np.ndarray, "count size"]:
+    """A Latin hypercube."""
+    rng = np.random.default_rng(seed)
+    cells = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return (cells + rng.random((count, size))) / count
+
+
+@functools.lru_cache(maxsize=64)
+@with_own_rules
+def _beginning(problem: Problem, given: Layout) -> tuple[Layout, Array]:
+    """The layout of the walk and its last losses, and the two before any step."""
+    leaves = map(jax.ShapeDtypeStruct, given.shapes, given.dtypes)
+    numbers, first = jax.tree.unflatten(given.structure, leaves)
+    at = jax.eval_shape(functools.partial(evaluate, problem), numbers, first)
+    state = descent.first_walk(first, at), np.zeros(_STEPS_A_CALL, real_dtype())
+    return layout_of(state), on_device(pack(state, np))
+
+
+@compiled("problem", "given", "kept")
+def _steps(
+    problem: Problem,
+    given: Layout,
+    kept: Layout,
+    constants: Float[Array | np.ndarray, " constant"],
+    state: Float[Array, " number"],
+    until: int,
+) -> Float[Array, " number"]:
+    (numbers, first), (begun, losses) = given.unpack(constants), kept.unpack(state)
+    tolerances = jnp.stack([goal.tolerance for goal in numbers.goals])
+    measure = functools.partial(evaluate, problem, numbers)
+
+    def step(loop: tuple[Walk, Array]) -> tuple[Walk, Array]:
+        walk = descent.advance(loop[0], measure, first, tolerances, numbers.margin)
+        return walk, loop[1].at[loop[0].evaluations - begun.evaluations].set(walk.best[1])
+
+    def unfinished(loop: tuple[Walk, Array]) -> Bool[Array, ""]:
+        return ~loop[0].done & (loop[0].evaluations < until)
+
+    return pack(jax.lax.while_loop(unfinished, step, (begun, losses)), jnp)
+
+
+def _ranked(walk: Walk, current: Float[np.ndarray, " free"]) -> tuple[Best, Others]:
+    (unit, at, shortfall, loss, worst), retired = walk.starts, walk.retired
+    met = worst <= 1
+    # Among results that are as good as exact, the one nearest the present parameters wins.
+    nearness = -1 / (((unit - current) ** 2).sum(axis=1) + 1e-18)
+    order = np.lexsort((np.where(walk.exact, nearness, loss), ~met, shortfall))
+    row, rest = order[0], order[1:]
+    rest = rest[((shortfall == 0) & (met | walk.resting))[rest]]
+    gone = np.flatnonzero(retired.loss < 2 * loss[row])
+    others = Others(
+        np.concatenate([unit[rest], retired.unit[gone]]),
+        np.concatenate([at.values[rest], retired.values[gone]]),
+        np.concatenate([loss[rest], retired.loss[gone]]),
+        np.concatenate([met[rest], np.zeros(len(gone), bool)]),
+    )
+    place, at_best = jax.tree.map(lambda leaf: leaf[row], (unit, at))
+    return Best(place, at_best, float(shortfall[row]), bool(met[row])), others

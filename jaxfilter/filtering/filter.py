@@ -16,6 +16,7 @@ from jaxfilter.filtering.guards import CHANGES_TOTAL, Guarded
 from jaxfilter.filtering.passband import Band, LeadingMode
 from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.tissue.base import Tissue, as_field, require_finite
+from jaxfilter.tissue.dense import DenseBasis
 from jaxfilter.tissue.per_signal import layout
 from jaxfilter.tracing import as_real, is_traced, real_dtype
 
@@ -227,10 +228,12 @@ class Filter(Guarded):
     def _cell_noise(self, readout: str, inputs: Inputs) -> tuple[Array, Array | None]:
         """Each mode's variance, and the cells' covariance if the modes are not orthogonal."""
         variances, basis = self.variance(readout, inputs), self._binding.basis
-        if getattr(basis, "inverse", None) is None:
+        if not isinstance(basis, DenseBasis) or basis.inverse is None:
             return variances, None
         linear, _ = self._linearized([readout], sources(self.model._cell, inputs))
-        between_cells = noise.cell_covariance(linear.system, self._spectrum, *basis)
+        between_cells = noise.cell_covariance(
+            linear.system, self._spectrum, basis.modes, basis.inverse
+        )
         return variances, jnp.where(jnp.isfinite(variances).all(), between_cells, jnp.nan)
 
     def __repr__(self) -> str:

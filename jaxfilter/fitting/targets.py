@@ -63,8 +63,8 @@ def _require_held(binding: Binding, wavelength: float, what: str) -> None:
         problem = "finer than its finest mode" if wavelength < finest else "longer than the tissue"
         raise JaxfilterError(
             f"{what} of {wavelength:g} is {problem}. This tissue ({binding.modal}) holds "
-            "wavelengths "
-            f"from {finest:.4g} to {longest:.4g}. Choose one of those, or another size or spacing."
+            f"wavelengths from {finest:.4g} to {longest:.4g}. Choose one of those, or another "
+            "size or spacing."
         )
 
 

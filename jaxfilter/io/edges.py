@@ -146,7 +146,6 @@ def _both_ways(sheet: Sheet, weights: Weights, kind: str, directed: bool | None)
     if directed is None and 0 < len(once) < len(back):
         raise sheet.fail(
             f"some edges are listed both ways and some, such as {' - '.join(once[0])}, "
-            "only one way. "
-            "Say what is meant, with directed=True or directed=False."
+            "only one way. Say what is meant, with directed=True or directed=False."
         )
     return weights | {pair[::-1]: weights[pair] for pair in once}

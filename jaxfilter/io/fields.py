@@ -12,6 +12,7 @@ from jaxfilter.io.files import PathLike, existing
 from jaxfilter.io.tables import as_table
 from jaxfilter.io.text import TextOptions, is_value, read_sheet
 from jaxfilter.tissue.base import Tissue, require_finite
+from jaxfilter.tissue.graphs import Graph
 from jaxfilter.tissue.per_signal import layout
 
 _ID_COLUMNS = ("id", "label", "cell", "cell_id", "cellid", "name", "node")
@@ -123,7 +124,8 @@ def _from_text(
 
 def label_image(tissue: Tissue) -> np.ndarray | None:
     """The index of the cell at each pixel, or -1, if the tissue came from a label image."""
-    return getattr(getattr(layout(tissue), "_anatomy", None), "image", None)
+    cells = layout(tissue)
+    return cells._anatomy.image if isinstance(cells, Graph) else None
 
 
 def _on_cells(file: Path, values: np.ndarray, tissue: Tissue, resample: bool) -> np.ndarray:
@@ -139,7 +141,7 @@ def _on_cells(file: Path, values: np.ndarray, tissue: Tissue, resample: bool) ->
             f"{file} has shape {values.shape}, but the tissue has shape {wanted}. "
             "Stretch it over the tissue with resample=True, or choose a tissue of its shape."
         )
-    if not hasattr(tissue, "_anatomy") and values.ndim in (1, len(tissue.shape)):
+    if not isinstance(layout(tissue), Graph) and values.ndim in (1, len(tissue.shape)):
         return np.broadcast_to(
             _stretched(values, tissue.shape[-values.ndim :]), tissue.shape
         ).copy()

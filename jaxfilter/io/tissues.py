@@ -179,8 +179,8 @@ def _contacts(
     if not pairs.size:
         raise JaxfilterError(
             f"No two of the {len(numbers)} label(s) in {file} share a pixel side. Give each "
-            "cell its own "
-            "number, and close the lines between cells, as skimage.segmentation.expand_labels does."
+            "cell its own number, and close the lines between cells, as "
+            "skimage.segmentation.expand_labels does."
         )
     sides = scipy.sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(numbers),) * 2)
     sides = sides + sides.T

@@ -121,7 +121,7 @@ def mode_map(
 
     Complex values are drawn by their size. `label` names the colour bar; None leaves it out.
     """
-    array, boundaries = np.asarray(values), getattr(layout(tissue), "_boundaries", ())
+    array, boundaries = np.asarray(values), layout(tissue)._boundaries
     if len(boundaries) != 2 or array.shape != tissue.shape:
         raise JaxfilterError(
             f"A mode map needs a lattice with two axes, and values of its shape; got {tissue} and "

@@ -61,6 +61,7 @@ class Tissue:
     _key: Hashable
     _title: str
     _has_cells = True
+    _boundaries: tuple[str, ...] = ()  # of each axis, on a lattice
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -168,6 +169,10 @@ class Tissue:
     def _eigenvalue_parts(self) -> list[np.ndarray]:
         """Arrays that broadcast and add up to the eigenvalues."""
         raise JaxfilterError(self._why_no_modes())
+
+    def _spectra(self, carriers: Sequence["Tissue"]) -> list[list[np.ndarray]] | None:
+        """Each carrier's eigenvalue parts in this tissue's modes; None if those are not known."""
+        return [carrier._eigenvalue_parts() for carrier in carriers]
 
     def _squared_wavenumbers(self) -> np.ndarray:
         """For each mode, in radians per spacing."""

@@ -60,7 +60,8 @@ class Binding:
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:
-        parts, levels, curve = self._eigenvalue_parts(), None, None
+        spectra, levels, curve = self.modal._spectra(self.carriers), None, None
+        parts = None if spectra is None else tuple(map(tuple, spectra))
         if len(self.carriers) == 1:
             levels, curve = self.carriers[0]._levels(), self.carriers[0]._curve()
         if parts is not None:
@@ -71,14 +72,6 @@ class Binding:
         else:
             reach, uniform = 1.0 if levels is None else -levels.inner[0], True
         return self._arrays(Spectrum(parts, levels, curve, reach, uniform))  # type: ignore[arg-type]
-
-    def _eigenvalue_parts(self) -> tuple[tuple[np.ndarray, ...], ...] | None:
-        if hasattr(self.modal, "_carriers"):
-            spectra = self.modal._modes[0]  # type: ignore[attr-defined]
-            return None if spectra is None else tuple((values,) for values in spectra)
-        if not getattr(self.modal, "_decomposed", True):
-            return None
-        return tuple(tuple(carrier._eigenvalue_parts()) for carrier in self.carriers)
 
     @functools.cached_property
     def distinct(self) -> tuple[Spectrum, Int[Array, "*mode"]] | None:
@@ -144,7 +137,7 @@ def _bind(tissue: Tissue, signals: tuple[tuple[str, str], ...], dtype: np.dtype)
 def _modal_tissue(carriers: tuple[Tissue, ...], cells: Tissue) -> Tissue:
     if len(carriers) == 1:
         return carriers[0]
-    if all(hasattr(carrier, "_boundaries") for carrier in carriers):
+    if all(carrier._boundaries for carrier in carriers):
         bases = {carrier._basis() for carrier in carriers}
         if len(bases) == 1 and isinstance(bases.pop(), TrigBasis):
             return cells if cells in carriers else carriers[0]

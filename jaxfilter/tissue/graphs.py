@@ -110,9 +110,8 @@ def interconnection(
     if np.ptp(sums) > rounding:
         raise JaxfilterError(
             f"The interconnection matrix has unequal row sums (row {sums.argmin()}: "
-            f"{sums.min():.15g}, "
-            f"row {sums.argmax()}: {sums.max():.15g}), so no homogeneous state exists. Adjust its "
-            "diagonal, or pass it to `graph` as an adjacency matrix."
+            f"{sums.min():.15g}, row {sums.argmax()}: {sums.max():.15g}), so no homogeneous state "
+            "exists. Adjust its diagonal, or pass it to `graph` as an adjacency matrix."
         )
     row_sum = 0.0 if abs(sums.mean()) <= rounding else float(sums.mean())
     laplacian = (entries - row_sum * scipy.sparse.eye_array(len(sums))).tocsr()
@@ -211,6 +210,9 @@ class Graph(Tissue):
         if not self._decomposed:
             raise JaxfilterError(self._why_no_modes())
         return [self._decomposition.eigenvalues[0]]
+
+    def _spectra(self, carriers: Sequence[Tissue]) -> list[list[np.ndarray]] | None:
+        return super()._spectra(carriers) if self._decomposed else None
 
     def _squared_wavenumbers(self) -> np.ndarray:
         return np.abs(self.eigenvalues) / self._diffusivity

@@ -10,6 +10,11 @@ from jaxfilter.tissue.base import Basis, Tissue
 from jaxfilter.tissue.dense import DenseBasis, decompose
 from jaxfilter.tissue.graphs import DECOMPOSED_CELLS, Graph
 
+_NOT_SHARED = (
+    "the model's signals do not share their modes on this tissue, as happens when diffusion and "
+    "contact act together on an irregular graph"
+)
+
 
 class Shared(Tissue):
     """Several carriers of signals, seen as one tissue. It has modes if their Laplacians commute."""
@@ -23,15 +28,7 @@ class Shared(Tissue):
         matrices = [carrier._matrix() for carrier in self._carriers]
         for a, b in itertools.combinations(matrices, 2):
             if abs(a @ b - b @ a).max() > 1e-12 * abs(a).max() * abs(b).max():
-                return (
-                    None,
-                    None,
-                    (
-                        "the model's signals do not share their modes on this tissue, as "
-                        "happens when "
-                        "diffusion and contact act together on an irregular graph"
-                    ),
-                )
+                return None, None, _NOT_SHARED
         graphs = [carrier for carrier in self._carriers if isinstance(carrier, Graph)]
         wanted = all(g._decomposed for g in graphs) if graphs else self.size <= DECOMPOSED_CELLS
         if not wanted or len(self.shape) > 1:
@@ -48,6 +45,10 @@ class Shared(Tissue):
     def _eigenvalue_parts(self) -> list[np.ndarray]:
         spectra = self._modes[0]
         return super()._eigenvalue_parts() if spectra is None else [spectra[0]]
+
+    def _spectra(self, carriers: Sequence[Tissue]) -> list[list[np.ndarray]] | None:
+        spectra = self._modes[0]
+        return None if spectra is None else [[values] for values in spectra]
 
     def _squared_wavenumbers(self) -> np.ndarray:
         first = self._carriers[0]

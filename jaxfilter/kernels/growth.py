@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.kernels import general, reduced
-from jaxfilter.kernels.linalg import Matrices, identity_like, inverse
+from jaxfilter.kernels.linalg import Matrices, identity_like, inverse, nearly_singular_inverse
 from jaxfilter.kernels.polynomials import (
     Polynomial,
     derivative,
@@ -123,10 +123,6 @@ def _blur(polynomial: Polynomial, root: Roots) -> Float[Array, " mode"]:
     return blur
 
 
-def _resolvent(a: Matrices, s: Roots) -> Matrices:
-    return inverse(s * identity_like(a) - a)
-
-
 def _sharpen(system: System, values: Eigenvalues, root: Roots, blur: Array) -> Roots:
     """Refine roots that repeat or crowd, which a polynomial blurs but the matrix does not.
 
@@ -137,7 +133,8 @@ def _sharpen(system: System, values: Eigenvalues, root: Roots, blur: Array) -> R
 
     def step(loop: tuple) -> tuple:
         count, s, moving = loop
-        resolvent = _resolvent(system.matrices(values), s)
+        a = system.matrices(values)
+        resolvent = inverse(s * identity_like(a) - a)
         first = jnp.trace(resolvent)
         second = (resolvent * resolvent.swapaxes(0, 1)).sum(axis=(0, 1)) / first**2
         move = n / (first * (1 + jnp.sqrt((n - 1) * (n * second - 1))))
@@ -170,7 +167,8 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
     a, root = eqxi.nondifferentiable(primals, msg="Growth rates have first derivatives only.")
     info = jnp.finfo(root.dtype)
     size = jnp.abs(root) + (jnp.abs(a) * identity_like(a).real).max(axis=(0, 1))
-    resolvent = _resolvent(a, root + 4 * info.eps * size + info.tiny**0.25)
+    beside = root + 4 * info.eps * size + info.tiny**0.25
+    resolvent = nearly_singular_inverse(beside * identity_like(a) - a)
     projector = resolvent / jnp.trace(resolvent)
     projector = jnp.where(jnp.isfinite(projector), projector, 0)
     return root, (projector.swapaxes(0, 1) * tangents[0]).sum(axis=(0, 1))

@@ -41,6 +41,17 @@ def inverse(a: Matrices) -> Matrices:
     return solve(a, jnp.broadcast_to(identity_like(a), a.shape))
 
 
+def nearly_singular_inverse(a: Matrices) -> Matrices:
+    """`inverse`, right in direction even where its size is lost to rounding.
+
+    XLA may compute the tiny last pivot anew for each entry, and round it differently each time.
+    A loop stores it once.
+    """
+    if len(a) > _SCALAR_ROWS:
+        return inverse(a)
+    return _looped(jnp.concatenate([a, jnp.broadcast_to(identity_like(a), a.shape)], axis=1))
+
+
 @jax.custom_jvp
 def solve(a: Matrices, b: Matrices) -> Matrices:
     """a^-1 b, by elimination with partial pivoting. A singular matrix gives inf or NaN."""

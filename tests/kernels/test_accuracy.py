@@ -1,5 +1,7 @@
 """Both paths against 50-digit arithmetic, on cells that are hard for floating point."""
 
+import dataclasses
+
 import jax
 import mpmath
 import numpy as np
@@ -167,3 +169,20 @@ def test_the_highest_growth_rate_between_samples(states):
         rates = np.linalg.eigvals(a + dense[:, None, None] * k).real
         found = highest(system_of(a, k, rng), -np.geomspace(1e-3, 8, 49))
         assert found == pytest.approx(rates.max(), rel=3e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("states", [2, 3, 4])
+def test_the_growth_rates_derivative_agrees_with_eigenvectors(states):
+    rng = np.random.default_rng(states)
+    a, k, change = rng.normal(size=(3, states, states))
+    values = -rng.uniform(0, 4, 500) + 1j * rng.normal(size=500)
+
+    def rates(amount):
+        system = system_of(a, k, rng)
+        moved = jax.numpy.stack([a + amount * change, k])
+        return growth.rightmost(dataclasses.replace(system, a=moved), values[None]).real
+
+    roots, vectors = np.linalg.eig(a + values[:, None, None] * k)
+    slopes = np.einsum("mii->mi", np.linalg.solve(vectors, change @ vectors)).real
+    expected = np.take_along_axis(slopes, roots.real.argmax(axis=1)[:, None], 1)[:, 0]
+    np.testing.assert_allclose(compiled()(jax.jacfwd(rates))(0.0), expected, atol=1e-10)

@@ -50,11 +50,12 @@ def digit_system(p: dict[str, Any]) -> tuple[Linear, np.ndarray]:
     return Linear(np.array(a), np.diag([0, p["d_b"], p["d_w"]]) / p["l"] ** 2, np.ones(3)), x
 
 
-def dense_cell(states: int) -> tuple[jf.Model, Linear]:
-    """A stable cell in which every state acts on every other, and half of them diffuse."""
+def dense_cell(states: int, diffusing: int | None = None) -> tuple[jf.Model, Linear]:
+    """A stable cell in which every state acts on every other, and by default half diffuse."""
     rng = np.random.default_rng(states)
     a = rng.normal(size=(states, states)) * 0.4 / states**0.5 - np.diag(rng.uniform(1, 2, states))
     rates, b = rng.uniform(0.5, 5, states) * (np.arange(states) % 2), rng.uniform(0.5, 1, states)
+    rates[2 * (diffusing or states) :] = 0
     equations = {
         f"x{i}": " + ".join([f"{b[i]}*u", *(f"{a[i, j]}*x{j}" for j in range(states))])
         + (f" + {rates[i]}*laplacian(x{i})" if rates[i] else "")

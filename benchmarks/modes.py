@@ -190,12 +190,13 @@ def sizes() -> Iterator[Row]:
 
 
 def states() -> Iterator[Row]:
-    """Cells of 2 to 20 states, each acting on all the others"""
+    """Cells of 2 to 20 states, each acting on all the others, and half of them diffusing"""
     for count in (2, 3, 4, 6, 8, 12, 20):
         for double, size in ((True, 40), (True, 128), (False, 128)):
             with jax.enable_x64(double):
                 for call in CALLS:
                     yield from compare(f"{count} states", *dense_cell(count), size, call)
+    yield from compare("20 states of which 2 diffuse", *dense_cell(20, 2), 1024, "gain")
 
 
 def first_call() -> Iterator[Row]:

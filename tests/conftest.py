@@ -3,8 +3,9 @@ import os
 from importlib.metadata import version
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-if version("jaxlib").startswith("0.10."):  # compiles twice as fast; later versions lack the flag
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if version("jaxlib").startswith("0.10."):  # compiles twice as fast; later versions lack a flag
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 import jax
 import pytest
@@ -18,6 +19,10 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest's last collections spend seconds walking JAX's caches
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""Which parameters can move the homogeneous steady state. A diffusion rate cannot."""
+"""What depends on what in a cell's equations, found by following their trace."""
 
 import functools
 from collections.abc import Sequence
@@ -8,17 +8,18 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.totals import Totals
 from jaxfilter.tracing import real_dtype, with_own_rules
 
-Uses = frozenset[int] | None  # the parameters that a value depends on; None if it is always zero
+Uses = frozenset[int] | None  # the arguments that a value depends on; None if it is always zero
 
 _ZERO_IF_FIRST_IS = {"div", "neg", "convert_element_type", "broadcast_in_dim", "reshape", "copy"}
 
 
 @functools.lru_cache(maxsize=256)
 def moving_parameters(totals: Totals) -> frozenset[int]:
-    """Their indices. It follows the zero that a Laplacian gives through the traced equations."""
+    """The indices of those that can move the homogeneous steady state. A diffusion rate cannot."""
     cell, scalar = totals.cell, jax.ShapeDtypeStruct((), real_dtype())
 
     @with_own_rules
@@ -29,6 +30,22 @@ def moving_parameters(totals: Totals) -> frozenset[int]:
     given: list[Uses] = [frozenset([i]) for i in range(len(cell.parameters))]
     (uses,) = _follow(closed, given + [frozenset()] * len(cell.states))
     return (uses or frozenset()) | frozenset(totals.shaped_by)
+
+
+@functools.lru_cache(maxsize=256)
+def receiving_states(cell: Cell) -> frozenset[int]:
+    """The indices of those whose equations may use a signal."""
+
+    @with_own_rules
+    def rates(v: list, x: list, p: list) -> list[jax.Array]:
+        named = cell.f(*cell.named(x, v, p))
+        return [named[name] for name in cell.states]
+
+    scalar = jax.ShapeDtypeStruct((), real_dtype())
+    v, x, p = ([scalar] * len(names) for names in (cell.signals, cell.states, cell.parameters))
+    given: list[Uses] = [frozenset([0])] * len(v)
+    uses = _follow(jax.make_jaxpr(rates)(v, x, p), given + [frozenset()] * len(x + p))
+    return frozenset(state for state, used in enumerate(uses) if used)
 
 
 def _constant(value: Any) -> Uses:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.cell import Cell, Params
+from jaxfilter.cell.dependence import receiving_states
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.totals import Totals
-from jaxfilter.kernels.system import System, Wiring
+from jaxfilter.kernels.system import REDUCED_STATES, System, Wiring
 
 
 class Linearization(NamedTuple):
@@ -66,11 +67,21 @@ def linearize(
     driven = whole[:, :, n:]
     if inputs:
         driven = (driven[..., None] * jnp.asarray(inputs.weights, x.dtype)).sum(axis=2)
-    system = System(whole[:, :n, :n], driven[:, :n], whole[:, n:, :n], driven[:, n:], wiring.rank)
+    a, b, c, d = whole[:, :n, :n], driven[:, :n], whole[:, n:, :n], driven[:, n:]
+    system = System(a, b, c, d, wiring.rank, receiving=_receiving(totals))
     if totals.replaced:
         return _hold_totals(system, totals, p)
     unfed = jnp.zeros(driven.shape[-1], bool)
     return Linearization(system, unfed, unfed)
+
+
+def _receiving(totals: Totals) -> tuple[int, ...]:
+    """For `System`, in the coordinates that hold the totals. Small cells have no use for it."""
+    free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
+    if kept <= REDUCED_STATES:
+        return ()
+    states = receiving_states(totals.cell)
+    return (*(row for row, state in enumerate(totals.free) if state in states), *range(free, kept))
 
 
 def coordinates(totals: Totals, p: Params) -> tuple[Array, Array]:
@@ -98,5 +109,6 @@ def _hold_totals(system: System, totals: Totals, p: Params) -> Linearization:
         system.d,
         system.rank,
         held=kept - free,
+        receiving=system.receiving,
     )
     return Linearization(held, (b[0, free:kept] != 0).any(0), (b[:, kept:] != 0).any((0, 1)))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxfilter.cell.inputs import Input, one_source, sources
+from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.filtering import noise, patterns, responses
 from jaxfilter.filtering.guards import CHANGES_TOTAL, Guarded
@@ -179,6 +180,8 @@ class Filter(Guarded):
                 peak gain: 1e-10 by default, 1e-5 in float32. Other tissues are exact.
         """
         names, fields = checked_fields(self.model, self._tissue, inputs, scan=False)
+        allowed = 1e-10 if real_dtype() == np.float64 else 1e-5
+        allowed = allowed if tolerance is None else positive(tolerance, "The tolerance")
         binding, spectrum, params = self._binding, self._spectrum, self.model.params
         linear, ok = self._linearized([readout], sources(self.model._cell, names))
         uniform = tuple(as_real(params.get(name, 0.0)) for name in names)
@@ -187,7 +190,6 @@ class Filter(Guarded):
         if binding.has_modes:
             pattern = patterns.by_modes(job, spectrum, binding.basis)
         elif spectrum.parts is None and spectrum.levels is not None:
-            allowed = tolerance or (1e-10 if real_dtype() == np.float64 else 1e-5)
             pattern = patterns.by_polynomial(job, spectrum, binding.chebyshev, as_real(allowed))
         else:
             pattern = patterns.by_sparse_solve(job, binding, binding.operators)

@@ -12,9 +12,10 @@ from jaxfilter.cell import steady
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.model import Model
 from jaxfilter.cell.totals import Totals
+from jaxfilter.checks import as_seed, whole_number
 from jaxfilter.filtering.analysis import at_state, prepare, settled
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.tissue.base import Tissue, as_shape
+from jaxfilter.tissue.base import Tissue
 from jaxfilter.tracing import compiled, with_own_rules
 
 _STEPS = 300  # enough for Newton and then pseudo-time stepping; the other starts do the rest
@@ -37,7 +38,8 @@ def steady_states(
     """
     _, totals = prepare(model, tissue)
     p, start = model._numbers()
-    values, found = map(np.asarray, _search(totals, p, start, as_shape(starts, 1)[0], seed))
+    starts, seed = whole_number(starts, "The number of starts"), as_seed(seed)
+    values, found = map(np.asarray, _search(totals, p, start, starts, seed))
     count, start = len(model.states), np.asarray(start)
     distinct: list[np.ndarray] = []
     for candidate in values[found]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.model import Model
+from jaxfilter.checks import as_bounds
 from jaxfilter.errors import JaxfilterError, resolve
 
 
@@ -41,12 +42,11 @@ def as_box(model: Model, free: Mapping[str, tuple[float, float]]) -> tuple[tuple
             'Name the parameters to fit, with their bounds: free={"d_b": (0.1, 50.0)}.'
         )
     names = tuple(resolve(name, model._cell.parameters, "parameter") for name in free)
-    for name, pair in zip(names, free.values(), strict=True):
-        if np.shape(pair) != (2,) or not -np.inf < pair[0] < pair[1] < np.inf:
-            raise JaxfilterError(
-                f"The bounds {pair!r} of {name} are empty or not finite. Give (low, high) with "
-                f"low < high; its present value is {model.params[name]:g}."
-            )
-    low, high = np.array(list(free.values()), float).T
+    present = model.params
+    bounds = [
+        as_bounds(pair, name, f"; its present value is {present[name]:g}")
+        for name, pair in zip(names, free.values(), strict=True)
+    ]
+    low, high = np.array(bounds).T
     origin = _warped(low, low)
     return names, Box(low, high, origin, _warped(high, low) - origin)

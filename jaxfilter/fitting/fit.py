@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 from jaxfilter.cell.dependence import moving_parameters
 from jaxfilter.cell.inputs import Input, one_source
 from jaxfilter.cell.model import Model
+from jaxfilter.checks import as_seed, not_negative, whole_number
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.filtering.analysis import prepare
 from jaxfilter.fitting.box import Box, as_box
@@ -20,7 +21,7 @@ from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.fitting.search import Best, Found, search
 from jaxfilter.fitting.targets import Goal, Target
 from jaxfilter.progress import progress_bar
-from jaxfilter.tissue.base import Tissue, as_shape
+from jaxfilter.tissue.base import Tissue
 
 _DISTINCT = 0.1  # of the range of some parameter
 _MOST_ALTERNATIVES = 5
@@ -60,11 +61,12 @@ def fit(
         raise JaxfilterError(
             f"Give one or more targets, such as jf.Wavelength(12.0), not {targets!r}."
         )
-    if not 0 <= margin < np.inf:
-        raise JaxfilterError(f"The margin is a decay rate of 0 or more, not {margin!r}.")
+    margin, seed = not_negative(margin, "The margin, a decay rate,"), as_seed(seed)
+    starts = whole_number(starts, "The number of starts")
+    steps = whole_number(steps, "The number of steps")
     if (span := span_of(binding)) is None:
         binding.require_modes()
-    (names, box), (starts, steps) = as_box(model, free), as_shape((starts, steps))
+    names, box = as_box(model, free)
     goals = tuple(target._prepared(binding) for target in given)
     problem = Problem(
         totals,
@@ -175,19 +177,23 @@ def _alternatives(names: tuple[str, ...], box: Box, found: Found) -> list[Optimu
 
 
 def _undetermined(names: tuple[str, ...], box: Box, best: Best) -> list[dict[str, float]]:
-    """Directions in which crossing the whole box would hardly change the residuals."""
+    """Directions in which crossing the whole box would hardly change the residuals.
+
+    Each moves one parameter that the others leave alone, so that it names as few as it can.
+    """
     if best.shortfall > 0:
         return []
     squares, directions = np.linalg.eigh(best.at.curvature.astype(float))
     rounding = 100 * np.finfo(best.at.curvature.dtype).eps * squares[-1]
+    flat = directions.T[squares < max(1e-6, rounding)]
+    for row in range(len(flat)):
+        column = np.abs(flat[row]).argmax()
+        pivot = flat[row] / flat[row, column]
+        flat -= flat[:, column, None] * pivot
+        flat[row] = pivot
     result = []
-    for direction in directions.T[squares < max(1e-6, rounding)] * box.widths:
-        direction = direction / direction[np.abs(direction).argmax()]
-        result.append(
-            {
-                name: float(step)
-                for name, step in zip(names, direction, strict=True)
-                if abs(step) > 1e-3
-            }
-        )
+    for direction in (flat * box.widths).tolist():
+        largest = max(direction, key=abs)
+        steps = zip(names, (step / largest for step in direction), strict=True)
+        result.append({name: step for name, step in steps if abs(step) > 1e-3})
     return result

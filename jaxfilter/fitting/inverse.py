@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.inputs import input_name
+from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.tissue.base import Basis, as_field, positive
+from jaxfilter.tissue.base import Basis, as_field
 from jaxfilter.tracing import compiled
 
 
@@ -36,10 +37,12 @@ def invert(
     Each mode is multiplied by conj(g) / (|g|^2 + (regularization * peak gain)^2), so modes whose
     gain g is below that share of the peak are given up rather than driven hard.
     """
-    name, share = (
-        input_name(filt.model._cell, input),
-        positive(regularization, "The regularization"),
-    )
+    if not isinstance(filt, Filter):
+        raise JaxfilterError(
+            f"Expected a filter, not {type(filt).__name__}. Get one from jf.analyze(model, tissue)."
+        )
+    name = input_name(filt.model._cell, input)
+    share = positive(regularization, "The regularization")
     gains, field = filt.gain(readout, name), as_field(filt.tissue, wanted, "The wanted pattern")
     message = f"{name} has no effect on {readout}, so no prepattern can shape it"
     gains = filt._refuse(

@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.inputs import Input
+from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.passband import HALF_POWER
 from jaxfilter.fitting.response import Response, require_span
-from jaxfilter.tissue.base import positive, require_finite
+from jaxfilter.tissue.base import require_finite
 from jaxfilter.tissue.binding import Binding
 
 

@@ -91,7 +91,7 @@ def _looped(rows: Matrices) -> Matrices:
 
     def eliminate(k: Array, rows: Matrices) -> Matrices:
         best = jnp.where(place[:, 0] >= k, jnp.abs(rows[:, k]), -1).argmax(axis=0)
-        pivot = jnp.where(place == best, rows, 0).sum(axis=0)
+        pivot = fold(jnp.add, jnp.where(place == best, rows, 0))
         rows, pivot = jnp.where(place == best, rows[k], rows), pivot / pivot[k]
         return jnp.where(place == k, pivot, rows - rows[:, k, None] * pivot)
 

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.kernels import general, reduced
+from jaxfilter.kernels.condense import condensed
 from jaxfilter.kernels.system import Eigenvalues, System, at_modes
 
 
@@ -19,7 +20,7 @@ def gain(system: System, eigenvalues: Eigenvalues, reach: Array) -> Inexact[Arra
     """The steady gain to the first readout. `reach` is the size of the largest eigenvalue."""
     if system.reducible:
         return reduced.gain(system, reduced.units(system, reach), eigenvalues[0])
-    return general.gain(system, eigenvalues)[0]
+    return general.gain(condensed(system), eigenvalues)[0]
 
 
 def gain_curve(system: System, reach: Array) -> Partial:
@@ -29,7 +30,9 @@ def gain_curve(system: System, reach: Array) -> Partial:
     """
     if system.reducible:
         return reduced.gain_curve(system, reduced.units(system, reach))
-    return Partial(lambda system, values: general.gain(system, values[None])[0, 0], system)
+    return Partial(
+        lambda system, values: general.gain(system, values[None])[0, 0], condensed(system)
+    )
 
 
 def variance(system: System, eigenvalues: Eigenvalues, reach: Array) -> Float[Array, "*mode"]:
@@ -71,4 +74,5 @@ def with_coloured_sources(system: System, time: Float[Array, ""]) -> System:
         b=jnp.concatenate([own, jnp.zeros_like(system.b)], axis=1),
         c=jnp.concatenate([system.d, system.c], axis=2),
         d=jnp.zeros_like(system.d),
+        receiving=(),
     )

@@ -36,7 +36,8 @@ class System:
     """dx/dt = A x + B u, y = C x + D u, with A = a[0] + sum_j eigenvalue_j a[1 + j], and so on.
 
     `rank` bounds the rank of the parts that eigenvalues multiply. The last `held` states are
-    totals, which cannot move in a mode whose eigenvalues are zero.
+    totals, which cannot move in a mode whose eigenvalues are zero. `receiving`, if given, lists
+    in order the rows of A and B that can depend on the eigenvalues, those of totals included.
     """
 
     a: Inexact[Array, "part state state"]
@@ -45,6 +46,7 @@ class System:
     d: Inexact[Array, "part readout source"]
     rank: int = dataclasses.field(metadata={"static": True})
     held: int = dataclasses.field(default=0, metadata={"static": True})
+    receiving: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def states(self) -> int:

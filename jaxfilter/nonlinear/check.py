@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfilter.cell.model import Model
+from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.filtering.analysis import analyze
 from jaxfilter.nonlinear.field import deviations
 from jaxfilter.nonlinear.solve import solve_about
-from jaxfilter.tissue.base import Tissue, positive
+from jaxfilter.tissue.base import Tissue
 
 _DOUBLINGS = 12
 _HALVINGS = 24
@@ -60,7 +61,7 @@ def linearization_error(
     filt, allowed = analyze(model, tissue), positive(tolerance, "The tolerance")
     linear = np.asarray(filt.apply(readout, inputs))
     readout = resolve(readout, model.readouts, "readout")
-    base, (names, amounts) = float(filt.steady_state[readout]), deviations(filt, dict(inputs))
+    base, (names, amounts) = float(filt.steady_state[readout]), deviations(filt, inputs)
     if not any(np.any(amount) for amount in amounts):
         raise JaxfilterError(
             "The fields equal the model's own values, so there is nothing to compare."

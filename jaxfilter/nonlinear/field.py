@@ -1,11 +1,11 @@
 """The equations of every cell at once, and the inverse of their linearization."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.cell import Cell, Params
 from jaxfilter.cell.linearize import perturbed
@@ -44,10 +44,10 @@ def medium_of(binding: Binding) -> Medium:
 
 
 def deviations(
-    filt: Filter, inputs: dict | None, *, scan: bool = True
+    filt: Filter, inputs: Mapping[str, ArrayLike] | None, *, scan: bool = True
 ) -> tuple[tuple[str, ...], tuple[Array, ...]]:
     """The inputs' names, and how far their fields are from the model's own values."""
-    if not inputs:
+    if inputs is None or (isinstance(inputs, Mapping) and not inputs):
         return (), ()
     names, fields = checked_fields(filt.model, filt.tissue, inputs, scan=scan)
     if any(field.shape != filt.tissue.shape for field in fields):

@@ -18,6 +18,7 @@ from jaxfilter.cell.inputs import Input, Sources, sources
 from jaxfilter.cell.linearize import linearize
 from jaxfilter.cell.model import Model
 from jaxfilter.cell.totals import Totals
+from jaxfilter.checks import as_seed, positive
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.filtering.analysis import analyze
 from jaxfilter.kernels.system import System, Wiring
@@ -25,7 +26,7 @@ from jaxfilter.nonlinear.field import Equations, Fields, Medium, deviations, med
 from jaxfilter.nonlinear.newton_krylov import krylov_solve
 from jaxfilter.nonlinear.steppers import Helpers, Midpoint, Rosenbrock
 from jaxfilter.progress import progress_bar
-from jaxfilter.tissue.base import Tissue, as_field, positive
+from jaxfilter.tissue.base import Tissue, as_field
 from jaxfilter.tracing import as_real, compiled, is_plain, real_dtype
 
 _STEPS_IN_A_FRAME = 200_000
@@ -103,9 +104,10 @@ def simulate(
         raise JaxfilterError(
             "simulate cannot run under jit, vmap or grad. For derivatives, use solve."
         )
+    seed = as_seed(seed)
     filt, frames = analyze(model, tissue, throw=False), _checked_times(times)
     binding, cell = filt._binding, model._cell
-    medium, (names, amounts) = medium_of(binding), deviations(filt, dict(inputs or {}))
+    medium, (names, amounts) = medium_of(binding), deviations(filt, inputs)
     kept = tuple(
         resolve(name, cell.readouts, "readout")
         for name in ([readouts] if isinstance(readouts, str) else readouts or cell.readouts)
@@ -143,7 +145,7 @@ def simulate(
     stride = stride if step is None else positive(step, "The step")
 
     x, now, key = (
-        _initial(model, tissue, uniform, initial or {}, perturbation, seed),
+        _initial(model, tissue, uniform, {} if initial is None else initial, perturbation, seed),
         0.0,
         jax.random.key(seed),
     )
@@ -194,6 +196,10 @@ def _initial(
     perturbation: float,
     seed: int,
 ) -> Any:
+    if not isinstance(given, Mapping):
+        raise JaxfilterError(
+            f'Give each initial field by its state, as in {{"{model.states[0]}": field}}.'
+        )
     x = np.multiply.outer(uniform, np.ones(tissue.shape))
     for name, values in given.items():
         field = as_field(

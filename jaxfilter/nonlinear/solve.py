@@ -13,6 +13,7 @@ from jaxfilter.cell.cell import Params
 from jaxfilter.cell.linearize import coordinates, linearize
 from jaxfilter.cell.model import Model
 from jaxfilter.cell.totals import Totals
+from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError, SteadyStateError
 from jaxfilter.filtering import whole
 from jaxfilter.filtering.analysis import analyze
@@ -21,7 +22,7 @@ from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.kernels.system import Wiring, is_uniform
 from jaxfilter.nonlinear.field import Equations, Fields, Medium, deviations, medium_of, spread_over
 from jaxfilter.nonlinear.newton_krylov import follow, krylov_solve, relax
-from jaxfilter.tissue.base import Tissue, positive
+from jaxfilter.tissue.base import Tissue
 from jaxfilter.tracing import as_real, compiled, gate, is_plain, known, real_dtype, with_own_rules
 
 
@@ -76,10 +77,10 @@ def solve(
             2e-5 in float32.
         throw: if False, failure gives NaN and a `status` instead of an error.
     """
-    if not inputs:
-        raise JaxfilterError('Give at least one input field, as in {"u": field}.')
+    if not (isinstance(inputs, Mapping) and inputs):
+        raise JaxfilterError('Give the fields by the name of their input, as in {"u": field}.')
     filt = analyze(model, tissue, throw=throw)
-    return solve_about(filt, *deviations(filt, dict(inputs), scan=throw), tolerance)
+    return solve_about(filt, *deviations(filt, inputs, scan=throw), tolerance)
 
 
 def solve_about(

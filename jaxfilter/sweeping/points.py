@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfilter.checks import as_bounds, as_seed, whole_number
 from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.tissue.base import as_shape
 
 Region = tuple[slice, ...]
 
@@ -33,10 +33,10 @@ def samples(
     """
     from scipy.stats import qmc
 
-    (count,) = as_shape(count, 1)
+    count = whole_number(count, "The number of samples")
     if not bounds:
         raise JaxfilterError("Give the bounds of at least one parameter.")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(as_seed(seed))
     if resolve(method, ("sobol", "latin", "random"), "sampling method") == "random":
         unit = rng.random((count, len(bounds)))
     else:
@@ -46,11 +46,7 @@ def samples(
             ).random(count)
     result = np.empty(count, [(name, float) for name in bounds])
     for (name, pair), shares in zip(bounds.items(), unit.T, strict=True):
-        if np.shape(pair) != (2,) or not -np.inf < pair[0] < pair[1] < np.inf:
-            raise JaxfilterError(
-                f"The bounds of {name} must be two finite numbers, low then high, not {pair!r}."
-            )
-        low, high = pair
+        low, high = as_bounds(pair, name)
         result[name] = (
             low * (high / low) ** shares if log and low > 0 else low + (high - low) * shares
         )

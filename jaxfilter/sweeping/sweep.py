@@ -16,6 +16,7 @@ from jaxfilter import limits
 from jaxfilter.cell.equations import TextCell
 from jaxfilter.cell.inputs import Input
 from jaxfilter.cell.model import Model
+from jaxfilter.checks import positive, whole_number
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.analysis import prepare
 from jaxfilter.progress import progress_bar
@@ -23,7 +24,7 @@ from jaxfilter.sweeping.dataset import Layout, layout
 from jaxfilter.sweeping.engine import Engine
 from jaxfilter.sweeping.measures import Function, as_request
 from jaxfilter.sweeping.points import Chunks, Region, as_points, chunk_shape, region_size
-from jaxfilter.tissue.base import Tissue, as_shape, positive
+from jaxfilter.tissue.base import Tissue
 from jaxfilter.tracing import real_dtype
 
 Results = dict[str, np.ndarray]
@@ -73,9 +74,9 @@ def sweep(
     points = as_points(values, model._cell.parameters)
     request = as_request(model, measures, readout, input, noise)
     budget = positive(memory, "The memory budget")
-    engine = Engine(model, tissue, points, request, devices or jax.local_devices(), budget)
+    engine = Engine(model, tissue, points, request, _checked_devices(devices), budget)
     most = min(engine.chunk_size, -(-points.size // jax.process_count()))
-    most = most if chunk_size is None else as_shape(chunk_size, 1)[0]
+    most = most if chunk_size is None else whole_number(chunk_size, "The chunk size")
     chunks = Chunks(points, engine.moving, chunk_shape(points, engine.moving, most))
     plan = layout(model, tissue, points, request, engine.results)
     shown = progress if jax.process_index() == 0 else False
@@ -209,3 +210,17 @@ def _in_store(
 
     _together(fill)
     return store.dataset()
+
+
+def _checked_devices(devices: Sequence[Any] | None) -> Sequence[Any]:
+    if devices is None:
+        return jax.local_devices()
+    if not (
+        isinstance(devices, Sequence)
+        and devices
+        and all(isinstance(d, jax.Device) for d in devices)
+    ):
+        raise JaxfilterError(
+            f"Give a list of devices, such as jax.local_devices()[:2], not {devices!r}."
+        )
+    return devices

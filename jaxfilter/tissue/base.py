@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfilter import limits
+from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.kernels.levels import Curve, Levels
-from jaxfilter.tracing import is_traced, known, real_dtype
+from jaxfilter.tracing import known, real_dtype
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -226,12 +227,6 @@ def digest(*arrays: np.ndarray | None) -> str:
             total.update(repr((array.shape, array.dtype.str)).encode())
             total.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return total.hexdigest()[:32]
-
-
-def positive(value: Any, what: str) -> float:
-    if is_traced(value) or np.ndim(value) or isinstance(value, str) or not 0 < value < np.inf:
-        raise JaxfilterError(f"{what} must be one positive number, not {value!r}.")
-    return float(value)
 
 
 def as_shape(shape: int | Sequence[int], most_axes: int = 3) -> tuple[int, ...]:

@@ -53,6 +53,20 @@ def test_a_total_over_the_tissue():
     assert np.isfinite(jf.analyze(model, jf.line(6, "fixed")).gain("a", "b")).all()
 
 
+def test_totals_in_a_large_cell():
+    """A relay of stages that each copy the last changes no steady gain."""
+    relay = {f"r{i + 1}": f"r{i} - r{i + 1}" for i in range(6)} | {"r0": "a - r0"}
+    local = {"p": "q - r6*p", "q": "r6*p - q"}
+    small = reference.model(SWITCH, PARAMS, start={"a": 3, "b": 0})
+    large = reference.model(local | SWITCH | relay, PARAMS, start={"a": 3, "b": 0})
+    filt, expected = (jf.analyze(model, jf.ring(6)) for model in (large, small))
+    assert len(filt.conserved) == 2
+    assert_close(filt.gain("r6", "on"), expected.gain("a", "on"))
+    assert_close(filt.gain("b", "on", frequency=0.7), expected.gain("b", "on", frequency=0.7))
+    with pytest.raises(jf.JaxfilterError, match="no steady gain in the uniform mode"):
+        filt.gain("r6", "b")
+
+
 def test_weights_that_are_parameters():
     model = reference.model(
         {"c": "(n - 2*c)/V", "n": "2*c - n"}, {"V": 4.0}, start={"c": 3, "n": 0}

@@ -91,3 +91,22 @@ def test_a_zero_decay_rate_is_not_stable_by_rounding():
     filt = jf.analyze(model, jf.ring(3))
     with pytest.raises(jf.UnstableError, match="is a decay rate zero"):
         filt.gain("a", "a")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f, u: jf.solve(f.model, f.tissue, u), "by the name of their input"),
+        (lambda f, u: jf.simulate(f.model, f.tissue, u, times=[1]), "by the name of their input"),
+        (lambda f, u: jf.simulate(f.model, f.tissue, times=[1], initial=u), "by its state"),
+        (lambda f, u: jf.simulate(f.model, f.tissue, times=[1], seed=-1), "seed"),
+        (lambda f, u: jf.invert(f.model, "sox9", "u", u), "Expected a filter"),
+        (lambda f, u: f.apply("sox9", {"u": u}, tolerance=-1), "tolerance"),
+        (lambda f, u: jf.sweep(f.model, f.tissue, {"k2": [1]}, devices=2), "list of devices"),
+        (lambda f, u: jf.steady_states(f.model, f.tissue, starts=0), "number of starts"),
+        (lambda f, u: jf.samples({"k2": (1, 2)}, 0.5), "number of samples"),
+    ],
+)
+def test_arguments_of_the_wrong_kind(plate, call, message):
+    with pytest.raises(jf.JaxfilterError, match=message):
+        call(plate, np.zeros(plate.tissue.shape))

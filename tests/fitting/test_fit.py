@@ -171,6 +171,15 @@ def test_patterns_with_and_without_their_prepattern(digits):
         assert result.success and result.params["l"] == pytest.approx(1.2, rel=accuracy)
 
 
+def test_undetermined_directions_name_few_parameters():
+    free = {"a": (0.01, 5), "u": (0.01, 5), "D": (0.1, 9), "E": (0.1, 9)}
+    level = jf.Target(lambda filt: filt.steady_state["x"], 1.5)  # x^2 = a + u
+    result = jf.fit(BLURS, jf.ring(200), level, free=free)
+    trade, *alone = sorted(result.undetermined, key=lambda direction: (-len(direction), *direction))
+    assert alone == [{"D": 1}, {"E": 1}] and set(trade) == {"a", "u"}
+    assert trade["a"] / trade["u"] == pytest.approx(-result.params["u"] / result.params["a"])
+
+
 def test_some_of_the_benchmarks_problems():
     for problem in list(problems(39))[2::12]:
         assert problem.is_solved_by(ours(problem))
@@ -215,6 +224,8 @@ def test_the_inverse_reports_what_cannot_be_made():
         (jf.Wavelength(100.0), FREE, "longer than the tissue"),
         (jf.Passband(20, 10), FREE, "shorter wavelength first"),
         (jf.Wavelength(12.0), {"d_b": (2, 2)}, "empty"),
+        (jf.Wavelength(12.0), {"d_b": ("1", "5")}, "not two finite numbers.*value is 2.5"),
+        (jf.Wavelength(None), FREE, "one positive number"),
         (jf.Wavelength(12.0), {"db": (1, 2)}, "Did you mean 'd_b'"),
         (jf.Wavelength(12.0), {}, "Name the parameters"),
         (12.0, FREE, "such as jf.Wavelength"),
@@ -224,3 +235,9 @@ def test_the_inverse_reports_what_cannot_be_made():
 def test_bad_fits_are_refused(digits, target, free, message):
     with pytest.raises(jf.JaxfilterError, match=message):
         jf.fit(digits, SHEET, target, free=free, **PATH)
+
+
+@pytest.mark.parametrize("option", [{"starts": 0}, {"steps": 2.5}, {"seed": -1}, {"margin": "1"}])
+def test_bad_options_are_refused_by_name(digits, option):
+    with pytest.raises(jf.JaxfilterError, match=next(iter(option))):
+        jf.fit(digits, SHEET, jf.Wavelength(12.0), free=FREE, **option, **PATH)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from jaxfilter.kernels import general, growth, linalg, modal, polynomials, search
+from jaxfilter.kernels.condense import condensed
 from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.kernels.system import System
 from jaxfilter.tracing import compiled
@@ -186,3 +187,19 @@ def test_the_growth_rates_derivative_agrees_with_eigenvectors(states):
     slopes = np.einsum("mii->mi", np.linalg.solve(vectors, change @ vectors)).real
     expected = np.take_along_axis(slopes, roots.real.argmax(axis=1)[:, None], 1)[:, 0]
     np.testing.assert_allclose(compiled()(jax.jacfwd(rates))(0.0), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("receiving", [(7,), (0, 3, 4, 8, 9)])
+def test_a_condensed_cell_keeps_its_gain(receiving):
+    gain = compiled()(modal.gain)
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        rates = 10.0 ** rng.permutation(np.linspace(-3, 3, 10))
+        a, k = rates[:, None] * rng.normal(size=(10, 10)), np.zeros((10, 10))
+        a[1:3, np.setdiff1d(range(10), receiving)] = 0  # the rest is singular by itself
+        a[2, 5] = rates[2]
+        k[list(receiving)] = 10 ** rng.uniform(-3, 3, (len(receiving), 10))
+        system = dataclasses.replace(system_of(a, k, rng), receiving=receiving)
+        assert jax.eval_shape(compiled()(condensed), system).states == len(receiving)
+        expected = [exact(system, value)[0] for value in VALUES[0]]
+        np.testing.assert_allclose(gain(system, VALUES, 8.0)[0], expected, rtol=1e-9)

@@ -9,7 +9,7 @@ import scipy.optimize
 
 import jaxfilter as jf
 from benchmarks.fit_problems import TISSUES, Params, Problem, problems
-from benchmarks.measure import Row, once
+from benchmarks.measure import Row, once, timed
 
 COUNT = 100
 SAMPLES = 96  # wavenumbers in the baselines' objective; with fewer, they fail the judge more often
@@ -88,14 +88,16 @@ def _multi_start(problem: Problem, loss: Callable) -> None:
 
 
 def _run(method: Callable[[Problem], Params], posed: list[Problem]) -> tuple[float, int]:
-    seconds, found = once(lambda: [method(problem) for problem in posed])
-    return seconds, sum(map(Problem.is_solved_by, posed, found))
+    """The median time for all the problems, over some ten seconds, and how many were solved."""
+    timing = timed(lambda: [method(problem) for problem in posed], 10, warm_up=False)
+    return timing.seconds, sum(map(Problem.is_solved_by, posed, timing.result))
 
 
 def fitting() -> Iterator[Row]:
     """Fitting a peak's wavelength and gain"""
     posed = list(problems(COUNT))
-    cold, (warm, solved) = _run(ours, posed)[0], _run(ours, posed)
+    cold = once(lambda: [ours(problem) for problem in posed])[0]
+    warm, solved = _run(ours, posed)
     for name, search in {
         "SciPy differential_evolution": _evolution,
         "SciPy multi-start L-BFGS-B": _multi_start,

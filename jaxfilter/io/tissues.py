@@ -102,15 +102,14 @@ def _array_kind(file: Path, array: np.ndarray) -> str:
 def _text_kind(sheet: Sheet) -> str:
     top, count, width = sheet.rows[0], len(sheet.rows), len(sheet.rows[-1].cells)
     labels = {row.cells[0] for row in sheet.rows[1:]}
-    if (
-        width > 2
-        and sum(cell in labels and not is_value(cell) for cell in top.cells) > 1
+    names_every_row = sorted(top.cells[1 - width :]) == sorted(labels)
+    # A matrix that has lost a row or a column must fail as a matrix, not pass as edges.
+    names_some_rows = (
+        sum(cell in labels and not is_value(cell) for cell in top.cells) > 1
         and not is_value(top.cells[-1])
-    ):
-        return "adjacency"
-    if width > 2 and (
-        (count == 1 and not top.cells[0]) or sorted(top.cells[1 - width :]) == sorted(labels)
-    ):
+        and any(is_value(cell) for row in sheet.rows[1:] for cell in row.cells[1:2])
+    )
+    if width > 2 and (names_every_row or names_some_rows or (count == 1 and not top.cells[0])):
         return "adjacency"
     has_names = not all(map(is_value, top.cells[1:] or top.cells))
     body = sheet.rows[has_names:]

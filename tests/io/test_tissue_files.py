@@ -78,6 +78,11 @@ def test_damaged_files_are_not_read_as_something_else(load, text, message):
         load(text)
 
 
+def test_edges_with_a_word_each_are_no_matrix(load):
+    tissue = load("a,b,binds\nb,c,binds\na,c,blocks\n")
+    np.testing.assert_array_equal(adjacency(tissue), 1 - np.eye(3))
+
+
 def test_binary_matrices(tmp_path):
     np.save(tmp_path / "a.npy", PATH)
     scipy.io.mmwrite(tmp_path / "a.mtx", scipy.sparse.coo_array(PATH))

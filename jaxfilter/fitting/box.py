@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.model import Model
 from jaxfilter.checks import as_bounds
@@ -27,8 +27,10 @@ class Box(NamedTuple):
         return values, jnp.where(is_log, values, 1) * self.widths
 
     def unit(self, values: Float[np.ndarray, " free"]) -> Float[np.ndarray, " free"]:
-        inside = np.minimum(np.maximum(values, self.low), self.high)
-        return (_warped(inside, self.low) - self.origin) / self.widths
+        return (_warped(self.inside(values), self.low) - self.origin) / self.widths
+
+    def inside(self, values: Float[ArrayLike, " free"]) -> Float[np.ndarray, " free"]:
+        return np.minimum(np.maximum(values, self.low), self.high)
 
 
 def _warped(values: np.ndarray, low: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.fitting.objective import Evaluation
-from jaxfilter.kernels.linalg import fold
+from jaxfilter.kernels.linalg import fold, solve
 
 T = TypeVar("T")
 
@@ -170,17 +170,6 @@ def _shortened(step: Float[Array, " free"], longest: Any) -> Float[Array, " free
     return step / jnp.maximum(fold(jnp.maximum, jnp.abs(step)) / longest, 1)
 
 
-def _solve(matrix: Float[Array, "free free"], sides: Array) -> Float[Array, "free side"]:
-    """By Gauss-Jordan elimination. The matrix is positive definite, so it needs no pivoting."""
-    size = len(matrix)
-
-    def eliminate(k: Array, rows: Array) -> Array:
-        pivot = rows[k] / rows[k, k]
-        return jnp.where((np.arange(size) == k)[:, None], pivot, rows - rows[:, k, None] * pivot)
-
-    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, sides], axis=1))[:, size:]
-
-
 def _step(start: Starts, damping: Float[Array, ""], margin: Any) -> Float[Array, " free"]:
     """Of one start."""
     unit, at, feasible = start.unit, start.at, start.shortfall == 0
@@ -197,7 +186,7 @@ def _step(start: Starts, damping: Float[Array, ""], margin: Any) -> Float[Array,
         free = loop[1]
         held = jnp.where(free[:, None] & free[None], curvature / typical, 0)
         sides = jnp.where(free[:, None], jnp.stack([-gradient / typical, push], axis=1), 0)
-        step, away = _solve(held + damping * np.eye(len(unit), dtype=unit.dtype), sides).T
+        step, away = solve(held + damping * np.eye(len(unit), dtype=unit.dtype), sides).T
         step = _shortened(step, _LONGEST_STEP)
         reach = fold(jnp.add, push * away)
         over = jnp.maximum(fold(jnp.add, push * step) - allowed, 0)

@@ -126,8 +126,7 @@ def _hashable(model: Model, input: Input | None) -> str | tuple[tuple[str, float
 
 def _params(names: tuple[str, ...], box: Box, values: ArrayLike) -> dict[str, float]:
     """Rounding to float32 may have left a value just outside its bounds."""
-    inside = np.minimum(np.maximum(values, box.low), box.high)
-    return dict(zip(names, inside.tolist(), strict=True))
+    return dict(zip(names, box.inside(values).tolist(), strict=True))
 
 
 def _outcome(

@@ -14,7 +14,7 @@ from jaxfilter.cell.model import Model
 from jaxfilter.cell.totals import Totals
 from jaxfilter.filtering.analysis import at_state, settled
 from jaxfilter.fitting.box import Box
-from jaxfilter.fitting.response import Response, span_of
+from jaxfilter.fitting.response import Response
 from jaxfilter.fitting.targets import Goal
 from jaxfilter.kernels.linalg import fold, product
 from jaxfilter.tissue.base import Tissue
@@ -95,7 +95,7 @@ def _at_start(problem: Problem, model: Model, goals: tuple[Goal, ...], row: tupl
         p = moved._values if problem.moves_state else model._values
         state = settled(problem.totals, root, found, p, jnp.stack(model._start))
         filt = at_state(moved, problem.tissue, state, found, throw=False)
-        response = Response(filt, span_of(filt._binding), problem.readout, problem.source)
+        response = Response(filt, problem.readout, problem.source)
         scores = [goal._score(response) for goal in goals]
         residuals = jnp.concatenate(
             [goal.weight**0.5 * s.residuals for goal, s in zip(goals, scores, strict=True)]

@@ -84,10 +84,9 @@ def _highest(function: Callable[[Array], Array], samples: Array, rounds: int) ->
 class Response:
     """What the targets of a fit look at. Each quantity is traced once, however many use it."""
 
-    def __init__(
-        self, filt: Filter, span: Span | None, readout: str | None, input: Input | None
-    ) -> None:
-        self.filt, self._span, self._readout, self._input = filt, span, readout, input
+    def __init__(self, filt: Filter, readout: str | None, input: Input | None) -> None:
+        self.filt, self._readout, self._input = filt, readout, input
+        self._span = span_of(filt._binding)
 
     @property
     def span(self) -> Span:

@@ -11,7 +11,7 @@ from jaxfilter.cell.inputs import Input, one_source
 from jaxfilter.cell.model import Model
 from jaxfilter.filtering.analysis import analyze, at_state, settled
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.fitting.response import Response, Span, require_span
+from jaxfilter.fitting.response import Response, require_span
 from jaxfilter.tissue.base import Tissue
 from jaxfilter.tracing import compiled
 
@@ -30,7 +30,7 @@ def sensitivity(
     source = one_source(model._cell, input)
     filt._with_steady_gain(span, filt._linearized([readout], source)[0])
     shares = {name: weights[0] for name, weights in zip(*source, strict=True)}
-    table = np.asarray(_slopes(dataclasses.replace(filt, _throw=False), span, readout, shares))
+    table = np.asarray(_slopes(dataclasses.replace(filt, _throw=False), readout, shares))
     return {
         measure: dict(
             sorted(
@@ -42,7 +42,7 @@ def sensitivity(
 
 
 @compiled("readout")
-def _slopes(filt: Filter, span: Span, readout: str, input: Input) -> Float[Array, "3 parameter"]:
+def _slopes(filt: Filter, readout: str, input: Input) -> Float[Array, "3 parameter"]:
     model, found = filt.model, jnp.array(True)
 
     def logarithms(factors: Array) -> Array:
@@ -57,7 +57,7 @@ def _slopes(filt: Filter, span: Span, readout: str, input: Input) -> Float[Array
             jnp.stack(model._start),
         )
         there = at_state(moved, filt.tissue, state, found, throw=False)
-        response = Response(there, span, readout, input)
+        response = Response(there, readout, input)
         place, height, _ = response.peak
         return jnp.log(
             jnp.stack([response.wavelength(place), height, -there.leading_mode().growth_rate])

@@ -15,9 +15,8 @@ from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.io.files import existing, read_text, reading
 
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009", "--   ", "\u200b\ufeff")
-_TYPOGRAPHY |= {
-    code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)
-}  # full-width digits and signs
+# Full-width digits and signs.
+_TYPOGRAPHY |= {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|%|//|```)")
 _MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|-|\?|#.*", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,]+([ '][0-9]{3}[0-9.,]*)*([eE][-+]?[0-9]+)?")

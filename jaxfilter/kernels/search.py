@@ -85,9 +85,8 @@ def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
         here = jnp.where(walking, loop[0], levels.high)
         q, decays = lyapunov(jnp.moveaxis(system.matrices(here[None]), -1, 0), identity)
         change = -(k @ q + q @ k.T)
-        worst = (
-            jnp.where(identity > 0, change, jnp.abs(change)).sum(axis=2).max(axis=1)
-        )  # Gershgorin
+        # Gershgorin's bound on its largest eigenvalue.
+        worst = jnp.where(identity > 0, change, jnp.abs(change)).sum(axis=2).max(axis=1)
         proven = jnp.where(worst > 0, 0.8 / worst, jnp.inf)
         proven = jnp.where((here == 0) & (system.held > 0), 0, proven)
         beyond = levels.below(here - jnp.maximum(proven, 4 * eps * jnp.abs(here)))

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from jaxfilter.io.fields import load_field
     from jaxfilter.io.images import pixel_size
     from jaxfilter.io.results import save_field, save_modes
-    from jaxfilter.io.sbml import load_sbml
+    from jaxfilter.io.sbml.load import load_sbml
     from jaxfilter.io.tissues import load_tissue
     from jaxfilter.nonlinear.check import linearization_error
     from jaxfilter.nonlinear.simulate import simulate
@@ -54,7 +54,7 @@ _LAZY = {
     "io.fields": ("load_field",),
     "io.images": ("pixel_size",),
     "io.tissues": ("load_tissue",),
-    "io.sbml": ("load_sbml",),
+    "io.sbml.load": ("load_sbml",),
     "io.results": ("save_field", "save_modes"),
 }
 

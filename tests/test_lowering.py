@@ -8,6 +8,7 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.fitting import search
+from jaxfilter.steady.root import Outcome
 from jaxfilter.sweeping import engine
 
 PATH = {"readout": "sox9", "input": "u"}
@@ -27,13 +28,13 @@ def test_sweep(digits, monkeypatch):
         assert_stays_on_the_device(function, shared, blocked)
         lowered.append(function)
         results = jax.eval_shape(function, shared, blocked)
-        # Zeros say that no search has ended, so every kind of search is reached.
-        return jax.tree.map(lambda r: np.zeros(r.shape[1:], r.dtype), results)
+        # No search ends, so every kind of search is reached.
+        return jax.tree.map(lambda r: np.full(r.shape[1:], Outcome.PENDING, r.dtype), results)
 
     monkeypatch.setattr(engine, "_in_blocks", lower_instead)
     measures = ["turing", "instability", "peak_gain", "passband_edges", "total_variance"]
     jf.sweep(digits, jf.grid((40, 40)), {"k2": [1, 2]}, measures=measures, **PATH)
-    assert len(set(lowered)) == 3
+    assert len(set(lowered)) == 4
 
 
 def test_fit(digits, monkeypatch):

@@ -102,9 +102,10 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
 
 
 def test_imports_run_one_way():
-    core = {"kernels", "cell", "tissue", "filtering"}
+    core = {"kernels", "cell", "steady", "tissue", "filtering"}
     jobs = {"sweeping", "fitting", "nonlinear"}
     allowed = {"kernels": set(), "cell": {"kernels"}, "tissue": {"kernels"}, "filtering": core}
+    allowed["steady"] = {"kernels", "cell"}
     allowed |= dict.fromkeys([*jobs, "io", "plot"], core) | {"cli": {*core, *jobs, "io", "plot"}}
     for layer, below in allowed.items():
         for path in (ROOT / "jaxfilter" / layer).rglob("*.py"):

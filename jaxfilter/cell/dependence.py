@@ -1,15 +1,14 @@
 """What depends on what in a cell's equations, found by following their trace."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.cell.totals import Totals
 from jaxfilter.tracing import real_dtype, with_own_rules
 
 Uses = frozenset[int] | None  # the arguments that a value depends on; None if it is always zero
@@ -17,35 +16,56 @@ Uses = frozenset[int] | None  # the arguments that a value depends on; None if i
 _ZERO_IF_FIRST_IS = {"div", "neg", "convert_element_type", "broadcast_in_dim", "reshape", "copy"}
 
 
+class Reads(NamedTuple):
+    """The indices of what one quantity may depend on."""
+
+    states: frozenset[int]
+    signals: frozenset[int]
+    parameters: frozenset[int]
+
+
+class Dependence(NamedTuple):
+    """In a tissue, a rate or readout also reads the states behind its signals."""
+
+    rates: list[Reads]
+    uniform_rates: list[Reads]  # when all cells are alike, so that diffusion drops out
+    readouts: list[Reads]  # the states come first
+
+
 @functools.lru_cache(maxsize=256)
-def moving_parameters(totals: Totals) -> frozenset[int]:
-    """The indices of those that can move the homogeneous steady state. A diffusion rate cannot."""
-    cell, scalar = totals.cell, jax.ShapeDtypeStruct((), real_dtype())
-
-    @with_own_rules
-    def rates(p: list, x: list) -> jax.Array:
-        return cell.uniform_rates(x, p, totals.row_sums)
-
-    closed = jax.make_jaxpr(rates)([scalar] * len(cell.parameters), [scalar] * len(cell.states))
-    given: list[Uses] = [frozenset([i]) for i in range(len(cell.parameters))]
-    (uses,) = _follow(closed, given + [frozenset()] * len(cell.states))
-    return (uses or frozenset()) | frozenset(totals.shaped_by)
-
-
-@functools.lru_cache(maxsize=256)
-def receiving_states(cell: Cell) -> frozenset[int]:
-    """The indices of those whose equations may use a signal."""
-
-    @with_own_rules
-    def rates(v: list, x: list, p: list) -> list[jax.Array]:
-        named = cell.f(*cell.named(x, v, p))
-        return [named[name] for name in cell.states]
+def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
+    def results(x: list, v: list, p: list) -> list[jax.Array]:
+        named = cell.named(x, v, p)
+        rates, readouts, sent = cell.f(*named), cell.h(*named), cell.g(named[0], named[2])
+        return [
+            *(rates[name] for name in cell.states),
+            *(readouts[name] for name in cell.readouts[len(x) :]),
+            *(sent[name] for name, _ in cell.signals),
+        ]
 
     scalar = jax.ShapeDtypeStruct((), real_dtype())
-    v, x, p = ([scalar] * len(names) for names in (cell.signals, cell.states, cell.parameters))
-    given: list[Uses] = [frozenset([0])] * len(v)
-    uses = _follow(jax.make_jaxpr(rates)(v, x, p), given + [frozenset()] * len(x + p))
-    return frozenset(state for state, used in enumerate(uses) if used)
+    sizes = [len(names) for names in (cell.states, cell.signals, cell.parameters)]
+    closed = jax.make_jaxpr(with_own_rules(results))(*([scalar] * size for size in sizes))
+    states, signals = sizes[0], sizes[0] + sizes[1]
+    own: list[Uses] = [frozenset([i]) for i in range(sum(sizes))]
+    sent = _follow(closed, own)[len(cell.readouts) :]
+
+    def reads(arriving: Callable[[int], Uses]) -> list[Reads]:
+        given = [*own[:states], *map(arriving, range(sizes[1])), *own[signals:]]
+        return [
+            Reads(
+                *(
+                    frozenset(i - low for i in uses or () if low <= i < high)
+                    for low, high in ((0, states), (states, signals), (signals, len(own)))
+                )
+            )
+            for uses in [*own[:states], *_follow(closed, given)[: len(cell.readouts)]]
+        ]
+
+    coupled = reads(lambda i: frozenset([states + i, *(sent[i] or ())]))
+    uniform = reads(lambda i: sent[i] if row_sums[i] else None)
+    rates = slice(states, 2 * states)
+    return Dependence(coupled[rates], uniform[rates], coupled[:states] + coupled[rates.stop :])
 
 
 def _constant(value: Any) -> Uses:

@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxfilter.cell.cell import Cell, Values
 from jaxfilter.cell.evaluate import evaluate, signal_name
+from jaxfilter.cell.inputs import input_name
+from jaxfilter.cell.model import Labels, Model, assemble
 from jaxfilter.cell.parser import COUPLINGS, NAME, Node, parse
 from jaxfilter.errors import JaxfilterError, resolve
 
@@ -29,14 +31,16 @@ class TextCell(Cell):
                     f"{name!r} cannot be a name in equations. Use letters, digits and "
                     "underscores, and do not start with a digit."
                 )
-        self._rates = {
+        self.rate_trees = {
             k: _tree(text, f"the equation for {k}", names) for k, text in equations.items()
         }
-        self._named = {k: _tree(text, f"the readout {k}", names) for k, text in readouts.items()}
-        self._order = _in_order_of_use(self._named)
+        self.readout_trees = {
+            k: _tree(text, f"the readout {k}", names) for k, text in readouts.items()
+        }
+        self._order = _in_order_of_use(self.readout_trees)
         self._signals = {
             signal_name(node): node
-            for tree in (*self._rates.values(), *self._named.values())
+            for tree in (*self.rate_trees.values(), *self.readout_trees.values())
             for node in tree.walk()
             if node.op in COUPLINGS
         }
@@ -54,12 +58,14 @@ class TextCell(Cell):
         def is_local(tree: Node) -> bool:
             return not any(
                 node.op in COUPLINGS
-                or (node.op == "name" and node.text in self._named and node.text not in local)
+                or (
+                    node.op == "name" and node.text in self.readout_trees and node.text not in local
+                )
                 for node in tree.walk()
             )
 
         for name in self._order:
-            if is_local(self._named[name]):
+            if is_local(self.readout_trees[name]):
                 local.append(name)
         for name, node in self._signals.items():
             if not is_local(node.args[0]):
@@ -72,12 +78,12 @@ class TextCell(Cell):
     def _with_readouts(self, names: Sequence[str], values: Values, xp: ModuleType) -> Values:
         values = dict(values)
         for name in names:
-            values[name] = evaluate(self._named[name], values, xp)
+            values[name] = evaluate(self.readout_trees[name], values, xp)
         return values
 
     def _f(self, x: Values, v: Values, p: Values, xp: ModuleType = jnp) -> Values:
         values = self._with_readouts(self._order, {**x, **v, **p}, xp)
-        return {name: evaluate(tree, values, xp) for name, tree in self._rates.items()}
+        return {name: evaluate(tree, values, xp) for name, tree in self.rate_trees.items()}
 
     def _g(self, x: Values, p: Values, xp: ModuleType = jnp) -> Values:
         values = self._with_readouts(self._local, {**x, **p}, xp)
@@ -131,3 +137,31 @@ def _in_order_of_use(trees: Mapping[str, Node]) -> list[str]:
             f"Readouts are defined by each other: {' -> '.join(error.args[1])}. "
             "Write one of them in terms of states and parameters."
         ) from None
+
+
+def text_model(
+    equations: dict[str, str],
+    readouts: dict[str, str],
+    parameters: Values,
+    start: Values,
+    labels: Labels,
+) -> Model:
+    if not equations:
+        raise JaxfilterError(
+            'There are no [equations]. Give one for each state, as in u = "1 - u".'
+        )
+    model = assemble(TextCell(equations, readouts, list(parameters)), parameters, start, labels)
+    if labels.readout is not None:
+        resolve(labels.readout, model.readouts, "readout")
+    if labels.input is not None:
+        input_name(model._cell, labels.input)
+    return model
+
+
+def written_cell(model: Model) -> TextCell:
+    if not isinstance(model._cell, TextCell):
+        raise JaxfilterError(
+            f"{model.name} is made of Python functions, which a model file cannot hold. "
+            "Store `model.params`, or write its equations as a model file."
+        )
+    return model._cell

@@ -1,5 +1,6 @@
 """The cell's small linear system about a steady state, by `jax.jacfwd`."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.cell import Cell, Params
-from jaxfilter.cell.dependence import receiving_states
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.system import REDUCED_STATES, System, Wiring
@@ -69,7 +69,7 @@ def linearize(
         driven = (driven[..., None] * jnp.asarray(inputs.weights, x.dtype)).sum(axis=2)
     a, b, c, d = whole[:, :n, :n], driven[:, :n], whole[:, n:, :n], driven[:, n:]
     system = System(a, b, c, d, wiring.rank, receiving=_receiving(totals))
-    if totals.replaced:
+    if totals.replaced or totals.aside:
         return _hold_totals(system, totals, p)
     unfed = jnp.zeros(driven.shape[-1], bool)
     return Linearization(system, unfed, unfed)
@@ -80,24 +80,30 @@ def _receiving(totals: Totals) -> tuple[int, ...]:
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
     if kept <= REDUCED_STATES:
         return ()
-    states = receiving_states(totals.cell)
-    return (*(row for row, state in enumerate(totals.free) if state in states), *range(free, kept))
+    rates = totals.dependence.rates
+    return (*(row for row, i in enumerate(totals.free) if rates[i].signals), *range(free, kept))
 
 
 def coordinates(totals: Totals, p: Params) -> tuple[Array, Array]:
-    """To (free states, totals over the tissue, totals in the cell) from the states, and back."""
+    """From the states to (free ones, totals over the tissue and in the cell, aside), and back."""
     identity = jnp.eye(len(totals.cell.states))
-    forward = jnp.concatenate([identity[np.array(totals.free, int)], totals.weights(p)])
-    order = np.array((*totals.free, *totals.replaced))
+    free, aside = (identity[np.array(states, int)] for states in (totals.free, totals.aside))
+    forward = jnp.concatenate([free, totals.weights(p), aside])
+    order = np.array((*totals.free, *totals.replaced, *totals.aside))
     # In that order the matrix is I + N, with N^3 = 0.
     nilpotent = forward[:, order] - identity
     return forward, (identity - nilpotent + nilpotent @ nilpotent)[np.argsort(order)]
 
 
 def _hold_totals(system: System, totals: Totals, p: Params) -> Linearization:
-    """Make the totals states, zero their rates exactly, and drop those held in each cell."""
+    """Make the totals states, zero their rates exactly, and keep only what moves and is read."""
     forward, back = coordinates(totals, p)
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
+    if totals.aside:  # their slopes need not be finite
+        rows = np.array(totals.aside)
+        system = dataclasses.replace(
+            system, a=system.a.at[:, rows].set(0), b=system.b.at[:, rows].set(0)
+        )
     a, b = forward @ system.a @ back, forward @ system.b
     rounding = jnp.finfo(b.dtype).eps ** 0.6 * (jnp.abs(forward) @ jnp.abs(system.b))
     b = b.at[:, free:].set(jnp.where(jnp.abs(b) > rounding, b, 0)[:, free:])
@@ -111,4 +117,5 @@ def _hold_totals(system: System, totals: Totals, p: Params) -> Linearization:
         held=kept - free,
         receiving=system.receiving,
     )
-    return Linearization(held, (b[0, free:kept] != 0).any(0), (b[:, kept:] != 0).any((0, 1)))
+    in_cell = b[:, kept : kept + len(totals.in_cell)]
+    return Linearization(held, (b[0, free:kept] != 0).any(0), (in_cell != 0).any((0, 1)))

@@ -39,7 +39,7 @@ class Model:
         f: the time derivative of each state.
         g: the value of each signal. By default a signal is the state of the same name.
         h: further readouts. Every state is a readout already.
-        states: the names, or a mapping from them to where the steady-state search begins (1).
+        states: the names, or a mapping from them to where the cell starts (1).
         params: the value of each parameter.
         signals: for each signal, "laplacian" or "neighbor_mean".
         name: for summaries and pictures.
@@ -98,7 +98,7 @@ class Model:
 
     @property
     def start(self) -> dict[str, Any]:
-        """Where the steady-state search begins. It also fixes any conserved totals."""
+        """Where the cell starts on its way to rest. It also fixes any conserved totals."""
         return dict(zip(self.states, self._start, strict=True))
 
     def with_params(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
@@ -107,7 +107,7 @@ class Model:
         return self.tree_unflatten((self._cell, self._labels), (changed, self._start))
 
     def with_start(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
-        """A model whose steady-state search begins at these states."""
+        """A model whose cell starts at these states."""
         changed = _updated(self.start, {**(values or {}), **named}, "state")
         return self.tree_unflatten((self._cell, self._labels), (self._values, changed))
 

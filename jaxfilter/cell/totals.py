@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.cell import Cell, Params
+from jaxfilter.cell.dependence import Dependence, dependence
 from jaxfilter.tracing import real_dtype
 
 _RANK_TOLERANCE = 1e-10
@@ -25,7 +26,8 @@ class Totals:
     """Each total takes the place of one state, whose rate follows from those of the others.
 
     `free` states keep their place. `over_tissue` totals are held only over the whole tissue,
-    because their species travel; `in_cell` totals are held in every cell.
+    because their species travel; `in_cell` totals are held in every cell. States that nothing
+    reads, such as waste, are set `aside`: they need not come to rest for the others to.
     """
 
     cell: Cell
@@ -34,10 +36,33 @@ class Totals:
     over_tissue: tuple[int, ...]
     in_cell: tuple[int, ...]
     shaped_by: tuple[int, ...] = ()  # parameters that the weights depend on, such as volumes
+    aside: tuple[int, ...] = ()
 
     @property
     def replaced(self) -> tuple[int, ...]:
         return (*self.over_tissue, *self.in_cell)
+
+    @property
+    def kept(self) -> tuple[int, ...]:
+        """The states that are not set aside."""
+        return tuple(i for i in range(len(self.cell.states)) if i not in self.aside)
+
+    @property
+    def dependence(self) -> Dependence:
+        return dependence(self.cell, self.row_sums)
+
+    @property
+    def moving_parameters(self) -> frozenset[int]:
+        """Those that can move the homogeneous steady state. A diffusion rate cannot."""
+        rates = self.dependence.uniform_rates
+        return frozenset(self.shaped_by).union(*(rate.parameters for rate in rates))
+
+    def aside_behind(self, readout: str) -> list[int]:
+        """The states that are set aside, and that this readout depends on."""
+        if not self.aside:
+            return []
+        reads = self.dependence.readouts[self.cell.readouts.index(readout)]
+        return [state for state in self.aside if state in reads.states]
 
     def weights(self, p: Params) -> Float[Array, "total state"]:
         """One row for each total, in the order of `replaced`."""
@@ -98,14 +123,20 @@ def find_totals(cell: Cell, row_sums: tuple[float, ...]) -> Totals:
     everything = tuple(range(len(cell.states)))
     x, extra, drawn = _draws(cell, spread=3.0)
     p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
-    uniform = cell.sample(x, 0 * extra, p, row_sums)
-    free = _independent(uniform, everything)
-    if free == everything or np.isfinite(uniform).all(axis=0).sum() < 2 * len(everything):
+    uniform, coupled = (cell.sample(x, e, p, row_sums) for e in (0 * extra, extra))
+    if np.isfinite(uniform).all(axis=0).sum() < 2 * len(everything):
+        uniform = coupled = np.eye(len(everything))  # too few samples to show any total
+    read, aside = _read_and_aside(dependence(cell, row_sums), uniform, coupled)
+    free = _independent(uniform, read)
+    rest = tuple(i for i in read if i not in free)
+    moving = _independent(coupled, (*free, *rest))
+    if not moving:  # nothing would be left to linearize
         return Totals(cell, row_sums, everything, (), ())
-    rest = tuple(i for i in everything if i not in free)
-    moving = _independent(cell.sample(x, extra, p, row_sums), (*free, *rest))
     over_tissue = tuple(i for i in rest if i in moving)
-    totals = Totals(cell, row_sums, free, over_tissue, tuple(i for i in rest if i not in moving))
+    in_cell = tuple(i for i in rest if i not in moving)
+    totals = Totals(cell, row_sums, free, over_tissue, in_cell, aside=aside)
+    if not rest:
+        return totals
     base = totals.sampled_weights()
     shaped_by = tuple(
         i
@@ -113,6 +144,28 @@ def find_totals(cell: Cell, row_sums: tuple[float, ...]) -> Totals:
         if not np.allclose(totals.sampled_weights(i), base, rtol=1e-7, atol=1e-9)
     )
     return dataclasses.replace(totals, shaped_by=shaped_by)
+
+
+def _read_and_aside(
+    uses: Dependence, uniform: np.ndarray, coupled: np.ndarray
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """A state that no rate reads is set aside, unless a total of the others fixes it anyway."""
+    read = list(range(len(uniform)))
+
+    def is_read(i: int) -> bool:
+        others = (i in uses.rates[j].states for j in read if j != i)
+        return i in uses.uniform_rates[i].states or any(others)
+
+    while (still_read := list(filter(is_read, read))) != read:
+        read = still_read
+
+    def is_fixed(i: int) -> bool:
+        travels = i in uses.rates[i].states
+        return i not in _independent(uniform if travels else coupled, (*read, i))
+
+    unread = [i for i in range(len(uniform)) if i not in read]
+    aside = tuple(i for i in unread if not is_fixed(i))
+    return (*read, *(i for i in unread if i not in aside)), aside
 
 
 def _draws(cell: Cell, spread: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

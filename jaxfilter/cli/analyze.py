@@ -7,7 +7,7 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.options import CellOptions, Json, Picture, TissueOptions, with_groups
+from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, TissueOptions, with_groups
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.results import checked_suffix
@@ -20,8 +20,29 @@ def summary(filt: jf.Filter) -> dict[str, Any]:
         "tissue": repr(filt.tissue),
         "steady_state": states,
         "conserved": filt.conserved,
+        "set_aside": filt.set_aside,
         "stable": filt.stable,
+        "status": None if filt.stable else str(filt.status),
     }
+
+
+def other_states(filt: jf.Filter) -> dict[str, Any]:
+    """The flags that choose each other stable state of the cell."""
+    model = filt.model
+    names = [name for name in model.states if name not in filt.set_aside]
+    here = np.array([filt.steady_state[name] for name in names])
+    signed = min(*model.start.values(), *here) < 0
+    choices = []
+    for other in jf.steady_states(model, jf.ring(1), starts=128, nonnegative=not signed):
+        there = np.array([other.steady_state[name] for name in names])
+        if other.stable and not np.allclose(there, here, 1e-3, 1e-9 * np.abs(here).max()):
+            flags = (
+                f"--start {name}={value:.10g}" for name, value in zip(names, there, strict=True)
+            )
+            choices.append(" ".join(flags))
+    if choices:
+        warn(f"The cell has another stable state. To use it, add: {'; or '.join(choices[:3])}")
+    return {"other_stable_states": choices}
 
 
 def band_summary(filt: jf.Filter, readout: str, input: str) -> dict[str, Any]:
@@ -42,6 +63,7 @@ def analyze(
     output: Annotated[
         Path | None, Option("--output", "-o", help="Write each mode's results as CSV, NPY or TIFF.")
     ] = None,
+    steady: Steady = "flow",
     json: Json = False,
 ) -> None:
     """The tissue's filter: steady state, stability, passband, and a picture.
@@ -51,14 +73,18 @@ def analyze(
     if output is not None:
         checked_suffix(output)
     model, readout, input = cell.load()
-    filt = jf.analyze(model, cells.build())
+    filt = jf.analyze(model, cells.build(), steady=steady)
     mode, has_modes = filt.leading_mode(), filt._binding.has_modes
-    found = summary(filt) | {
-        "growth_rate": mode.growth_rate,
-        "leading_wavelength": mode.wavelength,
-        "readout": readout,
-        "input": input,
-    }
+    found = (
+        summary(filt)
+        | other_states(filt)
+        | {
+            "growth_rate": mode.growth_rate,
+            "leading_wavelength": mode.wavelength,
+            "readout": readout,
+            "input": input,
+        }
+    )
     results = {"growth_rate": filt.growth_rate()} if has_modes else {}
     if filt.stable:
         try:

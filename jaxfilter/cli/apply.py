@@ -7,17 +7,18 @@ import numpy as np
 from typer import Argument, Option
 
 import jaxfilter as jf
-from jaxfilter.cli.analyze import summary
+from jaxfilter.cell.equations import text_model, written_cell
+from jaxfilter.cli.analyze import other_states, summary
 from jaxfilter.cli.options import (
     CellOptions,
     FileOptions,
     Json,
     Picture,
+    Steady,
     TissueOptions,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save, warn
-from jaxfilter.io.models import text_model, written_cell
 from jaxfilter.io.results import checked_suffix
 
 _LARGE = 0.5  # of the steady state
@@ -52,6 +53,7 @@ def apply(
         bool, Option("--check", help="Solve the nonlinear tissue too, and compare.")
     ] = False,
     tolerance: Annotated[float, Option(help="The relative error that --check allows.")] = 0.05,
+    steady: Steady = "flow",
     json: Json = False,
 ) -> None:
     """The pattern that the tissue makes of a prepattern, linearized about the prepattern's mean."""
@@ -65,20 +67,26 @@ def apply(
     model, name = (
         (model, input) if input in model.states and not mean else about_mean(model, input, mean)
     )
-    filt = jf.analyze(model, tissue)
+    filt = jf.analyze(model, tissue, steady=steady)
     pattern, base = (
         np.asarray(filt.apply(readout, {name: field})),
         float(filt.steady_state[readout]),
     )
     warnings = _doubts(filt, readout, {name: field})
-    found = summary(filt) | {
-        "input": input,
-        "linearized_about": f"the prepattern's mean, {input} = {mean:.6g}",
-        "readout": readout,
-        "range": [pattern.min(), pattern.max()],
-    }
+    found = (
+        summary(filt)
+        | other_states(filt)
+        | {
+            "input": input,
+            "linearized_about": f"the prepattern's mean, {input} = {mean:.6g}",
+            "readout": readout,
+            "range": [pattern.min(), pattern.max()],
+        }
+    )
     checked = (
-        jf.linearization_error(model, tissue, {name: field}, readout=readout, tolerance=tolerance)
+        jf.linearization_error(
+            model, tissue, {name: field}, readout=readout, tolerance=tolerance, steady=steady
+        )
         if check
         else None
     )
@@ -106,7 +114,8 @@ def apply(
 def _doubts(filt: jf.Filter, readout: str, inputs: dict[str, np.ndarray]) -> list[str]:
     """Signs that the input is too strong for a linearization, in the readout or in any state."""
     negative, large = [], []
-    for name in dict.fromkeys([readout, *filt.model.states[:8]]):
+    states = [name for name in filt.model.states if name not in filt.set_aside]
+    for name in dict.fromkeys([readout, *states[:8]]):
         values, base = np.asarray(filt.apply(name, inputs)), float(filt.steady_state[name])
         if base > 0 > values.min():
             negative.append(f"{name} (to {values.min():.3g})")

@@ -13,6 +13,7 @@ from jaxfilter.cli.options import (
     Json,
     Picture,
     Seed,
+    Steady,
     TissueOptions,
     assignments,
     number,
@@ -62,6 +63,7 @@ def fit(
         "jaxfilter-fit.toml"
     ),
     picture: Picture = Path("jaxfilter-fit.png"),
+    steady: Steady = "flow",
     json: Json = False,
 ) -> None:
     """Find stable parameters that give a wavelength, a passband or a pattern.
@@ -108,6 +110,7 @@ def fit(
         margin=margin,
         starts=starts,
         seed=seed,
+        steady=steady,
     )
     found = {
         "success": result.success,
@@ -121,7 +124,7 @@ def fit(
         "other_optima": [other.params | {"loss": other.loss} for other in result.alternatives],
     }
     filters = {
-        name: jf.analyze(m, tissue, throw=False)
+        name: jf.analyze(m, tissue, throw=False, steady=steady)
         for name, m in (("before", model), ("after", result.model))
     }
     if filters["after"]._binding.has_modes:

@@ -27,6 +27,9 @@ Picture = Annotated[
     ),
 ]
 Seed = Annotated[int, Option(min=0, help="For random numbers.")]
+Steady = Annotated[
+    str, Option(help="Which steady state: flow, where the cell goes from its start, or nearest.")
+]
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -99,7 +102,7 @@ class CellOptions:
     )
     start: Annotated[
         list[str] | None,
-        Option(metavar="STATE=VALUE", help="Where the steady-state search begins."),
+        Option(metavar="STATE=VALUE", help="Where the cell starts."),
     ] = None
     readout: Annotated[
         str | None, Option(help="By default the model's own choice, or its first state.")
@@ -117,20 +120,24 @@ class CellOptions:
             metavar="PARAMETER=SPECIES", help="SBML: a parameter that reads the neighbours' mean."
         ),
     ] = None
+    at_time: Annotated[
+        float | None, Option(help="SBML with timed stimuli: take the cell as it is at this time.")
+    ] = None
     float32: Annotated[bool, Option("--float32", help="Compute in single precision.")] = False
 
     def load(self) -> tuple[jf.Model, str, str]:
         """The model, its readout and its input."""
-        if self.diffuse or self.contact:
+        if self.diffuse or self.contact or self.at_time is not None:
             if Path(self.model).suffix.lower() in ("", ".toml"):
                 raise JaxfilterError(
-                    "--diffuse and --contact are for SBML files. A model file has laplacian() "
-                    "and neighbor_mean()."
+                    "--diffuse, --contact and --at-time are for SBML files. A model file has "
+                    "laplacian() and neighbor_mean()."
                 )
             model = jf.load_sbml(
                 self.model,
                 diffusion=numbers(self.diffuse, "--diffuse"),
                 contact=assignments(self.contact, "--contact"),
+                time=self.at_time,
             )
         else:
             model = jf.load_model(self.model)

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _OPTION = re.compile(
-    r"\b(channel|frame|column|decimal|header|index|resample|kind|directed|edge_type|store|modes|readout|input)=(?:'([^']*)'|(True|False))?"
+    r"\b(channel|frame|column|decimal|header|index|resample|kind|directed|edge_type|store|modes|readout|input|steady|time)=(?:'([^']*)'|(True|False))?"
 )
 
 
 def _as_flag(match: re.Match[str]) -> str:
-    name = match[1].replace("_", "-").replace("store", "output")
+    name = match[1].replace("_", "-").replace("store", "output").replace("time", "at-time")
     return (
         f"--no-{name}"
         if match[3] == "False"

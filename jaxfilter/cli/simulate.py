@@ -13,6 +13,7 @@ from jaxfilter.cli.options import (
     Json,
     Picture,
     Seed,
+    Steady,
     TissueOptions,
     with_groups,
 )
@@ -51,6 +52,7 @@ def simulate(
     ] = Path("jaxfilter-simulate.npy"),
     picture: Picture = Path("jaxfilter-simulate.png"),
     animation: Annotated[Path | None, Option(help="Write an animated GIF too.")] = None,
+    steady: Steady = "flow",
     json: Json = False,
 ) -> None:
     """A time course of the nonlinear tissue: frames, a kymograph, and an animation if wanted."""
@@ -75,6 +77,7 @@ def simulate(
         noise=[{input: noise}] if noise else None,
         seed=seed,
         readouts=[readout],
+        steady=steady,
     )
     values = course.state[readout]
     jf.save_field(output, values, tissue)

@@ -74,6 +74,9 @@ def sweep(
         bool,
         Option("--distributed", help="Share the work between the processes of a SLURM or MPI job."),
     ] = False,
+    steady: Annotated[
+        str | None, Option(help="flow or nearest. By default flow, or the store's own rule.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Analyze many parameter sets, and draw a phase diagram."""
@@ -111,6 +114,7 @@ def sweep(
         measures=measures,
         store=output if is_store else None,
         memory=memory * 2**30,
+        steady=steady,
     )
     if jax.process_index():
         return

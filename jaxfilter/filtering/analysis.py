@@ -4,9 +4,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from jaxfilter.cell import steady
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.linearize import linearize
 from jaxfilter.cell.model import Model
@@ -16,14 +16,15 @@ from jaxfilter.filtering import whole
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.status import Status
 from jaxfilter.kernels import modal, search
-from jaxfilter.kernels.linalg import fold, inverse
 from jaxfilter.kernels.system import Wiring
+from jaxfilter.steady.root import Outcome, Root, steady_values, working_state
+from jaxfilter.steady.search import Search, as_rule
 from jaxfilter.tissue.base import Tissue
 from jaxfilter.tissue.binding import Binding, Spectrum, bind
-from jaxfilter.tracing import compiled, gate, is_plain
+from jaxfilter.tracing import compiled, is_plain
 
 
-def analyze(model: Model, tissue: Tissue, *, throw: bool = True) -> Filter:
+def analyze(model: Model, tissue: Tissue, *, throw: bool = True, steady: str = "flow") -> Filter:
     """Linearize a tissue of identical cells about its homogeneous steady state.
 
     Instability is a finding, reported in `stable` and `status`. Finding no steady state is an
@@ -34,15 +35,26 @@ def analyze(model: Model, tissue: Tissue, *, throw: bool = True) -> Filter:
         tissue: how the cells are joined.
         throw: if False, those errors are not raised: such results are NaN, with no derivative,
             and `status` says why. Compiled code then needs no call back to the host.
+        steady: "flow" takes the state at which the uniform cell comes to rest from its start, or
+            the one that it circles. "nearest" takes Newton's root, stable or not.
     """
-    _, totals = prepare(model, tissue)
-    p, start = model._numbers()
-    # A plain call can look at the quick search's result, and so seldom compiles the thorough one.
-    values, found = _steady_state(totals, not is_plain(), p, start)
-    if is_plain() and not found:
-        values, found = _steady_state(totals, True, p, start)
-    filt = at_state(model, tissue, values, found, throw=throw)
+    root = find_root(Search(prepare(model, tissue)[1], as_rule(steady)), model)
+    filt = at_root(model, tissue, root, throw=throw)
     return filt._guarded(filt, needs_stability=False)
+
+
+def find_root(search: Search, model: Model) -> Root:
+    """A plain call can look at each stage's outcome, and so seldom compiles the last."""
+    p, start = model._numbers()
+    for stage in search.stages()[:-1] if is_plain() else ():
+        if np.asarray((root := _run(stage, p, start)).outcome) != Outcome.PENDING:
+            return root
+    return _run(search, p, start)
+
+
+@compiled("search")
+def _run(search: Search, p: Params, start: Params) -> Root:
+    return search.run(tuple(p), jnp.asarray(start))
 
 
 def prepare(model: Model, tissue: Tissue) -> tuple[Binding, Totals]:
@@ -55,42 +67,15 @@ def prepare(model: Model, tissue: Tissue) -> tuple[Binding, Totals]:
     return binding, find_totals(model._cell, binding.wiring.row_sums)
 
 
-def at_state(
-    model: Model,
-    tissue: Tissue,
-    values: Float[Array, " readout"],
-    found: Bool[Array, ""],
-    *,
-    throw: bool,
-    spectrum: Spectrum | None = None,
+def at_root(
+    model: Model, tissue: Tissue, root: Root, *, throw: bool, spectrum: Spectrum | None = None
 ) -> Filter:
-    """The filter about a steady state from `settled`. `spectrum` replaces the tissue's own."""
+    """The filter about a root. `spectrum` replaces the tissue's own."""
     binding, totals = prepare(model, tissue)
     modes = spectrum or binding.spectrum
     fallback = binding if modes.parts is None and modes.levels is None else None
-    status = _judge(totals, binding.wiring, fallback, values, model._numbers()[0], found, modes)
+    values, status = _judge(totals, binding.wiring, fallback, root, *model._numbers(), modes)
     return Filter(model, values, status, spectrum, tissue, throw)
-
-
-@compiled("totals", "thorough")
-def _steady_state(
-    totals: Totals, thorough: bool, p: Params, start: Params
-) -> tuple[Array, Bool[Array, ""]]:
-    p, begin = tuple(p), jnp.asarray(start)
-    root, found, _ = steady.search(totals, p, begin, begin, thorough)
-    return settled(totals, root, found, p, begin), found
-
-
-def settled(
-    totals: Totals, root: Array, found: Bool[Array, ""], p: Params, start: Array
-) -> Float[Array, " readout"]:
-    """The states, then the further readouts, as functions of the parameters. NaN if not found."""
-    cell = totals.cell
-    p, start = gate(found, (tuple(p), start))
-    x = steady.as_function_of(totals, root, p, start)
-    arriving = cell.uniform_signals(x, p, totals.row_sums)
-    further = [cell.read(name, x, arriving, p)[None] for name in cell.readouts[len(x) :]]
-    return jnp.where(found, jnp.concatenate([x, *further]), jnp.nan)
 
 
 @compiled("totals", "wiring", "fallback")
@@ -98,13 +83,13 @@ def _judge(
     totals: Totals,
     wiring: Wiring,
     fallback: Binding | None,
-    values: Array,
+    root: Root,
     p: Params,
-    found: Bool[Array, ""],
+    start: Params,
     spectrum: Spectrum,
-) -> Int[Array, ""]:
-    x, p = jax.lax.stop_gradient((values[: len(totals.cell.states)], tuple(p)))
-    system = linearize(totals, wiring, x, p).system
+) -> tuple[Float[Array, " readout"], Int[Array, ""]]:
+    x, fixed = jax.lax.stop_gradient((working_state(totals, root.x), tuple(p)))
+    system = linearize(totals, wiring, x, fixed).system
     smooth, decided = jnp.isfinite(system.a).all(), jnp.array(True)
     if fallback is not None:
         rate = whole.rightmost(fallback, system.a, system.held).real
@@ -113,35 +98,20 @@ def _judge(
         stable = search.all_stable(system, spectrum.levels)
     else:
         stable = modal.stable(system, spectrum.eigenvalues(), spectrum.reach).all()
-    if free := len(totals.free):
-        stable &= ~(spectrum.has_uniform & _is_singular(system.a[0, :free, :free]))
-    if totals.replaced:
-        found &= _totals_hold(totals, x, p)
+    # A fixed edge holds the uniform mode, which is the one that a degenerate state leaves free.
+    degenerate = (root.outcome == int(Outcome.DEGENERATE)) & (spectrum.has_uniform | ~stable)
+    # An unstable root is a finding, but a stable one that the cell never reaches would mislead.
+    misleading = (root.outcome == int(Outcome.UNREACHED)) & stable
+    root = root._replace(outcome=jnp.where(misleading, int(Outcome.NONE), root.outcome))
     verdicts = [
         (stable, Status.UNSTABLE),
         (decided, Status.UNDECIDED),
+        (~degenerate, Status.DEGENERATE),
         (smooth, Status.NOT_DIFFERENTIABLE),
-        (found, Status.NO_STEADY_STATE),
+        (root.found, Status.NO_STEADY_STATE),
     ]
-    return functools.reduce(
+    return steady_values(totals, root, tuple(p), jnp.asarray(start)), functools.reduce(
         lambda status, verdict: jnp.where(verdict[0], status, int(verdict[1])),
         verdicts,
         jnp.int32(Status.OK),
     )
-
-
-def _totals_hold(totals: Totals, x: Array, p: Params) -> Bool[Array, ""]:
-    """Sampling can miss a term that switches on only far away, and take its state for a total."""
-
-    def rates(x: Array) -> Array:
-        return totals.cell.uniform_rates(x, p, totals.row_sums)
-
-    weights, terms = totals.weights(p), jnp.abs(jax.jacfwd(rates)(x)) @ jnp.abs(x)
-    return ~(
-        jnp.abs(weights @ rates(x)) > jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(weights) @ terms
-    ).any()
-
-
-def _is_singular(a: Float[Array, "state state"]) -> Bool[Array, ""]:
-    """Whether rounding its entries could make `a` singular, leaving its stability to chance."""
-    return ~(fold(jnp.add, fold(jnp.add, jnp.abs(inverse(a) * a.T))) * jnp.finfo(a.dtype).eps < 0.1)

@@ -65,6 +65,14 @@ class Filter(Guarded):
         """The totals that are held at their starting values, such as "A + 2*B"."""
         return self._totals.describe(self.model._values) if self._totals.replaced else []
 
+    @property
+    def set_aside(self) -> list[str]:
+        """The states that no rate reads, such as waste. They have no gain, and spoil no other's.
+
+        In `steady_state` each has its final value, which is infinite if it never stops.
+        """
+        return [self.model.states[i] for i in self._totals.aside]
+
     def growth_rate(self) -> Float[Array, "*mode"]:
         """The dispersion relation: the largest real part of an eigenvalue of A."""
         self._binding.require_modes()
@@ -243,6 +251,7 @@ class Filter(Guarded):
         if is_traced(self._values) or np.ndim(self._status):
             return head + ")"
         state = listing(f"{name}={value:.6g}" for name, value in self.steady_state.items())
+        state += f"; set aside: {listing(self.set_aside)}" if self.set_aside else ""
         return f"{head}; {'stable' if self.stable else self.status!s}; steady state: {state})"
 
 

@@ -16,6 +16,7 @@ from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError, li
 from jaxfilter.filtering import responses, whole
 from jaxfilter.filtering.passband import LeadingMode
 from jaxfilter.filtering.status import Status
+from jaxfilter.steady import diagnosis
 from jaxfilter.tissue.base import Tissue
 from jaxfilter.tissue.binding import Binding, Spectrum, bind
 from jaxfilter.tracing import as_real, known
@@ -57,6 +58,13 @@ class Guarded:
         if np.ndim(self._status):
             raise JaxfilterError("This is a batch of filters. Call its methods inside jax.vmap.")
         names = tuple(resolve(name, self.model.readouts, "readout") for name in readouts)
+        for name in names:
+            if behind := [self.model.states[i] for i in self._totals.aside_behind(name)]:
+                raise JaxfilterError(
+                    f"There is no steady response of {name}: no rate reads {listing(behind)}, so "
+                    "it only piles up, and was set aside. Choose another readout, or give it a "
+                    "decay term."
+                )
         linear, ok = responses.linearized(
             self._totals,
             self._binding.wiring,
@@ -157,27 +165,39 @@ class Guarded:
 
     def _error(self) -> Exception:
         plain, name = self._plain(), self.model.name
+        with jax.core.eval_context():
+            return plain._explained(name)
+
+    def _explained(self, name: str) -> Exception:
+        plain, totals, (p, start) = self, self._totals, self.model._numbers()
         if plain._status == Status.NO_STEADY_STATE:
-            start = listing(f"{k}={float(v):g}" for k, v in plain.model.start.items())
+            begun = listing(f"{k}={float(v):g}" for k, v in plain.model.start.items())
             return SteadyStateError(
-                f"No steady state of {name} was found, starting from {start}. Check that whatever "
-                "is produced is also removed, or give a closer [start]."
+                f"No steady state of {name} was found, starting from {begun}. "
+                + diagnosis.why_no_state(totals, p, start)
             )
+        state = listing(
+            f"{k}={v:g}" for k, v in zip(self.model.states, plain._values, strict=False)
+        )
         if plain._status == Status.NOT_DIFFERENTIABLE:
-            state = listing(
-                f"{k}={v:g}" for k, v in zip(self.model.states, plain._values, strict=False)
-            )
             return SteadyStateError(
-                f"The equations of {name} have no finite slope at the steady state ({state}), as "
-                "happens with sqrt(0). Add a small basal term, or start nearer another state."
+                f"In {name}, the equation for {diagnosis.without_slope(totals, p, self._values)} "
+                f"has no finite slope at the steady state ({state}), as happens with sqrt(0). Add "
+                "a small basal term, or start nearer another state."
+            )
+        if plain._status == Status.DEGENERATE:
+            return UnstableError(
+                f"The steady state of {name} ({state}) is degenerate, so it has no finite gain: "
+                f"nothing pulls {diagnosis.degenerate_states(totals, p, self._values)} back at a "
+                "definite rate. It is a multiple root, or one of a continuum: is a decay rate "
+                "zero? Add a linear decay or a basal source, or move the parameters a little."
             )
         if plain._status == Status.UNDECIDED:
             return UnstableError(
                 f"The stability of {name} on this tissue could not be decided: the search for its "
                 "fastest-growing pattern did not converge. Use a smaller tissue, or `simulate`."
             )
-        with jax.core.eval_context():
-            mode = jax.tree.map(float, plain._leading_mode())
+        mode = jax.tree.map(float, plain._leading_mode())
         return UnstableError(
             f"The homogeneous steady state of {name} is unstable, so the tissue is not a filter. "
             f"{describe(mode)}. Change the parameters until every mode decays; "
@@ -196,5 +216,5 @@ def describe(mode: LeadingMode) -> str:
     if mode.frequency > 0:
         text += f", oscillating with period {2 * np.pi / mode.frequency:.4g}"
     if mode.growth_rate < 1e-12:
-        text += ", which cannot be told from zero: is a decay rate zero?"
+        text += ", which cannot be told from zero (is a decay or diffusion rate zero?)"
     return text

@@ -12,9 +12,10 @@ from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.linearize import Linearization, linearize
 from jaxfilter.cell.totals import Totals
 from jaxfilter.filtering import passband as bands
-from jaxfilter.filtering.status import Status
+from jaxfilter.filtering.status import Status, is_linearized
 from jaxfilter.kernels import general, growth, modal
 from jaxfilter.kernels.system import System, Wiring, at_modes, is_uniform
+from jaxfilter.steady.root import working_state
 from jaxfilter.tissue.binding import Spectrum
 from jaxfilter.tracing import compiled, gate
 
@@ -33,8 +34,8 @@ def linearized(
     weights: Any,
     status: Array,
 ) -> tuple[Linearization, Flag]:
-    ok = status <= int(Status.UNSTABLE if not needs_stability else Status.OK)
-    x, p, weights = gate(ok, (values[: len(totals.cell.states)], tuple(p), weights))
+    ok = status == int(Status.OK) if needs_stability else is_linearized(status)
+    x, p, weights = gate(ok, (working_state(totals, values), tuple(p), weights))
     linear = linearize(totals, wiring, x, p, readouts, Sources(names, weights) if names else None)
     system = linear.system
     return linear, ok & jnp.isfinite(system.b.sum() + system.c.sum() + system.d.sum())

@@ -1,25 +1,26 @@
 """`steady_states`: every homogeneous steady state that many starts can find."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxfilter.cell import steady
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.model import Model
 from jaxfilter.cell.totals import Totals
 from jaxfilter.checks import as_seed, whole_number
-from jaxfilter.filtering.analysis import at_state, prepare, settled
+from jaxfilter.filtering.analysis import at_root, find_root, prepare
 from jaxfilter.filtering.filter import Filter
+from jaxfilter.steady.root import Outcome, Root, working_state
+from jaxfilter.steady.search import Effort, Rule, Search, survey
+from jaxfilter.steady.uniqueness import uniqueness
 from jaxfilter.tissue.base import Tissue
 from jaxfilter.tracing import compiled, with_own_rules
 
-_STEPS = 300  # enough for Newton and then pseudo-time stepping; the other starts do the rest
 _STARTS_IN_A_SWEEP = 48
+_MOST_DEGENERATE = 8  # a continuum would give another state for each start
 
 
 def steady_states(
@@ -37,22 +38,37 @@ def steady_states(
         nonnegative: leaves out states with a negative value.
     """
     _, totals = prepare(model, tissue)
-    p, start = model._numbers()
     starts, seed = whole_number(starts, "The number of starts"), as_seed(seed)
-    values, found = map(np.asarray, _search(totals, p, start, starts, seed))
-    count, start = len(model.states), np.asarray(start)
-    distinct: list[np.ndarray] = []
-    for candidate in values[found]:
-        if not any(_same(candidate[:count], other[:count], start) for other in distinct):
-            distinct.append(candidate)
+    start, kept = np.asarray(model._numbers()[1]), list(totals.kept)
+    distinct: list[Root] = []
+    for root in _candidates(totals, model, starts, seed, nonnegative):
+        x, alike = root.x[kept], [other for other in distinct if other.outcome == root.outcome]
+        if not (
+            (nonnegative and (x < -1e-9 * np.abs(start).max()).any())
+            or (root.outcome == Outcome.DEGENERATE and len(alike) >= _MOST_DEGENERATE)
+            or any(_same(x, other.x[kept], start) for other in distinct)
+        ):
+            distinct.append(root)
     filters = []
-    for state in sorted(distinct, key=tuple):
-        if not (nonnegative and (state[:count] < -1e-9 * np.abs(start).max()).any()):
-            # Starting there, `analyze` and `sweep` stay with this state too.
-            there = model.with_start(dict(zip(model.states, state[:count], strict=True)))
-            filt = at_state(there, tissue, jnp.asarray(state), jnp.array(True), throw=False)
-            filters.append(dataclasses.replace(filt, _throw=True))
+    for root in sorted(distinct, key=lambda root: tuple(root.x[kept])):
+        # Starting there, `analyze` and `sweep` stay with this state too.
+        there = model.with_start({model.states[i]: root.x[i] for i in kept})
+        filters.append(at_root(there, tissue, root, throw=True))
     return filters
+
+
+def _candidates(
+    totals: Totals, model: Model, count: int, seed: int, nonnegative: bool
+) -> list[Root]:
+    """On the host. Where there can be only one root, the starts are not needed."""
+    p, start = model._numbers()
+    proof = uniqueness(totals)
+    if proof is not None and (nonnegative or not proof.nonnegative):
+        root = jax.device_get(find_root(Search(totals, Rule.FLOW, Effort.PLAIN_NEWTON), model))
+        if root.found:
+            return [root]
+    x, outcome = jax.device_get(_survey(totals, p, start, count, seed))
+    return [root for root in map(Root, x.T, outcome) if root.found]
 
 
 def _same(first: Any, second: Any, start: Any) -> Array:
@@ -63,34 +79,19 @@ def _same(first: Any, second: Any, start: Any) -> Array:
 
 
 @compiled("totals", "count", "seed")
-def _search(
-    totals: Totals, p: Params, start: Params, count: int, seed: int
-) -> tuple[Float[Array, "start readout"], Bool[Array, " start"]]:
-    p, begin = tuple(p), jnp.asarray(start)
-    rng = np.random.default_rng(seed)
-    shape = (len(begin), count)
-    factors = 10 ** (rng.uniform(-1, 1, shape) * rng.uniform(0.3, 3, count))
-    factors *= np.where(np.arange(count) % 2, rng.choice([-1, 1], shape), 1)
-    typical = jnp.abs(begin).max()
-    scale = jnp.where(begin != 0, jnp.abs(begin), jnp.where(typical > 0, typical, 1))
-    guesses = (scale[:, None] * factors.astype(begin.dtype)).at[:, 0].set(begin)
-    roots, found, _ = steady.search(
-        totals, p, jnp.broadcast_to(begin[:, None], shape), guesses, True, _STEPS
-    )
-    return jax.vmap(lambda root, ok: settled(totals, root, ok, p, begin))(roots.T, found), found
+def _survey(totals: Totals, p: Params, start: Params, count: int, seed: int) -> Root:
+    return survey(totals, tuple(p), jnp.asarray(start), count, seed)
 
 
 @with_own_rules
 def is_multistable(filt: Filter) -> Bool[Array, ""]:
     """Whether the filter's model has two different states that are stable on its tissue."""
-    model = filt.model
+    model, totals = filt.model, filt._totals
     p, start = model._numbers()
-    values, found = _search(filt._totals, p, start, _STARTS_IN_A_SWEEP, 0)
 
-    def is_stable(state: Array, ok: Array) -> Array:
-        return at_state(
-            model, filt.tissue, state, ok, throw=False, spectrum=filt._own_spectrum
-        ).stable
+    def judged(root: Root) -> tuple[Array, Array]:
+        there = at_root(model, filt.tissue, root, throw=False, spectrum=filt._own_spectrum)
+        return there.stable, working_state(totals, root.x)
 
-    stable, states = jax.vmap(is_stable)(values, found), values[:, : len(model.states)]
+    stable, states = jax.vmap(judged, -1)(_survey(totals, p, start, _STARTS_IN_A_SWEEP, 0))
     return (stable & ~_same(states, states[stable.argmax()], jnp.asarray(start))).any()

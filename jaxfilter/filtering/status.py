@@ -3,6 +3,8 @@
 import enum
 from typing import Any
 
+from jaxtyping import Array, Bool, Int
+
 from jaxfilter.tracing import known
 
 
@@ -13,11 +15,17 @@ class Status(enum.IntEnum):
     UNSTABLE = 1  # some mode does not decay
     NO_STEADY_STATE = 2
     NOT_DIFFERENTIABLE = 3  # the equations have no finite slope at the steady state
-    UNDECIDED = 4  # on a large tissue without modes, the search for growth did not converge
+    UNDECIDED = 4  # on a tissue without modes, the eigenvalues could not be trusted
     NOT_CONVERGED = 5  # `solve` did not reach the nonlinear tissue's steady state
+    DEGENERATE = 6  # a multiple root, or one of a continuum of steady states
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
+
+
+def is_linearized(code: Int[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether there is a linear system to speak of, stable or not."""
+    return (code <= int(Status.UNSTABLE)) | (code == int(Status.DEGENERATE))
 
 
 def as_status(code: Any) -> Any:

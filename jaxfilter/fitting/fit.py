@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter.cell.dependence import moving_parameters
 from jaxfilter.cell.inputs import Input, one_source
 from jaxfilter.cell.model import Model
 from jaxfilter.checks import as_seed, not_negative, whole_number
 from jaxfilter.errors import JaxfilterError, listing, resolve
-from jaxfilter.filtering.analysis import prepare
+from jaxfilter.filtering.analysis import find_root, prepare
 from jaxfilter.fitting.box import Box, as_box
 from jaxfilter.fitting.objective import Numbers, Problem
 from jaxfilter.fitting.pattern import Pattern
@@ -21,6 +20,7 @@ from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.fitting.search import Best, Found, search
 from jaxfilter.fitting.targets import Goal, Target
 from jaxfilter.progress import progress_bar
+from jaxfilter.steady.search import Effort, Search, as_rule
 from jaxfilter.tissue.base import Tissue
 
 _DISTINCT = 0.1  # of the range of some parameter
@@ -40,6 +40,7 @@ def fit(
     steps: int = 500,
     seed: int = 0,
     progress: bool | None = None,
+    steady: str = "flow",
 ) -> Fit:
     """Find parameters that meet the targets while the tissue stays stable.
 
@@ -54,6 +55,7 @@ def fit(
         steps: the most steps to take.
         seed: for the starts.
         progress: whether to show a bar; by default, only on a terminal.
+        steady: as for `analyze`.
     """
     binding, totals = prepare(model, tissue)
     given = list(targets) if isinstance(targets, Sequence) else [targets]
@@ -68,19 +70,23 @@ def fit(
         binding.require_modes()
     names, box = as_box(model, free)
     goals = tuple(target._prepared(binding) for target in given)
+    steady_search = Search(totals, as_rule(steady))
+    moves_state = any(model._cell.parameters[i] in names for i in totals.moving_parameters)
     problem = Problem(
-        totals,
+        None,
         tissue,
         names,
         readout and resolve(readout, model.readouts, "readout"),
         _hashable(model, input),
-        moves_state=any(model._cell.parameters[i] in names for i in moving_parameters(totals)),
         sees_every_cell=span is None or any(isinstance(goal, Pattern | Target) for goal in goals),
     )
-    numbers, present = Numbers(model, goals, box, margin), model.params
+    root = None if moves_state else find_root(steady_search, model)
+    numbers, present = Numbers(model, goals, box, margin, root), model.params
     current = box.unit(np.array([present[name] for name in names], float))
     # One start without a steady state would hold up the whole batch in a thorough search for it.
-    for attempt in (problem, dataclasses.replace(problem, thorough=True)):
+    stages = [stage for stage in steady_search.stages() if stage.effort != Effort.DAMPED_NEWTON]
+    for stage in stages if moves_state else [None]:
+        attempt = dataclasses.replace(problem, search=stage)
         with progress_bar("fit", "steps", steps, progress) as advance:
             found = search(attempt, numbers, current, starts, steps, seed, advance)
         if found.best.met or not found.lost_a_state:

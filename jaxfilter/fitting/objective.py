@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.cell import steady
 from jaxfilter.cell.inputs import Input
 from jaxfilter.cell.model import Model
-from jaxfilter.cell.totals import Totals
-from jaxfilter.filtering.analysis import at_state, settled
+from jaxfilter.filtering.analysis import at_root
 from jaxfilter.fitting.box import Box
 from jaxfilter.fitting.response import Response
 from jaxfilter.fitting.targets import Goal
 from jaxfilter.kernels.linalg import fold, product
+from jaxfilter.steady.root import Root
+from jaxfilter.steady.search import Search
 from jaxfilter.tissue.base import Tissue
 from jaxfilter.tracing import compiled, computed_once
 
@@ -41,14 +41,12 @@ class Evaluation(NamedTuple):
 class Problem:
     """The part of a fit that compilation depends on."""
 
-    totals: Totals
+    search: Search | None  # None if the free parameters cannot move the steady state
     tissue: Tissue
     names: tuple[str, ...]
     readout: str | None
     input: str | tuple[tuple[str, float], ...] | None
-    moves_state: bool
     sees_every_cell: bool
-    thorough: bool = False  # the steady-state search
 
     @property
     def source(self) -> Input | None:
@@ -62,39 +60,38 @@ class Numbers(NamedTuple):
     goals: tuple[Goal, ...]
     box: Box
     margin: float
+    root: Root | None  # if there is no search
 
 
 @compiled("problem")
 def evaluate(problem: Problem, numbers: Numbers, unit: Float[Array, "start free"]) -> Evaluation:
     model, goals, (values, slopes) = numbers.model, numbers.goals, numbers.box.values(unit)
     start, count = jnp.stack(model._start), len(values)
-    if problem.moves_state:
+    if problem.search is not None:
         columns = dict(zip(problem.names, values.T, strict=True))
         p = [columns.get(name, value) for name, value in model.params.items()]
-        guess = jnp.broadcast_to(start[:, None], (len(start), count))
-        roots, found, _ = steady.search(problem.totals, p, guess, guess, problem.thorough)
-        roots = roots.T
+        x, outcome = problem.search.run(p, jnp.broadcast_to(start[:, None], (len(start), count)))
+        roots = Root(x.T, outcome)
     else:
-        root, once, _ = steady.search(problem.totals, model._values, start, start, problem.thorough)
-        roots, found = jnp.broadcast_to(root, (count, len(root))), jnp.broadcast_to(once, count)
+        assert numbers.root is not None
+        x, outcome = numbers.root
+        roots = Root(jnp.tile(x, (count, 1)), jnp.full(count, outcome, jnp.int32))
     batch = (
         max(_VALUES_AT_ONCE // (problem.tissue.size * len(problem.names)), 1)
         if problem.sees_every_cell
         else count
     )
     one = functools.partial(_at_start, problem, model, goals)
-    rows = (values, slopes, roots, found)
+    rows = (values, slopes, roots)
     return jax.vmap(one)(rows) if batch >= count else jax.lax.map(one, rows, batch_size=batch)
 
 
 def _at_start(problem: Problem, model: Model, goals: tuple[Goal, ...], row: tuple) -> Evaluation:
-    values, slopes, root, found = row
+    values, slopes, root = row
 
     def outputs(values: Array) -> tuple[tuple[Array, Array], Any]:
         moved = model.with_params(dict(zip(problem.names, values, strict=True)))
-        p = moved._values if problem.moves_state else model._values
-        state = settled(problem.totals, root, found, p, jnp.stack(model._start))
-        filt = at_state(moved, problem.tissue, state, found, throw=False)
+        filt = at_root(moved, problem.tissue, root, throw=False)
         response = Response(filt, problem.readout, problem.source)
         scores = [goal._score(response) for goal in goals]
         residuals = jnp.concatenate(

@@ -17,7 +17,7 @@ from jaxfilter.cell.inputs import Input, one_source, sources
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.passband import HALF_POWER, crossing
-from jaxfilter.filtering.status import Status
+from jaxfilter.filtering.status import is_linearized
 from jaxfilter.kernels import growth, modal
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.system import System
@@ -183,4 +183,4 @@ class Response:
         if self._span is None:
             return self.filt.leading_mode().growth_rate
         rate = growth.highest(self._system, self.span.eigenvalues)
-        return jnp.where(self.filt._status <= int(Status.UNSTABLE), rate, jnp.nan)
+        return jnp.where(is_linearized(self.filt._status), rate, jnp.nan)

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxfilter import limits
-from jaxfilter.cell.equations import TextCell
-from jaxfilter.cell.inputs import input_name
-from jaxfilter.cell.model import Labels, Model, assemble
+from jaxfilter.cell.equations import text_model, written_cell
+from jaxfilter.cell.model import Labels, Model
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.io.files import PathLike, existing, read_text, writing
+from jaxfilter.io.sbml.load import load_sbml
 
 FORMAT = 1
 _TEXTS = ("name", "description", "readout", "input")
@@ -43,8 +43,6 @@ def load_model(source: PathLike) -> Model:
         resolve(source, builtin_models(), "model", " (and no file has that name)")
     text = read_text(existing(path, limits.MODEL_FILE_BYTES))
     if text.lstrip().startswith("<"):
-        from jaxfilter.io.sbml import load_sbml
-
         return load_sbml(path)
     try:
         return parse_model(text, path.stem)
@@ -68,25 +66,6 @@ def parse_model(text: str, name: str) -> Model:
     return text_model(_formulas(equations), _formulas(readouts), parameters, start, labels)
 
 
-def text_model(
-    equations: dict[str, str],
-    readouts: dict[str, str],
-    parameters: dict[str, Any],
-    start: dict[str, Any],
-    labels: Labels,
-) -> Model:
-    if not equations:
-        raise JaxfilterError(
-            'There are no [equations]. Give one for each state, as in u = "1 - u".'
-        )
-    model = assemble(TextCell(equations, readouts, list(parameters)), parameters, start, labels)
-    if labels.readout is not None:
-        resolve(labels.readout, model.readouts, "readout")
-    if labels.input is not None:
-        input_name(model._cell, labels.input)
-    return model
-
-
 def _toml(text: str) -> dict[str, Any]:
     text = _TYPOGRAPHIC_MINUS.sub(r"\1-", text.replace("\xa0", " "))
     try:
@@ -107,15 +86,6 @@ def _formulas(table: dict[str, Any]) -> dict[str, str]:
         if isinstance(formula, bool) or not isinstance(formula, str | int | float):
             raise JaxfilterError(f"The expression for {name} must be text in quotes.")
     return {name: str(formula) for name, formula in table.items()}
-
-
-def written_cell(model: Model) -> TextCell:
-    if not isinstance(model._cell, TextCell):
-        raise JaxfilterError(
-            f"{model.name} is made of Python functions, which a model file cannot hold. "
-            "Store `model.params`, or write its equations as a model file."
-        )
-    return model._cell
 
 
 def model_text(model: Model) -> str:

@@ -56,9 +56,10 @@ def linearization_error(
     *,
     readout: str,
     tolerance: float = 0.05,
+    steady: str = "flow",
 ) -> Check:
     """Compare `Filter.apply` with `solve` on these fields, and on multiples of their deviation."""
-    filt, allowed = analyze(model, tissue), positive(tolerance, "The tolerance")
+    filt, allowed = analyze(model, tissue, steady=steady), positive(tolerance, "The tolerance")
     linear = np.asarray(filt.apply(readout, inputs))
     readout = resolve(readout, model.readouts, "readout")
     base, (names, amounts) = float(filt.steady_state[readout]), deviations(filt, inputs)

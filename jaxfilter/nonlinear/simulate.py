@@ -81,6 +81,7 @@ def simulate(
     tolerance: float = 1e-4,
     step: float | None = None,
     progress: bool | None = None,
+    steady: str = "flow",
 ) -> Trajectory:
     """Integrate the nonlinear tissue from time 0, keeping only the frames at `times`.
 
@@ -89,7 +90,7 @@ def simulate(
         inputs: fields that are switched on at time 0, as for `Filter.apply`.
         times: when to keep a frame, in rising order.
         initial: a value or field for some states. The others begin at the homogeneous steady
-            state, or at the model's start if it has none.
+            state, or at the model's start if it has none or sets them aside.
         perturbation: the standard deviation of random noise added to the initial states.
         noise: independent white-noise inputs in every cell (Ito), as for `Filter.variance`.
             A weight sets the strength: [{"u": 0.01}].
@@ -99,13 +100,14 @@ def simulate(
             It applies without noise.
         step: the time step with noise; by default a tenth of the cell's fastest time scale.
         progress: whether to show a bar; by default, only on a terminal.
+        steady: as for `analyze`.
     """
     if not is_plain():
         raise JaxfilterError(
             "simulate cannot run under jit, vmap or grad. For derivatives, use solve."
         )
     seed = as_seed(seed)
-    filt, frames = analyze(model, tissue, throw=False), _checked_times(times)
+    filt, frames = analyze(model, tissue, throw=False, steady=steady), _checked_times(times)
     binding, cell = filt._binding, model._cell
     medium, (names, amounts) = medium_of(binding), deviations(filt, inputs)
     kept = tuple(
@@ -120,6 +122,7 @@ def simulate(
     driven = sources(cell, noise) if noise else Sources((), ())
     p, start = model._numbers()
     uniform: Any = np.asarray(filt._values)[: len(cell.states)]
+    uniform = np.where(np.isin(range(len(start)), filt._totals.aside), start, uniform)
     uniform = uniform if np.isfinite(uniform).all() else start
     # The equations conserve their totals by themselves, so the steppers need not know of them.
     plan = _Plan(

@@ -22,6 +22,7 @@ from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.kernels.system import Wiring, is_uniform
 from jaxfilter.nonlinear.field import Equations, Fields, Medium, deviations, medium_of, spread_over
 from jaxfilter.nonlinear.newton_krylov import follow, krylov_solve, relax
+from jaxfilter.steady.root import working_state
 from jaxfilter.tissue.base import Tissue
 from jaxfilter.tracing import as_real, compiled, gate, is_plain, known, real_dtype, with_own_rules
 
@@ -32,7 +33,8 @@ class Solution:
     """The result of `solve`.
 
     Attributes:
-        state: a field for each state and readout; NaN unless it converged.
+        state: a field for each state and readout; NaN unless it converged. States that the
+            filter sets aside, and their readouts, are left out.
         residual: the largest |dx/dt| left in any cell.
         amplitude: the share of the input's deviation up to which the homogeneous state's branch
             was followed. Below 1, the branch ended there, and `state` is where the tissue fell.
@@ -63,6 +65,7 @@ def solve(
     *,
     tolerance: float | None = None,
     throw: bool = True,
+    steady: str = "flow",
 ) -> Solution:
     """The nonlinear steady state that the homogeneous one becomes under these input fields.
 
@@ -76,10 +79,11 @@ def solve(
         tolerance: on the estimated error, relative to each state's size: 1e-11 by default,
             2e-5 in float32.
         throw: if False, failure gives NaN and a `status` instead of an error.
+        steady: as for `analyze`.
     """
     if not (isinstance(inputs, Mapping) and inputs):
         raise JaxfilterError('Give the fields by the name of their input, as in {"u": field}.')
-    filt = analyze(model, tissue, throw=throw)
+    filt = analyze(model, tissue, throw=throw, steady=steady)
     return solve_about(filt, *deviations(filt, inputs, scan=throw), tolerance)
 
 
@@ -143,7 +147,7 @@ def _solve(
     tolerance: Array,
 ) -> Solution:
     cell, usable = totals.cell, status == int(Status.OK)
-    live = (tuple(p), values[: len(cell.states)], amounts)
+    live = (tuple(p), working_state(totals, values), amounts)
     fixed = jax.lax.stop_gradient(live)
     system = linearize(totals, wiring, fixed[1], fixed[0]).system
     if medium.basis is None:
@@ -155,7 +159,7 @@ def _solve(
     def states(z: Fields, given: tuple) -> Fields:
         moved = (
             jnp.tensordot(coordinates(totals, given[0])[1][:, :kept], z, 1)
-            if totals.replaced
+            if totals.replaced or totals.aside
             else z
         )
         return spread_over(given[1], z) + moved
@@ -172,7 +176,7 @@ def _solve(
 
     def balance(z: Fields, amplitude: Array | float, given: tuple) -> Fields:
         value = rates(z, amplitude, given)
-        if totals.replaced:
+        if totals.replaced or totals.aside:
             value = jnp.tensordot(coordinates(totals, given[0])[0][:kept], value, 1)
         if system.held:  # the pull with which the filter holds a total over the tissue
             pull = system.matrices(jnp.zeros(wiring.spectra))[-1, -1]
@@ -218,7 +222,7 @@ def _solve(
             usable & ~converged,
         )
         converged |= relaxed
-    left = rates(z * size, 1.0, fixed)
+    left = rates(z * size, 1.0, fixed).at[np.array(totals.aside, int)].set(0)
     if totals.replaced:  # an input that feeds a total leaves it drifting
         drift = jnp.tensordot(coordinates(totals, fixed[0])[0][free:], left, 1)
         converged &= jnp.abs(drift).max() <= 1e3 * tolerance * jnp.abs(system.a).max() * size.max()
@@ -232,4 +236,5 @@ def _solve(
     )
     status = jnp.where(usable & ~converged, int(Status.NOT_CONVERGED), status)
     state = dict(zip(cell.readouts, jnp.where(converged, fields, jnp.nan), strict=True))
+    state = {name: field for name, field in state.items() if not totals.aside_behind(name)}
     return Solution(state, jnp.abs(left).max(), path.amplitude, status)

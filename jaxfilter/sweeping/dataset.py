@@ -17,7 +17,7 @@ from jaxfilter.sweeping.points import Points
 from jaxfilter.tissue.base import Tissue, digest
 from jaxfilter.tracing import real_dtype
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Variable(NamedTuple):
@@ -38,7 +38,12 @@ class Layout(NamedTuple):
 
 
 def layout(
-    model: Model, tissue: Tissue, points: Points, request: Request, results: dict[str, Any]
+    model: Model,
+    tissue: Tissue,
+    points: Points,
+    request: Request,
+    rule: str,
+    results: dict[str, Any],
 ) -> Layout:
     coords = {
         name: ((points.dims[points.axis[name]],), values) for name, values in points.values.items()
@@ -77,7 +82,8 @@ def layout(
         raise JaxfilterError(
             f"The parameter {name} has the name of one of the results. Rename it in the model."
         )
-    return Layout(variables, coords | extra, _record(model, tissue, points, request))
+    record = _record(model, tissue, points, request) | {"steady": str(rule)}
+    return Layout(variables, coords | extra, record)
 
 
 def _record(model: Model, tissue: Tissue, points: Points, request: Request) -> dict[str, Any]:

@@ -11,13 +11,13 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxfilter.cell import steady
-from jaxfilter.cell.dependence import moving_parameters
 from jaxfilter.cell.model import Model
-from jaxfilter.cell.newton import ALL_STEPS, QUICK_STEPS
 from jaxfilter.cell.totals import Totals
-from jaxfilter.filtering.analysis import at_state, prepare, settled
+from jaxfilter.filtering.analysis import at_root, prepare
 from jaxfilter.kernels.levels import Levels
+from jaxfilter.steady import flow, newton
+from jaxfilter.steady.root import Outcome, Root
+from jaxfilter.steady.search import Effort, Rule, Search
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
 from jaxfilter.tissue.base import Tissue, tabulate
@@ -30,7 +30,12 @@ _CPU_BLOCK = 2048  # points at a time, so that intermediate arrays stay in cache
 _CPU_BLOCK_BYTES = 2**21
 _BLOCKS_IN_A_CHUNK = 32
 _HARD_BLOCK = 128  # hard steady states get small batches of their own
-_SEARCHES = ((False, 7), (False, QUICK_STEPS), (True, 100), (True, ALL_STEPS))  # thorough, steps
+# A block takes as many steps as its slowest point, so slow points are left for a later round.
+_STEPS = {
+    Effort.PLAIN_NEWTON: (7, newton.PLAIN_STEPS),
+    Effort.DAMPED_NEWTON: (newton.PLAIN_STEPS,),
+    Effort.FULL: (300, 2100, flow.ALL_STEPS),
+}
 _LIVE_ARRAYS = 12  # of about the largest size, at one time
 
 
@@ -45,10 +50,11 @@ class Engine:
         request: Request,
         devices: Sequence[Any],
         memory: float,
+        rule: Rule,
     ) -> None:
         binding, self.totals = prepare(model, tissue)
-        self.devices, self.memory = tuple(devices), memory
-        movers = {model._cell.parameters[i] for i in moving_parameters(self.totals)}
+        self.devices, self.memory, self.rule = tuple(devices), memory, rule
+        movers = {model._cell.parameters[i] for i in self.totals.moving_parameters}
         self.moving = tuple(sorted({axis for name, axis in points.axis.items() if name in movers}))
         self.moving_names = [name for name in points.values if name in movers]
         self.names = list(points.values)
@@ -60,7 +66,7 @@ class Engine:
         if self.devices[0].platform == "cpu":
             block = min(block, _CPU_BLOCK, _CPU_BLOCK_BYTES / largest)
         self.block = max(int(block), 1)
-        self._solved: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}
+        self._solved: dict[tuple, Root] = {}
 
     @property
     def point_bytes(self) -> int:
@@ -76,10 +82,10 @@ class Engine:
         return max(int(min(fitting, self.block * _BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
 
     def run(self, chunks: Chunks, region: Region) -> dict[str, np.ndarray]:
-        roots, found = self._steady_states(chunks, region)
-        shared = region_size(region) // len(found)
+        roots = self._steady_states(chunks, region)
+        shared = region_size(region) // len(roots.outcome)
         columns = chunks.columns(region, chunks.order, self.names)
-        arguments = (columns, np.repeat(roots, shared, axis=0), np.repeat(found, shared))
+        arguments = (columns, Root._make(np.repeat(part, shared, axis=0) for part in roots))
         blocks, block = self._layout(math.prod(chunks.shape), self.block)
         function = _measuring(*self.key, self.devices)
         results = _in_blocks(function, (self.model, self.spectrum), arguments, blocks, block)
@@ -95,7 +101,7 @@ class Engine:
         blocks = -(-count // (most * len(self.devices))) * len(self.devices)
         return blocks, -(-count // blocks)
 
-    def _steady_states(self, chunks: Chunks, region: Region) -> tuple[np.ndarray, np.ndarray]:
+    def _steady_states(self, chunks: Chunks, region: Region) -> Root:
         """Each is solved once: with few steps at first, then with more for those that need them."""
         key = tuple(region[axis].start for axis in self.moving)
         if (known := self._solved.get(key)) is not None:
@@ -107,12 +113,11 @@ class Engine:
             _CPU_BLOCK * 9 // max(states**2, 9) if self.devices[0].platform == "cpu" else self.block
         )
         usual = self._layout(math.prod(chunks.shape[axis] for axis in self.moving), max(most, 1))
-        roots, found = np.empty((count, states), real_dtype()), np.empty(count, bool)
-        pending = np.arange(count)
-        for thorough, steps in _SEARCHES:
-            small = thorough and self.devices[0].platform == "cpu"
+        x, outcome = np.empty((count, states), real_dtype()), np.empty(count, np.int32)
+        pending, stages = np.arange(count), Search(self.totals, self.rule).stages()
+        for search, steps in [(stage, n) for stage in stages for n in _STEPS[stage.effort]]:
+            small = search.effort == Effort.FULL and self.devices[0].platform == "cpu"
             blocks, block = (4 * len(self.devices), min(usual[1], _HARD_BLOCK)) if small else usual
-            function, ended = _solving(self.totals, thorough, self.devices), np.empty(count, bool)
             for part in np.split(pending, range(blocks * block, len(pending), blocks * block)):
                 # Padding is allowed no steps, so blocks of it cost little.
                 arguments = (
@@ -120,13 +125,13 @@ class Engine:
                     np.ones(len(part), bool),
                 )
                 shared = (self.model, np.int32(steps))
-                roots[part], found[part], ended[part] = _in_blocks(
-                    function, shared, arguments, blocks, block
+                x[part], outcome[part] = _in_blocks(
+                    _solving(search, self.devices), shared, arguments, blocks, block
                 )
-            if not len(pending := pending[~ended[pending]]):
+            if not len(pending := pending[outcome[pending] == Outcome.PENDING]):
                 break
-        self._solved = {key: (roots, found)}
-        return roots, found
+        self._solved = {key: (roots := Root._make((x, outcome)))}
+        return roots
 
 
 def _in_blocks(function: Callable, shared: tuple, arguments: Any, blocks: int, block: int) -> Any:
@@ -134,8 +139,9 @@ def _in_blocks(function: Callable, shared: tuple, arguments: Any, blocks: int, b
     count = len(jax.tree.leaves(arguments)[0])
 
     def padded(column: np.ndarray) -> np.ndarray:
-        is_flag = column.dtype == bool
-        result = np.empty((blocks * block, *column.shape[1:]), bool if is_flag else real_dtype())
+        is_flag, dtype = column.dtype == bool, column.dtype
+        shape = (blocks * block, *column.shape[1:])
+        result = np.empty(shape, real_dtype() if dtype.kind == "f" else dtype)
         result[:count], result[count:] = column, False if is_flag else column[-1]
         return result.reshape(blocks, block, *column.shape[1:])
 
@@ -162,14 +168,12 @@ def _over_devices(one_block: Callable, devices: tuple[Any, ...]) -> Callable:
 
 
 @functools.lru_cache(maxsize=16)
-def _solving(totals: Totals, thorough: bool, devices: tuple[Any, ...]) -> Callable:
-    def one_block(model: Model, steps: Array, columns: Columns, real: Array) -> tuple[Array, ...]:
+def _solving(search: Search, devices: tuple[Any, ...]) -> Callable:
+    def one_block(model: Model, steps: Array, columns: Columns, real: Array) -> Root:
         p = [columns.get(name, value) for name, value in model.params.items()]
         start = jnp.broadcast_to(jnp.stack(model._start)[:, None], (len(model.states), len(real)))
-        roots, found, ended = steady.search(
-            totals, p, start, start, thorough, jnp.where(real[0], steps, 0)
-        )
-        return roots.T, found, ended
+        x, outcome = search.run(p, start, jnp.where(real[0], steps, 0))
+        return Root(x.T, outcome)
 
     return _over_devices(one_block, devices)
 
@@ -181,12 +185,10 @@ def _at_point(
     model: Model,
     spectrum: Spectrum,
     values: dict,
-    root: Array,
-    found: Array,
+    root: Root,
 ) -> dict[str, Array]:
     model = model.with_params(values)
-    state = settled(totals, root, found, model._values, jnp.stack(model._start))
-    return request.evaluate(at_state(model, tissue, state, found, throw=False, spectrum=spectrum))
+    return request.evaluate(at_root(model, tissue, root, throw=False, spectrum=spectrum))
 
 
 @functools.lru_cache(maxsize=16)
@@ -194,7 +196,7 @@ def _measuring(
     totals: Totals, tissue: Tissue, request: Request, devices: tuple[Any, ...]
 ) -> Callable:
     point = functools.partial(_at_point, totals, tissue, request)
-    return _over_devices(jax.vmap(point, (None, None, 0, 0, 0)), devices)
+    return _over_devices(jax.vmap(point, (None, None, 0, 0)), devices)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -217,8 +219,7 @@ def _shapes(
     zero = np.zeros((), real_dtype())
     arguments = (
         dict.fromkeys(names, zero),
-        np.zeros(len(model.states), zero.dtype),
-        np.array(True),
+        Root._make((np.zeros(len(model.states), zero.dtype), np.int32(0))),
     )
     traced = _one_point.trace(totals, tissue, request, model, spectrum, *arguments)
 

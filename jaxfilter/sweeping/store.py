@@ -24,6 +24,22 @@ from jaxfilter.sweeping.points import Region
 _ELSEWHERE = "It was left as it is. Choose another path, or delete it yourself."
 
 
+def _record(path: Path) -> dict:
+    """What a store says of its sweep, as the present format would. Empty if there is none."""
+    try:
+        attrs = dict(zarr.open_group(path, mode="r").attrs)
+    except (OSError, ValueError):
+        return {}
+    if attrs.get("format_version") == 1:
+        return attrs | {"format_version": FORMAT, "steady": "nearest"}
+    return attrs
+
+
+def rule_of(path: str | os.PathLike[str]) -> str | None:
+    """The steady-state rule with which the store there was begun, if there is one."""
+    return _record(Path(path).expanduser()).get("steady")
+
+
 class Store:
     def __init__(self, path: str | os.PathLike[str], layout: Layout) -> None:
         self.path, self.layout = Path(path).expanduser(), layout
@@ -80,10 +96,7 @@ class Store:
 
     def open(self) -> tuple[int, ...]:
         """Check that the store belongs to this sweep. Returns the shape of its chunks."""
-        try:
-            attrs = dict(zarr.open_group(self.path, mode="r").attrs)
-        except (OSError, ValueError):
-            attrs = {}
+        attrs = _record(self.path)
         if "format_version" not in attrs or "measures" not in attrs:
             raise JaxfilterError(
                 f"{self.path} exists, and is not the store of a sweep. {_ELSEWHERE}"

@@ -20,6 +20,7 @@ from jaxfilter.checks import positive, whole_number
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.analysis import prepare
 from jaxfilter.progress import progress_bar
+from jaxfilter.steady.search import as_rule
 from jaxfilter.sweeping.dataset import Layout, layout
 from jaxfilter.sweeping.engine import Engine
 from jaxfilter.sweeping.measures import Function, as_request
@@ -48,6 +49,7 @@ def sweep(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
+    steady: str | None = None,
 ) -> xr.Dataset:
     """Analyze the model at many parameter values. No point raises: each has a `status`.
 
@@ -69,16 +71,22 @@ def sweep(
         chunk_size: the most points in a chunk, in place of the size that the budget gives.
         devices: to shard each chunk over; all local devices by default.
         progress: whether to show a bar; by default, only on a terminal.
+        steady: as for `analyze`. By default "flow", or the rule that the store was begun with.
     """
     prepare(model, tissue)
     points = as_points(values, model._cell.parameters)
     request = as_request(model, measures, readout, input, noise)
     budget = positive(memory, "The memory budget")
-    engine = Engine(model, tissue, points, request, _checked_devices(devices), budget)
+    if steady is None and store is not None:
+        from jaxfilter.sweeping.store import rule_of
+
+        steady = rule_of(store)
+    rule = as_rule("flow" if steady is None else steady)
+    engine = Engine(model, tissue, points, request, _checked_devices(devices), budget, rule)
     most = min(engine.chunk_size, -(-points.size // jax.process_count()))
     most = most if chunk_size is None else whole_number(chunk_size, "The chunk size")
     chunks = Chunks(points, engine.moving, chunk_shape(points, engine.moving, most))
-    plan = layout(model, tissue, points, request, engine.results)
+    plan = layout(model, tissue, points, request, rule, engine.results)
     shown = progress if jax.process_index() == 0 else False
     if store is None:
         return _in_memory(engine, chunks, plan, shown)

@@ -12,7 +12,7 @@ from PIL import Image
 import jaxfilter as jf
 from jaxfilter.cli.main import run
 from jaxfilter.cli.paper.command import FIGURES
-from tests.io.test_sbml import cell
+from tests.io.test_sbml import cell, ruled
 from tests.io.test_tissue_files import LABELS
 
 
@@ -200,3 +200,23 @@ def test_bad_input_gets_one_message_and_writes_nothing(cli, line, message):
     printed, error = cli(line, code=1)
     assert error.startswith("Error: ") and message in error and "\x1b" not in error
     assert not printed and set(Path().iterdir()) == before
+
+
+def test_another_stable_state_is_offered_and_can_be_chosen(cli):
+    Path("m.toml").write_text('[equations]\nu = "4/(1 + v^2) - u"\nv = "4/(1 + u^2) - v"\nw = "u"')
+    found, warning = cli("analyze m.toml --ring 4 --start u=2 --json")
+    (flags,) = found["other_stable_states"]
+    assert found["steady_state"]["u"] == pytest.approx(2 + 3**0.5) and found["set_aside"] == ["w"]
+    assert f"another stable state. To use it, add: {flags}" in warning
+    found, _ = cli(f"analyze m.toml --ring 4 {flags} --json")
+    assert found["steady_state"]["u"] == pytest.approx(2 - 3**0.5)
+    found, _ = cli("analyze m.toml --ring 4 --start u=1.5 --steady nearest --json", code=1)
+    assert found["status"] == "unstable" and len(found["other_stable_states"]) == 2
+
+
+def test_a_timed_stimulus(cli):
+    document = ruled({"x": "piecewise(2, time > 5, 1) - x"}, {"x": 0})
+    Path("m.xml").write_text(libsbml.writeSBMLToString(document))
+    assert "with --at-time" in cli("analyze m.xml", code=1)[1]
+    found, _ = cli("analyze m.xml --at-time 6 --diffuse x=1 --ring 8 --json")
+    assert found["steady_state"] == {"x": 2} and found["passband"] == "lowpass"

@@ -87,3 +87,8 @@ def test_a_half_finished_store_resumes_as_it_was_begun(resume, tmp_path):
     results = resume()
     for name, expected in json.loads((HERE / "switch_results.json").read_text()).items():
         np.testing.assert_allclose(results[name], expected, rtol=1e-10, err_msg=name)
+
+
+def test_a_store_is_not_finished_by_another_rule(resume):
+    with pytest.raises(jf.JaxfilterError, match="differs in: steady"):
+        resume(steady="flow")

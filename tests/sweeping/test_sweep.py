@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.cell.dependence import moving_parameters
 from jaxfilter.filtering.passband import KINDS
 from jaxfilter.sweeping import engine
 from tests import reference
@@ -139,7 +138,7 @@ def test_steady_states_are_shared_and_hard_ones_set_aside(monkeypatch):
     solved, original = [], engine._in_blocks
 
     def counting(function, shared, arguments, *layout):
-        if len(arguments) == 2:
+        if isinstance(shared[1], np.integer):
             solved.append((int(shared[1]), len(arguments[1])))
         return original(function, shared, arguments, *layout)
 
@@ -159,7 +158,7 @@ def test_steady_states_are_shared_and_hard_ones_set_aside(monkeypatch):
 
 def test_which_parameters_move_the_steady_state(digits):
     def fixed(model):
-        moving = moving_parameters(jf.analyze(model, jf.ring(7))._totals)
+        moving = jf.analyze(model, jf.ring(7))._totals.moving_parameters
         return {name for i, name in enumerate(model.params) if i not in moving}
 
     assert fixed(digits) == {"d_b", "d_w", "l"}

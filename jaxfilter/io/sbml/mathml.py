@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import libsbml
 
 from jaxfilter import limits
-from jaxfilter.cell.parser import UNARY
+from jaxfilter.cell.parser import NAME, UNARY
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.io.sbml.system import System
 
 _RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
 _RECIPROCALS = {
@@ -20,7 +20,16 @@ _RECIPROCALS = {
     "csch": "sinh",
     "coth": "tanh",
 }
-_CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": 1.0, "false": 0.0}
+_CONSTANTS = {
+    libsbml.AST_CONSTANT_PI: math.pi,
+    libsbml.AST_CONSTANT_E: math.e,
+    libsbml.AST_CONSTANT_TRUE: 1.0,
+    libsbml.AST_CONSTANT_FALSE: 0.0,
+}
+# The number of arguments, where MathML fixes it; libSBML does not check that when it reads.
+_ARITIES = {"minus": (1, 2), "root": (1, 2), "log": (1, 2), "not": (1,)}
+_ARITIES |= dict.fromkeys(("divide", "power", "quotient", "rem", "implies", "neq"), (2,))
+_VARIADIC = ("plus", "times", "piecewise", "and", "or", "xor", "min", "max", *_RELATIONS)
 # How tightly a piece of text binds, so that brackets are written only where they are needed.
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 
@@ -35,26 +44,29 @@ def _inside(piece: Piece, level: int) -> str:
     return piece[0] if piece[1] >= level else f"({piece[0]})"
 
 
-def expression(node: Any, model: Any, where: str, renamed: Mapping[str, str] | None = None) -> str:
+def expression(
+    node: libsbml.ASTNode | None,
+    model: libsbml.Model,
+    system: System,
+    where: str,
+    renamed: Mapping[str, str] | None = None,
+) -> str:
     """The text of `node`, with the model's function definitions written out."""
     if node is None:
         raise JaxfilterError(f"There is no formula for {where}.")
     names = {old: (new, _ATOM) for old, new in (renamed or {}).items()}
-    return _Writer(model, where).write(node, names, 0)[0]
+    return _Writer(model, system, where).write(node, names, 0)[0]
 
 
 class _Writer:
-    def __init__(self, model: Any, where: str) -> None:
-        self.model, self.where, self.visited = model, where, 0
+    def __init__(self, model: libsbml.Model, system: System, where: str) -> None:
+        self.model, self.system, self.where, self.visited = model, system, where, 0
 
-    def write(self, node: Any, names: Mapping[str, Piece], calls: int) -> Piece:
+    def write(self, node: libsbml.ASTNode, names: Mapping[str, Piece], calls: int) -> Piece:
         self.visited += 1
-        kind = node.getType()
+        kind = node.getType()  # the name of a csymbol is only a label
         if kind == libsbml.AST_NAME_TIME:
-            raise JaxfilterError(
-                f"There is explicit time in {self.where}, so there is no steady state to "
-                "filter about."
-            )
+            return self.system.clock, _ATOM
         if kind == libsbml.AST_FUNCTION_DELAY:
             raise JaxfilterError(
                 f"There is a delay in {self.where}. Delays are not supported; use a "
@@ -63,7 +75,7 @@ class _Writer:
         if kind == libsbml.AST_NAME:
             return names.get(node.getName(), (node.getName(), _ATOM))
         if node.isNumber() or node.isConstant():
-            value = float(_CONSTANTS.get(node.getName(), node.getValue()))
+            value = float(_CONSTANTS.get(kind, node.getValue()))
             if not math.isfinite(value):
                 raise JaxfilterError(f"There is a number that is not finite in {self.where}.")
             return number(value), _ATOM if value >= 0 else _SUM
@@ -76,8 +88,19 @@ class _Writer:
                 f"Written out, {self.where} is too long or its functions call each other "
                 "without end."
             )
+        if kind == libsbml.AST_FUNCTION_RATE_OF:
+            return self.rate_of(args)
+        if (
+            node.getDefinitionURLString()
+            and kind != libsbml.AST_FUNCTION
+            and node.isCSymbolFunction()
+        ):
+            raise JaxfilterError(
+                f"The symbol {node.getDefinitionURLString()} in {self.where} is not supported."
+            )
         if kind != libsbml.AST_FUNCTION:
-            return self.operate(node.getOperatorName() or node.getName(), args)
+            name = "power" if kind == libsbml.AST_FUNCTION_POWER else node.getOperatorName()
+            return self.operate(name or node.getName(), args)
         definition = self.model.getFunctionDefinition(node.getName())
         if (
             definition is None
@@ -91,8 +114,19 @@ class _Writer:
         bound = {definition.getArgument(i).getName(): arg for i, arg in enumerate(args)}
         return self.write(definition.getBody(), bound, calls + 1)
 
+    def rate_of(self, args: list[Piece]) -> Piece:
+        if len(args) != 1 or not NAME.fullmatch(name := args[0][0]) or name == self.system.clock:
+            raise JaxfilterError(f"rateOf in {self.where} must be given the name of one quantity.")
+        if name not in self.system.rates_of:
+            self.system.rates_of[name] = self.system.fresh(f"rate_of_{name}")
+        return self.system.rates_of[name], _ATOM
+
     def operate(self, name: str, args: list[Piece]) -> Piece:
         texts = [text for text, _ in args]
+        if len(args) not in _ARITIES.get(name, (len(args) if name in _VARIADIC else 1,)):
+            raise JaxfilterError(
+                f"{name} in {self.where} is not supported with {len(args)} argument(s)."
+            )
         if name == "plus":
             return " + ".join(texts) or "0", _SUM
         if name == "minus":
@@ -120,7 +154,14 @@ class _Writer:
             return result, _ATOM if len(args) > 1 else _SUM
         if name in _RELATIONS:
             tests = [f"({a} {_RELATIONS[name]} {b})" for a, b in itertools.pairwise(texts)]
-            return "*".join(tests), _PRODUCT
+            return "*".join(tests) or "1", _PRODUCT
+        if name == "implies":
+            return f"((({texts[0]}) == 0) + (({texts[1]}) != 0) > 0)", _ATOM
+        if name in ("quotient", "rem"):
+            ratio = self.operate("divide", args)[0]
+            whole = f"sign({ratio})*floor(abs({ratio}))"
+            rest = f"{texts[0]} - {_inside(args[1], _PRODUCT)}*{whole}"
+            return (whole, _PRODUCT) if name == "quotient" else (rest, _SUM)
         if name in ("and", "or", "xor", "not"):
             truths = " + ".join(f"({text} != 0)" for text in texts) or "0"
             test = {
@@ -134,6 +175,8 @@ class _Writer:
             return f"{name}({', '.join(texts * 2 if len(texts) == 1 else texts)})", _ATOM
         if name in _RECIPROCALS:
             return f"1/{_RECIPROCALS[name]}({texts[0]})", _PRODUCT
+        if name.removeprefix("arc") in _RECIPROCALS:
+            return f"a{_RECIPROCALS[name[3:]]}(1/{_inside(args[0], _POWER)})", _ATOM
         if (plain := {"ceiling": "ceil"}.get(name, name.replace("arc", "a"))) in UNARY:
             return f"{plain}({texts[0]})", _ATOM
         raise JaxfilterError(
@@ -141,9 +184,9 @@ class _Writer:
         )
 
 
-def _operands(node: Any) -> list[Any]:
+def _operands(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
     """The children; libSBML nests a long sum or product to the left, so that is undone here."""
-    operands: list[Any] = []
+    operands: list[libsbml.ASTNode] = []
     kind = node.getType()
     while True:
         children = [node.getChild(i) for i in range(node.getNumChildren())]

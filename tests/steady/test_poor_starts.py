@@ -18,7 +18,6 @@ def states_from(model, starts):
     ("equations", "root"),
     [
         ({"x": "(x + 1)*(5 - x)"}, [5]),  # from below 2, Newton heads for -1
-        ({"x": "(x + 1)*(x - 5)"}, [5]),  # unstable, and the flow leaves it for -1
         ({"x": "x*(1 - x)"}, [1]),
         ({"x": "2*x - 2 - x^3"}, [-1.7692923542386314]),  # Newton cycles; no positive root
         ({"x": "-tanh(x - 3)"}, [3]),
@@ -45,3 +44,10 @@ def test_built_in_models_from_anywhere(name):
     ]
     found = states_from(model, starts)
     np.testing.assert_allclose(found, np.broadcast_to(found[0], found.shape), rtol=1e-10)
+
+
+def test_either_side_of_an_unstable_root():
+    """Below 5 the cell goes to -1. Above, it runs away, and the root that it leaves is given."""
+    starts = 10 ** np.random.default_rng(0).uniform(-2, 2, (60, 1))
+    found = states_from(reference.model({"x": "(x + 1)*(x - 5)"}), starts)
+    np.testing.assert_allclose(found, np.where(starts < 5, -1, 5), rtol=1e-11)

@@ -1,0 +1,1 @@
+"""SBML models. Only `load` may be imported without libSBML."""

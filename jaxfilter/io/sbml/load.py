@@ -1,0 +1,53 @@
+"""`load_sbml`. SBML describes one cell, so the user says how its species travel."""
+
+from collections.abc import Mapping
+
+from jaxfilter import limits
+from jaxfilter.cell.equations import text_model
+from jaxfilter.cell.model import Labels, Model
+from jaxfilter.checks import not_negative
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.io.files import PathLike, existing
+
+
+def load_sbml(
+    path: PathLike,
+    *,
+    diffusion: Mapping[str, float] | None = None,
+    contact: Mapping[str, str] | None = None,
+    time: float | None = None,
+) -> Model:
+    """A model from an SBML file. It needs the `sbml` extra.
+
+    Species are concentrations, or amounts if they have only substance units. Reactions and
+    assignment rules become readouts, and a local parameter k of reaction R becomes R_k.
+
+    Args:
+        path: the file.
+        diffusion: the rate at which each named species diffuses; species X gets a parameter D_X.
+        contact: for each named parameter, the species whose mean over the neighbours replaces it.
+        time: for a model with timed stimuli. The cell is run to this time, with its events. Its
+            states then are the start, and its parameters and the clock stay as they are then.
+    """
+    file = existing(path, limits.MODEL_FILE_BYTES)
+    time = None if time is None else not_negative(time, "The time")
+    try:
+        import libsbml  # noqa: F401
+    except ImportError:
+        raise JaxfilterError(
+            "Reading SBML needs libSBML. Run: pip install python-libsbml (or, in a clone, pip "
+            'install ".[sbml]")'
+        ) from None
+    from jaxfilter.io.sbml import document, moment, translation
+
+    try:
+        source = document.read(file)
+        model = source.getModel()
+        cell = moment.cell_at(translation.translated(model), time)
+        cell.couple(diffusion or {}, contact or {})
+        labels = Labels(model.getName() or model.getId() or file.stem)
+        return text_model(cell.equations, cell.readouts, cell.parameters, cell.start, labels)
+    except JaxfilterError as error:
+        raise JaxfilterError(f"{file}: {error}") from None
+    except RecursionError:
+        raise JaxfilterError(f"{file}: Its formulas are nested too deeply. Flatten them.") from None

@@ -1,0 +1,113 @@
+"""The cell at one moment: its start and its constants, with only what its rates need."""
+
+import dataclasses
+from collections.abc import Mapping
+
+from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.io.sbml.system import Event, System, Values, in_order, names_in, value_of
+
+_CHOOSE_A_TIME = "Take the cell as it is at one moment, with time= (0 is its start)."
+
+
+@dataclasses.dataclass
+class Moment:
+    system: System
+    equations: dict[str, str]
+    readouts: dict[str, str]
+    parameters: dict[str, float]
+    start: dict[str, float]
+
+    def couple(self, diffusion: Mapping[str, float], contact: Mapping[str, str]) -> None:
+        amounts = {k: v for k, v in self.system.amounts.items() if v[0] in self.equations}
+        for name, rate in diffusion.items():
+            species = resolve(name, [*self.equations, *amounts], "species")
+            self.parameters[parameter := self.system.fresh(f"D_{species}")] = rate
+            state, volume = amounts.get(species, (species, ""))
+            self.equations[state] += f" + {parameter}*{volume and volume + '*'}laplacian({species})"
+            if (readout := self.system.rates_of.get(state, "")) in self.readouts:
+                self.readouts[readout] = self.equations[state]
+        for name, sender in contact.items():
+            del self.parameters[parameter := resolve(name, self.parameters, "parameter")]
+            self.readouts[parameter] = (
+                f"neighbor_mean({resolve(sender, [*self.equations, *self.readouts], 'species')})"
+            )
+
+
+def cell_at(system: System, time: float | None) -> Moment:
+    """Without a `time`, no rate may depend on the clock or on an event."""
+    values, problems = _initial_values(system)
+    needed, events = _needed(system, problems)
+    if blocked := sorted(needed & problems.keys()):
+        raise JaxfilterError(problems[blocked[0]])
+    _refuse_stimuli(system, needed, events, time)
+    if time is not None:
+        from jaxfilter.io.sbml.timeline import Timeline
+
+        values = Timeline(system, needed, events, values).run(time)
+    stimulated = {name for event in system.events for name in event.assignments}
+    unknown = {*problems, *(stimulated - needed), *([system.clock] * (time is None))}
+    readouts = {k: f for k, f in system.readouts.items() if not system.reach([k]) & unknown}
+    equations = {name: rate for name, rate in system.equations.items() if name in needed}
+    constants = [name for name in system.initial if name not in {*system.equations, *unknown}]
+    # A constant that is computed from other constants follows them when they are changed.
+    fixed = set(constants) - stimulated
+    for name in system.assigned:
+        if name in fixed and (uses := names_in(system.initial[name])) and uses <= fixed:
+            readouts[name] = system.initial[name]
+    constants += [system.clock] * (system.clock in system.reach([*readouts, *equations.values()]))
+    parameters = {name: float(values[name]) for name in constants if name not in readouts}
+    return Moment(system, equations, readouts, parameters, {k: float(values[k]) for k in equations})
+
+
+def _initial_values(system: System) -> tuple[Values, dict[str, str]]:
+    """The value of each name at time 0, or why it has none."""
+    formulas = system.initial | system.readouts | {system.clock: "0"}
+    values: Values = {}
+    problems = dict(system.problems)
+    for name in in_order(formulas):
+        if name not in formulas:
+            problems.setdefault(name, f"{name} is used, but not defined. Define it.")
+        elif lacking := sorted(names_in(formulas[name]) & problems.keys()):
+            problems.setdefault(name, problems[lacking[0]])
+        else:
+            values[name] = value_of(formulas[name], values)
+    return values, problems
+
+
+def _needed(system: System, problems: dict[str, str]) -> tuple[set[str], list[Event]]:
+    """The states that have a value, all that their rates read, and the events that change that."""
+    needed = {name for name in system.equations if name not in problems}
+    before: set[str] = set()
+    events: list[Event] = []
+    while needed != before:
+        before = needed
+        events = [event for event in system.events if needed & event.assignments.keys()]
+        formulas = [rate for name, rate in system.equations.items() if name in needed]
+        for event in events:
+            formulas += [event.trigger, event.delay, event.priority]
+            formulas += [text for name, text in event.assignments.items() if name in needed]
+        needed = needed | system.reach(formulas)
+        needed |= {name for name, (amount, _) in system.amounts.items() if amount in needed}
+    known = {*system.initial, *system.readouts, system.clock}
+    for name in needed - known:
+        problems.setdefault(name, f"{name} is used, but not defined. Define it.")
+    return needed, events
+
+
+def _refuse_stimuli(
+    system: System, needed: set[str], events: list[Event], time: float | None
+) -> None:
+    if reactive := [e.name for e in events if system.reach([e.trigger]) & system.equations.keys()]:
+        raise JaxfilterError(
+            f"It has events ({listing(reactive, 5)}) that its own states trigger, which are not "
+            "supported. Remove them, or write them as rates."
+        )
+    if time is None and events:
+        names = listing((event.name for event in events), 5)
+        raise JaxfilterError(f"It has timed events ({names}). {_CHOOSE_A_TIME}")
+    if time is None and system.clock in needed:
+        timed = [k for k, f in system.equations.items() if system.clock in system.reach([f])]
+        raise JaxfilterError(
+            f"There is explicit time in the rate of {listing(timed, 5)}, so there is no one steady "
+            f"state. {_CHOOSE_A_TIME}"
+        )

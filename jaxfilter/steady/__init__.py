@@ -1,0 +1,1 @@
+"""The homogeneous steady state: which one, whether it can be trusted, and its derivative."""

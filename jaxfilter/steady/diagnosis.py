@@ -1,0 +1,66 @@
+"""Why a steady state is missing or cannot be used, in terms of the states involved."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.cell.cell import Params
+from jaxfilter.cell.totals import Totals
+from jaxfilter.errors import listing
+from jaxfilter.steady import flow
+from jaxfilter.steady.flow import Course, Fate
+from jaxfilter.steady.root import working_state
+from jaxfilter.steady.uniform import UniformCell
+from jaxfilter.tracing import compiled
+
+
+@compiled("totals")
+def _course(totals: Totals, p: Params, start: Params) -> tuple[Course, Array]:
+    cell = UniformCell(totals, tuple(p), jnp.asarray(start))
+    course = flow.follow(cell, cell.start, jnp.array(True))
+    return course, cell.rates(course.x)
+
+
+@compiled("totals")
+def _jacobian(totals: Totals, p: Params, values: Array) -> Float[Array, "state state"]:
+    x = working_state(totals, values)
+    cell = UniformCell(totals, tuple(p), x)
+    return cell.balance(x, cell.tangent(x)).jacobian
+
+
+def _names(totals: Totals, flags: np.ndarray) -> str:
+    return listing((totals.cell.states[i] for i in totals.kept if flags[i]), 8)
+
+
+def why_no_state(totals: Totals, p: Params, start: Params) -> str:
+    course, rates = jax.device_get(_course(totals, p, start))
+    if course.fate == Fate.RUNS_AWAY:
+        speeds = np.nan_to_num(np.abs(rates) / course.peak) * (np.abs(course.x) >= course.peak)
+        speeds[list(totals.aside)] = 0
+        return (
+            f"From there, {_names(totals, speeds >= 1e-2 * speeds.max())} grew without bound. "
+            "Check that whatever is produced is also removed, or give another [start]. For a root "
+            "that this start does not lead to, use steady='nearest'."
+        )
+    if not np.isfinite(rates).all():
+        return (
+            f"There, the rate of {_names(totals, ~np.isfinite(rates))} is not finite, as with 0/0 "
+            "or log(0). Give a [start] a little off zero."
+        )
+    return "Check that whatever is produced is also removed, or give a closer [start]."
+
+
+def without_slope(totals: Totals, p: Params, values: Array) -> str:
+    """The states whose equations have no finite slope."""
+    bad = ~np.isfinite(np.sum(_jacobian(totals, p, values), axis=1))
+    return _names(totals, bad if bad.any() else ~bad)
+
+
+def degenerate_states(totals: Totals, p: Params, values: Array) -> str:
+    """The states that move along the directions in which nothing pulls the cell back."""
+    jacobian = np.nan_to_num(np.asarray(_jacobian(totals, p, values), float))
+    rates, directions = np.linalg.eig(jacobian)
+    sizes = np.abs(rates)
+    loose = np.abs(directions[:, sizes <= max(2 * sizes.min(), 1e-12 * sizes.max())])
+    return _names(totals, loose.max(axis=1) > 1e-3)

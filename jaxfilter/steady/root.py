@@ -1,0 +1,135 @@
+"""A root that a search has found: whether it can be trusted, and its derivative."""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfilter.cell.cell import Params
+from jaxfilter.cell.totals import Totals
+from jaxfilter.kernels.linalg import fold, inverse
+from jaxfilter.steady.uniform import Flags, Matrix, Tangent, UniformCell, Vector, every, times
+from jaxfilter.tracing import gate, with_own_rules
+
+State = Float[Array, " state"]
+
+_NUDGE = 2e-5  # of each state. Rounding leaves a triple root uncertain by a third of that.
+
+
+class Outcome(enum.IntEnum):
+    FOUND = 0
+    DEGENERATE = 1  # a multiple root, or one of a continuum
+    UNREACHED = 2  # a root, but from its start the cell runs away
+    NONE = 3
+    PENDING = 4  # a longer search may tell
+
+
+class Root(NamedTuple):
+    """In `x`, a state that is set aside and never stops is infinite."""
+
+    x: Vector
+    outcome: Int[Array, "*batch"]
+
+    @property
+    def found(self) -> Flags:
+        return self.outcome < int(Outcome.NONE)
+
+    @property
+    def pending(self) -> Flags:
+        return self.outcome == int(Outcome.PENDING)
+
+    def taking(self, flags: Flags, x: Vector, outcome: Outcome = Outcome.FOUND) -> "Root":
+        """With this result where `flags` are set, unless there is one already."""
+        new = flags & self.pending
+        return Root(jnp.where(new, x, self.x), jnp.where(new, int(outcome), self.outcome))
+
+
+def examined(cell: UniformCell, root: Root) -> Root:
+    """`root`, with what its Jacobian reveals."""
+    x, outcome = root
+    shares = np.cos(2.4 * np.arange(len(x))).reshape(-1, *[1] * (x.ndim - 1))
+    nudge = max(_NUDGE, 3 * cell.eps**0.5) * (shares + np.sign(shares)) / 2
+    both = jax.vmap(cell.tangent)(jnp.stack([x, x * (1 + nudge).astype(x.dtype)]))
+    here, beside = (Tangent(both.rates[i], both.jacobian[i]) for i in range(2))
+    degenerate = _is_degenerate(cell, x, cell.balance(x, here), cell.balance(x, beside).jacobian)
+    outcome = jnp.where(
+        degenerate & (outcome == int(Outcome.FOUND)), int(Outcome.DEGENERATE), outcome
+    )
+    rounding = cell.eps**0.5 * here.spread(jnp.abs(x))
+    if cell.weights is not None:
+        # Sampling can miss a term that switches on only far away, and take its state for a total.
+        leak = jnp.abs(times(cell.weights, here.rates)) > times(jnp.abs(cell.weights), rounding)
+        outcome = jnp.where(root.found & ~every(~leak), int(Outcome.NONE), outcome)
+    if cell.totals.aside:
+        drifts = cell.mask(cell.totals.aside) & (jnp.abs(here.rates) > rounding)
+        x = jnp.where(drifts, jnp.sign(here.rates) * jnp.inf, x)
+    return Root(x, outcome)
+
+
+def _is_degenerate(cell: UniformCell, x: Vector, balance: Tangent, beside: Matrix) -> Flags:
+    """None of these tests depends on the units of the states."""
+    inverted = inverse(balance.jacobian)
+
+    def total(matrix: Matrix) -> Array:
+        return fold(jnp.add, fold(jnp.add, matrix))
+
+    transposed = inverted.swapaxes(0, 1)
+    singular_by_rounding = ~(total(jnp.abs(transposed * balance.jacobian)) * cell.eps < 0.1)
+    determinant_moves = jnp.abs(total(transposed * (beside - balance.jacobian))) > 0.5
+    distance = jnp.abs(times(inverted, balance.rates)) / (jnp.abs(x) + cell.scale)
+    creeps = ~every(distance < cell.eps**0.25)
+    return singular_by_rounding | determinant_moves | creeps
+
+
+def working_state(totals: Totals, values: Float[Array, " readout"]) -> State:
+    """The states among `values`, with 1 for those set aside, which may be infinite."""
+    x = values[: len(totals.cell.states)]
+    return x.at[np.array(totals.aside)].set(1) if totals.aside else x
+
+
+def steady_values(totals: Totals, root: Root, p: Params, start: State) -> Float[Array, " readout"]:
+    """The states, then the further readouts, as functions of the parameters. NaN if not found."""
+    cell, moving = totals.cell, totals.moving_parameters
+    p, start = gate(root.found, (tuple(p), start))
+    movers = [value if i in moving else jax.lax.stop_gradient(value) for i, value in enumerate(p)]
+    endless = jnp.isinf(root.x)
+    x = _as_function_of(totals, jnp.where(endless, 1, root.x), movers, start)
+    arriving = cell.uniform_signals(x, p, totals.row_sums)
+    values = [jnp.where(endless, root.x, x)]
+    for name in cell.readouts[len(x) :]:
+        value = cell.read(name, x, arriving, p)[None]
+        for state in totals.aside_behind(name):
+            value = jnp.where(endless[state], jnp.nan, value)
+        values.append(value)
+    return jnp.where(root.found, jnp.concatenate(values), jnp.nan)
+
+
+def _balance(totals: Totals, x: State, p: Params, start: State) -> State:
+    """As `UniformCell.balance`, but with derivatives."""
+    rates = totals.cell.uniform_rates(x, p, totals.row_sums)
+    if totals.replaced:
+        rates = rates.at[np.array(totals.replaced)].set(totals.weights(p) @ (start - x))
+    if totals.aside:
+        aside = np.array(totals.aside)
+        rates = rates.at[aside].set(x[aside])
+    return rates
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_function_of(totals: Totals, root: State, p: Params, start: State) -> State:
+    """`root`, with the derivative that keeps its balance at zero."""
+    return root
+
+
+@_as_function_of.defjvp
+@with_own_rules
+def _implicit(totals: Totals, primals: tuple, tangents: tuple) -> tuple[State, State]:
+    root, p, start = primals
+    x = _as_function_of(totals, root, p, start)
+    _, pushed = jax.jvp(functools.partial(_balance, totals, x), (p, start), tangents[1:])
+    response = inverse(jax.jacfwd(_balance, 1)(totals, x, p, start))
+    return x, -jnp.where(jnp.isfinite(response).all(), response, 0) @ pushed

@@ -1,0 +1,118 @@
+"""The equations of a tissue whose cells are all alike. One batch axis may come last."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.cell.cell import Params
+from jaxfilter.cell.totals import Totals
+from jaxfilter.kernels.linalg import fold
+
+T = TypeVar("T")
+Vector = Float[Array, "state *batch"]
+Matrix = Float[Array, "state state *batch"]
+Flags = Bool[Array, "*batch"]
+StateFlags = Bool[Array, "state *batch"]
+
+
+class Tangent(NamedTuple):
+    """Rates at a point, and their Jacobian."""
+
+    rates: Vector
+    jacobian: Matrix
+
+    @property
+    def diagonal(self) -> Vector:
+        return diagonal(self.jacobian)
+
+    def spread(self, size: Vector) -> Vector:
+        """How far each rate moves when the states move by `size`."""
+        return times(jnp.abs(self.jacobian), size)
+
+
+class UniformCell:
+    """A cell at given parameters, holding the totals of `start`. It carries no derivatives."""
+
+    def __init__(self, totals: Totals, p: Params, start: Vector) -> None:
+        self.totals = totals
+        self.p, self.start = jax.lax.stop_gradient((tuple(p), start))
+        self.eps = float(jnp.finfo(start.dtype).eps)
+        # Each state's size at the start, or for a zero that of the largest.
+        size = jnp.abs(self.start)
+        typical = fold(jnp.maximum, size)
+        self.scale = jnp.where(size > 0, size, jnp.where(typical > 0, typical, 1))
+        self.weights = None
+        if totals.replaced:
+            self.weights = self._each(lambda _, p: totals.weights(p), self.start)
+
+    def _each(self, function: Callable[[Array, Params], T], x: Vector) -> T:
+        if self.start.ndim == 1:
+            return function(x, self.p)
+        axes = tuple(0 if jnp.ndim(value) else None for value in self.p)
+        return jax.vmap(function, (-1, axes), -1)(x, self.p)
+
+    def _rates(self, x: Array, p: Params) -> Array:
+        return self.totals.cell.uniform_rates(x, p, self.totals.row_sums)
+
+    def _tangent(self, x: Array, p: Params) -> Tangent:
+        jacobian, rates = jax.jacfwd(lambda x: (self._rates(x, p),) * 2, has_aux=True)(x)
+        return Tangent(rates, jacobian)
+
+    def rates(self, x: Vector) -> Vector:
+        return self._each(self._rates, x)
+
+    def tangent(self, x: Vector) -> Tangent:
+        return self._each(self._tangent, x)
+
+    def mask(self, states: tuple[int, ...]) -> Bool[np.ndarray, "state *one"]:
+        chosen = np.isin(np.arange(len(self.start)), states)
+        return chosen.reshape(-1, *[1] * (self.start.ndim - 1))
+
+    def with_totals(self, jacobian: Matrix) -> Matrix:
+        """The row of each state that a total replaces becomes that total's."""
+        if self.weights is None:
+            return jacobian
+        return jacobian.at[np.array(self.totals.replaced)].set(-self.weights)
+
+    def balance(self, x: Vector, tangent: Tangent) -> Tangent:
+        """What a root makes zero: the rates, but each total's distance from its start.
+
+        States that are set aside stay where they are.
+        """
+        rates, jacobian = tangent.rates, self.with_totals(tangent.jacobian)
+        if self.weights is not None:
+            distance = times(self.weights, self.start - x)
+            rates = rates.at[np.array(self.totals.replaced)].set(distance)
+        if self.totals.aside:
+            aside = self.mask(self.totals.aside)
+            still = -np.eye(len(x), dtype=x.dtype).reshape(len(x), *aside.shape)
+            rates, jacobian = jnp.where(aside, 0, rates), jnp.where(aside[:, None], still, jacobian)
+        return Tangent(rates, jacobian)
+
+
+def times(matrix: Matrix, vector: Vector) -> Vector:
+    return fold(jnp.add, matrix * vector[None], 1)
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    return (
+        jnp.stack([matrix[i, i] for i in range(len(matrix))])
+        if len(matrix) <= 8
+        else (jnp.moveaxis(jnp.diagonal(matrix), -1, 0))
+    )
+
+
+def every(flags: StateFlags) -> Flags:
+    return fold(jnp.logical_and, flags)
+
+
+def finite_or(values: Array, otherwise: float) -> Array:
+    return jnp.where(jnp.isfinite(values), values, otherwise)
+
+
+def chosen(flags: Flags, these: T, others: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(flags, a, b), these, others)

@@ -24,10 +24,10 @@ if TYPE_CHECKING:
     from jaxfilter.fitting.sensitivity import sensitivity
     from jaxfilter.fitting.targets import GainCurve, MaxVariance, Passband, Target, Wavelength
     from jaxfilter.io.fields import load_field
-    from jaxfilter.io.images import pixel_size
+    from jaxfilter.io.images.pixels import pixel_size
     from jaxfilter.io.results import save_field, save_modes
     from jaxfilter.io.sbml.load import load_sbml
-    from jaxfilter.io.tissues import load_tissue
+    from jaxfilter.io.tissues.load import load_tissue
     from jaxfilter.nonlinear.check import linearization_error
     from jaxfilter.nonlinear.simulate import simulate
     from jaxfilter.nonlinear.solve import solve
@@ -52,8 +52,8 @@ _LAZY = {
     "nonlinear.simulate": ("simulate",),
     "nonlinear.check": ("linearization_error",),
     "io.fields": ("load_field",),
-    "io.images": ("pixel_size",),
-    "io.tissues": ("load_tissue",),
+    "io.images.pixels": ("pixel_size",),
+    "io.tissues.load": ("load_tissue",),
     "io.sbml.load": ("load_sbml",),
     "io.results": ("save_field", "save_modes"),
 }

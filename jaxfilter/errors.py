@@ -1,7 +1,9 @@
-"""The package's errors, and the name lookup that most of them come from."""
+"""The package's errors and warnings, and the name lookup that most of them come from."""
 
 import difflib
+import inspect
 import unicodedata
+import warnings
 from collections.abc import Iterable
 
 
@@ -15,6 +17,22 @@ class SteadyStateError(JaxfilterError):
 
 class UnstableError(JaxfilterError):
     """The homogeneous state is unstable, so the tissue is not a filter."""
+
+
+class InputWarning(UserWarning):
+    """Input was read, but may not have been meant so. The message names the remedy."""
+
+
+class UnusedOptionWarning(InputWarning):
+    """Its message begins with the option's name."""
+
+
+def warn(warning: str | InputWarning) -> None:
+    """The warning points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxfilter":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, InputWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 24) -> str:

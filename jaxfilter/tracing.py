@@ -123,3 +123,32 @@ def _gate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def gate(ok: Bool[Array, ""], tree: T) -> T:
     """`tree`, with no derivative where not `ok`: a bad point's NaN cannot flow back."""
     return jax.tree.map(lambda leaf: _gate(ok, leaf), tree)
+
+
+def on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arrays: Array) -> Array:
+    """`jax.pure_callback` for real arrays of one dtype, which the result has too.
+
+    XLA calls back on threads of its own, where a scoped x64 setting does not hold, and JAX would
+    round to float32 there. So the numbers cross as bytes.
+    """
+    dtype = arrays[0].dtype
+
+    def call(*raw: Array) -> np.ndarray:
+        given = (np.ascontiguousarray(array).view(dtype)[..., 0] for array in raw)
+        return np.array(function(*given), dtype, order="C")[..., None].view(np.uint8)
+
+    result = jax.pure_callback(
+        call,
+        jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8),
+        *(jax.lax.bitcast_convert_type(array, np.uint8) for array in arrays),
+        vmap_method="sequential",
+    )
+    return jax.lax.bitcast_convert_type(result, dtype)
+
+
+def wait_for_all_processes(name: str) -> None:
+    """A barrier without a deadline. JAX's public ones are collectives, which give up after 30 s."""
+    from jax._src.distributed import global_state
+
+    assert global_state.client is not None
+    global_state.client.wait_at_barrier(name, 2**31 - 1)

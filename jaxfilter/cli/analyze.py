@@ -7,17 +7,18 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, TissueOptions, with_groups
+from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, with_groups
 from jaxfilter.cli.output import panels, report, save, warn
+from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.results import checked_suffix
 
 
-def summary(filt: jf.Filter) -> dict[str, Any]:
+def summary(filt: jf.Filter, cells: TissueOptions | None = None) -> dict[str, Any]:
     states = {name: filt.steady_state[name] for name in filt.model.states}
     return {
         "model": filt.model.name,
-        "tissue": repr(filt.tissue),
+        **(cells or TissueOptions()).described(filt.tissue),
         "steady_state": states,
         "conserved": filt.conserved,
         "set_aside": filt.set_aside,
@@ -76,7 +77,7 @@ def analyze(
     filt = jf.analyze(model, cells.build(), steady=steady)
     mode, has_modes = filt.leading_mode(), filt._binding.has_modes
     found = (
-        summary(filt)
+        summary(filt, cells)
         | other_states(filt)
         | {
             "growth_rate": mode.growth_rate,

@@ -11,14 +11,13 @@ from jaxfilter.cell.equations import text_model, written_cell
 from jaxfilter.cli.analyze import other_states, summary
 from jaxfilter.cli.options import (
     CellOptions,
-    FileOptions,
     Json,
     Picture,
     Steady,
-    TissueOptions,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save, warn
+from jaxfilter.cli.tissues import FileOptions, TissueOptions
 from jaxfilter.io.results import checked_suffix
 
 _LARGE = 0.5  # of the steady state
@@ -74,7 +73,7 @@ def apply(
     )
     warnings = _doubts(filt, readout, {name: field})
     found = (
-        summary(filt)
+        summary(filt, cells)
         | other_states(filt)
         | {
             "input": input,

@@ -9,18 +9,17 @@ from typer import Option
 import jaxfilter as jf
 from jaxfilter.cli.options import (
     CellOptions,
-    FileOptions,
     Json,
     Picture,
     Seed,
     Steady,
-    TissueOptions,
     assignments,
     number,
     pair,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save
+from jaxfilter.cli.tissues import FileOptions, TissueOptions
 from jaxfilter.errors import JaxfilterError
 
 
@@ -72,7 +71,7 @@ def fit(
     """
     model, readout, input = cell.load()
     tissue, observed = (
-        (cells.build(), None) if pattern is None else cells.with_field(pattern, files)
+        (cells.build(files), None) if pattern is None else cells.with_field(pattern, files)
     )
     targets: list[Any] = []
     if wavelength is not None:
@@ -113,6 +112,7 @@ def fit(
         steady=steady,
     )
     found = {
+        **cells.described(tissue),
         "success": result.success,
         "parameters": result.params,
         "targets": [outcome._asdict() for outcome in result.outcomes]

@@ -1,14 +1,13 @@
 """The `jaxfilter` command."""
 
-import os
+import io
 import sys
-from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
 import jaxfilter
+from jaxfilter.cache import use_cache
 from jaxfilter.cli import analyze, apply, fit, models, simulate, sweep
 from jaxfilter.cli.output import printable
 from jaxfilter.cli.paper import command as paper
@@ -50,19 +49,6 @@ def _start(
     """What pattern does this tissue make of this input, and which parameters give mine?"""
 
 
-def _cache_compilations() -> None:
-    """Keep compiled code between runs: where JAX was told to, or in the user's cache folder."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfilter"
-            folder.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def run(arguments: list[str] | None = None) -> None:
     """Bad input ends with one message and exit code 1, or 2 for a mistake in the flags."""
     try:
@@ -76,5 +62,8 @@ def run(arguments: list[str] | None = None) -> None:
 
 
 def main() -> None:
-    _cache_compilations()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy code page lacks most letters
+            stream.reconfigure(errors="backslashreplace")
+    use_cache()
     run()

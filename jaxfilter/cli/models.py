@@ -1,6 +1,7 @@
 """`jaxfilter models` and `jaxfilter convert`."""
 
 import dataclasses
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -39,7 +40,8 @@ def models(
         text = (
             builtin_file(model) if model in builtin_models() else model_text(jf.load_model(model))
         )
-        typer.echo(printable(text), nl=False)
+        # Redirected, it is a model file, which is UTF-8 whatever the console's code page.
+        typer.echo(printable(text) if sys.stdout.isatty() else printable(text).encode(), nl=False)
 
 
 @with_groups

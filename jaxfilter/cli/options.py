@@ -9,12 +9,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import jax
-import numpy as np
 from typer import Argument, Option
 
 import jaxfilter as jf
 from jaxfilter.cell.inputs import input_name
-from jaxfilter.cli.output import PICTURES
+from jaxfilter.cli.output import PICTURES, warnings_as_messages
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.io.results import checked_suffix
 
@@ -49,7 +48,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         for name, group in groups.items():
             given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
         # Scoped, so that a program which calls the commands keeps its own setting.
-        with jax.enable_x64(not getattr(given.get("cell"), "float32", False)):
+        with (
+            jax.enable_x64(not getattr(given.get("cell"), "float32", False)),
+            warnings_as_messages(),
+        ):
             command(**given)
 
     flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -152,179 +154,3 @@ class CellOptions:
             readout,
             input_name(model._cell, self.input or model._labels.input or model.states[0]),
         )
-
-
-@dataclasses.dataclass
-class FileOptions:
-    channel: Annotated[str | None, Option(help="Of a colour or multi-channel image.")] = None
-    frame: Annotated[str | None, Option(help="Of a stack: 3, or 3,0 for two axes, or all.")] = None
-    column: Annotated[
-        str | None, Option(help="Of a table, or all; or an array of an NPZ file.")
-    ] = None
-    rescale: Annotated[
-        str | None, Option(metavar="LOW:HIGH", help="Map the field's range to this one.")
-    ] = None
-    resample: Annotated[
-        bool, Option("--resample", help="Stretch the field over a tissue of another shape.")
-    ] = False
-
-    @property
-    def frames(self) -> Any:
-        return self.frame if self.frame in (None, "all") else sizes(self.frame, "--frame")
-
-
-@dataclasses.dataclass
-class TissueOptions:
-    ring: Annotated[int | None, Option(metavar="CELLS", help="A closed chain of cells.")] = None
-    line: Annotated[int | None, Option(metavar="CELLS", help="An open chain of cells.")] = None
-    grid: Annotated[
-        str | None,
-        Option(metavar="40x40", help="A grid. The default has the field's shape, or 40x40."),
-    ] = None
-    hexagonal: Annotated[
-        str | None, Option(metavar="32x32", help="A periodic sheet of hexagons.")
-    ] = None
-    continuum: Annotated[
-        str | None,
-        Option(
-            metavar="LOW:HIGH", help="No cells: the uniform mode and 200 wavenumbers in this range."
-        ),
-    ] = None
-    tissue: Annotated[
-        Path | None, Option(help="A label image, an edge list or an adjacency matrix.")
-    ] = None
-    boundary: Annotated[
-        str | None,
-        Option(
-            help="Of a line or grid: no-flux (default), periodic or fixed; or a list, with commas."
-        ),
-    ] = None
-    spacing: Annotated[
-        str, Option(help="The size of a cell or pixel, or 'file' for the one in the image.")
-    ] = "1"
-    kind: Annotated[
-        str | None, Option(help="Of the --tissue file: labels, edges or adjacency.")
-    ] = None
-    directed: Annotated[bool | None, Option(help="Whether listed edges run one way only.")] = None
-    edge_type: Annotated[
-        str | None, Option(help="Which edges of a list with a Type column, or all.")
-    ] = None
-    weight_column: Annotated[
-        str | None, Option(help="The column of an edge list that holds the weights.")
-    ] = None
-    contact_weights: Annotated[
-        bool, Option("--contact-weights", help="Weight a label image's edges by contact length.")
-    ] = False
-    modes: Annotated[
-        bool | None, Option(help="Whether to find a graph's modes. By default, up to 2,500 cells.")
-    ] = None
-    header: Annotated[
-        bool | None, Option(help="Whether a table's first row holds names, if that is unclear.")
-    ] = None
-    index: Annotated[
-        bool | None, Option(help="Whether a table's first column holds names, if that is unclear.")
-    ] = None
-    decimal: Annotated[str | None, Option(help="A table's decimal mark, if that is unclear.")] = (
-        None
-    )
-    encoding: Annotated[
-        str | None, Option(help="Of text that is neither Unicode nor Windows-1252.")
-    ] = None
-
-    def _chosen(self) -> str | None:
-        kinds = [
-            name
-            for name in ("ring", "line", "grid", "hexagonal", "continuum", "tissue")
-            if getattr(self, name) is not None
-        ]
-        if len(kinds) > 1:
-            raise JaxfilterError(f"Choose one tissue, not both --{kinds[0]} and --{kinds[1]}.")
-        if self.boundary and kinds and kinds[0] not in ("line", "grid"):
-            raise JaxfilterError(f"--boundary is for --line and --grid, not --{kinds[0]}.")
-        return kinds[0] if kinds else None
-
-    def _spacing(self, image: Path | None) -> float:
-        if self.spacing != "file":
-            return number(self.spacing, "--spacing")
-        for path in filter(None, (self.tissue, image)):
-            if size := jf.pixel_size(path):
-                return size[0]
-        raise JaxfilterError("--spacing file: no file here states a pixel size. Give a number.")
-
-    def build(
-        self, shape: tuple[int, ...] = (40, 40), image: Path | None = None, frame: Any = None
-    ) -> jf.Tissue:
-        kind, spacing = self._chosen(), self._spacing(image)
-        if self.tissue is not None:
-            return self._from_file(self.tissue, spacing, frame)
-        if self.ring is not None:
-            return jf.ring(self.ring, spacing=spacing)
-        if self.hexagonal is not None:
-            return jf.hexagonal(sizes(self.hexagonal, "--hexagonal"), spacing=spacing)
-        if self.continuum is not None:
-            low, high = pair(self.continuum, "--continuum")
-            wavenumbers = (
-                np.geomspace(low, high, 200) if 0 < low < high else np.linspace(low, high, 201)[1:]
-            )
-            return jf.continuum(np.r_[0, wavenumbers], spacing=spacing)
-        cells = (
-            self.line
-            if kind == "line"
-            else sizes(self.grid, "--grid")
-            if self.grid is not None
-            else shape
-        )
-        edges = (self.boundary or "no-flux").split(",")
-        return jf.grid(cells, edges if len(edges) > 1 else edges[0], spacing=spacing)  # type: ignore[arg-type]
-
-    def _from_file(self, path: Path, spacing: float, frame: Any) -> jf.Tissue:
-        shared = {
-            name: getattr(self, name)
-            for name in (
-                "kind",
-                "modes",
-                "contact_weights",
-                "directed",
-                "edge_type",
-                "header",
-                "decimal",
-                "encoding",
-            )
-        }
-        try:
-            return jf.load_tissue(
-                path, spacing=spacing, column=self.weight_column, frame=frame, **shared
-            )
-        except JaxfilterError as error:
-            raise JaxfilterError(str(error).replace("column=", "--weight-column")) from None
-
-    def with_field(self, path: Path, options: FileOptions) -> tuple[jf.Tissue, np.ndarray]:
-        """The tissue and the field on it. With no tissue given, a grid of the field's shape."""
-        read = functools.partial(
-            jf.load_field,
-            path,
-            channel=options.channel,
-            frame=options.frames,
-            column=options.column,
-            rescale=None if options.rescale is None else pair(options.rescale, "--rescale"),
-            **{name: getattr(self, name) for name in ("header", "index", "decimal", "encoding")},
-        )
-        if self._chosen() is None:
-            field = read()
-            return self.build(field.shape, path), field
-        try:
-            tissue = self.build(image=path)
-        except JaxfilterError:
-            if self.tissue is None or options.frame is None:
-                raise
-            tissue = self.build(image=path, frame=options.frames)  # the labels are a stack too
-        return tissue, read(tissue=tissue, resample=options.resample)
-
-    def offered_spacing(self, image: Path | None = None) -> str | None:
-        for path in filter(None, (self.tissue, image)) if self.spacing == "1" else ():
-            if size := jf.pixel_size(path):
-                return (
-                    f"{path} states a pixel size of {size[0]:.6g} {size[1]}; use it with "
-                    "--spacing file"
-                )
-        return None

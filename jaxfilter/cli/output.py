@@ -1,15 +1,19 @@
 """What commands print and draw."""
 
+import contextlib
 import json
 import math
 import re
-from collections.abc import Mapping
+import shlex
+import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import typer
 
+from jaxfilter.errors import InputWarning
 from jaxfilter.io.files import writing
 from jaxfilter.io.results import checked_suffix
 
@@ -17,23 +21,33 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_OPTION = re.compile(
-    r"\b(channel|frame|column|decimal|header|index|resample|kind|directed|edge_type|store|modes|readout|input|steady|time)=(?:'([^']*)'|(True|False))?"
+_KEYWORDS = (
+    "background channel column contact_weights coordinates decimal directed edge_type encoding "
+    "frame gap header id_column index input kind modes readout resample rows steady store table "
+    "time transpose weighted"
 )
+_OPTION = re.compile(
+    rf"\b({_KEYWORDS.replace(' ', '|')})=(?:'([^']*)'|(True|False)|(\d+)|{{'([^']*)': '([^']*)'}})?"
+)
+_OTHER_SPELLINGS = {"store": "output", "time": "at-time"}
 
 
-def _as_flag(match: re.Match[str]) -> str:
-    name = match[1].replace("_", "-").replace("store", "output").replace("time", "at-time")
-    return (
-        f"--no-{name}"
-        if match[3] == "False"
-        else f"--{name}" + (f" {match[2]}" if match[2] else "")
-    )
+def with_flags(text: str, spellings: Mapping[str, str] = _OTHER_SPELLINGS) -> str:
+    """The library's keyword options, as the flags that give them."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = spellings.get(match[1], match[1].replace("_", "-"))
+        if match[3] == "False":
+            return f"--{name} none" if match[1] == "id_column" else f"--no-{name}"
+        value = match[2] or match[4] or (match[5] and f"{match[5]}={match[6]}")
+        return f"--{name}" + (f" {shlex.quote(value)}" if value else "")
+
+    return _OPTION.sub(flag, text)
 
 
 def printable(text: str, *, as_flags: bool = False) -> str:
     """Control characters are shown, not obeyed. `as_flags` spells keyword options as flags."""
-    text = _OPTION.sub(_as_flag, text) if as_flags else text
+    text = with_flags(text) if as_flags else text
     return "".join(
         c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text
     )
@@ -78,6 +92,20 @@ def report(summary: Mapping[str, Any], as_json: bool) -> None:
     width = max(map(len, rows)) + 2
     for key, text in rows.items():
         typer.echo(printable(key.ljust(width) + text.replace("\n", "\n" + " " * width)))
+
+
+@contextlib.contextmanager
+def warnings_as_messages() -> Iterator[None]:
+    """The library's doubts about its input are shown at once, as flags, and without a traceback."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = lambda message, category, *where, **more: (
+            warn(with_flags(str(message)))
+            if issubclass(category, InputWarning)
+            else show(message, category, *where, **more)
+        )
+        yield
 
 
 def warn(message: str) -> None:

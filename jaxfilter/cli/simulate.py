@@ -9,15 +9,14 @@ from typer import Option
 import jaxfilter as jf
 from jaxfilter.cli.options import (
     CellOptions,
-    FileOptions,
     Json,
     Picture,
     Seed,
     Steady,
-    TissueOptions,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save
+from jaxfilter.cli.tissues import FileOptions, TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import writing
 from jaxfilter.io.results import checked_suffix
@@ -58,7 +57,7 @@ def simulate(
     """A time course of the nonlinear tissue: frames, a kymograph, and an animation if wanted."""
     model, readout, input = cell.load()
     tissue, field = (
-        (cells.build(), None) if prepattern is None else cells.with_field(prepattern, files)
+        (cells.build(files), None) if prepattern is None else cells.with_field(prepattern, files)
     )
     if checked_suffix(output) == ".csv" and len(tissue.shape) > 1:
         raise JaxfilterError(
@@ -86,7 +85,7 @@ def simulate(
     jf.plot.pattern(tissue, values[-1], ax=row[1], label=readout).set_title(f"time {time:g}")
     found = {
         "model": model.name,
-        "tissue": repr(tissue),
+        **cells.described(tissue),
         "readout": readout,
         "frames": frames,
         "perturbation": perturbation,

@@ -1,6 +1,7 @@
 """`jaxfilter sweep`."""
 
 import itertools
+import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,13 +16,13 @@ from jaxfilter.cli.options import (
     Json,
     Picture,
     Seed,
-    TissueOptions,
     assignments,
     number,
     pair,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save
+from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.results import checked_suffix, write_csv
 
@@ -87,6 +88,7 @@ def sweep(
             raise JaxfilterError(
                 f"--distributed found no cluster ({error}). Start it with srun or mpirun."
             ) from None
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX takes it as a notice, and carries on
     is_store = checked_suffix(output, (".csv", ".zarr")) == ".zarr"
     model, readout, input = cell.load()
     ranges, tissue = assignments(vary, "--vary"), cells.build()
@@ -116,12 +118,15 @@ def sweep(
         memory=memory * 2**30,
         steady=steady,
     )
-    if jax.process_index():
+    is_first = jax.process_index() == 0
+    if distributed:  # now, as JAX's barrier at exit would not wait for a long table
+        jax.distributed.shutdown()
+    if not is_first:
         return
     if not is_store:
         _write_table(output, results)
     codes = np.bincount(results["status"].to_numpy().ravel())
-    found = {"model": model.name, "tissue": repr(tissue), "sets": codes.sum()}
+    found = {"model": model.name, **cells.described(tissue), "sets": codes.sum()}
     found["status"] = {str(jf.Status(code)): count for code, count in enumerate(codes) if count}
     report(found | {"output": output, "picture": save(_draw(results), picture)}, json)
 

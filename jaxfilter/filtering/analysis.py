@@ -89,7 +89,7 @@ def _judge(
     spectrum: Spectrum,
 ) -> tuple[Float[Array, " readout"], Int[Array, ""]]:
     x, fixed = jax.lax.stop_gradient((working_state(totals, root.x), tuple(p)))
-    system = linearize(totals, wiring, x, fixed).system
+    system = linearize(totals, wiring, x, fixed).system.less_damped()
     smooth, decided = jnp.isfinite(system.a).all(), jnp.array(True)
     if fallback is not None:
         rate = whole.rightmost(fallback, system.a, system.held).real

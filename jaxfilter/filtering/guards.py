@@ -194,8 +194,9 @@ class Guarded:
             )
         if plain._status == Status.UNDECIDED:
             return UnstableError(
-                f"The stability of {name} on this tissue could not be decided: the search for its "
-                "fastest-growing pattern did not converge. Use a smaller tissue, or `simulate`."
+                f"The stability of {name} on this tissue could not be decided: the rate of its "
+                "fastest-growing pattern cannot be computed reliably, as happens when signals run "
+                "mostly one way. Use a smaller tissue, or `simulate`."
             )
         mode = jax.tree.map(float, plain._leading_mode())
         return UnstableError(

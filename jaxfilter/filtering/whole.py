@@ -11,9 +11,7 @@ from jaxtyping import Array, Complex, Float
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.tissue.base import Operator
 from jaxfilter.tissue.binding import Binding
-from jaxfilter.tracing import with_own_rules
-
-_DENSE_UNKNOWNS = 1500
+from jaxfilter.tracing import on_host, with_own_rules
 
 
 def couple(parts: Array, operators: tuple[Operator, ...], fields: Array) -> Array:
@@ -44,28 +42,17 @@ def refuse_totals(held: int) -> None:
 
 
 def rightmost(binding: Binding, a: Array, held: int) -> Complex[Array, ""]:
-    """The whole tissue's rightmost eigenvalue, or NaN if the search for it does not converge."""
+    """The whole tissue's rightmost eigenvalue, or NaN if it cannot be trusted."""
     refuse_totals(held)
-    dtype = np.promote_types(a.dtype, np.complex64)
 
-    def on_host(parts: np.ndarray) -> np.ndarray:
-        from scipy.sparse.linalg import ArpackError, eigs
+    def find(parts: np.ndarray) -> np.ndarray:
+        from jaxfilter.tissue.eigenvalues import rightmost_eigenvalue
 
-        if not np.isfinite(parts).all():
-            return np.array(np.nan, dtype)
-        matrix = _assemble(binding, np.asarray(parts))
-        if matrix.shape[0] <= _DENSE_UNKNOWNS:
-            roots = np.linalg.eigvals(matrix.toarray())
-        else:
-            start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-            try:
-                roots = eigs(matrix, 4, which="LR", v0=start, ncv=60, tol=1e-7, maxiter=2000)[0]
-            except ArpackError:
-                return np.array(np.nan, dtype)
-        return np.array(roots[roots.real.argmax()], dtype)
+        finite = np.isfinite(parts).all()
+        root = rightmost_eigenvalue(_assemble(binding, parts)) if finite else complex(np.nan)
+        return np.array([root.real, root.imag])
 
-    shape = jax.ShapeDtypeStruct((), dtype)
-    return jax.pure_callback(on_host, shape, jax.lax.stop_gradient(a), vmap_method="sequential")
+    return jax.lax.complex(*on_host(find, (2,), jax.lax.stop_gradient(a)))
 
 
 def solve(
@@ -73,7 +60,7 @@ def solve(
 ) -> Float[Array, "state ... cell"]:
     """A^-1 `right`, by a sparse LU factorization."""
 
-    def on_host(how: str, parts: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    def factored(how: str, parts: np.ndarray, fields: np.ndarray) -> np.ndarray:
         from scipy.sparse.linalg import splu
 
         stacked = (
@@ -87,12 +74,8 @@ def solve(
         return solved.swapaxes(1, 2).reshape(fields.shape).astype(fields.dtype)
 
     def solver(how: str) -> Any:
-        return lambda _, fields: jax.pure_callback(
-            functools.partial(on_host, how),
-            jax.ShapeDtypeStruct(fields.shape, fields.dtype),
-            jax.lax.stop_gradient(a),
-            fields,
-            vmap_method="sequential",
+        return lambda _, fields: on_host(
+            functools.partial(factored, how), fields.shape, jax.lax.stop_gradient(a), fields
         )
 
     product = with_own_rules(functools.partial(couple, a, operators))

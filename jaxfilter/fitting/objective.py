@@ -15,6 +15,7 @@ from jaxfilter.fitting.box import Box
 from jaxfilter.fitting.response import Response
 from jaxfilter.fitting.targets import Goal
 from jaxfilter.kernels.linalg import fold, product
+from jaxfilter.limits import working_entries
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search
 from jaxfilter.tissue.base import Tissue
@@ -77,7 +78,7 @@ def evaluate(problem: Problem, numbers: Numbers, unit: Float[Array, "start free"
         x, outcome = numbers.root
         roots = Root(jnp.tile(x, (count, 1)), jnp.full(count, outcome, jnp.int32))
     batch = (
-        max(_VALUES_AT_ONCE // (problem.tissue.size * len(problem.names)), 1)
+        max(working_entries(_VALUES_AT_ONCE) // (problem.tissue.size * len(problem.names)), 1)
         if problem.sees_every_cell
         else count
     )

@@ -1,21 +1,21 @@
 """`load_field`: one value for each cell, from an image, an array or a table."""
 
-from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
 
-from jaxfilter.errors import JaxfilterError, listing
-from jaxfilter.io import images
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.io import formats
 from jaxfilter.io.files import PathLike, existing
-from jaxfilter.io.tables import as_table
-from jaxfilter.io.text import TextOptions, is_value, read_sheet
+from jaxfilter.io.images.arrays import read_array, require_room
+from jaxfilter.io.images.pixels import read_image
+from jaxfilter.io.options import Frame, Options
+from jaxfilter.io.tables.values import read_values
 from jaxfilter.tissue.base import Tissue, require_finite
 from jaxfilter.tissue.graphs import Graph
 from jaxfilter.tissue.per_signal import layout
-
-_ID_COLUMNS = ("id", "label", "cell", "cell_id", "cellid", "name", "node")
 
 
 def load_field(
@@ -23,8 +23,11 @@ def load_field(
     tissue: Tissue | None = None,
     *,
     channel: str | int | None = None,
-    frame: images.Frame = None,
+    frame: Frame = None,
     column: str | int | None = None,
+    id_column: str | bool | None = None,
+    rows: Mapping[str, str | float] | None = None,
+    table: str | int | None = None,
     rescale: tuple[float, float] | None = None,
     resample: bool = False,
     header: bool | None = None,
@@ -32,15 +35,18 @@ def load_field(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> np.ndarray:
-    """The values in an NPY, NPZ, PNG, JPEG, TIFF or text file, as stored, in float64.
+    """The values in an image, an array or a table, as stored, in float64.
 
     Args:
         path: the file. Its kind is told by its content.
-        tissue: gives one value for each of its cells: by id from a table, or as the mean of an
-            image over each cell of a label image.
+        tissue: gives one value for each of its cells: from a table, by id or in the order of
+            the labels; or as the mean of an image over each cell of a segmentation.
         channel: of a colour or multi-channel image, by name or number.
         frame: of a stack; a tuple if it has several axes; "all" for a volume.
-        column: of a table, or "all" for a matrix; or an array of an NPZ file.
+        column: of a table, or "all" for a matrix; or an array of an NPZ or MATLAB file.
+        id_column: the column of the cells' ids; False if the rows are in the tissue's order.
+        rows: those with these values in these columns, such as {"embryo": "a"}.
+        table: of a file with several, counted from 0; or a spreadsheet's sheet.
         rescale: maps the least and greatest value to these two.
         resample: stretches a profile or image over a tissue of another shape.
         header, index: whether a table's first row holds names, and its first column.
@@ -48,19 +54,19 @@ def load_field(
         encoding: of text that is neither Unicode nor Windows-1252.
     """
     file = existing(path)
-    kind = images.file_kind(file)
-    unused = {"column": column} if kind in images.IMAGES else {"channel": channel, "frame": frame}
-    for option, value in unused.items():
-        if value is not None:
-            raise JaxfilterError(
-                f"{option}= does not apply to {file}, a {kind} file. Leave it out."
-            )
-    if kind in images.IMAGES:
-        values = images.read_image(file, channel, frame)
-    elif kind in ("NPY", "NPZ"):
-        values = images.read_array(file, column)
-    else:
-        values = _from_text(file, TextOptions(header, index, decimal, encoding), column, tissue)
+    options = Options(
+        channel=channel,
+        column=column,
+        decimal=decimal,
+        encoding=encoding,
+        frame=frame,
+        header=header,
+        id_column=id_column,
+        index=index,
+        rows=rows,
+        table=table,
+    )
+    values = _read(file, options, tissue)
     if not values.ndim or not values.size:
         raise JaxfilterError(
             f"{file} holds an array of shape {values.shape}. A field has a value for each cell."
@@ -80,46 +86,24 @@ def load_field(
     return values
 
 
-def _from_text(
-    file: Path, options: TextOptions, column: str | int | None, tissue: Tissue | None
-) -> np.ndarray:
-    ids = tissue.ids if tissue is not None else None
-    sheet = read_sheet(file, options, least_columns=2 if ids else 1)
-    if not ids or len(sheet.rows[-1].cells) == 1:
-        if ids:
-            raise sheet.fail(
-                "the tissue's cells have ids, so the table needs a column of them too."
-            )
-        values = as_table(sheet, options).chosen(column)
-        return values.ravel() if 1 in values.shape else values
-    top = sheet.rows[0].cells
-    header = options.header
-    if header is None:
-        header = top[0] not in ids or not is_value(top[-1])
-        header &= not (all(map(is_value, top)) and all(top))
-    table = as_table(sheet, TextOptions(header, False))
-    candidates = [i for i in table.columns if header and top[i].lower() in _ID_COLUMNS] or [0]
-    keys = max(
-        ([row.cells[i] for row in table.rows] for i in candidates),
-        key=lambda k: len(set(k) & set(ids)),
-    )
-    if repeated := [key for key, count in Counter(keys).items() if count > 1]:
-        raise sheet.fail(
-            f"several rows have the same id: {listing(repeated, 6)}. Keep one for each cell."
-        )
-    if missing := sorted(set(ids) - set(keys)):
-        raise sheet.fail(
-            f"there is no row for {len(missing)} of the tissue's cells: {listing(missing, 6)}."
-        )
-    data = [i for i in table.columns if i not in candidates and (not header or top[i] or i)]
-    table = table._replace(columns=data, names=[top[i] for i in data] if header else None)
-    values = table.chosen(column)
-    if values.shape[1] != 1:
-        raise sheet.fail(
-            f"it has {values.shape[1]} columns beside the ids. Choose one with column=."
-        )
-    by_id = dict(zip(keys, values[:, 0], strict=True))
-    return np.array([by_id[key] for key in ids])
+def _read(file: Path, options: Options, tissue: Tissue | None) -> np.ndarray:
+    kind = formats.file_kind(file)
+    if kind in formats.IMAGES:
+        cells = None if tissue is None else label_image(tissue)
+        values = read_image(file, kind, options, volume=cells is not None and cells.ndim == 3)
+    elif kind in formats.TABLES:
+        values = read_values(file, kind, options, None if tissue is None else tissue.ids)
+    elif kind not in formats.ARRAYS:
+        raise JaxfilterError(f"{file} is a {kind} file. Save a field as CSV, NPY or TIFF.")
+    elif not isinstance(values := read_array(file, kind, options), np.ndarray):
+        require_room(file, values.shape)
+        values = values.toarray()
+    # Without the part that these choose, the values would not be the ones that were meant.
+    for name in {"channel", "frame", "column", "rows", "table"} - options.used:
+        if vars(options)[name] is not None:
+            raise JaxfilterError(f"{name}= does not apply to {file}, a {kind} file. Leave it out.")
+    options.report_unused(file, f"a {kind} field")
+    return values
 
 
 def label_image(tissue: Tissue) -> np.ndarray | None:
@@ -130,9 +114,13 @@ def label_image(tissue: Tissue) -> np.ndarray | None:
 
 def _on_cells(file: Path, values: np.ndarray, tissue: Tissue, resample: bool) -> np.ndarray:
     cells = label_image(tissue)
-    if values.shape == tissue.shape:
-        return values
-    if cells is not None and values.ndim == 2 and (resample or values.shape == cells.shape):
+    if values.shape == tissue.shape or values.shape in ((1, *tissue.shape), (*tissue.shape, 1)):
+        return values.reshape(tissue.shape)
+    if (
+        cells is not None
+        and values.ndim == cells.ndim
+        and (resample or values.shape == cells.shape)
+    ):
         pixels = values if values.shape == cells.shape else _stretched(values, cells.shape)
         return np.bincount(cells[cells >= 0], pixels[cells >= 0]) / np.bincount(cells[cells >= 0])
     if not resample:

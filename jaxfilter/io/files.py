@@ -3,11 +3,12 @@
 import codecs
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxfilter.errors import JaxfilterError
+from jaxfilter.errors import JaxfilterError, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -24,6 +25,12 @@ _WINDOWS_1252 = {0xDC00 + i: bytes([i]).decode("cp1252", "replace") for i in ran
 
 def existing(path: PathLike, most_bytes: float = float("inf")) -> Path:
     file = Path(path).expanduser()
+    if file.is_dir() and any(
+        (file / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")
+    ):
+        raise JaxfilterError(
+            f"{file} is a Zarr store. Write the array that you want as TIFF or NPY."
+        )
     if not file.is_file():
         raise JaxfilterError(
             f"{file} is {'a folder' if file.is_dir() else 'not there'}. Give a file."
@@ -56,10 +63,23 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             text = data.decode(encoding)
         else:
             # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
-            text = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+            text = data.decode("utf-8", "surrogateescape")
+    if "\0" not in text and (stray := re.search("[\udc80-\udcff]", text)):
+        text = text.translate(_WINDOWS_1252)
+        line = len(text[: stray.end()].splitlines())
+        warn(
+            f"{path} is not Unicode, and was read as Windows-1252, which gives "
+            f"{text[stray.start()]!r} on line {line}. If that is wrong, save it as UTF-8, or for a "
+            "table name its code page with encoding=."
+        )
     if "\0" in text:
         raise JaxfilterError(f"{path} is not a text file. If it is a spreadsheet, save it as CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def decoded_head(head: bytes) -> str:
+    """A file's first bytes as text, for telling its kind."""
+    return head.decode(_marked_encoding(head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
 
 
 def _marked_encoding(data: bytes) -> str | None:

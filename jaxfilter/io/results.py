@@ -1,10 +1,9 @@
 """Writing patterns and per-mode results as CSV, NPY or float TIFF."""
 
-import csv
+import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -99,20 +98,20 @@ def _write_array(path: PathLike, array: np.ndarray) -> None:
             )
 
 
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run a name such as =1+1 as a formula; an apostrophe keeps it text."""
-    if (
-        isinstance(cell, str)
-        and re.match(r"\s*[-+=@]|[\t\r]", cell)
-        and not re.fullmatch("-[0-9]+", cell)
-    ):
-        return "'" + cell
-    return cell
+def _field(cell: str | float) -> str:
+    """A spreadsheet would run a name such as =1+1 as a formula; an apostrophe keeps it text.
+
+    It is put wherever a cell could begin, as the reader's list separator may not be a comma.
+    """
+    if not isinstance(cell, str) or re.fullmatch(r"-[0-9]+|\w+", cell):
+        return str(cell)
+    cell = re.sub(r"""(^|[;\t\r\n])(?=[\s"]*[-+=@])|^(?=[\t\r])""", r"\1'", cell)
+    return '"' + cell.replace('"', '""') + '"' if re.search(r'[",;|\t\r\n]', cell) else cell
 
 
-def write_csv(path: PathLike, header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(
+    path: PathLike, header: Sequence[str] | None, rows: Iterable[Sequence[str | float]]
+) -> None:
     with writing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        if header is not None:
-            writer.writerow(map(_as_text, header))
-        writer.writerows(map(_as_text, row) for row in rows)
+        for row in rows if header is None else itertools.chain([header], rows):
+            file.write(",".join(map(_field, row)) + "\n")

@@ -7,12 +7,13 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxfilter.kernels.linalg import product, solve
 from jaxfilter.kernels.lyapunov import adjoint, is_hurwitz, lyapunov
 from jaxfilter.kernels.system import Eigenvalues, System, at_modes, in_chunks
+from jaxfilter.limits import working_entries
 
-_CHUNK_ENTRIES = 2**17  # matrix entries at a time, to stay in cache
+_CHUNK_ENTRIES = 2**17  # matrix entries at a time, on a CPU
 
 
 def chunk_size(system: System) -> int:
-    return max(_CHUNK_ENTRIES // system.states**2, 8)
+    return max(working_entries(_CHUNK_ENTRIES) // system.states**2, 8)
 
 
 def _modes_first(matrices: Array) -> Array:

@@ -18,6 +18,7 @@ from jaxfilter.kernels.polynomials import (
     shifted,
 )
 from jaxfilter.kernels.system import Eigenvalues, System, in_chunks, is_uniform
+from jaxfilter.limits import working_entries
 from jaxfilter.tracing import computed_once, with_own_rules
 
 Roots = Complex[Array, " mode"]
@@ -33,7 +34,7 @@ def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode
     fixed = jax.lax.stop_gradient(system)
     if system.reducible and not jnp.iscomplexobj(eigenvalues):
         unit = reduced.units(fixed, jnp.abs(eigenvalues).max())
-        table, size = reduced.characteristic(fixed, unit), _CHUNK
+        table, size = reduced.characteristic(fixed, unit), working_entries(_CHUNK)
 
         def find(values: Eigenvalues) -> Roots:
             polynomial = reduced.in_s(table, unit, values[0])

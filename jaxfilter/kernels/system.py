@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
 T = TypeVar("T")
@@ -55,6 +56,12 @@ class System:
     @property
     def reducible(self) -> bool:
         return len(self.a) == 2 and self.states <= REDUCED_STATES and not self.held
+
+    def less_damped(self) -> "System":
+        """By a few roundings, so that a neutral mode never counts as stable."""
+        own = np.zeros(self.a.shape, self.a.dtype)
+        own[0] = 8 * jnp.finfo(self.a.dtype).eps * np.eye(self.states)
+        return dataclasses.replace(self, a=self.a + own * jnp.abs(self.a))
 
     def matrices(self, eigenvalues: Eigenvalues) -> Inexact[Array, "state state *mode"]:
         """A for each mode. Where totals are held, their zero eigenvalues are moved far left."""

@@ -139,6 +139,7 @@ def _paint(ax: Axes, cells: Tissue, array: np.ndarray, scale: dict[str, Any] | N
     if isinstance(cells, Graph):
         if (image := cells._anatomy.image) is None:
             return _dots(ax, cells, array, scale)
+        image = image[len(image) // 2] if image.ndim == 3 else image
         outside = (image < 0).reshape(image.shape + (1,) * (array.ndim - 1))
         array = np.where(outside, np.nan if scale else 1.0, array[image])
         _outline(ax, image, step)

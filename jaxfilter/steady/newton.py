@@ -150,8 +150,8 @@ def _convergence(
     dropped = every(rates <= tolerance**0.5 * first)
     size = jnp.abs(x) + jnp.where(dropped & (x != 0), cell.eps**0.42 * cell.scale, 0)
     step = jnp.where((x == 0) & (tangent.rates == 0), 0, step)  # rounding must not wake a zero
+    size = jnp.where(jnp.abs(step) <= 0.01 * jnp.abs(x), jnp.abs(x), size)
     spread = balance.spread(size)
-    size = jnp.where(jnp.abs(step) > 0.01 * jnp.abs(x), size, jnp.abs(x))
     small = every((jnp.abs(step) <= tolerance * size) & jnp.isfinite(spread + rates))
     # Where the Jacobian is singular or infinite, there is no step to judge by.
     # Nor is there one that could put back what an integration has lost of a total.

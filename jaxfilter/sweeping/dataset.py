@@ -87,7 +87,7 @@ def layout(
 
 
 def _record(model: Model, tissue: Tissue, points: Points, request: Request) -> dict[str, Any]:
-    """Everything but `jaxfilter_version` must match for a store to be resumed."""
+    """What `identity.differences` compares, before a store is resumed."""
     cell = model._cell
     written = isinstance(cell, TextCell)
     definition = {
@@ -108,6 +108,7 @@ def _record(model: Model, tissue: Tissue, points: Points, request: Request) -> d
         ),
         "tissue": repr(tissue),
         "tissue_digest": digest(np.frombuffer(repr(tissue._key).encode(), np.uint8)),
+        "tissue_outline": digest(np.frombuffer(repr(tissue._outline()).encode(), np.uint8)),
         "dtype": real_dtype().name,
         "points": json.dumps([points.dims, list(points.values), digest(*points.values.values())]),
         "measures": json.dumps({"names": sorted([*request.named, *dict(request.custom)]), **asked}),

@@ -1,15 +1,16 @@
 """A sweep on disk: a Zarr store that xarray opens, filled one chunk at a time.
 
-Zarr writes each chunk to a temporary file and renames it. `status` is written last, so a chunk
-of it that exists means that all of that chunk's results do.
+Zarr writes each chunk to a temporary file and renames it, and `status` is written last. A crash of
+the machine can still leave a file empty, so a chunk is finished only if all of it can be read.
 """
 
 import contextlib
 import os
+import re
 import shutil
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -18,31 +19,51 @@ import zarr
 
 from jaxfilter.errors import JaxfilterError, listing
 from jaxfilter.sweeping.dataset import FORMAT, Layout
+from jaxfilter.sweeping.identity import differences, in_present_format
 from jaxfilter.sweeping.measures import NO_STATUS
 from jaxfilter.sweeping.points import Region
 
 _ELSEWHERE = "It was left as it is. Choose another path, or delete it yourself."
 
 
-def _record(path: Path) -> dict:
-    """What a store says of its sweep, as the present format would. Empty if there is none."""
+def _folder(path: str | os.PathLike[str]) -> Path:
+    # Path() leaves one slash of a URL's two.
+    if re.match(r"[A-Za-z][\w+.-]+:(/|:)", os.fspath(path)):
+        raise JaxfilterError(
+            f"{path} is a URL, but a store is a folder. Write it to a local or mounted "
+            "filesystem, and copy it from there."
+        )
+    return Path(path).expanduser().resolve()
+
+
+def _attributes(path: Path) -> dict:
     try:
-        attrs = dict(zarr.open_group(path, mode="r").attrs)
+        return dict(zarr.open_group(path, mode="r").attrs)
     except (OSError, ValueError):
         return {}
-    if attrs.get("format_version") == 1:
-        return attrs | {"format_version": FORMAT, "steady": "nearest"}
-    return attrs
 
 
 def rule_of(path: str | os.PathLike[str]) -> str | None:
     """The steady-state rule with which the store there was begun, if there is one."""
-    return _record(Path(path).expanduser()).get("steady")
+    return in_present_format(_attributes(_folder(path))).get("steady")
+
+
+def _case_blind_names(names: Iterable[str]) -> dict[str, str]:
+    """A folder's name for each array. On macOS and Windows, k and K would be one folder."""
+    stored: dict[str, str] = {}
+    for name in names:
+        stored[name] = name
+        while sum(other.casefold() == stored[name].casefold() for other in stored.values()) > 1:
+            stored[name] += "_"
+    return stored
 
 
 class Store:
     def __init__(self, path: str | os.PathLike[str], layout: Layout) -> None:
-        self.path, self.layout = Path(path).expanduser(), layout
+        self.path, self.layout = _folder(path), layout
+        self.stored_as = _case_blind_names(
+            dict.fromkeys(["status", *layout.variables, *layout.coords])
+        )
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -64,58 +85,62 @@ class Store:
             with self._writing():
                 group = zarr.create_group(partial, attributes=self.layout.attrs, zarr_format=3)
                 for name, (dims, values) in self.layout.coords.items():
-                    data = (
-                        values.astype(np.dtypes.StringDType())
-                        if values.dtype.kind == "U"
-                        else values
-                    )
-                    group.create_array(name, data=data, dimension_names=dims)
-                for name, variable in self.layout.variables.items():
-                    beside = [
-                        k
-                        for k, (dims, _) in self.layout.coords.items()
-                        if dims != (k,) and set(dims) <= set(variable.dims)
-                    ]
+                    text = np.dtypes.StringDType() if values.dtype.kind == "U" else values.dtype
                     group.create_array(
-                        name,
-                        shape=variable.shape,
-                        dtype=variable.dtype,
-                        chunks=chunk + variable.shape[len(chunk) :],
-                        fill_value=NO_STATUS
-                        if name == "status"
-                        else np.nan
-                        if variable.dtype.kind in "fc"
-                        else 0,
-                        dimension_names=variable.dims,
-                        attributes=variable.attrs
-                        | ({"coordinates": " ".join(beside)} if beside else {}),
+                        self.stored_as[name], data=values.astype(text), dimension_names=dims
                     )
+                for name in self.layout.variables:
+                    self._create_variable(group, name, chunk)
+                with contextlib.suppress(FileNotFoundError):
+                    self.path.rmdir()  # Windows renames nothing onto a folder, even an empty one
                 partial.replace(self.path)
         finally:
             shutil.rmtree(partial, ignore_errors=True)
 
+    def _create_variable(self, group: zarr.Group, name: str, chunk: tuple[int, ...]) -> None:
+        variable = self.layout.variables[name]
+        beside = [
+            self.stored_as[key]
+            for key, (dims, _) in self.layout.coords.items()
+            if dims != (self.stored_as[key],) and set(dims) <= set(variable.dims)
+        ]
+        empty = np.nan if variable.dtype.kind in "fc" else 0
+        group.create_array(
+            self.stored_as[name],
+            shape=variable.shape,
+            dtype=variable.dtype,
+            chunks=chunk + variable.shape[len(chunk) :],
+            fill_value=NO_STATUS if name == "status" else empty,
+            dimension_names=variable.dims,
+            attributes=variable.attrs | ({"coordinates": " ".join(beside)} if beside else {}),
+        )
+
     def open(self) -> tuple[int, ...]:
         """Check that the store belongs to this sweep. Returns the shape of its chunks."""
-        attrs = _record(self.path)
+        attrs = _attributes(self.path)
         if "format_version" not in attrs or "measures" not in attrs:
             raise JaxfilterError(
                 f"{self.path} exists, and is not the store of a sweep. {_ELSEWHERE}"
             )
-        if attrs["format_version"] != FORMAT:
+        if (record := in_present_format(attrs))["format_version"] != FORMAT:
             raise JaxfilterError(
-                f"{self.path} has format {attrs['format_version']}; this release reads {FORMAT}. "
-                "Upgrade jaxfilter."
+                f"{self.path} has format {attrs['format_version']}; this release reads up to "
+                f"{FORMAT}. Upgrade jaxfilter."
             )
-        compared = self.layout.attrs.keys() - {"jaxfilter_version"}
-        if differing := sorted(key for key in compared if attrs.get(key) != self.layout.attrs[key]):
+        # Format 1 kept every name, and wrote no file for a chunk that holds only the fill value.
+        self.writes_every_chunk = attrs["format_version"] > 1
+        if not self.writes_every_chunk:
+            self.stored_as = {name: name for name in self.stored_as}
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            found = dict(zarr.open_group(self.path, mode="r+").arrays())
+        arrays = {name: found[key] for name, key in self.stored_as.items() if key in found}
+        coords = {k: np.asarray(arrays[k][...]) for k in self.layout.coords if k in arrays}
+        if differing := differences(self.layout, record, coords):
             raise self.refusal(listing(differing))
-        group = zarr.open_group(self.path, mode="r+")
-        self.arrays = {
-            name: array for name, array in group.arrays() if name in self.layout.variables
-        }
         for name, variable in self.layout.variables.items():
-            if name not in self.arrays or self.arrays[name].shape != variable.shape:
+            if name not in arrays or arrays[name].shape != variable.shape:
                 raise self.refusal(f"the shape of {name}")
+        self.arrays = {name: arrays[name] for name in self.layout.variables}
         return self.arrays["status"].chunks
 
     def refusal(self, difference: str) -> JaxfilterError:
@@ -123,10 +148,22 @@ class Store:
             f"{self.path} holds a different sweep; it differs in: {difference}. {_ELSEWHERE}"
         )
 
+    def _file(self, name: str, region: Region) -> Path:
+        array = self.arrays[name]
+        index = [part.start // size for part, size in zip(region, array.chunks, strict=False)]
+        key = array.metadata.encode_chunk_key((*index, *[0] * (array.ndim - len(index))))
+        return self.path / self.stored_as[name] / key
+
     def has(self, region: Region) -> bool:
-        status = self.arrays["status"]
-        index = tuple(part.start // size for part, size in zip(region, status.chunks, strict=True))
-        return (self.path / "status" / status.metadata.encode_chunk_key(index)).exists()
+        required = self.arrays if self.writes_every_chunk else ["status"]
+        if not all(self._file(name, region).exists() for name in required):
+            return False
+        try:
+            for array in self.arrays.values():
+                array[region]
+        except (ValueError, RuntimeError):  # cut short, or never flushed
+            return False
+        return True
 
     def check(self, region: Region, results: dict[str, np.ndarray]) -> None:
         """Refuse a store whose results are not these."""
@@ -138,12 +175,20 @@ class Store:
                 raise self.refusal(f"the values of {name}")
 
     def write(self, region: Region, results: dict[str, np.ndarray]) -> None:
+        names = sorted(results, key=lambda name: name == "status")
         with self._writing():
-            for name in sorted(results, key=lambda name: name == "status"):
+            for name in reversed(names):  # Zarr would read a damaged chunk to update it
+                self._file(name, region).unlink(missing_ok=True)
+            for name in names:
                 self.arrays[name][region] = results[name]
 
     def dataset(self) -> xr.Dataset:
         """The results, read from disk only as they are used."""
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             opened = xr.open_zarr(self.path, chunks=None, consolidated=False)
+            opened = opened.rename_vars({v: k for k, v in self.stored_as.items() if k != v})
+        for name in set(opened.dims) & set(opened.coords) - set(opened.indexes):
+            opened = opened.set_xindex(name)
+        # A store of format 1 does not list the newer statuses.
+        opened["status"].attrs |= self.layout.variables["status"].attrs
         return opened[list(self.layout.variables)]

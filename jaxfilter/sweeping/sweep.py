@@ -3,7 +3,7 @@
 import collections
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -25,6 +25,7 @@ from jaxfilter.sweeping.dataset import Layout, layout
 from jaxfilter.sweeping.engine import Engine
 from jaxfilter.sweeping.measures import Function, as_request
 from jaxfilter.sweeping.points import Chunks, Region, as_points, chunk_shape, region_size
+from jaxfilter.sweeping.processes import together
 from jaxfilter.tissue.base import Tissue
 from jaxfilter.tracing import real_dtype
 
@@ -67,7 +68,7 @@ def sweep(
             {"name": function}.
         noise: the independent inputs for the variances; `[input]` by default.
         store: a Zarr folder that receives each chunk as it finishes. The same call resumes it.
-        memory: the budget for working memory, in bytes.
+        memory: the budget for working memory, in bytes; at most half of what the job has.
         chunk_size: the most points in a chunk, in place of the size that the budget gives.
         devices: to shard each chunk over; all local devices by default.
         progress: whether to show a bar; by default, only on a terminal.
@@ -76,13 +77,15 @@ def sweep(
     prepare(model, tissue)
     points = as_points(values, model._cell.parameters)
     request = as_request(model, measures, readout, input, noise)
-    budget = positive(memory, "The memory budget")
+    used = _checked_devices(devices)
+    room = min(limits.host_memory(), *map(limits.device_memory, used))
+    budget = min(positive(memory, "The memory budget"), room / 2)
     if steady is None and store is not None:
         from jaxfilter.sweeping.store import rule_of
 
         steady = rule_of(store)
     rule = as_rule("flow" if steady is None else steady)
-    engine = Engine(model, tissue, points, request, _checked_devices(devices), budget, rule)
+    engine = Engine(model, tissue, points, request, used, budget, rule)
     most = min(engine.chunk_size, -(-points.size // jax.process_count()))
     most = most if chunk_size is None else whole_number(chunk_size, "The chunk size")
     chunks = Chunks(points, engine.moving, chunk_shape(points, engine.moving, most))
@@ -157,7 +160,7 @@ def _gathered(
         padded = {
             k: np.zeros(chunks.shape + v.shape[axes:], v.dtype) for k, v in plan.variables.items()
         }
-        for region, results in itertools.islice(computed, 1):
+        for region, results in together(lambda: list(itertools.islice(computed, 1))):
             for name, result in results.items():
                 padded[name][corner(region)] = result
         everyone = multihost_utils.process_allgather(padded)
@@ -167,20 +170,6 @@ def _gathered(
                     region,
                     {name: result[process][corner(region)] for name, result in everyone.items()},
                 )
-
-
-def _together(step: Callable[[], Any]) -> Any:
-    """Run `step`, then wait for every process. If one fails they all stop, instead of hanging."""
-    if jax.process_count() == 1:
-        return step()
-    try:
-        result = step()
-    except Exception:
-        multihost_utils.process_allgather(np.array(True))
-        raise
-    if multihost_utils.process_allgather(np.array(False)).any():
-        raise JaxfilterError("The sweep failed in another process, whose error says why.")
-    return result
 
 
 def _in_store(
@@ -199,24 +188,25 @@ def _in_store(
         if jax.process_index() == 0 and store.is_new():
             store.create(chunks.shape)
 
-    _together(create)
-    chunks = chunks._replace(shape=_together(store.open))
+    together(create)
+    chunks = chunks._replace(shape=together(store.open))
 
     def fill() -> None:
-        finished = [region for region in _own(chunks) if store.has(region)]
+        finished: list[Region] = []
+        unfinished: list[Region] = []
+        for region in _own(chunks):
+            (finished if store.has(region) else unfinished).append(region)
         if has_functions and finished:
             # Python functions cannot be compared, but their results can.
             for index in {0, len(finished) // 2, len(finished) - 1}:
                 store.check(finished[index], engine.run(chunks, finished[index]))
         total, done = sum(map(region_size, _own(chunks))), sum(map(region_size, finished))
         with progress_bar("sweep", "sets", total, shown, done) as advance:
-            for region, results in _computed(
-                engine, chunks, itertools.filterfalse(store.has, _own(chunks))
-            ):
+            for region, results in _computed(engine, chunks, unfinished):
                 store.write(region, results)
                 advance(region_size(region))
 
-    _together(fill)
+    together(fill)
     return store.dataset()
 
 

@@ -47,6 +47,22 @@ class Route(NamedTuple):
     carrier: "Tissue"
 
 
+class Census(NamedTuple):
+    """An edge that runs both ways counts once, and a piece is held together by edges either way."""
+
+    cells: int
+    edges: int
+    mean_degree: float
+    isolated: int
+    pieces: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.cells:,} cells, {self.edges:,} edges, mean degree {self.mean_degree:.3g}, "
+            f"{self.isolated:,} isolated, {self.pieces:,} piece{'s' * (self.pieces != 1)}"
+        )
+
+
 class Tissue:
     """Cells and their connections. Make one with `ring`, `line`, `grid`, `graph` and so on.
 
@@ -119,6 +135,17 @@ class Tissue:
         """The names of the cells, if they have any."""
         return None
 
+    @property
+    def census(self) -> Census:
+        """The numbers of cells, edges, isolated cells and separate pieces, and the mean degree."""
+        from scipy.sparse import csgraph, triu
+
+        sizes = abs(self._matrix())
+        edges = triu(sizes + sizes.T, 1).count_nonzero()
+        pieces, labels = csgraph.connected_components(sizes != 0, directed=False)
+        isolated = int((np.bincount(labels) == 1).sum())
+        return Census(self.size, int(edges), 2 * int(edges) / self.size, isolated, int(pieces))
+
     def to_modes(
         self, field: ArrayLike, *, real: bool = False
     ) -> Inexact[Array, "*batch_and_mode"]:
@@ -156,6 +183,10 @@ class Tissue:
         return basis
 
     # What each kind of tissue supplies.
+
+    def _outline(self) -> Hashable:
+        """The key, without the last bits of numbers that another processor may round otherwise."""
+        return self._key
 
     def _route(self, signal: str, kind: str) -> Route:
         if kind == "laplacian":

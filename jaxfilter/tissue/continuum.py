@@ -30,6 +30,9 @@ class Continuum(Tissue):
         title = f"continuum of {wavenumbers.size} wavenumbers"
         self._define(title, wavenumbers.shape, spacing, digest(wavenumbers))
 
+    def _outline(self) -> tuple[float, str]:
+        return self.spacing, digest(self._k2.astype(np.float32))
+
     def _route(self, signal: str, kind: str) -> Route:
         if kind != "laplacian":
             raise JaxfilterError(

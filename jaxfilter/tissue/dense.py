@@ -43,9 +43,9 @@ def _times(rows: Array, matrix: Array) -> Array:
 
 
 class Decomposition(NamedTuple):
-    """Eigenvalues, slowest mode first. If `basis` is None, `problem` says why."""
+    """Eigenvalues, slowest mode first. If they or `basis` are None, `problem` says why."""
 
-    eigenvalues: Inexact[np.ndarray, "matrix mode"]
+    eigenvalues: Inexact[np.ndarray, "matrix mode"] | None
     basis: DenseBasis | None
     problem: str = ""
 
@@ -78,7 +78,10 @@ def decompose(matrices: Sequence[np.ndarray], balance: np.ndarray | None = None)
                 "cannot be diagonalized reliably: its modes are nearly dependent (condition "
                 f"number {condition:.1g}, limit {MAX_CONDITION:.0g}), as in a one-way chain"
             )
-            return Decomposition(_tidy(values[None] * np.abs(matrices[0]).max()), None, problem)
+            from jaxfilter.tissue.eigenvalues import trusted_eigenvalues
+
+            trusted = trusted_eigenvalues(matrices[0])
+            return Decomposition(None if trusted is None else _tidy(trusted[None]), None, problem)
         inverse = np.linalg.inv(modes)
     left = modes.conj().T if inverse is None else inverse
     if len(matrices) == 1:

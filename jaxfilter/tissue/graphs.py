@@ -57,7 +57,7 @@ def graph(
 
 
 def from_adjacency(adjacency: Any, anatomy: Anatomy, spacing: float, modes: bool | None) -> Tissue:
-    weights = _square(adjacency, "The adjacency matrix")
+    weights = square_matrix(adjacency, "The adjacency matrix")
     if (weights.data < 0).any():
         raise JaxfilterError(
             "The adjacency matrix has negative entries. Give weights of 0 or more, or pass a "
@@ -72,28 +72,17 @@ def from_adjacency(adjacency: Any, anatomy: Anatomy, spacing: float, modes: bool
 def delaunay(
     points: ArrayLike, *, max_distance: float | None = None, spacing: float = 1.0
 ) -> Tissue:
-    """Cells at `points`, joined as in their Delaunay triangulation.
+    """Cells at `points`, joined as in their Delaunay triangulation. A square has no diagonal.
 
     `max_distance` drops longer edges, such as those that span a hollow in the outline.
     """
-    from scipy.spatial import Delaunay, QhullError
+    from jaxfilter.tissue.triangulation import checked_points, neighbours, triangulated
 
-    places = np.asarray(points, float)
-    if places.ndim != 2 or places.shape[1] not in (2, 3) or not np.isfinite(places).all():
-        raise JaxfilterError("Give points as rows of 2 or 3 finite coordinates.")
-    try:
-        mesh = Delaunay(places)
-    except (QhullError, ValueError):
-        raise JaxfilterError(
-            "The points are too few, or lie on one line or plane. Use `line` or `graph`."
-        ) from None
-    if len(mesh.coplanar):
-        twins = mesh.coplanar[0]
-        raise JaxfilterError(f"Points {twins[2]} and {twins[0]} coincide. Remove one of them.")
-    starts, columns = mesh.vertex_neighbor_vertices
-    rows = np.repeat(np.arange(len(places)), np.diff(starts))
-    near = np.linalg.norm(places[rows] - places[columns], axis=1) <= (max_distance or np.inf)
-    links = scipy.sparse.csr_array((near.astype(float), columns, starts), (len(places),) * 2)
+    places = checked_points(np.asarray(points, float))
+    links = neighbours(triangulated(places)).tocoo()
+    if max_distance is not None:
+        lengths = np.linalg.norm(places[links.row] - places[links.col], axis=1)
+        links.data *= lengths <= (max_distance or np.inf)
     return graph(links, positions=places, spacing=spacing)
 
 
@@ -105,7 +94,7 @@ def interconnection(
     The rows of M must have one sum, mu, and M must be diagonalizable (Proposition 1). The
     tissue's `eigenvalues` are those of M - mu I.
     """
-    entries = _square(matrix, "The interconnection matrix")
+    entries = square_matrix(matrix, "The interconnection matrix")
     sums, rounding = entries.sum(axis=1), 1e-12 * abs(entries).sum(axis=1).max()
     if np.ptp(sums) > rounding:
         raise JaxfilterError(
@@ -185,6 +174,10 @@ class Graph(Tissue):
     def _decomposition(self) -> Decomposition:
         return decompose([self._laplacian.toarray()], self._balance)
 
+    @property
+    def _eigenvalues(self) -> np.ndarray | None:
+        return self._decomposition.eigenvalues if self._decomposed else None
+
     @functools.cached_property
     def _symmetric(self) -> scipy.sparse.csr_array:
         assert self._balance is not None
@@ -207,18 +200,18 @@ class Graph(Tissue):
         return float(np.abs(links.data) @ lengths) / (2 * axes * self.size) or 1.0
 
     def _eigenvalue_parts(self) -> list[np.ndarray]:
-        if not self._decomposed:
+        if self._eigenvalues is None:
             raise JaxfilterError(self._why_no_modes())
-        return [self._decomposition.eigenvalues[0]]
+        return [self._eigenvalues[0]]
 
     def _spectra(self, carriers: Sequence[Tissue]) -> list[list[np.ndarray]] | None:
-        return super()._spectra(carriers) if self._decomposed else None
+        return super()._spectra(carriers) if self._eigenvalues is not None else None
 
     def _squared_wavenumbers(self) -> np.ndarray:
         return np.abs(self.eigenvalues) / self._diffusivity
 
     def _levels(self) -> Levels | None:
-        if self._decomposed:
+        if self._eigenvalues is not None:
             return super()._levels()
         if self._balance is None:
             return None
@@ -252,7 +245,7 @@ class Graph(Tissue):
         )
 
 
-def _square(matrix: Any, what: str) -> scipy.sparse.csr_array:
+def square_matrix(matrix: Any, what: str) -> scipy.sparse.csr_array:
     if is_traced(matrix):
         raise JaxfilterError(f"{what} cannot be traced. Make the tissue outside jit or grad.")
     matrix = matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)

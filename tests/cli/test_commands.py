@@ -220,3 +220,15 @@ def test_a_timed_stimulus(cli):
     assert "with --at-time" in cli("analyze m.xml", code=1)[1]
     found, _ = cli("analyze m.xml --at-time 6 --diffuse x=1 --ring 8 --json")
     assert found["steady_state"] == {"x": 2} and found["passband"] == "lowpass"
+
+
+def test_files_are_described_and_no_flag_is_passed_over(cli):
+    Path("e.csv").write_text("frame,from,to,distance\n0,1,2,5.5\n0,2,3,4\n1,1,3,4\n")
+    assert "--tissue-rows frame=0" in cli("analyze autoregulation --tissue e.csv", code=1)[1]
+    table, warnings = cli("analyze autoregulation --tissue e.csv --tissue-rows frame=0 --gap 2")
+    assert "cells = 3, edges = 2" in table
+    assert "--no-weighted" in warnings and "--gap does not apply" in warnings
+    assert "--kind was not used" in cli("analyze autoregulation --ring 4 --kind edges")[1]
+    tifffile.imwrite("labels.tif", LABELS)
+    Path("u.csv").write_text("u\n1\n1\n1\n1\n")
+    assert "header" not in cli("apply autoregulation u.csv --tissue labels.tif --header")[1]

@@ -57,3 +57,22 @@ def test_a_large_graph_equals_the_grid_that_it_copies(digits):
     assert 1e-8 < np.linalg.norm(rough) / np.linalg.norm(field) < 1e-3 * 4.9
     with pytest.raises(jf.JaxfilterError, match="too sharp"):
         jf.analyze(digits.with_params(l=1e-3), tissue).apply("sox9", {"u": field.ravel()})
+
+
+@pytest.mark.parametrize(("cells", "modes"), [(100, False), (900, False), (100, None)])
+def test_a_one_way_chain_has_the_stability_of_its_two_eigenvalues(digits, cells, modes):
+    chain = jf.graph(scipy.sparse.eye_array(cells, k=-1), modes=modes)
+    for model in (digits, digits.with_params(s0=10)):
+        exact = jf.analyze(model, jf.continuum([0.0, 1.0])).growth_rate().max()
+        filt = jf.analyze(model, chain)
+        assert filt.status == (jf.Status.OK if exact < 0 else jf.Status.UNSTABLE)
+        assert filt.leading_mode().growth_rate == pytest.approx(float(exact))
+
+
+def test_eigenvalues_that_cannot_be_trusted_leave_stability_undecided(digits):
+    """The chain's true eigenvalues are real, since a diagonal scaling makes it symmetric."""
+    chain = scipy.sparse.diags_array([np.ones(149), np.full(149, 1e-3)], offsets=[-1, 1])
+    assert jf.analyze(digits, jf.continuum(np.linspace(0, 1.1, 200))).stable
+    for modes in (False, None):
+        status = jf.analyze(digits, jf.graph(chain, modes=modes)).status
+        assert status in (jf.Status.OK, jf.Status.UNDECIDED)

@@ -1,8 +1,10 @@
+import contextlib
+
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
+from PIL import Image, ImageOps
 
 import jaxfilter as jf
 
@@ -101,3 +103,79 @@ def test_rescaling_and_resampling_are_explicit(tmp_path):
     np.testing.assert_allclose(
         jf.load_field(path, jf.grid((2, 4)), resample=True), [[0, 1, 3, 4]] * 2
     )
+
+
+@pytest.mark.parametrize("options", [{"imagej": True}, {"ome": True}, {"metadata": None}, {}])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_a_tiff_that_was_cut_short_is_refused_or_whole(tmp_path, options, compression):
+    stack = np.random.default_rng(0).integers(1, 255, (6, 12, 16), "uint8")
+    tifffile.imwrite(path := tmp_path / "a.tif", stack, compression=compression, **options)
+    data = path.read_bytes()
+    for length in range(9, len(data) - 800 * ("ome" in options), 67):
+        path.write_bytes(data[:length])
+        with contextlib.suppress(jf.JaxfilterError):
+            np.testing.assert_array_equal(jf.load_field(path, frame="all"), stack)
+
+
+def test_an_ome_set_that_lacks_a_file_is_refused(tmp_path):
+    planes = "".join(
+        f'<TiffData FirstC="{c}" IFD="0" PlaneCount="1"><UUID FileName="c{c}.ome.tif">u{c}</UUID>'
+        "</TiffData>"
+        for c in range(2)
+    )
+    description = (
+        '<?xml version="1.0"?><OME UUID="u0"><Image><Pixels DimensionOrder="XYCZT" Type="uint8" '
+        f'SizeX="5" SizeY="4" SizeC="2" SizeZ="1" SizeT="1">{planes}</Pixels></Image></OME>'
+    )
+    tifffile.imwrite(
+        tmp_path / "c0.ome.tif", RAMP.astype("u1"), description=description, metadata=None
+    )
+    with pytest.raises(jf.JaxfilterError, match="incomplete"):
+        jf.load_field(tmp_path / "c0.ome.tif", channel=1)
+
+
+@pytest.mark.parametrize("turn", range(1, 9))
+def test_orientation_is_that_of_a_viewer_in_every_format(tmp_path, turn):
+    (exif := Image.Exif())[274] = turn
+    Image.fromarray(RAMP.astype("uint8")).save(tmp_path / "a.png", exif=exif)
+    tifffile.imwrite(tmp_path / "a.tif", RAMP.astype("uint8"), extratags=[(274, "H", 1, turn)])
+    with Image.open(tmp_path / "a.png") as image:
+        for name in ("a.png", "a.tif"):
+            np.testing.assert_array_equal(
+                jf.load_field(tmp_path / name), ImageOps.exif_transpose(image)
+            )
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+def test_palettes_are_alike_in_every_format(tmp_path, suffix):
+    image, path = Image.fromarray(RAMP.astype("uint8")).convert("P"), tmp_path / f"a.{suffix}"
+    image.putpalette([v for i in range(256) for v in (0, int(16 * i**0.5), 0)])
+    image.save(path)
+    np.testing.assert_array_equal(jf.load_field(path), RAMP)
+    colours = np.random.default_rng(0).integers(0, 256, (256, 3))
+    image.putpalette(colours.ravel().tolist())
+    image.save(path)
+    with pytest.raises(jf.JaxfilterError, match="red, green, blue, index"):
+        jf.load_field(path)
+    np.testing.assert_array_equal(jf.load_field(path, channel="blue"), colours[RAMP, 2])
+
+
+@pytest.mark.parametrize(
+    ("options", "size"),
+    [
+        ({"imagej": True, "resolution": (2, 0.5), "metadata": {"unit": "um"}}, None),
+        ({"imagej": True, "resolution": (72, 72), "metadata": {"unit": "inch"}}, None),
+        ({"resolution": (0.01, 0.01), "resolutionunit": 3}, None),
+        ({"resolution": (118.11, 118.11), "resolutionunit": 3}, None),
+        ({"resolution": (2e4, 2e4), "resolutionunit": 3}, (5e-5, "cm")),
+        ({"resolution": (50800, 50800), "resolutionunit": 2}, (0.5, "\u00b5m")),
+    ],
+)
+def test_only_a_real_pixel_size_is_given(tmp_path, options, size):
+    tifffile.imwrite(tmp_path / "a.tif", RAMP.astype("uint8"), **options)
+    assert jf.pixel_size(tmp_path / "a.tif") == size
+
+
+def test_a_rings_own_tiff_loads_again(tmp_path):
+    jf.save_field(tmp_path / "a.tif", np.arange(6.0), jf.ring(6))
+    assert jf.load_field(tmp_path / "a.tif", jf.ring(6)).tolist() == list(range(6))

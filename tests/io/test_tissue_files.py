@@ -107,6 +107,6 @@ def test_label_images_there_and_back(tmp_path):
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif")[2], [8.5, 8.5, np.nan, 11])
     jf.save_field(tmp_path / "out.csv", means, tissue)
     np.testing.assert_array_equal(jf.load_field(tmp_path / "out.csv", tissue), means)
-    tifffile.imwrite(path, (LABELS > 0).astype("uint8"))
+    tifffile.imwrite(path, (LABELS == 5).astype("uint8"))
     with pytest.raises(jf.JaxfilterError, match="its own number"):
         jf.load_tissue(path)

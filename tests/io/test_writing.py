@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from jaxfilter.cell.equations import text_model
 from jaxfilter.cell.model import Labels
-from jaxfilter.io.models import builtin_file, text_model
+from jaxfilter.io.models import builtin_file
 from tests.cell.test_models import SIGNALS, f, g
 from tests.cells import MIXED
 
@@ -107,3 +108,16 @@ def test_what_cannot_be_loaded_or_saved(tmp_path):
             jf.Model(f, g, states=["x", "y"], params=MIXED.params, signals=SIGNALS),
             tmp_path / "m.toml",
         )
+
+
+def test_no_name_becomes_a_formula_under_any_list_separator(tmp_path):
+    rng = random.Random(0)
+    ids = sorted({"".join(rng.choices('a=+@;,"\t\r\n ', k=5)) + "z" for _ in range(400)})
+    jf.save_field(tmp_path / "a.csv", np.ones(len(ids)), jf.graph(np.eye(len(ids)), ids=ids))
+    for separator in ",;\t":
+        with (tmp_path / "a.csv").open(newline="") as file:
+            cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+        assert [cell for cell in cells if cell.lstrip().startswith(("=", "+", "@"))] == []
+    tissue = jf.graph(1 - np.eye(2), ids=["a;=1+1;", "b,c"])
+    jf.save_field(tmp_path / "a.csv", [1.0, 2.0], tissue)
+    assert jf.load_field(tmp_path / "a.csv", tissue).tolist() == [1, 2]

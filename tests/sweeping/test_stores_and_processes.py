@@ -15,6 +15,7 @@ import zarr.storage._local
 
 import jaxfilter as jf
 from jaxfilter.sweeping.engine import Engine
+from tests import reference
 from tests.sweeping.worker import MODEL, VALUES, run
 
 
@@ -27,6 +28,12 @@ def start(*arguments):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     command = [sys.executable, "-m", "tests.sweeping.worker", *map(str, arguments)]
     return subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def contents(folder):
@@ -47,6 +54,7 @@ def test_what_identifies_a_store_of_format_1_stays_as_it_is(expected):
     """If this changes, stores written before the change would be refused."""
     record = {key: value for key, value in expected.attrs.items() if key != "jaxfilter_version"}
     released = json.loads(Path(__file__).with_name("format_1.json").read_text())
+    assert record.pop("tissue_outline") == released["tissue_digest"]
     assert record == released | {"format_version": 2, "steady": "flow"}
 
 
@@ -109,9 +117,7 @@ def test_a_changed_function_and_a_foreign_folder_are_refused(tmp_path):
 
 
 def test_two_processes_of_three_devices_each(tmp_path, expected):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     processes = [start("shared", tmp_path, port, rank) for rank in range(2)]
     try:
         assert [process.wait(400) for process in processes] == [0, 0]
@@ -122,3 +128,62 @@ def test_two_processes_of_three_devices_each(tmp_path, expected):
         with np.load(tmp_path / f"{name}.npz") as results:
             for key, array in expected.items():
                 np.testing.assert_allclose(results[key], array, rtol=1e-13)
+
+
+@pytest.mark.parametrize("damage", [b"", b"\0" * 40, None])
+def test_a_chunk_that_a_crash_spoiled_is_computed_again(tmp_path, expected, damage):
+    run(store=tmp_path / "s.zarr")
+    for name, index in (("gain", 0), ("steady_state", -1), ("status", 3)):
+        chunk = sorted(p for p in (tmp_path / "s.zarr" / name / "c").rglob("*") if p.is_file())[
+            index
+        ]
+        chunk.unlink() if damage is None else chunk.write_bytes(damage)
+    xr.testing.assert_identical(run(store=tmp_path / "s.zarr").load(), expected)
+
+
+def test_values_that_differ_in_their_last_bit_resume(tmp_path):
+    first = run(store=tmp_path / "s.zarr").load()
+    nudged = VALUES | {"c": VALUES["c"] * (1 + 2e-16)}
+    xr.testing.assert_identical(run(values=nudged, store=tmp_path / "s.zarr").load(), first)
+
+
+def test_paths_of_stores(tmp_path, monkeypatch, expected):
+    monkeypatch.chdir(tmp_path)
+    for address in ("memory://bucket/s.zarr", Path("memory://bucket/s.zarr")):
+        with pytest.raises(jf.JaxfilterError, match="is a URL"):
+            run(store=address)
+    assert not list(tmp_path.iterdir())
+    Path("scratch").mkdir()
+    Path("link.zarr").symlink_to("scratch")
+    xr.testing.assert_identical(run(store="link.zarr").load(), expected)
+
+
+def test_names_that_differ_in_case_get_folders_that_do_not(tmp_path):
+    model = reference.model({"x": "k - K*x"}, {"k": 1, "K": 1})
+    arguments = (model, jf.ring(3), {"k": [1, 2], "K": [3, 4, 5]})
+    for _ in range(2):
+        stored = jf.sweep(*arguments, measures=["steady_state"], store=tmp_path / "s.zarr")
+        xr.testing.assert_identical(stored.load(), jf.sweep(*arguments, measures=["steady_state"]))
+    names = [path.name.lower() for path in (tmp_path / "s.zarr").iterdir()]
+    assert len(set(names)) == len(names)
+
+
+@pytest.mark.parametrize("case", ["lag", "terminate"])
+def test_the_distributed_command(tmp_path, case):
+    """One process lags past the collectives' 30 s, and the table outlasts the barrier at exit."""
+    port = free_port()
+    processes = [start(case, tmp_path, port, rank) for rank in range(2)]
+    try:
+        if case == "terminate":
+            while len(list(tmp_path.glob("running*"))) < 2:
+                assert all(process.poll() is None for process in processes)
+                time.sleep(0.1)
+            for process in processes:
+                process.terminate()
+            assert all(process.wait(20) != 0 for process in processes)
+        else:
+            assert [process.wait(400) for process in processes] == [0, 0]
+            assert len((tmp_path / "out.csv").read_text().splitlines()) == 9
+    finally:
+        for process in processes:
+            process.kill()

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfilter.errors import listing, resolve
-from jaxfilter.io.text import Row, Sheet, TextOptions, is_value
+from jaxfilter.errors import listing
+from jaxfilter.io.tables.columns import named
+from jaxfilter.io.tables.sheet import Row, Sheet, is_name
 
 _WHOLE = re.compile("[-+]?[0-9]+")
 _AUTOMATIC_NAME = re.compile(r"(V|X|Var|Col|Column|C|Unnamed:)?[ _]?([0-9]+)", re.IGNORECASE)
@@ -24,7 +25,7 @@ class Table(NamedTuple):
     def is_matrix(self) -> bool:
         """Whether the columns are only numbered, as programs name those of a matrix."""
         matches = [_AUTOMATIC_NAME.fullmatch(name) for name in self.names or []]
-        return all(matches) and (not matches or _counts([match[2] for match in matches if match]))
+        return all(matches) and (not matches or counts([match[2] for match in matches if match]))
 
     def values(self, column: str | int | None = None) -> np.ndarray:
         """One column by its name or number, or all of them."""
@@ -34,14 +35,22 @@ class Table(NamedTuple):
         if isinstance(column, int) and 0 <= column < len(names):
             place = column
         else:
-            alike = [name for name in names if name.casefold() == str(column).casefold()]
-            column = alike[0] if len(alike) == 1 else column
-            place = names.index(name := resolve(column, names, "column", f" in {self.sheet.path}"))
-            if names.count(name) > 1:
-                raise self.sheet.fail(f"two columns are named {name!r}. Rename one.")
+            place = named(self.sheet, names, str(column))
         return np.array(self.sheet.numbers(self.rows, [self.columns[place]]))
 
+    def without(self, dropped: Sequence[int]) -> "Table":
+        kept = [i for i, column in enumerate(self.columns) if column not in dropped]
+        names = self.names and [self.names[i] for i in kept]
+        return self._replace(columns=[self.columns[i] for i in kept], names=names)
+
     def chosen(self, column: str | int | None) -> np.ndarray:
+        empty = [i for i in self.columns if not any(row.cells[i] for row in self.rows)]
+        if (
+            column in (None, "all")
+            and self.names
+            and empty[-1:] == self.columns[-1:] != self.columns
+        ):
+            return self.without(empty[-1:]).chosen(column)
         if column is None and len(self.columns) > 1 and not self.is_matrix:
             raise self.sheet.fail(
                 "it has several named columns. Choose one with column= "
@@ -51,34 +60,24 @@ class Table(NamedTuple):
         return self.values(column)
 
 
-def _counts(cells: Sequence[str]) -> bool:
+def counts(cells: Sequence[str]) -> bool:
     """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(all(cell == str(i) for i, cell in enumerate(cells, first)) for first in (0, 1))
 
 
-def _is_name(cell: str) -> bool:
-    return not is_value(cell) and not re.match("[-+.]?[0-9]", cell)
-
-
-def as_table(sheet: Sheet, options: TextOptions) -> Table:
+def as_table(sheet: Sheet, header: bool | None, index: bool | None) -> Table:
     rows = sheet.rows
-    while len(rows) > 2 and all(_is_name(c) or not c for c in rows[0].cells + rows[1].cells):
+    while len(rows) > 2 and all(is_name(c) or not c for c in rows[0].cells + rows[1].cells):
         rows = rows[1:]  # a title as wide as the table, above its header
     top, width = rows[0], len(rows[-1].cells)
-    if len(rows) > 1 and len(top.cells) == width - 1 > 0 and all(map(_is_name, top.cells)):
+    if len(rows) > 1 and len(top.cells) == width - 1 > 0 and all(map(is_name, top.cells)):
         top = Row(top.line, ["", *top.cells])
-    for row in (top, *rows[1:]):
-        if len(row.cells) != width:
-            raise sheet.fail(
-                f"it has {len(row.cells)} cell(s), but line {rows[-1].line} has {width}. "
-                "Give every row the same number, and put # before any note.",
-                row,
-            )
-    has_header = _has_header(sheet, top, rows[1:]) if options.header is None else options.header
+    sheet._replace(rows=[top, *rows[1:]]).require_rectangle()
+    has_header = _has_header(sheet, top, rows[1:]) if header is None else header
     body = rows[1:] if has_header else rows
     if not body:
         raise sheet.fail("it has no numbers under its header.")
-    has_index = options.index
+    has_index = index
     if has_index is None:
         has_index = width > 1 and _has_index(sheet, top.cells if has_header else None, body)
     columns = list(range(has_index, width))
@@ -94,15 +93,15 @@ def _all_decimals(cells: Sequence[str]) -> bool:
 
 def _has_header(sheet: Sheet, top: Row, body: list[Row]) -> bool:
     first, *rest = top.cells
-    if any(map(_is_name, rest or [first])):
+    if any(map(is_name, rest or [first])):
         # One word among numbers is a mistake in the data, to be reported as such.
-        return 2 * sum(map(_is_name, rest or [first])) >= sum(map(bool, rest))
+        return 2 * sum(map(is_name, rest or [first])) >= sum(map(bool, rest))
     if not body:
         return False
-    if rest and (not first or _is_name(first)):
+    if rest and (not first or is_name(first)):
         labels = [row.cells[0] for row in body]
-        is_corner = not first or not any(map(_is_name, labels))
-        return (_counts(rest) and is_corner) or sorted(rest) == sorted(labels)
+        is_corner = not first or not any(map(is_name, labels))
+        return (counts(rest) and is_corner) or sorted(rest) == sorted(labels)
     if top.cells != [str(i) for i in range(len(top.cells))]:
         return False
     others = [cell for row in body for cell in row.cells]
@@ -119,12 +118,12 @@ def _has_header(sheet: Sheet, top: Row, body: list[Row]) -> bool:
 
 def _has_index(sheet: Sheet, header: list[str] | None, body: list[Row]) -> bool:
     labels = [row.cells[0] for row in body]
-    if all(map(_is_name, labels)):
+    if all(map(is_name, labels)):
         return True
     if header is not None:
-        numbered = _counts(header[1:]) and _is_name(header[0]) and len(header) > 2
+        numbered = counts(header[1:]) and is_name(header[0]) and len(header) > 2
         return header[0] in ("", "Unnamed: 0") or numbered or sorted(header[1:]) == sorted(labels)
-    if len(labels) < 3 or not _counts(labels):
+    if len(labels) < 3 or not counts(labels):
         return False
     if _all_decimals([cell for row in body for cell in row.cells[1:]]):
         return True

@@ -1,0 +1,76 @@
+"""Compiled code on disk, between runs. It is loaded and run, so only its owner may write it."""
+
+import contextlib
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import TextIO
+
+import jax
+
+MOST_BYTES = 2**29
+_FAILURE = r"Error (reading|writing) persistent compilation cache entry for '([^']*)'"
+
+
+def use_cache() -> None:
+    """Where JAX was told to keep it, or else in the user's cache folder, if that can be private."""
+    if (chosen := jax.config.values["jax_compilation_cache_dir"]) is None:
+        if (folder := _private_folder()) is None:
+            return
+        _prune(folder)
+        jax.config.update("jax_compilation_cache_dir", chosen := str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    _repair_on_failure(Path(chosen))
+
+
+def _private_folder() -> Path | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfilter"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if hasattr(os, "getuid"):
+            if folder.stat().st_uid != os.getuid():
+                return None
+            if folder.stat().st_mode & 0o077:
+                folder.chmod(0o700)
+                for entry in folder.iterdir():
+                    if entry.lstat().st_uid != os.getuid() or entry.lstat().st_mode & 0o022:
+                        entry.unlink()  # someone else could have written it
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _prune(folder: Path) -> None:
+    """Keep the entries that were used last. JAX's own limit would lock the folder at each use."""
+    with contextlib.suppress(OSError):  # another run may be pruning too
+        entries = [(entry.stat(), entry) for entry in folder.glob("*-cache")]
+        total = 0
+        for facts, entry in sorted(
+            entries, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)
+        ):
+            if (total := total + facts.st_size) > MOST_BYTES:
+                entry.unlink()
+
+
+def _repair_on_failure(folder: Path) -> None:
+    """JAX warns of an entry that was cut short, but replaces only one that is gone."""
+    show = warnings.showwarning
+
+    def repairing(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        if not (failure := re.match(_FAILURE, str(message))):
+            return show(message, category, filename, lineno, file, line)
+        with contextlib.suppress(OSError):
+            for entry in folder.iterdir():
+                if entry.name.rsplit("-", 2)[0] == failure[2]:
+                    entry.unlink()
+
+    warnings.filterwarnings("always", _FAILURE)
+    warnings.showwarning = repairing

@@ -1,0 +1,24 @@
+"""What every image format is read into, so that they are all treated alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+COLOURS = {2: ["grey", "alpha"], 3: ["red", "green", "blue"], 4: ["red", "green", "blue", "alpha"]}
+
+
+class Picture(NamedTuple):
+    pixels: np.ndarray
+    axes: str  # a letter each: Y and X; C or S for channels; others for a stack
+    names: list[str]  # of the channels, if known
+    palette: np.ndarray | None = None  # red, green and blue for each value, from 0 to 255
+    orientation: int = 1  # as TIFF and EXIF number them
+
+
+class Scale(NamedTuple):
+    """The size of a pixel along x, y and z, where the file states it."""
+
+    x: float
+    y: float
+    z: float | None
+    unit: str

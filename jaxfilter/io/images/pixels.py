@@ -1,0 +1,179 @@
+"""The pixels that were asked for: one channel of one frame, upright, with values as stored."""
+
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.io.files import PathLike, existing, reading
+from jaxfilter.io.formats import file_kind
+from jaxfilter.io.images.arrays import require_room
+from jaxfilter.io.images.picture import COLOURS, Picture, Scale
+from jaxfilter.io.options import Frame, Options
+
+_RAMP_STEP = 24  # the most that a lookup table's colour changes from one value to the next
+
+
+def read_image(path: Path, kind: str, options: Options, *, volume: bool = False) -> np.ndarray:
+    """An image of intensities. With `volume`, a stack in depth needs no frame."""
+    picture = _picture(path, kind)
+    planes, letters = _planes(picture)
+    names, channel = picture.names, options.channel
+    if picture.palette is not None:
+        planes, names, channel = _through_palette(planes[0], picture.palette, channel)
+    return _frame(path, _channel(path, planes, names, channel), letters, options.frame, volume)
+
+
+def read_labels(path: Path, kind: str, options: Options) -> np.ndarray:
+    """A segmentation. A palette's indices are labels, and so is each colour, as 0xRRGGBB."""
+    picture = _picture(path, kind)
+    planes, letters = _planes(picture)
+    in_colour = picture.names[:3] == COLOURS[3] and (planes[:3] != planes[0]).any()
+    if options.channel is None and in_colour:
+        labels = packed(planes)
+    else:
+        labels = _channel(path, planes, picture.names, options.channel)
+    return _frame(path, labels, letters, options.frame, volume=True)
+
+
+def packed(planes: np.ndarray) -> np.ndarray:
+    """Black, white and what is transparent are background."""
+    top = int(np.iinfo(planes.dtype).max) if planes.dtype.kind in "iu" else 0
+    if top not in (255, 65535):
+        raise JaxfilterError("Labels as colours must have 8 or 16 bits. Save them as numbers.")
+    red, green, blue = planes[:3].astype(np.int64)
+    labels = (red * (top + 1) + green) * (top + 1) + blue
+    return np.where((planes[:3] == top).all(axis=0) | (planes[3:] == 0).any(axis=0), 0, labels)
+
+
+def _picture(path: Path, kind: str) -> Picture:
+    with reading(path, f"a {kind} image"):
+        if kind != "TIFF":
+            return _by_pillow(path, kind)
+        from jaxfilter.io.images.tiff import read_tiff
+
+        return read_tiff(path)
+
+
+def _planes(picture: Picture) -> tuple[np.ndarray, list[str]]:
+    """Channels first, then the stack's axes, whose letters are given too, then rows and columns."""
+    pixels, axes = picture.pixels, picture.axes
+    channels = [i for i, axis in enumerate(axes) if axis in "CS"]
+    plane = [axes.index(axis) for axis in "YX"]
+    stack = [i for i in range(len(axes)) if i not in channels + plane]
+    long = [i for i in stack if pixels.shape[i] > 1]
+    shape = (-1, *(pixels.shape[i] for i in long + plane))
+    pixels, turn = pixels.transpose(channels + stack + plane).reshape(shape), picture.orientation
+    pixels = pixels.swapaxes(-1, -2) if turn in (5, 6, 7, 8) else pixels
+    flips = [-1] * (turn in (2, 3, 6, 7)) + [-2] * (turn in (3, 4, 7, 8))
+    return np.flip(pixels, tuple(flips)), [axes[i] for i in long]
+
+
+def _through_palette(
+    values: np.ndarray, palette: np.ndarray, channel: str | int | None
+) -> tuple[np.ndarray, list[str], str | int | None]:
+    """A smooth lookup table only shows the stored values. Any other palette holds the colours."""
+    is_ramp = (
+        len(palette) >= 256 and np.abs(np.diff(palette.astype(int), axis=0)).max() <= _RAMP_STEP
+    )
+    hues = [name for name, levels in zip(COLOURS[3], palette.T, strict=True) if levels.any()]
+    if channel == "index" or (is_ramp and (channel is None or [channel] == hues)):
+        return values[None], [], None
+    colours = np.moveaxis(palette.take(values.astype(int), axis=0, mode="clip"), -1, 0)
+    if (colours == colours[0]).all():
+        return colours, COLOURS[3], channel
+    return np.concatenate([colours, values[None]]), [*COLOURS[3], "index"], channel
+
+
+def _channel(
+    path: Path, pixels: np.ndarray, names: list[str], channel: str | int | None
+) -> np.ndarray:
+    names = names if len(names) == len(pixels) else [str(i) for i in range(len(pixels))]
+    if channel is None:
+        colours = [plane for plane, name in zip(pixels, names, strict=True) if name != "alpha"]
+        opaque = "alpha" not in names or pixels[-1].min() == pixels[-1].max()
+        if opaque and all(np.array_equal(plane, colours[0]) for plane in colours[1:]):
+            return colours[0]
+        raise JaxfilterError(
+            f"{path} has {len(names)} channels. Choose one with channel=: {listing(names)}."
+        )
+    if str(channel).isdecimal() and str(channel) not in names and int(channel) < len(names):
+        return pixels[int(channel)]
+    return pixels[names.index(resolve(str(channel), names, "channel", f" in {path}"))]
+
+
+def _frame(
+    path: Path, pixels: np.ndarray, letters: list[str], frame: Frame, volume: bool
+) -> np.ndarray:
+    sizes = pixels.shape[:-2]
+    if isinstance(frame, str) and frame == "all":
+        return pixels
+    index = () if frame is None else tuple(np.atleast_1d(frame).tolist())
+    if not sizes and index in ((), (0,)):
+        return pixels
+    in_depth = volume and letters[-1:] != ["T"] and len(index) == len(sizes) - 1
+    if (in_depth or len(index) == len(sizes)) and all(
+        isinstance(i, int) and 0 <= i < n for i, n in zip(index, sizes, strict=False)
+    ):
+        return pixels[index]
+    ranges = listing(f"{letter}: 0 to {n - 1}" for letter, n in zip(letters, sizes, strict=True))
+    raise JaxfilterError(
+        f"{path} is a stack of {math.prod(sizes)} image(s). Choose one with frame= (a number for "
+        f"each of its axes; {ranges}), or take a volume with frame='all'."
+    )
+
+
+def _by_pillow(path: Path, kind: str) -> Picture:
+    from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
+
+    opener = PngImagePlugin.PngImageFile if kind == "PNG" else JpegImagePlugin.JpegImageFile
+    with (
+        warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
+        opener(path) as image,
+    ):
+        require_room(path, (image.height, image.width, len(image.getbands())))
+        if kind == "PNG" and getattr(image, "n_frames", 1) > 1:
+            raise JaxfilterError(f"{path} is an animation. Save one frame, or a TIFF stack.")
+        with path.open("rb") as file:
+            depth, colour = file.read(26)[24:] if kind == "PNG" else (8, 0)
+        if depth == 16 and colour:
+            import imagecodecs  # Pillow would keep only 8 of the 16 bits
+
+            pixels = np.asarray(imagecodecs.png_decode(path.read_bytes()))
+        else:
+            pixels = np.asarray(image.convert("RGB") if image.mode == "CMYK" else image)
+            if depth in (2, 4) and not colour:
+                pixels = pixels // (255 // (2**depth - 1))  # Pillow stretches these to 8 bits
+        palette = np.reshape(image.getpalette() or (), (-1, 3)) if image.mode == "P" else None
+        turn = image.getexif().get(ExifTags.Base.Orientation, 1)
+    names = COLOURS[pixels.shape[2]] if pixels.ndim == 3 else []
+    return Picture(pixels, "YXS"[: pixels.ndim], names, palette, turn)
+
+
+def image_scale(path: Path, kind: str) -> Scale | None:
+    if kind not in ("TIFF", "PNG"):
+        return None
+    from PIL import PngImagePlugin
+
+    from jaxfilter.io.images.tiff import scale_of_dots, tiff_scale
+
+    with reading(path, f"a {kind} image"):
+        if kind == "TIFF":
+            scale = tiff_scale(path)
+        else:
+            with PngImagePlugin.PngImageFile(path) as image:
+                dots = image.info.get("dpi", (0, 0))
+            scale = scale_of_dots(dots, 2) if all(dots) else None
+    return scale if scale and 0 < scale.x < math.inf and 0 < scale.y < math.inf else None
+
+
+def pixel_size(path: PathLike) -> tuple[float, str] | None:
+    """The width of a pixel and its unit, if a TIFF or PNG file states one, and pixels are square.
+
+    Printing resolutions and placeholders, such as 72 dots to an inch, count as none.
+    """
+    file = existing(path)
+    scale = image_scale(file, file_kind(file))
+    return (scale.x, scale.unit) if scale and math.isclose(scale.x, scale.y, rel_tol=1e-3) else None

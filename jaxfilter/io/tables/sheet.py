@@ -1,0 +1,88 @@
+"""Rows of cells, and the numbers in them, however they were written."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxfilter.errors import JaxfilterError
+
+_MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|-|\?|#.*", re.IGNORECASE)
+_NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,]+([ '][0-9]{3}[0-9.,]*)*([eE][-+]?[0-9]+)?")
+_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    """Rows of trimmed cells, with blank, comment and title rows left out."""
+
+    path: Path
+    rows: list[Row]
+    delimiter: str
+    decimal: str | None
+
+    def fail(self, problem: str, row: Row | None = None) -> JaxfilterError:
+        return JaxfilterError(f"{self.path}{f', line {row.line}' if row else ''}: {problem}")
+
+    def require_rectangle(self) -> None:
+        last = self.rows[-1]
+        for row in self.rows:
+            if len(row.cells) != len(last.cells):
+                raise self.fail(
+                    f"it has {len(row.cells)} cell(s), but line {last.line} has {len(last.cells)}. "
+                    "Give every row the same number, and put # before any note.",
+                    row,
+                )
+
+    def numbers(self, rows: Sequence[Row], columns: Sequence[int]) -> list[list[float]]:
+        """The values in these columns."""
+        mark = self.decimal or self._decimal_mark(row.cells[i] for row in rows for i in columns)
+        return [[self._number(row, i, mark) for i in columns] for row in rows]
+
+    def _decimal_mark(self, cells: Iterable[str]) -> str:
+        doubtful: dict[str, str] = {}
+        for cell in filter(_NUMERIC.fullmatch, cells):
+            marks = re.findall("[.,]", cell)
+            if len(set(marks)) == 2:
+                return marks[-1]
+            if len(marks) > 1:
+                return "." if marks[0] == "," else ","
+            if marks and not re.fullmatch(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}", cell):
+                return marks[0]
+            if marks:
+                doubtful.setdefault(marks[0], cell)
+        # Semicolons come from locales in which a point may group thousands.
+        if cell := doubtful.get(",") or (doubtful.get(".", "") if self.delimiter == ";" else ""):
+            raise self.fail(
+                f"{cell!r} may be a decimal or a number of thousands. "
+                "Say which mark is the decimal one, with decimal='.' or decimal=','."
+            )
+        return "."
+
+    def _number(self, row: Row, column: int, mark: str) -> float:
+        cell = text = row.cells[column]
+        if mark != "." or not _PLAIN.fullmatch(cell):
+            group = "[, ']" if mark == "." else "[. ']"
+            if re.fullmatch(rf"[-+]?[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+(\{mark}[0-9]*)?", cell):
+                text = re.sub(group, "", cell)
+            text = "" if mark == "," and "." in text else text.replace(mark, ".")
+        if _PLAIN.fullmatch(text) and abs(value := float(text)) < float("inf"):
+            return value
+        if _MISSING.fullmatch(cell):
+            raise self.fail(f"column {column + 1} has no value ({cell!r}). Fill it in.", row)
+        raise self.fail(
+            f"{cell[:40]!r} in column {column + 1} is not a number with decimal mark {mark!r}.", row
+        )
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is meant as a number, even a missing one."""
+    return bool(_NUMERIC.fullmatch(cell) or _MISSING.fullmatch(cell))
+
+
+def is_name(cell: str) -> bool:
+    return not is_value(cell) and not re.match("[-+.]?[0-9]", cell)

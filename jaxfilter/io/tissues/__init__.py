@@ -1,0 +1,1 @@
+"""Tissues from segmentations, centroids, edge lists, matrices and network files."""

@@ -1,0 +1,76 @@
+"""What each reader of a tissue returns, and the handling of edges that they share."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxfilter.errors import JaxfilterError, listing, warn
+from jaxfilter.tissue.graphs import Anatomy
+
+Weights = dict[tuple[str, str], float]  # by sender and receiver
+
+
+class Cells(NamedTuple):
+    """Entry [i, j] of `adjacency` is what cell i gets from cell j."""
+
+    read_as: str
+    adjacency: np.ndarray | scipy.sparse.sparray
+    anatomy: Anatomy = Anatomy()
+
+
+def in_order(path: Path, ids: Sequence[str]) -> list[str]:
+    """Each id once: in numerical order, or else as first met."""
+    distinct = dict.fromkeys(ids)
+    folded: dict[str, str] = {}
+    for name in distinct:
+        if re.fullmatch(r"-?[0-9]+[.,]0+", name) and re.split("[.,]", name)[0] in distinct:
+            raise JaxfilterError(
+                f"{path}: the id {name} also occurs as a whole number. Write each id in one way."
+            )
+        folded.setdefault(name.casefold(), name)
+    if twin := next((name for name in distinct if folded[name.casefold()] != name), None):
+        warn(
+            f"{path}: the ids {folded[twin.casefold()]} and {twin} differ only in case, and are "
+            "taken as two cells. If they are one, spell it in one way."
+        )
+    words = [name for name in distinct if not re.fullmatch("-?[0-9]{1,18}", name)]
+    if 0 < len(words) < len(distinct) / 3:
+        warn(
+            f"{path}: most ids are numbers, but {listing(words, 4)} is taken as a cell too. If "
+            "that is a unit or a missing value, delete its row."
+        )
+    return list(distinct) if words else sorted(distinct, key=int)
+
+
+def both_ways(path: Path, weights: Weights, directed: bool | None) -> Weights:
+    """Edges that are listed once, or all both ways, are undirected."""
+    if directed:
+        return weights
+    back = {pair: weights.get(pair[::-1]) for pair in weights if pair[0] != pair[1]}
+    unequal = [pair for pair, value in back.items() if value not in (None, weights[pair])]
+    once = [pair for pair, value in back.items() if value is None]
+    if unequal:
+        raise JaxfilterError(
+            f"{path}: the edge {' - '.join(unequal[0])} has another weight on its way back. If "
+            "that is meant, pass directed=True."
+        )
+    if directed is None and 0 < len(once) < len(back):
+        raise JaxfilterError(
+            f"{path}: some edges are listed both ways and some, such as {' - '.join(once[0])}, "
+            "only one way. Say what is meant, with directed=True or directed=False."
+        )
+    return weights | {pair[::-1]: weights[pair] for pair in once}
+
+
+def adjacency_of(
+    ids: Sequence[str], groups: Sequence[Mapping[tuple[str, str], float]]
+) -> scipy.sparse.csr_array:
+    """The weights of all groups, added up."""
+    place = {name: i for i, name in enumerate(ids)}
+    entries = [(w, place[to], place[by]) for group in groups for (by, to), w in group.items()]
+    data, *indices = np.array(entries, float).reshape(-1, 3).T
+    return scipy.sparse.csr_array((data, tuple(np.array(indices, int))), (len(ids),) * 2)

@@ -1,0 +1,159 @@
+"""Edge lists: any ids, optional weights, and edges listed once or twice."""
+
+import re
+from collections import defaultdict
+
+from jaxfilter.errors import listing, resolve, warn
+from jaxfilter.io.options import Options
+from jaxfilter.io.tables import columns
+from jaxfilter.io.tables.sheet import Row, Sheet, is_value
+from jaxfilter.io.tissues.cells import Cells, Weights, adjacency_of, both_ways, in_order
+from jaxfilter.tissue.graphs import Anatomy
+
+_ENDS = (
+    re.compile(r"(source|from|src|pre|sender)( (cell|node|id|label))*|first object number"),
+    re.compile(r"(target|to|dst|dest|post|receiver)( (cell|node|id|label))*|second object number"),
+)
+_HEADING = re.compile(r"weight|(node|cell|id|label|vertex|neighbou?r)s?( id)?")
+_DISTANCE = re.compile(r"\b(dist(ances?)?|separation|angle|orientation)\b")
+_MEASURE = re.compile(r"area|volume|perimeter|intensity|mean|value|signal|radius|diameter")
+
+
+def named_ends(names: list[str]) -> list[int]:
+    """The columns of the senders and the receivers, if both are named so."""
+    spaced = [" ".join(columns.words(name)) for name in names]
+    ends = [[i for i, name in enumerate(spaced) if end.fullmatch(name)] for end in _ENDS]
+    return [found[0] for found in ends] if all(ends) else []
+
+
+def names_its_ends(row: Row) -> bool:
+    spaced = [" ".join(columns.words(name)) for name in row.cells]
+    return any(pattern.fullmatch(name) for name in spaced for pattern in (*_ENDS, _HEADING))
+
+
+def read_edges(sheet: Sheet, options: Options) -> Cells:
+    top, width = sheet.rows[0], len(sheet.rows[-1].cells)
+    for row in sheet.rows:
+        if len(row.cells) != width or width < 2:
+            raise sheet.fail(
+                f"it has {len(row.cells)} cell(s). Edges need two ids, and all as many cells.",
+                row,
+            )
+    header = _has_header(sheet) if options.header is None else options.header
+    rows, names = sheet.rows[header:], top.cells if header else [str(i) for i in range(width)]
+    if not rows:
+        raise sheet.fail("it has no edges under its header.")
+    ends, others = _ends_and_others(sheet, names, rows)
+    weight = _weight_column(sheet, names if header else None, rows, others, options)
+    values = [1.0] * len(rows) if weight is None else [v[0] for v in sheet.numbers(rows, [weight])]
+    kinds = [
+        i for i in others if names[i].lower() in ("type", "kind", "interaction") and i != weight
+    ]
+    by_kind: dict[str, Weights] = defaultdict(dict)
+    for row, value in zip(rows, values, strict=True):
+        pair = (row.cells[ends[0]], row.cells[ends[1]])
+        if not all(pair) or value < 0:
+            raise sheet.fail("an edge needs two ids, and a weight of 0 or more.", row)
+        if by_kind[row.cells[kinds[0]] if kinds else ""].setdefault(pair, value) != value:
+            raise sheet.fail(
+                f"the edge {pair[0]} - {pair[1]} is listed again, with another weight. Keep one.",
+                row,
+            )
+    ids = in_order(sheet.path, [row.cells[i] for row in rows for i in ends])
+    # CellProfiler may list a neighbour from one side only.
+    usual = False if "First Object Number" in names else None
+    directions = {"directed": True, "undirected": False}
+    groups = [
+        both_ways(
+            sheet.path,
+            by_kind[kind],
+            directions.get(kind.lower(), usual) if options.directed is None else options.directed,
+        )
+        for kind in _chosen_kinds(sheet, list(by_kind), options.edge_type)
+    ]
+    return Cells("an edge list", adjacency_of(ids, groups), Anatomy(ids=tuple(ids)))
+
+
+def _ends_and_others(
+    sheet: Sheet, names: list[str], rows: list[Row]
+) -> tuple[list[int], list[int]]:
+    groups = columns.require_one_group(sheet, names, rows)
+    lower = [name.lower() for name in names]
+    usable = [i for i, name in enumerate(lower) if name not in ("", "unnamed: 0", "index")]
+    usable = [i for i in usable if i not in groups] or [0]
+    ends = named_ends(names) or (usable * 2)[:2]
+    if "weight" in (lower[ends[0]], lower[ends[1]]):
+        raise sheet.fail("it has only one column of ids beside the weights. An edge needs two.")
+    if measures := [names[i] for i in ends if _MEASURE.search(lower[i])]:
+        raise sheet.fail(
+            f"{measures[0]} is a measurement, so this is no edge list. For centroids, name their "
+            "columns with coordinates=."
+        )
+    odd = [row for row in rows if columns.is_fractional(row.cells[ends[1]])]
+    if 2 * len(odd) > len(rows) and not named_ends(names):
+        raise sheet.fail(
+            f"{odd[0].cells[ends[1]]} is hardly a cell's id. If these are centroids, name their "
+            "columns with coordinates=.",
+            odd[0],
+        )
+    return ends, [i for i in usable if i not in ends and lower[i] != "id"]
+
+
+def _weight_column(
+    sheet: Sheet, names: list[str] | None, rows: list[Row], others: list[int], options: Options
+) -> int | None:
+    if options.weighted is False:
+        return None
+    shown = names or [str(i) for i in range(len(rows[0].cells))]
+    if options.column is not None:
+        return shown.index(resolve(str(options.column), [shown[i] for i in others], "column"))
+    if named := [i for i in others if shown[i].lower() == "weight"]:
+        return named[0]
+    numeric = [i for i in others if any(row.cells[i] and is_value(row.cells[i]) for row in rows)]
+    if len(numeric) > 1:
+        raise sheet.fail(
+            f"several columns may be weights. Choose one with column= "
+            f"({listing(shown[i] for i in numeric)}), or none with weighted=False."
+        )
+    if not names and any(re.search("[0-9]", rows[0].cells[i]) for i in others if i not in numeric):
+        raise sheet.fail("only a number, the weight, may follow the two ids.", rows[0])
+    if numeric and not options.weighted and is_distance(shown[numeric[0]]):
+        warn(
+            f"{sheet.path}: {shown[numeric[0]]} is no strength of coupling, so every edge has "
+            "weight 1. Say so with weighted=False, or take it as the weight with column=."
+        )
+        return None
+    if options.weighted and not numeric:
+        raise sheet.fail("it has no column of weights. Leave weighted=True out.")
+    return numeric[0] if numeric else None
+
+
+def is_distance(name: str) -> bool:
+    return bool(_DISTANCE.search(" ".join(columns.words(name))))
+
+
+def _chosen_kinds(sheet: Sheet, kinds: list[str], edge_type: str | None) -> list[str]:
+    if edge_type is None and len(kinds) > 1:
+        raise sheet.fail(
+            f"it mixes kinds of edge. Choose with edge_type=: {listing([*kinds, 'all'])}."
+        )
+    return kinds if edge_type in (None, "all") else [resolve(edge_type, kinds, "edge type")]
+
+
+def _has_header(sheet: Sheet) -> bool:
+    top, body = sheet.rows[0], sheet.rows[1:]
+    seen = {cell for row in body for cell in row.cells[:2]}
+    if any(cell in seen for cell in top.cells[:2]) and top.cells[0]:
+        return False
+    if names_its_ends(top) or not top.cells[0]:
+        return True
+    numeric = [
+        i for i in range(len(top.cells)) if body and all(is_value(row.cells[i]) for row in body)
+    ]
+    if numeric or not body:
+        return any(not is_value(top.cells[i]) for i in numeric)
+    raise sheet.fail(
+        f"{listing(top.cells[:2])} may be names of columns, or an edge between cells that have no "
+        "other. Say which, with header=True or header=False.",
+        top,
+    )

@@ -1,0 +1,185 @@
+"""Which cells touch in a segmentation: labels, labels parted by lines, or a skeleton."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+from scipy import ndimage
+
+from jaxfilter import limits
+from jaxfilter.checks import whole_number
+from jaxfilter.errors import JaxfilterError, warn
+from jaxfilter.io.options import Options
+from jaxfilter.io.tissues.cells import Cells
+from jaxfilter.tissue.graphs import Anatomy
+
+CellImage = Int[np.ndarray, "*pixel"]  # each cell's index plus 1, and 0 between them
+
+_WIDEST_LINE = 5  # pixels
+_LABELS_SAMPLED = 64
+_OPEN_BACKGROUND = 2  # times the area of nine in ten of a skeleton's regions
+
+
+def read_segmentation(
+    path: Path, labels: np.ndarray, voxel: tuple[float, float, float], options: Options
+) -> Cells:
+    """`voxel` is the size of a pixel along x, y and z, in widths."""
+    _require_whole_numbers(path, labels)
+    limits.require_memory(64 * labels.size, f"Finding the cells in {path}", "Crop or bin it.")
+    read_as, numbers, cells = _numbered(path, labels)
+    if options.background is not None:
+        numbers, cells = _without(path, np.append(0, numbers)[cells], options.background)
+    _require_regions(path, cells, len(numbers))
+    gap = _line_width(cells) if options.gap is None else whole_number(options.gap, "The gap", 0)
+    sizes = np.array(voxel[: cells.ndim][::-1])
+    sides = _contacts(cells, gap, sizes)
+    if not sides.nnz:
+        raise JaxfilterError(
+            f"No two of the {len(numbers)} cell(s) in {path} touch, or lie across a thin line. "
+            "Give each cell its own number. To join cells across wider gaps, give their width in "
+            "pixels with gap=."
+        )
+    places = np.nonzero(cells)
+    owners = cells[places] - 1
+    centroids = np.stack([np.bincount(owners, axis) for axis in places], 1) * sizes
+    centroids = np.ascontiguousarray(centroids[:, ::-1]) / np.bincount(owners)[:, None]
+    anatomy = Anatomy(centroids, tuple(str(int(number)) for number in numbers), cells - 1)
+    return Cells(read_as, sides if options.contact_weights else (sides > 0).astype(float), anatomy)
+
+
+def _require_whole_numbers(path: Path, labels: np.ndarray) -> None:
+    fractional = labels.dtype.kind == "f" and (labels % 1 != 0).any()
+    if labels.ndim not in (2, 3) or not labels.size or fractional or (labels < 0).any():
+        raise JaxfilterError(
+            f"{path} is not a label image: it needs two or three axes, and whole numbers of 0 or "
+            "more. If it holds intensities, segment it first."
+        )
+
+
+def _without(path: Path, labels: np.ndarray, background: int) -> tuple[np.ndarray, CellImage]:
+    if not (outside := labels == whole_number(background, "The background", 0)).any():
+        raise JaxfilterError(
+            f"No cell of {path} has the label {background}. Leave background= out."
+        )
+    return _indexed(np.where(outside, 0, labels))
+
+
+def _indexed(labels: np.ndarray) -> tuple[np.ndarray, CellImage]:
+    numbers, cells = np.unique(labels, return_inverse=True)
+    cells = cells.reshape(labels.shape) + int(numbers[0] != 0)
+    return numbers[numbers != 0], cells.astype(np.int32)
+
+
+def _numbered(path: Path, labels: np.ndarray) -> tuple[str, np.ndarray, CellImage]:
+    """What kind of image it is, each cell's number, and the cells."""
+    numbers, cells = _indexed(labels)
+    if cells.max() - cells.min() == 1:
+        regions = _skeleton_regions(path, cells == cells.max())
+        if regions.max() > 1:
+            return "a skeleton", *_indexed(regions)
+    if len(numbers) > 2 and _is_white_line(labels, cells, numbers[-1]):
+        numbers, cells = numbers[:-1], np.where(cells == len(numbers), 0, cells)
+    return "a label image", numbers, cells
+
+
+def _skeleton_regions(path: Path, bright: np.ndarray) -> CellImage:
+    """The lines are the rarer value, unless that one is in more pieces, as the cells of a mask."""
+    rare = bright if bright.mean() < 0.5 else ~bright
+    regions, count = ndimage.label(~rare)
+    if ndimage.label(rare, np.ones((3,) * rare.ndim))[1] > count:
+        return ndimage.label(rare)[0]
+    areas = np.bincount(regions.ravel())
+    sides = [np.unique(regions.take(end, axis)) for axis in (-2, -1) for end in (0, -1)]
+    surrounds = np.bincount(np.concatenate(sides)) == len(sides)
+    typical = np.quantile(areas[1:], 0.9, method="lower")
+    outside = [i for i in np.flatnonzero(surrounds) if i and areas[i] > _OPEN_BACKGROUND * typical]
+    if outside:
+        warn(f"{path}: the region around the skeleton is taken as background, not as a cell.")
+    return _indexed(np.where(np.isin(regions, outside), 0, regions))[1]
+
+
+def _is_white_line(labels: np.ndarray, cells: CellImage, top: float) -> bool:
+    """Whether the brightest label is the type's white, and borders most of the others."""
+    if top not in (255, 65535, 2**24 - 1, 2**32 - 1):
+        return False
+    count, line = int(cells.max()), labels == top
+    touched = np.unique(cells[ndimage.binary_dilation(line) & (cells > 0)])
+    is_thin = ndimage.binary_erosion(line, border_value=1).sum() < 0.5 * line.sum()
+    return len(touched) - 1 > (count - 1) / 2 and bool(is_thin or count > 20)
+
+
+def _require_regions(path: Path, cells: CellImage, count: int) -> None:
+    """In an image of intensities, each value's pixels are scattered, or lie along contours."""
+    boxes = ndimage.find_objects(cells)
+    sampled = np.unique(np.linspace(0, count - 1, min(count, _LABELS_SAMPLED)).astype(int))
+    odd = sum(not _is_cell_like(cells[boxes[i]] == i + 1) for i in sampled)
+    # With 16 bits, noise may give most pixels a value of their own.
+    speckled = 2 * count > np.count_nonzero(cells) > count > 50
+    if 2 * odd > len(sampled) or speckled:
+        stack = " If it is a series in time, choose a frame=." * (cells.ndim == 3)
+        raise JaxfilterError(
+            f"{path} is not a label image: its values are not connected regions, so it seems to "
+            f"hold intensities or classes. Segment it, giving each cell its own number.{stack}"
+        )
+
+
+def _is_cell_like(mask: np.ndarray) -> bool:
+    pieces = ndimage.label(mask, np.ones((3,) * mask.ndim))[0]
+    areas = np.bincount(pieces.ravel())[1:]
+    if 2 * areas.max() <= areas.sum():
+        return False
+    if areas.sum() < 32:
+        return True
+    thickest = mask.sum(axis=0) > 0 if mask.ndim == 3 else mask
+    return bool(ndimage.binary_erosion(thickest, np.ones((2, 2))).any()) and _fill(mask) > 0.15
+
+
+def _fill(mask: np.ndarray) -> float:
+    """The share of its own ellipse of inertia that a region fills."""
+    spread = np.cov(np.nonzero(mask)) + np.eye(mask.ndim) / 12
+    return mask.sum() / ((4 * np.pi if mask.ndim == 2 else 46.8) * np.linalg.det(spread) ** 0.5)
+
+
+def _line_width(cells: CellImage) -> int:
+    """The usual width of the lines between cells, or 0 if most cells simply touch."""
+    across = np.zeros(_WIDEST_LINE + 3)  # how often two cells face each other at each distance
+    for axis in range(cells.ndim):
+        rows = np.moveaxis(cells, axis, -1)
+        places = np.flatnonzero(rows)
+        owners = rows.ravel()[places]
+        facing = (np.diff(owners) != 0) & (np.diff(places // rows.shape[-1]) == 0)
+        across += np.bincount(np.diff(places)[facing] - 1, minlength=len(across))[: len(across)]
+    width = 1 + int(across[1 : _WIDEST_LINE + 1].argmax())
+    diameter = np.median(np.bincount(cells.ravel())[1:]) ** (1 / cells.ndim) if cells.any() else 0
+    is_thin = (width == 1 or 2 * width <= diameter) and across[width] > 2 * across[width + 2]
+    return width if is_thin and 2 * across[width] > across[0] else 0
+
+
+def _contacts(
+    cells: CellImage, gap: int, sizes: Float[np.ndarray, " axis"]
+) -> scipy.sparse.csr_array:
+    """The area that cells share, once each has taken the nearer half of a line of this width."""
+    if not gap or not cells.any():
+        return _shared_sides(cells, sizes)
+    distance, nearest = ndimage.distance_transform_edt(cells == 0, return_indices=True)
+    owners, reach = cells[tuple(nearest)], math.ceil(gap / 2)
+    sides, slanting, wide = (
+        _shared_sides(np.where(distance <= reach + more, owners, 0), sizes) for more in (0, 0.5, 2)
+    )
+    # Where a line of even width slants, its middle is a little farther off. That is allowed for
+    # if it closes nearly all gaps, as it does for drawn lines but not for loose cells.
+    return slanting if gap % 2 == 0 and slanting.sum() > 0.9 * wide.sum() else sides
+
+
+def _shared_sides(cells: CellImage, sizes: Float[np.ndarray, " axis"]) -> scipy.sparse.csr_array:
+    count = int(cells.max())
+    sides = scipy.sparse.csr_array((count, count))
+    for axis, size in enumerate(sizes):
+        rows = np.moveaxis(cells, axis, 0)
+        touch = (rows[1:] != rows[:-1]) & (rows[1:] > 0) & (rows[:-1] > 0)
+        areas = np.full(touch.sum(), sizes.prod() / size)
+        pairs = rows[1:][touch] - 1, rows[:-1][touch] - 1
+        sides = sides + scipy.sparse.csr_array((areas, pairs), (count, count))
+    return sides + sides.T

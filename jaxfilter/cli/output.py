@@ -27,7 +27,7 @@ _KEYWORDS = (
     "time transpose weighted"
 )
 _OPTION = re.compile(
-    rf"\b({_KEYWORDS.replace(' ', '|')})=(?:'([^']*)'|(True|False)|(\d+)|{{'([^']*)': '([^']*)'}})?"
+    rf"(?<!rows )\b({_KEYWORDS.replace(' ', '|')})=(?:'([^']*)'|(True|False)|(\d+)|{{'([^']*)': '([^']*)'}})?"
 )
 _OTHER_SPELLINGS = {"store": "output", "time": "at-time"}
 

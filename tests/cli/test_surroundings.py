@@ -18,7 +18,7 @@ from jaxfilter.tracing import on_host
 @pytest.fixture
 def command(tmp_path):
     def call(line, **environment):
-        settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)} | environment
+        settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")} | environment
         settings.pop("JAX_COMPILATION_CACHE_DIR", None)
         arguments = [sys.executable, "-m", "jaxfilter", *line.split()]
         done = subprocess.run(arguments, cwd=tmp_path, env=settings, capture_output=True, umask=2)
@@ -30,7 +30,7 @@ def command(tmp_path):
 
 def test_a_legacy_console_and_a_damaged_cache(command, tmp_path):
     (tmp_path / "m.toml").write_text('name = "β-catenin"\n[equations]\nx = "1 - x"', "utf-8")
-    line, folder = "analyze m.toml --ring 4", tmp_path / "jaxfilter"
+    line, folder = "analyze m.toml --ring 4", tmp_path / "cache" / "jaxfilter"
     assert rb"\u03b2-catenin" in command(line, PYTHONIOENCODING="cp1252").stdout
     assert "β".encode() in command("models m.toml", PYTHONIOENCODING="cp1252").stdout
     assert folder.stat().st_mode & 0o077 == 0

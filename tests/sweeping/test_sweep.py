@@ -151,7 +151,7 @@ def test_steady_states_are_shared_and_hard_ones_set_aside(monkeypatch):
         measures=["steady_state"],
         chunk_size=39 * 300,
     )
-    assert [count for _, count in solved] == [300, 1, 1, 1]
+    assert [count for _, count in solved] == [300, 1, 1, 1, 1]
     assert (results["status"] == np.where(a < 0, 2, 0)).all()
     np.testing.assert_allclose(results["steady_state"][5, :, 0], np.r_[np.nan, np.sqrt(a[1:])])
 

@@ -53,6 +53,7 @@ def command(folder, port, rank, lag):
 if __name__ == "__main__":
     mode, folder, *place = sys.argv[1], Path(sys.argv[2]), *map(int, sys.argv[3:])
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # to round as the tests do
     if mode == "slow":
         from jaxfilter.sweeping.store import Store
 

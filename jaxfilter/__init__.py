@@ -3,21 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxfilter.cell.model import Model
-from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError
-from jaxfilter.filtering.analysis import analyze
-from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.status import Status
-from jaxfilter.io.models import load_model, save_model
-from jaxfilter.tissue.base import Tissue
-from jaxfilter.tissue.continuum import continuum
-from jaxfilter.tissue.grids import grid, line, ring
-from jaxfilter.tissue.lattices import hexagonal, lattice
-from jaxfilter.tissue.per_signal import per_signal
+from jaxfilter.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxfilter import plot
+    from jaxfilter.cell.model import Model
+    from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError
+    from jaxfilter.filtering.analysis import analyze
+    from jaxfilter.filtering.filter import Filter
     from jaxfilter.filtering.states import steady_states
+    from jaxfilter.filtering.status import Status
     from jaxfilter.fitting.fit import fit
     from jaxfilter.fitting.inverse import invert
     from jaxfilter.fitting.pattern import Pattern
@@ -25,6 +20,7 @@ if TYPE_CHECKING:
     from jaxfilter.fitting.targets import GainCurve, MaxVariance, Passband, Target, Wavelength
     from jaxfilter.io.fields import load_field
     from jaxfilter.io.images.pixels import pixel_size
+    from jaxfilter.io.models import load_model, save_model
     from jaxfilter.io.results import save_field, save_modes
     from jaxfilter.io.sbml.load import load_sbml
     from jaxfilter.io.tissues.load import load_tissue
@@ -33,29 +29,43 @@ if TYPE_CHECKING:
     from jaxfilter.nonlinear.solve import solve
     from jaxfilter.sweeping.points import samples
     from jaxfilter.sweeping.sweep import sweep
+    from jaxfilter.tissue.continuum import continuum
     from jaxfilter.tissue.graphs import delaunay, graph, interconnection
+    from jaxfilter.tissue.grids import grid, line, ring
+    from jaxfilter.tissue.lattices import hexagonal, lattice
+    from jaxfilter.tissue.per_signal import per_signal
+    from jaxfilter.tissue.tissue import Tissue
 
-__version__ = "0.1.0"
-
-# These load on first use, as they bring in other libraries.
-_LAZY = {
-    "tissue.graphs": ("delaunay", "graph", "interconnection"),
+# Each name loads on first use, so that nothing waits for a library that it does not need.
+_HOMES = {
+    "cell.model": ("Model",),
+    "errors": ("JaxfilterError", "SteadyStateError", "UnstableError"),
+    "filtering.analysis": ("analyze",),
+    "filtering.filter": ("Filter",),
+    "filtering.status": ("Status",),
+    "io.models": ("load_model", "save_model"),
+    "tissue.tissue": ("Tissue",),
+    "tissue.continuum": ("continuum",),
+    "tissue.grids": ("grid", "line", "ring"),
+    "tissue.lattices": ("hexagonal", "lattice"),
+    "tissue.per_signal": ("per_signal",),
     "filtering.states": ("steady_states",),
-    "sweeping.sweep": ("sweep",),
-    "sweeping.points": ("samples",),
     "fitting.fit": ("fit",),
-    "fitting.targets": ("GainCurve", "MaxVariance", "Passband", "Target", "Wavelength"),
+    "fitting.inverse": ("invert",),
     "fitting.pattern": ("Pattern",),
     "fitting.sensitivity": ("sensitivity",),
-    "fitting.inverse": ("invert",),
-    "nonlinear.solve": ("solve",),
-    "nonlinear.simulate": ("simulate",),
-    "nonlinear.check": ("linearization_error",),
+    "fitting.targets": ("GainCurve", "MaxVariance", "Passband", "Target", "Wavelength"),
     "io.fields": ("load_field",),
     "io.images.pixels": ("pixel_size",),
-    "io.tissues.load": ("load_tissue",),
-    "io.sbml.load": ("load_sbml",),
     "io.results": ("save_field", "save_modes"),
+    "io.sbml.load": ("load_sbml",),
+    "io.tissues.load": ("load_tissue",),
+    "nonlinear.check": ("linearization_error",),
+    "nonlinear.simulate": ("simulate",),
+    "nonlinear.solve": ("solve",),
+    "sweeping.points": ("samples",),
+    "sweeping.sweep": ("sweep",),
+    "tissue.graphs": ("delaunay", "graph", "interconnection"),
 }
 
 __all__ = [
@@ -104,12 +114,13 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> Any:  # noqa: ANN401
     if name == "plot":
         return importlib.import_module("jaxfilter.plot")
-    for module, names in _LAZY.items():
+    for module, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f"jaxfilter.{module}"), name)
+            globals()[name] = getattr(importlib.import_module(f"jaxfilter.{module}"), name)
+            return globals()[name]
     raise AttributeError(f"module 'jaxfilter' has no attribute {name!r}")
 
 

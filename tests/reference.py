@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from jaxfilter.cell.model import definition_of
 from jaxfilter.io.models import parse_model
 
 
@@ -104,9 +105,12 @@ class Dense:
         def run(text):
             return eval(re.sub(r"\s+", " ", text).replace("^", "**"), {}, values) + 0 * states[0]
 
-        for name, text in self.model._cell.formulas.items():
+        for name, text in definition_of(self.model).cell.formulas.items():
             values[name] = run(text)
-        rates = [run(text) + inputs.get(k, 0) for k, text in self.model._cell.equations.items()]
+        rates = [
+            run(text) + inputs.get(k, 0)
+            for k, text in definition_of(self.model).cell.equations.items()
+        ]
         return np.array(rates), values
 
     def rates(self, state, inputs=None):

@@ -9,7 +9,7 @@ import pytest
 import jaxfilter as jf
 from jaxfilter.fitting import search
 from jaxfilter.steady.root import Outcome
-from jaxfilter.sweeping import engine
+from jaxfilter.sweeping.blocks import BlockRunner
 
 PATH = {"readout": "sox9", "input": "u"}
 
@@ -23,15 +23,15 @@ def assert_stays_on_the_device(function, *arguments):
 def test_sweep(digits, monkeypatch):
     lowered = []
 
-    def lower_instead(function, shared, arguments, blocks, block):
-        blocked = jax.tree.map(lambda a: np.resize(a, (blocks, block, *a.shape[1:])), arguments)
-        assert_stays_on_the_device(function, shared, blocked)
-        lowered.append(function)
-        results = jax.eval_shape(function, shared, blocked)
+    def lower_instead(runner, shared, points, blocks):
+        blocked = jax.tree.map(lambda a: np.resize(a, (*blocks, *a.shape[1:])), points)
+        assert_stays_on_the_device(runner.compiled, shared, blocked, np.int32(1))
+        lowered.append(runner)
+        results = jax.eval_shape(runner.compiled, shared, blocked, np.int32(1))
         # No search ends, so every kind of search is reached.
-        return jax.tree.map(lambda r: np.full(r.shape[1:], Outcome.PENDING, r.dtype), results)
+        return jax.tree.map(lambda r: np.full((2, *r.shape[2:]), Outcome.PENDING, r.dtype), results)
 
-    monkeypatch.setattr(engine, "_in_blocks", lower_instead)
+    monkeypatch.setattr(BlockRunner, "__call__", lower_instead)
     measures = ["turing", "instability", "peak_gain", "passband_edges", "total_variance"]
     jf.sweep(digits, jf.grid((40, 40)), {"k2": [1, 2]}, measures=measures, **PATH)
     assert len(set(lowered)) == 4

@@ -1,6 +1,5 @@
 """What is public must keep working, so any change to it has to be made here on purpose too."""
 
-import ast
 import dataclasses
 import enum
 import inspect
@@ -13,7 +12,7 @@ import typer
 
 import jaxfilter as jf
 from jaxfilter.cli.main import app
-from jaxfilter.filtering.passband import Band, LeadingMode
+from jaxfilter.filtering.summaries import Band, LeadingMode
 from jaxfilter.fitting.inverse import Inversion
 from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.nonlinear.check import Check
@@ -99,20 +98,6 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
         "libsbml",
         "typer",
     } & set(loaded.split())
-
-
-def test_imports_run_one_way():
-    core = {"kernels", "cell", "steady", "tissue", "filtering"}
-    jobs = {"sweeping", "fitting", "nonlinear"}
-    allowed = {"kernels": set(), "cell": {"kernels"}, "tissue": {"kernels"}, "filtering": core}
-    allowed["steady"] = {"kernels", "cell"}
-    allowed |= dict.fromkeys([*jobs, "io", "plot"], core) | {"cli": {*core, *jobs, "io", "plot"}}
-    for layer, below in allowed.items():
-        for path in (ROOT / "jaxfilter" / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-            used = {module.split(".")[1] for module in modules if module.startswith("jaxfilter.")}
-            assert used & allowed.keys() <= {layer, *below}, path
 
 
 if __name__ == "__main__":

@@ -2,7 +2,53 @@
 
 import inspect
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.experimental import multihost_utils
+
+from jaxfilter import xla
+
+
+def test_a_plain_call_is_told_from_a_traced_one():
+    seen = []
+
+    def look(x):
+        seen.append(xla.is_plain())
+        return x
+
+    for transform in (lambda f: f, jax.jit, jax.grad):
+        transform(look)(1.0)
+    jax.vmap(look)(jnp.ones(2))
+    assert seen == [True, False, False, False]
+
+
+def test_this_xla_knows_some_of_the_options():
+    assert xla.compiler_options() or jax.default_backend() != "cpu"
+
+
+def test_xla_still_copies_cheap_arithmetic_but_not_a_division():
+    def multiplications(once):
+        def shared(x):
+            product = once(x * x[::-1] + 1)
+            return jnp.sin(product[1:]), jnp.cos(product[:-2]), jnp.tan(product[3:])
+
+        return jax.jit(shared).lower(jnp.ones(8)).compile().as_text().count(" multiply(")
+
+    assert multiplications(xla.computed_once) == 1 < multiplications(lambda x: x)
+    values = jnp.array([np.pi, -0.0, np.inf, np.nan])
+    np.testing.assert_array_equal(xla.computed_once(values), values)
+
+
+def test_numbers_reach_the_host_in_full_when_float64_is_only_scoped():
+    x = 1 + np.arange(2.0**16) * 2.0**-50
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            back = jax.jit(lambda x: xla.on_host(np.negative, x.shape, x))(x)
+            np.testing.assert_array_equal(back, -x)
+    finally:
+        jax.config.update("jax_enable_x64", True)
 
 
 def test_the_private_barrier_is_still_there():

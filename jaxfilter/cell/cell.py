@@ -1,17 +1,16 @@
 """The structure of a model, without its numbers: the part that compilation depends on."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.tracing import real_dtype
+from jaxfilter.tracing import Numeric, Scalar, real_dtype
 
-Values = Mapping[str, Any]
-Params = Sequence[Any]  # one scalar for each parameter, in order
+Values = Mapping[str, Scalar]
+Params = Sequence[Scalar] | Numeric  # one for each parameter, state or signal, in order
 
 
 class Cell:
@@ -44,28 +43,28 @@ class Cell:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Cell) and self._key == other._key)
 
-    def named(self, x: Any, v: Any, p: Params) -> tuple[Values, Values, Values]:
+    def named(self, x: Params, v: Params, p: Params) -> tuple[Values, Values, Values]:
         return (
             {name: x[i] for i, name in enumerate(self.states)},
             {name: v[i] for i, (name, _) in enumerate(self.signals[: len(v)])},
             dict(zip(self.parameters, p, strict=True)),
         )
 
-    def rates(self, x: Any, v: Any, p: Params) -> Float[Array, " state"]:
+    def rates(self, x: Params, v: Params, p: Params) -> Float[Array, " state"]:
         rates = self.f(*self.named(x, v, p))
         return _stack([rates[name] for name in self.states])
 
-    def sent(self, x: Any, p: Params) -> Float[Array, " signal"]:
+    def sent(self, x: Params, p: Params) -> Float[Array, " signal"]:
         states, _, params = self.named(x, (), p)
         sent = self.g(states, params)
         return _stack([sent[name] for name, _ in self.signals])
 
-    def read(self, name: str, x: Any, v: Any, p: Params) -> Float[Array, ""]:
+    def read(self, name: str, x: Params, v: Params, p: Params) -> Float[Array, ""]:
         if name in self.states:
-            return x[self.states.index(name)]
+            return jnp.asarray(x[self.states.index(name)])
         return jnp.asarray(self.h(*self.named(x, v, p))[name], real_dtype())
 
-    def uniform_signals(self, x: Any, p: Params, row_sums: Sequence[float]) -> list[Any]:
+    def uniform_signals(self, x: Params, p: Params, row_sums: Sequence[float]) -> list[Scalar]:
         """What arrives when every cell is in state x. Diffusion gives a literal zero."""
         states, _, params = self.named(x, (), p)
         sent = self.g(states, params)
@@ -74,7 +73,9 @@ class Cell:
             for (name, _), total in zip(self.signals, row_sums, strict=True)
         ]
 
-    def uniform_rates(self, x: Any, p: Params, row_sums: Sequence[float]) -> Float[Array, " state"]:
+    def uniform_rates(
+        self, x: Params, p: Params, row_sums: Sequence[float]
+    ) -> Float[Array, " state"]:
         return self.rates(x, self.uniform_signals(x, p, row_sums), p)
 
     def sample(
@@ -82,13 +83,13 @@ class Cell:
     ) -> np.ndarray:
         """Rates in float64, for columns of states and parameters, with `extra` added to v."""
 
-        def rates(x: Any, extra: Any, p: Any) -> Array:
+        def rates(x: Numeric, extra: Numeric, p: Numeric) -> Array:
             return self.rates(x, jnp.asarray(row_sums) * self.sent(x, list(p)) + extra, list(p))
 
         with jax.enable_x64(True), jax.core.eval_context():
             return np.asarray(jax.vmap(rates, in_axes=1, out_axes=1)(x, extra, p))
 
 
-def _stack(values: Sequence[Any]) -> Array:
+def _stack(values: Sequence[Scalar]) -> Array:
     dtype = real_dtype()
     return jnp.stack([jnp.asarray(v, dtype) for v in values]) if values else jnp.zeros(0, dtype)

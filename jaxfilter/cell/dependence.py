@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, Var
+from jaxtyping import ArrayLike
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.tracing import real_dtype, with_own_rules
+from jaxfilter.tracing import Scalar, real_dtype, with_own_rules
 
 Uses = frozenset[int] | None  # the arguments that a value depends on; None if it is always zero
 
@@ -34,7 +35,7 @@ class Dependence(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
-    def results(x: list, v: list, p: list) -> list[jax.Array]:
+    def results(x: list, v: list, p: list) -> list[Scalar]:
         named = cell.named(x, v, p)
         rates, readouts, sent = cell.f(*named), cell.h(*named), cell.g(named[0], named[2])
         return [
@@ -68,18 +69,18 @@ def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
     return Dependence(coupled[rates], uniform[rates], coupled[:states] + coupled[rates.stop :])
 
 
-def _constant(value: Any) -> Uses:
+def _constant(value: ArrayLike) -> Uses:
     return frozenset() if np.any(value) else None
 
 
-def _follow(closed: Any, given: Sequence[Uses]) -> list[Uses]:
+def _follow(closed: ClosedJaxpr, given: Sequence[Uses]) -> list[Uses]:
     jaxpr = closed.jaxpr
     known = dict(zip(jaxpr.invars, given, strict=True))
     known |= {
         var: _constant(value) for var, value in zip(jaxpr.constvars, closed.consts, strict=True)
     }
 
-    def read(var: Any) -> Uses:
+    def read(var: Var | Literal) -> Uses:
         return _constant(var.val) if isinstance(var, Literal) else known[var]
 
     for equation in jaxpr.eqns:

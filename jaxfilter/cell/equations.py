@@ -4,7 +4,6 @@ import graphlib
 import math
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from jaxfilter.cell.cell import Cell, Values
 from jaxfilter.cell.evaluate import evaluate, signal_name
 from jaxfilter.cell.inputs import input_name
-from jaxfilter.cell.model import Labels, Model, assemble
+from jaxfilter.cell.model import Labels, Model, assemble, definition_of
 from jaxfilter.cell.parser import COUPLINGS, NAME, Node, parse
 from jaxfilter.errors import JaxfilterError, resolve
 
@@ -93,7 +92,7 @@ class TextCell(Cell):
         return self._with_readouts(self._order, {**x, **v, **p}, jnp)
 
     def sample(
-        self, x: np.ndarray, extra: np.ndarray, p: Any, row_sums: Sequence[float]
+        self, x: np.ndarray, extra: np.ndarray, p: np.ndarray, row_sums: Sequence[float]
     ) -> np.ndarray:
         # NumPy needs no compilation, which would otherwise delay every first analysis.
         states, added, params = self.named(x, extra, p)
@@ -150,18 +149,18 @@ def text_model(
         raise JaxfilterError(
             'There are no [equations]. Give one for each state, as in u = "1 - u".'
         )
-    model = assemble(TextCell(equations, readouts, list(parameters)), parameters, start, labels)
+    built = assemble(TextCell(equations, readouts, list(parameters)), parameters, start, labels)
     if labels.readout is not None:
-        resolve(labels.readout, model.readouts, "readout")
+        resolve(labels.readout, built.cell.readouts, "readout")
     if labels.input is not None:
-        input_name(model._cell, labels.input)
-    return model
+        input_name(built.cell, labels.input)
+    return built.model()
 
 
 def written_cell(model: Model) -> TextCell:
-    if not isinstance(model._cell, TextCell):
+    if not isinstance(cell := definition_of(model).cell, TextCell):
         raise JaxfilterError(
             f"{model.name} is made of Python functions, which a model file cannot hold. "
             "Store `model.params`, or write its equations as a model file."
         )
-    return model._cell
+    return cell

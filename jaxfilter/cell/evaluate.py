@@ -4,7 +4,7 @@ import functools
 import operator
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.cell.parser import COMPARISONS, COUPLINGS, Node
+from jaxfilter.tracing import Scalar
+
+T = TypeVar("T", bound=Scalar)
 
 _COMPARE: dict[str, Callable] = dict(
     zip(
@@ -26,7 +29,7 @@ def signal_name(node: Node) -> str:
     return f"{node.op}({node.text})"
 
 
-def evaluate(node: Node, values: Mapping[str, Any], xp: ModuleType) -> Any:
+def evaluate(node: Node, values: Mapping[str, T], xp: ModuleType) -> T | float:
     """The value of `node`. `values` holds every name, and every signal that arrives."""
     op = node.op
     if op == "number":
@@ -40,10 +43,10 @@ def evaluate(node: Node, values: Mapping[str, Any], xp: ModuleType) -> Any:
         # Constants fold in double precision, and 1/0 gives inf instead of an exception.
         with np.errstate(all="ignore"):
             return float(_operate(node, [np.float64(arg) for arg in args], np))
-    return _operate(node, args, xp)
+    return cast(T, _operate(node, args, xp))
 
 
-def _operate(node: Node, args: list[Any], xp: ModuleType) -> Any:
+def _operate(node: Node, args: list, xp: ModuleType) -> Scalar:
     op = node.op
     if op == "sum":
         return functools.reduce(operator.add, args)
@@ -70,7 +73,7 @@ def _operate(node: Node, args: list[Any], xp: ModuleType) -> Any:
     return getattr(xp, "log" if op == "ln" else op)(*args)
 
 
-def _power(base: Any, exponent: Any, xp: ModuleType) -> Any:
+def _power(base: Scalar, exponent: Scalar, xp: ModuleType) -> Scalar:
     if xp is np:
         return np.power(base, exponent)
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:

@@ -1,22 +1,24 @@
 """Inputs: a parameter that varies between cells, a term added to an equation, or a mix."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxfilter.cell.cell import Cell
 from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.tracing import as_real, is_traced
+from jaxfilter.tracing import Scalar, as_real, is_traced
 
-Input = str | Mapping[str, Any]
+Input = str | Mapping[str, Scalar]
+Frozen = tuple[tuple[str, float], ...]  # an input's names and weights, as a key of compiled code
 
 
 class Sources(NamedTuple):
     """Source j moves the parameter or state `names[i]` by `weights[i][j]`."""
 
     names: tuple[str, ...]
-    weights: tuple[tuple[Any, ...], ...]
+    weights: tuple[tuple[Array, ...], ...]
 
 
 def input_name(cell: Cell, name: object) -> str:
@@ -45,7 +47,12 @@ def one_source(cell: Cell, input: Input) -> Sources:
     return sources(cell, input)
 
 
-def _weight(name: str, value: Any) -> Any:
+def _weight(name: str, value: Scalar) -> Array:
     if np.ndim(value) or isinstance(value, str) or not (is_traced(value) or np.isfinite(value)):
         raise JaxfilterError(f"The weight of the input {name} must be one finite number.")
     return as_real(value)
+
+
+def frozen(given: Sources) -> tuple[Frozen, ...]:
+    columns = zip(*given.weights, strict=True)
+    return tuple(tuple(zip(given.names, map(float, column), strict=True)) for column in columns)

@@ -1,7 +1,7 @@
 """The cell's small linear system about a steady state, by `jax.jacfwd`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,14 @@ from jaxfilter.cell.cell import Cell, Params
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.system import REDUCED_STATES, System, Wiring
+from jaxfilter.tracing import Scalar
+
+
+class Structure(NamedTuple):
+    """A cell and how its signals travel: the same for every size of tissue."""
+
+    totals: Totals
+    wiring: Wiring
 
 
 class Linearization(NamedTuple):
@@ -20,20 +28,19 @@ class Linearization(NamedTuple):
     # For each source: whether it changes a total held over the tissue, or one held in the cell.
     feeds_tissue_total: Bool[Array, " source"]
     feeds_cell_total: Bool[Array, " source"]
+    ok: Bool[Array, ""]  # whether results from it mean anything
 
 
 def perturbed(
-    cell: Cell, p: Params, names: Sequence[str], amounts: Sequence[Array]
-) -> tuple[list[Array], list[Array | float]]:
+    cell: Cell, p: Params, added: Mapping[str, Array]
+) -> tuple[list[Scalar], list[Scalar]]:
     """The parameters with the inputs added, and the term that the inputs add to each rate."""
-    added = dict(zip(names, amounts, strict=True))
     params = [v + added[k] if k in added else v for k, v in zip(cell.parameters, p, strict=True)]
     return params, [added.get(name, 0.0) for name in cell.states]
 
 
 def linearize(
-    totals: Totals,
-    wiring: Wiring,
+    structure: Structure,
     x: Float[Array, " state"],
     p: Params,
     readouts: Sequence[str] = (),
@@ -43,17 +50,18 @@ def linearize(
 
     A mode with eigenvalue lambda receives a signal w as (row sum + slope * lambda) w.
     """
+    totals, wiring = structure
     cell, n = totals.cell, len(x)
     names = inputs.names if inputs else ()
     arriving = jnp.asarray(wiring.row_sums, x.dtype) * cell.sent(x, p)
 
     def respond(z: Array, v: Array) -> Array:
-        params, added = perturbed(cell, p, names, list(z[n:]))
+        params, added = perturbed(cell, p, dict(zip(names, z[n:], strict=True)))
         read = [cell.read(name, z[:n], v, params)[None] for name in readouts]
         return jnp.concatenate([cell.rates(z[:n], v, params) + jnp.asarray(added, x.dtype), *read])
 
     def send(z: Array) -> Array:
-        return cell.sent(z[:n], perturbed(cell, p, names, list(z[n:]))[0])
+        return cell.sent(z[:n], perturbed(cell, p, dict(zip(names, z[n:], strict=True)))[0])
 
     point = jnp.concatenate([x, jnp.zeros(len(names), x.dtype)])
     parts = [jax.jacfwd(respond)(point, arriving)] + [0.0] * wiring.spectra
@@ -72,7 +80,7 @@ def linearize(
     if totals.replaced or totals.aside:
         return _hold_totals(system, totals, p)
     unfed = jnp.zeros(driven.shape[-1], bool)
-    return Linearization(system, unfed, unfed)
+    return Linearization(system, unfed, unfed, jnp.array(True))
 
 
 def _receiving(totals: Totals) -> tuple[int, ...]:
@@ -118,4 +126,6 @@ def _hold_totals(system: System, totals: Totals, p: Params) -> Linearization:
         receiving=system.receiving,
     )
     in_cell = b[:, kept : kept + len(totals.in_cell)]
-    return Linearization(held, (b[0, free:kept] != 0).any(0), (in_cell != 0).any((0, 1)))
+    return Linearization(
+        held, (b[0, free:kept] != 0).any(0), (in_cell != 0).any((0, 1)), jnp.array(True)
+    )

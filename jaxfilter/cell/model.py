@@ -8,12 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxfilter import limits
 from jaxfilter.cell.cell import Cell, Values
 from jaxfilter.cell.parser import COUPLINGS
 from jaxfilter.errors import JaxfilterError, listing, resolve
-from jaxfilter.tracing import as_real, is_traced, real_dtype
+from jaxfilter.tracing import Scalar, as_real, is_traced, real_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +25,34 @@ class Labels:
     description: str = ""
     readout: str | None = None
     input: str | None = None
+
+
+Packed = Array | tuple[Array, ...]  # numbers, as compiled code takes them
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Definition:
+    """What a `Model` is made of, as the package passes it around."""
+
+    values: tuple[Scalar, ...]
+    start: tuple[Scalar, ...]
+    cell: Cell = dataclasses.field(metadata={"static": True})
+    labels: Labels = dataclasses.field(metadata={"static": True})
+
+    @property
+    def params(self) -> dict[str, Scalar]:
+        return dict(zip(self.cell.parameters, self.values, strict=True))
+
+    def with_params(self, changes: Values) -> "Definition":
+        return dataclasses.replace(self, values=_updated(self.params, changes, "parameter"))
+
+    def numbers(self) -> tuple[Packed, Packed]:
+        """The parameters' values, and the start."""
+        return _packed(self.values), _packed(self.start)
+
+    def model(self) -> "Model":
+        return Model.tree_unflatten((self.cell, self.labels), (self.values, self.start))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -45,11 +74,7 @@ class Model:
         name: for summaries and pictures.
     """
 
-    __slots__ = ("_cell", "_labels", "_start", "_values")
-    _cell: Cell
-    _labels: Labels
-    _start: tuple[Any, ...]
-    _values: tuple[Any, ...]
+    __slots__ = ("_definition",)
 
     def __init__(
         self,
@@ -66,76 +91,78 @@ class Model:
         params = params or {}
         cell = _function_cell(f, g, h, list(states), list(params), signals or {})
         start = states if isinstance(states, Mapping) else {}
-        built = assemble(cell, params, start, Labels(name))
-        self._cell, self._labels = built._cell, built._labels
-        self._values, self._start = built._values, built._start
+        self._definition = assemble(cell, params, start, Labels(name))
 
     @property
     def name(self) -> str:
-        return self._labels.name
+        return self._definition.labels.name
 
     @property
     def description(self) -> str:
-        return self._labels.description
+        return self._definition.labels.description
 
     @property
     def states(self) -> tuple[str, ...]:
-        return self._cell.states
+        return self._definition.cell.states
 
     @property
     def readouts(self) -> tuple[str, ...]:
         """The states, then the further readouts."""
-        return self._cell.readouts
+        return self._definition.cell.readouts
 
     @property
     def signals(self) -> dict[str, str]:
         """How each signal travels: "laplacian" or "neighbor_mean"."""
-        return dict(self._cell.signals)
+        return dict(self._definition.cell.signals)
 
     @property
     def params(self) -> dict[str, Any]:
-        return dict(zip(self._cell.parameters, self._values, strict=True))
+        return self._definition.params
 
     @property
     def start(self) -> dict[str, Any]:
         """Where the cell starts on its way to rest. It also fixes any conserved totals."""
-        return dict(zip(self.states, self._start, strict=True))
+        return dict(zip(self.states, self._definition.start, strict=True))
 
-    def with_params(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
+    def with_params(self, values: Values | None = None, /, **named: Scalar) -> "Model":
         """A model with these values changed. Pass a mapping for a name such as `lambda`."""
-        changed = _updated(self.params, {**(values or {}), **named}, "parameter")
-        return self.tree_unflatten((self._cell, self._labels), (changed, self._start))
+        return self._definition.with_params({**(values or {}), **named}).model()
 
-    def with_start(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
+    def with_start(self, values: Values | None = None, /, **named: Scalar) -> "Model":
         """A model whose cell starts at these states."""
         changed = _updated(self.start, {**(values or {}), **named}, "state")
-        return self.tree_unflatten((self._cell, self._labels), (self._values, changed))
-
-    def _numbers(self) -> tuple[Any, Any]:
-        """Parameter values and start, as compiled code takes them."""
-        return _packed(self._values), _packed(self._start)
+        return dataclasses.replace(self._definition, start=changed).model()
 
     def tree_flatten(self) -> tuple[tuple, tuple[Cell, Labels]]:
-        return (self._values, self._start), (self._cell, self._labels)
+        inner = self._definition
+        return (inner.values, inner.start), (inner.cell, inner.labels)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Cell, Labels], leaves: tuple) -> "Model":
-        model = object.__new__(cls)
-        (model._cell, model._labels), (model._values, model._start) = static, leaves
-        return model
+        self = object.__new__(cls)
+        self._definition = Definition(leaves[0], leaves[1], *static)
+        return self
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.tree_flatten() == other.tree_flatten()
 
     def __hash__(self) -> int:
-        return hash(self._cell)
+        return hash(self._definition.cell)
 
     def __repr__(self) -> str:
         params = listing(f"{name}={value}" for name, value in self.params.items())
         return f"Model({self.name!r}; states: {listing(self.states)}; parameters: {params})"
 
 
-def assemble(cell: Cell, params: Values, start: Values, labels: Labels) -> Model:
+def definition_of(model: Model) -> Definition:
+    if not isinstance(model, Model):
+        raise JaxfilterError(
+            f"Expected a model, not {type(model).__name__}. Get one from jf.load_model or jf.Model."
+        )
+    return model._definition  # noqa: SLF001
+
+
+def assemble(cell: Cell, params: Values, start: Values, labels: Labels) -> Definition:
     """A checked model. States that `start` leaves out begin at 1."""
     if not 0 < len(cell.states) <= limits.STATES:
         raise JaxfilterError(
@@ -148,24 +175,24 @@ def assemble(cell: Cell, params: Values, start: Values, labels: Labels) -> Model
             )
     values = tuple(_scalar(params[name], f"The parameter {name}") for name in cell.parameters)
     begin = _updated(dict.fromkeys(cell.states, 1.0), start, "state")
-    return Model.tree_unflatten((cell, labels), (values, begin))
+    return Definition(values, begin, cell, labels)
 
 
-def _packed(values: tuple[Any, ...]) -> Any:
+def _packed(values: tuple[Scalar, ...]) -> Packed:
     """One array crosses to the device faster; traced values stay apart, each with its own batch."""
     return tuple(map(as_real, values)) if any(map(is_traced, values)) else as_real(values)
 
 
-def _updated(current: dict[str, Any], changes: Values, what: str) -> tuple[Any, ...]:
+def _updated(current: dict[str, Scalar], changes: Values, what: str) -> tuple[Scalar, ...]:
     for name, value in changes.items():
         current[resolve(name, current, what)] = _scalar(value, f"The {what} {name}")
     return tuple(current.values())
 
 
-def _scalar(value: Any, what: str) -> Any:
+def _scalar(value: Scalar, what: str) -> Scalar:
     array = (
         value
-        if is_traced(value)
+        if isinstance(value, jax.core.Tracer)
         else np.asarray(value, object if isinstance(value, list) else None)
     )
     if array.shape != () or array.dtype.kind not in "iuf":
@@ -206,7 +233,7 @@ def _function_cell(
     scalar = jax.ShapeDtypeStruct((), real_dtype())
     x, v, p = (dict.fromkeys(names, scalar) for names in (states, kinds, parameters))
 
-    def returned(label: str, function: Callable, wanted: Sequence[str], *args: Values) -> list[str]:
+    def returned(label: str, function: Callable, wanted: Sequence[str], *args: dict) -> list[str]:
         try:
             result = jax.eval_shape(function, *args)
         except KeyError as error:

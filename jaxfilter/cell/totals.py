@@ -7,7 +7,7 @@ model's structure: a total that exists only because some rate is set to zero is 
 import dataclasses
 import functools
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,14 @@ from jaxtyping import Array, Float
 
 from jaxfilter.cell.cell import Cell, Params
 from jaxfilter.cell.dependence import Dependence, dependence
-from jaxfilter.tracing import real_dtype
+from jaxfilter.tracing import Numeric, real_dtype
+
+A = TypeVar("A", jax.Array, np.ndarray)
 
 _RANK_TOLERANCE = 1e-10
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Totals:
     """Each total takes the place of one state, whose rate follows from those of the others.
 
@@ -71,7 +73,7 @@ class Totals:
         x, extra, drawn = _draws(self.cell, spread=0.3)
         generic = [p[i] if i in self.shaped_by else float(v) for i, v in enumerate(drawn[:, 0])]
 
-        def rates(x: Any, extra: Any) -> Array:
+        def rates(x: Numeric, extra: Numeric) -> Array:
             v = jnp.asarray(self.row_sums) * self.cell.sent(x, generic) + extra
             return self.cell.rates(x, v, generic)
 
@@ -89,7 +91,7 @@ class Totals:
         whole = np.round(weights)
         return np.where(np.abs(weights - whole) < 1e-11, whole, weights)
 
-    def _fit(self, uniform: Any, coupled: Any, xp: ModuleType) -> Any:
+    def _fit(self, uniform: A, coupled: A, xp: ModuleType) -> A:
         identity = np.eye(len(self.cell.states))
         blocks = []
         for rates, replaced, kept in (
@@ -177,7 +179,7 @@ def _draws(cell: Cell, spread: float) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return x, extra, rng.uniform(0.5, 2, (len(cell.parameters), 1))
 
 
-def _balanced(rates: Any, xp: ModuleType) -> tuple[Any, Any]:
+def _balanced(rates: A, xp: ModuleType) -> tuple[A, A]:
     """Samples, then equations, scaled to one size; and what each equation was divided by."""
     rates = xp.where(xp.isfinite(rates).all(axis=0, keepdims=True), rates, 0)
     largest = xp.abs(rates).max(axis=0, keepdims=True)

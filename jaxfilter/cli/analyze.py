@@ -1,7 +1,7 @@
 """`jaxfilter analyze`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from typer import Option
@@ -12,6 +12,9 @@ from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.results import checked_suffix
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def summary(filt: jf.Filter, cells: TissueOptions | None = None) -> dict[str, Any]:
@@ -46,6 +49,14 @@ def other_states(filt: jf.Filter) -> dict[str, Any]:
     return {"other_stable_states": choices}
 
 
+def has_modes(filt: jf.Filter) -> bool:
+    try:
+        filt.growth_rate()
+    except JaxfilterError:
+        return False
+    return True
+
+
 def band_summary(filt: jf.Filter, readout: str, input: str) -> dict[str, Any]:
     band = filt.passband(readout, input)
     return {
@@ -75,7 +86,7 @@ def analyze(
         checked_suffix(output)
     model, readout, input = cell.load()
     filt = jf.analyze(model, cells.build(), steady=steady)
-    mode, has_modes = filt.leading_mode(), filt._binding.has_modes
+    mode, by_mode = filt.leading_mode(), has_modes(filt)
     found = (
         summary(filt, cells)
         | other_states(filt)
@@ -86,26 +97,26 @@ def analyze(
             "input": input,
         }
     )
-    results = {"growth_rate": filt.growth_rate()} if has_modes else {}
+    results = {"growth_rate": filt.growth_rate()} if by_mode else {}
     if filt.stable:
         try:
             found |= band_summary(filt, readout, input)
-            if has_modes:
+            if by_mode:
                 results["gain"] = filt.gain(readout, input)
                 results["variance"] = filt.variance(readout, [input])
                 found["largest_variance"] = np.max(results["variance"])
         except JaxfilterError as error:  # the rest still stands
             warn(str(error))
     if output is not None:
-        filt._binding.require_modes()
-        jf.save_modes(output, filt, results)
-    if has_modes:
+        jf.save_modes(output, filt, results or {"growth_rate": filt.growth_rate()})
+    if by_mode:
         found["picture"] = save(_draw(filt, readout, input, results), picture)
     report(found | {"output": output, "note": cells.offered_spacing()}, json)
-    filt._guarded(None, needs_stability=True)
+    if not filt.stable:
+        filt.passband(readout, input)  # its error says why
 
 
-def _draw(filt: jf.Filter, readout: str, input: str, results: dict[str, Any]) -> Any:
+def _draw(filt: jf.Filter, readout: str, input: str, results: dict[str, Any]) -> "Figure":
     with_map = "gain" in results and len(filt.tissue.shape) == 2
     figure, (row,) = panels(
         1, len(results) + with_map, title=f"{filt.model.name} on a {filt.tissue}"

@@ -1,13 +1,12 @@
 """`jaxfilter apply`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from typer import Argument, Option
 
 import jaxfilter as jf
-from jaxfilter.cell.equations import text_model, written_cell
 from jaxfilter.cli.analyze import other_states, summary
 from jaxfilter.cli.options import (
     CellOptions,
@@ -18,22 +17,13 @@ from jaxfilter.cli.options import (
 )
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import FileOptions, TissueOptions
+from jaxfilter.io.models import with_source
 from jaxfilter.io.results import checked_suffix
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _LARGE = 0.5  # of the steady state
-
-
-def about_mean(model: jf.Model, input: str, mean: float) -> tuple[jf.Model, str]:
-    """The model with the input's uniform value at `mean`. A state's source becomes a parameter."""
-    if input in model.params:
-        return model.with_params({input: mean}), input
-    cell, name = written_cell(model), f"{input}_source"
-    while name in (*model.params, *model.readouts):
-        name += "_"
-    equations = cell.equations | {input: f"({cell.equations[input]}) + {name}"}
-    return text_model(
-        equations, cell.formulas, model.params | {name: mean}, model.start, model._labels
-    ), name
 
 
 @with_groups
@@ -63,9 +53,11 @@ def apply(
         output = output.with_suffix(".npy")
     # A mean that is only rounding must not turn a conserved total into a drifting one.
     mean = float(field.mean()) if abs(field.mean()) > 1e-12 * np.abs(field).max() else 0.0
-    model, name = (
-        (model, input) if input in model.states and not mean else about_mean(model, input, mean)
-    )
+    name = input
+    if input in model.params:
+        model = model.with_params({input: mean})
+    elif mean:
+        model, name = with_source(model, input, mean)
     filt = jf.analyze(model, tissue, steady=steady)
     pattern, base = (
         np.asarray(filt.apply(readout, {name: field})),
@@ -95,7 +87,9 @@ def apply(
             "trusted_amplitude": checked.amplitude,
             "check": repr(checked),
         }
-    figure = _draw(filt, input, field, readout, base, pattern, checked and checked.nonlinear)
+    figure = _draw(
+        filt, input, field, readout, base, pattern, checked.nonlinear if checked else None
+    )
     jf.save_field(output, pattern, tissue, name=readout)
     found |= {
         "output": output,
@@ -134,8 +128,8 @@ def _draw(
     readout: str,
     base: float,
     linear: np.ndarray,
-    nonlinear: Any,
-) -> Any:
+    nonlinear: np.ndarray | None,
+) -> "Figure":
     figure, (row,) = panels(
         1, 2 if nonlinear is None else 4, title=f"{filt.model.name} on a {filt.tissue}"
     )

@@ -1,12 +1,13 @@
 """`jaxfilter fit`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli.analyze import has_modes
 from jaxfilter.cli.options import (
     CellOptions,
     Json,
@@ -21,6 +22,9 @@ from jaxfilter.cli.options import (
 from jaxfilter.cli.output import panels, report, save
 from jaxfilter.cli.tissues import FileOptions, TissueOptions
 from jaxfilter.errors import JaxfilterError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @with_groups
@@ -127,8 +131,10 @@ def fit(
         name: jf.analyze(m, tissue, throw=False, steady=steady)
         for name, m in (("before", model), ("after", result.model))
     }
-    if filters["after"]._binding.has_modes:
-        found["picture"] = save(_draw(filters, readout, input, wavelength, seed), picture)
+    if has_modes(filters["after"]):
+        found["picture"] = save(
+            _draw(filters, readout, input, wavelength, seed, cells.continuum is None), picture
+        )
     if result.success:
         jf.save_model(result.model, output)
     report(found | {"output": output if result.success else None}, json)
@@ -137,11 +143,16 @@ def fit(
 
 
 def _draw(
-    filters: dict[str, jf.Filter], readout: str, input: str, wavelength: float | None, seed: int
-) -> Any:
+    filters: dict[str, jf.Filter],
+    readout: str,
+    input: str,
+    wavelength: float | None,
+    seed: int,
+    with_cells: bool,
+) -> "Figure":
     after = filters["after"]
     figure, (row,) = panels(
-        1, 4 if after.tissue._has_cells else 2, title=f"{after.model.name} on a {after.tissue}"
+        1, 4 if with_cells else 2, title=f"{after.model.name} on a {after.tissue}"
     )
     noise = 0.01 * np.random.default_rng(seed).normal(size=after.tissue.shape)
     for index, (name, filt) in enumerate(filters.items()):

@@ -1,6 +1,5 @@
 """`jaxfilter models` and `jaxfilter convert`."""
 
-import dataclasses
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +10,7 @@ import jaxfilter as jf
 from jaxfilter.cli.options import CellOptions, Json, with_groups
 from jaxfilter.cli.output import printable, report
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.io.models import builtin_file, builtin_models, model_text
+from jaxfilter.io.models import builtin_file, builtin_models, model_text, with_default_path
 
 
 def _described(model: jf.Model) -> dict:
@@ -55,11 +54,10 @@ def convert(
 ) -> None:
     """Write an SBML model, with its coupling, as a model file that you can edit."""
     model, readout, input = cell.load()
-    labels = dataclasses.replace(model._labels, readout=readout, input=input)
     path = output or Path(Path(cell.model).stem + ".toml")
     if output is None and path.exists():
         raise JaxfilterError(
             f"{path} exists, and may have been edited. Name the file to write with --output."
         )
-    jf.save_model(jf.Model.tree_unflatten((model._cell, labels), model.tree_flatten()[0]), path)
+    jf.save_model(with_default_path(model, readout, input), path)
     report(_described(model) | {"output": path}, json)

@@ -12,9 +12,9 @@ import jax
 from typer import Argument, Option
 
 import jaxfilter as jf
-from jaxfilter.cell.inputs import input_name
 from jaxfilter.cli.output import PICTURES, warnings_as_messages
 from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.io.models import default_path
 from jaxfilter.io.results import checked_suffix
 
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
@@ -44,7 +44,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
 
     @functools.wraps(command)
-    def flat(**given: Any) -> None:
+    def flat(**given: Any) -> None:  # noqa: ANN401
         for name, group in groups.items():
             given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
         # Scoped, so that a program which calls the commands keeps its own setting.
@@ -146,11 +146,9 @@ class CellOptions:
         model = model.with_params(numbers(self.set, "--set")).with_start(
             numbers(self.start, "--start")
         )
-        readout = resolve(
-            self.readout or model._labels.readout or model.states[0], model.readouts, "readout"
-        )
+        readout, input = default_path(model)
         return (
             model,
-            readout,
-            input_name(model._cell, self.input or model._labels.input or model.states[0]),
+            resolve(self.readout or readout, model.readouts, "readout"),
+            resolve(self.input or input, (*model.params, *model.states), "input"),
         )

@@ -20,6 +20,9 @@ from jaxfilter.io.results import checked_suffix
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Json = dict | list | str | float | None
+Entry = Json | Mapping | tuple | Path | np.ndarray
+
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _KEYWORDS = (
     "background channel column contact_weights coordinates decimal directed edge_type encoding "
@@ -27,7 +30,8 @@ _KEYWORDS = (
     "time transpose weighted"
 )
 _OPTION = re.compile(
-    rf"(?<!rows )\b({_KEYWORDS.replace(' ', '|')})=(?:'([^']*)'|(True|False)|(\d+)|{{'([^']*)': '([^']*)'}})?"
+    rf"(?<!rows )\b({_KEYWORDS.replace(' ', '|')})="
+    r"(?:'([^']*)'|(True|False)|(\d+)|{'([^']*)': '([^']*)'})?"
 )
 _OTHER_SPELLINGS = {"store": "output", "time": "at-time"}
 
@@ -53,7 +57,7 @@ def printable(text: str, *, as_flags: bool = False) -> str:
     )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Entry) -> Json:
     """As JSON holds it. It has no NaN or inf, so they become null and "inf"."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
@@ -66,7 +70,7 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Json) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} = {_cell(item)}" for key, item in value.items())
     if isinstance(value, list):
@@ -80,7 +84,7 @@ def _cell(value: Any) -> str:
 
 def report(summary: Mapping[str, Any], as_json: bool) -> None:
     """A table of the entries that have a value, or all of them as JSON."""
-    entries = _plain(summary)
+    entries = {key: _plain(value) for key, value in summary.items()}
     if as_json:
         typer.echo(json.dumps(entries, indent=2))
         return

@@ -1,7 +1,7 @@
 """`jaxfilter simulate`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from typer import Option
@@ -100,7 +100,9 @@ def simulate(
     report(found | {"animation": animation}, json)
 
 
-def _animate(path: Path, tissue: jf.Tissue, times: np.ndarray, values: Any, readout: str) -> None:
+def _animate(
+    path: Path, tissue: jf.Tissue, times: np.ndarray, values: np.ndarray, readout: str
+) -> None:
     from matplotlib.animation import PillowWriter
 
     figure, ((ax,),) = panels(1, 1, (5.0, 4.0))

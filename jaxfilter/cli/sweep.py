@@ -4,7 +4,7 @@ import itertools
 import signal
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import jax
 import numpy as np
@@ -25,6 +25,10 @@ from jaxfilter.cli.output import panels, report, save
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.results import checked_suffix, write_csv
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
 
 _ROWS_AT_ONCE = 65_536
 
@@ -131,7 +135,7 @@ def sweep(
     report(found | {"output": output, "picture": save(_draw(results), picture)}, json)
 
 
-def _write_table(path: Path, results: Any) -> None:
+def _write_table(path: Path, results: "xarray.Dataset") -> None:
     status = results["status"]
     columns: dict[str, Any] = {}
     for name, data in {**results.coords, **results.data_vars}.items():
@@ -139,9 +143,9 @@ def _write_table(path: Path, results: Any) -> None:
             parts = results[extra[0]].to_numpy() if name not in results.coords else ()
             columns |= {f"{name}_{part}": data.sel({extra[0]: part}) for part in parts}
         else:
-            columns[name] = data
+            columns[str(name)] = data
 
-    def cells(data: Any) -> Iterator[Any]:
+    def cells(data: "xarray.DataArray") -> Iterator[float | str]:
         flat = data.variable.set_dims(status.sizes).to_numpy().flat
         meanings = np.array(data.attrs.get("flag_meanings", "").split())
         pieces = (
@@ -154,10 +158,12 @@ def _write_table(path: Path, results: Any) -> None:
     write_csv(path, list(columns), zip(*map(cells, columns.values()), strict=True))
 
 
-def _draw(results: Any) -> Any:
+def _draw(results: "xarray.Dataset") -> "Figure":
     dims = results["status"].dims
     names = [
-        name for name, data in results.data_vars.items() if data.dims == dims and name != "status"
+        str(name)
+        for name, data in results.data_vars.items()
+        if data.dims == dims and name != "status"
     ] or ["status"]
     middle = {
         dim: results.sizes[dim] // 2 for dim in [dim for dim in dims if results.sizes[dim] > 1][2:]

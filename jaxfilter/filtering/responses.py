@@ -1,62 +1,41 @@
-"""The compiled cores behind a filter's methods. `ok` is False where results must be NaN."""
+"""The compiled cores behind a filter's methods. Each is NaN where its path is not `ok`."""
 
-import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxfilter.cell.cell import Params
-from jaxfilter.cell.inputs import Sources
-from jaxfilter.cell.linearize import Linearization, linearize
-from jaxfilter.cell.totals import Totals
-from jaxfilter.filtering import passband as bands
-from jaxfilter.filtering.status import Status, is_linearized
+from jaxfilter.cell.linearize import Linearization
+from jaxfilter.filtering.summaries import LeadingMode
 from jaxfilter.kernels import general, growth, modal
-from jaxfilter.kernels.system import System, Wiring, at_modes, is_uniform
-from jaxfilter.steady.root import working_state
-from jaxfilter.tissue.binding import Spectrum
+from jaxfilter.kernels.bands import KINDS, BandNumbers
+from jaxfilter.kernels.system import System, at_modes, is_uniform
+from jaxfilter.solvers.spectra import Modes, Spectrum
 from jaxfilter.tracing import compiled, gate
 
-Flag = Bool[Array, ""]
+T = TypeVar("T")
 
 
-@compiled("totals", "wiring", "readouts", "names", "needs_stability")
-def linearized(
-    totals: Totals,
-    wiring: Wiring,
-    readouts: tuple[str, ...],
-    names: tuple[str, ...],
-    needs_stability: bool,
-    values: Array,
-    p: Params,
-    weights: Any,
-    status: Array,
-) -> tuple[Linearization, Flag]:
-    ok = status == int(Status.OK) if needs_stability else is_linearized(status)
-    x, p, weights = gate(ok, (working_state(totals, values), tuple(p), weights))
-    linear = linearize(totals, wiring, x, p, readouts, Sources(names, weights) if names else None)
-    system = linear.system
-    return linear, ok & jnp.isfinite(system.b.sum() + system.c.sum() + system.d.sum())
+def _masked(ok: Bool[Array, ""], tree: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), tree)
 
 
-def without_fed_totals(
-    linear: Linearization, spectrum: Spectrum, result: Array, fill: float
-) -> Array:
+def _without_fed_totals(path: Linearization, modes: Modes, result: Array, fill: float) -> Array:
     """An input that changes a total drives it for ever, in every mode where it is held."""
-    result = jnp.where(linear.feeds_cell_total.any(), fill, result)
-    if linear.system.held:
-        fed = linear.feeds_tissue_total.any() & is_uniform(spectrum.eigenvalues())
+    result = jnp.where(path.feeds_cell_total.any(), fill, result)
+    if path.system.held:
+        fed = path.feeds_tissue_total.any() & is_uniform(modes.eigenvalues())
         result = jnp.where(fed, fill, result)
     return result
 
 
-def masked(ok: Flag, tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), tree)
+def _valid(path: Linearization, modes: Modes, result: Array, fill: float = jnp.nan) -> Array:
+    return _masked(path.ok, _without_fed_totals(path, modes, result, fill))
 
 
-def _for_each(function: Any, values: Array) -> Array:
+def _for_each(function: Callable[[Array], Array], values: Array) -> Array:
     """`function` of each of `values`, whose axes come first in the result."""
     if not values.ndim:
         return function(values)
@@ -64,85 +43,76 @@ def _for_each(function: Any, values: Array) -> Array:
     return results.reshape(values.shape + results.shape[1:])
 
 
-@compiled()
-def spread(results: Array, index: Array) -> Array:
-    return results[..., index]
-
-
-def _gains_at(system: System, spectrum: Spectrum, frequency: Array) -> Array:
-    return modal.gain(modal.at_frequency(system, frequency), spectrum.eigenvalues(), spectrum.reach)
+def _gains_at(system: System, modes: Modes, frequency: Array) -> Array:
+    return modal.gain(modal.at_frequency(system, frequency), modes.eigenvalues(), modes.reach)
 
 
 @compiled()
-def gain(linear: Linearization, ok: Flag, spectrum: Spectrum, frequency: Array | None) -> Array:
+def gain(path: Linearization, frequency: Array | None, modes: Modes) -> Array:
     if frequency is None:
-        result = modal.gain(linear.system, spectrum.eigenvalues(), spectrum.reach)[0]
+        result = modal.gain(path.system, modes.eigenvalues(), modes.reach)[0]
     else:
-        result = _for_each(lambda w: _gains_at(linear.system, spectrum, w)[0], gate(ok, frequency))
-    return masked(ok, without_fed_totals(linear, spectrum, result, jnp.nan))
+        result = _for_each(lambda w: _gains_at(path.system, modes, w)[0], gate(path.ok, frequency))
+    return _valid(path, modes, result)
 
 
 @compiled()
-def power_spectrum(linear: Linearization, ok: Flag, spectrum: Spectrum, frequency: Array) -> Array:
+def power_spectrum(path: Linearization, frequency: Array, modes: Modes) -> Array:
     def power(w: Array) -> Array:
-        gains = _gains_at(linear.system, spectrum, w)
+        gains = _gains_at(path.system, modes, w)
         return (gains.real**2 + gains.imag**2).sum(axis=0)
 
-    result = _for_each(power, gate(ok, frequency))
-    return masked(ok, without_fed_totals(linear, spectrum, result, jnp.nan))
+    return _valid(path, modes, _for_each(power, gate(path.ok, frequency)))
 
 
 @compiled()
-def step_response(linear: Linearization, ok: Flag, spectrum: Spectrum, time: Array) -> Array:
+def step_response(path: Linearization, time: Array, modes: Modes) -> Array:
     def at(t: Array) -> Array:
-        response = general.step_response(linear.system, spectrum.eigenvalues(), jnp.maximum(t, 0))
+        response = general.step_response(path.system, modes.eigenvalues(), jnp.maximum(t, 0))
         return jnp.where(t < 0, 0, response)
 
-    return masked(ok, without_fed_totals(linear, spectrum, _for_each(at, gate(ok, time)), jnp.nan))
+    return _valid(path, modes, _for_each(at, gate(path.ok, time)))
 
 
 @compiled()
-def variance(linear: Linearization, ok: Flag, spectrum: Spectrum, time: Array | None) -> Array:
-    system = linear.system
+def variance(path: Linearization, time: Array | None, modes: Modes) -> Array:
+    system = path.system
     if time is not None:
-        system = modal.with_coloured_sources(system, gate(ok, time))
-    result = modal.variance(system, spectrum.eigenvalues(), spectrum.reach)
-    result = without_fed_totals(linear, spectrum, result, jnp.inf)
-    return jnp.where(ok | jnp.isinf(result) & jnp.isfinite(system.a).all(), result, jnp.nan)
+        system = modal.with_coloured_sources(system, gate(path.ok, time))
+    result = modal.variance(system, modes.eigenvalues(), modes.reach)
+    result = _without_fed_totals(path, modes, result, jnp.inf)
+    return jnp.where(path.ok | jnp.isinf(result) & jnp.isfinite(system.a).all(), result, jnp.nan)
 
 
 @compiled()
-def covariance(linear: Linearization, ok: Flag, spectrum: Spectrum) -> Array:
-    values = spectrum.eigenvalues()
-    direct = at_modes(linear.system.d, values)
+def covariance(path: Linearization, modes: Modes) -> Array:
+    values = modes.eigenvalues()
+    direct = at_modes(path.system.d, values)
     shared = (direct[:, None] * direct[None].conj()).sum(axis=2) != 0
-    result = jnp.where(shared, jnp.inf, general.covariance(linear.system, values))
-    result = without_fed_totals(linear, spectrum, result, jnp.inf)
-    return jnp.moveaxis(masked(ok, result), (0, 1), (-2, -1))
+    result = jnp.where(shared, jnp.inf, general.covariance(path.system, values))
+    return jnp.moveaxis(_valid(path, modes, result, jnp.inf), (0, 1), (-2, -1))
 
 
 @compiled()
-def growth_rate(linear: Linearization, ok: Flag, spectrum: Spectrum) -> Array:
-    return masked(ok, growth.rightmost(linear.system, spectrum.eigenvalues()).real)
+def growth_rate(path: Linearization, modes: Modes) -> Array:
+    return _masked(path.ok, growth.rightmost(path.system, modes.eigenvalues()).real)
 
 
 @compiled()
-def leading_mode(
-    linear: Linearization, ok: Flag, spectrum: Spectrum, k2: Array | None, spacing: Array
-) -> bands.LeadingMode:
-    return masked(ok, bands.leading_mode(linear.system, spectrum, k2, spacing))
+def leading_mode(path: Linearization, spectrum: Spectrum) -> LeadingMode:
+    root, wavelength = spectrum.fastest(path.system)
+    return _masked(path.ok, LeadingMode(root.real, jnp.abs(root.imag), wavelength))
 
 
-def has_gain(linear: Linearization, spectrum: Spectrum) -> Flag:
-    fed = linear.feeds_cell_total | linear.feeds_tissue_total & spectrum.has_uniform
-    return ~fed.any()
+def feeds_a_total(path: Linearization, spectrum: Spectrum) -> Bool[Array, ""]:
+    return (path.feeds_cell_total | path.feeds_tissue_total & spectrum.scales.has_uniform).any()
+
+
+def peak(path: Linearization, spectrum: Spectrum) -> tuple[Array, Array]:
+    return _masked(path.ok & ~feeds_a_total(path, spectrum), spectrum.peak(path.system))
 
 
 @compiled()
-def passband(
-    linear: Linearization, ok: Flag, spectrum: Spectrum, k2: Array | None, spacing: Array
-) -> bands.Band:
-    band = bands.passband(linear.system, spectrum, k2, spacing)
-    ok &= has_gain(linear, spectrum)
-    code = jnp.where(ok, band._code, bands.KINDS.index("undefined"))
-    return dataclasses.replace(masked(ok, band), _code=code)
+def passband(path: Linearization, spectrum: Spectrum) -> BandNumbers:
+    band, ok = spectrum.passband(path.system), path.ok & ~feeds_a_total(path, spectrum)
+    return _masked(ok, band)._replace(kind=jnp.where(ok, band.kind, KINDS.index("undefined")))

@@ -1,7 +1,6 @@
 """What `analyze` or `solve` found."""
 
 import enum
-from typing import Any
 
 from jaxtyping import Array, Bool, Int
 
@@ -28,7 +27,7 @@ def is_linearized(code: Int[Array, "..."]) -> Bool[Array, "..."]:
     return (code <= int(Status.UNSTABLE)) | (code == int(Status.DEGENERATE))
 
 
-def as_status(code: Any) -> Any:
+def as_status(code: Int[Array, "..."]) -> "Status | Array":
     """A `Status` where there is one known code, and otherwise the codes as they are."""
     value = known(code)
     return code if value is None or value.ndim else Status(int(value))

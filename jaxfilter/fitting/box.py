@@ -43,7 +43,7 @@ def as_box(model: Model, free: Mapping[str, tuple[float, float]]) -> tuple[tuple
         raise JaxfilterError(
             'Name the parameters to fit, with their bounds: free={"d_b": (0.1, 50.0)}.'
         )
-    names = tuple(resolve(name, model._cell.parameters, "parameter") for name in free)
+    names = tuple(resolve(name, model.params, "parameter") for name in free)
     present = model.params
     bounds = [
         as_bounds(pair, name, f"; its present value is {present[name]:g}")

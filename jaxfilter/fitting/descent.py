@@ -61,7 +61,7 @@ class Walk(NamedTuple):
     done: Bool[Array, ""]
 
 
-def first_walk(first: Any, at: Evaluation) -> Walk:
+def first_walk(first: jax.ShapeDtypeStruct, at: Evaluation) -> Walk:
     """On the host, before any evaluation: every start is about to begin. Only shapes are read."""
     unit, at = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (first, at))
     far: Any = np.full(len(unit), np.inf, unit.dtype)
@@ -88,7 +88,7 @@ def advance(
     evaluate: Callable[[Array], Evaluation],
     first: Float[Array, "start free"],
     tolerances: Float[Array, " target"],
-    margin: Any,
+    margin: Array | float,
 ) -> Walk:
     """One step of every start. Those that begin anew do so at `first`, shifted around the cube."""
     old, again = walk.starts, walk.again
@@ -151,7 +151,7 @@ def _where(rows: Bool[Array, " start"], chosen: T, others: T) -> T:
     )
 
 
-def _judged(unit: Array, at: Evaluation, tolerances: Array, margin: Any) -> Starts:
+def _judged(unit: Array, at: Evaluation, tolerances: Array, margin: Array | float) -> Starts:
     excess = jnp.where(jnp.isfinite(at.growth), at.growth + margin, jnp.inf)
     usable = jnp.isfinite(at.loss + jax.vmap(_trace)(at.curvature))
     kept = at.stable & (excess < 0)
@@ -166,11 +166,11 @@ def _trace(matrix: Float[Array, "free free"]) -> Float[Array, ""]:
     return fold(jnp.add, jnp.stack([matrix[i, i] for i in range(len(matrix))]))
 
 
-def _shortened(step: Float[Array, " free"], longest: Any) -> Float[Array, " free"]:
+def _shortened(step: Float[Array, " free"], longest: Array | float) -> Float[Array, " free"]:
     return step / jnp.maximum(fold(jnp.maximum, jnp.abs(step)) / longest, 1)
 
 
-def _step(start: Starts, damping: Float[Array, ""], margin: Any) -> Float[Array, " free"]:
+def _step(start: Starts, damping: Float[Array, ""], margin: Array | float) -> Float[Array, " free"]:
     """Of one start."""
     unit, at, feasible = start.unit, start.at, start.shortfall == 0
     gradient, curvature = (jnp.where(feasible, value, 0) for value in (at.gradient, at.curvature))

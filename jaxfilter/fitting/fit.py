@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter.cell.inputs import Input, one_source
-from jaxfilter.cell.model import Model
+from jaxfilter.cell.cell import Cell
+from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source
+from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.checks import as_seed, not_negative, whole_number
 from jaxfilter.errors import JaxfilterError, listing, resolve
-from jaxfilter.filtering.analysis import find_root, prepare
+from jaxfilter.filtering.linear import Setting
 from jaxfilter.fitting.box import Box, as_box
-from jaxfilter.fitting.objective import Numbers, Problem
+from jaxfilter.fitting.goal import Goal, prepared, wanted
+from jaxfilter.fitting.objective import Numbers, Problem, Tables
 from jaxfilter.fitting.pattern import Pattern
-from jaxfilter.fitting.response import span_of
 from jaxfilter.fitting.result import Fit, Optimum, Outcome
-from jaxfilter.fitting.search import Best, Found, search
-from jaxfilter.fitting.targets import Goal, Target
+from jaxfilter.fitting.search import Best, Found, first_places, search
+from jaxfilter.fitting.targets import Target
 from jaxfilter.progress import progress_bar
-from jaxfilter.steady.search import Effort, Search, as_rule
-from jaxfilter.tissue.base import Tissue
+from jaxfilter.steady.search import Effort, Search, as_rule, find_root
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 _DISTINCT = 0.1  # of the range of some parameter
 _MOST_ALTERNATIVES = 5
@@ -57,7 +58,8 @@ def fit(
         progress: whether to show a bar; by default, only on a terminal.
         steady: as for `analyze`.
     """
-    binding, totals = prepare(model, tissue)
+    definition = definition_of(model)
+    setting = Setting.of(definition, geometry_of(tissue))
     given = list(targets) if isinstance(targets, Sequence) else [targets]
     if not given or not all(isinstance(target, Goal) for target in given):
         raise JaxfilterError(
@@ -66,29 +68,33 @@ def fit(
     margin, seed = not_negative(margin, "The margin, a decay rate,"), as_seed(seed)
     starts = whole_number(starts, "The number of starts")
     steps = whole_number(steps, "The number of steps")
-    if (span := span_of(binding)) is None:
-        binding.require_modes()
+    solver = setting.solver
+    if solver.span is None:
+        _ = solver.modes  # without either, there is nothing to fit to
     names, box = as_box(model, free)
-    goals = tuple(target._prepared(binding) for target in given)
-    steady_search = Search(totals, as_rule(steady))
-    moves_state = any(model._cell.parameters[i] in names for i in totals.moving_parameters)
+    goals = tuple(prepared(target, solver) for target in given)
+    sees_every_cell = solver.span is None or any(isinstance(g, Pattern | Target) for g in goals)
     problem = Problem(
-        None,
-        tissue,
-        names,
-        readout and resolve(readout, model.readouts, "readout"),
-        _hashable(model, input),
-        sees_every_cell=span is None or any(isinstance(goal, Pattern | Target) for goal in goals),
+        search=None,
+        setting=setting if sees_every_cell else setting._replace(geometry=None),
+        names=names,
+        readout=readout and resolve(readout, model.readouts, "readout"),
+        input=_hashable(definition.cell, input),
     )
-    root = None if moves_state else find_root(steady_search, model)
-    numbers, present = Numbers(model, goals, box, margin, root), model.params
+    totals, tables = setting.structure.totals, Tables(setting.spectrum, solver.span)
+    steady_search = Search(totals, as_rule(steady))
+    moves_state = any(totals.cell.parameters[i] in names for i in totals.moving_parameters)
+    root = None if moves_state else find_root(steady_search, definition)
+    numbers, present = Numbers(definition, goals, box, margin, root), model.params
     current = box.unit(np.array([present[name] for name in names], float))
     # One start without a steady state would hold up the whole batch in a thorough search for it.
     stages = [stage for stage in steady_search.stages() if stage.effort != Effort.DAMPED_NEWTON]
     for stage in stages if moves_state else [None]:
         attempt = dataclasses.replace(problem, search=stage)
         with progress_bar("fit", "steps", steps, progress) as advance:
-            found = search(attempt, numbers, current, starts, steps, seed, advance)
+            found = search(
+                attempt, tables, numbers, first_places(current, starts, seed), steps, advance
+            )
         if found.best.met or not found.lost_a_state:
             break
 
@@ -119,15 +125,11 @@ def fit(
     )
 
 
-def _hashable(model: Model, input: Input | None) -> str | tuple[tuple[str, float], ...] | None:
+def _hashable(cell: Cell, input: Input | None) -> str | Frozen | None:
     if input is None:
         return None
-    names, weights = one_source(model._cell, input)
-    return (
-        names[0]
-        if isinstance(input, str)
-        else tuple((k, float(w[0])) for k, w in zip(names, weights, strict=True))
-    )
+    source = one_source(cell, input)
+    return source.names[0] if isinstance(input, str) else frozen(source)[0]
 
 
 def _params(names: tuple[str, ...], box: Box, values: ArrayLike) -> dict[str, float]:
@@ -139,7 +141,7 @@ def _outcome(
     name: str, goal: Goal, achieved: Mapping[str, Any], error: float, usable: bool
 ) -> Outcome:
     plain = {key: value if np.ndim(value) else float(value) for key, value in achieved.items()}
-    return Outcome(name, goal._wanted(), plain, error, bool(usable and error <= goal.tolerance))
+    return Outcome(name, wanted(goal), plain, error, bool(usable and error <= goal.tolerance))
 
 
 def _verdict(best: Best, outcomes: list[Outcome], at_bounds: dict[str, str], margin: float) -> str:

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.inputs import input_name
-from jaxfilter.checks import positive
-from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.filtering.filter import Filter
-from jaxfilter.tissue.base import Basis, as_field
+from jaxfilter.checks import as_field, positive
+from jaxfilter.errors import resolve
+from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.tracing import compiled
 
 
@@ -37,28 +36,30 @@ def invert(
     Each mode is multiplied by conj(g) / (|g|^2 + (regularization * peak gain)^2), so modes whose
     gain g is below that share of the peak are given up rather than driven hard.
     """
-    if not isinstance(filt, Filter):
-        raise JaxfilterError(
-            f"Expected a filter, not {type(filt).__name__}. Get one from jf.analyze(model, tissue)."
-        )
-    name = input_name(filt.model._cell, input)
+    refusals = refusals_of(filt)
+    name = input_name(refusals.linear.definition.cell, input)
     share = positive(regularization, "The regularization")
-    gains, field = filt.gain(readout, name), as_field(filt.tissue, wanted, "The wanted pattern")
-    message = f"{name} has no effect on {readout}, so no prepattern can shape it"
-    gains = filt._refuse(
-        gains, ~gains.astype(bool).any(), message, lambda: JaxfilterError(message + ".")
+    gains, field = (
+        filt.gain(readout, name),
+        as_field(filt.tissue.shape, wanted, "The wanted pattern"),
     )
+    cause = f"{name} has no effect on {readout}, so no prepattern can shape it"
+    gains = refusals.refuse(gains, ~gains.astype(bool).any(), cause)
     base = filt.steady_state[resolve(readout, filt.model.readouts, "readout")]
-    return _invert(gains, filt._binding.basis, field, base, filt.model.params.get(name, 0.0), share)
+    scaled = refusals.linear.setting.solver.scaled
+    deviation = scaled(_inverse_gains(gains, share), field - base)
+    pattern = base + scaled(gains, deviation)
+    prepattern = filt.model.params.get(name, 0.0) + deviation
+    return Inversion(prepattern, pattern, field - pattern, _share(field - pattern, field - base))
 
 
 @compiled()
-def _invert(
-    gains: Array, basis: Basis, wanted: Array, base: Array, uniform: Array, share: float
-) -> Inversion:
+def _inverse_gains(gains: Array, share: float) -> Array:
     power = jnp.abs(gains) ** 2
-    deviation = basis.scale(gains.conj() / (power + share**2 * power.max()), wanted - base)
-    pattern = base + basis.scale(gains, deviation)
-    size = jnp.sqrt(((wanted - base) ** 2).sum())
-    missed = jnp.sqrt(((wanted - pattern) ** 2).sum()) / jnp.where(size > 0, size, 1)
-    return Inversion(uniform + deviation, pattern, wanted - pattern, missed)
+    return gains.conj() / (power + share**2 * power.max())
+
+
+@compiled()
+def _share(part: Array, whole: Array) -> Array:
+    size = jnp.sqrt((whole**2).sum())
+    return jnp.sqrt((part**2).sum()) / jnp.where(size > 0, size, 1)

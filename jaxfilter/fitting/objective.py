@@ -2,24 +2,26 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.cell.inputs import Input
-from jaxfilter.cell.model import Model
-from jaxfilter.filtering.analysis import at_root
+from jaxfilter.cell.inputs import Frozen, Input
+from jaxfilter.cell.model import Definition
+from jaxfilter.filtering.linear import Setting
 from jaxfilter.fitting.box import Box
+from jaxfilter.fitting.goal import Goal, score
 from jaxfilter.fitting.response import Response
-from jaxfilter.fitting.targets import Goal
 from jaxfilter.kernels.linalg import fold, product
 from jaxfilter.limits import working_entries
+from jaxfilter.solvers.span import Span
+from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search
-from jaxfilter.tissue.base import Tissue
-from jaxfilter.tracing import compiled, computed_once
+from jaxfilter.tracing import compiled
+from jaxfilter.xla import computed_once
 
 _VALUES_AT_ONCE = 2**22  # cells times starts times parameters, for targets that see every cell
 
@@ -43,11 +45,10 @@ class Problem:
     """The part of a fit that compilation depends on."""
 
     search: Search | None  # None if the free parameters cannot move the steady state
-    tissue: Tissue
+    setting: Setting  # with the tissue only if a target sees every cell
     names: tuple[str, ...]
     readout: str | None
-    input: str | tuple[tuple[str, float], ...] | None
-    sees_every_cell: bool
+    input: str | Frozen | None
 
     @property
     def source(self) -> Input | None:
@@ -57,17 +58,26 @@ class Problem:
 class Numbers(NamedTuple):
     """The part of a fit that can change without compiling again."""
 
-    model: Model
+    definition: Definition
     goals: tuple[Goal, ...]
     box: Box
     margin: float
     root: Root | None  # if there is no search
 
 
+class Tables(NamedTuple):
+    """What is known of the tissue's modes. These stay on the device."""
+
+    spectrum: Spectrum
+    span: Span | None
+
+
 @compiled("problem")
-def evaluate(problem: Problem, numbers: Numbers, unit: Float[Array, "start free"]) -> Evaluation:
-    model, goals, (values, slopes) = numbers.model, numbers.goals, numbers.box.values(unit)
-    start, count = jnp.stack(model._start), len(values)
+def evaluate(
+    problem: Problem, tables: Tables, numbers: Numbers, unit: Float[Array, "start free"]
+) -> Evaluation:
+    model, (values, slopes) = numbers.definition, numbers.box.values(unit)
+    start, count = jnp.asarray(model.start), len(values)
     if problem.search is not None:
         columns = dict(zip(problem.names, values.T, strict=True))
         p = [columns.get(name, value) for name, value in model.params.items()]
@@ -77,31 +87,30 @@ def evaluate(problem: Problem, numbers: Numbers, unit: Float[Array, "start free"
         assert numbers.root is not None
         x, outcome = numbers.root
         roots = Root(jnp.tile(x, (count, 1)), jnp.full(count, outcome, jnp.int32))
-    batch = (
-        max(working_entries(_VALUES_AT_ONCE) // (problem.tissue.size * len(problem.names)), 1)
-        if problem.sees_every_cell
-        else count
-    )
-    one = functools.partial(_at_start, problem, model, goals)
+    batch = count
+    if (cells := problem.setting.geometry) is not None:
+        batch = max(working_entries(_VALUES_AT_ONCE) // (cells.size * len(problem.names)), 1)
+    one = functools.partial(_at_start, problem, tables, numbers)
     rows = (values, slopes, roots)
     return jax.vmap(one)(rows) if batch >= count else jax.lax.map(one, rows, batch_size=batch)
 
 
-def _at_start(problem: Problem, model: Model, goals: tuple[Goal, ...], row: tuple) -> Evaluation:
+def _at_start(problem: Problem, tables: Tables, numbers: Numbers, row: tuple) -> Evaluation:
+    model, goals = numbers.definition, numbers.goals
     values, slopes, root = row
 
-    def outputs(values: Array) -> tuple[tuple[Array, Array], Any]:
+    def outputs(values: Array) -> tuple[tuple[Array, Array], tuple]:
         moved = model.with_params(dict(zip(problem.names, values, strict=True)))
-        filt = at_root(moved, problem.tissue, root, throw=False)
-        response = Response(filt, problem.readout, problem.source)
-        scores = [goal._score(response) for goal in goals]
+        linear = problem.setting.about(moved, root, tables.spectrum)
+        response = Response(linear, tables.span, problem.readout, problem.source)
+        scores = [score(goal, response) for goal in goals]
         residuals = jnp.concatenate(
             [goal.weight**0.5 * s.residuals for goal, s in zip(goals, scores, strict=True)]
         )
         both = (residuals, response.growth_rate())
         return both, (
             both,
-            filt.stable,
+            linear.stable,
             jnp.stack([s.error for s in scores]),
             tuple(s.achieved for s in scores),
         )

@@ -2,7 +2,7 @@
 
 import math
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxfilter.tracing import real_dtype
 
 
 class Layout(NamedTuple):
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
 
@@ -20,7 +20,12 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unpack(self, numbers: Float[Array | np.ndarray, " number"]) -> Any:
+    def outline(self) -> tuple:
+        return jax.tree.unflatten(
+            self.structure, map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)
+        )
+
+    def unpack(self, numbers: Float[Array | np.ndarray, " number"]) -> tuple:
         leaves, first = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             last = first + math.prod(shape)
@@ -29,17 +34,17 @@ class Layout(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def layout_of(tree: Any) -> Layout:
+def layout_of(tree: tuple) -> Layout:
     """Of a tree of arrays, or of their shapes."""
     leaves, structure = jax.tree.flatten(tree)
     return Layout(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
 
 
-def pack(tree: Any, xp: ModuleType) -> Any:
+def pack(tree: tuple, xp: ModuleType) -> Array:
     return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)], dtype=real_dtype())
 
 
-def pack_as_reals(tree: Any) -> tuple[Layout, Float[np.ndarray, " number"]]:
+def pack_as_reals(tree: tuple) -> tuple[Layout, Float[np.ndarray, " number"]]:
     """Any numbers on the host. Each comes back as a float, so that no value recompiles."""
     leaves, structure = jax.tree.flatten(tree)
     arrays, dtype = list(map(np.asarray, leaves)), real_dtype()

@@ -1,18 +1,28 @@
 """An observed pattern as the target of a fit."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxfilter.checks import as_field
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.fitting.goal import (
+    STATIC,
+    Goal,
+    Score,
+    best_multiple,
+    checked,
+    misfit,
+    prepared,
+    score,
+    wanted,
+)
 from jaxfilter.fitting.response import Response, require_span
-from jaxfilter.fitting.targets import Goal, Score, best_multiple, misfit, static
-from jaxfilter.tissue.base import as_field
-from jaxfilter.tissue.binding import Binding
+from jaxfilter.solvers.base import Solver
+from jaxfilter.tissue.tissue import Tissue
 
 _BINS = 64
 _LEAST_MODES = 12  # in a bin, so that its power is more than noise
@@ -33,54 +43,56 @@ class Pattern(Goal):
     observed: ArrayLike
     prepattern: ArrayLike | None = None
     _: dataclasses.KW_ONLY
-    shape_only: bool = static(default=False)
+    shape_only: bool = dataclasses.field(default=False, metadata=STATIC)
     tolerance: float = 0.25
 
-    def _prepared(self, binding: Binding) -> Goal:
-        binding.require_modes()
-        observed = np.asarray(as_field(binding.modal, self.observed, "The observed pattern"))
-        if not np.ptp(observed):
-            raise JaxfilterError("The observed pattern is uniform, so there is nothing to fit.")
-        if self.prepattern is None:
-            eigenvalues, amplitudes = _radial_spectrum(binding, observed)
-            spectrum = _Spectrum(
-                eigenvalues, amplitudes, weight=self.weight, tolerance=self.tolerance
-            )
-            return spectrum._prepared(binding)
-        prepattern = as_field(binding.modal, self.prepattern, "The prepattern")
-        if prepattern.shape != observed.shape:
-            raise JaxfilterError(
-                f"The prepattern has shape {prepattern.shape}, and the pattern {observed.shape}. "
-                "Give one for each."
-            )
-        return Goal._prepared(
-            dataclasses.replace(self, observed=observed, prepattern=prepattern), binding
-        )
 
-    def _wanted(self) -> dict[str, Any]:
-        return {"correlation": 1.0}
-
-    def _score(self, response: Response) -> Score:
-        readout, input = response.path
-        if not isinstance(input, str):
-            raise JaxfilterError("A prepattern needs an input that is one name, not a mapping.")
-        made, observed = (
-            response.filt.apply(readout, {input: jnp.asarray(self.prepattern)}),
-            jnp.asarray(self.observed),
+@prepared.register
+def _(goal: Pattern, solver: Solver) -> Goal:
+    _ = solver.modes
+    observed = np.asarray(as_field(solver.modal.shape, goal.observed, "The observed pattern"))
+    if not np.ptp(observed):
+        raise JaxfilterError("The observed pattern is uniform, so there is nothing to fit.")
+    if goal.prepattern is None:
+        eigenvalues, amplitudes = _radial_spectrum(solver, observed)
+        spectrum = _Spectrum(eigenvalues, amplitudes, weight=goal.weight, tolerance=goal.tolerance)
+        return checked(spectrum)
+    prepattern = as_field(solver.modal.shape, goal.prepattern, "The prepattern")
+    if prepattern.shape != observed.shape:
+        raise JaxfilterError(
+            f"The prepattern has shape {prepattern.shape}, and the pattern {observed.shape}. "
+            "Give one for each."
         )
-        variation, wanted = made - made.mean(), observed - observed.mean()
-        pair = (best_multiple(variation, wanted), wanted) if self.shape_only else (made, observed)
-        return Score(*misfit(*pair, wanted), {"correlation": _cosine(variation, wanted)})
+    return checked(dataclasses.replace(goal, observed=observed, prepattern=prepattern))
+
+
+@wanted.register
+def _(goal: Pattern) -> dict:
+    return {"correlation": 1.0}
+
+
+@score.register
+def _(goal: Pattern, response: Response) -> Score:
+    readout, input = response.path
+    if not isinstance(input, str):
+        raise JaxfilterError("A prepattern needs an input that is one name, not a mapping.")
+    made, observed = (
+        response.filt.apply(readout, {input: jnp.asarray(goal.prepattern)}),
+        jnp.asarray(goal.observed),
+    )
+    variation, aim = made - made.mean(), observed - observed.mean()
+    pair = (best_multiple(variation, aim), aim) if goal.shape_only else (made, observed)
+    return Score(*misfit(*pair, aim), {"correlation": _cosine(variation, aim)})
 
 
 def _cosine(first: Array, second: Array) -> Array:
     return (first * second).sum() / jnp.sqrt((first**2).sum() * (second**2).sum())
 
 
-def _radial_spectrum(binding: Binding, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _radial_spectrum(solver: Solver, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For rings of modes: eigenvalues that stand for each, and its root-mean-square weight."""
-    require_span(binding, "A pattern without its prepattern")
-    tissue = binding.modal
+    require_span(solver, "A pattern without its prepattern")
+    tissue = Tissue(solver.modal)
     weights = np.asarray(tissue.to_modes(observed - observed.mean())).reshape(-1, tissue.size)
     eigenvalues = tissue.eigenvalues.ravel()
     order = np.argsort(-eigenvalues)[np.count_nonzero(eigenvalues == 0) :]
@@ -105,13 +117,17 @@ class _Spectrum(Goal):
     eigenvalues: np.ndarray
     amplitudes: np.ndarray
 
-    def _wanted(self) -> dict[str, Any]:
-        return {"correlation": 1.0}
 
-    def _score(self, response: Response) -> Score:
-        made = jnp.sqrt((response.gain(jnp.asarray(self.eigenvalues)) ** 2).mean(axis=1))
-        wanted = jnp.asarray(self.amplitudes)
-        return Score(
-            *misfit(best_multiple(made, wanted), wanted, wanted),
-            {"correlation": _cosine(made, wanted)},
-        )
+@wanted.register
+def _(goal: _Spectrum) -> dict:
+    return {"correlation": 1.0}
+
+
+@score.register
+def _(goal: _Spectrum, response: Response) -> Score:
+    made = jnp.sqrt((response.gain(jnp.asarray(goal.eigenvalues)) ** 2).mean(axis=1))
+    aim = jnp.asarray(goal.amplitudes)
+    return Score(
+        *misfit(best_multiple(made, aim), aim, aim),
+        {"correlation": _cosine(made, aim)},
+    )

@@ -5,63 +5,34 @@ A fixed number of samples stands for the spectrum, so the cost does not grow wit
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxfilter.cell.inputs import Input, one_source, sources
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.passband import HALF_POWER, crossing
+from jaxfilter.filtering.linear import LinearTissue
+from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.filtering.status import is_linearized
 from jaxfilter.kernels import growth, modal
+from jaxfilter.kernels.bands import HALF_POWER, crossing
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.system import System
-from jaxfilter.tissue.binding import Binding
-from jaxfilter.tracing import on_device
+from jaxfilter.solvers.base import Solver
+from jaxfilter.solvers.span import Span
 
-_SAMPLES = 48
 _ZOOM = np.linspace(-1, 1, 9)
 
 
-class Span(NamedTuple):
-    """The wavenumbers of the tissue's longest and finest wave, and eigenvalues that cover it."""
-
-    lowest: Float[Array, ""]
-    highest: Float[Array, ""]
-    eigenvalues: Float[Array, " sample"]  # falling
-
-
-@functools.lru_cache(maxsize=32)
-def span_of(binding: Binding) -> Span | None:
-    """None if the tissue's modes do not lie on one curve of wavelength."""
-    spectrum = binding.spectrum
-    if spectrum.curve is None or spectrum.levels is None:
-        return None
-    outer, inner, outer_k2, inner_k2 = map(np.asarray, spectrum.levels)
-    longest = np.add.outer(np.sort(outer_k2)[:2], np.sort(inner_k2)[:2])
-    if not longest.any():
-        return None
-    lowest, highest = np.sqrt([longest[longest > 0].min(), outer_k2.max() + inner_k2.max()])
-    top, bottom = np.sqrt(np.abs([outer[-1] + inner[-1], outer[0] + inner[0]]))
-    wavenumbers, roots = map(np.asarray, spectrum.curve)
-    first = top or np.interp(lowest / 2, wavenumbers, roots)
-    # Even in the logarithm at long waves, and in the wavenumber at short ones.
-    steps = (np.geomspace(first, bottom, _SAMPLES) * np.linspace(first, bottom, _SAMPLES)) ** 0.5
-    steps = (steps * np.geomspace(first, bottom, _SAMPLES)) ** 0.5
-    span = Span(lowest, highest, -(np.r_[top, steps] ** 2))  # type: ignore[arg-type]
-    return on_device(jax.tree.map(lambda leaf: np.asarray(leaf, binding.dtype), span))
-
-
-def require_span(binding: Binding, what: str) -> Span:
-    if (span := span_of(binding)) is None:
+def require_span(solver: Solver, what: str) -> Span:
+    if (span := solver.span) is None:
         raise JaxfilterError(
             f"{what} needs a tissue whose gain depends on one wavelength, such as a ring, grid, "
-            f"hexagonal lattice or undirected graph; on this one ({binding.modal}) it does not. "
+            f"hexagonal lattice or undirected graph; on this one ({solver.modal}) it does not. "
             "Fit a Pattern with its input, or a Target of your own."
         )
     return span
@@ -84,9 +55,12 @@ def _highest(function: Callable[[Array], Array], samples: Array, rounds: int) ->
 class Response:
     """What the targets of a fit look at. Each quantity is traced once, however many use it."""
 
-    def __init__(self, filt: Filter, readout: str | None, input: Input | None) -> None:
-        self.filt, self._readout, self._input = filt, readout, input
-        self._span = span_of(filt._binding)
+    def __init__(
+        self, linear: LinearTissue, span: Span | None, readout: str | None, input: Input | None
+    ) -> None:
+        self._linear, self._span, self._readout, self._input = linear, span, readout, input
+        self._scales, self._cell = linear.spectrum.scales, linear.definition.cell
+        self._paths, self.filt = Refusals(linear, throw=False), Filter(linear, False)
 
     @property
     def span(self) -> Span:
@@ -95,8 +69,7 @@ class Response:
 
     @property
     def curve(self) -> Curve:
-        assert self.filt._spectrum.curve is not None
-        return self.filt._spectrum.curve
+        return self.span.curve
 
     @property
     def path(self) -> tuple[str, Input]:
@@ -108,23 +81,23 @@ class Response:
     def _system(self) -> System:
         """With the path, if there is one, so that the growth rate can share it."""
         if self._readout is None or self._input is None:
-            return self.filt._linearized(needs_stability=False)[0].system
-        source = one_source(self.filt.model._cell, self._input)
-        return self.filt._linearized([self._readout], source, needs_stability=False)[0].system
+            return self._paths.path(needs_stability=False).system
+        source = one_source(self._cell, self._input)
+        return self._paths.path([self._readout], source, needs_stability=False).system
 
     @functools.cached_property
     def gain(self) -> Partial:
         """As a function of the eigenvalue."""
         _ = self.path
-        return modal.gain_curve(self._system, self.filt._spectrum.reach)
+        return modal.gain_curve(self._system, self._scales.reach)
 
     def eigenvalue(self, wavelength: Array) -> Array:
-        return self.curve.eigenvalue(2 * np.pi * self.filt.tissue.spacing / wavelength)
+        return self.curve.eigenvalue(2 * np.pi * self._scales.spacing / wavelength)
 
     def wavelength(self, eigenvalue: Array) -> Array:
         """Finite even for the uniform mode, so that it can be compared in the logarithm."""
         wavenumber = jnp.maximum(self.curve.wavenumber(eigenvalue), self.span.lowest / 4)
-        return 2 * np.pi * self.filt.tissue.spacing / wavenumber
+        return 2 * np.pi * self._scales.spacing / wavenumber
 
     def _fixed_size(self, eigenvalues: Array) -> Array:
         return jnp.abs(jax.lax.stop_gradient(self.gain)(eigenvalues))
@@ -173,8 +146,8 @@ class Response:
         inputs = [input] if noise is None else noise
         if self._span is None:
             return self.filt.variance(readout, inputs).max()
-        system = self.filt._linearized([readout], sources(self.filt.model._cell, inputs))[0].system
-        reach, fixed = self.filt._spectrum.reach, jax.lax.stop_gradient(system)
+        system = self._paths.path([readout], sources(self._cell, inputs)).system
+        reach, fixed = self._scales.reach, jax.lax.stop_gradient(system)
         place = _highest(lambda v: modal.variance(fixed, v[None], reach), self.span.eigenvalues, 4)
         return modal.variance(system, place[None, None], reach)[0]
 
@@ -183,4 +156,4 @@ class Response:
         if self._span is None:
             return self.filt.leading_mode().growth_rate
         rate = growth.highest(self._system, self.span.eigenvalues)
-        return jnp.where(is_linearized(self.filt._status), rate, jnp.nan)
+        return jnp.where(is_linearized(self._linear.state.status), rate, jnp.nan)

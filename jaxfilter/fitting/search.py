@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.fitting import descent
 from jaxfilter.fitting.descent import Walk
-from jaxfilter.fitting.objective import Evaluation, Numbers, Problem, evaluate
+from jaxfilter.fitting.objective import Evaluation, Numbers, Problem, Tables, evaluate
 from jaxfilter.fitting.packing import Layout, layout_of, pack, pack_as_reals
 from jaxfilter.tracing import compiled, on_device, real_dtype, with_own_rules
 
@@ -43,29 +43,33 @@ class Found(NamedTuple):
 
 def search(
     problem: Problem,
+    tables: Tables,
     numbers: Numbers,
-    current: Float[np.ndarray, " free"],
-    starts: int,
+    first: Float[np.ndarray, "start free"],
     steps: int,
-    seed: int,
     report: Callable[[int], None],
 ) -> Found:
-    """Descend from `current` and from seeded places. `report` is told of the steps taken."""
-    first = np.concatenate([current[None], _spread(seed, starts - 1, len(current))])
+    """Descend from the `first` places. `report` is told of the steps taken."""
     given, constants = pack_as_reals((numbers, first))
-    kept, state = _beginning(problem, given)
+    kept, state = _beginning(problem, layout_of(tables), given)
     # A step that visits every cell is slow enough to report by itself.
-    at_once = 1 if problem.sees_every_cell else _STEPS_A_CALL
+    at_once = 1 if problem.setting.geometry else _STEPS_A_CALL
     history: list[float] = []
     while True:
         until = min(len(history) + at_once, steps + 1)
-        state = _steps(problem, given, kept, constants, state, until)
+        state = _steps(problem, given, kept, (tables, constants), state, until)
         walk, losses = kept.unpack(np.asarray(state))
         taken = int(walk.evaluations) - len(history)
         report(taken if history else taken - 1)
         history += losses[:taken].tolist()
         if walk.done or len(history) > steps:
-            return Found(*_ranked(walk, current), np.array(history), bool(walk.lost_a_state))
+            return Found(*_ranked(walk, first[0]), np.array(history), bool(walk.lost_a_state))
+
+
+def first_places(
+    current: Float[np.ndarray, " free"], count: int, seed: int
+) -> Float[np.ndarray, "start free"]:
+    return np.concatenate([current[None], _spread(seed, count - 1, len(current))])
 
 
 @functools.lru_cache(maxsize=8)
@@ -78,11 +82,10 @@ def _spread(seed: int, count: int, size: int) -> Float[np.ndarray, "count size"]
 
 @functools.lru_cache(maxsize=64)
 @with_own_rules
-def _beginning(problem: Problem, given: Layout) -> tuple[Layout, Array]:
+def _beginning(problem: Problem, tables: Layout, given: Layout) -> tuple[Layout, Array]:
     """The layout of the walk and its last losses, and the two before any step."""
-    leaves = map(jax.ShapeDtypeStruct, given.shapes, given.dtypes)
-    numbers, first = jax.tree.unflatten(given.structure, leaves)
-    at = jax.eval_shape(functools.partial(evaluate, problem), numbers, first)
+    numbers, first = given.outline()
+    at = jax.eval_shape(functools.partial(evaluate, problem), tables.outline(), numbers, first)
     state = descent.first_walk(first, at), np.zeros(_STEPS_A_CALL, real_dtype())
     return layout_of(state), on_device(pack(state, np))
 
@@ -92,13 +95,13 @@ def _steps(
     problem: Problem,
     given: Layout,
     kept: Layout,
-    constants: Float[Array | np.ndarray, " constant"],
+    constants: tuple[Tables, Float[Array | np.ndarray, " constant"]],
     state: Float[Array, " number"],
     until: int,
 ) -> Float[Array, " number"]:
-    (numbers, first), (begun, losses) = given.unpack(constants), kept.unpack(state)
+    (numbers, first), (begun, losses) = given.unpack(constants[1]), kept.unpack(state)
     tolerances = jnp.stack([goal.tolerance for goal in numbers.goals])
-    measure = functools.partial(evaluate, problem, numbers)
+    measure = functools.partial(evaluate, problem, constants[0], numbers)
 
     def step(loop: tuple[Walk, Array]) -> tuple[Walk, Array]:
         walk = descent.advance(loop[0], measure, first, tolerances, numbers.margin)

@@ -1,7 +1,5 @@
 """`sensitivity`: which parameters set the wavelength, the peak gain and the stability margin."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +7,13 @@ from jaxtyping import Array, Float
 
 from jaxfilter.cell.inputs import Input, one_source
 from jaxfilter.cell.model import Model
-from jaxfilter.filtering.analysis import analyze, at_root
-from jaxfilter.filtering.filter import Filter
+from jaxfilter.filtering.analysis import analyze
+from jaxfilter.filtering.filter import refusals_of
+from jaxfilter.filtering.linear import LinearTissue
 from jaxfilter.fitting.response import Response, require_span
+from jaxfilter.solvers.span import Span
 from jaxfilter.steady.root import Outcome, Root
-from jaxfilter.tissue.base import Tissue
+from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tracing import compiled
 
 
@@ -26,12 +26,12 @@ def sensitivity(
     the modes, as in `fit`; at an end of the spectrum its wavelength does not move. The margin is
     the decay rate of the slowest mode. `steady` is as for `analyze`.
     """
-    filt = analyze(model, tissue, steady=steady)
-    span = require_span(filt._binding, "A sensitivity")
-    source = one_source(model._cell, input)
-    filt._with_steady_gain(span, filt._linearized([readout], source)[0])
+    refusals = refusals_of(analyze(model, tissue, steady=steady))
+    span = require_span(refusals.linear.setting.solver, "A sensitivity")
+    source = one_source(refusals.linear.definition.cell, input)
+    linear = refusals.if_total_is_fed(refusals.linear, refusals.path([readout], source))
     shares = {name: weights[0] for name, weights in zip(*source, strict=True)}
-    table = np.asarray(_slopes(dataclasses.replace(filt, _throw=False), readout, shares))
+    table = np.asarray(_slopes(linear, span, readout, shares))
     return {
         measure: dict(
             sorted(
@@ -43,19 +43,18 @@ def sensitivity(
 
 
 @compiled("readout")
-def _slopes(filt: Filter, readout: str, input: Input) -> Float[Array, "3 parameter"]:
-    model = filt.model
-    root = Root(filt._values[: len(model.states)], jnp.int32(Outcome.FOUND))
+def _slopes(
+    linear: LinearTissue, span: Span, readout: str, input: Input
+) -> Float[Array, "3 parameter"]:
+    params, states = linear.definition.params, len(linear.definition.start)
+    root = Root(linear.state.values[:states], jnp.int32(Outcome.FOUND))
 
     def logarithms(factors: Array) -> Array:
-        moved = model.with_params(
-            {k: v * f for (k, v), f in zip(model.params.items(), factors, strict=True)}
-        )
-        there = at_root(moved, filt.tissue, root, throw=False)
-        response = Response(there, readout, input)
+        moved = {k: v * f for (k, v), f in zip(params.items(), factors, strict=True)}
+        there = linear.setting.about(linear.definition.with_params(moved), root)
+        response = Response(there, span, readout, input)
         place, height, _ = response.peak
-        return jnp.log(
-            jnp.stack([response.wavelength(place), height, -there.leading_mode().growth_rate])
-        )
+        margin = -response.filt.leading_mode().growth_rate
+        return jnp.log(jnp.stack([response.wavelength(place), height, margin]))
 
-    return jax.jacfwd(logarithms)(jnp.ones(len(model.params)))
+    return jax.jacfwd(logarithms)(jnp.ones(len(params)))

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy.ndimage
 
+from jaxfilter.checks import require_finite
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io import formats
 from jaxfilter.io.files import PathLike, existing
@@ -13,9 +14,8 @@ from jaxfilter.io.images.arrays import read_array, require_room
 from jaxfilter.io.images.pixels import read_image
 from jaxfilter.io.options import Frame, Options
 from jaxfilter.io.tables.values import read_values
-from jaxfilter.tissue.base import Tissue, require_finite
-from jaxfilter.tissue.graphs import Graph
-from jaxfilter.tissue.per_signal import layout
+from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 
 def load_field(
@@ -74,7 +74,7 @@ def load_field(
     values = values.astype(np.float64)
     require_finite(values, str(file))
     if tissue is not None:
-        values = _on_cells(file, values, layout(tissue), resample)
+        values = _on_cells(file, values, geometry_of(tissue).layout, resample)
     elif resample:
         raise JaxfilterError("resample needs a tissue to resample onto.")
     if rescale is not None:
@@ -89,7 +89,7 @@ def load_field(
 def _read(file: Path, options: Options, tissue: Tissue | None) -> np.ndarray:
     kind = formats.file_kind(file)
     if kind in formats.IMAGES:
-        cells = None if tissue is None else label_image(tissue)
+        cells = None if tissue is None else geometry_of(tissue).layout.anatomy.image
         values = read_image(file, kind, options, volume=cells is not None and cells.ndim == 3)
     elif kind in formats.TABLES:
         values = read_values(file, kind, options, None if tissue is None else tissue.ids)
@@ -106,14 +106,8 @@ def _read(file: Path, options: Options, tissue: Tissue | None) -> np.ndarray:
     return values
 
 
-def label_image(tissue: Tissue) -> np.ndarray | None:
-    """The index of the cell at each pixel, or -1, if the tissue came from a label image."""
-    cells = layout(tissue)
-    return cells._anatomy.image if isinstance(cells, Graph) else None
-
-
-def _on_cells(file: Path, values: np.ndarray, tissue: Tissue, resample: bool) -> np.ndarray:
-    cells = label_image(tissue)
+def _on_cells(file: Path, values: np.ndarray, tissue: Geometry, resample: bool) -> np.ndarray:
+    cells = tissue.anatomy.image
     if values.shape == tissue.shape or values.shape in ((1, *tissue.shape), (*tissue.shape, 1)):
         return values.reshape(tissue.shape)
     if (
@@ -129,7 +123,7 @@ def _on_cells(file: Path, values: np.ndarray, tissue: Tissue, resample: bool) ->
             f"{file} has shape {values.shape}, but the tissue has shape {wanted}. "
             "Stretch it over the tissue with resample=True, or choose a tissue of its shape."
         )
-    if not isinstance(layout(tissue), Graph) and values.ndim in (1, len(tissue.shape)):
+    if (tissue.boundaries or not tissue.has_cells) and values.ndim in (1, len(tissue.shape)):
         return np.broadcast_to(
             _stretched(values, tissue.shape[-values.ndim :]), tissue.shape
         ).copy()

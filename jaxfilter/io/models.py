@@ -1,5 +1,6 @@
 """Model files: TOML with [parameters], [equations], and optionally [start] and [readouts]."""
 
+import dataclasses
 import json
 import re
 import tomllib
@@ -9,7 +10,7 @@ from typing import Any
 
 from jaxfilter import limits
 from jaxfilter.cell.equations import text_model, written_cell
-from jaxfilter.cell.model import Labels, Model
+from jaxfilter.cell.model import Labels, Model, definition_of
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.io.files import PathLike, existing, read_text, writing
 from jaxfilter.io.sbml.load import load_sbml
@@ -93,7 +94,9 @@ def model_text(model: Model) -> str:
     cell = written_cell(model)
     lines = [f"format = {FORMAT}"]
     for key in _TEXTS:
-        if (value := getattr(model._labels, key)) is not None and (value or key == "name"):
+        if (value := getattr(definition_of(model).labels, key)) is not None and (
+            value or key == "name"
+        ):
             lines.append(f"{key} = {_quoted(value)}")
     tables = (model.params, cell.equations, model.start, cell.formulas)
     for heading, table in zip(_TABLES, tables, strict=True):
@@ -115,3 +118,25 @@ def save_model(model: Model, path: PathLike) -> None:
     text = model_text(model)
     with writing(path) as partial:
         partial.write_text(text, "utf-8")
+
+
+def default_path(model: Model) -> tuple[str, str]:
+    """The readout and the input that its file names; by default, its first state."""
+    labels = definition_of(model).labels
+    return labels.readout or model.states[0], labels.input or model.states[0]
+
+
+def with_default_path(model: Model, readout: str, input: str) -> Model:
+    definition = definition_of(model)
+    labels = dataclasses.replace(definition.labels, readout=readout, input=input)
+    return dataclasses.replace(definition, labels=labels).model()
+
+
+def with_source(model: Model, state: str, value: float) -> tuple[Model, str]:
+    """The model with a new parameter added to the equation of `state`, and that one's name."""
+    cell, name = written_cell(model), f"{state}_source"
+    while name in (*model.params, *model.readouts):
+        name += "_"
+    equations = cell.equations | {state: f"({cell.equations[state]}) + {name}"}
+    params, labels = model.params | {name: value}, definition_of(model).labels
+    return text_model(equations, cell.formulas, params, model.start, labels), name

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxfilter.checks import as_field
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.io.fields import label_image
 from jaxfilter.io.files import PathLike, writing
-from jaxfilter.tissue.base import Tissue, as_field
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 SUFFIXES = (".csv", ".npy", ".tif", ".tiff")
 
@@ -39,7 +39,7 @@ def save_field(
     """
     suffix, array = checked_suffix(path), np.asarray(values)
     if tissue is not None:
-        as_field(tissue, array, "The field", scan=False)
+        as_field(tissue.shape, array, "The field", scan=False)
     if suffix != ".csv":
         _write_array(path, painted(array, tissue) if suffix != ".npy" else array)
     elif tissue is not None and tissue.ids and array.ndim == 1:
@@ -82,7 +82,7 @@ def save_modes(path: PathLike, filt: Filter, results: Mapping[str, ArrayLike]) -
 
 
 def painted(values: np.ndarray, tissue: Tissue | None) -> np.ndarray:
-    cells = None if tissue is None else label_image(tissue)
+    cells = None if tissue is None else geometry_of(tissue).layout.anatomy.image
     return values if cells is None else np.where(cells >= 0, values[..., cells], np.nan)
 
 

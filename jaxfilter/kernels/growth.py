@@ -19,7 +19,8 @@ from jaxfilter.kernels.polynomials import (
 )
 from jaxfilter.kernels.system import Eigenvalues, System, in_chunks, is_uniform
 from jaxfilter.limits import working_entries
-from jaxfilter.tracing import computed_once, with_own_rules
+from jaxfilter.tracing import with_own_rules
+from jaxfilter.xla import computed_once
 
 Roots = Complex[Array, " mode"]
 

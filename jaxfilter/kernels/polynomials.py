@@ -10,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-Polynomial = Sequence[Any]
+Polynomial = Sequence[Any]  # arrays, or numbers where a coefficient is constant
 
 
-def horner(polynomial: Polynomial, x: Any) -> Any:
+def horner(polynomial: Polynomial, x: Array) -> Array:
     value = polynomial[-1]
     for coefficient in reversed(polynomial[:-1]):
         value = value * x + coefficient
     return value
 
 
-def derivative(polynomial: Polynomial) -> list[Any]:
+def derivative(polynomial: Polynomial) -> list[Array]:
     return [power * coefficient for power, coefficient in enumerate(polynomial)][1:]
 
 
-def shifted(polynomial: Polynomial, shift: Any) -> list[Any]:
+def shifted(polynomial: Polynomial, shift: Array) -> list[Array]:
     """The coefficients of p(s + shift)."""
     result = list(polynomial)
     for lowest in range(len(result) - 1):
@@ -33,7 +33,9 @@ def shifted(polynomial: Polynomial, shift: Any) -> list[Any]:
     return result
 
 
-def routh(denominator: Polynomial, numerators: Sequence[Polynomial] = ()) -> tuple[list[Any], Any]:
+def routh(
+    denominator: Polynomial, numerators: Sequence[Polynomial] = ()
+) -> tuple[list[Array], Array | float]:
     """The first column of Routh's table, and the summed squared H2 norms of the fractions.
 
     All roots lie left of the imaginary axis if the column is positive. The norm is Astrom's
@@ -53,7 +55,7 @@ def routh(denominator: Polynomial, numerators: Sequence[Polynomial] = ()) -> tup
     return a, total
 
 
-def all_positive(column: Sequence[Any]) -> Bool[Array, "..."]:
+def all_positive(column: Polynomial) -> Bool[Array, "..."]:
     return functools.reduce(jnp.logical_and, [entry > 0 for entry in column[1:]])
 
 

@@ -1,6 +1,6 @@
 """The reduced path: every mode's results from a few polynomials in s and the eigenvalue."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxfilter.kernels.minors import UNROLLED_ROWS, determinant
 from jaxfilter.kernels.polynomials import Polynomial, all_positive, horner, is_stable, routh
 from jaxfilter.kernels.system import System
-from jaxfilter.tracing import computed_once
+from jaxfilter.xla import computed_once
 
-Table = list[list[Any]]  # [i][j] is the coefficient of s^i lambda^j
+Block = Array | list[list[Array]]  # a small one is held scalar by scalar
+Table = list[list[Array]]  # [i][j] is the coefficient of s^i lambda^j
 
 
 class Units(NamedTuple):
@@ -42,10 +43,10 @@ def units(system: System, reach: Float[Array, ""]) -> Units:
     return Units(_power_of_two(typical), _power_of_two(jnp.log2(reach)))
 
 
-def _table(constant: Any, sloped: Any, system: System, in_s: bool) -> Table:
+def _table(constant: Block, sloped: Block, system: System, in_s: bool) -> Table:
     """det(s E + constant + lambda sloped), where E has a 1 on the diagonal for each state."""
     size, n = len(constant), system.states
-    terms = {(0, 0): constant, (0, 1): sloped}
+    terms: dict = {(0, 0): constant, (0, 1): sloped}
     if in_s:
         terms[1, 0] = [[1.0 if i == j < n else None for j in range(size)] for i in range(size)]
     found = determinant(terms, (n * in_s, system.rank))
@@ -56,7 +57,7 @@ def _table(constant: Any, sloped: Any, system: System, in_s: bool) -> Table:
     ]
 
 
-def _blocks(rows: list[list[tuple[Array, Any]]]) -> Any:
+def _blocks(rows: list[list[tuple[Array, Array | float]]]) -> Block:
     """A block matrix from (block, factor) pairs; a small one as lists of scalars."""
     if sum(len(row[0][0]) for row in rows) > UNROLLED_ROWS:
         return jnp.block([[block * factor for block, factor in row] for row in rows])
@@ -119,7 +120,7 @@ def gain_curve(system: System, unit: Units) -> Partial:
     return Partial(_ratio, top, bottom, 1 / unit.eigenvalue)
 
 
-def _ratio(top: Polynomial, bottom: Polynomial, scale: Any, eigenvalues: Array) -> Array:
+def _ratio(top: Polynomial, bottom: Polynomial, scale: Array | float, eigenvalues: Array) -> Array:
     x = eigenvalues * scale
     return jnp.broadcast_to(horner(top, x) / horner(bottom, x), x.shape)
 

@@ -10,9 +10,10 @@ from jaxfilter.cell.model import Model
 from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.filtering.analysis import analyze
-from jaxfilter.nonlinear.field import deviations
+from jaxfilter.filtering.filter import refusals_of
+from jaxfilter.nonlinear.field import amounts_of
 from jaxfilter.nonlinear.solve import solve_about
-from jaxfilter.tissue.base import Tissue
+from jaxfilter.tissue.tissue import Tissue
 
 _DOUBLINGS = 12
 _HALVINGS = 24
@@ -62,17 +63,16 @@ def linearization_error(
     filt, allowed = analyze(model, tissue, steady=steady), positive(tolerance, "The tolerance")
     linear = np.asarray(filt.apply(readout, inputs))
     readout = resolve(readout, model.readouts, "readout")
-    base, (names, amounts) = float(filt.steady_state[readout]), deviations(filt, inputs)
-    if not any(np.any(amount) for amount in amounts):
+    about = refusals_of(filt).linear
+    base, amounts = float(filt.steady_state[readout]), amounts_of(about, inputs)
+    if not any(np.any(amount) for amount in amounts.values()):
         raise JaxfilterError(
             "The fields equal the model's own values, so there is nothing to compare."
         )
-    quiet = dataclasses.replace(filt, _throw=False)
 
     def compare(multiple: float) -> tuple[np.ndarray | None, float]:
-        solution = solve_about(
-            quiet, names, tuple(multiple * amount for amount in amounts), None, may_jump=False
-        )
+        scaled = {name: multiple * amount for name, amount in amounts.items()}
+        solution = solve_about(about, scaled, may_jump=False)
         if not solution.converged:
             return None, np.inf
         nonlinear = np.asarray(solution.state[readout])

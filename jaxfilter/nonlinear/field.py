@@ -1,4 +1,4 @@
-"""The equations of every cell at once, and the inverse of their linearization."""
+"""The equations of every cell at once."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -7,110 +7,97 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfilter.cell.cell import Cell, Params
-from jaxfilter.cell.linearize import perturbed
+from jaxfilter.cell.cell import Params
+from jaxfilter.cell.linearize import Structure, perturbed
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.filter import Filter, checked_fields
-from jaxfilter.kernels.linalg import inverse
-from jaxfilter.kernels.system import System, Wiring
-from jaxfilter.tissue.base import Basis, Operator
-from jaxfilter.tissue.binding import Binding, Spectrum
-from jaxfilter.tracing import as_real
+from jaxfilter.filtering.linear import LinearTissue
+from jaxfilter.filtering.pattern import input_fields
+from jaxfilter.solvers.base import Fields, Preconditioner, Solver
+from jaxfilter.tissue.geometry import Operator
 
-Fields = Float[Array, "state *cell"]
+Amounts = dict[str, Array]  # how far each input's field is above its uniform value
+Each = Sequence[Array] | Fields  # a field for each state
 
 
 class Medium(NamedTuple):
-    """A tissue's arrays. Without modes, `basis` is None and `spectrum` holds one typical cell."""
+    """A tissue's arrays."""
 
     operators: tuple[Operator, ...]
-    spectrum: Spectrum
-    basis: Basis | None
+    preconditioner: Preconditioner
 
-    def solver(self, system: System) -> Callable[[Fields], Fields]:
-        """A^-1, mode by mode. Without modes it is only the inverse of each cell's own block."""
-        inverses = inverse(system.matrices(self.spectrum.eigenvalues()))
-        if (basis := self.basis) is None:
-            return lambda fields: jnp.tensordot(inverses, fields, 1)
-        prepared = basis.prepare(inverses)
-        return lambda fields: basis.mix(prepared, fields)
+    @staticmethod
+    def of(solver: Solver) -> "Medium":
+        return Medium(solver.operators, solver.preconditioner)
 
 
-def medium_of(binding: Binding) -> Medium:
-    if binding.has_modes:
-        return Medium(binding.operators, binding.spectrum, binding.basis)
-    own = tuple((as_real(carrier._matrix().diagonal().mean()),) for carrier in binding.carriers)
-    return Medium(binding.operators, binding.spectrum._replace(parts=own), None)
-
-
-def deviations(
-    filt: Filter, inputs: Mapping[str, ArrayLike] | None, *, scan: bool = True
-) -> tuple[tuple[str, ...], tuple[Array, ...]]:
-    """The inputs' names, and how far their fields are from the model's own values."""
+def amounts_of(
+    linear: LinearTissue, inputs: Mapping[str, ArrayLike] | None, *, scan: bool = True
+) -> Amounts:
     if inputs is None or (isinstance(inputs, Mapping) and not inputs):
-        return (), ()
-    names, fields = checked_fields(filt.model, filt.tissue, inputs, scan=scan)
-    if any(field.shape != filt.tissue.shape for field in fields):
+        return {}
+    geometry = linear.setting.geometry
+    assert geometry is not None
+    given = input_fields(linear.definition, geometry, inputs, scan=scan)
+    if any(field.shape != geometry.shape for field in given.fields):
         raise JaxfilterError(
             "The nonlinear tissue takes one field for each input, with no batch axes."
         )
-    params = filt.model.params
-    return names, tuple(
-        field - as_real(params.get(name, 0.0)) for name, field in zip(names, fields, strict=True)
-    )
+    return {name: field - uniform for name, field, uniform in zip(*given, strict=True)}
 
 
 class Equations(NamedTuple):
     """`uniform` is the state in which cells beyond a fixed edge are held."""
 
-    cell: Cell
-    wiring: Wiring
+    structure: Structure
     operators: tuple[Operator, ...]
     p: Params
     uniform: Float[Array, " state"]
 
-    def _each_cell(
-        self, function: Callable, x: Fields, names: Sequence[str], amounts: Sequence[Array]
-    ) -> Fields:
-        """`function(x, v, p, added)` in every cell, with its list of results stacked."""
-        cell, shape = self.cell, x.shape[1:]
-        states, inputs = [field.ravel() for field in x], [amount.ravel() for amount in amounts]
+    def rates(self, x: Each, amounts: Amounts) -> list[Array]:
+        cell = self.structure.totals.cell
 
-        def send(x: list, inputs: list) -> list:
-            named, _, params = cell.named(x, (), perturbed(cell, self.p, names, inputs)[0])
-            sent = cell.g(named, params)
-            return [jnp.asarray(sent[name], self.uniform.dtype) for name, _ in cell.signals]
+        def rates(x: list, v: list, amounts: Amounts) -> list:
+            p, added = perturbed(cell, self.p, amounts)
+            found = cell.f(*cell.named(x, v, p))
+            return [found[name] + term for name, term in zip(cell.states, added, strict=True)]
 
-        arriving = []
-        held = cell.sent(self.uniform, self.p)
-        for w, base, row_sum, slope, carrier in zip(
-            jax.vmap(send)(states, inputs), held, *self.wiring, strict=True
+        return _in_each_cell(rates, list(x), self._arriving(x, amounts), amounts)
+
+    def read(self, readouts: Sequence[str], x: Each, amounts: Amounts) -> list[Array]:
+        cell = self.structure.totals.cell
+
+        def read(x: list, v: list, amounts: Amounts) -> list:
+            return [cell.read(name, x, v, perturbed(cell, self.p, amounts)[0]) for name in readouts]
+
+        return _in_each_cell(read, list(x), self._arriving(x, amounts), amounts)
+
+    def _arriving(self, x: Each, amounts: Amounts) -> list[Array]:
+        cell = self.structure.totals.cell
+
+        def send(x: list, _: list, amounts: Amounts) -> list:
+            states, _v, params = cell.named(x, (), perturbed(cell, self.p, amounts)[0])
+            sent = cell.g(states, params)
+            return [sent[name] for name, _ in cell.signals]
+
+        arriving, sent = [], _in_each_cell(send, list(x), [], amounts)
+        for w, held, row_sum, slope, carrier in zip(
+            sent, cell.sent(self.uniform, self.p), *self.structure.wiring, strict=True
         ):
-            spread = slope * self.operators[carrier]((w - base).reshape(shape)).ravel()
+            spread = slope * self.operators[carrier](w - held)
             arriving.append(row_sum * w + spread if row_sum else spread)
-        results = jax.vmap(
-            lambda x, v, inputs: function(x, v, *perturbed(cell, self.p, names, inputs))
-        )
-        return jnp.stack(results(states, arriving, inputs)).reshape(-1, *shape)
+        return arriving
 
-    def rates(self, x: Fields, names: Sequence[str], amounts: Sequence[Array]) -> Fields:
-        """dx/dt when the inputs `names` are `amounts` above their uniform values."""
 
-        def rates(x: list, v: list, p: Params, added: list) -> list:
-            found = self.cell.f(*self.cell.named(x, v, p))
-            return [
-                jnp.asarray(found[name] + term, x[0].dtype)
-                for name, term in zip(self.cell.states, added, strict=True)
-            ]
+def _in_each_cell(
+    function: Callable, x: list[Array], v: list[Array], amounts: Amounts
+) -> list[Array]:
+    def each(*arguments: list | Amounts) -> list[Array]:
+        return [jnp.asarray(result, x[0].dtype) for result in function(*arguments)]
 
-        return self._each_cell(rates, x, names, amounts)
-
-    def read(
-        self, readouts: Sequence[str], x: Fields, names: Sequence[str], amounts: Sequence[Array]
-    ) -> Fields:
-        return self._each_cell(
-            lambda x, v, p, _: [self.cell.read(r, x, v, p) for r in readouts], x, names, amounts
-        )
+    mapped: Callable = each
+    for _ in range(x[0].ndim):
+        mapped = jax.vmap(mapped)
+    return mapped(x, v, amounts)
 
 
 def spread_over(vector: Array, like: Fields) -> Array:

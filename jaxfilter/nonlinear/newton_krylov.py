@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import bicgstab
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.nonlinear.field import Fields
+from jaxfilter.nonlinear.balance import Balance
+from jaxfilter.solvers.base import Fields
 from jaxfilter.tracing import with_own_rules
 
 _KRYLOV_STEPS = 300
@@ -16,6 +17,10 @@ _RELAXATION_STEPS = 1500
 _RELAXATION_KRYLOV_STEPS = 25  # a step that needs more is too long
 _NEWTON_STEPS = 16
 _STAGES = 400
+_LEAST_FALL = 0.9  # of the residual, in each Newton step
+_ROUGHEST_SOLVE = 0.02
+# The more of its own residual a step in pseudo-time leaves, the shorter is the next.
+_LEFT, _DAMPING_FACTORS = (0.03, 0.15, 0.5), (0.4, 0.7, 1.2, 4)
 _SHORTEST_STRIDE = 2.0**-12
 _SIGN_STRIDE = 2.0**-9  # a positive state may turn negative only in a stride this short
 
@@ -40,28 +45,36 @@ def krylov_solve(
     return jax.lax.custom_linear_solve(operator, right, run, run)
 
 
-def _newton(
-    residual: Callable[[Fields], Fields], guess: Fields, tolerance: Array
-) -> tuple[Fields, Bool[Array, ""]]:
+class _Newton(NamedTuple):
+    taken: Int[Array, ""]
+    z: Fields
+    norm: Float[Array, ""]
+    converged: Bool[Array, ""]
+    falling: Bool[Array, ""]
+
+    def unfinished(self) -> Bool[Array, ""]:
+        return ~self.converged & self.falling & (self.taken < _NEWTON_STEPS)
+
+
+def _newton(residual: Callable[[Fields], Fields], guess: Fields, tolerance: Array) -> _Newton:
     """It gives up as soon as the residual stops falling, rather than wander to another branch."""
 
-    def step(loop: tuple) -> tuple:
-        count, z, last, _, _ = loop
-        value, jacobian = jax.linearize(residual, z)
+    def step(state: _Newton) -> _Newton:
+        value, jacobian = jax.linearize(residual, state.z)
         size, norm = jnp.abs(value).max(), jnp.sqrt((value**2).sum())
-        # XLA's max may skip NaN; a sum never does.
-        converged, falling = (size <= tolerance) & jnp.isfinite(norm), norm < 0.9 * last
+        converged, falling = (
+            (size <= tolerance) & jnp.isfinite(norm),
+            norm < _LEAST_FALL * state.norm,
+        )
         # Solve no more finely than the next Newton step, or the tolerance, can use.
-        forcing = jnp.clip(jnp.maximum(size, 0.1 * tolerance / size), max=0.02)
+        forcing = jnp.clip(jnp.maximum(size, 0.1 * tolerance / size), max=_ROUGHEST_SOLVE)
         limit = jnp.where(converged | ~falling, 0, _KRYLOV_STEPS)
         move, _ = bicgstab(jacobian, value, tol=forcing, maxiter=limit)
-        return count + 1, z - move, norm, converged, falling
+        return _Newton(state.taken + 1, state.z - move, norm, converged, falling)
 
-    loop = (0, guess, jnp.array(jnp.inf, guess.dtype), jnp.array(False), jnp.array(True))
-    _, z, _, converged, _ = jax.lax.while_loop(
-        lambda s: ~s[3] & s[4] & (s[0] < _NEWTON_STEPS), step, loop
-    )
-    return z, converged
+    far = jnp.array(jnp.inf, guess.dtype)
+    first = _Newton(jnp.int32(0), guess, far, jnp.array(False), jnp.array(True))
+    return jax.lax.while_loop(_Newton.unfinished, step, first)
 
 
 class Path(NamedTuple):
@@ -74,25 +87,19 @@ class Path(NamedTuple):
     stages: Int[Array, ""]
 
 
-def follow(
-    residual: Callable[[Fields, Array], Fields],
-    positive: Callable[[Fields], Array],
-    slope: Fields,
-    tolerance: Array,
-    wanted: Bool[Array, ""],
-) -> Path:
+def follow(balance: Balance, tolerance: Array, wanted: Bool[Array, ""]) -> Path:
     """Follow the root from z = 0 at amplitude 0 to amplitude 1, in one stride if it can.
 
-    `positive(z)` says which states are positive everywhere. A long stride that loses one has
-    usually jumped to a branch with negative concentrations, so it is shortened.
+    A long stride that turns a positive state negative has usually jumped to another branch, so it
+    is shortened.
     """
+    positive, slope = balance.positive_states, balance.prediction
 
     def stage(path: Path) -> Path:
         target = jnp.minimum(path.amplitude + path.stride, 1)
         stride = target - path.amplitude
-        z, converged = _newton(
-            lambda z: residual(z, target), path.z + stride * path.slope, tolerance
-        )
+        guess = path.z + stride * path.slope
+        _, z, _, converged, _ = _newton(lambda z: balance.correction(z, target), guess, tolerance)
         good = converged & ((stride <= _SIGN_STRIDE) | ~(positive(path.z) & ~positive(z)).any())
         moved = Path(z, (z - path.z) / stride, target, 2 * stride, path.stages + 1)
         stayed = path._replace(stride=stride / 4, stages=path.stages + 1)
@@ -112,34 +119,33 @@ def follow(
     )
 
 
+class _Relaxation(NamedTuple):
+    taken: Int[Array, ""]
+    z: Fields
+    damping: Float[Array, ""]  # 1 over the step
+    converged: Bool[Array, ""]
+
+
 def relax(
-    steady: Callable[[Fields], Fields],
-    stepping: Callable[[Array], Callable[[Fields, Fields], Fields]],
-    start: Fields,
-    rate: Array,
-    tolerance: Array,
-    wanted: Bool[Array, ""],
+    balance: Balance, start: Fields, tolerance: Array, wanted: Bool[Array, ""]
 ) -> tuple[Fields, Bool[Array, ""]]:
-    """Implicit Euler steps that lengthen into Newton steps, for a root beyond the branch's end.
+    """Implicit Euler steps that lengthen into Newton steps, for a root beyond the branch's end."""
 
-    `stepping(rate)(z, before)` is the residual of a step of length 1 / rate from `before`.
-    """
-
-    def step(loop: tuple) -> tuple:
-        count, z, damping, _ = loop
-        residual = stepping(damping)
+    def step(state: _Relaxation) -> _Relaxation:
+        z, residual = state.z, balance.stepping(state.damping)
         value, jacobian = jax.linearize(lambda new: residual(new, z), z)
-        converged = (jnp.abs(steady(z)) <= tolerance).all()
+        converged = (jnp.abs(balance.correction(z)) <= tolerance).all()
         new = z - bicgstab(jacobian, value, tol=1e-2, maxiter=_RELAXATION_KRYLOV_STEPS)[0]
-        # How much of the step's own residual is left says whether it was too long.
         left = jnp.sqrt((residual(new, z) ** 2).sum() / (value**2).sum())
-        factor = jnp.where(
-            left < 0.03, 0.4, jnp.where(left < 0.15, 0.7, jnp.where(left < 0.5, 1.2, 4))
+        factor = jnp.select(
+            [left < most for most in _LEFT], _DAMPING_FACTORS[:-1], _DAMPING_FACTORS[-1]
         )
-        return count + 1, jnp.where((left < 0.5) & ~converged, new, z), damping * factor, converged
+        z = jnp.where((left < _LEFT[-1]) & ~converged, new, z)
+        return _Relaxation(state.taken + 1, z, state.damping * factor.astype(z.dtype), converged)
 
-    loop = (0, start, rate, jnp.array(False))
-    _, z, _, converged = jax.lax.while_loop(
-        lambda s: wanted & ~s[3] & (s[0] < _RELAXATION_STEPS), step, loop
-    )
-    return z, converged
+    def unfinished(state: _Relaxation) -> Bool[Array, ""]:
+        return wanted & ~state.converged & (state.taken < _RELAXATION_STEPS)
+
+    first = _Relaxation(jnp.int32(0), start, balance.fastest_rate, jnp.array(False))
+    last = jax.lax.while_loop(unfinished, step, first)
+    return last.z, last.converged

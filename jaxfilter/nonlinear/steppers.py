@@ -9,6 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+Time = float | int | jax.Array | np.ndarray
+Flag = bool | jax.Array | np.ndarray
 
 # ROS34PW2 (Rang and Angermann, 2005): L-stable, and of order 3 even if J is inexact.
 _GAMMA = 0.435866521508459
@@ -32,21 +36,32 @@ class _Stepper(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: jax.Array, args: Helpers
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(
+        self, terms: diffrax.AbstractTerm, t0: Time, y0: jax.Array, args: Helpers
+    ) -> jax.Array:
         return terms.vf(t0, y0, args)
 
 
 class Rosenbrock(_Stepper, diffrax.AbstractAdaptiveSolver):
     """A Rosenbrock W-method whose error estimate is a multiple of `args.allowed_error`."""
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 3
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: jax.Array,
+        args: Helpers,
+        solver_state: None,
+        made_jump: Flag,
     ) -> tuple:
         step = t1 - t0
         inverse = args.inverse(_GAMMA * step, y0)
@@ -72,11 +87,18 @@ class Rosenbrock(_Stepper, diffrax.AbstractAdaptiveSolver):
 class Midpoint(_Stepper, diffrax.AbstractItoSolver):
     """The linearly implicit midpoint rule. A linear tissue gets its exact variance at any step."""
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 1
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: jax.Array,
+        args: Helpers,
+        solver_state: None,
+        made_jump: Flag,
     ) -> tuple:
         y1 = y0 + args.inverse((t1 - t0) / 2, y0)(terms.vf_prod(t0, y0, args, terms.contr(t0, t1)))
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

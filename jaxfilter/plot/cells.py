@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
+from jaxfilter.checks import as_field
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.plot.style import Limits, axes, colour_bar, colours, plain
-from jaxfilter.tissue.base import Tissue, as_field
-from jaxfilter.tissue.graphs import Graph
-from jaxfilter.tissue.lattices import Lattice
-from jaxfilter.tissue.per_signal import layout
+from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 _CHANNELS = ("red", "blue", "lime")
 _MOST_POLYGONS = 70_000
@@ -23,7 +23,7 @@ _MOST_EDGES = 20_000
 
 
 def _one_field(tissue: Tissue, values: ArrayLike) -> np.ndarray:
-    array = np.asarray(as_field(tissue, values, "The field", scan=False))
+    array = np.asarray(as_field(tissue.shape, values, "The field", scan=False))
     if array.shape != tissue.shape:
         raise JaxfilterError(f"Draw one field at a time; this has shape {array.shape}.")
     return array
@@ -46,8 +46,8 @@ def pattern(
             signs get one about zero.
         limits: of the colour map.
     """
-    ax, array, cells = axes(ax), _one_field(tissue, values), layout(tissue)
-    if len(cells.shape) == 1 and not isinstance(cells, Graph):
+    ax, array, cells = axes(ax), _one_field(tissue, values), geometry_of(tissue).layout
+    if len(cells.shape) == 1 and not _is_graph(cells):
         ax.plot(
             np.arange(cells.size) * cells.spacing,
             array,
@@ -88,7 +88,7 @@ def overlay(
         high = (thresholds or {}).get(name, high)
         intensity = np.clip((array - low) / (high - low), 0, 1) if high > low else array > high
         mixed += intensity[..., None] * np.array(to_rgb(colour))
-    _paint(ax, layout(tissue), mixed.clip(0, 1), None)
+    _paint(ax, geometry_of(tissue).layout, mixed.clip(0, 1), None)
     if legend:
         keys = [
             Patch(color=colour, label=plain(name))
@@ -108,7 +108,7 @@ def kymograph(
 ) -> Axes:
     """Position across and time down. A tissue with more axes is shown along its middle row."""
     array, moments = (
-        np.asarray(as_field(tissue, frames, "The frames", scan=False)),
+        np.asarray(as_field(tissue.shape, frames, "The frames", scan=False)),
         np.asarray(times),
     )
     if array.shape != (moments.size, *tissue.shape):
@@ -118,26 +118,32 @@ def kymograph(
         )
     middle: list[Any] = [slice(None), *(size // 2 for size in tissue.shape[:-1])]
     ax, row = axes(ax), array[tuple(middle)]
-    is_graph = isinstance(layout(tissue), Graph)
+    is_graph = _is_graph(cells := geometry_of(tissue).layout)
     drawn = ax.pcolormesh(
         np.arange(row.shape[1]) * (1 if is_graph else tissue.spacing), moments, row, **colours(row)
     )
-    ax.set(xlabel="cell" if is_graph else _unit(tissue, "position"), ylabel="time")
+    ax.set(xlabel="cell" if is_graph else _unit(cells, "position"), ylabel="time")
     ax.yaxis.set_inverted(True)
     colour_bar(ax, drawn, label)
     return ax
 
 
-def _unit(tissue: Tissue, name: str) -> str:
-    return name + (" (cells)" if tissue.spacing == 1 and not isinstance(tissue, Graph) else "")
+def _is_graph(cells: Geometry) -> bool:
+    return cells.has_cells and not cells.boundaries
 
 
-def _paint(ax: Axes, cells: Tissue, array: np.ndarray, scale: dict[str, Any] | None) -> Any:
+def _unit(cells: Geometry, name: str) -> str:
+    return name + (" (cells)" if cells.spacing == 1 and not _is_graph(cells) else "")
+
+
+def _paint(
+    ax: Axes, cells: Geometry, array: np.ndarray, scale: dict[str, Any] | None
+) -> ScalarMappable:
     """Draw values by `scale`, or colours (a last axis of red, green, blue) if it is None."""
     ax.set(xlabel=_unit(cells, "x"), ylabel=_unit(cells, "y"))
     step = cells.spacing
-    if isinstance(cells, Graph):
-        if (image := cells._anatomy.image) is None:
+    if _is_graph(cells):
+        if (image := cells.anatomy.image) is None:
             return _dots(ax, cells, array, scale)
         image = image[len(image) // 2] if image.ndim == 3 else image
         outside = (image < 0).reshape(image.shape + (1,) * (array.ndim - 1))
@@ -145,7 +151,7 @@ def _paint(ax: Axes, cells: Tissue, array: np.ndarray, scale: dict[str, Any] | N
         _outline(ax, image, step)
     elif len(cells.shape) != 2:
         array = array[None] if len(cells.shape) == 1 else array[len(array) // 2]
-    elif isinstance(cells, Lattice) and not np.array_equal(cells._vectors, np.eye(2)[::-1]):
+    elif cells.oblique_vectors is not None:
         return _tiles(ax, cells, array, scale)
     rows, columns = array.shape[:2]
     return ax.imshow(
@@ -166,17 +172,22 @@ def _outline(ax: Axes, image: np.ndarray, step: float) -> None:
         )
 
 
-def _tiles(ax: Axes, cells: Lattice, array: np.ndarray, scale: dict[str, Any] | None) -> Any:
+def _tiles(
+    ax: Axes, cells: Geometry, array: np.ndarray, scale: dict[str, Any] | None
+) -> ScalarMappable:
     """Each cell as the region nearest to it: a hexagon, on an oblique lattice."""
     from scipy.spatial import Voronoi
 
-    places = cells.positions
+    places = np.asarray(cells.positions)
     if cells.size > _MOST_POLYGONS:  # too small for their shape to show
         drawn: Any = ax.pcolormesh(
             places[..., 0], places[..., 1], array, shading="gouraud", **(scale or {})
         )
     else:
-        nearby = Voronoi((np.indices((9, 9)).reshape(2, -1).T - 4) @ cells._vectors * cells.spacing)
+        assert cells.oblique_vectors is not None
+        nearby = Voronoi(
+            (np.indices((9, 9)).reshape(2, -1).T - 4) @ cells.oblique_vectors * cells.spacing
+        )
         corners = nearby.vertices[nearby.regions[nearby.point_region[40]]]
         drawn = PolyCollection(
             list(places.reshape(-1, 1, 2) + corners),
@@ -193,14 +204,16 @@ def _tiles(ax: Axes, cells: Lattice, array: np.ndarray, scale: dict[str, Any] | 
     return drawn
 
 
-def _dots(ax: Axes, cells: Graph, array: np.ndarray, scale: dict[str, Any] | None) -> Any:
+def _dots(
+    ax: Axes, cells: Geometry, array: np.ndarray, scale: dict[str, Any] | None
+) -> ScalarMappable:
     places = cells.positions
     if places is None:
         turn = 2 * np.pi * np.arange(cells.size) / cells.size
         places = np.stack([np.cos(turn), np.sin(turn)], axis=1)
         ax.set(xlabel="cells in order around a circle", ylabel="", xticks=[], yticks=[])
     places = np.pad(places, ((0, 0), (0, 1)))[:, :2]
-    links = cells._matrix().tocoo()
+    links = cells.matrix().tocoo()
     if links.nnz < _MOST_EDGES:
         ends = np.stack([places[links.row], places[links.col]], axis=1)
         ax.add_collection(LineCollection(list(ends), colors="0.75", linewidths=0.4, zorder=0))

@@ -1,25 +1,25 @@
 """Results by mode: against wavelength, or as a map."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.typing import ColorType
 
 from jaxfilter.cell.inputs import Input
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.passband import HALF_POWER
+from jaxfilter.filtering.summaries import Band
+from jaxfilter.kernels.bands import HALF_POWER
 from jaxfilter.plot.style import Limits, axes, colour_bar, colours, plain
-from jaxfilter.tissue.base import Tissue
-from jaxfilter.tissue.per_signal import layout
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 _MOST_POINTS = 6000
 
 
-def _against_wavelength(filt: Filter, values: Any, ax: Axes, label: str | None) -> Any:
+def _against_wavelength(filt: Filter, values: ArrayLike, ax: Axes, label: str | None) -> ColorType:
     """A line on one axis of cells, dots on more. The uniform mode is a triangle on the right."""
     wavelengths, values = filt.wavelengths.ravel(), np.ravel(values)
     order = np.argsort(-wavelengths, kind="stable")
@@ -44,7 +44,7 @@ def _against_wavelength(filt: Filter, values: Any, ax: Axes, label: str | None) 
     ax.set(
         xscale="log",
         xlabel="wavelength"
-        + (" (cells)" if filt.tissue.spacing == 1 and filt.tissue._has_cells else ""),
+        + (" (cells)" if filt.tissue.spacing == 1 and geometry_of(filt.tissue).has_cells else ""),
     )
     few_decades = len(order) and wavelengths[order].max() < 300 * wavelengths[order].min()
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,)))
@@ -55,7 +55,7 @@ def _against_wavelength(filt: Filter, values: Any, ax: Axes, label: str | None) 
     return line.get_color()
 
 
-def _shade(filt: Filter, readout: str, input: Input, ax: Axes, colour: Any) -> Any:
+def _shade(filt: Filter, readout: str, input: Input, ax: Axes, colour: ColorType) -> Band:
     band, (left, right) = filt.passband(readout, input), ax.get_xlim()
     short, long = np.clip(np.asarray(band.edges), left, right)
     for span in [(left, short), (long, right)] if band.kind == "bandstop" else [(short, long)]:
@@ -121,7 +121,7 @@ def mode_map(
 
     Complex values are drawn by their size. `label` names the colour bar; None leaves it out.
     """
-    array, boundaries = np.asarray(values), layout(tissue)._boundaries
+    array, boundaries = np.asarray(values), geometry_of(tissue).layout.boundaries
     if len(boundaries) != 2 or array.shape != tissue.shape:
         raise JaxfilterError(
             f"A mode map needs a lattice with two axes, and values of its shape; got {tissue} and "

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import CenteredNorm, Normalize
 
 Limits = tuple[float, float] | None
@@ -34,15 +36,14 @@ def colours(
     return {"cmap": "RdBu_r", "norm": CenteredNorm(middle, max(high - middle, middle - low) or 1.0)}
 
 
-def colour_bar(ax: Axes, drawn: Any, label: str | None) -> Any:
+def colour_bar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar | None:
     """Beside the axes, and as tall as they are. None leaves it out."""
     if label is None:
         return None
-    values, slack = (
-        np.ma.masked_invalid(drawn.get_array()),
-        1e-6 * (drawn.norm.vmax - drawn.norm.vmin),
-    )
-    beyond = ((values < drawn.norm.vmin - slack) | (values > drawn.norm.vmax + slack)).any()
+    values: np.ndarray = np.ma.masked_invalid(np.ma.asarray(drawn.get_array()))
+    low, high = drawn.get_clim()
+    slack = 1e-6 * (high - low)
+    beyond = ((values < low - slack) | (values > high + slack)).any()
     place = ax.inset_axes((1.04, 0, 0.045, 1))
     return ax.figure.colorbar(
         drawn, cax=place, label=plain(label), extend="both" if beyond else "neither"

@@ -71,7 +71,7 @@ def phase_diagram(
             else ax.pcolormesh(*places, np.ma.masked_invalid(values), **scale)
         )
         bar = colour_bar(ax, draw, label)
-        if classes:
+        if classes and bar:
             bar.set_ticks(range(len(classes)), labels=classes)
         ax.set(ylabel=plain(names[1]), yscale=_spacing(places[1]))
     ax.set(xlabel=plain(names[0]), xscale=_spacing(places[0]))

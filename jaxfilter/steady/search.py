@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.cell import Params
+from jaxfilter.cell.model import Definition, Packed
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import resolve
 from jaxfilter.steady import flow, newton
@@ -16,6 +17,8 @@ from jaxfilter.steady.flow import Course, Fate
 from jaxfilter.steady.root import Outcome, Root, examined
 from jaxfilter.steady.uniform import Flags, UniformCell, Vector, chosen, every
 from jaxfilter.steady.uniqueness import uniqueness
+from jaxfilter.tracing import compiled
+from jaxfilter.xla import is_plain
 
 _GUESSES = 16
 _STRICT_GUESSES = 10  # the others take any root
@@ -218,3 +221,17 @@ def _within_totals(cell: UniformCell, x: Vector) -> Vector:
         return jnp.where(every(jnp.isfinite(moved)), moved, x)
 
     return jax.lax.fori_loop(0, 20 * len(weights), scaled, x)
+
+
+def find_root(search: Search, definition: Definition) -> Root:
+    """A plain call can look at each stage's outcome, and so seldom compiles the last."""
+    p, start = definition.numbers()
+    for stage in search.stages()[:-1] if is_plain() and search.effort == Effort.FULL else ():
+        if np.asarray((root := _run(stage, p, start)).outcome) != Outcome.PENDING:
+            return root
+    return _run(search, p, start)
+
+
+@compiled("search")
+def _run(search: Search, p: Packed, start: Packed) -> Root:
+    return search.run(tuple(p), jnp.asarray(start))

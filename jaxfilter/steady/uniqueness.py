@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfilter.cell.cell import Params
+from jaxfilter.cell.cell import Params, Values
 from jaxfilter.cell.equations import TextCell
 from jaxfilter.cell.evaluate import evaluate, signal_name
 from jaxfilter.cell.parser import COUPLINGS, Node
@@ -57,8 +57,8 @@ class Uniqueness(NamedTuple):
         )
 
 
-def _value(factor: Node, values: Mapping[str, Array]) -> Array:
-    return evaluate(Node("product", (Node("number", text="1"), factor)), values, jnp)
+def _value(factor: Node, values: Values) -> Array:
+    return jnp.asarray(evaluate(Node("product", (Node("number", text="1"), factor)), values, jnp))
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,21 +1,21 @@
 """The layout of a sweep's results: dimensions, coordinates, and the record of how it was made."""
 
+import contextlib
 import json
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 
-import jaxfilter
 from jaxfilter.cell.equations import TextCell
-from jaxfilter.cell.model import Model
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.analysis import prepare
 from jaxfilter.filtering.status import Status
-from jaxfilter.sweeping.measures import MEASURES, Request
-from jaxfilter.sweeping.points import Points
-from jaxfilter.tissue.base import Tissue, digest
+from jaxfilter.sweeping.engine import Job
+from jaxfilter.sweeping.measures import MEASURES
+from jaxfilter.tissue.geometry import digest
 from jaxfilter.tracing import real_dtype
+from jaxfilter.version import __version__
 
 FORMAT = 2
 
@@ -37,14 +37,8 @@ class Layout(NamedTuple):
         return xr.Dataset(data, self.coords, self.attrs)
 
 
-def layout(
-    model: Model,
-    tissue: Tissue,
-    points: Points,
-    request: Request,
-    rule: str,
-    results: dict[str, Any],
-) -> Layout:
+def layout(job: Job, results: dict[str, jax.ShapeDtypeStruct]) -> Layout:
+    points, request, modal = job.points, job.request, job.setting.solver.modal
     coords = {
         name: ((points.dims[points.axis[name]],), values) for name, values in points.values.items()
     }
@@ -52,16 +46,18 @@ def layout(
     variables = {}
     for name in (*request.named, *dict(request.custom), "status"):
         result, measure = results[name], MEASURES.get(name)
-        kind = measure.dims if measure else "mode" * (result.shape == tissue.shape)
+        kind = measure.dims if measure else "mode" * (result.shape == modal.shape)
         dims = (kind,) if kind else tuple(f"{name}_{axis}" for axis in range(len(result.shape)))
         if kind == "mode":
-            dims = tuple(f"mode_{axis}" for axis in range(len(tissue.shape)))
-            binding = prepare(model, tissue)[0]
-            extra |= {"wavelength": (dims, binding.modal.wavelengths)} if binding.has_modes else {}
+            dims = tuple(f"mode_{axis}" for axis in range(len(modal.shape)))
+            with contextlib.suppress(JaxfilterError):  # a user's own measure may have this shape
+                extra["wavelength"] = dims, job.setting.solver.wavelengths
         elif kind:
             extra[kind] = (
                 dims,
-                np.array(model.readouts if kind == "state" else ("shortest", "longest")),
+                np.array(
+                    job.definition.cell.readouts if kind == "state" else ("shortest", "longest")
+                ),
             )
         meanings = (
             [s.name.lower() for s in Status]
@@ -82,13 +78,14 @@ def layout(
         raise JaxfilterError(
             f"The parameter {name} has the name of one of the results. Rename it in the model."
         )
-    record = _record(model, tissue, points, request) | {"steady": str(rule)}
-    return Layout(variables, coords | extra, record)
+    return Layout(variables, coords | extra, _record(job))
 
 
-def _record(model: Model, tissue: Tissue, points: Points, request: Request) -> dict[str, Any]:
+def _record(job: Job) -> dict[str, str | int]:
     """What `identity.differences` compares, before a store is resumed."""
-    cell = model._cell
+    model, points, request = job.definition.model(), job.points, job.request
+    cell, tissue = job.definition.cell, job.setting.geometry
+    assert tissue is not None
     written = isinstance(cell, TextCell)
     definition = {
         "parameters": {
@@ -101,15 +98,16 @@ def _record(model: Model, tissue: Tissue, points: Points, request: Request) -> d
     asked = {"readout": request.readout, "input": request.input, "noise": request.noise}
     return {
         "format_version": FORMAT,
-        "jaxfilter_version": jaxfilter.__version__,
+        "jaxfilter_version": __version__,
         "model": model.name,
         "model_definition": json.dumps(
             definition if written else definition | {"signals": cell.signals}
         ),
         "tissue": repr(tissue),
-        "tissue_digest": digest(np.frombuffer(repr(tissue._key).encode(), np.uint8)),
-        "tissue_outline": digest(np.frombuffer(repr(tissue._outline()).encode(), np.uint8)),
+        "tissue_digest": digest(np.frombuffer(repr(tissue.key).encode(), np.uint8)),
+        "tissue_outline": digest(np.frombuffer(repr(tissue.outline()).encode(), np.uint8)),
         "dtype": real_dtype().name,
         "points": json.dumps([points.dims, list(points.values), digest(*points.values.values())]),
         "measures": json.dumps({"names": sorted([*request.named, *dict(request.custom)]), **asked}),
+        "steady": str(job.search.rule),
     }

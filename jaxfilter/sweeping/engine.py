@@ -1,94 +1,94 @@
-"""Computing one chunk of a sweep on this process's devices."""
+"""Computing one chunk of a sweep: its steady states first, each once, and then its measures."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array
 
-from jaxfilter.cell.model import Model
-from jaxfilter.cell.totals import Totals
-from jaxfilter.filtering.analysis import at_root, prepare
-from jaxfilter.kernels.levels import Levels
+from jaxfilter.cell.model import Definition
+from jaxfilter.filtering.linear import Setting
+from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady import flow, newton
 from jaxfilter.steady.root import Outcome, Root
-from jaxfilter.steady.search import Effort, Rule, Search
+from jaxfilter.steady.search import Effort, Search
+from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
-from jaxfilter.tissue.base import Tissue, tabulate
-from jaxfilter.tissue.binding import Binding, Spectrum
-from jaxfilter.tracing import compiler_options, on_device, real_dtype, with_own_rules
+from jaxfilter.tracing import real_dtype, with_own_rules
 
 Columns = dict[str, np.ndarray]
 
 _CPU_BLOCK = 2048  # points at a time, so that intermediate arrays stay in cache
 _CPU_BLOCK_BYTES = 2**21
 _BLOCKS_IN_A_CHUNK = 32
-_HARD_BLOCK = 128  # hard steady states get small batches of their own
+_FLOW_BLOCK = 128
+_LIVE_ARRAYS = 12  # of about the largest size, at one time
 # A block takes as many steps as its slowest point, so slow points are left for a later round.
-_STEPS = {
+_ROUNDS = {
     Effort.PLAIN_NEWTON: (7, newton.PLAIN_STEPS),
     Effort.DAMPED_NEWTON: (newton.PLAIN_STEPS,),
     Effort.FULL: (300, 2100, flow.ALL_STEPS),
 }
-_LIVE_ARRAYS = 12  # of about the largest size, at one time
+
+
+class Job(NamedTuple):
+    definition: Definition
+    setting: Setting
+    search: Search
+    points: Points
+    request: Request
 
 
 class Engine:
     """Knows the results' shapes and the work's size before any chunk is run."""
 
-    def __init__(
-        self,
-        model: Model,
-        tissue: Tissue,
-        points: Points,
-        request: Request,
-        devices: Sequence[Any],
-        memory: float,
-        rule: Rule,
-    ) -> None:
-        binding, self.totals = prepare(model, tissue)
-        self.devices, self.memory, self.rule = tuple(devices), memory, rule
-        movers = {model._cell.parameters[i] for i in self.totals.moving_parameters}
-        self.moving = tuple(sorted({axis for name, axis in points.axis.items() if name in movers}))
-        self.moving_names = [name for name in points.values if name in movers]
-        self.names = list(points.values)
-        self.key = (self.totals, tissue, request)
-        self.model = jax.tree.map(lambda value: np.asarray(value, real_dtype()), model)
-        self.spectrum = _searchable(binding, request.needs_wavelengths)
-        self.results, largest = _shapes(*self.key, self.model, self.spectrum, tuple(self.names))
-        block = memory / 2 / (_LIVE_ARRAYS * largest * len(self.devices))
-        if self.devices[0].platform == "cpu":
-            block = min(block, _CPU_BLOCK, _CPU_BLOCK_BYTES / largest)
-        self.block = max(int(block), 1)
-        self._solved: dict[tuple, Root] = {}
+    def __init__(self, job: Job, devices: Devices, memory: float) -> None:
+        self.job, self.devices, self._memory = job, devices, memory
+        self._on_cpu = devices[0].platform == "cpu"
+        parameters = job.definition.cell.parameters
+        movers = {parameters[i] for i in job.search.totals.moving_parameters}
+        self._movers = [name for name in job.points.values if name in movers]
+        self.moving = tuple(sorted({job.points.axis[name] for name in self._movers}))
+        self._definition = jax.tree.map(lambda v: np.asarray(v, real_dtype()), job.definition)
+        self._spectrum = job.setting.spectrum_for_batches(job.request.needs_wavelengths)
+        self._setting = (
+            job.setting if job.request.needs_tissue else job.setting._replace(geometry=None)
+        )
+        self.results, self._block = self._rehearse()
+        self._solved: dict[tuple[int, ...], Root] = {}
+
+    def _rehearse(self) -> tuple[dict[str, jax.ShapeDtypeStruct], int]:
+        """The results at one point, and how many points fit in a block."""
+        zero = np.zeros((), real_dtype())
+        root = Root._make((np.zeros(len(self._definition.start), zero.dtype), np.int32(0)))
+        shared, point = (
+            (self._definition, self._spectrum),
+            (dict.fromkeys(self.job.points.values, zero), root),
+        )
+        traced = _measured.trace(self._setting, self.job.request, shared, point)
+        largest = _largest_array(traced.jaxpr.jaxpr)
+        block = self._memory / 2 / (_LIVE_ARRAYS * largest * len(self.devices))
+        block = min(block, _CPU_BLOCK, _CPU_BLOCK_BYTES / largest) if self._on_cpu else block
+        return traced.out_info, max(int(block), 1)
 
     @property
     def point_bytes(self) -> int:
-        return sum(
-            math.prod(result.shape) * result.dtype.itemsize for result in self.results.values()
-        )
+        return sum(math.prod(r.shape) * r.dtype.itemsize for r in self.results.values())
 
     @property
     def chunk_size(self) -> int:
         """Half of the budget is for the chunks in flight, their inputs and their copies."""
-        inputs = 8 * (len(self.names) + len(self.model.states))
-        fitting = self.memory / 2 / (8 * (self.point_bytes + inputs))
-        return max(int(min(fitting, self.block * _BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
+        inputs = 8 * (len(self.job.points.values) + len(self._definition.start))
+        fitting = self._memory / 2 / (8 * (self.point_bytes + inputs))
+        return max(int(min(fitting, self._block * _BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
 
-    def run(self, chunks: Chunks, region: Region) -> dict[str, np.ndarray]:
-        roots = self._steady_states(chunks, region)
-        shared = region_size(region) // len(roots.outcome)
-        columns = chunks.columns(region, chunks.order, self.names)
-        arguments = (columns, Root._make(np.repeat(part, shared, axis=0) for part in roots))
-        blocks, block = self._layout(math.prod(chunks.shape), self.block)
-        function = _measuring(*self.key, self.devices)
-        results = _in_blocks(function, (self.model, self.spectrum), arguments, blocks, block)
+    def run(self, chunks: Chunks, region: Region) -> Columns:
+        results = self._measures(chunks, region, self._steady_states(chunks, region))
         shape = [region[axis].stop - region[axis].start for axis in chunks.order]
         back = np.argsort(chunks.order).tolist()
         return {
@@ -96,162 +96,94 @@ class Engine:
             for name, result in results.items()
         }
 
-    def _layout(self, count: int, most: int) -> tuple[int, int]:
-        """How many blocks, the same number on each device, and of what size."""
-        blocks = -(-count // (most * len(self.devices))) * len(self.devices)
-        return blocks, -(-count // blocks)
+    def _blocks(self, points: int, most: int, is_cheap: bool) -> Blocks:
+        """One shape for any number of points, so that it compiles once, if padding costs little."""
+        fitting = Blocks.fitting(points, most, len(self.devices))
+        usual = is_cheap and self._on_cpu and fitting.per_device <= _BLOCKS_IN_A_CHUNK
+        return Blocks(_BLOCKS_IN_A_CHUNK, most) if usual else fitting
 
     def _steady_states(self, chunks: Chunks, region: Region) -> Root:
-        """Each is solved once: with few steps at first, then with more for those that need them."""
         key = tuple(region[axis].start for axis in self.moving)
         if (known := self._solved.get(key)) is not None:
             return known
-        columns = chunks.columns(region, self.moving, self.moving_names)
+        columns = chunks.columns(region, self.moving, self._movers)
         count = region_size(tuple(region[axis] for axis in self.moving))
-        states = len(self.model.states)
-        most = (
-            _CPU_BLOCK * 9 // max(states**2, 9) if self.devices[0].platform == "cpu" else self.block
-        )
-        usual = self._layout(math.prod(chunks.shape[axis] for axis in self.moving), max(most, 1))
-        x, outcome = np.empty((count, states), real_dtype()), np.empty(count, np.int32)
-        pending, stages = np.arange(count), Search(self.totals, self.rule).stages()
-        for search, steps in [(stage, n) for stage in stages for n in _STEPS[stage.effort]]:
-            small = search.effort == Effort.FULL and self.devices[0].platform == "cpu"
-            blocks, block = (4 * len(self.devices), min(usual[1], _HARD_BLOCK)) if small else usual
-            for part in np.split(pending, range(blocks * block, len(pending), blocks * block)):
-                # Padding is allowed no steps, so blocks of it cost little.
-                arguments = (
-                    {name: column[part] for name, column in columns.items()},
-                    np.ones(len(part), bool),
-                )
-                shared = (self.model, np.int32(steps))
-                x[part], outcome[part] = _in_blocks(
-                    _solving(search, self.devices), shared, arguments, blocks, block
-                )
-            if not len(pending := pending[outcome[pending] == Outcome.PENDING]):
-                break
+        x = np.empty((count, len(self._definition.start)), real_dtype())
+        outcome, pending = np.empty(count, np.int32), np.arange(count)
+        for search in self.job.search.stages():
+            for steps in _ROUNDS[search.effort]:
+                if len(pending):
+                    some = slice(None) if len(pending) == count else pending
+                    found = self._round(
+                        search, steps, {k: v[some] for k, v in columns.items()}, len(pending)
+                    )
+                    x[some], outcome[some] = found
+                    pending = pending[found.outcome == Outcome.PENDING]
         self._solved = {key: (roots := Root._make((x, outcome)))}
         return roots
 
+    def _round(self, search: Search, steps: int, columns: Columns, count: int) -> Root:
+        size = max(_CPU_BLOCK * 9 // max(len(self._definition.start) ** 2, 9), 1)
+        size = min(size, _FLOW_BLOCK) if search.effort == Effort.FULL else size
+        size = (size if self._on_cpu else self._block) if self._movers else 1
+        blocks, runner = Blocks(_BLOCKS_IN_A_CHUNK, size), _solving(search, self.devices)
+        most, parts = math.prod(blocks) * len(self.devices), []
+        for first in range(0, count, most):
+            some = {name: column[first : first + most] for name, column in columns.items()}
+            rows = np.zeros(min(most, count - first), bool)
+            parts.append(runner((self._definition, np.int32(steps)), (some, rows), blocks))
+        return (
+            parts[0]
+            if len(parts) == 1
+            else Root._make(map(np.concatenate, zip(*parts, strict=True)))
+        )
 
-def _in_blocks(function: Callable, shared: tuple, arguments: Any, blocks: int, block: int) -> Any:
-    """Call `function` on arguments padded to one shape, so that it compiles once."""
-    count = len(jax.tree.leaves(arguments)[0])
-
-    def padded(column: np.ndarray) -> np.ndarray:
-        is_flag, dtype = column.dtype == bool, column.dtype
-        shape = (blocks * block, *column.shape[1:])
-        result = np.empty(shape, real_dtype() if dtype.kind == "f" else dtype)
-        result[:count], result[count:] = column, False if is_flag else column[-1]
-        return result.reshape(blocks, block, *column.shape[1:])
-
-    results = function(shared, jax.tree.map(padded, arguments))
-    return jax.tree.map(
-        lambda r: np.asarray(r).reshape(blocks * block, *r.shape[2:])[:count], results
-    )
-
-
-def _over_devices(one_block: Callable, devices: tuple[Any, ...]) -> Callable:
-    """Each device loops over its share of the blocks, and waits for no other."""
-
-    @with_own_rules
-    def run(shared: tuple, blocks: Any) -> Any:
-        return jax.lax.map(lambda block: one_block(*shared, *block), blocks)
-
-    mesh, split = Mesh(np.array(devices), ("points",)), PartitionSpec("points")
-    return jax.jit(
-        jax.shard_map(
-            run, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-        ),
-        compiler_options=compiler_options(),
-    )
+    def _measures(self, chunks: Chunks, region: Region, roots: Root) -> Columns:
+        sharing = region_size(region) // len(roots.outcome)
+        if sharing > 1:
+            roots = Root._make(np.repeat(part, sharing, axis=0) for part in roots)
+        columns = chunks.columns(region, chunks.order, list(self.job.points.values))
+        is_cheap = self._setting.geometry is None and self._spectrum.is_cheap
+        blocks = self._blocks(math.prod(chunks.shape), self._block, is_cheap)
+        runner = _measuring(self._setting, self.job.request, self.devices)
+        return runner((self._definition, self._spectrum), (columns, roots), blocks)
 
 
 @functools.lru_cache(maxsize=16)
-def _solving(search: Search, devices: tuple[Any, ...]) -> Callable:
-    def one_block(model: Model, steps: Array, columns: Columns, real: Array) -> Root:
-        p = [columns.get(name, value) for name, value in model.params.items()]
-        start = jnp.broadcast_to(jnp.stack(model._start)[:, None], (len(model.states), len(real)))
-        x, outcome = search.run(p, start, jnp.where(real[0], steps, 0))
+def _solving(search: Search, devices: Devices) -> BlockRunner:
+    def one_block(shared: tuple[Definition, Array], points: tuple[Columns, Array]) -> Root:
+        (definition, steps), (columns, rows) = shared, points
+        p = [columns.get(name, value) for name, value in definition.params.items()]
+        start = jnp.tile(jnp.asarray(definition.start)[:, None], (1, len(rows)))
+        x, outcome = search.run(p, start, steps)
         return Root(x.T, outcome)
 
-    return _over_devices(one_block, devices)
+    return BlockRunner(one_block, devices)
 
 
-def _at_point(
-    totals: Totals,
-    tissue: Tissue,
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@with_own_rules
+def _measured(
+    setting: Setting,
     request: Request,
-    model: Model,
-    spectrum: Spectrum,
-    values: dict,
-    root: Root,
+    shared: tuple[Definition, Spectrum],
+    point: tuple[Columns, Root],
 ) -> dict[str, Array]:
-    model = model.with_params(values)
-    return request.evaluate(at_root(model, tissue, root, throw=False, spectrum=spectrum))
+    (definition, spectrum), (values, root) = shared, point
+    return request.evaluate(setting.about(definition.with_params(values), root, spectrum))
 
 
 @functools.lru_cache(maxsize=16)
-def _measuring(
-    totals: Totals, tissue: Tissue, request: Request, devices: tuple[Any, ...]
-) -> Callable:
-    point = functools.partial(_at_point, totals, tissue, request)
-    return _over_devices(jax.vmap(point, (None, None, 0, 0)), devices)
+def _measuring(setting: Setting, request: Request, devices: Devices) -> BlockRunner:
+    return BlockRunner(jax.vmap(functools.partial(_measured, setting, request), (None, 0)), devices)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-@with_own_rules
-def _one_point(
-    totals: Totals, tissue: Tissue, request: Request, *arguments: Any
-) -> dict[str, Array]:
-    return _at_point(totals, tissue, request, *arguments)
-
-
-def _shapes(
-    totals: Totals,
-    tissue: Tissue,
-    request: Request,
-    model: Model,
-    spectrum: Spectrum,
-    names: tuple[str, ...],
-) -> tuple[dict[str, Any], int]:
-    """The results at one point, and the bytes of the largest array on the way to them."""
-    zero = np.zeros((), real_dtype())
-    arguments = (
-        dict.fromkeys(names, zero),
-        Root._make((np.zeros(len(model.states), zero.dtype), np.int32(0))),
-    )
-    traced = _one_point.trace(totals, tissue, request, model, spectrum, *arguments)
-
-    def largest(jaxpr: Any) -> int:
-        own = [
-            v.aval.size * v.aval.dtype.itemsize
-            for e in jaxpr.eqns
-            for v in e.outvars
-            if hasattr(v.aval, "size")
-        ]
-        return max([8, *own, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
-
-    return traced.out_info, largest(traced.jaxpr.jaxpr)
-
-
-@functools.lru_cache(maxsize=2)
-def _searchable(binding: Binding, with_wavelengths: bool) -> Spectrum:
-    """The spectrum with a large grid's eigenvalues in one sorted table, the quickest to search."""
-    spectrum = binding.spectrum
-    if spectrum.levels is None or len(spectrum.levels.outer) == 1:
-        return spectrum
-    outer, inner, outer_k2, inner_k2 = map(np.asarray, spectrum.levels)
-    square = np.array_equal(outer, inner) and np.array_equal(outer_k2, inner_k2)
-
-    def sums(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return np.concatenate([value + columns[i * square :] for i, value in enumerate(rows)])
-
-    values, zero = sums(outer, inner), np.zeros(1, inner.dtype)
-    if with_wavelengths:
-        _, values, _, k2 = map(np.asarray, tabulate(values, sums(outer_k2, inner_k2)))
-        table, squares = on_device((values, k2))
-    else:
-        values.sort()
-        table = squares = on_device(values)
-    return spectrum._replace(levels=Levels(on_device(zero), table, on_device(zero), squares))
+def _largest_array(jaxpr: Jaxpr) -> int:
+    """In bytes."""
+    made = (variable.aval for equation in jaxpr.eqns for variable in equation.outvars)
+    own = [
+        array.size * array.dtype.itemsize
+        for array in made
+        if isinstance(array, jax.core.ShapedArray)
+    ]
+    return max([8, *own, *map(_largest_array, subjaxprs(jaxpr))])

@@ -2,23 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxfilter.cell.inputs import Input, one_source, sources
-from jaxfilter.cell.model import Model
+from jaxfilter.cell.cell import Cell
+from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source, sources
+from jaxfilter.cell.linearize import Linearization
 from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.filtering import passband, responses
+from jaxfilter.filtering import responses
 from jaxfilter.filtering.filter import Filter
+from jaxfilter.filtering.linear import LinearTissue
+from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.filtering.states import is_multistable
 from jaxfilter.filtering.status import Status
-from jaxfilter.kernels import modal
+from jaxfilter.filtering.summaries import LeadingMode
+from jaxfilter.kernels import bands, modal
 
-Function = Callable[[Filter], Any]
-Frozen = tuple[tuple[str, float], ...]  # one input, as names and weights
+Function = Callable[[Filter], ArrayLike]
+Measures = Sequence[str | Function | Mapping[str, Function]] | Mapping[str, Function]
 
 INSTABILITIES = ("none", "uniform", "stationary", "oscillatory", "finest", "undefined")
 NO_STATUS = -1  # marks points of a store that are still to be computed
@@ -39,46 +43,42 @@ class Request:
         return bool(self.custom) or any(MEASURES[name].wavelengths for name in self.named)
 
     @property
-    def path(self) -> tuple[str, Input]:
-        assert self.readout is not None and self.input is not None
-        return self.readout, dict(self.input)
+    def needs_tissue(self) -> bool:
+        return bool(self.custom) or any(MEASURES[name].visits_modes for name in self.named)
 
-    def evaluate(self, filt: Filter) -> dict[str, Array]:
-        results = {name: MEASURES[name].function(filt, self) for name in self.named}
+    def evaluate(self, linear: LinearTissue) -> dict[str, Array]:
+        results = {name: MEASURES[name].function(linear, self) for name in self.named}
         for name, function in self.custom:
-            result = function(filt)
+            result = function(Filter(linear, False))
             if not hasattr(result, "shape") and not np.isscalar(result):
                 raise JaxfilterError(
                     f"The measure {name} must return one array, not {type(result).__name__}."
                 )
             results[name] = jnp.asarray(result)
-        return results | {"status": filt._status.astype(jnp.int8)}
+        return results | {"status": linear.state.status.astype(jnp.int8)}
 
 
-def _cell_is_stable(filt: Filter) -> Array:
+def _is_unstable(linear: LinearTissue) -> Array:
+    return linear.state.status == int(Status.UNSTABLE)
+
+
+def _cell_is_stable(linear: LinearTissue) -> Array:
     """Whether the uniform mode decays."""
-    system = filt._linearized(needs_stability=False)[0].system
-    return modal.stable(system, jnp.zeros((len(system.a) - 1, 1)), filt._spectrum.reach)[0]
+    system = linear.path(needs_stability=False).system
+    return modal.stable(system, jnp.zeros((len(system.a) - 1, 1)), linear.spectrum.scales.reach)[0]
 
 
-def _turing(filt: Filter, _: Request) -> Array:
-    return (filt._status == int(Status.UNSTABLE)) & _cell_is_stable(filt)
+def _leading_mode(linear: LinearTissue) -> LeadingMode:
+    return responses.leading_mode(linear.path(needs_stability=False), linear.spectrum)
 
 
-def _instability(filt: Filter, _: Request) -> Array:
-    mode, levels = filt.leading_mode(), filt._spectrum.levels
-    k2 = (
-        filt._binding.squared_wavenumbers.max()
-        if levels is None
-        else levels.outer_k2[0] + levels.inner_k2[0]
-    )
-    finest = passband.wavelength(jnp.sqrt(k2), filt.tissue.spacing)
+def _instability(linear: LinearTissue, _: Request) -> Array:
+    mode, scales = _leading_mode(linear), linear.spectrum.scales
     cases = {
-        "none": filt.stable,
-        "undefined": filt._status != int(Status.UNSTABLE),
-        "uniform": (filt._spectrum.has_uniform & ~_cell_is_stable(filt))
-        | jnp.isinf(mode.wavelength),
-        "finest": mode.wavelength <= finest * (1 + 1e-6),
+        "none": linear.stable,
+        "undefined": ~_is_unstable(linear),
+        "uniform": (scales.has_uniform & ~_cell_is_stable(linear)) | jnp.isinf(mode.wavelength),
+        "finest": mode.wavelength <= bands.wavelength(scales.finest, scales.spacing) * (1 + 1e-6),
         "oscillatory": mode.frequency > 1e-6 * jnp.abs(mode.growth_rate),
     }
     codes = [INSTABILITIES.index(name) for name in cases]
@@ -87,55 +87,59 @@ def _instability(filt: Filter, _: Request) -> Array:
     )
 
 
-def _peak(filt: Filter, request: Request) -> tuple[Array, Array]:
-    readout, input = request.path
-    linear, ok = filt._linearized([readout], one_source(filt.model._cell, input))
-    spectrum = filt._spectrum
-    k2 = filt._binding.squared_wavenumbers if spectrum.levels is None else None
-    gain, wavenumber = passband.peak(linear.system, spectrum, k2)
-    peak = gain, passband.wavelength(wavenumber, filt.tissue.spacing)
-    return responses.masked(ok & responses.has_gain(linear, spectrum), peak)
+def _path(linear: LinearTissue, request: Request, inputs: Sequence[Frozen | None]) -> Linearization:
+    given = sources(linear.definition.cell, [dict(source or ()) for source in inputs])
+    return Refusals(linear, throw=False).path([request.readout or ""], given)
 
 
-def _variance(filt: Filter, request: Request) -> Array:
-    assert request.readout is not None and request.noise is not None
-    return filt.variance(request.readout, [dict(source) for source in request.noise])
+def _peak(linear: LinearTissue, request: Request) -> tuple[Array, Array]:
+    return responses.peak(_path(linear, request, [request.input]), linear.spectrum)
+
+
+def _band(linear: LinearTissue, request: Request) -> bands.BandNumbers:
+    return responses.passband(_path(linear, request, [request.input]), linear.spectrum)
+
+
+def _gain(linear: LinearTissue, request: Request) -> Array:
+    return Filter(linear, False).gain(request.readout or "", dict(request.input or ()))
+
+
+def _variance(linear: LinearTissue, request: Request) -> Array:
+    noise = [dict(source) for source in request.noise or ()]
+    return Filter(linear, False).variance(request.readout or "", noise)
 
 
 class Measure(NamedTuple):
-    function: Callable[[Filter, Request], Array]
+    function: Callable[[LinearTissue, Request], Array]
     needs: str = ""  # "input" or "noise", each with a readout
     dims: str = ""  # "state", "edge" or "mode"
     wavelengths: bool = False
+    visits_modes: bool = False
     meanings: tuple[str, ...] = ()
 
 
 MEASURES = {
-    "stable": Measure(lambda filt, _: filt.stable),
-    "turing": Measure(_turing),
+    "stable": Measure(lambda linear, _: linear.stable),
+    "turing": Measure(lambda linear, _: _is_unstable(linear) & _cell_is_stable(linear)),
     "instability": Measure(_instability, wavelengths=True, meanings=INSTABILITIES),
-    "multistable": Measure(lambda filt, _: is_multistable(filt)),
-    "growth_rate": Measure(lambda filt, _: filt.leading_mode().growth_rate),
-    "steady_state": Measure(lambda filt, _: filt._values, dims="state"),
-    "peak_gain": Measure(lambda filt, r: _peak(filt, r)[0], "input"),
-    "peak_wavelength": Measure(lambda filt, r: _peak(filt, r)[1], "input", wavelengths=True),
+    "multistable": Measure(lambda linear, _: is_multistable(linear)),
+    "growth_rate": Measure(lambda linear, _: _leading_mode(linear).growth_rate),
+    "steady_state": Measure(lambda linear, _: linear.state.values, dims="state"),
+    "peak_gain": Measure(lambda *at: _peak(*at)[0], "input"),
+    "peak_wavelength": Measure(lambda *at: _peak(*at)[1], "input", wavelengths=True),
     "passband_kind": Measure(
-        lambda filt, r: filt.passband(*r.path)._code.astype(jnp.int8),
-        "input",
-        meanings=passband.KINDS,
+        lambda *at: _band(*at).kind.astype(jnp.int8), "input", meanings=bands.KINDS
     ),
-    "passband_edges": Measure(
-        lambda filt, r: jnp.stack(filt.passband(*r.path).edges), "input", "edge"
-    ),
-    "total_variance": Measure(lambda filt, r: _variance(filt, r).sum(), "noise"),
-    "gain": Measure(lambda filt, r: filt.gain(*r.path), "input", "mode"),
-    "variance": Measure(_variance, "noise", "mode"),
+    "passband_edges": Measure(lambda *at: jnp.stack(_band(*at).edges), "input", "edge"),
+    "total_variance": Measure(lambda *at: _variance(*at).sum(), "noise", visits_modes=True),
+    "gain": Measure(_gain, "input", "mode", visits_modes=True),
+    "variance": Measure(_variance, "noise", "mode", visits_modes=True),
 }
 
 
 def as_request(
-    model: Model,
-    measures: Any,
+    cell: Cell,
+    measures: Measures,
     readout: str | None,
     input: Input | None,
     noise: Sequence[Input] | None,
@@ -162,17 +166,12 @@ def as_request(
     if needs and (readout is None or (input is None and "input" in needs) or noise is None):
         wanting = next(name for name in named if MEASURES[name].needs)
         raise JaxfilterError(f"The measure {wanting} needs readout= and input=.")
-    readout = readout and resolve(readout, model.readouts, "readout")
-    frozen = None if input is None else _frozen(one_source(model._cell, input))[0]
+    readout = readout and resolve(readout, cell.readouts, "readout")
+    source = None if input is None else frozen(one_source(cell, input))[0]
     return Request(
         tuple(dict.fromkeys(named)),
         tuple(custom.items()),
         readout if needs else None,
-        frozen if "input" in needs else None,
-        _frozen(sources(model._cell, noise)) if "noise" in needs and noise is not None else None,
+        source if "input" in needs else None,
+        frozen(sources(cell, noise)) if "noise" in needs and noise is not None else None,
     )
-
-
-def _frozen(given: Any) -> tuple[Frozen, ...]:
-    columns = zip(*given.weights, strict=True)
-    return tuple(tuple(zip(given.names, map(float, column), strict=True)) for column in columns)

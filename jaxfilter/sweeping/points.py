@@ -4,14 +4,16 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxfilter.checks import as_bounds, as_seed, whole_number
 from jaxfilter.errors import JaxfilterError, resolve
 
 Region = tuple[slice, ...]
+Sets = Mapping[str, ArrayLike | Sequence[float]] | Sequence[Mapping[str, float]] | np.ndarray
 
 
 def samples(
@@ -66,13 +68,11 @@ class Points(NamedTuple):
         return math.prod(self.shape)
 
 
-def as_points(given: Any, parameters: Sequence[str]) -> Points:
+def as_points(given: Sets, parameters: Sequence[str]) -> Points:
     """A mapping is a grid. A structured array, a data frame or a list of dicts holds samples."""
     is_grid = isinstance(given, Mapping)
-    if not is_grid:
-        given = _columns(given)
     values = {}
-    for name, column in given.items():
+    for name, column in (given if isinstance(given, Mapping) else _columns(given)).items():
         array = np.asarray(column)
         if (
             array.ndim != 1
@@ -93,7 +93,7 @@ def as_points(given: Any, parameters: Sequence[str]) -> Points:
     return Points(("sample",), sizes[:1], values, dict.fromkeys(values, 0))
 
 
-def _columns(sets: Any) -> dict[str, Any]:
+def _columns(sets: Sets) -> Mapping[str, ArrayLike | Sequence[float]]:
     names = getattr(getattr(sets, "dtype", None), "names", None) or getattr(sets, "columns", None)
     if names is not None:
         return {name: sets[name] for name in names}

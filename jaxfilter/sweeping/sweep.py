@@ -3,9 +3,8 @@
 import collections
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,18 +14,19 @@ from jax.experimental import multihost_utils
 from jaxfilter import limits
 from jaxfilter.cell.equations import TextCell
 from jaxfilter.cell.inputs import Input
-from jaxfilter.cell.model import Model
+from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.checks import positive, whole_number
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.analysis import prepare
+from jaxfilter.filtering.linear import Setting
 from jaxfilter.progress import progress_bar
-from jaxfilter.steady.search import as_rule
+from jaxfilter.steady.search import Search, as_rule
+from jaxfilter.sweeping.blocks import Devices
 from jaxfilter.sweeping.dataset import Layout, layout
-from jaxfilter.sweeping.engine import Engine
-from jaxfilter.sweeping.measures import Function, as_request
-from jaxfilter.sweeping.points import Chunks, Region, as_points, chunk_shape, region_size
+from jaxfilter.sweeping.engine import Engine, Job
+from jaxfilter.sweeping.measures import Measures, as_request
+from jaxfilter.sweeping.points import Chunks, Region, Sets, as_points, chunk_shape, region_size
 from jaxfilter.sweeping.processes import together
-from jaxfilter.tissue.base import Tissue
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.tracing import real_dtype
 
 Results = dict[str, np.ndarray]
@@ -37,18 +37,16 @@ _MOST_THREADS = 8
 def sweep(
     model: Model,
     tissue: Tissue,
-    values: Mapping[str, Any] | Sequence[Mapping[str, float]] | np.ndarray,
+    values: Sets,
     *,
     readout: str | None = None,
     input: Input | None = None,
-    measures: Sequence[str | Function | Mapping[str, Function]] | Mapping[str, Function] = (
-        "stable",
-    ),
+    measures: Measures = ("stable",),
     noise: Sequence[Input] | None = None,
     store: str | os.PathLike[str] | None = None,
     memory: float = 2**30,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
     steady: str | None = None,
 ) -> xr.Dataset:
@@ -74,9 +72,10 @@ def sweep(
         progress: whether to show a bar; by default, only on a terminal.
         steady: as for `analyze`. By default "flow", or the rule that the store was begun with.
     """
-    prepare(model, tissue)
-    points = as_points(values, model._cell.parameters)
-    request = as_request(model, measures, readout, input, noise)
+    definition = definition_of(model)
+    setting = Setting.of(definition, geometry_of(tissue))
+    points = as_points(values, definition.cell.parameters)
+    request = as_request(definition.cell, measures, readout, input, noise)
     used = _checked_devices(devices)
     room = min(limits.host_memory(), *map(limits.device_memory, used))
     budget = min(positive(memory, "The memory budget"), room / 2)
@@ -84,16 +83,16 @@ def sweep(
         from jaxfilter.sweeping.store import rule_of
 
         steady = rule_of(store)
-    rule = as_rule("flow" if steady is None else steady)
-    engine = Engine(model, tissue, points, request, used, budget, rule)
+    search = Search(setting.structure.totals, as_rule("flow" if steady is None else steady))
+    engine = Engine(Job(definition, setting, search, points, request), used, budget)
     most = min(engine.chunk_size, -(-points.size // jax.process_count()))
     most = most if chunk_size is None else whole_number(chunk_size, "The chunk size")
     chunks = Chunks(points, engine.moving, chunk_shape(points, engine.moving, most))
-    plan = layout(model, tissue, points, request, rule, engine.results)
+    plan = layout(engine.job, engine.results)
     shown = progress if jax.process_index() == 0 else False
     if store is None:
         return _in_memory(engine, chunks, plan, shown)
-    has_functions = bool(request.custom) or not isinstance(model._cell, TextCell)
+    has_functions = bool(request.custom) or not isinstance(definition.cell, TextCell)
     return _in_store(engine, chunks, plan, shown, store, has_functions)
 
 
@@ -210,9 +209,9 @@ def _in_store(
     return store.dataset()
 
 
-def _checked_devices(devices: Sequence[Any] | None) -> Sequence[Any]:
+def _checked_devices(devices: Sequence[jax.Device] | None) -> Devices:
     if devices is None:
-        return jax.local_devices()
+        return tuple(jax.local_devices())
     if not (
         isinstance(devices, Sequence)
         and devices
@@ -221,4 +220,4 @@ def _checked_devices(devices: Sequence[Any] | None) -> Sequence[Any]:
         raise JaxfilterError(
             f"Give a list of devices, such as jax.local_devices()[:2], not {devices!r}."
         )
-    return devices
+    return tuple(devices)

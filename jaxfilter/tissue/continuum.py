@@ -5,7 +5,8 @@ from jaxtyping import ArrayLike
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve
-from jaxfilter.tissue.base import Route, Tissue, digest, straight_curve
+from jaxfilter.tissue.geometry import Geometry, Route, digest, straight_curve
+from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tracing import is_traced
 
 
@@ -19,33 +20,33 @@ def continuum(wavenumbers: ArrayLike, *, spacing: float = 1.0) -> Tissue:
     values = np.array(wavenumbers, float, ndmin=1)
     if not values.size or not np.isfinite(values).all():
         raise JaxfilterError("Give the continuum at least one wavenumber, and only finite ones.")
-    return Continuum(values, spacing)
+    return Tissue(Continuum(values, spacing))
 
 
-class Continuum(Tissue):
-    _has_cells = False
+class Continuum(Geometry):
+    has_cells = False
 
     def __init__(self, wavenumbers: np.ndarray, spacing: float) -> None:
         self._k2 = wavenumbers**2
         title = f"continuum of {wavenumbers.size} wavenumbers"
-        self._define(title, wavenumbers.shape, spacing, digest(wavenumbers))
+        super().__init__(title, wavenumbers.shape, spacing, digest(wavenumbers))
 
-    def _outline(self) -> tuple[float, str]:
+    def outline(self) -> tuple[float, str]:
         return self.spacing, digest(self._k2.astype(np.float32))
 
-    def _route(self, signal: str, kind: str) -> Route:
+    def route(self, signal: str, kind: str) -> Route:
         if kind != "laplacian":
             raise JaxfilterError(
                 f"The signal {signal} needs neighbours, and a continuum has none. "
                 "Use a ring, grid or graph."
             )
-        return super()._route(signal, kind)
+        return super().route(signal, kind)
 
-    def _eigenvalue_parts(self) -> list[np.ndarray]:
+    def eigenvalue_parts(self) -> list[np.ndarray]:
         return [0.0 - self._k2]
 
-    def _squared_wavenumbers(self) -> np.ndarray:
+    def squared_wavenumbers(self) -> np.ndarray:
         return self._k2
 
-    def _curve(self) -> Curve:
+    def curve(self) -> Curve:
         return straight_curve(self._k2.max() ** 0.5)

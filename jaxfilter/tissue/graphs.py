@@ -1,8 +1,9 @@
 """Tissues given by a matrix: weighted graphs, and the paper's interconnection matrix M."""
 
 import functools
+import sys
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -10,25 +11,34 @@ from jaxtyping import ArrayLike
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
-from jaxfilter.tissue.base import Route, Tissue, digest, straight_curve, tabulate
-from jaxfilter.tissue.dense import Decomposition, DenseBasis, decompose
+from jaxfilter.tissue.decomposition import Decomposition, DenseBasis, decompose
+from jaxfilter.tissue.geometry import (
+    Anatomy,
+    Geometry,
+    Route,
+    SymmetricForm,
+    digest,
+    straight_curve,
+    tabulate,
+)
 from jaxfilter.tissue.sparse import SparseOperator, lowest_eigenvalue, sparse_operator
+from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tracing import is_traced
+
+if TYPE_CHECKING:
+    import networkx
 
 DECOMPOSED_CELLS = 2500
 _INTERVAL_POINTS = 8193
 
 
-class Anatomy(NamedTuple):
-    """What is known of the cells, apart from their connections."""
-
-    positions: np.ndarray | None = None  # in units of the spacing
-    ids: tuple[str, ...] | None = None
-    image: np.ndarray | None = None  # the index of the cell at each pixel, or -1
+Adjacency: TypeAlias = (
+    ArrayLike | Sequence[Sequence[float]] | scipy.sparse.sparray | scipy.sparse.spmatrix
+)
 
 
 def graph(
-    adjacency: Any,
+    adjacency: "Adjacency | networkx.Graph",
     *,
     positions: ArrayLike | None = None,
     ids: Sequence[object] | None = None,
@@ -45,9 +55,8 @@ def graph(
         spacing: the unit of the positions, or without them the length of an edge.
         modes: whether to find the modes. By default they are found for up to 2,500 cells.
     """
-    if hasattr(adjacency, "adjacency") and hasattr(adjacency, "is_directed"):
-        import networkx
-
+    networkx = sys.modules.get("networkx")  # whoever has such a graph has imported it
+    if networkx and isinstance(adjacency, networkx.Graph):
         nodes = dict(adjacency.nodes(data="pos"))
         ids = list(nodes) if ids is None else ids
         if positions is None and all(place is not None for place in nodes.values()):
@@ -56,7 +65,9 @@ def graph(
     return from_adjacency(adjacency, Anatomy(positions, ids), spacing, modes)  # type: ignore[arg-type]
 
 
-def from_adjacency(adjacency: Any, anatomy: Anatomy, spacing: float, modes: bool | None) -> Tissue:
+def from_adjacency(
+    adjacency: Adjacency, anatomy: Anatomy, spacing: float, modes: bool | None
+) -> Tissue:
     weights = square_matrix(adjacency, "The adjacency matrix")
     if (weights.data < 0).any():
         raise JaxfilterError(
@@ -66,7 +77,9 @@ def from_adjacency(adjacency: Any, anatomy: Anatomy, spacing: float, modes: bool
     degrees = weights.sum(axis=1)
     links = weights - scipy.sparse.diags_array(weights.diagonal())
     laplacian = (links - scipy.sparse.diags_array(links.sum(axis=1))).tocsr()
-    return Graph(laplacian, _checked(anatomy, len(degrees)), spacing, modes, degrees=degrees)
+    return Tissue(
+        Graph(laplacian, _checked(anatomy, len(degrees)), spacing, modes, degrees=degrees)
+    )
 
 
 def delaunay(
@@ -87,7 +100,7 @@ def delaunay(
 
 
 def interconnection(
-    matrix: Any, *, positions: ArrayLike | None = None, spacing: float = 1.0
+    matrix: Adjacency, *, positions: ArrayLike | None = None, spacing: float = 1.0
 ) -> Tissue:
     """The paper's matrix M: every signal w arrives as M w, however the model says it travels.
 
@@ -106,15 +119,15 @@ def interconnection(
     laplacian = (entries - row_sum * scipy.sparse.eye_array(len(sums))).tocsr()
     anatomy = _checked(Anatomy(positions), len(sums))  # type: ignore[arg-type]
     tissue = Graph(laplacian, anatomy, spacing, True, row_sum=row_sum)
-    if tissue._decomposition.basis is None:
+    if tissue.decomposition.basis is None:
         raise JaxfilterError(
-            f"The interconnection matrix {tissue._decomposition.problem}. "
+            f"The interconnection matrix {tissue.decomposition.problem}. "
             "As a `graph` it has no per-mode results either, but `apply` works."
         )
-    return tissue
+    return Tissue(tissue)
 
 
-class Graph(Tissue):
+class Graph(Geometry):
     def __init__(
         self,
         laplacian: scipy.sparse.csr_array,
@@ -129,35 +142,31 @@ class Graph(Tissue):
         laplacian.sum_duplicates()
         laplacian.eliminate_zeros()
         size = laplacian.shape[0]
-        self._laplacian, self._anatomy, self._degrees = laplacian, anatomy, degrees
+        self._laplacian, self.anatomy, self._degrees = laplacian, anatomy, degrees
         self._row_sum = row_sum
-        self._decomposed = size <= DECOMPOSED_CELLS if modes is None else bool(modes)
+        self.decomposed = size <= DECOMPOSED_CELLS if modes is None else bool(modes)
         # A diagonal scaling that makes the Laplacian symmetric, if there is one.
         self._balance = np.ones(size) if (laplacian != laplacian.T).nnz == 0 else balance
         structure = (laplacian.indptr.astype(np.int64), laplacian.indices.astype(np.int64))
         content = digest(*structure, laplacian.data, degrees, anatomy.positions, anatomy.image)
         names = digest(np.array(anatomy.ids)) if anatomy.ids else ""
         title = f"{'graph' if row_sum is None else 'interconnection'} of {size:,} cells"
-        self._define(title, (size,), spacing, content, names, row_sum, self._decomposed)
+        super().__init__(title, (size,), spacing, content, names, row_sum, self.decomposed)
 
     @property
     def positions(self) -> np.ndarray | None:
-        return None if self._anatomy.positions is None else self._anatomy.positions * self.spacing
+        return None if self.anatomy.positions is None else self.anatomy.positions * self.spacing
 
-    @property
-    def ids(self) -> tuple[str, ...] | None:
-        return self._anatomy.ids
-
-    def _route(self, signal: str, kind: str) -> Route:
+    def route(self, signal: str, kind: str) -> Route:
         if self._row_sum is not None:
             return Route(self._row_sum, 1.0, self)
         assert self._degrees is not None
         joined = self._degrees[self._degrees > 0]
         if kind == "laplacian" or not joined.size or np.ptp(joined) <= 1e-14 * joined.max():
-            return super()._route(signal, kind)
+            return super().route(signal, kind)
         return Route(1.0, 1.0, self._averaged)
 
-    def _degree(self) -> float:
+    def degree(self) -> float:
         assert self._degrees is not None
         return float(self._degrees.max())
 
@@ -168,30 +177,31 @@ class Graph(Tissue):
         degrees = np.where(self._degrees > 0, self._degrees, 1)
         laplacian = (scipy.sparse.diags_array(1 / degrees) @ self._laplacian).tocsr()
         balance = None if self._balance is None else np.sqrt(degrees)
-        return Graph(laplacian, self._anatomy, self.spacing, self._decomposed, balance=balance)
+        return Graph(laplacian, self.anatomy, self.spacing, self.decomposed, balance=balance)
 
     @functools.cached_property
-    def _decomposition(self) -> Decomposition:
+    def decomposition(self) -> Decomposition:
         return decompose([self._laplacian.toarray()], self._balance)
 
     @property
     def _eigenvalues(self) -> np.ndarray | None:
-        return self._decomposition.eigenvalues if self._decomposed else None
+        return self.decomposition.eigenvalues if self.decomposed else None
+
+    def symmetric_form(self) -> SymmetricForm | None:
+        return None if self.decomposed else self._symmetric
 
     @functools.cached_property
-    def _symmetric(self) -> scipy.sparse.csr_array:
-        assert self._balance is not None
+    def _symmetric(self) -> SymmetricForm | None:
+        if self._balance is None:
+            return None
         scaling = scipy.sparse.diags_array
-        return (scaling(self._balance) @ self._laplacian @ scaling(1 / self._balance)).tocsr()
+        matrix = (scaling(self._balance) @ self._laplacian @ scaling(1 / self._balance)).tocsr()
+        return SymmetricForm(matrix, self._balance, lowest_eigenvalue(matrix))
 
     @functools.cached_property
-    def _lowest(self) -> float:
-        return lowest_eigenvalue(self._symmetric)
-
-    @functools.cached_property
-    def _diffusivity(self) -> float:
+    def diffusivity(self) -> float:
         """-eigenvalue / wavenumber^2 for long waves, as on a lattice with the same edges."""
-        places, links = self._anatomy.positions, self._laplacian.tocoo()
+        places, links = self.anatomy.positions, self._laplacian.tocoo()
         if places is None:
             weights = np.abs(links.data[links.row != links.col])
             return float(weights.mean()) if weights.size else 1.0
@@ -199,63 +209,58 @@ class Graph(Tissue):
         axes = max(int(np.linalg.matrix_rank(places - places.mean(axis=0))), 1)
         return float(np.abs(links.data) @ lengths) / (2 * axes * self.size) or 1.0
 
-    def _eigenvalue_parts(self) -> list[np.ndarray]:
+    def eigenvalue_parts(self) -> list[np.ndarray]:
         if self._eigenvalues is None:
-            raise JaxfilterError(self._why_no_modes())
+            raise JaxfilterError(self.why_no_modes())
         return [self._eigenvalues[0]]
 
-    def _spectra(self, carriers: Sequence[Tissue]) -> list[list[np.ndarray]] | None:
-        return super()._spectra(carriers) if self._eigenvalues is not None else None
+    def squared_wavenumbers(self) -> np.ndarray:
+        return np.abs(self.eigenvalues) / self.diffusivity
 
-    def _squared_wavenumbers(self) -> np.ndarray:
-        return np.abs(self.eigenvalues) / self._diffusivity
-
-    def _levels(self) -> Levels | None:
+    def levels(self) -> Levels | None:
         if self._eigenvalues is not None:
-            return super()._levels()
-        if self._balance is None:
+            return super().levels()
+        if self._symmetric is None:
             return None
-        values = self._lowest * np.linspace(0, 1, _INTERVAL_POINTS) ** 2
-        return tabulate(values, np.abs(values) / self._diffusivity)
+        values = self._symmetric.lowest * np.linspace(0, 1, _INTERVAL_POINTS) ** 2
+        return tabulate(values, np.abs(values) / self.diffusivity)
 
-    def _curve(self) -> Curve | None:
-        levels = self._levels()
+    def curve(self) -> Curve | None:
+        levels = self.levels()
         if levels is None or levels.inner[-1] > 0:
             return None
-        return straight_curve(float(-levels.inner[0]) ** 0.5, self._diffusivity**0.5)
+        return straight_curve(float(-levels.inner[0]) ** 0.5, self.diffusivity**0.5)
 
-    def _basis(self, real: bool = False) -> DenseBasis | None:
-        basis = self._decomposition.basis if self._decomposed else None
+    def basis(self, real: bool = False) -> DenseBasis | None:
+        basis = self.decomposition.basis if self.decomposed else None
         if real and basis is not None and np.iscomplexobj(basis.modes):
             raise JaxfilterError(f"The modes of this {self} are complex. Leave real=True out.")
         return basis
 
-    def _operator(self) -> SparseOperator:
+    def operator(self) -> SparseOperator:
         return sparse_operator(self._laplacian)
 
-    def _matrix(self) -> scipy.sparse.csr_array:
+    def matrix(self) -> scipy.sparse.csr_array:
         return self._laplacian
 
-    def _why_no_modes(self) -> str:
-        if self._decomposed:
-            return f"There are no per-mode results: this {self} {self._decomposition.problem}."
+    def why_no_modes(self) -> str:
+        if self.decomposed:
+            return f"There are no per-mode results: this {self} {self.decomposition.problem}."
         return (
             f"There are no per-mode results: the modes of this {self} were not found. "
             "Pass modes=True to `graph`, which takes time as the cube of the number of cells."
         )
 
 
-def square_matrix(matrix: Any, what: str) -> scipy.sparse.csr_array:
+def square_matrix(matrix: Adjacency, what: str) -> scipy.sparse.csr_array:
     if is_traced(matrix):
         raise JaxfilterError(f"{what} cannot be traced. Make the tissue outside jit or grad.")
-    matrix = matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
-        raise JaxfilterError(
-            f"{what} must be square, with a row for each cell, not {matrix.shape}."
-        )
-    if matrix.dtype.kind not in "biuf":
-        raise JaxfilterError(f"{what} must hold real numbers, not {matrix.dtype}.")
-    entries = scipy.sparse.csr_array(matrix.astype(float))
+    array = scipy.sparse.coo_array(matrix) if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.shape[0]:
+        raise JaxfilterError(f"{what} must be square, with a row for each cell, not {array.shape}.")
+    if array.dtype.kind not in "biuf":
+        raise JaxfilterError(f"{what} must hold real numbers, not {array.dtype}.")
+    entries = scipy.sparse.csr_array(array.astype(float))
     if not np.isfinite(entries.data).all():
         raise JaxfilterError(f"{what} has NaN or infinite entries. Write 0 where there is no edge.")
     return entries

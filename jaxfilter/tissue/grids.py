@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
-from jaxfilter.tissue.base import Tissue, as_boundaries, as_shape, tabulate
+from jaxfilter.tissue.geometry import Geometry, as_boundaries, as_shape, tabulate
+from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tissue.trig import TrigBasis, along, angles
 
 if TYPE_CHECKING:
@@ -24,12 +25,12 @@ _TABULATED_LEVELS = 2**16  # larger grids are searched axis by axis
 
 def ring(cells: int, *, spacing: float = 1.0) -> Tissue:
     """A closed chain of cells."""
-    return Grid(as_shape(cells, 1), "periodic", spacing, None)
+    return Tissue(Grid(as_shape(cells, 1), "periodic", spacing, None))
 
 
 def line(cells: int, boundary: str = "no-flux", *, spacing: float = 1.0) -> Tissue:
     """A chain of cells whose ends are "no-flux", "fixed" at the steady state, or "periodic"."""
-    return Grid(as_shape(cells, 1), boundary, spacing, None)
+    return Tissue(Grid(as_shape(cells, 1), boundary, spacing, None))
 
 
 def grid(
@@ -47,10 +48,10 @@ def grid(
         spacing: the unit of wavelengths. It changes nothing else.
         weights: the strength of the connections along each axis; 1 by default.
     """
-    return Grid(as_shape(shape), boundary, spacing, weights)
+    return Tissue(Grid(as_shape(shape), boundary, spacing, weights))
 
 
-class Grid(Tissue):
+class Grid(Geometry):
     def __init__(
         self,
         shape: tuple[int, ...],
@@ -58,25 +59,23 @@ class Grid(Tissue):
         spacing: float,
         weights: Sequence[float] | None,
     ) -> None:
-        self._boundaries = as_boundaries(boundary, len(shape))
+        self.boundaries = as_boundaries(boundary, len(shape))
         given = np.ones(len(shape)) if weights is None else np.asarray(weights, float)
         if given.shape != (len(shape),) or not (np.isfinite(given) & (given >= 0)).all():
             raise JaxfilterError(f"Give one weight of 0 or more for each axis, not {weights!r}.")
         self._weights = tuple(given.tolist())
-        edges = "/".join(
-            self._boundaries if len(set(self._boundaries)) > 1 else self._boundaries[:1]
-        )
+        edges = "/".join(self.boundaries if len(set(self.boundaries)) > 1 else self.boundaries[:1])
         title = f"{' x '.join(map(str, shape))} {edges} {'grid' if len(shape) > 1 else 'line'}"
-        if self._boundaries == ("periodic",):
+        if self.boundaries == ("periodic",):
             title = f"ring of {shape[0]}"
         if set(self._weights) != {1.0}:
             title += f", weights {self._weights}"
-        self._define(title, shape, spacing, self._boundaries, self._weights)
+        super().__init__(title, shape, spacing, self.boundaries, self._weights)
 
     def _angles(self) -> list[np.ndarray]:
         return [
             along(angles(size, boundary), axis - len(self.shape))
-            for axis, (size, boundary) in enumerate(zip(self.shape, self._boundaries, strict=True))
+            for axis, (size, boundary) in enumerate(zip(self.shape, self.boundaries, strict=True))
         ]
 
     @property
@@ -89,19 +88,19 @@ class Grid(Tissue):
     def positions(self) -> np.ndarray:
         return np.moveaxis(np.indices(self.shape)[::-1], 0, -1) * self.spacing
 
-    def _degree(self) -> float:
+    def degree(self) -> float:
         return 2 * sum(self._weights)
 
-    def _eigenvalue_parts(self) -> list[np.ndarray]:
+    def eigenvalue_parts(self) -> list[np.ndarray]:
         # 2 cos(angle) - 2 would cancel at long wavelengths.
         pairs = zip(self._weights, self._angles(), strict=True)
         return [0.0 - 4 * weight * np.sin(angle / 2) ** 2 for weight, angle in pairs]
 
-    def _squared_wavenumbers(self) -> np.ndarray:
+    def squared_wavenumbers(self) -> np.ndarray:
         return functools.reduce(np.add, [angle**2 for angle in self._angles()])
 
-    def _levels(self) -> Levels:
-        pairs = zip(self._eigenvalue_parts(), self._angles(), strict=True)
+    def levels(self) -> Levels:
+        pairs = zip(self.eigenvalue_parts(), self._angles(), strict=True)
         *rest, longest = sorted((tabulate(v, angle**2) for v, angle in pairs), key=lambda t: t.size)
         outer = tabulate(np.zeros(1), np.zeros(1))
         for axis in rest:
@@ -110,11 +109,11 @@ class Grid(Tissue):
             return tabulate(*_sums(outer, longest))
         return Levels(outer.inner, longest.inner, outer.inner_k2, longest.inner_k2)
 
-    def _curve(self) -> Curve | None:
+    def curve(self) -> Curve | None:
         """Along the most strongly coupled axis, then along the zone's edge to its corner."""
         sweep = np.linspace(0, np.pi, CURVE_POINTS)[1:]
         k2, depth = [np.zeros(1)], [np.zeros(1)]
-        axes = zip(self._weights, self.shape, self._boundaries, strict=True)
+        axes = zip(self._weights, self.shape, self.boundaries, strict=True)
         for weight in sorted(
             (w for w, n, b in axes if w and (n > 1 or b == "fixed")), reverse=True
         ):
@@ -124,20 +123,18 @@ class Grid(Tissue):
             return None
         return Curve(np.sqrt(np.concatenate(k2)), np.sqrt(np.concatenate(depth)))  # type: ignore[arg-type]
 
-    def _basis(self, real: bool = False) -> TrigBasis:
-        return TrigBasis(self._boundaries, real)
+    def basis(self, real: bool = False) -> TrigBasis:
+        return TrigBasis(self.boundaries, real)
 
-    def _operator(self) -> "_Differences":
-        return _Differences(self._boundaries, self._weights)
+    def operator(self) -> "_Differences":
+        return _Differences(self.boundaries, self._weights)
 
-    def _matrix(self) -> "scipy.sparse.csr_array":
+    def matrix(self) -> "scipy.sparse.csr_array":
         from jaxfilter.tissue.sparse import laplacian_of_links
 
         cells = np.arange(self.size).reshape(self.shape)
         links = []
-        for axis, (boundary, weight) in enumerate(
-            zip(self._boundaries, self._weights, strict=True)
-        ):
+        for axis, (boundary, weight) in enumerate(zip(self.boundaries, self._weights, strict=True)):
             widths = [(1, 1) if i == axis else (0, 0) for i in range(cells.ndim)]
             padded = np.pad(cells + 1, widths, _PADDING[boundary]) - 1  # type: ignore[call-overload]
             for first in (0, 2):

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve
-from jaxfilter.tissue.base import Tissue, as_shape
+from jaxfilter.tissue.geometry import Geometry, as_shape
 from jaxfilter.tissue.grids import CURVE_POINTS
+from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tissue.trig import TrigBasis, angles
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ Stencil = tuple[tuple[tuple[int, ...], float], ...]
 
 def lattice(
     shape: int | Sequence[int],
-    stencil: Mapping[Any, float],
+    stencil: Mapping[int, float] | Mapping[tuple[int, ...], float],
     *,
     vectors: ArrayLike | Sequence[Sequence[float]] | None = None,
     spacing: float = 1.0,
@@ -39,7 +40,7 @@ def lattice(
         vectors: for each axis, the step (x, y) from one cell to the next. Square by default.
         spacing: the unit of the vectors and of wavelengths.
     """
-    return Lattice(as_shape(shape), stencil, vectors, spacing, "lattice")
+    return Tissue(Lattice(as_shape(shape), stencil, vectors, spacing, "lattice"))
 
 
 def hexagonal(shape: Sequence[int], *, spacing: float = 1.0) -> Tissue:
@@ -47,16 +48,23 @@ def hexagonal(shape: Sequence[int], *, spacing: float = 1.0) -> Tissue:
     if len(sizes := as_shape(shape)) != 2:
         raise JaxfilterError(f"A hexagonal lattice has (rows, columns), not {shape!r}.")
     neighbours = dict.fromkeys([(1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1)], 1.0)
-    return Lattice(sizes, neighbours, [(0.5, 0.75**0.5), (1.0, 0.0)], spacing, "hexagonal lattice")
+    return Tissue(
+        Lattice(sizes, neighbours, [(0.5, 0.75**0.5), (1.0, 0.0)], spacing, "hexagonal lattice")
+    )
 
 
-class Lattice(Tissue):
+class Lattice(Geometry):
     def __init__(
-        self, shape: tuple[int, ...], stencil: Mapping, vectors: Any, spacing: float, kind: str
+        self,
+        shape: tuple[int, ...],
+        stencil: Mapping,
+        vectors: ArrayLike | Sequence[Sequence[float]] | None,
+        spacing: float,
+        kind: str,
     ) -> None:
         axes = len(shape)
         self._stencil = _checked_stencil(stencil, axes)
-        self._boundaries = ("periodic",) * axes
+        self.boundaries = ("periodic",) * axes
         self._vectors = np.eye(axes)[::-1] if vectors is None else np.array(vectors, float, ndmin=2)
         if self._vectors.shape != (axes, axes) or not (
             np.isfinite(self._vectors).all() and np.linalg.cond(self._vectors) < 1e8
@@ -65,8 +73,12 @@ class Lattice(Tissue):
                 f"Give {axes} lattice vector(s) of {axes} finite number(s), not parallel to each "
                 f"other; got {self._vectors.tolist()}."
             )
+        if not np.array_equal(self._vectors, np.eye(axes)[::-1]):
+            self.oblique_vectors = self._vectors
         title = f"{' x '.join(map(str, shape))} {kind}"
-        self._define(title, shape, spacing, self._stencil, tuple(self._vectors.ravel().tolist()))
+        super().__init__(
+            title, shape, spacing, self._stencil, tuple(self._vectors.ravel().tolist())
+        )
 
     def _phases(self) -> list[np.ndarray]:
         return list(np.ix_(*(angles(size, "periodic") for size in self.shape)))
@@ -123,7 +135,7 @@ class Lattice(Tissue):
     def positions(self) -> np.ndarray:
         return np.moveaxis(np.indices(self.shape), 0, -1) @ self._vectors * self.spacing
 
-    def _degree(self) -> float:
+    def degree(self) -> float:
         return sum(weight for _, weight in self._stencil)
 
     @functools.cached_property
@@ -133,13 +145,13 @@ class Lattice(Tissue):
             return np.where(np.abs(values) < 1e-14 * np.abs(values).max(), 0, values)
         return values
 
-    def _eigenvalue_parts(self) -> list[np.ndarray]:
+    def eigenvalue_parts(self) -> list[np.ndarray]:
         return [self._spectrum]
 
-    def _squared_wavenumbers(self) -> np.ndarray:
+    def squared_wavenumbers(self) -> np.ndarray:
         return (self._wavevectors**2).sum(axis=-1)
 
-    def _curve(self) -> Curve | None:
+    def curve(self) -> Curve | None:
         """Along the direction of strongest coupling to the zone's edge, then to the lowest mode."""
         if np.iscomplexobj(self._spectrum) or not self._spectrum.any() or self._spectrum.max() > 0:
             return None
@@ -168,7 +180,7 @@ class Lattice(Tissue):
             return None
         return Curve(wavenumbers[:end], np.sqrt(depth[:end]))  # type: ignore[arg-type]
 
-    def _basis(self, real: bool = False) -> TrigBasis:
+    def basis(self, real: bool = False) -> TrigBasis:
         for axis in range(len(self.shape)) if real else ():
             mirrored = np.roll(np.flip(self._spectrum, axis), 1, axis)
             if not np.allclose(mirrored, self._spectrum, rtol=0, atol=1e-12):
@@ -176,12 +188,12 @@ class Lattice(Tissue):
                     f"The real cos + sin basis does not diagonalize this {self}: its stencil "
                     f"changes when axis {axis} is reflected. Use the complex basis (real=False)."
                 )
-        return TrigBasis(self._boundaries, real)
+        return TrigBasis(self.boundaries, real)
 
-    def _operator(self) -> "_Shifts":
+    def operator(self) -> "_Shifts":
         return _Shifts(self._stencil)
 
-    def _matrix(self) -> "scipy.sparse.csr_array":
+    def matrix(self) -> "scipy.sparse.csr_array":
         from jaxfilter.tissue.sparse import laplacian_of_links
 
         cells, axes = np.arange(self.size).reshape(self.shape), tuple(range(len(self.shape)))

@@ -1,11 +1,10 @@
 """A tissue in which different signals take different routes between the same cells."""
 
-from collections.abc import Mapping
-
-import numpy as np
+from collections.abc import Mapping, Sequence
 
 from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.tissue.base import Basis, Route, Tissue
+from jaxfilter.tissue.geometry import Basis, Geometry, Route
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 
 def per_signal(default: Tissue, tissues: Mapping[str, Tissue]) -> Tissue:
@@ -15,7 +14,7 @@ def per_signal(default: Tissue, tissues: Mapping[str, Tissue]) -> Tissue:
     Wavelengths and positions are those of `default`.
     """
     for name, tissue in {"the default": default, **tissues}.items():
-        if not isinstance(tissue, Tissue) or isinstance(tissue, PerSignal):
+        if not isinstance(tissue, Tissue) or isinstance(geometry_of(tissue), PerSignal):
             raise JaxfilterError(
                 f"The tissue for {name} must be a lattice or graph, not {tissue!r}."
             )
@@ -24,55 +23,38 @@ def per_signal(default: Tissue, tissues: Mapping[str, Tissue]) -> Tissue:
                 f"The tissue for {name} has shape {tissue.shape}, but the default has "
                 f"{default.shape}. They must join the same cells."
             )
-    return PerSignal(default, {"".join(name.split()): tissue for name, tissue in tissues.items()})
+    others = {"".join(name.split()): geometry_of(tissue) for name, tissue in tissues.items()}
+    return Tissue(PerSignal(geometry_of(default), others))
 
 
 def _spellings(signal: str) -> list[str]:
     return [signal, signal[signal.find("(") + 1 : -1]] if signal.endswith(")") else [signal]
 
 
-class PerSignal(Tissue):
-    def __init__(self, default: Tissue, tissues: dict[str, Tissue]) -> None:
-        self._default, self._tissues = default, tissues
-        title = f"{default._title}, with other routes for {', '.join(tissues)}"
-        routes = tuple((name, tissue._key) for name, tissue in sorted(tissues.items()))
-        self._define(title, default.shape, default.spacing, default._key, routes)
-
-    def _check(self, signals: list[str]) -> None:
-        for name in self._tissues:
-            resolve(name, [form for signal in signals for form in _spellings(signal)], "signal")
-
-    def _route(self, signal: str, kind: str) -> Route:
-        chosen = [self._tissues[form] for form in _spellings(signal) if form in self._tissues]
-        return (chosen or [self._default])[0]._route(signal, kind)
+class PerSignal(Geometry):
+    def __init__(self, default: Geometry, others: dict[str, Geometry]) -> None:
+        self._default, self._others = default, others
+        title = f"{default.title}, with other routes for {', '.join(others)}"
+        routes = tuple((name, other.key) for name, other in sorted(others.items()))
+        super().__init__(title, default.shape, default.spacing, default.key, routes)
 
     @property
-    def directions(self) -> np.ndarray:
-        return self._default.directions
+    def layout(self) -> Geometry:
+        return self._default
 
-    @property
-    def positions(self) -> np.ndarray | None:
-        return self._default.positions
+    def routes(self, signals: Sequence[tuple[str, str]]) -> list[Route]:
+        for name in self._others:
+            resolve(name, [form for signal, _ in signals for form in _spellings(signal)], "signal")
+        return super().routes(signals)
 
-    @property
-    def ids(self) -> tuple[str, ...] | None:
-        return self._default.ids
+    def route(self, signal: str, kind: str) -> Route:
+        chosen = [self._others[form] for form in _spellings(signal) if form in self._others]
+        return (chosen or [self._default])[0].route(signal, kind)
 
-    def _eigenvalue_parts(self) -> list[np.ndarray]:
-        return self._default._eigenvalue_parts()
+    def basis(self, real: bool = False) -> Basis | None:
+        for other in self._others.values():
+            other.basis(real)
+        return self._default.basis(real)
 
-    def _squared_wavenumbers(self) -> np.ndarray:
-        return self._default._squared_wavenumbers()
-
-    def _basis(self, real: bool = False) -> Basis | None:
-        for tissue in self._tissues.values():
-            tissue._basis(real)
-        return self._default._basis(real)
-
-    def _why_no_modes(self) -> str:
-        return self._default._why_no_modes()
-
-
-def layout(tissue: Tissue) -> Tissue:
-    """The tissue that says where the cells are."""
-    return tissue._default if isinstance(tissue, PerSignal) else tissue
+    def why_no_modes(self) -> str:
+        return self._default.why_no_modes()

@@ -12,7 +12,7 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter import cache, limits
-from jaxfilter.tracing import on_host
+from jaxfilter.xla import on_host
 
 
 @pytest.fixture

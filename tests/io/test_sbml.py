@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from jaxfilter.cell.model import definition_of
 
 
 def make(element, **values):
@@ -110,7 +111,11 @@ def load(tmp_path):
 
 
 def rates(model, *state, arriving=()):
-    return np.asarray(model._cell.rates(np.array(state, float), arriving, model._values))
+    return np.asarray(
+        definition_of(model).cell.rates(
+            np.array(state, float), arriving, definition_of(model).values
+        )
+    )
 
 
 @pytest.mark.parametrize("level", [(2, 4), (3, 1)])

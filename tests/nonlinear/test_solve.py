@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from jaxfilter.cell.model import definition_of
 from tests import reference
 from tests.cell.test_totals import PARAMS, SWITCH
 from tests.cells import MIXED
@@ -43,7 +44,11 @@ def test_against_scipy(kind):
 )
 def test_the_filters_error_falls_as_the_square_of_the_amplitude(name):
     model, shape = jf.load_model(name), np.random.default_rng(0).normal(size=21)
-    readout, input, errors = model._labels.readout, model._labels.input, []
+    readout, input, errors = (
+        definition_of(model).labels.readout,
+        definition_of(model).labels.input,
+        [],
+    )
     for amplitude in (2e-3, 1e-3):
         fields = {input: model.params[input] + amplitude * shape}
         linear = jf.analyze(model, jf.ring(21)).apply(readout, fields)

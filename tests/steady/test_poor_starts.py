@@ -9,7 +9,9 @@ from tests import reference
 def states_from(model, starts):
     def one(start):
         moved = model.with_start(dict(zip(model.states, start, strict=True)))
-        return jf.analyze(moved, jf.ring(3), throw=False)._values
+        return jax.numpy.stack(
+            list(jf.analyze(moved, jf.ring(3), throw=False).steady_state.values())
+        )
 
     return np.asarray(jax.jit(jax.vmap(one))(np.asarray(starts, float)))
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from jaxfilter.cell.model import definition_of
 from jaxfilter.cell.totals import find_totals
 from jaxfilter.steady.uniqueness import uniqueness
 from tests import reference
@@ -11,8 +12,8 @@ from tests import reference
 
 def proven(model):
     row_sums = tuple(float(kind != "laplacian") for kind in model.signals.values())
-    proof = uniqueness(find_totals(model._cell, row_sums))
-    return proof is not None and bool(proof.holds(*model._numbers()))
+    proof = uniqueness(find_totals(definition_of(model).cell, row_sums))
+    return proof is not None and bool(proof.holds(*definition_of(model).numbers()))
 
 
 def test_built_in_models(digits, notch):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.filtering.passband import KINDS
+from jaxfilter.kernels.bands import KINDS
 from jaxfilter.sweeping import engine
 from tests import reference
 from tests.cells import MIXED
@@ -135,14 +135,13 @@ def test_classes_of_instability():
 
 def test_steady_states_are_shared_and_hard_ones_set_aside(monkeypatch):
     model = reference.model({"x": "a - x^2 + D*laplacian(x)"}, {"a": 1, "D": 1})
-    solved, original = [], engine._in_blocks
+    solved, original = [], engine.Engine._round
 
-    def counting(function, shared, arguments, *layout):
-        if isinstance(shared[1], np.integer):
-            solved.append((int(shared[1]), len(arguments[1])))
-        return original(function, shared, arguments, *layout)
+    def counting(self, search, steps, columns, count):
+        solved.append((steps, count))
+        return original(self, search, steps, columns, count)
 
-    monkeypatch.setattr(engine, "_in_blocks", counting)
+    monkeypatch.setattr(engine.Engine, "_round", counting)
     a = np.r_[-1, np.linspace(0.5, 2, 299)]
     results = jf.sweep(
         model,
@@ -158,7 +157,7 @@ def test_steady_states_are_shared_and_hard_ones_set_aside(monkeypatch):
 
 def test_which_parameters_move_the_steady_state(digits):
     def fixed(model):
-        moving = jf.analyze(model, jf.ring(7))._totals.moving_parameters
+        moving = jf.analyze(model, jf.ring(7))._linear.setting.structure.totals.moving_parameters
         return {name for i, name in enumerate(model.params) if i not in moving}
 
     assert fixed(digits) == {"d_b", "d_w", "l"}

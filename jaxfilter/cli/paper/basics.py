@@ -1,11 +1,15 @@
 """The image filters and the galleries of modes."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import jaxfilter as jf
 from jaxfilter.cli.output import panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _NEIGHBOURS = {
     "rows": [(0, 1), (0, -1)],
@@ -15,7 +19,7 @@ _NEIGHBOURS = {
 }
 
 
-def bare(ax: Any, title: str = "") -> None:
+def bare(ax: "Axes", title: str = "") -> None:
     """For a panel among many, whose axes would only repeat."""
     ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
     ax.set_title(title, fontsize="medium")
@@ -36,7 +40,7 @@ def _test_card(size: int = 250) -> np.ndarray:
     return (disc | frame | triangle | bars).astype(float)
 
 
-def image_filters() -> Any:
+def image_filters() -> "Figure":
     image, model = _test_card(), jf.load_model("autoregulation")
     figure, grid = panels(
         2, 5, (2.4, 2.5), "One prepattern through eight tissues (each picture on its own scale)"
@@ -45,7 +49,7 @@ def image_filters() -> Any:
         grid, (("activation", 0.98), ("inhibition", -0.9)), strict=True
     ):
         for ax, (name, offsets) in zip(row[1:], _NEIGHBOURS.items(), strict=True):
-            tissue = jf.lattice(image.shape, dict.fromkeys(offsets, 1.0))
+            tissue = jf.lattice(image.shape, {tuple(offset): 1.0 for offset in offsets})
             made = jf.analyze(model.with_params(F_v=strength), tissue).apply("p", {"u": image})
             bare(
                 jf.plot.overlay(tissue, {"p": made}, ax=ax, colors=["white"], legend=False),
@@ -59,7 +63,7 @@ def image_filters() -> Any:
     return figure
 
 
-def modes_1d() -> Any:
+def modes_1d() -> "Figure":
     figure, grid = panels(
         2,
         6,
@@ -76,7 +80,7 @@ def modes_1d() -> Any:
     return figure
 
 
-def modes_2d() -> Any:
+def modes_2d() -> "Figure":
     tissues = {
         "no-flux (DCT-II)": jf.grid((4, 4)),
         "periodic (cos + sin)": jf.grid((4, 4), "periodic"),

@@ -1,12 +1,15 @@
 """The Sox9-Bmp-Wnt network on 40 x 40 cells with no-flux edges."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import jaxfilter as jf
 from jaxfilter.cli.output import panels
 from jaxfilter.cli.paper.basics import bare
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 STATES = ("sox9", "bmp", "wnt")
 _COLOURS = {"sox9": "red", "bmp": "lime", "wnt": "blue"}
@@ -46,7 +49,7 @@ def headline() -> tuple[jf.Filter, Any]:
     return filt, figure
 
 
-def filters() -> Any:
+def filters() -> "Figure":
     figure, grid = panels(
         3, 3, (3.7, 3.1), "A band-pass filter, with Sox9 of opposite sign to Bmp and Wnt"
     )
@@ -58,7 +61,7 @@ def filters() -> Any:
     return figure
 
 
-def noise() -> Any:
+def noise() -> "Figure":
     filt = _filter()
     figure, grid = panels(
         2, 3, (3.7, 3.1), "White noise comes through most in the filter's own band"
@@ -74,7 +77,7 @@ def noise() -> Any:
     return figure
 
 
-def plates() -> Any:
+def plates() -> "Figure":
     shown = [("sox9",), ("bmp",), ("wnt",), ("sox9", "bmp"), ("sox9", "wnt")]
     figure, grid = panels(
         2,

@@ -1,13 +1,20 @@
 """The network under an Fgf gradient, on 32 x 32 hexagons, for nine pairs of parameter values."""
 
 import itertools
-from typing import Any
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 import jaxfilter as jf
 from jaxfilter.cli.output import panels
 from jaxfilter.cli.paper.basics import bare
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # The paper's text does not list the values of its panels. These lie around its table's.
 _WNT_AND_K2 = {"k2": (1.0, 0.8, 0.6), "alpha_wnt": (1.2, 1.5, 1.8)}
@@ -45,12 +52,14 @@ def _blocks(
     return figure, blocks
 
 
-def _labelled(ax: Any, name: str) -> None:
+def _labelled(ax: "Axes", name: str) -> None:
     bare(ax)
     ax.set_title(name, fontsize="x-small")
 
 
-def _maps(block: Any, nine: Filters, result: Any, label: str) -> None:
+def _maps(
+    block: Sequence["Axes"], nine: Filters, result: Callable[[jf.Filter], ArrayLike], label: str
+) -> None:
     maps = {name: np.abs(result(filt)) for name, filt in nine.items()}
     limits = (0, max(values.max() for values in maps.values()))
     for index, (name, values) in enumerate(maps.items()):
@@ -63,7 +72,7 @@ def _maps(block: Any, nine: Filters, result: Any, label: str) -> None:
         )
 
 
-def _plates(block: Any, nine: Filters, saturated: bool) -> None:
+def _plates(block: Iterable["Axes"], nine: Filters, saturated: bool) -> None:
     """Deviations from the steady state, under Fgf from the five columns on the left."""
     source = np.broadcast_to(np.where(np.arange(32) < 5, 0.01 * 32 / 5, 0.0), _SHAPE)
     inputs = {"u": np.random.default_rng(1).normal(0, 0.3, _SHAPE), "u_fgf": source}
@@ -87,11 +96,11 @@ def _plates(block: Any, nine: Filters, saturated: bool) -> None:
         _labelled(jf.plot.overlay(nine[name].tissue, fields, ax=ax, legend=False, **scale), name)
 
 
-def _gain(filt: jf.Filter) -> Any:
+def _gain(filt: jf.Filter) -> ArrayLike:
     return filt.gain("sox9", "u")
 
 
-def filters() -> Any:
+def filters() -> "Figure":
     figure, blocks = _blocks(
         1,
         ["as printed", "Laplacian divided by 6"],
@@ -102,7 +111,7 @@ def filters() -> Any:
     return figure
 
 
-def plates() -> Any:
+def plates() -> "Figure":
     titles = [
         f"{reading}{kind}"
         for reading in ("as printed", "Laplacian divided by 6")
@@ -118,7 +127,7 @@ def plates() -> Any:
     return figure
 
 
-def production() -> Any:
+def production() -> "Figure":
     nine = _nine(_WNT_AND_BMP, _AVERAGED)
     figure, blocks = _blocks(
         1,
@@ -131,7 +140,7 @@ def production() -> Any:
     return figure
 
 
-def noise() -> Any:
+def noise() -> "Figure":
     nine = _nine(_WNT_AND_K2, _AVERAGED)
     cases = list(
         itertools.product(
@@ -148,7 +157,7 @@ def noise() -> Any:
         _maps(
             block,
             nine,
-            lambda filt, state=state, inputs=inputs: filt.variance(state, inputs),
+            operator.methodcaller("variance", state, inputs),
             "variance",
         )
     return figure

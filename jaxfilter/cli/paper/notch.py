@@ -1,11 +1,16 @@
 """Notch-Delta on a ring of 21 cells, under the wing's gradient of Delta production."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 import jaxfilter as jf
 from jaxfilter.cli.output import panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 CELLS = np.arange(-10, 11)
 GRADIENT = 17.5 * np.exp(-np.abs(CELLS) / 7)
@@ -20,14 +25,16 @@ def _filter(name: str, **params: float) -> jf.Filter:
     )
 
 
-def _by_mode(ax: Any, values: Any, label: str, ylabel: str, *, scaled: bool = False) -> None:
+def _by_mode(
+    ax: "Axes", values: ArrayLike, label: str, ylabel: str, *, scaled: bool = False
+) -> None:
     half = np.abs(values)[: len(CELLS) // 2 + 1]
     ax.plot(half / half.max() if scaled else half, "o-", markersize=3, label=label)
     ax.set(xlabel="mode k (periods around the ring)", ylabel=ylabel)
     ax.legend(fontsize="small")
 
 
-def _profiles(ax: Any, title: str, fields: dict[str, Any]) -> None:
+def _profiles(ax: "Axes", title: str, fields: dict[str, Any]) -> None:
     ax.plot(CELLS, GRADIENT / GRADIENT.max(), color="0.7", label="Delta production")
     for name, values in fields.items():
         ax.plot(CELLS, np.asarray(values) / np.max(values), "o-", markersize=3, label=_NAMES[name])
@@ -41,7 +48,7 @@ def _linear(filt: jf.Filter) -> dict[str, Any]:
     return {name: filt.apply(name, {"beta_D": GRADIENT}) for name in filt.model.states}
 
 
-def schematic() -> Any:
+def schematic() -> "Figure":
     filt = _filter("notch-mi")
     activity, ring = _linear(filt)["R"], filt.tissue
     figure, grid = panels(
@@ -63,7 +70,7 @@ def schematic() -> Any:
     return figure
 
 
-def gradient() -> Any:
+def gradient() -> "Figure":
     figure, grid = panels(
         2, 3, (4.0, 3.0), "Two bands of Notch activity from a gradient of Delta production"
     )
@@ -75,7 +82,7 @@ def gradient() -> Any:
     return figure
 
 
-def inactivation() -> Any:
+def inactivation() -> "Figure":
     figure, (row,) = panels(
         1,
         3,
@@ -94,7 +101,7 @@ def inactivation() -> Any:
     return figure
 
 
-def noise() -> Any:
+def noise() -> "Figure":
     figure, grid = panels(
         3, 3, (3.8, 2.6), "White noise on Notch and Delta, from one shared source or one each"
     )
@@ -108,7 +115,7 @@ def noise() -> Any:
     return figure
 
 
-def three_models() -> Any:
+def three_models() -> "Figure":
     figure, grid = panels(3, 3, (4.0, 2.8), "Three Notch-Delta models make nearly the same filter")
     for column, name in zip(grid.T, _MODELS, strict=True):
         filt = _filter(name)

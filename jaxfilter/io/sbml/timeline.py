@@ -138,6 +138,7 @@ class Timeline:
 
 
 def _side(node: Node, values: Values) -> np.ndarray:
-    if node.op in COMPARISONS:
-        return np.sign(evaluate(node.args[0], values, np) - evaluate(node.args[1], values, np))
-    return evaluate(node, values, np)
+    if node.op not in COMPARISONS:
+        return np.asarray(evaluate(node, values, np))
+    left, right = (np.asarray(evaluate(side, values, np)) for side in node.args[:2])
+    return np.sign(left - right)

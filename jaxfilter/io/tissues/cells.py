@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxfilter.errors import JaxfilterError, listing, warn
-from jaxfilter.tissue.graphs import Anatomy
+from jaxfilter.tissue.geometry import Anatomy
 
 Weights = dict[tuple[str, str], float]  # by sender and receiver
 

@@ -11,7 +11,7 @@ from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.sheet import Sheet, is_name
 from jaxfilter.io.tissues.cells import Cells, in_order
-from jaxfilter.tissue.graphs import Anatomy
+from jaxfilter.tissue.geometry import Anatomy
 from jaxfilter.tissue.triangulation import neighbours_within_outline
 
 _PLACE = re.compile("cent(er|re|roid)|position|^pos$|location|coord")

@@ -8,7 +8,7 @@ from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.sheet import Row, Sheet, is_value
 from jaxfilter.io.tissues.cells import Cells, Weights, adjacency_of, both_ways, in_order
-from jaxfilter.tissue.graphs import Anatomy
+from jaxfilter.tissue.geometry import Anatomy
 
 _ENDS = (
     re.compile(r"(source|from|src|pre|sender)( (cell|node|id|label))*|first object number"),

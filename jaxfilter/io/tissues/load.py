@@ -18,8 +18,9 @@ from jaxfilter.io.tables.table import as_table
 from jaxfilter.io.tissues import centroids, edges, matrices, networks
 from jaxfilter.io.tissues.cells import Cells
 from jaxfilter.io.tissues.segmentation import read_segmentation
-from jaxfilter.tissue.base import Tissue
-from jaxfilter.tissue.graphs import Anatomy, from_adjacency
+from jaxfilter.tissue.geometry import Anatomy
+from jaxfilter.tissue.graphs import from_adjacency
+from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tissue.triangulation import neighbours_within_outline
 
 _SQUARE_PIXELS = (1.0, 1.0, 1.0)

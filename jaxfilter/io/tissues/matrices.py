@@ -13,7 +13,8 @@ from jaxfilter.io.options import Options
 from jaxfilter.io.tables.sheet import Sheet, is_value
 from jaxfilter.io.tables.table import as_table
 from jaxfilter.io.tissues.cells import Cells, in_order
-from jaxfilter.tissue.graphs import Anatomy, square_matrix
+from jaxfilter.tissue.geometry import Anatomy
+from jaxfilter.tissue.graphs import square_matrix
 
 
 def read_market(path: Path) -> np.ndarray | scipy.sparse.sparray:

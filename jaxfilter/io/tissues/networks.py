@@ -15,7 +15,7 @@ from jaxfilter.io.files import existing, read_text, reading
 from jaxfilter.io.options import Options
 from jaxfilter.io.tissues.cells import Cells, Weights, adjacency_of, both_ways, in_order
 from jaxfilter.io.tissues.edges import is_distance
-from jaxfilter.tissue.graphs import Anatomy
+from jaxfilter.tissue.geometry import Anatomy
 
 _NO_NEIGHBOURS = 'Write each cell with its neighbours, as in {"a": ["b", "c"]}.'
 

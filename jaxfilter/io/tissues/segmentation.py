@@ -13,7 +13,7 @@ from jaxfilter.checks import whole_number
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tissues.cells import Cells
-from jaxfilter.tissue.graphs import Anatomy
+from jaxfilter.tissue.geometry import Anatomy
 
 CellImage = Int[np.ndarray, "*pixel"]  # each cell's index plus 1, and 0 between them
 

@@ -1,34 +1,57 @@
-"""A gain applied as a polynomial in a sparse Laplacian, so that no modes are needed."""
+"""Solving a large undirected graph: its gain as a polynomial in its sparse Laplacian."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.tissue.sparse import SparseOperator
+from jaxfilter.kernels import modal
+from jaxfilter.kernels.system import System
+from jaxfilter.solvers.base import Filtered, Solver, refuse_held_total
+from jaxfilter.tissue.sparse import SparseOperator, sparse_operator
 from jaxfilter.tracing import with_own_rules
 
 MAX_TERMS = 8192
 
 
-class Chebyshev(NamedTuple):
+class Chebyshev(Solver):
+    @functools.cached_property
+    def filtering(self) -> "BySeries":
+        form = self.modal.symmetric_form()
+        assert form is not None
+        lowest = form.lowest or -1.0
+        mapped = scipy.sparse.eye_array(self.modal.size) - form.matrix * (2 / lowest)
+        return self.arrays(BySeries._make((sparse_operator(mapped.tocsr()), form.balance, lowest)))
+
+
+class BySeries(NamedTuple):
     """`operator` is the symmetric form of the Laplacian, with its spectrum mapped to [-1, 1]."""
 
     operator: SparseOperator
     balance: Float[Array, " cell"]
     lowest: Float[Array, ""]
 
-    def scale(
-        self, gain: Callable[[Array], Array], field: Array, tolerance: Array
+    def uniform_part(self, field: Array) -> Array:
+        refuse_held_total()
+
+    def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered:
+        count = 2 * MAX_TERMS
+        half_angles = np.pi * (jnp.arange(count, dtype=self.lowest.dtype) + 0.5) / count / 2
+        gains = modal.gain(system, (self.lowest * jnp.sin(half_angles) ** 2)[None], -self.lowest)
+        pairs = zip(gains, deviations, strict=True)
+        parts, converged = zip(*(self._scaled(*pair, tolerance) for pair in pairs), strict=True)
+        total = functools.reduce(jnp.add, parts)
+        return Filtered(total, jnp.isfinite(total).all(), jnp.stack(converged).all())
+
+    def _scaled(
+        self, values: Array, field: Array, tolerance: Array
     ) -> tuple[Array, Bool[Array, ""]]:
         """The filtered field, and whether the series is within `tolerance` of the peak gain."""
-        count = 2 * MAX_TERMS
-        half_angles = np.pi * (jnp.arange(count, dtype=field.dtype) + 0.5) / count / 2
-        values = gain(self.lowest * jnp.sin(half_angles) ** 2)
-        series = (jax.scipy.fft.dct(values) / count).at[0].multiply(0.5)
+        series = (jax.scipy.fft.dct(values) / len(values)).at[0].multiply(0.5)
         peak, sizes = jnp.abs(values).max(), jnp.abs(series)
         signal = jnp.where(sizes > 2 * jnp.finfo(field.dtype).eps * peak, sizes, 0)
         terms = (jax.lax.cumsum(signal, reverse=True) > tolerance * peak).sum(dtype=jnp.int32)

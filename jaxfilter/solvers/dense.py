@@ -1,4 +1,4 @@
-"""Noise from cell to cell, when each cell has its own independent sources."""
+"""Solving mode by mode, with modes from an eigendecomposition, which need not be orthogonal."""
 
 import jax
 import jax.numpy as jnp
@@ -6,30 +6,30 @@ from jaxtyping import Array, Float
 
 from jaxfilter.kernels import general
 from jaxfilter.kernels.lyapunov import adjoint, lyapunov
-from jaxfilter.kernels.system import System, at_modes, in_chunks
-from jaxfilter.tissue.base import Basis
-from jaxfilter.tissue.binding import Spectrum
+from jaxfilter.kernels.system import Eigenvalues, System, at_modes, in_chunks
+from jaxfilter.solvers.transforms import Transforms
+from jaxfilter.tissue.decomposition import DenseBasis
 from jaxfilter.tracing import compiled
 
 
-@compiled()
-def cell_variance(variances: Array, basis: Basis) -> Float[Array, "*cell"]:
-    """For orthogonal modes, which are independent."""
-    return basis.squares(variances)
+class DenseModes(Transforms):
+    def cell_noise(
+        self, system: System, variances: Array, cell: tuple[int, ...] | None
+    ) -> tuple[Array, Array | None]:
+        basis = self.filtering.basis
+        assert isinstance(basis, DenseBasis)
+        if basis.inverse is None:
+            return super().cell_noise(system, variances, cell)
+        covariance = _cell_covariance(system, self.modes.eigenvalues(), basis.modes, basis.inverse)
+        covariance = jnp.where(jnp.isfinite(variances).all(), covariance, jnp.nan)
+        return jnp.diagonal(covariance), None if cell is None else covariance[cell]
 
 
 @compiled()
-def covariance_with(variances: Array, basis: Basis, impulse: Array) -> Float[Array, "*cell"]:
-    """For orthogonal modes: of each cell with the one where `impulse` is 1."""
-    return basis.scale(variances, impulse)
-
-
-@compiled()
-def cell_covariance(
-    system: System, spectrum: Spectrum, modes: Array, inverse: Array
+def _cell_covariance(
+    system: System, values: Eigenvalues, modes: Array, inverse: Array
 ) -> Float[Array, "cell cell"]:
     """For modes that are not orthogonal, so that every pair of them shares some noise."""
-    values = spectrum.eigenvalues()
     spectra = len(values)
     pairs = jnp.concatenate(jnp.broadcast_arrays(values[:, :, None], values[:, None, :]))
 

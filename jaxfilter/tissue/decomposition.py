@@ -78,7 +78,7 @@ def decompose(matrices: Sequence[np.ndarray], balance: np.ndarray | None = None)
                 "cannot be diagonalized reliably: its modes are nearly dependent (condition "
                 f"number {condition:.1g}, limit {MAX_CONDITION:.0g}), as in a one-way chain"
             )
-            from jaxfilter.tissue.eigenvalues import trusted_eigenvalues
+            from jaxfilter.tissue.nonsymmetric import trusted_eigenvalues
 
             trusted = trusted_eigenvalues(matrices[0])
             return Decomposition(None if trusted is None else _tidy(trusted[None]), None, problem)

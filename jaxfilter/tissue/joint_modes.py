@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfilter.tissue.base import Basis, Tissue
-from jaxfilter.tissue.dense import DenseBasis, decompose
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.tissue.decomposition import decompose
+from jaxfilter.tissue.geometry import Basis, Geometry
 from jaxfilter.tissue.graphs import DECOMPOSED_CELLS, Graph
 
 _NOT_SHARED = (
@@ -16,21 +17,21 @@ _NOT_SHARED = (
 )
 
 
-class Shared(Tissue):
+class JointModes(Geometry):
     """Several carriers of signals, seen as one tissue. It has modes if their Laplacians commute."""
 
-    def __init__(self, carriers: Sequence[Tissue], layout: Tissue) -> None:
+    def __init__(self, carriers: Sequence[Geometry], layout: Geometry) -> None:
         self._carriers, self._layout = tuple(carriers), layout
-        self._define(layout._title, layout.shape, layout.spacing, *(c._key for c in carriers))
+        super().__init__(layout.title, layout.shape, layout.spacing, *(c.key for c in carriers))
 
     @functools.cached_property
     def _modes(self) -> tuple[np.ndarray | None, Basis | None, str]:
-        matrices = [carrier._matrix() for carrier in self._carriers]
+        matrices = [carrier.matrix() for carrier in self._carriers]
         for a, b in itertools.combinations(matrices, 2):
             if abs(a @ b - b @ a).max() > 1e-12 * abs(a).max() * abs(b).max():
                 return None, None, _NOT_SHARED
         graphs = [carrier for carrier in self._carriers if isinstance(carrier, Graph)]
-        wanted = all(g._decomposed for g in graphs) if graphs else self.size <= DECOMPOSED_CELLS
+        wanted = all(g.decomposed for g in graphs) if graphs else self.size <= DECOMPOSED_CELLS
         if not wanted or len(self.shape) > 1:
             return None, None, "the modes that the signals share were not found for this tissue"
         found = decompose([matrix.toarray() for matrix in matrices])
@@ -42,20 +43,20 @@ class Shared(Tissue):
     def positions(self) -> np.ndarray | None:
         return self._layout.positions
 
-    def _eigenvalue_parts(self) -> list[np.ndarray]:
-        spectra = self._modes[0]
-        return super()._eigenvalue_parts() if spectra is None else [spectra[0]]
+    def eigenvalue_parts(self) -> list[np.ndarray]:
+        return self.spectra(self._carriers)[0]
 
-    def _spectra(self, carriers: Sequence[Tissue]) -> list[list[np.ndarray]] | None:
-        spectra = self._modes[0]
-        return None if spectra is None else [[values] for values in spectra]
+    def spectra(self, carriers: Sequence[Geometry]) -> list[list[np.ndarray]]:
+        if (spectra := self._modes[0]) is None:
+            raise JaxfilterError(self.why_no_modes())
+        return [[values] for values in spectra]
 
-    def _squared_wavenumbers(self) -> np.ndarray:
+    def squared_wavenumbers(self) -> np.ndarray:
         first = self._carriers[0]
-        return np.abs(self.eigenvalues) / (first._diffusivity if isinstance(first, Graph) else 1)
+        return np.abs(self.eigenvalues) / first.diffusivity
 
-    def _basis(self, real: bool = False) -> Basis | DenseBasis | None:
+    def basis(self, real: bool = False) -> Basis | None:
         return self._modes[1]
 
-    def _why_no_modes(self) -> str:
+    def why_no_modes(self) -> str:
         return f"There are no per-mode results: {self._modes[2]}. `apply` and `stable` still work."

@@ -1,0 +1,96 @@
+"""Errors that say, with the model's own names and numbers, why a result was refused."""
+
+import jax
+import numpy as np
+
+from jaxfilter.cell.linearize import Linearization
+from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError, listing
+from jaxfilter.filtering import responses
+from jaxfilter.filtering.linear import LinearTissue
+from jaxfilter.filtering.status import Status
+from jaxfilter.filtering.summaries import LeadingMode
+from jaxfilter.steady import diagnosis
+from jaxfilter.tracing import known
+
+CHANGES_TOTAL = "The input changes a conserved total"
+
+
+def of_total(linear: LinearTissue, path: Linearization) -> Exception:
+    totals = linear.setting.structure.totals
+    sums = totals.describe(jax.tree.map(known, linear.definition.values))
+    split = len(totals.over_tissue)
+    if np.any(known(path.feeds_cell_total)):
+        return JaxfilterError(
+            f"{CHANGES_TOTAL} (held in each cell: {listing(sums[split:])}), which then drifts "
+            "for ever, so there is no steady gain in any mode. Choose an input that "
+            "leaves the totals alone, such as a rate constant."
+        )
+    return JaxfilterError(
+        f"{CHANGES_TOTAL} (held over the tissue: {listing(sums[:split])}), so there is no "
+        "steady gain in the uniform mode. Choose another input; or get the other modes with "
+        "analyze(..., throw=False); or apply a field whose mean is the input's uniform value."
+    )
+
+
+def of_status(linear: LinearTissue) -> Exception:
+    # On the host, so that an error can be explained in the middle of `grad`.
+    with jax.core.eval_context():
+        return _of_known_status(jax.tree.map(known, linear))
+
+
+def _of_known_status(linear: LinearTissue) -> Exception:
+    definition, totals, (values, status) = (
+        linear.definition,
+        linear.setting.structure.totals,
+        linear.state,
+    )
+    name, (p, start) = definition.labels.name, definition.numbers()
+
+    def shown(numbers: jax.Array | tuple) -> str:
+        return listing(f"{k}={v:g}" for k, v in zip(totals.cell.states, numbers, strict=False))
+
+    if status == Status.NO_STEADY_STATE:
+        return SteadyStateError(
+            f"No steady state of {name} was found, starting from {shown(start)}. "
+            + diagnosis.why_no_state(totals, p, start)
+        )
+    if status == Status.NOT_DIFFERENTIABLE:
+        return SteadyStateError(
+            f"In {name}, the equation for {diagnosis.without_slope(totals, p, values)} has no "
+            f"finite slope at the steady state ({shown(values)}), as happens with sqrt(0). Add a "
+            "small basal term, or start nearer another state."
+        )
+    if status == Status.DEGENERATE:
+        return UnstableError(
+            f"The steady state of {name} ({shown(values)}) is degenerate, so it has no finite "
+            f"gain: nothing pulls {diagnosis.degenerate_states(totals, p, values)} back at a "
+            "definite rate. It is a multiple root, or one of a continuum: is a decay rate zero? "
+            "Add a linear decay or a basal source, or move the parameters a little."
+        )
+    if status == Status.UNDECIDED:
+        return UnstableError(
+            f"The stability of {name} on this tissue could not be decided: the rate of its "
+            "fastest-growing pattern cannot be computed reliably, as happens when signals run "
+            "mostly one way. Use a smaller tissue, or `simulate`."
+        )
+    mode = responses.leading_mode(linear.path(needs_stability=False), linear.spectrum)
+    return UnstableError(
+        f"The homogeneous steady state of {name} is unstable, so the tissue is not a filter. "
+        f"{_described(jax.tree.map(float, mode))}. Change the parameters until every mode decays; "
+        "growth_rate() shows them all."
+    )
+
+
+def _described(mode: LeadingMode) -> str:
+    if np.isnan(mode.wavelength):
+        where = "is not a wave of this tissue and"
+    elif np.isinf(mode.wavelength):
+        where = "is the uniform one (wavelength inf) and"
+    else:
+        where = f"has wavelength {mode.wavelength:.4g} and"
+    text = f"The fastest-growing mode {where} grows at rate {mode.growth_rate:.4g}"
+    if mode.frequency > 0:
+        text += f", oscillating with period {2 * np.pi / mode.frequency:.4g}"
+    if mode.growth_rate < 1e-12:
+        text += ", which cannot be told from zero (is a decay or diffusion rate zero?)"
+    return text

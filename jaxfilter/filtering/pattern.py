@@ -1,0 +1,74 @@
+"""The steady pattern that input fields make: their checks, and the compiled core."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxfilter.cell.inputs import sources
+from jaxfilter.cell.linearize import Linearization
+from jaxfilter.cell.model import Definition
+from jaxfilter.checks import as_field
+from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.solvers.base import Filtering
+from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tracing import as_real, compiled, gate
+
+NEEDS_NAMES = 'Give the fields by the name of their input, as in {"u": field}.'
+
+
+class InputFields(NamedTuple):
+    names: tuple[str, ...]
+    fields: tuple[Array, ...]
+    uniform: tuple[Array, ...]  # the value of each input at the steady state
+
+
+def input_fields(
+    definition: Definition, geometry: Geometry, inputs: Mapping[str, ArrayLike], *, scan: bool
+) -> InputFields:
+    """The fields as floats on a tissue that has cells. `scan` refuses NaN and inf too."""
+    if not isinstance(inputs, Mapping):
+        raise JaxfilterError(NEEDS_NAMES)
+    if not geometry.layout.has_cells:
+        raise JaxfilterError(geometry.why_no_cells())
+    names, params = sources(definition.cell, list(inputs)).names, definition.params
+    fields = tuple(
+        as_field(geometry.shape, field, f"The field for {name}", scan=scan)
+        for name, field in zip(names, inputs.values(), strict=True)
+    )
+    try:
+        np.broadcast_shapes(*(field.shape for field in fields))
+    except ValueError:
+        shapes = listing(field.shape for field in fields)
+        raise JaxfilterError(f"The fields' batch axes do not match: {shapes}.") from None
+    return InputFields(names, fields, tuple(as_real(params.get(name, 0.0)) for name in names))
+
+
+class Pattern(NamedTuple):
+    values: Array
+    not_finite: Bool[Array, ""]
+    changes_total: Bool[Array, ""]
+    not_converged: Bool[Array, ""]
+
+
+@compiled()
+def pattern(
+    path: Linearization,
+    inputs: tuple[tuple[Array, ...], ...],
+    base: Array,
+    method: Filtering,
+    tolerance: Array,
+) -> Pattern:
+    """`base` plus the response to `inputs`, which are the fields and their uniform values."""
+    deviations = list(map(jnp.subtract, *gate(path.ok, inputs)))
+    fed = path.feeds_cell_total.any()
+    if path.system.held:
+        # Such an input is fine as long as it adds nothing to the tissue as a whole.
+        for feeds, deviation in zip(path.feeds_tissue_total, deviations, strict=True):
+            net = jnp.abs(method.uniform_part(deviation)).max()
+            fed |= feeds & (net > jnp.finfo(net.dtype).eps ** 0.6 * jnp.abs(deviation).max())
+    response, finite, converged = method.filtered(path.system, deviations, tolerance)
+    values = response + jnp.where(path.ok & ~fed & converged, base, jnp.nan)
+    return Pattern(values, ~finite, fed, ~converged)

@@ -1,0 +1,136 @@
+"""The errors that stand between a filter and a meaningless result."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxfilter.cell.inputs import Sources
+from jaxfilter.cell.linearize import Linearization
+from jaxfilter.checks import require_finite
+from jaxfilter.errors import JaxfilterError, SteadyStateError, listing, resolve
+from jaxfilter.filtering import explanations
+from jaxfilter.filtering.explanations import CHANGES_TOTAL
+from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue
+from jaxfilter.filtering.pattern import InputFields, Pattern
+from jaxfilter.filtering.responses import feeds_a_total
+from jaxfilter.filtering.status import Status
+from jaxfilter.tracing import Numeric, known
+
+T = TypeVar("T")
+
+
+def _on_host(value: Array) -> Numeric:
+    """Where it is known, since arithmetic on a device array would be compiled."""
+    return value if (concrete := known(value)) is None else concrete
+
+
+class Refusals(NamedTuple):
+    """Each method returns its result, unless that must be refused. Without `throw`, none is."""
+
+    linear: LinearTissue
+    throw: bool
+
+    def refuse(
+        self, result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = ""
+    ) -> T:
+        """Raise if `bad`: `error()`, or the cause with `error` as its remedy.
+
+        Traced code can raise only the fixed `cause`, as it runs.
+        """
+        if not self.throw:
+            return result
+        if (flag := known(bad)) is None:
+            import equinox
+
+            return equinox.error_if(
+                result,
+                bad,
+                f"{cause}. For the details, make this call outside jit and vmap; "
+                "for NaN and a status instead, use analyze(..., throw=False).",
+            )
+        if flag.any():
+            raise error() if callable(error) else JaxfilterError(f"{cause}. {error}".strip())
+        return result
+
+    def _by_status(self, result: T, bad: Callable[[Numeric], ArrayLike], cause: str) -> T:
+        if not self.throw:
+            return result
+        flag = bad(_on_host(self.linear.state.status))
+        return self.refuse(result, flag, cause, lambda: explanations.of_status(self.linear))
+
+    def unless_found(self, result: T) -> T:
+        none, rough = int(Status.NO_STEADY_STATE), int(Status.NOT_DIFFERENTIABLE)
+        cause = "No differentiable steady state was found"
+        return self._by_status(result, lambda status: (status == none) | (status == rough), cause)
+
+    def unless_stable(self, result: T) -> T:
+        cause = "The homogeneous steady state is unstable, so the tissue is not a filter"
+        return self._by_status(result, lambda status: status != int(Status.OK), cause)
+
+    def path(
+        self,
+        readouts: Sequence[str] = (),
+        inputs: Sources = NO_SOURCES,
+        *,
+        needs_stability: bool = True,
+    ) -> Linearization:
+        """`LinearTissue.path`, for names that a user gave."""
+        names = self._readouts(readouts)
+        path = self.linear.path(names, inputs, needs_stability=needs_stability)
+        ok = self.unless_stable(path.ok) if needs_stability else self.unless_found(path.ok)
+        if inputs.names and self.throw:
+            cause = f"{listing(names)} has no finite slope by {listing(inputs.names)}"
+            remedy = (
+                f"At the steady state, {cause}, as happens with sqrt(0). "
+                "Move the parameter or state a little off zero."
+            )
+            ok = self.refuse(ok, ~_on_host(ok), cause, lambda: SteadyStateError(remedy))
+        return path._replace(ok=ok)
+
+    def _readouts(self, readouts: Sequence[str]) -> list[str]:
+        if np.ndim(self.linear.state.status):
+            raise JaxfilterError("This is a batch of filters. Call its methods inside jax.vmap.")
+        totals = self.linear.setting.structure.totals
+        names = [resolve(name, totals.cell.readouts, "readout") for name in readouts]
+        for name in names:
+            if behind := [totals.cell.states[i] for i in totals.aside_behind(name)]:
+                raise JaxfilterError(
+                    f"There is no steady response of {name}: no rate reads {listing(behind)}, so "
+                    "it only piles up, and was set aside. Choose another readout, or give it a "
+                    "decay term."
+                )
+        return names
+
+    def if_total_is_fed(self, result: T, path: Linearization, fed: Array | None = None) -> T:
+        if not (self.throw and self.linear.setting.structure.totals.replaced):
+            return result
+        fed = feeds_a_total(path, self.linear.spectrum) if fed is None else fed
+        return self.refuse(
+            result, fed, CHANGES_TOTAL, lambda: explanations.of_total(self.linear, path)
+        )
+
+    def if_noise_is_direct(self, result: T, path: Linearization, readout: str) -> T:
+        cell = self.linear.definition.cell
+        if not self.throw or cell.readouts == cell.states:
+            return result
+        cause = f"An input reaches {readout} directly, so white noise gives it infinite variance"
+        remedy = "Give the noise a correlation_time, or read a state."
+        return self.refuse(result, (_on_host(path.system.d) != 0).any(), cause, remedy)
+
+    def unless_trustworthy(
+        self, pattern: Pattern, path: Linearization, inputs: InputFields
+    ) -> Array:
+        def not_finite() -> Exception:
+            for name, field in zip(inputs.names, inputs.fields, strict=True):
+                require_finite(field, f"The field for {name}")
+            return JaxfilterError("The pattern overflows. Use smaller input values.")
+
+        values = self.refuse(
+            pattern.values, pattern.not_finite, "A field is not finite", not_finite
+        )
+        sharp = "The filter is too sharp for a polynomial to reach the tolerance"
+        remedy = "Allow a larger one, or pass modes=True to `graph`."
+        values = self.refuse(values, pattern.not_converged, sharp, remedy)
+        return self.if_total_is_fed(values, path, pattern.changes_total)

@@ -1,0 +1,62 @@
+"""The scalar results that a filter gives its user: its passband, and its fastest-growing mode."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfilter.kernels.bands import KINDS
+from jaxfilter.tracing import is_traced, known
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Band:
+    """The modes whose gain is at least 1 / sqrt(2) of the peak, in size.
+
+    Attributes:
+        peak_gain: the largest size of any mode's gain.
+        peak_wavelength: that mode's wavelength.
+        edges: the (shortest, longest) wavelength of the band; 0 and inf are open ends. For
+            "bandstop" they are those of the band that is stopped.
+    """
+
+    _code: Int[Array, ""]
+    peak_gain: Float[Array, ""]
+    peak_wavelength: Float[Array, ""]
+    edges: tuple[Float[Array, ""], Float[Array, ""]]
+
+    @property
+    def kind(self) -> str | Array:
+        """One of "lowpass", "highpass", "bandpass", "bandstop", "flat" and "undefined".
+
+        While it is traced, it is its index in that list.
+        """
+        code = known(self._code)
+        return self._code if code is None else np.array(KINDS, object)[code]
+
+    def __repr__(self) -> str:
+        if is_traced(self.peak_gain) or np.ndim(self.peak_gain):
+            return f"Band(kind={self.kind}, peak_gain={self.peak_gain})"
+        return (
+            f"{self.kind}: peak gain {self.peak_gain:.4g} at wavelength "
+            f"{self.peak_wavelength:.4g}, half-power edges {self.edges[0]:.4g} to "
+            f"{self.edges[1]:.4g}"
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LeadingMode:
+    """The mode that grows fastest, or decays slowest.
+
+    Attributes:
+        growth_rate: the real part of its rightmost eigenvalue.
+        frequency: the size of the imaginary part; 0 unless it oscillates.
+        wavelength: inf if it is uniform; NaN on a tissue without modes.
+    """
+
+    growth_rate: Float[Array, ""]
+    frequency: Float[Array, ""]
+    wavelength: Float[Array, ""]

@@ -1,0 +1,111 @@
+"""The nonlinear tissue's steady state as a root, in the coordinates that suit Newton's method."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.cell.linearize import Structure, coordinates, linearize
+from jaxfilter.nonlinear.field import Amounts, Equations, Medium, spread_over
+from jaxfilter.solvers.base import Fields
+
+_NEGLIGIBLE_SIZE = 1e-12  # of the largest state
+_DRIFT = 1e3  # tolerances, by which a total may seem to move
+
+
+class Given(NamedTuple):
+    """What the root depends on."""
+
+    p: tuple[Array, ...]
+    uniform: Float[Array, " state"]
+    amounts: Amounts
+
+
+class Balance:
+    """The unknown z is the deviation in the filter's coordinates, so that conserved totals stay
+    put, as a share of each state's size. Only `given` carries derivatives.
+    """
+
+    def __init__(self, structure: Structure, medium: Medium, given: Given) -> None:
+        self._structure, self._medium, self._totals = structure, medium, structure.totals
+        self.fixed = jax.lax.stop_gradient(given)
+        self._system = linearize(structure, self.fixed.uniform, self.fixed.p).system
+        self._inverse = medium.preconditioner.inverse(self._system)
+        self._kept, self._free = self._system.states, len(self._totals.free)
+        self._is_rotated = bool(self._totals.replaced or self._totals.aside)
+        self.fastest_rate = jnp.abs(self._system.a).max()
+        prediction = self._linear_prediction()
+        self._size = self._sizes(prediction)
+        self.prediction = prediction / self._size
+
+    def _linear_prediction(self) -> Fields:
+        field = next(iter(self.fixed.amounts.values()))
+        zero, none = jnp.zeros((self._kept, *field.shape), field.dtype), jnp.zeros((), field.dtype)
+        push = jax.jvp(lambda share: self._net(zero, share, self.fixed), (none,), (none + 1,))[1]
+        return -self._inverse(push)
+
+    def _sizes(self, prediction: Fields) -> Array:
+        forward = coordinates(self._totals, self.fixed.p)[0][: self._kept]
+        size = jnp.abs(forward) @ jnp.abs(self.fixed.uniform)
+        size += jnp.abs(prediction).reshape(self._kept, -1).max(axis=1)
+        largest = jnp.where(size.max() > 0, size.max(), 1)
+        return spread_over(
+            jnp.where(size > _NEGLIGIBLE_SIZE * size.max(), size, largest), prediction
+        )
+
+    def equations(self, given: Given) -> Equations:
+        return Equations(self._structure, self._medium.operators, given.p, given.uniform)
+
+    def _moved(self, deviation: Fields, given: Given) -> Fields:
+        if self._is_rotated:
+            back = coordinates(self._totals, given.p)[1][:, : self._kept]
+            deviation = jnp.tensordot(back, deviation, 1)
+        return spread_over(given.uniform, deviation) + deviation
+
+    def _rates(self, deviation: Fields, share: Array | float, given: Given) -> Fields:
+        amounts = {name: share * amount for name, amount in given.amounts.items()}
+        return jnp.stack(self.equations(given).rates(self._moved(deviation, given), amounts))
+
+    def _net(self, deviation: Fields, share: Array | float, given: Given) -> Fields:
+        rates = self._rates(deviation, share, given)
+        if self._is_rotated:
+            rates = jnp.tensordot(coordinates(self._totals, given.p)[0][: self._kept], rates, 1)
+        if self._system.held:  # the pull with which the filter holds a total over the tissue
+            pull = self._system.matrices(jnp.zeros(self._structure.wiring.spectra))[-1, -1]
+            held = self._medium.preconditioner.uniform_part(deviation[self._free :])
+            rates = rates.at[self._free :].add(pull * held)
+        return rates
+
+    def states(self, z: Fields, given: Given) -> Fields:
+        return self._moved(z * self._size, given)
+
+    def positive_states(self, z: Fields) -> Bool[Array, " state"]:
+        return (self.states(z, self.fixed) > 0).reshape(len(self.fixed.uniform), -1).all(axis=1)
+
+    def correction(
+        self, z: Fields, share: Array | float = 1.0, given: Given | None = None
+    ) -> Fields:
+        """The residual at this share of the inputs, preconditioned to estimate the error of z."""
+        return self._inverse(self._net(z * self._size, share, given or self.fixed)) / self._size
+
+    def stepping(self, rate: Array) -> Callable[[Fields, Fields], Fields]:
+        """The preconditioned residual of an implicit Euler step of length 1 / rate."""
+        system, size = self._system, self._size
+        shifted = dataclasses.replace(system, a=system.a.at[0].add(-rate * jnp.eye(self._kept)))
+        damped = self._medium.preconditioner.inverse(shifted)
+        return lambda z, before: (
+            damped(self._net(z * size, 1.0, self.fixed) - rate * size * (z - before)) / size
+        )
+
+    def remainder(self, z: Fields, tolerance: Array) -> tuple[Array, Bool[Array, ""]]:
+        """The largest rate left, and whether the totals hold still, as they do not if fed."""
+        rates = self._rates(z * self._size, 1.0, self.fixed)
+        rates, hold = rates.at[np.array(self._totals.aside, int)].set(0), jnp.array(True)
+        if self._totals.replaced:
+            drift = jnp.abs(jnp.tensordot(self._totals.weights(self.fixed.p), rates, 1)).max()
+            hold = drift <= _DRIFT * tolerance * self.fastest_rate * self._size.max()
+        return jnp.abs(rates).max(), hold

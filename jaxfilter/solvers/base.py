@@ -1,0 +1,160 @@
+"""`Solver`: a tissue as one model's signals see it, with the arrays that compiled code needs."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.kernels.levels import Curve
+from jaxfilter.kernels.linalg import inverse
+from jaxfilter.kernels.system import Eigenvalues, System, Wiring
+from jaxfilter.solvers.span import Span, span_of
+from jaxfilter.solvers.spectra import Listed, Modes, Scales, Searched, Spectrum
+from jaxfilter.tissue.geometry import Geometry, Operator
+from jaxfilter.tracing import on_device
+
+T = TypeVar("T")
+Fields = Float[Array, "state *cell"]
+
+
+class Filtered(NamedTuple):
+    """The first readout's deviation under deviations of the sources."""
+
+    values: Float[Array, "*batch_and_cell"]
+    finite: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+
+class Uniform(Protocol):
+    def uniform_part(self, field: Array) -> Array:
+        """What `field` has of the modes in which a total is held."""
+
+
+class Filtering(Uniform, Protocol):
+    """A pytree that finds the steady pattern."""
+
+    def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered: ...
+
+
+class Preconditioner(Uniform, Protocol):
+    """A pytree that inverts the whole tissue's A, or something near it."""
+
+    def inverse(self, system: System) -> Callable[[Fields], Fields]: ...
+
+
+def refuse_held_total() -> NoReturn:
+    raise JaxfilterError(
+        "This model conserves a total over the tissue, which needs the tissue's modes. Use a "
+        "lattice, or a graph with modes=True on which all signals travel in the same way."
+    )
+
+
+class TypicalCell(NamedTuple):
+    """Without modes, the preconditioner is the inverse of a typical cell's own block."""
+
+    own_weights: Eigenvalues
+
+    def uniform_part(self, field: Array) -> Array:
+        refuse_held_total()
+
+    def inverse(self, system: System) -> Callable[[Fields], Fields]:
+        inverted = inverse(system.matrices(self.own_weights))
+        return lambda fields: jnp.tensordot(inverted, fields, 1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solver(abc.ABC):
+    """Signals travel in `carriers`. Results by mode are in the modes of `modal`, if it has any."""
+
+    wiring: Wiring
+    carriers: tuple[Geometry, ...]
+    modal: Geometry
+    dtype: np.dtype
+
+    @property
+    @abc.abstractmethod
+    def filtering(self) -> Filtering: ...
+
+    @property
+    def modes(self) -> Modes:
+        raise JaxfilterError(self.modal.why_no_modes())
+
+    @property
+    def wavelengths(self) -> Float[np.ndarray, "*mode"]:
+        raise JaxfilterError(self.modal.why_no_modes())
+
+    def each_mode(self, states: int, function: Callable[[Modes], Array]) -> Array:
+        """A result by mode, for a cell of this many states."""
+        return function(self.modes)
+
+    def cell_noise(
+        self, system: System, variances: Array, cell: tuple[int, ...] | None
+    ) -> tuple[Array, Array | None]:
+        """From each mode's variance, each cell's, and its covariance with `cell` if given."""
+        raise JaxfilterError(self.modal.why_no_modes())
+
+    def scaled(self, gains: Array, field: Array) -> Array:
+        """`field`, with each mode multiplied by its gain."""
+        raise JaxfilterError(self.modal.why_no_modes())
+
+    @functools.cached_property
+    def preconditioner(self) -> Preconditioner:
+        own = np.array([carrier.matrix().diagonal().mean() for carrier in self.carriers])
+        return self.arrays(TypicalCell._make([own]))
+
+    @functools.cached_property
+    def operators(self) -> tuple[Operator, ...]:
+        return self.arrays(tuple(carrier.operator() for carrier in self.carriers))
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        carrier = self.carriers[0]
+        levels = carrier.levels() if len(self.carriers) == 1 else None
+        if levels is None:
+            return self.arrays(self._listed())
+        low, high = (levels.outer[i] + levels.inner[i] for i in (0, -1))
+        has_uniform = all((np.asarray(part) == 0).any() for part in (levels.outer, levels.inner))
+        finest = (levels.outer_k2[0] + levels.inner_k2[0]) ** 0.5
+        scales = Scales._make((max(-low, high), has_uniform, carrier.spacing, finest))
+        return self.arrays(Searched(scales, levels, carrier.curve() or self._listed()))
+
+    @functools.cached_property
+    def span(self) -> Span | None:
+        """None unless the modes lie on one curve of wavelength."""
+        spectrum = self.spectrum
+        if not (isinstance(spectrum, Searched) and isinstance(spectrum.order, Curve)):
+            return None
+        return self.arrays(span_of(spectrum.levels, spectrum.order))
+
+    def _listed(self) -> Listed:
+        values = np.stack(
+            [
+                np.broadcast_to(functools.reduce(np.add, terms), self.modal.shape).ravel()
+                for terms in self.modal.spectra(self.carriers)
+            ]
+        )
+        k2 = self.modal.squared_wavenumbers().ravel()
+        scales = (
+            np.abs(values).max(),
+            (values == 0).all(0).any(),
+            self.modal.spacing,
+            k2.max() ** 0.5,
+        )
+        return Listed._make((Scales._make(scales), values, k2))
+
+    def arrays(self, tree: T) -> T:
+        """On the device, in this solver's precision."""
+        wanted = {"f": self.dtype, "c": np.promote_types(self.dtype, np.complex64)}
+
+        def cast(leaf: np.ndarray | float) -> np.ndarray:
+            array = np.asarray(leaf)
+            return array.astype(wanted.get(array.dtype.kind, array.dtype), copy=False)
+
+        return on_device(jax.tree.map(cast, tree))

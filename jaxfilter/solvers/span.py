@@ -1,0 +1,35 @@
+"""A fixed number of samples that stand for a spectrum, whatever the tissue's size."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.kernels.levels import Curve, Levels
+
+_SAMPLES = 48
+
+
+class Span(NamedTuple):
+    """The wavenumbers of the tissue's longest and finest wave, and eigenvalues that cover it."""
+
+    lowest: Float[Array, ""]
+    highest: Float[Array, ""]
+    eigenvalues: Float[Array, " sample"]  # falling
+    curve: Curve
+
+
+def span_of(levels: Levels, curve: Curve) -> Span | None:
+    """On the host. None if there is no wave but the uniform one."""
+    outer, inner, outer_k2, inner_k2 = map(np.asarray, levels)
+    longest = np.add.outer(np.sort(outer_k2)[:2], np.sort(inner_k2)[:2])
+    if not longest.any():
+        return None
+    lowest, highest = np.sqrt([longest[longest > 0].min(), outer_k2.max() + inner_k2.max()])
+    top, bottom = np.sqrt(np.abs([outer[-1] + inner[-1], outer[0] + inner[0]]))
+    wavenumbers, roots = map(np.asarray, curve)
+    first = top or np.interp(lowest / 2, wavenumbers, roots)
+    # Even in the logarithm at long waves, and in the wavenumber at short ones.
+    steps = (np.geomspace(first, bottom, _SAMPLES) * np.linspace(first, bottom, _SAMPLES)) ** 0.5
+    steps = (steps * np.geomspace(first, bottom, _SAMPLES)) ** 0.5
+    return Span._make((lowest, highest, -(np.r_[top, steps] ** 2), curve))

@@ -1,0 +1,105 @@
+"""Solving mode by mode, where a transform with orthogonal modes is known: FFT, DCT or DST."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfilter.kernels import modal
+from jaxfilter.kernels.linalg import inverse
+from jaxfilter.kernels.system import System, is_uniform
+from jaxfilter.solvers.base import Fields, Filtered, Solver
+from jaxfilter.solvers.spectra import Modes
+from jaxfilter.tissue.geometry import Basis
+from jaxfilter.tracing import compiled
+
+_CHEAP_STATES = 4  # for these, sharing equal eigenvalues saves less than it costs
+
+
+class ByModes(NamedTuple):
+    modes: Modes
+    basis: Basis
+
+    def uniform_part(self, field: Array) -> Array:
+        return self.basis.scale(is_uniform(self.modes.eigenvalues()).astype(field.dtype), field)
+
+    def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered:
+        values = self.modes.eigenvalues()
+        gains = modal.gain(system, values, self.modes.reach)
+        total = functools.reduce(jnp.add, map(self.basis.scale, gains, deviations))
+        # A transform spreads one NaN over the whole field, so one cell tells.
+        finite = jnp.isfinite(total[(..., *[0] * (values.ndim - 1))]).all()
+        return Filtered(total, finite, jnp.array(True))
+
+    def inverse(self, system: System) -> Callable[[Fields], Fields]:
+        prepared = self.basis.prepare(inverse(system.matrices(self.modes.eigenvalues())))
+        return lambda fields: self.basis.mix(prepared, fields)
+
+
+class Transforms(Solver):
+    """A continuum is one of these too, with modes but no cells to transform."""
+
+    @functools.cached_property
+    def modes(self) -> Modes:
+        spectra = self.modal.spectra(self.carriers)
+        if any(np.iscomplexobj(terms[0]) for terms in spectra):
+            spectra = [[term.astype(complex) for term in terms] for terms in spectra]
+        reach = max(sum(np.abs(term).max() for term in terms) for terms in spectra)
+        return self.arrays(Modes._make((tuple(map(tuple, spectra)), reach)))
+
+    @property
+    def wavelengths(self) -> Float[np.ndarray, "*mode"]:
+        return self.modal.wavelengths
+
+    @functools.cached_property
+    def filtering(self) -> ByModes:
+        return ByModes(self.modes, self.arrays(self.modal.checked_basis()))
+
+    @functools.cached_property
+    def preconditioner(self) -> ByModes:
+        return self.filtering
+
+    @functools.cached_property
+    def distinct(self) -> tuple[Modes, Int[Array, "*mode"]] | None:
+        """Each eigenvalue once, and its place for each mode; None if that would save little."""
+        if len(self.carriers) > 1 or not 256 <= self.modal.size <= 2**22:
+            return None
+        values, index = np.unique(self.modal.eigenvalues, return_inverse=True)
+        if len(values) > 0.7 * self.modal.size:
+            return None
+        found: tuple = (Modes._make((((values,),), np.abs(values).max())), index.astype(np.int32))
+        return self.arrays(found)
+
+    def each_mode(self, states: int, function: Callable[[Modes], Array]) -> Array:
+        if states <= _CHEAP_STATES or self.distinct is None:
+            return function(self.modes)
+        return _spread(function(self.distinct[0]), self.distinct[1])
+
+    def scaled(self, gains: Array, field: Array) -> Array:
+        return _scaled(self.filtering.basis, gains, field)
+
+    def cell_noise(
+        self, system: System, variances: Array, cell: tuple[int, ...] | None
+    ) -> tuple[Array, Array | None]:
+        own = _squares(self.filtering.basis, variances)
+        if cell is None:
+            return own, None
+        return own, self.scaled(variances, jnp.zeros(self.modal.shape).at[cell].set(1))
+
+
+@compiled()
+def _spread(results: Array, index: Array) -> Array:
+    return results[..., index]
+
+
+@compiled()
+def _scaled(basis: Basis, gains: Array, field: Array) -> Array:
+    return basis.scale(gains, field)
+
+
+@compiled()
+def _squares(basis: Basis, variances: Array) -> Array:
+    return basis.squares(variances)

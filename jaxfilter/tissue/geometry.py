@@ -1,0 +1,220 @@
+"""`Geometry`: what each arrangement of cells supplies."""
+
+import functools
+import hashlib
+import math
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxfilter import limits
+from jaxfilter.checks import positive
+from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.kernels.levels import Curve, Levels
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+
+class Basis(Protocol):
+    """A pytree that takes fields to mode weights and back. Leading axes are a batch."""
+
+    def to_modes(self, field: Array) -> Array: ...
+    def from_modes(self, weights: Array) -> Array: ...
+    def scale(self, gains: Array, field: Array) -> Array: ...
+    def prepare(self, gains: Array) -> list[Array]: ...
+    def mix(self, prepared: list[Array], fields: Array) -> Array: ...
+    def squares(self, weights: Array) -> Array: ...
+
+
+class Operator(Protocol):
+    """A pytree that applies a tissue's Laplacian to fields."""
+
+    def __call__(self, field: Array) -> Array: ...
+
+
+class Route(NamedTuple):
+    """A signal w arrives as `row_sum * w + slope * (the Laplacian of carrier) w`."""
+
+    row_sum: float
+    slope: float
+    carrier: "Geometry"
+
+
+class Anatomy(NamedTuple):
+    """What is known of the cells, apart from their connections."""
+
+    positions: np.ndarray | None = None  # in units of the spacing
+    ids: tuple[str, ...] | None = None
+    image: np.ndarray | None = None  # the index of the cell at each pixel, or -1
+
+
+class SymmetricForm(NamedTuple):
+    """diag(balance) L diag(1 / balance), and a number just below its eigenvalues."""
+
+    matrix: "scipy.sparse.csr_array"
+    balance: Float[np.ndarray, " cell"]
+    lowest: float
+
+
+class Geometry:
+    """Equal geometries have equal keys. A stored sweep is known by its key, so never change one."""
+
+    has_cells = True
+    boundaries: tuple[str, ...] = ()  # of each axis, on a lattice
+    oblique_vectors: np.ndarray | None = None  # the steps along its axes, unless it is square
+    anatomy = Anatomy()
+
+    def __init__(self, title: str, shape: tuple[int, ...], spacing: float, *key: Hashable) -> None:
+        self.title, self.shape, self.spacing = title, shape, positive(spacing, "The spacing")
+        self.size = math.prod(shape)
+        limits.require_memory(
+            32 * self.size, f"A tissue of {self.size:,} cells", "Use fewer cells."
+        )
+        self.key = (type(self).__name__, shape, self.spacing, *key)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Geometry) and self.key == other.key
+
+    def __repr__(self) -> str:
+        return self.title + (f", spacing {self.spacing:g}" if self.spacing != 1 else "")
+
+    def outline(self) -> Hashable:
+        """The key, without the last bits of numbers that another processor may round otherwise."""
+        return self.key
+
+    @functools.cached_property
+    def diffusivity(self) -> float:
+        """-eigenvalue / wavenumber^2, for long waves on a graph."""
+        return 1.0
+
+    @property
+    def layout(self) -> "Geometry":
+        """The geometry that says where the cells are."""
+        return self
+
+    @property
+    def positions(self) -> Float[np.ndarray, "*cell axis"] | None:
+        return None
+
+    @property
+    def directions(self) -> Float[np.ndarray, "*mode"]:
+        raise JaxfilterError(f"Modes have directions only on a planar lattice, not on {self}.")
+
+    @property
+    def eigenvalues(self) -> Inexact[np.ndarray, "*mode"]:
+        return functools.reduce(np.add, self.eigenvalue_parts()) + np.zeros(self.shape)
+
+    @property
+    def wavelengths(self) -> Float[np.ndarray, "*mode"]:
+        with np.errstate(divide="ignore"):
+            return 2 * np.pi * self.spacing / np.sqrt(self.squared_wavenumbers())
+
+    def routes(self, signals: Sequence[tuple[str, str]]) -> list[Route]:
+        return [self.route(name, kind) for name, kind in signals]
+
+    def route(self, signal: str, kind: str) -> Route:
+        if kind == "laplacian":
+            return Route(0.0, 1.0, self)
+        degree = self.degree()
+        return Route(1.0, 1 / degree if degree else 0.0, self)
+
+    def degree(self) -> float:
+        """The sum of an inner cell's weights."""
+        raise JaxfilterError(self.why_no_cells())
+
+    def eigenvalue_parts(self) -> list[np.ndarray]:
+        """Arrays that broadcast and add up to the eigenvalues."""
+        raise JaxfilterError(self.why_no_modes())
+
+    def spectra(self, carriers: Sequence["Geometry"]) -> list[list[np.ndarray]]:
+        """Each carrier's eigenvalue parts, in this geometry's modes."""
+        return [carrier.eigenvalue_parts() for carrier in carriers]
+
+    def squared_wavenumbers(self) -> np.ndarray:
+        """For each mode, in radians per spacing."""
+        raise JaxfilterError(self.why_no_modes())
+
+    def levels(self) -> Levels | None:
+        """The spectrum for searching, if it is real."""
+        values = self.eigenvalues
+        return None if np.iscomplexobj(values) else tabulate(values, self.squared_wavenumbers())
+
+    def curve(self) -> Curve | None:
+        """None unless the eigenvalue falls steadily with the wavenumber."""
+        return None
+
+    def basis(self, real: bool = False) -> Basis | None:
+        return None
+
+    def checked_basis(self, real: bool = False) -> Basis:
+        if (basis := self.basis(real)) is None:
+            raise JaxfilterError(self.why_no_modes())
+        return basis
+
+    def symmetric_form(self) -> SymmetricForm | None:
+        """For a geometry whose modes were not looked for, if it has one."""
+        return None
+
+    def operator(self) -> Operator:
+        raise JaxfilterError(self.why_no_cells())
+
+    def matrix(self) -> "scipy.sparse.csr_array":
+        """The Laplacian, with cells in C order."""
+        raise JaxfilterError(self.why_no_cells())
+
+    def why_no_cells(self) -> str:
+        return f"This needs cells, and the tissue ({self}) has none. Use a ring, grid or graph."
+
+    def why_no_modes(self) -> str:
+        return self.why_no_cells()
+
+
+def tabulate(eigenvalues: np.ndarray, k2: np.ndarray) -> Levels:
+    """The distinct eigenvalues, each with the longest wave that has it."""
+    order = np.argsort(eigenvalues, axis=None)
+    values, k2 = eigenvalues.ravel()[order], k2.ravel()[order]
+    firsts = np.flatnonzero(np.r_[True, np.diff(values) > 1e-14 * np.abs(values[1:])])
+    return Levels(np.zeros(1), values[firsts], np.zeros(1), np.minimum.reduceat(k2, firsts))  # type: ignore[arg-type]
+
+
+def straight_curve(largest_root: float, slope: float = 1.0) -> Curve:
+    """The curve of eigenvalue = -(slope * wavenumber)^2."""
+    roots = np.array([0.0, largest_root or 1.0])
+    return Curve(roots / slope, roots)  # type: ignore[arg-type]
+
+
+def digest(*arrays: np.ndarray | None) -> str:
+    """A short name for the arrays' contents."""
+    total = hashlib.sha256()
+    for array in arrays:
+        if array is not None:
+            total.update(repr((array.shape, array.dtype.str)).encode())
+            total.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return total.hexdigest()[:32]
+
+
+def as_shape(shape: int | Sequence[int], most_axes: int = 3) -> tuple[int, ...]:
+    sizes = tuple(shape) if isinstance(shape, Sequence | np.ndarray) else (shape,)
+    if not 1 <= len(sizes) <= most_axes or not all(
+        isinstance(n, numbers.Integral) and n >= 1 for n in sizes
+    ):
+        raise JaxfilterError(
+            f"A shape is 1 to {most_axes} whole numbers of cells, each at least 1, not {shape!r}."
+        )
+    return tuple(int(n) for n in sizes)
+
+
+def as_boundaries(boundary: str | Sequence[str], axes: int) -> tuple[str, ...]:
+    given = [boundary] * axes if isinstance(boundary, str) else list(boundary)
+    if len(given) != axes:
+        raise JaxfilterError(
+            f"Give one boundary, or one for each of the {axes} axes: {boundary!r}."
+        )
+    return tuple(resolve(name, ("periodic", "no-flux", "fixed"), "boundary") for name in given)

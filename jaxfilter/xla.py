@@ -1,0 +1,76 @@
+"""Workarounds for XLA and JAX, each with its reason. tests/test_xla.py tests each.
+
+One needs no code: XLA's `max` on the CPU may skip NaN, so test convergence with `all` or a sum.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def is_plain() -> bool:
+    """Whether this call is outside every JAX transformation, which JAX has no call to tell."""
+    return type(jax.extend.core.find_top_trace(())).__name__ == "EvalTrace"
+
+
+# On the CPU these compile our many small kernels two to three times sooner, and run as fast.
+_CPU_OPTIONS: dict[str, str | bool] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+@functools.cache
+def compiler_options() -> dict[str, str | bool]:
+    """For a top-level `jax.jit`: those of our options that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    with jax.core.eval_context():
+        probe = jax.jit(lambda x: x).lower(np.float32(0))
+    for count in range(len(_CPU_OPTIONS)):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            probe.compile(options := dict(list(_CPU_OPTIONS.items())[count:]))
+            return options
+    return {}
+
+
+def computed_once(value: Array) -> Array:
+    """`value`, exactly. XLA copies cheap arithmetic into every kernel that reads it, which makes
+    a long expression slow to compile. It never copies a division.
+    """
+    return value / (1 + jnp.isnan(value).astype(jnp.result_type(value)))
+
+
+def on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arrays: Array) -> Array:
+    """`jax.pure_callback` for real arrays of one dtype, which the result has too.
+
+    XLA calls back on threads of its own, where a scoped x64 setting does not hold, and JAX would
+    round to float32 there. So the numbers cross as bytes.
+    """
+    dtype = arrays[0].dtype
+
+    def call(*raw: Array) -> np.ndarray:
+        given = (np.ascontiguousarray(array).view(dtype)[..., 0] for array in raw)
+        return np.array(function(*given), dtype, order="C")[..., None].view(np.uint8)
+
+    result = jax.pure_callback(
+        call,
+        jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8),
+        *(jax.lax.bitcast_convert_type(array, np.uint8) for array in arrays),
+        vmap_method="sequential",
+    )
+    return jax.lax.bitcast_convert_type(result, dtype)
+
+
+def wait_for_all_processes(name: str) -> None:
+    """A barrier without a deadline. JAX's public ones are collectives, which give up after 30 s."""
+    from jax._src.distributed import global_state
+
+    assert global_state.client is not None
+    global_state.client.wait_at_barrier(name, 2**31 - 1)

@@ -1,0 +1,55 @@
+"""The table in docs/architecture.md, as a test."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+CORE = {"kernels", "cell", "steady", "tissue", "solvers", "filtering"}
+MAY_IMPORT = {
+    "kernels": set(),
+    "cell": {"kernels"},
+    "tissue": {"kernels"},
+    "steady": {"kernels", "cell"},
+    "solvers": {"kernels", "tissue"},
+    **dict.fromkeys(("filtering", "sweeping", "fitting", "nonlinear", "io", "plot"), CORE),
+    "cli": {"io", "plot"},
+}
+
+
+def imports():
+    """For each module of the package, the others that it imports, late imports included."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "jaxfilter").rglob("*.py")
+    }
+    found = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                found[module] |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom) and node.module in paths:
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                found[module] |= {name if name in paths else node.module for name in names}
+    return found
+
+
+def folder(module):
+    return [*module.split("."), ""][1]
+
+
+def test_imports_run_one_way():
+    for module, used in imports().items():
+        layer = folder(module)
+        if layer not in ("", "__main__"):
+            reached = set(map(folder, used)) & MAY_IMPORT.keys()
+            assert reached <= {layer, *MAY_IMPORT.get(layer, ())}, module
+
+
+def test_only_the_command_line_imports_the_top_package():
+    assert {folder(module) for module, used in imports().items() if "jaxfilter" in used} == {"cli"}
+
+
+def test_there_is_no_import_circle():
+    order = list(graphlib.TopologicalSorter(imports()).static_order())
+    assert order.index("jaxfilter.kernels.modal") < order.index("jaxfilter.filtering.filter")

@@ -1,4 +1,4 @@
-"""Run the benchmarks on whatever device JAX has, and write the tables in docs/performance.md."""
+"""Run the benchmarks on whatever device JAX has, and write the table in docs/performance.md."""
 
 import argparse
 import importlib
@@ -14,14 +14,14 @@ import scipy
 from benchmarks.measure import Row
 
 GROUPS = {
-    "headline": "modes",
-    "sizes": "modes",
+    "first_look": "first_look",
+    "modes": "modes",
     "states": "modes",
-    "first_call": "modes",
     "graphs": "graphs",
     "sweeps": "sweeps",
     "fitting": "fitting",
     "nonlinear": "nonlinear",
+    "courses": "courses",
 }
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
@@ -44,7 +44,7 @@ def _line(row: Row) -> str:
         row.baseline,
         _time(row.theirs),
         _figure(row.theirs / row.ours),
-        _time(row.compile_seconds),
+        _time(row.first_seconds),
         memory,
         row.note,
     ]
@@ -65,31 +65,31 @@ def _hardware() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; all by default"
+        "groups",
+        nargs="*",
+        metavar="GROUP",
+        help=f"any of {', '.join(GROUPS)}; without any, all run and the page is rewritten",
     )
     parser.add_argument("--print-only", action="store_true", help="leave the page as it is")
     options = parser.parse_args()
     if unknown := set(options.groups) - set(GROUPS):
         parser.error(f"unknown group: {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", True)
+    lines = [
+        f"On {_hardware()}.",
+        "",
+        "| case | ours | fastest baseline | its time | ratio | first call | memory | note |",
+        "|---|--:|---|--:|--:|--:|--:|---|",
+    ]
+    print("\n".join(lines))
     for name in options.groups or GROUPS:
-        group = getattr(importlib.import_module(f"benchmarks.{GROUPS[name]}"), name)
-        lines = [f"### {group.__doc__}", "", f"`python -m benchmarks {name}` on {_hardware()}.", ""]
-        lines += [
-            "| case | ours | baseline | its time | ratio | compile | memory | note |",
-            "|---|--:|---|--:|--:|--:|--:|---|",
-        ]
-        print("\n".join(lines))
-        for row in group():
+        for row in getattr(importlib.import_module(f"benchmarks.{GROUPS[name]}"), name)():
             lines.append(_line(row))
             print(lines[-1], flush=True)
-        if not options.print_only:
-            before, start, rest = PAGE.read_text("utf-8").partition(f"<!-- {name} -->\n")
-            PAGE.write_text(
-                before + start + "\n".join(lines) + "\n" + rest[rest.index("<!-- end -->") :],
-                "utf-8",
-            )
-        jax.clear_caches()
+            jax.clear_caches()  # so that each first call compiles all that it needs
+    if not (options.print_only or options.groups):
+        before, start, _ = PAGE.read_text("utf-8").partition("<!-- results -->\n")
+        PAGE.write_text(before + start + "\n".join(lines) + "\n", "utf-8")
 
 
 main()

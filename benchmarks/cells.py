@@ -7,10 +7,13 @@ import numpy as np
 import scipy.optimize
 
 import jaxfilter as jf
-from jaxfilter.io.models import parse_model
 
 
-def text_model(equations: dict[str, str], params: dict[str, float], readouts: str = "") -> jf.Model:
+def text_model(
+    equations: dict[str, str], params: dict[str, float], readouts: str = ""
+) -> "jf.Model":
+    from jaxfilter.io.models import parse_model  # here, so that a baseline need not load JAX
+
     lines = ["[parameters]", *(f"{k} = {float(v)!r}" for k, v in params.items()), "[equations]"]
     lines += [f'{name} = "{text}"' for name, text in equations.items()]
     return parse_model("\n".join([*lines, "[readouts]", readouts]), "benchmark")
@@ -50,7 +53,7 @@ def digit_system(p: dict[str, Any]) -> tuple[Linear, np.ndarray]:
     return Linear(np.array(a), np.diag([0, p["d_b"], p["d_w"]]) / p["l"] ** 2, np.ones(3)), x
 
 
-def dense_cell(states: int, diffusing: int | None = None) -> tuple[jf.Model, Linear]:
+def dense_cell(states: int, diffusing: int | None = None) -> tuple["jf.Model", Linear]:
     """A stable cell in which every state acts on every other, and by default half diffuse."""
     rng = np.random.default_rng(states)
     a = rng.normal(size=(states, states)) * 0.4 / states**0.5 - np.diag(rng.uniform(1, 2, states))

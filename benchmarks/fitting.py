@@ -98,18 +98,11 @@ def fitting() -> Iterator[Row]:
     posed = list(problems(COUNT))
     cold = once(lambda: [ours(problem) for problem in posed])[0]
     warm, solved = _run(ours, posed)
-    for name, search in {
+    rivals = {
         "SciPy differential_evolution": _evolution,
         "SciPy multi-start L-BFGS-B": _multi_start,
-    }.items():
-        seconds, theirs = _run(functools.partial(_stopping, search), posed)
-        note = f"{solved} solved, against {theirs}; {cold:.0f} s with compilation"
-        yield Row(
-            f"{COUNT} problems: 4 models on ring, grid and hexagons",
-            warm,
-            name,
-            seconds,
-            cold - warm,
-            None,
-            note,
-        )
+    }
+    results = {name: _run(functools.partial(_stopping, f), posed) for name, f in rivals.items()}
+    name = min(results, key=results.__getitem__)
+    (seconds, theirs), case = results[name], f"{COUNT} fits, of 4 models on 3 lattices"
+    yield Row(case, warm, name, seconds, cold, None, f"{solved} solved, against {theirs}")

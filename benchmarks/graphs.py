@@ -48,16 +48,13 @@ def _row(size: int) -> Row:
     order = next(order for order in range(100, 2000, 4) if series_error(order) <= error)
     theirs = timed(lambda: kernel.filter(field.ravel(), order=order), warm_up=False)
     check(theirs.result, exact, 1e-7)
-    note = (
-        f"errors {error / size:.1e} and {np.linalg.norm(theirs.result - exact) / size:.1e} rms; "
-        f"graph and analyze took {setup:.1f} s"
-    )
+    note = f"at equal error; the graph took {setup:.1f} s to make"
     return Row(
-        f"apply, digits, {size**2:,} cells",
+        f"apply, graph of {size**2:,} cells",
         ours.seconds,
         f"PyGSP, order {order}",
         theirs.seconds,
-        ours.compile_seconds,
+        ours.first_seconds,
         peak_memory(run),
         note,
     )
@@ -65,4 +62,4 @@ def _row(size: int) -> Row:
 
 def graphs() -> Iterator[Row]:
     """Large graphs, without modes"""
-    yield from map(_row, (316, 1000))
+    yield from map(_row, (316,))

@@ -13,7 +13,7 @@ import numpy as np
 
 class Timing(NamedTuple):
     seconds: float  # the median, once warm
-    compile_seconds: float  # what the first call took beyond that
+    first_seconds: float  # the first call, with its compilation
     result: Any
 
 
@@ -22,7 +22,7 @@ class Row(NamedTuple):
     ours: float
     baseline: str
     theirs: float
-    compile_seconds: float | None = None
+    first_seconds: float | None = None
     memory: float | None = None
     note: str = ""
 
@@ -42,7 +42,7 @@ def timed(function: Callable[[], Any], budget: float = 0.4, warm_up: bool = True
         seconds, result = once(function)
         times.append(seconds)
     median = statistics.median(times)
-    return Timing(median, max(first - median, 0), result)
+    return Timing(median, first, result)
 
 
 def _resident() -> int:

@@ -35,14 +35,14 @@ def rates(x: np.ndarray, field: np.ndarray) -> np.ndarray:
     )
 
 
-def sparse_newton(field: np.ndarray, chord: bool) -> np.ndarray:
-    """The `chord` method keeps a factorization for as long as that makes good progress."""
+def sparse_newton(field: np.ndarray) -> np.ndarray:
+    """The chord method keeps a factorization for as long as that makes good progress."""
     x, last, factors = np.repeat(STATE, field.size), np.inf, None
     linear = scipy.sparse.kron(
         SYSTEM.a * (np.arange(9).reshape(3, 3) > 0), scipy.sparse.eye_array(field.size)
     ) + _spreading(len(field))
     while (size := np.abs(value := rates(x, field)).max()) > RESIDUAL:
-        if factors is None or not chord or size > 0.7 * last:
+        if factors is None or size > 0.7 * last:
             cubic = np.r_[-3 * (x[: field.size] - P["s0"]) ** 2, np.zeros(2 * field.size)]
             factors = scipy.sparse.linalg.splu(
                 (linear + scipy.sparse.diags_array(cubic)).tocsc(),
@@ -88,32 +88,14 @@ def _ours(field: np.ndarray) -> tuple[Any, np.ndarray, float | None]:
 
 
 def nonlinear() -> Iterator[Row]:
-    """The nonlinear steady state"""
-    small, large = (
-        np.random.default_rng(0).normal(0, AMPLITUDE, (size, size)) for size in (256, 1024)
-    )
-    ours, x, memory = _ours(small)
+    field = np.random.default_rng(0).normal(0, AMPLITUDE, (256, 256))
+    (ours, x, memory), seconds = _ours(field), {}
     for name, baseline in {
-        "Newton with SciPy's sparse LU": lambda: sparse_newton(small, chord=False),
-        "the chord method, which reuses that LU": lambda: sparse_newton(small, chord=True),
-        "py-pde to steady state": time_stepper(small),
+        "Newton, reusing a sparse LU": lambda: sparse_newton(field),
+        "py-pde to steady state": time_stepper(field),
     }.items():
         theirs = timed(baseline, warm_up=False)
         check(x, theirs.result, 1e-7)
-        yield Row(
-            "solve, digits, 256 x 256",
-            ours.seconds,
-            name,
-            theirs.seconds,
-            ours.compile_seconds,
-            memory,
-        )
-    more, _, memory = _ours(large)
-    yield Row(
-        "solve, digits, 1024 x 1024",
-        more.seconds,
-        "16 times our own 256 x 256",
-        16 * ours.seconds,
-        more.compile_seconds,
-        memory,
-    )
+        seconds[name] = theirs.seconds
+    name = min(seconds, key=seconds.__getitem__)
+    yield Row("solve, digits, 256²", ours.seconds, name, seconds[name], ours.first_seconds, memory)

@@ -1,4 +1,4 @@
-"""Sweeps beside NumPy and SciPy."""
+"""Sweeps beside Numba and NumPy."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,58 +7,32 @@ from typing import Any
 import numpy as np
 
 import jaxfilter as jf
-from benchmarks.cells import digit_system, no_flux_eigenvalues, text_model
+from benchmarks import by_hand
+from benchmarks.cells import no_flux_eigenvalues, text_model
 from benchmarks.measure import Row, check, peak_memory, timed
 
 
-def _loop(sets: list[dict[str, float]], eigenvalues: np.ndarray) -> np.ndarray:
-    peaks = []
-    for p in sets:
-        system = digit_system(p)[0]
-        modes = system.modes(eigenvalues)
-        stable = np.linalg.eigvals(modes).real.max() < 0
-        peaks.append(np.abs(np.linalg.solve(modes, system.b)[:, 0]).max() if stable else np.nan)
-    return np.array(peaks)
-
-
-def _digits(size: int, rows: int, checked: int) -> Row:
-    model, tissue = jf.load_model("sox9-bmp-wnt"), jf.grid((size, size))
-    values = {"k2": np.linspace(0.8, 1.2, rows), "s0": np.linspace(9, 13, 512)}
+def _digits() -> Row:
+    model, tissue = jf.load_model("sox9-bmp-wnt"), jf.grid((40, 40))
+    values = {"k2": np.linspace(0.8, 1.2, 512), "s0": np.linspace(9, 13, 512)}
+    options: dict = {"readout": "sox9", "input": "u", "measures": ["stable", "peak_gain"]}
 
     def run() -> Any:
-        return jf.sweep(
-            model,
-            tissue,
-            values,
-            readout="sox9",
-            input="u",
-            measures=["stable", "peak_gain"],
-            progress=False,
-        )
+        return jf.sweep(model, tissue, values, **options, steady="nearest", progress=False)
 
-    ours, count = timed(run, 1.5), rows * 512
-    picked = np.random.default_rng(0).integers(count, size=checked)
-    sets = [
-        model.params | {"k2": values["k2"][i // 512], "s0": values["s0"][i % 512]} for i in picked
-    ]
-    # On the large lattice the loop is timed on a share of the modes, so its peak is only near.
-    eigenvalues = no_flux_eigenvalues(size)[:: -(-size // 512), :: -(-size // 512)].ravel()
-    theirs = timed(lambda: _loop(sets, eigenvalues), warm_up=False)
-    np.testing.assert_array_equal(
-        ours.result["stable"].values.flat[picked], np.isfinite(theirs.result)
-    )
-    ratios = ours.result["peak_gain"].values.flat[picked] / theirs.result
-    check(ratios[np.isfinite(ratios)], np.ones(1), 1e-7 if len(eigenvalues) == size**2 else 1e-3)
+    p = model.params
+    fixed = [p[name] for name in ("alpha_bmp", "alpha_wnt", "k3", "k4", "k5", "k7", "k9")]
+    fixed += [p["d_b"] / p["l"] ** 2, p["d_w"] / p["l"] ** 2]
+    distinct = np.unique(no_flux_eigenvalues(40).round(14))
+    ours = timed(run, 3)
+    theirs = timed(lambda: by_hand.peaks(values["k2"], values["s0"], tuple(fixed), distinct), 3)
+    np.testing.assert_array_equal(ours.result["stable"], np.isfinite(theirs.result))
+    ratios = ours.result["peak_gain"].values / theirs.result
+    check(ratios[np.isfinite(ratios)], np.ones(1), 1e-6)
     memory = peak_memory(run)
-    return Row(
-        f"digits, {size} x {size}, {count:,} sets",
-        ours.seconds,
-        "a loop of fsolve, batched eigvals and batched solve",
-        theirs.seconds * count / checked * size**2 / len(eigenvalues),
-        ours.compile_seconds,
-        memory and max(memory - ours.result.nbytes, 0),
-        f"{count / ours.seconds:,.0f} sets a second",
-    )
+    memory = memory and max(memory - ours.result.nbytes, 0)
+    case = "sweep, digits, 40², 262,144 sets"
+    return Row(case, ours.seconds, "Numba", theirs.seconds, ours.first_seconds, memory)
 
 
 SCREEN = {
@@ -125,17 +99,13 @@ def _screen() -> Row:
     ours, theirs = timed(run), timed(numpy_screen, warm_up=False)
     np.testing.assert_array_equal(ours.result["turing"].values.ravel(), theirs.result.ravel())
     assert (ours.result["status"] <= jf.Status.UNSTABLE).all()
-    note = (
-        f"{theirs.result.sum():,} Turing sets by both; {ours.seconds + ours.compile_seconds:.1f} "
-        "s from a cold start"
-    )
-    baseline = "NumPy, sharing steady states and skipping sets by principal minors"
+    note, baseline = f"{theirs.result.sum():,} Turing sets by both", "NumPy, with shortcuts"
     return Row(
         "Turing screen, 7,812,500 sets",
         ours.seconds,
         baseline,
         theirs.seconds,
-        ours.compile_seconds,
+        ours.first_seconds,
         None,
         note,
     )
@@ -143,5 +113,5 @@ def _screen() -> Row:
 
 def sweeps() -> Iterator[Row]:
     """Sweeps"""
-    yield from itertools.starmap(_digits, ((40, 512, 400), (40, 5120, 400), (4096, 512, 6)))
+    yield _digits()
     yield _screen()

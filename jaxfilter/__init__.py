@@ -7,6 +7,7 @@ from jaxfilter.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxfilter import plot
+    from jaxfilter.cache import configure
     from jaxfilter.cell.model import Model
     from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError
     from jaxfilter.filtering.analysis import analyze
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 
 # Each name loads on first use, so that nothing waits for a library that it does not need.
 _HOMES = {
+    "cache": ("configure",),
     "cell.model": ("Model",),
     "errors": ("JaxfilterError", "SteadyStateError", "UnstableError"),
     "filtering.analysis": ("analyze",),
@@ -83,6 +85,7 @@ __all__ = [
     "UnstableError",
     "Wavelength",
     "analyze",
+    "configure",
     "continuum",
     "delaunay",
     "fit",

@@ -13,6 +13,19 @@ MOST_BYTES = 2**29
 _FAILURE = r"Error (reading|writing) persistent compilation cache entry for '([^']*)'"
 
 
+def configure(*, float64: bool = True, cache: bool = True) -> None:
+    """Work as the command line does. Call it first: it sets JAX's options for the whole process.
+
+    Args:
+        float64: compute in double precision; if False, in single.
+        cache: keep compiled code on disk, so that the next run starts sooner. If False, JAX's own
+            setting is left as it is.
+    """
+    jax.config.update("jax_enable_x64", bool(float64))
+    if cache:
+        use_cache()
+
+
 def use_cache() -> None:
     """Where JAX was told to keep it, or else in the user's cache folder, if that can be private."""
     if (chosen := jax.config.values["jax_compilation_cache_dir"]) is None:

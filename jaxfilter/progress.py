@@ -4,6 +4,8 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+from jaxfilter.waiting import waiting
+
 
 @contextlib.contextmanager
 def progress_bar(
@@ -22,7 +24,7 @@ def progress_bar(
         progress.TextColumn("{task.fields[rate]}"),
         progress.TimeRemainingColumn(),
     )
-    with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
+    with waiting(""), progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
         task = bar.add_task(label, total=total, completed=done, rate="compiling")
 
         def advance(count: int) -> None:

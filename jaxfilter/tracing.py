@@ -10,12 +10,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxfilter import xla
+from jaxfilter.waiting import waiting
 
 T = TypeVar("T")
 P = ParamSpec("P")
 
 Numeric = Array | np.ndarray  # on the device, or still on the host
 Scalar = Numeric | float
+
+_JOBS = {
+    "steady": "the search for the steady state",
+    "nonlinear": "the nonlinear tissue",
+    "fitting": "the fit",
+}
 
 
 def real_dtype() -> np.dtype:
@@ -63,18 +70,30 @@ def with_own_rules(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def compiled(*names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` for the package's cores, with the named arguments static."""
+def compiled(
+    *names: str, work: xla.Work | Callable[..., xla.Work] = xla.Work.HEAVY
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit` for the package's cores, with the named arguments static.
+
+    `work` may be a function of the arguments.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         jit = functools.partial(jax.jit, with_own_rules(function), static_argnames=names)
         # JAX takes compiler options only outside every transformation.
         nested = jit()
-        outermost = functools.cache(lambda: jit(compiler_options=xla.compiler_options()))
+        outermost = functools.cache(
+            lambda amount: jit(compiler_options=xla.compiler_options(amount))
+        )
+        folder = [*function.__module__.split("."), ""][1]
+        label = f"Compiling and running {_JOBS.get(folder, 'the filter')}"
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            return (outermost() if xla.is_plain() else nested)(*args, **kwargs)
+            if not xla.is_plain():
+                return nested(*args, **kwargs)
+            with waiting(label):
+                return outermost(work(*args) if callable(work) else work)(*args, **kwargs)
 
         return call
 

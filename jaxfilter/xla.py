@@ -4,6 +4,7 @@ One needs no code: XLA's `max` on the CPU may skip NaN, so test convergence with
 """
 
 import contextlib
+import enum
 import functools
 from collections.abc import Callable
 
@@ -26,11 +27,30 @@ _CPU_OPTIONS: dict[str, str | bool] = {
 }
 
 
+class Work(enum.IntEnum):
+    """How much a compiled call has to do."""
+
+    HEAVY = 0
+    MODERATE = 1  # waking a second thread for a kernel would take longer than the kernel
+    LIGHT = 2  # and it is over long before LLVM could have optimized it
+
+    @staticmethod
+    def on(entries: int) -> "Work":
+        """For a few passes over arrays of this size."""
+        return Work((entries <= 2**12) + (entries <= 2**16))
+
+
+_ONE_THREAD: dict = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_BY_WORK: tuple[dict, ...] = ({}, _ONE_THREAD, _ONE_THREAD | {"xla_backend_optimization_level": 0})
+
+
+def compiler_options(work: Work = Work.HEAVY) -> dict[str, str | bool]:
+    """For a top-level `jax.jit`."""
+    return _known_options() | _BY_WORK[work] if jax.default_backend() == "cpu" else {}
+
+
 @functools.cache
-def compiler_options() -> dict[str, str | bool]:
-    """For a top-level `jax.jit`: those of our options that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
+def _known_options() -> dict[str, str | bool]:
     with jax.core.eval_context():
         probe = jax.jit(lambda x: x).lower(np.float32(0))
     for count in range(len(_CPU_OPTIONS)):

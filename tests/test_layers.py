@@ -12,7 +12,8 @@ MAY_IMPORT = {
     "tissue": {"kernels"},
     "steady": {"kernels", "cell"},
     "solvers": {"kernels", "tissue"},
-    **dict.fromkeys(("filtering", "sweeping", "fitting", "nonlinear", "io", "plot"), CORE),
+    **dict.fromkeys(("filtering", "sweeping", "nonlinear", "io", "plot"), CORE),
+    "fitting": {*CORE, "nonlinear"},
     "cli": {"io", "plot"},
 }
 

@@ -11,13 +11,13 @@ from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, with_group
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.io.results import checked_suffix
+from jaxfilter.io.files import checked_suffix
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def summary(filt: jf.Filter, cells: TissueOptions | None = None) -> dict[str, Any]:
+def summary(filt: "jf.Filter", cells: TissueOptions | None = None) -> dict[str, Any]:
     states = {name: filt.steady_state[name] for name in filt.model.states}
     return {
         "model": filt.model.name,
@@ -30,7 +30,7 @@ def summary(filt: jf.Filter, cells: TissueOptions | None = None) -> dict[str, An
     }
 
 
-def other_states(filt: jf.Filter) -> dict[str, Any]:
+def other_states(filt: "jf.Filter") -> dict[str, Any]:
     """The flags that choose each other stable state of the cell."""
     model = filt.model
     names = [name for name in model.states if name not in filt.set_aside]
@@ -49,7 +49,7 @@ def other_states(filt: jf.Filter) -> dict[str, Any]:
     return {"other_stable_states": choices}
 
 
-def has_modes(filt: jf.Filter) -> bool:
+def has_modes(filt: "jf.Filter") -> bool:
     try:
         filt.growth_rate()
     except JaxfilterError:
@@ -57,7 +57,7 @@ def has_modes(filt: jf.Filter) -> bool:
     return True
 
 
-def band_summary(filt: jf.Filter, readout: str, input: str) -> dict[str, Any]:
+def band_summary(filt: "jf.Filter", readout: str, input: str) -> dict[str, Any]:
     band = filt.passband(readout, input)
     return {
         "passband": band.kind,
@@ -116,7 +116,7 @@ def analyze(
         filt.passband(readout, input)  # its error says why
 
 
-def _draw(filt: jf.Filter, readout: str, input: str, results: dict[str, Any]) -> "Figure":
+def _draw(filt: "jf.Filter", readout: str, input: str, results: dict[str, Any]) -> "Figure":
     with_map = "gain" in results and len(filt.tissue.shape) == 2
     figure, (row,) = panels(
         1, len(results) + with_map, title=f"{filt.model.name} on a {filt.tissue}"

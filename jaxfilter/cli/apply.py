@@ -17,8 +17,7 @@ from jaxfilter.cli.options import (
 )
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import FileOptions, TissueOptions
-from jaxfilter.io.models import with_source
-from jaxfilter.io.results import checked_suffix
+from jaxfilter.io.files import checked_suffix
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,6 +45,8 @@ def apply(
     json: Json = False,
 ) -> None:
     """The pattern that the tissue makes of a prepattern, linearized about the prepattern's mean."""
+    from jaxfilter.io.models import with_source
+
     checked_suffix(output)
     model, readout, input = cell.load()
     tissue, field = cells.with_field(prepattern, files)
@@ -104,7 +105,7 @@ def apply(
         )
 
 
-def _doubts(filt: jf.Filter, readout: str, inputs: dict[str, np.ndarray]) -> list[str]:
+def _doubts(filt: "jf.Filter", readout: str, inputs: dict[str, np.ndarray]) -> list[str]:
     """Signs that the input is too strong for a linearization, in the readout or in any state."""
     negative, large = [], []
     states = [name for name in filt.model.states if name not in filt.set_aside]
@@ -122,7 +123,7 @@ def _doubts(filt: jf.Filter, readout: str, inputs: dict[str, np.ndarray]) -> lis
 
 
 def _draw(
-    filt: jf.Filter,
+    filt: "jf.Filter",
     input: str,
     field: np.ndarray,
     readout: str,

@@ -143,7 +143,7 @@ def fit(
 
 
 def _draw(
-    filters: dict[str, jf.Filter],
+    filters: "dict[str, jf.Filter]",
     readout: str,
     input: str,
     wavelength: float | None,

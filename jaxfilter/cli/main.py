@@ -1,5 +1,7 @@
 """The `jaxfilter` command."""
 
+import atexit
+import gc
 import io
 import sys
 from typing import Annotated
@@ -7,7 +9,6 @@ from typing import Annotated
 import typer
 
 import jaxfilter
-from jaxfilter.cache import use_cache
 from jaxfilter.cli import analyze, apply, fit, models, simulate, sweep
 from jaxfilter.cli.output import printable
 from jaxfilter.cli.paper import command as paper
@@ -65,5 +66,11 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page lacks most letters
             stream.reconfigure(errors="backslashreplace")
-    use_cache()
+    # Imports and tracing make millions of objects that stay, and each collection walks them all.
+    gc.set_threshold(200_000, 50, 100)
+    atexit.register(gc.freeze)
+    if sys.argv[1:] and not {"--help", "--version"}.intersection(sys.argv):
+        from jaxfilter.cache import use_cache  # and with it JAX
+
+        use_cache()
     run()

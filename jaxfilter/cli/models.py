@@ -10,10 +10,9 @@ import jaxfilter as jf
 from jaxfilter.cli.options import CellOptions, Json, with_groups
 from jaxfilter.cli.output import printable, report
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.io.models import builtin_file, builtin_models, model_text, with_default_path
 
 
-def _described(model: jf.Model) -> dict:
+def _described(model: "jf.Model") -> dict:
     return {
         "name": model.name,
         "description": model.description,
@@ -30,6 +29,8 @@ def models(
     json: Json = False,
 ) -> None:
     """List the built-in models, or print one."""
+    from jaxfilter.io.models import builtin_file, builtin_models, model_text
+
     if model is None:
         found = {name: jf.load_model(name) for name in builtin_models()}
         report({name: _described(m) if json else m.description for name, m in found.items()}, json)
@@ -53,6 +54,8 @@ def convert(
     json: Json = False,
 ) -> None:
     """Write an SBML model, with its coupling, as a model file that you can edit."""
+    from jaxfilter.io.models import with_default_path
+
     model, readout, input = cell.load()
     path = output or Path(Path(cell.model).stem + ".toml")
     if output is None and path.exists():

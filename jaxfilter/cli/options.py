@@ -8,14 +8,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 from typer import Argument, Option
 
 import jaxfilter as jf
 from jaxfilter.cli.output import PICTURES, warnings_as_messages
 from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.io.models import default_path
-from jaxfilter.io.results import checked_suffix
+from jaxfilter.io.files import checked_suffix
+from jaxfilter.waiting import waiting
 
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 Picture = Annotated[
@@ -45,6 +44,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def flat(**given: Any) -> None:  # noqa: ANN401
+        import jax
+
         for name, group in groups.items():
             given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
         # Scoped, so that a program which calls the commands keeps its own setting.
@@ -127,8 +128,11 @@ class CellOptions:
     ] = None
     float32: Annotated[bool, Option("--float32", help="Compute in single precision.")] = False
 
-    def load(self) -> tuple[jf.Model, str, str]:
+    @waiting("Reading the model")
+    def load(self) -> "tuple[jf.Model, str, str]":
         """The model, its readout and its input."""
+        from jaxfilter.io.models import default_path
+
         if self.diffuse or self.contact or self.at_time is not None:
             if Path(self.model).suffix.lower() in ("", ".toml"):
                 raise JaxfilterError(

@@ -14,8 +14,8 @@ import numpy as np
 import typer
 
 from jaxfilter.errors import InputWarning
-from jaxfilter.io.files import writing
-from jaxfilter.io.results import checked_suffix
+from jaxfilter.io.files import checked_suffix, writing
+from jaxfilter.waiting import waiting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -132,6 +132,6 @@ def panels(
 
 def save(figure: "Figure", path: Path, dpi: int = 110) -> Path:
     checked_suffix(path, PICTURES)
-    with writing(path) as partial:
+    with waiting("Drawing the picture"), writing(path) as partial:
         figure.savefig(partial, dpi=dpi, bbox_inches="tight", pad_inches=0.15)
     return path

@@ -18,8 +18,7 @@ from jaxfilter.cli.options import (
 from jaxfilter.cli.output import panels, report, save
 from jaxfilter.cli.tissues import FileOptions, TissueOptions
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.io.files import writing
-from jaxfilter.io.results import checked_suffix
+from jaxfilter.io.files import checked_suffix, writing
 
 
 @with_groups
@@ -101,7 +100,7 @@ def simulate(
 
 
 def _animate(
-    path: Path, tissue: jf.Tissue, times: np.ndarray, values: np.ndarray, readout: str
+    path: Path, tissue: "jf.Tissue", times: np.ndarray, values: np.ndarray, readout: str
 ) -> None:
     from matplotlib.animation import PillowWriter
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import jax
 import numpy as np
 from typer import Option
 
@@ -24,7 +23,7 @@ from jaxfilter.cli.options import (
 from jaxfilter.cli.output import panels, report, save
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.io.results import checked_suffix, write_csv
+from jaxfilter.io.files import checked_suffix
 
 if TYPE_CHECKING:
     import xarray
@@ -85,6 +84,8 @@ def sweep(
     json: Json = False,
 ) -> None:
     """Analyze many parameter sets, and draw a phase diagram."""
+    import jax
+
     if distributed:
         try:
             jax.distributed.initialize()
@@ -136,6 +137,8 @@ def sweep(
 
 
 def _write_table(path: Path, results: "xarray.Dataset") -> None:
+    from jaxfilter.io.results import write_csv
+
     status = results["status"]
     columns: dict[str, Any] = {}
     for name, data in {**results.coords, **results.data_vars}.items():

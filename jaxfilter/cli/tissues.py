@@ -14,6 +14,7 @@ import jaxfilter as jf
 from jaxfilter.cli.options import assignments, number, pair, sizes
 from jaxfilter.cli.output import warn, with_flags
 from jaxfilter.errors import JaxfilterError, UnusedOptionWarning
+from jaxfilter.waiting import waiting
 
 _OF_TEXT = ("header", "decimal", "encoding")  # of whichever file is a table
 _OF_THE_TISSUE_FILE = (
@@ -170,7 +171,8 @@ class TissueOptions:
                 return size[0]
         raise JaxfilterError("--spacing file: no file here states a pixel size. Give a number.")
 
-    def build(self, files: FileOptions | None = None) -> jf.Tissue:
+    @waiting("Making the tissue")
+    def build(self, files: FileOptions | None = None) -> "jf.Tissue":
         """The tissue, for a run that reads no field."""
         _warn_unused({"index": self.index} | (vars(files) if files else {}), "no field is read")
         if self.tissue is None:
@@ -182,7 +184,7 @@ class TissueOptions:
 
     def _build(
         self, shape: tuple[int, ...] = (40, 40), image: Path | None = None, frame: str | None = None
-    ) -> jf.Tissue:
+    ) -> "jf.Tissue":
         kind, spacing = self._chosen(), self._spacing(image)
         if self.tissue is not None:
             return self._from_file(self.tissue, spacing, self.tissue_frame or frame)
@@ -208,7 +210,7 @@ class TissueOptions:
         edges = (self.boundary or "no-flux").split(",")
         return jf.grid(cells, edges if len(edges) > 1 else edges[0], spacing=spacing)  # type: ignore[arg-type]
 
-    def _from_file(self, path: Path, spacing: float, frame: str | None) -> jf.Tissue:
+    def _from_file(self, path: Path, spacing: float, frame: str | None) -> "jf.Tissue":
         try:
             with warnings.catch_warnings(record=True, action="always") as doubts:
                 tissue = jf.load_tissue(
@@ -233,7 +235,7 @@ class TissueOptions:
             )
         return tissue
 
-    def with_field(self, path: Path, options: FileOptions) -> tuple[jf.Tissue, np.ndarray]:
+    def with_field(self, path: Path, options: FileOptions) -> "tuple[jf.Tissue, np.ndarray]":
         """The tissue and the field on it. With no tissue given, a grid of the field's shape."""
         with warnings.catch_warnings(record=True, action="always") as doubts:
             found = self._with_field(path, options)
@@ -247,7 +249,7 @@ class TissueOptions:
                 warnings.warn(doubt.message, stacklevel=2)
         return found
 
-    def _with_field(self, path: Path, options: FileOptions) -> tuple[jf.Tissue, np.ndarray]:
+    def _with_field(self, path: Path, options: FileOptions) -> "tuple[jf.Tissue, np.ndarray]":
         read = functools.partial(
             jf.load_field,
             path,
@@ -271,7 +273,7 @@ class TissueOptions:
         tissue = tissue or self._build(image=path)
         return tissue, read(tissue=tissue, resample=options.resample)
 
-    def described(self, tissue: jf.Tissue) -> dict[str, Any]:
+    def described(self, tissue: "jf.Tissue") -> dict[str, Any]:
         """For a summary: the tissue, and what was read if it came from a file."""
         return {"tissue": repr(tissue)} | ({"read": tissue.census._asdict()} if self.tissue else {})
 

@@ -191,7 +191,7 @@ class Filter:
         path = self._refusals.path([readout], sources(cell, given.names))
         base = cell.readouts.index(resolve(readout, cell.readouts, "readout"))
         method = linear.setting.solver.filtering
-        made = pattern(path, given[1:], linear.state.values[base], method, allowed)
+        made = pattern(path, given[1:], (linear.state.values, base), method, allowed)
         return self._refusals.unless_trustworthy(made, path, given)
 
     @property

@@ -22,6 +22,7 @@ from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady.root import Outcome, Root, steady_values, working_state
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tracing import compiled, gate
+from jaxfilter.xla import Work
 
 NO_SOURCES = Sources((), ())
 
@@ -101,7 +102,7 @@ class LinearTissue:
         return _linearized(self.setting.structure, ends, self.state, p, inputs.weights)
 
 
-@compiled("structure")
+@compiled("structure", work=lambda *given: given[-1].work())
 def _assessed(
     structure: Structure, root: Root, p: Packed, start: Packed, spectrum: Spectrum
 ) -> SteadyState:
@@ -127,7 +128,7 @@ def _assessed(
     return SteadyState(steady_values(totals, root, tuple(p), jnp.asarray(start)), status)
 
 
-@compiled("structure", "ends")
+@compiled("structure", "ends", work=Work.LIGHT)
 def _linearized(
     structure: Structure, ends: _Ends, state: SteadyState, p: Packed, weights: tuple
 ) -> Linearization:

@@ -15,6 +15,7 @@ from jaxfilter.errors import JaxfilterError, listing
 from jaxfilter.solvers.base import Filtering
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tracing import as_real, compiled, gate
+from jaxfilter.xla import Work
 
 NEEDS_NAMES = 'Give the fields by the name of their input, as in {"u": field}.'
 
@@ -53,15 +54,17 @@ class Pattern(NamedTuple):
     not_converged: Bool[Array, ""]
 
 
-@compiled()
+@compiled(work=lambda path, inputs, *_: Work.on(max(field.size for field in inputs[0])))
 def pattern(
     path: Linearization,
     inputs: tuple[tuple[Array, ...], ...],
-    base: Array,
+    base: tuple[Array, int],
     method: Filtering,
     tolerance: Array,
 ) -> Pattern:
-    """`base` plus the response to `inputs`, which are the fields and their uniform values."""
+    """The response to `inputs`, which are the fields and their uniform values, on top of `base`,
+    which is the steady state and the readout's place in it.
+    """
     deviations = list(map(jnp.subtract, *gate(path.ok, inputs)))
     fed = path.feeds_cell_total.any()
     if path.system.held:
@@ -70,5 +73,5 @@ def pattern(
             net = jnp.abs(method.uniform_part(deviation)).max()
             fed |= feeds & (net > jnp.finfo(net.dtype).eps ** 0.6 * jnp.abs(deviation).max())
     response, finite, converged = method.filtered(path.system, deviations, tolerance)
-    values = response + jnp.where(path.ok & ~fed & converged, base, jnp.nan)
+    values = response + jnp.where(path.ok & ~fed & converged, base[0][base[1]], jnp.nan)
     return Pattern(values, ~finite, fed, ~converged)

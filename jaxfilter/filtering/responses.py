@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxfilter.cell.linearize import Linearization
@@ -14,6 +15,7 @@ from jaxfilter.kernels.bands import KINDS, BandNumbers
 from jaxfilter.kernels.system import System, at_modes, is_uniform
 from jaxfilter.solvers.spectra import Modes, Spectrum
 from jaxfilter.tracing import compiled, gate
+from jaxfilter.xla import Work, is_plain
 
 T = TypeVar("T")
 
@@ -35,6 +37,14 @@ def _valid(path: Linearization, modes: Modes, result: Array, fill: float = jnp.n
     return _masked(path.ok, _without_fed_totals(path, modes, result, fill))
 
 
+def _of_spectrum(path: Linearization, spectrum: Spectrum) -> Work:
+    return spectrum.work()
+
+
+def _of_modes(path: Linearization, setting: Array | bool | None, modes: Modes) -> Work:
+    return Work.on(modes.size * getattr(setting, "size", 1) * max(path.system.states // 3, 1) ** 2)
+
+
 def _for_each(function: Callable[[Array], Array], values: Array) -> Array:
     """`function` of each of `values`, whose axes come first in the result."""
     if not values.ndim:
@@ -47,7 +57,7 @@ def _gains_at(system: System, modes: Modes, frequency: Array) -> Array:
     return modal.gain(modal.at_frequency(system, frequency), modes.eigenvalues(), modes.reach)
 
 
-@compiled()
+@compiled(work=_of_modes)
 def gain(path: Linearization, frequency: Array | None, modes: Modes) -> Array:
     if frequency is None:
         result = modal.gain(path.system, modes.eigenvalues(), modes.reach)[0]
@@ -74,7 +84,7 @@ def step_response(path: Linearization, time: Array, modes: Modes) -> Array:
     return _valid(path, modes, _for_each(at, gate(path.ok, time)))
 
 
-@compiled()
+@compiled(work=_of_modes)
 def variance(path: Linearization, time: Array | None, modes: Modes) -> Array:
     system = path.system
     if time is not None:
@@ -93,12 +103,21 @@ def covariance(path: Linearization, modes: Modes) -> Array:
     return jnp.moveaxis(_valid(path, modes, result, jnp.inf), (0, 1), (-2, -1))
 
 
-@compiled()
 def growth_rate(path: Linearization, modes: Modes) -> Array:
-    return _masked(path.ok, growth.rightmost(path.system, modes.eigenvalues()).real)
+    """A plain call compiles the refinement of blurred roots only if it meets one."""
+    if is_plain() and growth.has_closed_form(path.system, modes.terms[0][0]):
+        rates = _growth_rate(path, False, modes)
+        if not np.isnan(np.asarray(rates).sum()):
+            return rates
+    return _growth_rate(path, True, modes)
 
 
-@compiled()
+@compiled("refine", work=_of_modes)
+def _growth_rate(path: Linearization, refine: bool, modes: Modes) -> Array:
+    return _masked(path.ok, growth.rightmost(path.system, modes.eigenvalues(), refine).real)
+
+
+@compiled(work=_of_spectrum)
 def leading_mode(path: Linearization, spectrum: Spectrum) -> LeadingMode:
     root, wavelength = spectrum.fastest(path.system)
     return _masked(path.ok, LeadingMode(root.real, jnp.abs(root.imag), wavelength))
@@ -112,7 +131,7 @@ def peak(path: Linearization, spectrum: Spectrum) -> tuple[Array, Array]:
     return _masked(path.ok & ~feeds_a_total(path, spectrum), spectrum.peak(path.system))
 
 
-@compiled()
+@compiled(work=_of_spectrum)
 def passband(path: Linearization, spectrum: Spectrum) -> BandNumbers:
     band, ok = spectrum.passband(path.system), path.ok & ~feeds_a_total(path, spectrum)
     return _masked(ok, band)._replace(kind=jnp.where(ok, band.kind, KINDS.index("undefined")))

@@ -17,7 +17,7 @@ from jaxfilter.kernels.linalg import fold, solve
 T = TypeVar("T")
 
 # A start is as good as exact within this share of the tolerance, once its step is this short.
-_POLISH = 0.05
+POLISH = 0.05
 _SHORT_STEP = 5e-4
 _LONGEST_STEP = 0.3
 _FIRST_DAMPING = 1e-3
@@ -95,7 +95,7 @@ def advance(
     shifted = (first + walk.evaluations * _stride(first)) % 1
     elsewhere = jnp.where(walk.evaluations == 0, first, shifted)
     trial = jnp.where(again[:, None], elsewhere, (old.unit + walk.move).clip(0, 1))
-    new = _judged(trial, evaluate(trial), tolerances, margin)
+    new = judged(trial, evaluate(trial), tolerances, margin)
 
     feasible = old.shortfall == 0
     better = jnp.where(feasible, new.loss < old.loss, new.shortfall < old.shortfall)
@@ -116,7 +116,7 @@ def advance(
     content = (leads & met & resting).any() & (waited >= _STEPS_WHEN_MET)
     again = resting & ~met & ~leads
     move = jax.vmap(_step, (0, 0, None))(now, damping, margin)
-    exact = (now.worst <= _POLISH) & (resting | (fold(jnp.maximum, jnp.abs(move), 1) < _SHORT_STEP))
+    exact = (now.worst <= POLISH) & (resting | (fold(jnp.maximum, jnp.abs(move), 1) < _SHORT_STEP))
     # Others that meet the targets will be shown as optima, so they get a step to become so.
     finished = walk.exact.any() | (exact.any() & (exact | resting | ~met).all())
     here = Retired(now.unit, now.at.values, now.loss)
@@ -151,7 +151,7 @@ def _where(rows: Bool[Array, " start"], chosen: T, others: T) -> T:
     )
 
 
-def _judged(unit: Array, at: Evaluation, tolerances: Array, margin: Array | float) -> Starts:
+def judged(unit: Array, at: Evaluation, tolerances: Array, margin: Array | float) -> Starts:
     excess = jnp.where(jnp.isfinite(at.growth), at.growth + margin, jnp.inf)
     usable = jnp.isfinite(at.loss + jax.vmap(_trace)(at.curvature))
     kept = at.stable & (excess < 0)
@@ -163,6 +163,8 @@ def _judged(unit: Array, at: Evaluation, tolerances: Array, margin: Array | floa
 
 
 def _trace(matrix: Float[Array, "free free"]) -> Float[Array, ""]:
+    if not len(matrix):
+        return jnp.zeros((), matrix.dtype)
     return fold(jnp.add, jnp.stack([matrix[i, i] for i in range(len(matrix))]))
 
 

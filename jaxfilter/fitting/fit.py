@@ -1,8 +1,9 @@
 """`fit`: stable parameters with which a tissue meets its targets."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -24,6 +25,10 @@ from jaxfilter.progress import progress_bar
 from jaxfilter.steady.search import Effort, Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
+if TYPE_CHECKING:
+    import optax
+
+_FEW_FREE = 32
 _DISTINCT = 0.1  # of the range of some parameter
 _MOST_ALTERNATIVES = 5
 
@@ -42,6 +47,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     steady: str = "flow",
+    optimizer: "optax.GradientTransformation | None" = None,
 ) -> Fit:
     """Find parameters that meet the targets while the tissue stays stable.
 
@@ -57,6 +63,8 @@ def fit(
         seed: for the starts.
         progress: whether to show a bar; by default, only on a terminal.
         steady: as for `analyze`.
+        optimizer: any of optax's, to run with reverse-mode gradients from one start after another.
+            By default Levenberg-Marquardt runs for up to 32 free parameters, and L-BFGS for more.
     """
     definition = definition_of(model)
     setting = Setting.of(definition, geometry_of(tissue))
@@ -87,12 +95,17 @@ def fit(
     root = None if moves_state else find_root(steady_search, definition)
     numbers, present = Numbers(definition, goals, box, margin, root), model.params
     current = box.unit(np.array([present[name] for name in names], float))
+    descend: Callable[..., Found] = search
+    if optimizer is not None or len(names) > _FEW_FREE:
+        from jaxfilter.fitting import reverse
+
+        descend = functools.partial(reverse.search, optimizer)
     # One start without a steady state would hold up the whole batch in a thorough search for it.
     stages = [stage for stage in steady_search.stages() if stage.effort != Effort.DAMPED_NEWTON]
     for stage in stages if moves_state else [None]:
         attempt = dataclasses.replace(problem, search=stage)
         with progress_bar("fit", "steps", steps, progress) as advance:
-            found = search(
+            found = descend(
                 attempt, tables, numbers, first_places(current, starts, seed), steps, advance
             )
         if found.best.met or not found.lost_a_state:
@@ -188,7 +201,7 @@ def _undetermined(names: tuple[str, ...], box: Box, best: Best) -> list[dict[str
 
     Each moves one parameter that the others leave alone, so that it names as few as it can.
     """
-    if best.shortfall > 0:
+    if best.shortfall > 0 or not best.at.curvature.size:
         return []
     squares, directions = np.linalg.eigh(best.at.curvature.astype(float))
     rounding = 100 * np.finfo(best.at.curvature.dtype).eps * squares[-1]

@@ -49,6 +49,7 @@ class Problem:
     names: tuple[str, ...]
     readout: str | None
     input: str | Frozen | None
+    with_slopes: bool = True  # without them, `evaluate` can be differentiated in reverse
 
     @property
     def source(self) -> Input | None:
@@ -79,7 +80,7 @@ def evaluate(
     model, (values, slopes) = numbers.definition, numbers.box.values(unit)
     start, count = jnp.asarray(model.start), len(values)
     if problem.search is not None:
-        columns = dict(zip(problem.names, values.T, strict=True))
+        columns = dict(zip(problem.names, jax.lax.stop_gradient(values).T, strict=True))
         p = [columns.get(name, value) for name, value in model.params.items()]
         x, outcome = problem.search.run(p, jnp.broadcast_to(start[:, None], (len(start), count)))
         roots = Root(x.T, outcome)
@@ -115,6 +116,10 @@ def _at_start(problem: Problem, tables: Tables, numbers: Numbers, row: tuple) ->
             tuple(s.achieved for s in scores),
         )
 
+    if not problem.with_slopes:
+        (residuals, growth), *rest = outputs(values)[1]
+        none = jnp.zeros(0, values.dtype)
+        return Evaluation(values, (residuals**2).sum(), none, jnp.diag(none), growth, none, *rest)
     (jacobian, push), aside = jax.jacfwd(outputs, has_aux=True)(values)
     (residuals, growth), stable, errors, achieved = aside
     residuals, jacobian = computed_once(residuals), computed_once(jacobian * slopes[None])

@@ -55,6 +55,7 @@ class Fit:
         at_bounds: "lower" or "upper", for each parameter that sits on a bound.
         undetermined: directions in which the targets do not change, to first order. Each gives
             the change in a parameter's logarithm, or in its value if its bounds are not positive.
+            An optax optimizer leaves it empty.
     """
 
     model: Model

@@ -14,6 +14,7 @@ from jaxfilter.fitting.descent import Walk
 from jaxfilter.fitting.objective import Evaluation, Numbers, Problem, Tables, evaluate
 from jaxfilter.fitting.packing import Layout, layout_of, pack, pack_as_reals
 from jaxfilter.tracing import compiled, on_device, real_dtype, with_own_rules
+from jaxfilter.xla import Work
 
 _STEPS_A_CALL = 16
 
@@ -90,7 +91,12 @@ def _beginning(problem: Problem, tables: Layout, given: Layout) -> tuple[Layout,
     return layout_of(state), on_device(pack(state, np))
 
 
-@compiled("problem", "given", "kept")
+@compiled(
+    "problem",
+    "given",
+    "kept",
+    work=lambda problem, *_: Work.HEAVY if problem.setting.geometry else Work.LIGHT,
+)
 def _steps(
     problem: Problem,
     given: Layout,

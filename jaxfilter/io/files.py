@@ -5,7 +5,7 @@ import contextlib
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxfilter.errors import JaxfilterError, warn
@@ -113,3 +113,13 @@ def writing(path: PathLike) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def checked_suffix(
+    path: PathLike, allowed: Sequence[str] = (".csv", ".npy", ".tif", ".tiff")
+) -> str:
+    if (suffix := Path(path).suffix.lower()) not in allowed:
+        raise JaxfilterError(
+            f"Cannot tell how to write {path}. End its name with {', '.join(allowed)}."
+        )
+    return suffix

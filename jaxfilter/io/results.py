@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -11,18 +10,8 @@ from jaxtyping import ArrayLike
 from jaxfilter.checks import as_field
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.io.files import PathLike, writing
+from jaxfilter.io.files import PathLike, checked_suffix, writing
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-
-SUFFIXES = (".csv", ".npy", ".tif", ".tiff")
-
-
-def checked_suffix(path: PathLike, allowed: Sequence[str] = SUFFIXES) -> str:
-    if (suffix := Path(path).suffix.lower()) not in allowed:
-        raise JaxfilterError(
-            f"Cannot tell how to write {path}. End its name with {', '.join(allowed)}."
-        )
-    return suffix
 
 
 def save_field(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxfilter.kernels import general, reduced
+from jaxfilter.kernels import cubic, general, reduced
 from jaxfilter.kernels.linalg import Matrices, identity_like, inverse, nearly_singular_inverse
 from jaxfilter.kernels.polynomials import (
     Polynomial,
@@ -28,10 +28,20 @@ _CHUNK = 2**15
 _OCTAVE_BITS = 7  # a root more than 2^128 times smaller than the largest counts as zero
 _ROUGH_BITS = 17
 _FINER = 16
+_SHARP_DIGITS = 0.62  # of the dtype's; a root with fewer is refined from the matrix
 
 
-def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode"]:
-    """The eigenvalue of A with the largest real part, leaving out those of held totals."""
+def has_closed_form(system: System, eigenvalues: Eigenvalues) -> bool:
+    return system.reducible and system.states <= 3 and not jnp.iscomplexobj(eigenvalues)
+
+
+def rightmost(
+    system: System, eigenvalues: Eigenvalues, refine: bool = True
+) -> Complex[Array, "*mode"]:
+    """The eigenvalue of A with the largest real part, leaving out those of held totals.
+
+    Without `refine`, a closed form that may have lost digits gives NaN.
+    """
     fixed = jax.lax.stop_gradient(system)
     if system.reducible and not jnp.iscomplexobj(eigenvalues):
         unit = reduced.units(fixed, jnp.abs(eigenvalues).max())
@@ -39,8 +49,23 @@ def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode
 
         def find(values: Eigenvalues) -> Roots:
             polynomial = reduced.in_s(table, unit, values[0])
-            root = _root_at(polynomial, *_abscissa(polynomial))
-            return _sharpen(fixed, values, root * unit.rate, _blur(polynomial, root) * unit.rate)
+            if has_closed_form(system, values):
+                real, imaginary = cubic.rightmost(polynomial)
+                root = jax.lax.complex(real, imaginary)
+                doubtful = cubic.is_doubtful(polynomial, real, imaginary, _SHARP_DIGITS)
+                if not refine:
+                    return jnp.where(doubtful, jnp.nan, root * unit.rate)
+            else:
+                root, doubtful = _root_at(polynomial, *_abscissa(polynomial)), jnp.array(True)
+
+            def refined(loop: tuple[Roots, Array]) -> tuple[Roots, Array]:
+                blur = _blur(polynomial, loop[0] / unit.rate) * unit.rate
+                return _sharpen(fixed, values, loop[0], blur), jnp.array(False)
+
+            # A loop of at most one turn: unlike a branch, it is skipped under vmap too.
+            return jax.lax.while_loop(lambda s: s[1], refined, (root * unit.rate, doubtful.any()))[
+                0
+            ]
 
     else:
         size = general.chunk_size(system)
@@ -51,10 +76,15 @@ def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode
             return jnp.take_along_axis(roots, roots.real.argmax(axis=1)[:, None], axis=1)[:, 0]
 
     def some(values: Eigenvalues) -> Roots:
-        root = _as_function_of(system.matrices(values), find(jax.lax.stop_gradient(values)))
-        return jnp.where(is_uniform(values), 0, root) if system.held == system.states else root
+        return with_derivative(system, values, find(jax.lax.stop_gradient(values)))
 
     return in_chunks(some, eigenvalues, size)
+
+
+def with_derivative(system: System, values: Eigenvalues, roots: Roots) -> Roots:
+    """Roots that were found with the system held still."""
+    roots = _as_function_of(system.matrices(values), roots)
+    return jnp.where(is_uniform(values), 0, roots) if system.held == system.states else roots
 
 
 def _abscissa(polynomial: Polynomial, bits: int = 64) -> tuple[Array, Array]:
@@ -131,7 +161,7 @@ def _sharpen(system: System, values: Eigenvalues, root: Roots, blur: Array) -> R
     Laguerre's iteration closes in from the right, with its sums taken from the resolvent.
     """
     n, eps = system.states, jnp.finfo(blur.dtype).eps
-    blurred = blur > eps**0.62 * jnp.abs(root)
+    blurred = blur > eps**_SHARP_DIGITS * jnp.abs(root)
 
     def step(loop: tuple) -> tuple:
         count, s, moving = loop

@@ -1,81 +1,97 @@
 """A real spectrum in a form that can be searched without visiting every mode."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+
+T = TypeVar("T")
+
+
+class Table(NamedTuple):
+    """Distinct eigenvalues, ascending. Past `size` the last is repeated, to fill a usual shape."""
+
+    values: Float[Array, " level"]
+    k2: Float[Array, " level"]  # the squared wavenumber of the longest wave that has each
+    counts: Float[Array, " level"]  # how many modes have each
+    size: Int[Array, ""]
+
+    def count_below(self, points: Array) -> Array:
+        """`searchsorted`, several times faster for carrying one array instead of two."""
+        bits = 32 - jax.lax.clz(jnp.int32(self.size))
+
+        def add_bit(index: Array, count: Array) -> Array:
+            trial = count + (1 << (bits - 1 - index)).astype(count.dtype)
+            entry = self.values.at[trial - 1].get(mode="clip", wrap_negative_indices=False)
+            return jnp.where((trial <= self.size) & (entry < points), trial, count)
+
+        return jax.lax.fori_loop(0, bits, add_bit, jnp.zeros(points.shape, jnp.int32))
 
 
 class Levels(NamedTuple):
-    """The eigenvalues are all sums `outer[i] + inner[j]`, and both ascend.
+    """The eigenvalues are all sums of one from `outer` and one from `inner`.
 
     A large grid has its axes here; any other spectrum is all `inner`, with `outer` = [0].
-    Squared wavenumbers add up in the same way.
+    Squared wavenumbers add up in the same way. No shape depends on the tissue's exact size.
     """
 
-    outer: Float[Array, " outer"]
-    inner: Float[Array, " inner"]
-    outer_k2: Float[Array, " outer"]
-    inner_k2: Float[Array, " inner"]
-
-    @property
-    def size(self) -> int:
-        return len(self.outer) * len(self.inner)
+    outer: Table
+    inner: Table
 
     @property
     def low(self) -> Float[Array, ""]:
-        return self.outer[0] + self.inner[0]
+        return self.outer.values[0] + self.inner.values[0]
 
     @property
     def high(self) -> Float[Array, ""]:
-        return self.outer[-1] + self.inner[-1]
+        return self.outer.values[-1] + self.inner.values[-1]
 
-    def everything(self) -> tuple[Float[Array, " level"], Float[Array, " level"]]:
-        """Every eigenvalue and its squared wavenumber."""
-        return (
-            (self.outer[:, None] + self.inner[None]).ravel(),
-            (self.outer_k2[:, None] + self.inner_k2[None]).ravel(),
-        )
+    def fold(self, function: Callable[[T, Table], T], first: T, block: int) -> T:
+        """Visit every level, `block` at a time. The padding of the last block counts no modes."""
+        outer, inner = self
+        total, is_sum = outer.size * inner.size, len(outer.values) > 1
+        block *= 16 if is_sum else 1
+
+        def step(index: Array, carry: T) -> T:
+            flat = index * block + jnp.arange(block, dtype=jnp.int32)
+            real, flat = flat < total, jnp.minimum(flat, total - 1)
+            i, j = (flat // inner.size, flat % inner.size) if is_sum else (0, flat)
+            values, k2 = outer.values[i] + inner.values[j], outer.k2[i] + inner.k2[j]
+            counts = jnp.where(real, outer.counts[i] * inner.counts[j], 0)
+            return function(carry, Table(values, k2, counts, jnp.int32(block)))
+
+        return jax.lax.fori_loop(jnp.int32(0), (total - 1) // block + 1, step, first)
 
     def below(self, points: Float[Array, " point"]) -> Float[Array, " point"]:
         """The largest eigenvalue under each point, or -inf."""
-        index = _count_below(self.inner, points[:, None] - self.outer[None]) - 1
-        return jnp.where(index >= 0, self.outer[None] + self.inner[index], -jnp.inf).max(axis=1)
+        rows = self.outer.values[None]
+        index = self.inner.count_below(points[:, None] - rows) - 1
+        return jnp.where(index >= 0, rows + self.inner.values[index], -jnp.inf).max(axis=1)
 
     def around(self, points: list[Array]) -> tuple[Float[Array, " level"], Float[Array, " level"]]:
         """The two ends and the eigenvalues next to each point, with their squared wavenumbers."""
+        outer, inner = self
         values = [jnp.stack([self.low, self.high])]
-        k2 = [jnp.stack([self.outer_k2[i] + self.inner_k2[i] for i in (0, -1)])]
+        k2 = [jnp.stack([outer.k2[i] + inner.k2[i] for i in (0, -1)])]
         if points:
-            wanted = jnp.stack(points)[:, None]
-            above = _count_below(self.inner, wanted - self.outer[None])
+            above = inner.count_below(jnp.stack(points)[:, None] - outer.values[None])
             for side, index in ((-1, above - 1), (1, above)):
-                exists = (index >= 0) & (index < len(self.inner))
-                index = jnp.clip(index, 0, len(self.inner) - 1)
-                found = self.outer[None] + self.inner[index]
-                found_k2 = self.outer_k2[None] + self.inner_k2[index]
-                if len(self.outer) > 1:
+                exists = (index >= 0) & (index < inner.size)
+                found, found_k2 = (
+                    rows[None] + columns.at[index].get(mode="clip", wrap_negative_indices=False)
+                    for rows, columns in ((outer.values, inner.values), (outer.k2, inner.k2))
+                )
+                if len(outer.values) > 1:
                     nearest = jnp.where(exists, side * found, jnp.inf).argmin(axis=1, keepdims=True)
                     found = jnp.take_along_axis(found, nearest, axis=1)
                     found_k2 = jnp.take_along_axis(found_k2, nearest, axis=1)
                 values.append(found[:, 0])
                 k2.append(found_k2[:, 0])
         return jnp.concatenate(values), jnp.concatenate(k2)
-
-
-def _count_below(table: Array, points: Array) -> Array:
-    """`searchsorted`, several times faster for carrying one array instead of two."""
-    bits = len(table).bit_length()
-
-    def add_bit(index: Array, count: Array) -> Array:
-        trial = count + (1 << (bits - 1 - index)).astype(count.dtype)
-        entry = table.at[trial - 1].get(mode="clip", wrap_negative_indices=False)
-        return jnp.where((trial <= len(table)) & (entry < points), trial, count)
-
-    return jax.lax.fori_loop(0, bits, add_bit, jnp.zeros(points.shape, jnp.int32))
 
 
 class Curve(NamedTuple):

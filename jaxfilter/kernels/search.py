@@ -5,41 +5,44 @@ sides of each turning point, and at the two ends of the spectrum, holds at every
 """
 
 import dataclasses
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxfilter.kernels import growth, modal, reduced
-from jaxfilter.kernels.levels import Levels
+from jaxfilter.kernels.bands import HALF_POWER, longest_among_largest
+from jaxfilter.kernels.levels import Levels, Table
 from jaxfilter.kernels.lyapunov import lyapunov
 from jaxfilter.kernels.minors import determinant
 from jaxfilter.kernels.polynomials import Polynomial, derivative, real_roots
 from jaxfilter.kernels.system import System
+from jaxfilter.xla import computed_once
 
 Samples = tuple[Float[Array, " level"], Float[Array, " level"]]  # eigenvalues, wavenumbers squared
 
 _MARCHES = 8
+_SEARCHED_RANK = 4  # with more signals, the gain's turning points cost more than visiting modes
 
 
 def _reach(levels: Levels) -> Array:
     return jnp.maximum(jnp.abs(levels.low), jnp.abs(levels.high))
 
 
-def _pays(levels: Levels, degree: int) -> bool:
-    """Whether finding the roots of a polynomial costs less than visiting every level."""
-    return levels.size > (24 if degree <= 2 else 30 * degree**2)
+def block_size(system: System) -> int:
+    """For a visit to every level: smaller where each costs more."""
+    return 128 if system.reducible else 16
 
 
 def _hurwitz_degree(system: System) -> int:
     return sum(min(k, system.rank) for k in range(1, system.states))
 
 
-def _can_search_stability(system: System, levels: Levels) -> bool:
+def _can_search_stability(system: System) -> bool:
     # Beyond these sizes, rounding in the Hurwitz determinant could hide a turning point.
-    most = 6 if system.a.dtype == jnp.float64 else 4
-    degree = max(_hurwitz_degree(system), min(system.rank, system.states)) - 1
-    return system.reducible and system.states <= most and _pays(levels, degree)
+    return system.reducible and system.states <= (6 if system.a.dtype == jnp.float64 else 4)
 
 
 def _roots(polynomials: list[Polynomial], unit: reduced.Units, levels: Levels) -> list[Array]:
@@ -98,49 +101,100 @@ def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
 
 def all_stable(system: System, levels: Levels) -> Bool[Array, ""]:
     system = jax.lax.stop_gradient(system)
-    if _can_search_stability(system, levels):
+    if _can_search_stability(system):
         return _stability_samples(system, levels)[1].all()
-    if not system.reducible and levels.size > 8 * _MARCHES:
+    if not system.reducible:
         return _stable_by_marching(system, levels)
-    return modal.stable(system, levels.everything()[0][None], _reach(levels)).all()
+    unit = reduced.units(system, _reach(levels))
+    table = jax.tree.map(computed_once, reduced.characteristic(system, unit))
+
+    def visit(stable: Array, some: Table) -> Array:
+        return stable & reduced.stable(table, unit, some.values).all()
+
+    return levels.fold(visit, jnp.array(True), block_size(system))
+
+
+class _Fastest(NamedTuple):
+    rate: Float[Array, ""]
+    root: Complex[Array, ""]
+    eigenvalue: Float[Array, ""]
+    k2: Float[Array, ""]
+
+
+def _faster(system: System, best: _Fastest, samples: Samples) -> _Fastest:
+    """The fastest of `best` and the samples. Among equals, it is the longest wave."""
+    values, k2 = samples
+    roots = growth.rightmost(system, values[None])
+    index = jnp.where(roots.real == roots.real.max(), k2, jnp.inf).argmin()
+    found = _Fastest(roots[index].real, roots[index], values[index], k2[index])
+    better = (found.rate > best.rate) | ((found.rate == best.rate) & (found.k2 < best.k2))
+    return jax.tree.map(functools.partial(jnp.where, better), found, best)
 
 
 def fastest(system: System, levels: Levels) -> tuple[Complex[Array, ""], Array, Array]:
     """The rightmost root over all modes, with its mode's eigenvalue and squared wavenumber."""
-    fixed = jax.lax.stop_gradient(system)
-
-    def best_of(samples: Samples) -> tuple[Array, Array, Array]:
-        rates = growth.rightmost(fixed, samples[0][None]).real
-        index = jnp.where(rates == rates.max(), samples[1], jnp.inf).argmin()
-        return rates[index], samples[0][index], samples[1][index]
-
-    if _can_search_stability(system, levels) and levels.size > 200:
+    fixed, zero = jax.lax.stop_gradient(system), jnp.zeros((), system.a.dtype)
+    best = _Fastest(zero - jnp.inf, (zero + jnp.nan) * 1j, levels.high, zero)
+    if _can_search_stability(system):
         # Shifted by the best rate so far, the system is unstable just where a mode does better.
         def improve(loop: tuple) -> tuple:
             count, best, _ = loop
-            shift = jnp.where(jnp.isfinite(best[0]), best[0], 0) * jnp.eye(system.states)
+            shift = jnp.where(jnp.isfinite(best.rate), best.rate, 0) * jnp.eye(system.states)
             moved = dataclasses.replace(fixed, a=fixed.a.at[0].add(-shift))
-            found = best_of(_stability_samples(moved, levels)[0])
-            better = found[0] > best[0]
-            return (
-                count + 1,
-                jax.tree.map(lambda a, b: jnp.where(better, a, b), found, best),
-                better,
-            )
+            found = _faster(fixed, best, _stability_samples(moved, levels)[0])
+            return count + 1, found, found.rate > best.rate
 
-        worst = (jnp.full((), -jnp.inf, fixed.a.dtype), levels.high, levels.high * 0)
-        loop = jax.lax.while_loop(lambda s: s[2] & (s[0] < 100), improve, (0, worst, True))
-        _, eigenvalue, k2 = loop[1]
+        best = jax.lax.while_loop(lambda s: s[2] & (s[0] < 100), improve, (0, best, True))[1]
     else:
-        _, eigenvalue, k2 = best_of(levels.everything())
-    return growth.rightmost(system, eigenvalue[None, None])[0], eigenvalue, k2
+        best = levels.fold(lambda b, some: _faster(fixed, b, some[:2]), best, block_size(system))
+    root = growth.with_derivative(system, best.eigenvalue[None, None], best.root[None])[0]
+    return root, best.eigenvalue, best.k2
+
+
+class _Marks(NamedTuple):
+    """What a visit to every mode keeps."""
+
+    size: Float[Array, ""]  # of the largest gain
+    peak: Float[Array, ""]  # its eigenvalue
+    k2: Float[Array, ""]
+    ends: Float[Array, "2 2"]  # among modes that pass, and others: -lowest and highest eigenvalue
+
+
+def _visited_samples(system: System, levels: Levels, with_edges: bool) -> Samples:
+    """The peak's mode; and from a second visit, the outermost that pass and that do not."""
+    gain, eps = modal.gain_curve(system, _reach(levels)), jnp.finfo(system.a.dtype).eps
+
+    def visit(marks: _Marks, some: Table) -> _Marks:
+        sizes = jnp.abs(gain(some.values))
+        i = longest_among_largest(sizes, some.k2)
+        level = jnp.abs(sizes[i] - marks.size) <= 8 * eps * sizes[i]
+        better = jnp.where(level, some.k2[i] < marks.k2, sizes[i] > marks.size)
+        found = (sizes[i], some.values[i], some.k2[i])
+        size, peak, k2 = (jnp.where(better, *pair) for pair in zip(found, marks[:3], strict=True))
+        passes = sizes >= size * HALF_POWER
+        both = jnp.stack([-some.values, some.values])
+        ends = jnp.where(jnp.stack([passes, ~passes])[:, None], both, -jnp.inf).max(axis=-1)
+        return _Marks(size, peak, k2, jnp.maximum(ends, marks.ends))
+
+    def visit_all(_: int, marks: _Marks) -> _Marks:
+        return levels.fold(visit, marks._replace(ends=none), 4 * block_size(system))
+
+    none = jnp.full((2, 2), -jnp.inf, system.a.dtype)
+    first = _Marks(none[0, 0], levels.high, -none[0, 0], none)
+    marks = jax.lax.fori_loop(0, 1 + with_edges, visit_all, first)
+    points = marks.peak[None]
+    if with_edges:
+        ends = (marks.ends * jnp.array([-1, 1])).ravel()
+        points = jnp.append(points, jnp.where(jnp.isfinite(ends), ends, marks.peak))
+    nudge = 16 * eps * jnp.abs(points) + jnp.finfo(points.dtype).tiny ** 0.5
+    return levels.around([*(points - nudge), *(points + nudge)])
 
 
 def gain_samples(system: System, levels: Levels, with_zeros: bool) -> Samples:
-    """Modes that include the peak gain. `with_zeros`, its size is monotone between them."""
+    """Modes that include the peak gain and, `with_zeros`, those beside the passband's edges."""
     system = jax.lax.stop_gradient(system)
-    if not (system.reducible and _pays(levels, 2 * min(system.rank, system.states + 1) - 2)):
-        return levels.everything()
+    if not system.reducible or system.rank > _SEARCHED_RANK:
+        return _visited_samples(system, levels, with_zeros)
     unit = reduced.units(system, _reach(levels))
     (top,) = reduced.numerator(system, unit, 0, in_s=False)
     (bottom,) = reduced.characteristic(system, unit, in_s=False)

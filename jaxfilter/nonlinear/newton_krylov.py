@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import bicgstab
+from jax.scipy.sparse.linalg import bicgstab, gmres
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.nonlinear.balance import Balance
@@ -16,6 +16,8 @@ _KRYLOV_STEPS = 300
 _RELAXATION_STEPS = 1500
 _RELAXATION_KRYLOV_STEPS = 25  # a step that needs more is too long
 _NEWTON_STEPS = 16
+_GMRES_VALUES = 2**13
+_ROUNDS, _WANTED_DIGITS, _LEAST_DIGITS = 8, 0.75, 0.5  # of a solve for derivatives
 _STAGES = 400
 _LEAST_FALL = 0.9  # of the residual, in each Newton step
 _ROUGHEST_SOLVE = 0.02
@@ -26,23 +28,65 @@ _SIGN_STRIDE = 2.0**-9  # a positive state may turn negative only in a stride th
 
 
 def krylov_solve(
-    operator: Callable[[Fields], Fields],
-    right: Fields,
-    precision: float = 0.75,
-    steps: int = 10 * _KRYLOV_STEPS,
+    operator: Callable[[Fields], Fields], right: Fields, precision: float, steps: int
 ) -> Fields:
-    """The solution to a share `precision` of the dtype's digits, or NaN. It can be transposed."""
+    """The solution to a share `precision` of the dtype's digits, or NaN."""
     tolerance = jnp.finfo(right.dtype).eps ** precision
+    size = jnp.maximum(jnp.abs(right).max(), jnp.finfo(right.dtype).tiny)
+    right = right / size
+    x, _ = bicgstab(operator, right, tol=tolerance, maxiter=steps)
+    reached = ((operator(x) - right) ** 2).sum() <= (100 * tolerance) ** 2 * (right**2).sum()
+    return jnp.where(reached, x * size, jnp.nan)
 
-    @with_own_rules
-    def run(operator: Callable[[Fields], Fields], right: Fields) -> Fields:
-        size = jnp.maximum(jnp.abs(right).max(), jnp.finfo(right.dtype).tiny)
-        right = right / size
-        x, _ = bicgstab(operator, right, tol=tolerance, maxiter=steps)
-        reached = ((operator(x) - right) ** 2).sum() <= (100 * tolerance) ** 2 * (right**2).sum()
-        return jnp.where(reached, x * size, jnp.nan)
 
-    return jax.lax.custom_linear_solve(operator, right, run, run)
+class _Refined(NamedTuple):
+    x: Fields
+    left: Fields
+    norm: Float[Array, ""]
+    falling: Bool[Array, ""]
+    rounds: Int[Array, ""]
+
+
+def _rough_solve(operator: Callable[[Fields], Fields], right: Fields, share: Array) -> Fields:
+    """GMRES cannot break down, but keeps many fields. `right` has the norm 1."""
+    if right.size <= _GMRES_VALUES:
+        kept = min(right.size, _KRYLOV_STEPS)
+        return gmres(
+            operator, right, tol=share, restart=kept, maxiter=4, solve_method="incremental"
+        )[0]
+    # A gradient's right side is often zero for most states, which makes BiCGSTAB break down.
+    scatter = jnp.cos(2.4 * jnp.arange(right.size, dtype=right.dtype)).reshape(right.shape)
+    guess = right + 0.1 * scatter / right.size**0.5
+    return bicgstab(operator, right, guess, tol=share, maxiter=10 * _KRYLOV_STEPS)[0]
+
+
+@with_own_rules
+def _refined_solve(operator: Callable[[Fields], Fields], right: Fields) -> Fields:
+    """A Krylov method's own residual drifts from the true one, so it begins again from that."""
+    info = jnp.finfo(right.dtype)
+    size = jnp.maximum(jnp.sqrt((right**2).sum()), info.tiny)
+    right = right / size
+
+    def refine(state: _Refined) -> _Refined:
+        share = jnp.maximum(info.eps**_WANTED_DIGITS / state.norm / 4, info.eps**_LEAST_DIGITS)
+        x = state.x + state.norm * _rough_solve(operator, state.left / state.norm, share)
+        norm = jnp.sqrt(((left := right - operator(x)) ** 2).sum())
+        falling = norm < state.norm / 2
+        kept = (jnp.where(falling, *pair) for pair in zip((x, left, norm), state[:3], strict=True))
+        return _Refined._make((*kept, falling, state.rounds + 1))
+
+    def unfinished(state: _Refined) -> Bool[Array, ""]:
+        return state.falling & (state.norm > info.eps**_WANTED_DIGITS) & (state.rounds < _ROUNDS)
+
+    norm = jnp.sqrt((right**2).sum())
+    first = _Refined(jnp.zeros_like(right), right, norm, jnp.array(True), jnp.int32(0))
+    last = jax.lax.while_loop(unfinished, refine, first)
+    return jnp.where(last.norm <= 10 * info.eps**_LEAST_DIGITS, last.x * size, jnp.nan)
+
+
+def tangent_solve(operator: Callable[[Fields], Fields], right: Fields) -> Fields:
+    """For derivatives: as precise as rounding allows, or NaN. It can be transposed."""
+    return jax.lax.custom_linear_solve(operator, right, _refined_solve, _refined_solve)
 
 
 class _Newton(NamedTuple):

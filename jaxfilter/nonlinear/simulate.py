@@ -1,7 +1,6 @@
 """`simulate`: time courses of the nonlinear tissue, with or without noise."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -20,12 +19,13 @@ from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
 from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue
 from jaxfilter.kernels.system import System
-from jaxfilter.nonlinear.advance import Conditions, Plan, Span, advance
+from jaxfilter.nonlinear.course import Course, NoisyCourse
+from jaxfilter.nonlinear.dynamics import Conditions, Plan, read
 from jaxfilter.nonlinear.field import Medium, amounts_of
 from jaxfilter.progress import progress_bar
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tracing import as_real, compiled, real_dtype
-from jaxfilter.xla import is_plain
+from jaxfilter.xla import Work, is_plain
 
 _NOISY_STEP = 0.1  # of the cell's fastest time scale
 
@@ -61,6 +61,8 @@ def simulate(
     steady: str = "flow",
 ) -> Trajectory:
     """Integrate the nonlinear tissue from time 0, keeping only the frames at `times`.
+
+    Steps are explicit, or linearly implicit where the tissue is stiff or noisy.
 
     Args:
         model, tissue: as for `analyze`. The homogeneous state may be unstable.
@@ -107,42 +109,13 @@ def simulate(
 
     state = np.empty((len(kept), len(frames), *tissue.shape), real_dtype())
     with progress_bar("simulate", "frames", len(frames), progress) as report:
-        course = _Course(plan, jax.device_put(conditions), x, stride, seed)
+        given = (plan, jax.device_put(conditions), x, stride)
+        course = NoisyCourse(*given, seed) if plan.noisy else Course(*given, frames[-1])
         for index, time in enumerate(frames):
-            state[:, index] = course.readouts_at(time)
+            course.advance_to(time)
+            state[:, index] = read(*given[:2], course.x)
             report(1)
     return Trajectory(frames, dict(zip(kept, state, strict=True)))
-
-
-@dataclasses.dataclass
-class _Course:
-    """Where a simulation stands."""
-
-    plan: Plan
-    conditions: Conditions
-    x: Array
-    stride: float  # the step to begin the next span with
-    seed: int
-    now: float = 0.0
-    frame: int = 0
-
-    def readouts_at(self, time: float) -> Array:
-        length = time - self.now
-        first = length / max(math.ceil(length / self.stride), 1) or self.stride
-        span = Span._make(
-            (as_real(length), as_real(first), jax.random.key(self.seed), np.uint32(self.frame))
-        )
-        self.x, readouts, steps, ok = advance(self.plan, self.conditions, self.x, span)
-        if not ok:
-            remedy = "Check the model for unbounded growth, or ask for frames closer together"
-            raise JaxfilterError(
-                f"The simulation blew up or stalled between times {self.now:g} and {time:g}. "
-                f"{'Use a smaller step or weaker noise' if self.plan.noisy else remedy}."
-            )
-        if steps and not self.plan.noisy:
-            self.stride = length / int(steps)
-        self.now, self.frame = time, self.frame + 1
-        return readouts
 
 
 def _without_totals(structure: Structure) -> Structure:
@@ -206,7 +179,7 @@ def _initial(
     return as_real(x)
 
 
-@compiled("structure")
+@compiled("structure", work=Work.LIGHT)
 def _linearized(structure: Structure, p: Packed, uniform: Array) -> System:
     system = linearize(structure, uniform, tuple(p)).system
     return dataclasses.replace(system, a=jnp.where(jnp.isfinite(system.a), system.a, 0))

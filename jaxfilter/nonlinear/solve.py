@@ -19,7 +19,7 @@ from jaxfilter.filtering.pattern import NEEDS_NAMES
 from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.nonlinear.balance import Balance, Given
 from jaxfilter.nonlinear.field import Amounts, Medium, amounts_of
-from jaxfilter.nonlinear.newton_krylov import follow, krylov_solve, relax
+from jaxfilter.nonlinear.newton_krylov import follow, relax, tangent_solve
 from jaxfilter.solvers.base import Fields
 from jaxfilter.steady.root import working_state
 from jaxfilter.tissue.tissue import Tissue
@@ -149,7 +149,7 @@ def _solve(structure: Structure, may_jump: bool, task: _Task) -> Solution:
 def _readouts(structure: Structure, balance: Balance, z: Fields, given: Given) -> dict[str, Array]:
     """At the root `z`, with derivatives by the implicit function theorem."""
     residual = with_own_rules(lambda z: balance.correction(z, 1.0, given))
-    x = balance.states(jax.lax.custom_root(residual, z, lambda _, z: z, krylov_solve), given)
+    x = balance.states(jax.lax.custom_root(residual, z, lambda _, z: z, tangent_solve), given)
     names = [
         name for name in structure.totals.cell.readouts if not structure.totals.aside_behind(name)
     ]

@@ -119,9 +119,9 @@ class Solver(abc.ABC):
         levels = carrier.levels() if len(self.carriers) == 1 else None
         if levels is None:
             return self.arrays(self._listed())
-        low, high = (levels.outer[i] + levels.inner[i] for i in (0, -1))
-        has_uniform = all((np.asarray(part) == 0).any() for part in (levels.outer, levels.inner))
-        finest = (levels.outer_k2[0] + levels.inner_k2[0]) ** 0.5
+        low, high = levels.low, levels.high
+        has_uniform = all((table.values == 0).any() for table in levels)
+        finest = (levels.outer.k2[0] + levels.inner.k2[0]) ** 0.5
         scales = Scales._make((max(-low, high), has_uniform, carrier.spacing, finest))
         return self.arrays(Searched(scales, levels, carrier.curve() or self._listed()))
 

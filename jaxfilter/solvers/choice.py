@@ -4,15 +4,16 @@ import functools
 
 import numpy as np
 
-from jaxfilter.kernels.levels import Levels
+from jaxfilter.kernels.levels import Table
 from jaxfilter.kernels.system import Wiring
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.dense import DenseModes
 from jaxfilter.solvers.spectra import Searched, Spectrum
 from jaxfilter.solvers.transforms import Transforms
 from jaxfilter.tissue.decomposition import DenseBasis
-from jaxfilter.tissue.geometry import Geometry, tabulate
-from jaxfilter.tracing import on_device, real_dtype
+from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tissue.tables import as_levels, tabulate, trimmed
+from jaxfilter.tracing import real_dtype
 
 Signals = tuple[tuple[str, str], ...]  # each one's name and kind
 
@@ -59,22 +60,26 @@ def _way(modal: Geometry, carriers: tuple[Geometry, ...]) -> type[Solver]:
 
 @functools.lru_cache(maxsize=2)
 def spectrum_for_batches(solver: Solver, with_wavelengths: bool) -> Spectrum:
-    """With a large grid's eigenvalues in one sorted table, which is the quickest to search."""
+    """With a large grid's eigenvalues in one sorted table, which is the quickest to search.
+
+    Without wavelengths, it does not count modes either.
+    """
     spectrum = solver.spectrum
-    if not isinstance(spectrum, Searched) or len(spectrum.levels.outer) == 1:
+    if not isinstance(spectrum, Searched) or len(spectrum.levels.outer.values) == 1:
         return spectrum
-    outer, inner, outer_k2, inner_k2 = map(np.asarray, spectrum.levels)
-    square = np.array_equal(outer, inner) and np.array_equal(outer_k2, inner_k2)
+    outer, inner = map(trimmed, spectrum.levels)
+    square = all(map(np.array_equal, outer, inner))
 
-    def sums(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return np.concatenate([value + columns[i * square :] for i, value in enumerate(rows)])
+    def pairs(column: int, join: np.ufunc = np.add) -> list[np.ndarray]:
+        return [join(row, inner[column][i * square :]) for i, row in enumerate(outer[column])]
 
-    values, zero = sums(outer, inner), np.zeros(1, inner.dtype)
+    values = np.concatenate(pairs(0))
     if with_wavelengths:
-        _, values, _, k2 = map(np.asarray, tabulate(values, sums(outer_k2, inner_k2)))
-        table, squares = on_device((values, k2))
+        counts = pairs(2, np.multiply)
+        for row in counts if square else ():
+            row[1:] *= 2  # for the mirrored modes, which are left out
+        table = tabulate(values, np.concatenate(pairs(1)), np.concatenate(counts))
     else:
         values.sort()
-        table = squares = on_device(values)
-    nothing = on_device(zero)
-    return spectrum._replace(levels=Levels._make((nothing, table, nothing, squares)))
+        table = Table._make((values, values[:1], values[:1], np.int32(len(values))))
+    return spectrum._replace(levels=solver.arrays(as_levels(table)))

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.tissue.tables import trimmed
 
 _SAMPLES = 48
 
@@ -21,7 +22,7 @@ class Span(NamedTuple):
 
 def span_of(levels: Levels, curve: Curve) -> Span | None:
     """On the host. None if there is no wave but the uniform one."""
-    outer, inner, outer_k2, inner_k2 = map(np.asarray, levels)
+    (outer, outer_k2, _), (inner, inner_k2, _) = map(trimmed, levels)
     longest = np.add.outer(np.sort(outer_k2)[:2], np.sort(inner_k2)[:2])
     if not longest.any():
         return None

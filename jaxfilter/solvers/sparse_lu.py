@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,11 @@ from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.bands import BandNumbers
 from jaxfilter.kernels.system import System
 from jaxfilter.solvers.base import Filtered, Solver, refuse_held_total
-from jaxfilter.solvers.spectra import Scales, Spectrum
+from jaxfilter.solvers.spectra import Modes, Scales, Spectrum
 from jaxfilter.tissue.geometry import Operator
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
 from jaxfilter.tracing import with_own_rules
-from jaxfilter.xla import on_host
+from jaxfilter.xla import Work, on_host
 
 
 class SparseLU(Solver):
@@ -52,6 +53,9 @@ class WholeTissue:
     solver: SparseLU = dataclasses.field(metadata={"static": True})
     is_cheap = False
 
+    def work(self) -> Work:
+        return Work.LIGHT  # the work is on the host
+
     def uniform_part(self, field: Array) -> Array:
         refuse_held_total()
 
@@ -76,6 +80,9 @@ class WholeTissue:
         raise JaxfilterError(self.solver.modal.why_no_modes())
 
     def passband(self, system: System) -> BandNumbers:
+        raise JaxfilterError(self.solver.modal.why_no_modes())
+
+    def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
         raise JaxfilterError(self.solver.modal.why_no_modes())
 
     def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered:

@@ -1,6 +1,8 @@
 """What is known of a tissue's eigenvalues, as pytrees that answer the scalar questions."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -8,8 +10,10 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxfilter.kernels import bands, growth, modal, search
 from jaxfilter.kernels.bands import BandNumbers, Samples
-from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.kernels.levels import Curve, Levels, Table
 from jaxfilter.kernels.system import Eigenvalues, System
+from jaxfilter.tissue.tables import USUAL_LEVELS
+from jaxfilter.xla import Work
 
 
 class Scales(NamedTuple):
@@ -27,6 +31,9 @@ class Spectrum(Protocol):
     def is_cheap(self) -> bool:
         """Whether an answer costs so little that a batch may be padded."""
 
+    def work(self) -> Work:
+        """That of one answer."""
+
     def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         """Whether every mode decays, and whether that could be decided."""
 
@@ -38,12 +45,19 @@ class Spectrum(Protocol):
 
     def passband(self, system: System) -> BandNumbers: ...
 
+    def total(self, system: System, function: Callable[["Modes"], Array]) -> Float[Array, ""]:
+        """The sum of a result over all modes."""
+
 
 class Modes(NamedTuple):
     """Every mode's eigenvalues, in the tissue's shape: for each carrier, terms that add up."""
 
     terms: tuple[tuple[Array, ...], ...]
     reach: Float[Array, ""]
+
+    @property
+    def size(self) -> int:
+        return math.prod(jnp.broadcast_shapes(*(term.shape for term in self.terms[0])))
 
     def eigenvalues(self) -> Eigenvalues:
         return jnp.stack([functools.reduce(jnp.add, terms) for terms in self.terms])
@@ -59,6 +73,9 @@ class Listed(NamedTuple):
     @property
     def is_cheap(self) -> bool:
         return True
+
+    def work(self) -> Work:
+        return Work.on(len(self.squared_wavenumbers))
 
     def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         return modal.stable(system, self.eigenvalues, self.scales.reach).all(), jnp.array(True)
@@ -77,6 +94,9 @@ class Listed(NamedTuple):
     def passband(self, system: System) -> BandNumbers:
         return bands.by_wavelength(self._samples(system), self.scales.spacing)
 
+    def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
+        return function(Modes(tuple((row,) for row in self.eigenvalues), self.scales.reach)).sum()
+
 
 class Searched(NamedTuple):
     """One real eigenvalue to a mode, so that a few modes decide.
@@ -92,6 +112,12 @@ class Searched(NamedTuple):
     @property
     def is_cheap(self) -> bool:
         return True
+
+    def work(self) -> Work:
+        is_usual = self.levels.outer.values.size * self.levels.inner.values.size <= USUAL_LEVELS
+        if isinstance(self.order, Listed):
+            return self.order.work()
+        return Work.LIGHT if is_usual else Work.MODERATE
 
     def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         return search.all_stable(system, self.levels), jnp.array(True)
@@ -112,3 +138,10 @@ class Searched(NamedTuple):
             return self.order.passband(system)
         gain = modal.gain_curve(system, self.scales.reach)
         return bands.along_curve(self._samples(system, True), gain, self.order, self.scales.spacing)
+
+    def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
+        def add(total: Array, some: Table) -> Array:
+            each = function(Modes(((some.values,),), self.scales.reach))
+            return total + jnp.where(some.counts > 0, some.counts * each, 0).sum()
+
+        return self.levels.fold(add, jnp.zeros_like(self.scales.reach), search.block_size(system))

@@ -18,7 +18,7 @@ from jaxfilter.steady.root import Outcome, Root, examined
 from jaxfilter.steady.uniform import Flags, UniformCell, Vector, chosen, every
 from jaxfilter.steady.uniqueness import uniqueness
 from jaxfilter.tracing import compiled
-from jaxfilter.xla import is_plain
+from jaxfilter.xla import Work, is_plain
 
 _GUESSES = 16
 _STRICT_GUESSES = 10  # the others take any root
@@ -232,6 +232,6 @@ def find_root(search: Search, definition: Definition) -> Root:
     return _run(search, p, start)
 
 
-@compiled("search")
+@compiled("search", work=Work.LIGHT)
 def _run(search: Search, p: Packed, start: Packed) -> Root:
     return search.run(tuple(p), jnp.asarray(start))

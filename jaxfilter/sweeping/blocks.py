@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from jaxfilter.tracing import real_dtype, with_own_rules
+from jaxfilter.waiting import waiting
 from jaxfilter.xla import compiler_options
 
 Shared = TypeVar("Shared")
@@ -40,7 +41,11 @@ class BlockRunner(Generic[Shared, Points, Results]):
         sharded = jax.shard_map(
             self._loop, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
         )
-        self.compiled = jax.jit(sharded, compiler_options=compiler_options())
+        # One device needs no mesh, under which everything would be traced anew.
+        alone = devices == (jax.local_devices()[0],) and jax.process_count() == 1
+        self.compiled = jax.jit(
+            self._loop if alone else sharded, compiler_options=compiler_options()
+        )
 
     def _loop(self, shared: Shared, blocks: Points, used: Array) -> Results:
         def block(index: int | Array) -> Points:
@@ -57,6 +62,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
         empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, used, step, empty)
 
+    @waiting("Compiling and running the sweep")
     def __call__(self, shared: Shared, points: Points, blocks: Blocks) -> Results:
         """Each array of `points`, and of the results, has a row for each point."""
         count = len(jax.tree.leaves(points)[0])

@@ -55,6 +55,8 @@ class Engine:
         self._movers = [name for name in job.points.values if name in movers]
         self.moving = tuple(sorted({job.points.axis[name] for name in self._movers}))
         self._definition = jax.tree.map(lambda v: np.asarray(v, real_dtype()), job.definition)
+        if job.request.noise is not None:
+            _ = job.setting.solver.modes  # a range of eigenvalues is not enough
         self._spectrum = job.setting.spectrum_for_batches(job.request.needs_wavelengths)
         self._setting = (
             job.setting if job.request.needs_tissue else job.setting._replace(geometry=None)

@@ -1,6 +1,7 @@
 """What a sweep can record at each point. Each measure is a JAX function of the `Filter`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -109,11 +110,16 @@ def _variance(linear: LinearTissue, request: Request) -> Array:
     return Filter(linear, False).variance(request.readout or "", noise)
 
 
+def _total_variance(linear: LinearTissue, request: Request) -> Array:
+    path = _path(linear, request, request.noise or ())
+    return linear.spectrum.total(path.system, functools.partial(responses.variance, path, None))
+
+
 class Measure(NamedTuple):
     function: Callable[[LinearTissue, Request], Array]
     needs: str = ""  # "input" or "noise", each with a readout
     dims: str = ""  # "state", "edge" or "mode"
-    wavelengths: bool = False
+    wavelengths: bool = False  # or the number of modes at each eigenvalue
     visits_modes: bool = False
     meanings: tuple[str, ...] = ()
 
@@ -131,7 +137,7 @@ MEASURES = {
         lambda *at: _band(*at).kind.astype(jnp.int8), "input", meanings=bands.KINDS
     ),
     "passband_edges": Measure(lambda *at: jnp.stack(_band(*at).edges), "input", "edge"),
-    "total_variance": Measure(lambda *at: _variance(*at).sum(), "noise", visits_modes=True),
+    "total_variance": Measure(_total_variance, "noise", wavelengths=True),
     "gain": Measure(_gain, "input", "mode", visits_modes=True),
     "variance": Measure(_variance, "noise", "mode", visits_modes=True),
 }

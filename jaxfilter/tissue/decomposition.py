@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from jaxfilter import limits
+from jaxfilter.waiting import waiting
 
 MAX_CONDITION = 1e6  # of the modes; beyond it a pattern would lose more than six digits
 
@@ -50,6 +51,7 @@ class Decomposition(NamedTuple):
     problem: str = ""
 
 
+@waiting("Finding the modes of the graph")
 def decompose(matrices: Sequence[np.ndarray], balance: np.ndarray | None = None) -> Decomposition:
     """The modes that commuting Laplacians share.
 

@@ -14,6 +14,7 @@ from jaxfilter import limits
 from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.tissue.tables import as_levels, tabulate
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -144,7 +145,9 @@ class Geometry:
     def levels(self) -> Levels | None:
         """The spectrum for searching, if it is real."""
         values = self.eigenvalues
-        return None if np.iscomplexobj(values) else tabulate(values, self.squared_wavenumbers())
+        if np.iscomplexobj(values):
+            return None
+        return as_levels(tabulate(values, self.squared_wavenumbers()))
 
     def curve(self) -> Curve | None:
         """None unless the eigenvalue falls steadily with the wavenumber."""
@@ -174,14 +177,6 @@ class Geometry:
 
     def why_no_modes(self) -> str:
         return self.why_no_cells()
-
-
-def tabulate(eigenvalues: np.ndarray, k2: np.ndarray) -> Levels:
-    """The distinct eigenvalues, each with the longest wave that has it."""
-    order = np.argsort(eigenvalues, axis=None)
-    values, k2 = eigenvalues.ravel()[order], k2.ravel()[order]
-    firsts = np.flatnonzero(np.r_[True, np.diff(values) > 1e-14 * np.abs(values[1:])])
-    return Levels(np.zeros(1), values[firsts], np.zeros(1), np.minimum.reduceat(k2, firsts))  # type: ignore[arg-type]
 
 
 def straight_curve(largest_root: float, slope: float = 1.0) -> Curve:

@@ -19,9 +19,9 @@ from jaxfilter.tissue.geometry import (
     SymmetricForm,
     digest,
     straight_curve,
-    tabulate,
 )
 from jaxfilter.tissue.sparse import SparseOperator, lowest_eigenvalue, sparse_operator
+from jaxfilter.tissue.tables import as_levels, tabulate
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tracing import is_traced
 
@@ -223,7 +223,7 @@ class Graph(Geometry):
         if self._symmetric is None:
             return None
         values = self._symmetric.lowest * np.linspace(0, 1, _INTERVAL_POINTS) ** 2
-        return tabulate(values, np.abs(values) / self.diffusivity)
+        return as_levels(tabulate(values, np.abs(values) / self.diffusivity))
 
     def curve(self) -> Curve | None:
         levels = self.levels()

@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
-from jaxfilter.tissue.geometry import Geometry, as_boundaries, as_shape, tabulate
+from jaxfilter.tissue.geometry import Geometry, as_boundaries, as_shape
+from jaxfilter.tissue.tables import USUAL_LEVELS, all_sums, as_levels, tabulate
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tissue.trig import TrigBasis, along, angles
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 CURVE_POINTS = 1025
-_TABULATED_LEVELS = 2**16  # larger grids are searched axis by axis
 
 
 def ring(cells: int, *, spacing: float = 1.0) -> Tissue:
@@ -101,13 +101,12 @@ class Grid(Geometry):
 
     def levels(self) -> Levels:
         pairs = zip(self.eigenvalue_parts(), self._angles(), strict=True)
-        *rest, longest = sorted((tabulate(v, angle**2) for v, angle in pairs), key=lambda t: t.size)
-        outer = tabulate(np.zeros(1), np.zeros(1))
-        for axis in rest:
-            outer = tabulate(*_sums(outer, axis))
-        if outer.size * longest.size <= _TABULATED_LEVELS:
-            return tabulate(*_sums(outer, longest))
-        return Levels(outer.inner, longest.inner, outer.inner_k2, longest.inner_k2)
+        tables = (tabulate(values, angle**2) for values, angle in pairs)
+        *rest, longest = sorted(tables, key=lambda table: int(table.size))
+        outer = functools.reduce(all_sums, rest, tabulate(np.zeros(1), np.zeros(1)))
+        if outer.size == 1 or int(outer.size) * int(longest.size) <= USUAL_LEVELS:
+            return as_levels(all_sums(outer, longest))
+        return as_levels(longest, outer)  # a larger grid is searched axis by axis
 
     def curve(self) -> Curve | None:
         """Along the most strongly coupled axis, then along the zone's edge to its corner."""
@@ -142,10 +141,6 @@ class Grid(Geometry):
         return laplacian_of_links(links)
 
 
-def _sums(first: Levels, second: Levels) -> tuple[np.ndarray, np.ndarray]:
-    return np.add.outer(first.inner, second.inner), np.add.outer(first.inner_k2, second.inner_k2)
-
-
 _PADDING = {"periodic": "wrap", "no-flux": "edge", "fixed": "constant"}
 
 
@@ -158,14 +153,25 @@ class _Differences:
     weights: tuple[float, ...]
 
     def __call__(self, field: Array) -> Array:
-        total = jnp.zeros_like(field)
         first = field.ndim - len(self.weights)
-        for axis, (kind, weight) in enumerate(
-            zip(self.boundaries, self.weights, strict=True), first
-        ):
-            widths = [(1, 1) if i == axis else (0, 0) for i in range(field.ndim)]
-            padded = jnp.pad(field, widths, _PADDING[kind])
-            for start in (0, 2):
-                beside = jax.lax.slice_in_dim(padded, start, start + field.shape[axis], axis=axis)
-                total = total + weight * (beside - field)
+        # One copy with a border serves every neighbour. `jnp.pad` would make two for each axis.
+        border = [(0, 0, 0)] * first + [(1, 1, 0)] * len(self.weights)
+        padded, total = (
+            jax.lax.pad(field, jnp.zeros((), field.dtype), border),
+            jnp.zeros_like(field),
+        )
+        for axis, kind in enumerate(self.boundaries, first):
+            for side in (-1, 1):
+                starts = [low + side * (i == axis) for i, (low, _, _) in enumerate(border)]
+                beside = jax.lax.slice(padded, starts, np.add(starts, field.shape).tolist())
+                if kind != "fixed":
+                    beside = _with_edge(beside, field, axis, side, kind == "periodic")
+                total = total + self.weights[axis - first] * (beside - field)
         return total
+
+
+def _with_edge(beside: Array, field: Array, axis: int, side: int, wraps: bool) -> Array:
+    last = field.shape[axis] - 1
+    edge = last if side > 0 else 0
+    beyond = jax.lax.index_in_dim(field, last - edge if wraps else edge, axis)
+    return jnp.where(jax.lax.broadcasted_iota(np.int32, field.shape, axis) == edge, beyond, beside)

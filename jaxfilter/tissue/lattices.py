@@ -178,7 +178,8 @@ class Lattice(Geometry):
         end = max(int(np.argmax(depth >= -lowest * (1 - 1e-9))) + 1, CURVE_POINTS)
         if not ((np.diff(wavenumbers[:end]) > 0).all() and (np.diff(depth[:end]) > 0).all()):
             return None
-        return Curve(wavenumbers[:end], np.sqrt(depth[:end]))  # type: ignore[arg-type]
+        kept = np.minimum(np.arange(2 * CURVE_POINTS), end - 1)  # one shape for every size
+        return Curve._make((wavenumbers[kept], np.sqrt(depth[kept])))
 
     def basis(self, real: bool = False) -> TrigBasis:
         for axis in range(len(self.shape)) if real else ():

@@ -9,8 +9,9 @@ import pytest
 
 from jaxfilter.kernels import general, growth, linalg, modal, polynomials, search
 from jaxfilter.kernels.condense import condensed
-from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.system import System
+from jaxfilter.tissue.tables import as_levels, tabulate
 from jaxfilter.tracing import compiled
 
 VALUES = np.array([[0.0, -1e-5, -0.3, -8.0]])
@@ -115,7 +116,7 @@ def test_growth_and_stability_of_any_matrix(states):
 @pytest.mark.parametrize("states", [2, 4, 6, 9])
 def test_the_search_finds_narrow_unstable_bands(states):
     values = np.sort(-(np.linspace(0, 3, 8000) ** 2))
-    levels = Levels(np.zeros(1), values, np.zeros(1), -values)
+    levels = jax.device_put(as_levels(tabulate(values, -values)))
     verdict = compiled()(search.all_stable)
     for seed in range(12):
         rng = np.random.default_rng([states, seed])

@@ -16,7 +16,7 @@ _COLOURS = {"sox9": "red", "bmp": "lime", "wnt": "blue"}
 _DISTANCES = {"l = 1": 1.0, "l = 1.7": 1.7, "l = 3.4: l = 1.7, averaged over 4 neighbours": 3.4}
 
 
-def _filter(distance: float = 1.7) -> jf.Filter:
+def _filter(distance: float = 1.7) -> "jf.Filter":
     return jf.analyze(jf.load_model("sox9-bmp-wnt").with_params(l=distance), jf.grid((40, 40)))
 
 
@@ -25,7 +25,7 @@ def prepattern(shape: tuple[int, ...]) -> np.ndarray:
     return field - field.mean()
 
 
-def headline() -> tuple[jf.Filter, Any]:
+def headline() -> "tuple[jf.Filter, Any]":
     # Nearer the instability (at s0 = 10.92) than the paper's 11, the band is narrow enough for
     # long stripes, and the prepattern must be weaker for the filter to hold.
     filt = jf.analyze(jf.load_model("sox9-bmp-wnt").with_params(s0=10.93), jf.grid((96, 96)))

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 import jaxfilter as jf
 from jaxfilter.cli.output import panels
 from jaxfilter.cli.paper.basics import bare
 
 if TYPE_CHECKING:
+    import jax
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -23,7 +23,7 @@ _AVERAGED = 4 * 6**0.5  # the distance l that divides the Laplacian by its six n
 _THRESHOLDS = {"sox9": 0.005, "wnt": 0.3}
 _SHAPE = (32, 32)
 
-Filters = dict[str, jf.Filter]
+Filters = dict[str, "jf.Filter"]
 
 
 def _nine(values: dict[str, tuple[float, float, float]], distance: float = 4.0) -> Filters:
@@ -58,7 +58,7 @@ def _labelled(ax: "Axes", name: str) -> None:
 
 
 def _maps(
-    block: Sequence["Axes"], nine: Filters, result: Callable[[jf.Filter], ArrayLike], label: str
+    block: Sequence["Axes"], nine: Filters, result: "Callable[[jf.Filter], jax.Array]", label: str
 ) -> None:
     maps = {name: np.abs(result(filt)) for name, filt in nine.items()}
     limits = (0, max(values.max() for values in maps.values()))
@@ -96,7 +96,7 @@ def _plates(block: Iterable["Axes"], nine: Filters, saturated: bool) -> None:
         _labelled(jf.plot.overlay(nine[name].tissue, fields, ax=ax, legend=False, **scale), name)
 
 
-def _gain(filt: jf.Filter) -> ArrayLike:
+def _gain(filt: "jf.Filter") -> "jax.Array":
     return filt.gain("sox9", "u")
 
 

@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 import jaxfilter as jf
 from jaxfilter.cli.output import panels
 
 if TYPE_CHECKING:
+    from jaxtyping import ArrayLike
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -19,14 +19,14 @@ _NAMES = {"N": "Notch", "D": "Delta", "R": "Notch activity"}
 _NOISES: dict[str, Any] = {"shared": [{"N": 1, "D": 1}], "independent": ["N", "D"]}
 
 
-def _filter(name: str, **params: float) -> jf.Filter:
+def _filter(name: str, **params: float) -> "jf.Filter":
     return jf.analyze(
         jf.load_model(name).with_params(beta_D=GRADIENT.mean(), **params), jf.ring(len(CELLS))
     )
 
 
 def _by_mode(
-    ax: "Axes", values: ArrayLike, label: str, ylabel: str, *, scaled: bool = False
+    ax: "Axes", values: "ArrayLike", label: str, ylabel: str, *, scaled: bool = False
 ) -> None:
     half = np.abs(values)[: len(CELLS) // 2 + 1]
     ax.plot(half / half.max() if scaled else half, "o-", markersize=3, label=label)
@@ -44,7 +44,7 @@ def _profiles(ax: "Axes", title: str, fields: dict[str, Any]) -> None:
     ax.legend(fontsize="x-small", loc="upper center", ncols=2)
 
 
-def _linear(filt: jf.Filter) -> dict[str, Any]:
+def _linear(filt: "jf.Filter") -> dict[str, Any]:
     return {name: filt.apply(name, {"beta_D": GRADIENT}) for name in filt.model.states}
 
 

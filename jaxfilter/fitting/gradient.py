@@ -1,0 +1,147 @@
+"""Bounded descent with an optax optimizer and reverse-mode gradients, for many free values."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.tracing import Numeric, as_real, compiled, with_own_rules
+
+Data = TypeVar("Data")
+
+_INSET = 1e-4  # of the range: on a bound itself, the slope by the angle is zero
+_PROGRESS = 1e-4  # the least share by which the loss must fall, to count
+_PATIENCE = {True: 12, False: 100}  # steps without that, with a line search and without
+
+
+class Range(NamedTuple):
+    """Bounded values as functions of free angles. A bound is reached at a finite angle."""
+
+    low: Numeric | float
+    high: Numeric | float
+    scale: Numeric | float  # a usual size of change, if a bound is infinite
+
+    def _frame(self) -> tuple[Array, Array, Array, Array]:
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        origin = jnp.where(has_low, self.low, jnp.where(has_high, self.high, 0))
+        width = jnp.where(has_high, -self.scale, self.scale)
+        both = has_low & has_high
+        return origin, jnp.where(both, self.high - self.low, width), both, has_low | has_high
+
+    def values(self, angles: Array) -> Array:
+        origin, width, both, either = self._frame()
+        share = jnp.where(both, jnp.sin(angles) ** 2, jnp.where(either, angles**2, angles))
+        values = origin + width * share
+        # Rounding must not cross a bound, and clipping must not hide the slope.
+        return values + jax.lax.stop_gradient(jnp.clip(values, self.low, self.high) - values)
+
+    def angles(self, values: Numeric) -> Array:
+        origin, width, both, either = self._frame()
+        share = (values - origin) / width
+        root = jnp.sqrt(jnp.clip(share, _INSET, jnp.where(both, 1 - _INSET, jnp.inf)))
+        return jnp.where(both, jnp.arcsin(root), jnp.where(either, root, share))
+
+
+class Descent(NamedTuple, Generic[Data]):
+    """The part that compilation depends on. `loss` is infinite or NaN where it has no meaning.
+
+    Its second result says whether the values are good enough to stop at.
+    """
+
+    loss: Callable[[Data, Array], tuple[Array, Array]]
+    optimizer: optax.GradientTransformationExtraArgs
+
+
+class Lowest(NamedTuple):
+    values: np.ndarray
+    history: list[float]  # the least loss so far, at the start and after each step
+
+
+@functools.cache
+def as_optimizer(
+    given: optax.GradientTransformation | None,
+) -> optax.GradientTransformationExtraArgs:
+    return optax.lbfgs() if given is None else optax.with_extra_args_support(given)
+
+
+def checked_optimizer(
+    given: optax.GradientTransformation | None,
+) -> optax.GradientTransformationExtraArgs:
+    if given is not None and not isinstance(given, optax.GradientTransformation):
+        raise JaxfilterError(
+            f"The optimizer must be one of optax's, such as optax.adam(0.05), not {given!r}."
+        )
+    return as_optimizer(given)
+
+
+class _State(NamedTuple):
+    angles: Array
+    memory: optax.OptState
+
+
+class _Seen(NamedTuple):
+    values: Array
+    loss: Float[Array, ""]
+    is_enough: Array
+    has_slope: Array
+
+
+def minimize(
+    descent: Descent[Data],
+    data: Data,
+    bounds: Range,
+    first: Numeric,
+    steps: int,
+    report: Callable[[int], None],
+) -> Lowest:
+    bounds = Range(*map(as_real, bounds))
+    state = _begun(descent.optimizer, bounds, as_real(first))
+    patience = _PATIENCE[optax.tree_utils.tree_get(state.memory, "value") is not None]
+    best, angles, history, waited, mark = np.asarray(first), state.angles, [], 0, math.inf
+    least = math.inf
+    for _ in range(steps + 1):
+        following, seen = _step(descent, data, bounds, state)
+        if (loss := float(seen.loss)) < least:
+            least, best, angles = loss, np.asarray(seen.values), state.angles
+        waited, mark = (0, loss) if loss < mark * (1 - _PROGRESS) else (waited + 1, mark)
+        history.append(least)
+        if seen.is_enough or waited > patience or least == math.inf:
+            break
+        # From a place without a slope, go half way back to the best.
+        state = following if seen.has_slope else state._replace(angles=(state.angles + angles) / 2)
+        report(1)
+    return Lowest(best, history)
+
+
+@compiled("optimizer")
+def _begun(optimizer: optax.GradientTransformation, bounds: Range, first: Array) -> _State:
+    angles = bounds.angles(first)
+    # With strong types, as after a step, or the second step would compile again.
+    memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(angles))
+    return _State(angles, memory)
+
+
+@compiled("descent")
+def _step(descent: Descent[Data], data: Data, bounds: Range, state: _State) -> tuple[_State, _Seen]:
+    @jax.jit
+    @with_own_rules
+    def measure(angles: Array) -> tuple[Array, Array]:
+        loss, is_enough = descent.loss(data, bounds.values(angles))
+        return jnp.where(jnp.isnan(loss), jnp.inf, loss), is_enough
+
+    (loss, is_enough), slope = jax.value_and_grad(measure, has_aux=True)(state.angles)
+    usable = jnp.isfinite(slope).all() & jnp.isfinite(loss)
+    slope = jnp.where(usable, slope, 0)
+    move, memory = descent.optimizer.update(
+        slope, state.memory, state.angles, value=loss, grad=slope, value_fn=lambda a: measure(a)[0]
+    )
+    memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
+    seen = _Seen(bounds.values(state.angles), loss, is_enough, usable)
+    return _State(state.angles + jnp.asarray(move), memory), seen

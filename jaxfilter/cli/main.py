@@ -2,7 +2,9 @@
 
 import atexit
 import gc
+import importlib.metadata
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -70,6 +72,9 @@ def main() -> None:
     gc.set_threshold(200_000, 50, 100)
     atexit.register(gc.freeze)
     if sys.argv[1:] and not {"--help", "--version"}.intersection(sys.argv):
+        # This one logs a false alarm about the processor whenever it loads from the cache.
+        if importlib.metadata.version("jaxlib") == "0.10.0":
+            os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         from jaxfilter.cache import use_cache  # and with it JAX
 
         use_cache()

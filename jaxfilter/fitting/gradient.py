@@ -64,8 +64,8 @@ class Lowest(NamedTuple):
     history: list[float]  # the least loss so far, at the start and after each step
 
 
-@functools.cache
-def as_optimizer(
+@functools.lru_cache(maxsize=8)
+def _as_optimizer(
     given: optax.GradientTransformation | None,
 ) -> optax.GradientTransformationExtraArgs:
     return optax.lbfgs() if given is None else optax.with_extra_args_support(given)
@@ -78,7 +78,7 @@ def checked_optimizer(
         raise JaxfilterError(
             f"The optimizer must be one of optax's, such as optax.adam(0.05), not {given!r}."
         )
-    return as_optimizer(given)
+    return _as_optimizer(given)
 
 
 class _State(NamedTuple):

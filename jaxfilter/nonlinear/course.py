@@ -15,7 +15,7 @@ from jaxfilter.tracing import as_real
 _IMPLICIT_COST = 40  # of one step, in explicit ones
 _FEW_STEPS = 2_000  # explicit ones, which cost less than compiling the other method
 _VERY_MANY_STEPS = 100_000
-_MOST_STEPS = {False: 200_000 * _IMPLICIT_COST, True: 200_000}  # in a frame, by stiffness
+_MOST_COST = 200_000 * _IMPLICIT_COST  # of a frame
 _SHORTEST_STEP = 1e-14  # of the frame
 _STEPS_BETWEEN_CHOICES = {False: explicit.STEPS_A_CALL, True: 64}
 
@@ -54,17 +54,19 @@ class Course:
             self.is_stiff = change / explicit.STEPS_A_CALL * _IMPLICIT_COST < allowed
 
     def advance_to(self, time: float) -> None:
-        began, left, tried = self._now, time - self._now, 0
+        began, left, cost = self._now, time - self._now, 0
         while left > 0:
             advance = explicit.advance
             if self.is_stiff:
                 from jaxfilter.nonlinear.implicit import advance
             span = Span(*map(as_real, (left, self._step, self._stable_step)))
             self.x, *counts = advance(self._plan, self._conditions, self.x, span)
-            left, step, steps, ok = (np.asarray(count).item() for count in counts)
+            reached, step, steps, ok = (np.asarray(count).item() for count in counts)
+            left = 0 if reached >= span.length else left - reached
             self._now, self._step = time - left, step
-            tried, self._tried = tried + steps, self._tried + steps
-            stalled = step < _SHORTEST_STEP * (time - began) or tried > _MOST_STEPS[self.is_stiff]
+            cost += steps * (_IMPLICIT_COST if self.is_stiff else 1)
+            self._tried += steps
+            stalled = step < _SHORTEST_STEP * (time - began) or cost > _MOST_COST
             if not ok or (left > 0 and stalled):
                 remedy = "Check the model for unbounded growth, or ask for frames closer together"
                 raise _failure(began, time, remedy)

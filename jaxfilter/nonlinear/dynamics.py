@@ -45,7 +45,7 @@ class Advanced(NamedTuple):
     """A stepper may stop short of the span's end, so that the method can be chosen again."""
 
     x: Fields
-    left: Float[Array, ""]  # of the span
+    reached: Float[Array, ""]  # from the span's beginning, where float32 is finest
     next_step: Float[Array, ""]
     tried: Int[Array, ""]  # steps
     ok: Bool[Array, ""]

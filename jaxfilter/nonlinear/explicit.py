@@ -29,7 +29,7 @@ class _Walk(NamedTuple):
     x: Each
     rates: Each
     deviations: Float[Array, " state"]
-    left: Float[Array, ""]
+    time: Float[Array, ""]
     step: Float[Array, ""]
     tried: Int[Array, ""]
 
@@ -42,7 +42,8 @@ def _combined(weights: tuple[float, ...], *stages: Each) -> Each:
 
 
 def _attempt(dynamics: Dynamics, span: Span, walk: _Walk) -> _Walk:
-    step = jnp.minimum(walk.step, walk.left)
+    left = span.length - walk.time
+    step = jnp.minimum(walk.step, left)
 
     def moved(weights: tuple[float, ...], *stages: Each) -> Each:
         slopes = _combined(weights, *stages)
@@ -67,7 +68,7 @@ def _attempt(dynamics: Dynamics, span: Span, walk: _Walk) -> _Walk:
     following = jnp.minimum(step * change, span.longest_step)
     # A step that the span's end cut short says nothing against a longer one.
     following = jnp.where((error <= 1) & (step < walk.step), walk.step, following)
-    new = (x, rates, deviations, walk.left - step)
+    new = (x, rates, deviations, jnp.where(step < left, walk.time + step, span.length))
     kept = jax.tree.map(functools.partial(jnp.where, error <= 1), new, walk[:4])
     return _Walk._make((*kept, following, walk.tried + 1))
 
@@ -75,15 +76,14 @@ def _attempt(dynamics: Dynamics, span: Span, walk: _Walk) -> _Walk:
 @compiled("plan", work=lambda plan, conditions, x, _: min(Work.on(x[0].size), Work.MODERATE))
 def advance(plan: Plan, conditions: Conditions, x: Fields, span: Span) -> Advanced:
     dynamics, fields = Dynamics(plan, conditions), list(x)
-    step, left = jnp.minimum(span.first_step, span.longest_step), jnp.asarray(span.length)
-    first = _Walk(fields, dynamics.rates(fields), dynamics.deviations(x), left, step, jnp.int32(0))
+    step, zero = jnp.minimum(span.first_step, span.longest_step), jnp.zeros((), x.dtype)
+    first = _Walk(fields, dynamics.rates(fields), dynamics.deviations(x), zero, step, jnp.int32(0))
 
     def unfinished(walk: _Walk) -> Bool[Array, ""]:
-        return (walk.left > 0) & (walk.tried < STEPS_A_CALL)
+        return (walk.time < span.length) & (walk.tried < STEPS_A_CALL)
 
     walk = jax.lax.while_loop(unfinished, functools.partial(_attempt, dynamics, span), first)
-    ok = (walk.left < left) | (left == 0)
-    return Advanced(jnp.stack(walk.x), walk.left, walk.step, walk.tried, ok)
+    return Advanced(jnp.stack(walk.x), walk.time, walk.step, walk.tried, walk.time > 0)
 
 
 @compiled("plan", work=lambda plan, conditions, x, _: Work.on(x[0].size))

@@ -80,7 +80,7 @@ def advance(plan: Plan, conditions: Conditions, x: Fields, span: Span) -> Advanc
     reached = jnp.where(solution.result == diffrax.RESULTS.successful, span.length, solution.ts[0])
     step = jnp.where(taken > 0, reached / jnp.maximum(taken, 1).astype(x.dtype), span.first_step)
     ok = jnp.isfinite(x).all() & (reached > 0)
-    return Advanced(x, jnp.subtract(span.length, reached), step, solution.stats["num_steps"], ok)
+    return Advanced(x, reached, step, solution.stats["num_steps"], ok)
 
 
 @compiled("plan")

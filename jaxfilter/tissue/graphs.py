@@ -227,9 +227,9 @@ class Graph(Geometry):
 
     def curve(self) -> Curve | None:
         levels = self.levels()
-        if levels is None or levels.inner[-1] > 0:
+        if levels is None or levels.high > 0:
             return None
-        return straight_curve(float(-levels.inner[0]) ** 0.5, self.diffusivity**0.5)
+        return straight_curve(float(-levels.low) ** 0.5, self.diffusivity**0.5)
 
     def basis(self, real: bool = False) -> DenseBasis | None:
         basis = self.decomposition.basis if self.decomposed else None

@@ -19,7 +19,8 @@ from jaxfilter.xla import on_host
 def command(tmp_path):
     def call(line, **environment):
         settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")} | environment
-        settings.pop("JAX_COMPILATION_CACHE_DIR", None)
+        for name in ("JAX_COMPILATION_CACHE_DIR", "TF_CPP_MIN_LOG_LEVEL"):  # JAX set the second
+            settings.pop(name, None)
         arguments = [sys.executable, "-m", "jaxfilter", *line.split()]
         done = subprocess.run(arguments, cwd=tmp_path, env=settings, capture_output=True, umask=2)
         assert done.returncode == 0, done.stderr.decode()

@@ -75,3 +75,11 @@ def test_the_total_variance_counts_every_mode(tissue):
     )
     expected = [(0.5 / (1 - spread * tissue.eigenvalues)).sum() for spread in (0.5, 3)]
     np.testing.assert_allclose(found["total_variance"], expected, rtol=1e-11)
+
+
+def test_the_edge_on_a_graph_lies_between_its_modes():
+    model = reference.model({"x": "u - x + 5*laplacian(x)"}, {"u": 0})
+    ring = np.roll(np.eye(30), 1, 0) + np.roll(np.eye(30), -1, 0)
+    edge = jf.analyze(model, jf.graph(ring)).passband("x", "u").edges[0]
+    per_root = 2 * np.pi / jf.graph(ring).wavelengths[1] / np.sin(np.pi / 30) / 2
+    np.testing.assert_allclose(edge, 2 * np.pi / per_root / ((2**0.5 - 1) / 5) ** 0.5, rtol=1e-9)

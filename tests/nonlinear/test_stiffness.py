@@ -50,3 +50,9 @@ def test_the_method_suits_the_stiffness(steps, spread, end, methods):
     np.testing.assert_allclose(found.state["v"], expected.y[24:].T, atol=1e-3)
     assert {module for module, count in steps.items() if count} == methods
     assert sum(steps.values()) < 5000
+
+
+def test_short_steps_in_a_long_frame_keep_time_in_float32(float32):
+    model = reference.model({"x": "-x/2000", "y": "x - y"}, {})
+    found = jf.simulate(model, jf.ring(2), times=[4000], initial={"x": 1, "y": 0})
+    np.testing.assert_allclose(found.state["x"], np.exp(-2), rtol=1e-3)

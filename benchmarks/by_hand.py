@@ -14,25 +14,25 @@ def _mode(a, k, value):
     """The characteristic polynomial, lowest power first, and the numerator's."""
     s, b, w = -a[0, 0], -a[1, 1] - value * k[1, 1], -a[2, 2] - value * k[2, 2]
     by_b, by_w = -a[0, 1] * a[1, 0], -a[0, 2] * a[2, 0]
-    below = (s * b * w + by_b * w + by_w * b, s * (b + w) + b * w + by_b + by_w, s + b + w)
-    return below, (b * w + a[0, 1] * w + a[0, 2] * b, b + w + a[0, 1] + a[0, 2])
+    c0, c1 = s * b * w + by_b * w + by_w * b, s * (b + w) + b * w + by_b + by_w
+    return c0, c1, s + b + w, b * w + a[0, 1] * w + a[0, 2] * b, b + w + a[0, 1] + a[0, 2]
 
 
 @_inline
 def _gain(a, k, value):
-    below, above = _mode(a, k, value)
-    return above[0] / below[0]
+    c0, _, _, n0, _ = _mode(a, k, value)
+    return n0 / c0
 
 
 @_inline
 def _variance(a, k, value):
-    (c0, c1, c2), (n0, n1) = _mode(a, k, value)
+    c0, c1, c2, n0, n1 = _mode(a, k, value)
     return (c0 * c1 + (n1 * n1 - 2 * n0) * c0 + n0 * n0 * c2) / (2 * c0 * (c1 * c2 - c0))
 
 
 @_inline
 def _growth(a, k, value):
-    c0, c1, c2 = _mode(a, k, value)[0]
+    c0, c1, c2, _, _ = _mode(a, k, value)
     q, r = (c2 * c2 - 3 * c1) / 9, (2 * c2**3 - 9 * c2 * c1 + 27 * c0) / 54
     if r * r < q**3:
         return 2 * np.sqrt(q) * np.cos(np.arccos(-r / np.sqrt(q**3)) / 3) - c2 / 3

@@ -24,6 +24,7 @@ from jaxfilter.xla import computed_once
 Samples = tuple[Float[Array, " level"], Float[Array, " level"]]  # eigenvalues, wavenumbers squared
 
 _MARCHES = 8
+_FEW_LEVELS = 400
 _SEARCHED_RANK = 4  # with more signals, the gain's turning points cost more than visiting modes
 
 
@@ -99,12 +100,7 @@ def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
     return jax.lax.while_loop(lambda loop: loop[1] & (loop[0] >= ends).any(), step, start)[1]
 
 
-def all_stable(system: System, levels: Levels) -> Bool[Array, ""]:
-    system = jax.lax.stop_gradient(system)
-    if _can_search_stability(system):
-        return _stability_samples(system, levels)[1].all()
-    if not system.reducible:
-        return _stable_by_marching(system, levels)
+def _stable_by_visits(system: System, levels: Levels) -> Bool[Array, ""]:
     unit = reduced.units(system, _reach(levels))
     table = jax.tree.map(computed_once, reduced.characteristic(system, unit))
 
@@ -112,6 +108,23 @@ def all_stable(system: System, levels: Levels) -> Bool[Array, ""]:
         return stable & reduced.stable(table, unit, some.values).all()
 
     return levels.fold(visit, jnp.array(True), block_size(system))
+
+
+def all_stable(system: System, levels: Levels) -> Bool[Array, ""]:
+    system = jax.lax.stop_gradient(system)
+    if not system.reducible:
+        return _stable_by_marching(system, levels)
+    if not _can_search_stability(system):
+        return _stable_by_visits(system, levels)
+
+    def searched() -> Bool[Array, ""]:
+        return _stability_samples(system, levels)[1].all()
+
+    if _hurwitz_degree(system) <= 3 or len(levels.outer.values) > 1:
+        return searched()
+    # These turning points take bisection, which costs as much as a visit to hundreds of modes.
+    few = levels.inner.size <= _FEW_LEVELS
+    return jax.lax.cond(few, lambda: _stable_by_visits(system, levels), searched)
 
 
 class _Fastest(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxfilter.tracing import real_dtype, with_own_rules
 from jaxfilter.waiting import waiting
-from jaxfilter.xla import compiler_options
+from jaxfilter.xla import Work, compiler_options
 
 Shared = TypeVar("Shared")
 Points = TypeVar("Points")
@@ -34,7 +34,9 @@ class Blocks(NamedTuple):
 class BlockRunner(Generic[Shared, Points, Results]):
     """Each device loops over its share of the blocks, and waits for no other."""
 
-    def __init__(self, one_block: Callable[[Shared, Points], Results], devices: Devices) -> None:
+    def __init__(
+        self, one_block: Callable[[Shared, Points], Results], devices: Devices, work: Work
+    ) -> None:
         self._one_block, self._devices = jax.jit(with_own_rules(one_block)), len(devices)
         whole, split = PartitionSpec(), PartitionSpec("points")
         mesh = Mesh(np.array(devices), ("points",))
@@ -44,7 +46,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
         # One device needs no mesh, under which everything would be traced anew.
         alone = devices == (jax.local_devices()[0],) and jax.process_count() == 1
         self.compiled = jax.jit(
-            self._loop if alone else sharded, compiler_options=compiler_options()
+            self._loop if alone else sharded, compiler_options=compiler_options(work)
         )
 
     def _loop(self, shared: Shared, blocks: Points, used: Array) -> Results:

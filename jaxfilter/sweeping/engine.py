@@ -20,6 +20,7 @@ from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
 from jaxfilter.tracing import real_dtype, with_own_rules
+from jaxfilter.xla import Work
 
 Columns = dict[str, np.ndarray]
 
@@ -27,6 +28,7 @@ _CPU_BLOCK = 2048  # points at a time, so that intermediate arrays stay in cache
 _CPU_BLOCK_BYTES = 2**21
 _BLOCKS_IN_A_CHUNK = 32
 _FLOW_BLOCK = 128
+_LIGHT_POINTS = 2**15  # of three states; optimizing their code would take longer than they do
 _LIVE_ARRAYS = 12  # of about the largest size, at one time
 # A block takes as many steps as its slowest point, so slow points are left for a later round.
 _ROUNDS = {
@@ -61,6 +63,9 @@ class Engine:
         self._setting = (
             job.setting if job.request.needs_tissue else job.setting._replace(geometry=None)
         )
+        size = job.points.size * max(len(job.definition.start) / 3, 1) ** 4
+        is_light = size <= _LIGHT_POINTS and job.request.is_quick
+        self._work = Work.LIGHT if is_light else Work.MODERATE  # chunks have a thread each
         self.results, self._block = self._rehearse()
         self._solved: dict[tuple[int, ...], Root] = {}
 
@@ -126,9 +131,10 @@ class Engine:
 
     def _round(self, search: Search, steps: int, columns: Columns, count: int) -> Root:
         size = max(_CPU_BLOCK * 9 // max(len(self._definition.start) ** 2, 9), 1)
-        size = min(size, _FLOW_BLOCK) if search.effort == Effort.FULL else size
+        size = min(size, _FLOW_BLOCK) if search.effort > Effort.PLAIN_NEWTON else size
         size = (size if self._on_cpu else self._block) if self._movers else 1
-        blocks, runner = Blocks(_BLOCKS_IN_A_CHUNK, size), _solving(search, self.devices)
+        work = Work.MODERATE if search.effort == Effort.FULL and self._movers else self._work
+        blocks, runner = Blocks(_BLOCKS_IN_A_CHUNK, size), _solving(search, self.devices, work)
         most, parts = math.prod(blocks) * len(self.devices), []
         for first in range(0, count, most):
             some = {name: column[first : first + most] for name, column in columns.items()}
@@ -147,12 +153,12 @@ class Engine:
         columns = chunks.columns(region, chunks.order, list(self.job.points.values))
         is_cheap = self._setting.geometry is None and self._spectrum.is_cheap
         blocks = self._blocks(math.prod(chunks.shape), self._block, is_cheap)
-        runner = _measuring(self._setting, self.job.request, self.devices)
+        runner = _measuring(self._setting, self.job.request, self.devices, self._work)
         return runner((self._definition, self._spectrum), (columns, roots), blocks)
 
 
 @functools.lru_cache(maxsize=16)
-def _solving(search: Search, devices: Devices) -> BlockRunner:
+def _solving(search: Search, devices: Devices, work: Work) -> BlockRunner:
     def one_block(shared: tuple[Definition, Array], points: tuple[Columns, Array]) -> Root:
         (definition, steps), (columns, rows) = shared, points
         p = [columns.get(name, value) for name, value in definition.params.items()]
@@ -160,7 +166,7 @@ def _solving(search: Search, devices: Devices) -> BlockRunner:
         x, outcome = search.run(p, start, steps)
         return Root(x.T, outcome)
 
-    return BlockRunner(one_block, devices)
+    return BlockRunner(one_block, devices, work)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -176,8 +182,10 @@ def _measured(
 
 
 @functools.lru_cache(maxsize=16)
-def _measuring(setting: Setting, request: Request, devices: Devices) -> BlockRunner:
-    return BlockRunner(jax.vmap(functools.partial(_measured, setting, request), (None, 0)), devices)
+def _measuring(setting: Setting, request: Request, devices: Devices, work: Work) -> BlockRunner:
+    return BlockRunner(
+        jax.vmap(functools.partial(_measured, setting, request), (None, 0)), devices, work
+    )
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:

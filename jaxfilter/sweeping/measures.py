@@ -47,6 +47,11 @@ class Request:
     def needs_tissue(self) -> bool:
         return bool(self.custom) or any(MEASURES[name].visits_modes for name in self.named)
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether a point costs only a few searches of the spectrum."""
+        return not self.needs_tissue and self.noise is None and "multistable" not in self.named
+
     def evaluate(self, linear: LinearTissue) -> dict[str, Array]:
         results = {name: MEASURES[name].function(linear, self) for name in self.named}
         for name, function in self.custom:

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from jaxfilter import plot
     from jaxfilter.cache import configure
     from jaxfilter.cell.model import Model
+    from jaxfilter.cell.molecules import Molecular
     from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError
     from jaxfilter.filtering.analysis import analyze
     from jaxfilter.filtering.filter import Filter
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from jaxfilter.tissue.graphs import delaunay, graph, interconnection
     from jaxfilter.tissue.grids import grid, line, ring
     from jaxfilter.tissue.lattices import hexagonal, lattice
+    from jaxfilter.tissue.patches import region
     from jaxfilter.tissue.per_signal import per_signal
     from jaxfilter.tissue.tissue import Tissue
 
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "cache": ("configure",),
     "cell.model": ("Model",),
+    "cell.molecules": ("Molecular",),
     "errors": ("JaxfilterError", "SteadyStateError", "UnstableError"),
     "filtering.analysis": ("analyze",),
     "filtering.filter": ("Filter",),
@@ -50,6 +53,7 @@ _HOMES = {
     "tissue.continuum": ("continuum",),
     "tissue.grids": ("grid", "line", "ring"),
     "tissue.lattices": ("hexagonal", "lattice"),
+    "tissue.patches": ("region",),
     "tissue.per_signal": ("per_signal",),
     "filtering.states": ("steady_states",),
     "fitting.fit": ("fit",),
@@ -76,6 +80,7 @@ __all__ = [
     "JaxfilterError",
     "MaxVariance",
     "Model",
+    "Molecular",
     "Passband",
     "Pattern",
     "Status",
@@ -104,6 +109,7 @@ __all__ = [
     "per_signal",
     "pixel_size",
     "plot",
+    "region",
     "ring",
     "samples",
     "save_field",

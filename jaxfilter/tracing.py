@@ -113,4 +113,6 @@ def _gate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def gate(ok: Bool[Array, ""], tree: T) -> T:
     """`tree`, with no derivative where not `ok`: a bad point's NaN cannot flow back."""
-    return jax.tree.map(lambda leaf: _gate(ok, leaf), tree)
+    return jax.tree.map(
+        lambda leaf: leaf if jnp.result_type(leaf).kind == "b" else _gate(ok, leaf), tree
+    )

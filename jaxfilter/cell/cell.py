@@ -13,26 +13,39 @@ Values = Mapping[str, Scalar]
 Params = Sequence[Scalar] | Numeric  # one for each parameter, state or signal, in order
 
 
-class Cell:
-    """dx/dt = f(x, v, p), sent signals w = g(x, p), readouts y = h(x, v, p).
+def coefficient(signal: str) -> str:
+    return f"the coefficient of {signal}"
 
-    v is what arrives of w through the tissue. Cells with the same `key` share compiled code.
+
+class Cell:
+    """dx/dt = f(x, v, p), sent signals w = g(x, v, p), readouts y = h(x, v, p).
+
+    v is what arrives of w through the tissue. A signal reads only the v that `inner` lists for it,
+    which come before it. For a flux, g also gives the `coefficient`. Cells with the same `key`
+    share compiled code.
     """
 
     def __init__(
         self,
         f: Callable[[Values, Values, Values], Values],
-        g: Callable[[Values, Values], Values],
+        g: Callable[[Values, Values, Values], Values],
         h: Callable[[Values, Values, Values], Values],
         states: Sequence[str],
         parameters: Sequence[str],
         signals: Mapping[str, str],
         readouts: Sequence[str],
         key: Hashable,
+        inner: Sequence[tuple[int, ...]] = (),
     ) -> None:
         self.f, self.g, self.h = f, g, h
         self.states, self.parameters = tuple(states), tuple(parameters)
-        self.signals = tuple(signals.items())  # (name, "laplacian" or "neighbor_mean")
+        self.signals = tuple(signals.items())  # each one's name and kind
+        self.inner = tuple(inner) or ((),) * len(signals)
+        depths: list[int] = []
+        for reads in self.inner:
+            depths.append(max((depths[i] + 1 for i in reads), default=0))
+        # The signals that can be sent once those of all earlier rounds have arrived.
+        self.rounds = [[i for i, d in enumerate(depths) if d == k] for k in sorted(set(depths))]
         self.readouts = (*self.states, *readouts)
         self._key = (key, self.states, self.parameters, self.signals)
         self._hash = hash(self._key)
@@ -46,32 +59,35 @@ class Cell:
     def named(self, x: Params, v: Params, p: Params) -> tuple[Values, Values, Values]:
         return (
             {name: x[i] for i, name in enumerate(self.states)},
-            {name: v[i] for i, (name, _) in enumerate(self.signals[: len(v)])},
+            {name: v[i] for i, (name, _) in enumerate(self.signals)},
             dict(zip(self.parameters, p, strict=True)),
         )
 
     def rates(self, x: Params, v: Params, p: Params) -> Float[Array, " state"]:
         rates = self.f(*self.named(x, v, p))
-        return _stack([rates[name] for name in self.states])
+        return stacked([rates[name] for name in self.states])
 
-    def sent(self, x: Params, p: Params) -> Float[Array, " signal"]:
-        states, _, params = self.named(x, (), p)
-        sent = self.g(states, params)
-        return _stack([sent[name] for name, _ in self.signals])
+    def sent(self, x: Params, v: Params, p: Params) -> list[tuple[Scalar, Scalar | None]]:
+        """Each signal's value, and its coefficient if it is a flux."""
+        sent = self.g(*self.named(x, v, p))
+        return [(sent[name], sent.get(coefficient(name))) for name, _ in self.signals]
 
     def read(self, name: str, x: Params, v: Params, p: Params) -> Float[Array, ""]:
         if name in self.states:
             return jnp.asarray(x[self.states.index(name)])
         return jnp.asarray(self.h(*self.named(x, v, p))[name], real_dtype())
 
-    def uniform_signals(self, x: Params, p: Params, row_sums: Sequence[float]) -> list[Scalar]:
-        """What arrives when every cell is in state x. Diffusion gives a literal zero."""
-        states, _, params = self.named(x, (), p)
-        sent = self.g(states, params)
-        return [
-            total * sent[name] if total else np.zeros((), real_dtype())
-            for (name, _), total in zip(self.signals, row_sums, strict=True)
-        ]
+    def uniform_signals(
+        self, x: Params, p: Params, row_sums: Sequence[float], extra: Params | None = None
+    ) -> list[Scalar]:
+        """What arrives when every cell is in state x, plus `extra`. Diffusion gives a literal 0."""
+        v: list = [np.zeros((), real_dtype())] * len(self.signals)
+        for signals in self.rounds:
+            sent = self.sent(x, v, p)
+            for i in signals:
+                v[i] = row_sums[i] * sent[i][0] if row_sums[i] else v[i]
+                v[i] = v[i] if extra is None else v[i] + extra[i]
+        return v
 
     def uniform_rates(
         self, x: Params, p: Params, row_sums: Sequence[float]
@@ -84,12 +100,12 @@ class Cell:
         """Rates in float64, for columns of states and parameters, with `extra` added to v."""
 
         def rates(x: Numeric, extra: Numeric, p: Numeric) -> Array:
-            return self.rates(x, jnp.asarray(row_sums) * self.sent(x, list(p)) + extra, list(p))
+            return self.rates(x, self.uniform_signals(x, list(p), row_sums, extra), list(p))
 
         with jax.enable_x64(True), jax.core.eval_context():
             return np.asarray(jax.vmap(rates, in_axes=1, out_axes=1)(x, extra, p))
 
 
-def _stack(values: Sequence[Scalar]) -> Array:
+def stacked(values: Sequence[Scalar]) -> Array:
     dtype = real_dtype()
     return jnp.stack([jnp.asarray(v, dtype) for v in values]) if values else jnp.zeros(0, dtype)

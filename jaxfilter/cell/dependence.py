@@ -37,11 +37,11 @@ class Dependence(NamedTuple):
 def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
     def results(x: list, v: list, p: list) -> list[Scalar]:
         named = cell.named(x, v, p)
-        rates, readouts, sent = cell.f(*named), cell.h(*named), cell.g(named[0], named[2])
+        rates, readouts = cell.f(*named), cell.h(*named)
         return [
             *(rates[name] for name in cell.states),
             *(readouts[name] for name in cell.readouts[len(x) :]),
-            *(sent[name] for name, _ in cell.signals),
+            *(w if a is None else w + a for w, a in cell.sent(x, v, p)),
         ]
 
     scalar = jax.ShapeDtypeStruct((), real_dtype())
@@ -49,10 +49,12 @@ def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
     closed = jax.make_jaxpr(with_own_rules(results))(*([scalar] * size for size in sizes))
     states, signals = sizes[0], sizes[0] + sizes[1]
     own: list[Uses] = [frozenset([i]) for i in range(sum(sizes))]
-    sent = _follow(closed, own)[len(cell.readouts) :]
 
-    def reads(arriving: Callable[[int], Uses]) -> list[Reads]:
-        given = [*own[:states], *map(arriving, range(sizes[1])), *own[signals:]]
+    def reads(arriving: Callable[[int, Uses], Uses]) -> list[Reads]:
+        given = list(own)
+        for _ in cell.rounds:
+            sent = _follow(closed, given)[len(cell.readouts) :]
+            given[states:signals] = map(arriving, range(sizes[1]), sent)
         return [
             Reads(
                 *(
@@ -63,8 +65,8 @@ def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
             for uses in [*own[:states], *_follow(closed, given)[: len(cell.readouts)]]
         ]
 
-    coupled = reads(lambda i: frozenset([states + i, *(sent[i] or ())]))
-    uniform = reads(lambda i: sent[i] if row_sums[i] else None)
+    coupled = reads(lambda i, sent: frozenset([states + i, *(sent or ())]))
+    uniform = reads(lambda i, sent: sent if row_sums[i] else None)
     rates = slice(states, 2 * states)
     return Dependence(coupled[rates], uniform[rates], coupled[:states] + coupled[rates.stop :])
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfilter.cell.parser import COMPARISONS, COUPLINGS, Node
+from jaxfilter.cell.parser import COMPARISONS, FLUX, SIGNALS, Node
 from jaxfilter.tracing import Scalar
 
 T = TypeVar("T", bound=Scalar)
@@ -26,7 +26,7 @@ _COMPARE: dict[str, Callable] = dict(
 
 
 def signal_name(node: Node) -> str:
-    return f"{node.op}({node.text})"
+    return node.text if node.op == FLUX else f"{node.op}({node.text})"
 
 
 def evaluate(node: Node, values: Mapping[str, T], xp: ModuleType) -> T | float:
@@ -36,7 +36,7 @@ def evaluate(node: Node, values: Mapping[str, T], xp: ModuleType) -> T | float:
         return float(node.text)
     if op == "name":
         return values[node.text]
-    if op in COUPLINGS:
+    if op in SIGNALS:
         return values[signal_name(node)]
     args = [evaluate(arg, values, xp) for arg in node.args]
     if all(isinstance(arg, float) for arg in args):

@@ -7,10 +7,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.cell.cell import Cell
+from jaxfilter.cell.molecules import Molecular, molecules_of
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.tracing import Scalar, as_real, is_traced
 
 Input = str | Mapping[str, Scalar]
+Noise = Input | Molecular
+MOLECULES = "molecular noise"  # as a source's name, with the weight 1 / sqrt(volume)
 Frozen = tuple[tuple[str, float], ...]  # an input's names and weights, as a key of compiled code
 
 
@@ -20,17 +23,32 @@ class Sources(NamedTuple):
     names: tuple[str, ...]
     weights: tuple[tuple[Array, ...], ...]
 
+    def apart(self) -> "tuple[Sources, Array | None]":
+        """Without molecular noise; and its weight, if there is any."""
+        rows = dict(zip(self.names, self.weights, strict=True))
+        row = rows.pop(MOLECULES, None)
+        return Sources(tuple(rows), tuple(rows.values())), None if row is None else sum(
+            row[1:], row[0]
+        )
+
 
 def input_name(cell: Cell, name: object) -> str:
     return resolve(name, (*cell.parameters, *cell.states), "input")
 
 
-def sources(cell: Cell, inputs: Input | Sequence[Input]) -> Sources:
+def sources(cell: Cell, inputs: Noise | Sequence[Noise]) -> Sources:
     """One source for each input of a list; a single input is one source."""
-    columns = []
+    columns: list[dict[str, Array]] = []
     for item in inputs if isinstance(inputs, list | tuple) else [inputs]:
+        if isinstance(item, Molecular):
+            molecules_of(cell).warn_of_silent_terms()
+            if any(MOLECULES in column for column in columns):
+                raise JaxfilterError("A cell has one volume. Give Molecular once.")
+            item = {MOLECULES: item.volume**-0.5}
         shares = item if isinstance(item, Mapping) else {input_name(cell, item): 1.0}
-        columns.append({input_name(cell, k): _weight(k, w) for k, w in shares.items()})
+        columns.append(
+            {k if k == MOLECULES else input_name(cell, k): _weight(k, w) for k, w in shares.items()}
+        )
     if not columns or not all(columns):
         raise JaxfilterError("No input was given. Name at least one parameter or state.")
     names = tuple(dict.fromkeys(name for column in columns for name in column))
@@ -43,6 +61,10 @@ def one_source(cell: Cell, input: Input) -> Sources:
         raise JaxfilterError(
             "This takes one input, not a list. For one source that several names share, "
             "give a mapping such as {'a': 1, 'b': 1}."
+        )
+    if isinstance(input, Molecular):
+        raise JaxfilterError(
+            "Molecular noise has a variance, but no gain. Name a parameter or state."
         )
     return sources(cell, input)
 

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.cell.cell import Cell, Params
+from jaxfilter.cell.cell import Cell, Params, stacked
 from jaxfilter.cell.inputs import Sources
+from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.system import REDUCED_STATES, System, Wiring
 from jaxfilter.tracing import Scalar
+
+Parts = dict[tuple[int, ...], Array]  # by the spectra whose eigenvalues multiply each
 
 
 class Structure(NamedTuple):
@@ -52,35 +55,80 @@ def linearize(
     """
     totals, wiring = structure
     cell, n = totals.cell, len(x)
-    names = inputs.names if inputs else ()
-    arriving = jnp.asarray(wiring.row_sums, x.dtype) * cell.sent(x, p)
+    inputs, strength = (inputs or Sources((), ())).apart()
+    names = inputs.names
+    arriving = stacked(cell.uniform_signals(x, p, wiring.row_sums))
+
+    def moved(z: Array) -> tuple[list[Scalar], list[Scalar]]:
+        return perturbed(cell, p, dict(zip(names, z[n:], strict=True)))
 
     def respond(z: Array, v: Array) -> Array:
-        params, added = perturbed(cell, p, dict(zip(names, z[n:], strict=True)))
+        params, added = moved(z)
         read = [cell.read(name, z[:n], v, params)[None] for name in readouts]
         return jnp.concatenate([cell.rates(z[:n], v, params) + jnp.asarray(added, x.dtype), *read])
 
-    def send(z: Array) -> Array:
-        return cell.sent(z[:n], perturbed(cell, p, dict(zip(names, z[n:], strict=True)))[0])
+    def send(z: Array, v: Array) -> tuple[Array, list]:
+        sent = cell.sent(z[:n], v, moved(z)[0])
+        return stacked([w for w, _ in sent]), [a for _, a in sent]
 
     point = jnp.concatenate([x, jnp.zeros(len(names), x.dtype)])
-    parts = [jax.jacfwd(respond)(point, arriving)] + [0.0] * wiring.spectra
+    parts: Parts = {(): jax.jacfwd(respond)(point, arriving)}
     if cell.signals:
-        received, sent = jax.jacfwd(respond, 1)(point, arriving), jax.jacfwd(send)(point)
-        for i, (row_sum, slope, spectrum) in enumerate(zip(*wiring, strict=True)):
-            path = received[:, i, None] * sent[None, i]
-            parts[0] = parts[0] + row_sum * path if row_sum else parts[0]
-            parts[1 + spectrum] = parts[1 + spectrum] + slope * path
-    whole = jnp.stack([jnp.broadcast_to(part, parts[0].shape) for part in parts])
+        received = jax.jacfwd(respond, 1)(point, arriving)
+        (direct, relayed), coefficients = jax.jacfwd(send, (0, 1), has_aux=True)(point, arriving)
+        for i, signal in enumerate(_arrivals(structure, direct, relayed, coefficients)):
+            _add(parts, {path: received[:, i, None] * row[None] for path, row in signal.items()})
+    nested = tuple(sorted((path for path in parts if len(path) > 1), key=lambda p: (len(p), p)))
+    paths = ((), *((i,) for i in range(wiring.spectra)), *nested)
+    whole = jnp.stack([parts.get(path, jnp.zeros_like(parts[()])) for path in paths])
     driven = whole[:, :, n:]
-    if inputs:
+    if names:
         driven = (driven[..., None] * jnp.asarray(inputs.weights, x.dtype)).sum(axis=2)
     a, b, c, d = whole[:, :n, :n], driven[:, :n], whole[:, n:, :n], driven[:, n:]
-    system = System(a, b, c, d, wiring.rank, receiving=_receiving(totals))
+    system = System(a, b, c, d, wiring.rank, receiving=_receiving(totals), nested=nested)
+    if strength is not None:
+        system = _with_molecules(
+            system, structure, molecules_of(cell).columns(x, arriving, p) * strength
+        )
     if totals.replaced or totals.aside:
         return _hold_totals(system, totals, p)
-    unfed = jnp.zeros(driven.shape[-1], bool)
+    unfed = jnp.zeros(system.b.shape[-1], bool)
     return Linearization(system, unfed, unfed, jnp.array(True))
+
+
+def _with_molecules(system: System, structure: Structure, columns: Array) -> System:
+    totals, wiring = structure
+    added = jnp.pad(columns[None], ((0, len(system.a) - 1), (0, 0), (0, 0)))
+    return dataclasses.replace(
+        system,
+        b=jnp.concatenate([system.b, added], axis=2),
+        d=jnp.pad(system.d, ((0, 0), (0, 0), (0, columns.shape[1]))),
+        hops=tuple(wiring.spectrum[signal] for _, signal in molecules_of(totals.cell).hoppers),
+    )
+
+
+def _add(total: Parts, more: Parts) -> None:
+    for path, part in more.items():
+        total[path] = total[path] + part if path in total else part
+
+
+def _arrivals(
+    structure: Structure, by_point: Array, by_signal: Array, coefficients: list[Scalar | None]
+) -> list[Parts]:
+    """How each arriving signal moves with the states and inputs, from the slopes of what is sent.
+
+    About a uniform state, a flux is the Laplacian times its coefficient there.
+    """
+    arrivals: list[Parts] = []
+    for i, (row_sum, slope, spectrum) in enumerate(zip(*structure.wiring, strict=True)):
+        sent: Parts = {(): by_point[i]}
+        for j in structure.totals.cell.inner[i]:
+            _add(sent, {path: by_signal[i, j] * row for path, row in arrivals[j].items()})
+        factor = slope if (a := coefficients[i]) is None else slope * a
+        arrivals.append({(spectrum, *path): row * factor for path, row in sent.items()})
+        if row_sum:
+            _add(arrivals[i], {path: row_sum * row for path, row in sent.items()})
+    return arrivals
 
 
 def _receiving(totals: Totals) -> tuple[int, ...]:
@@ -116,16 +164,9 @@ def _hold_totals(system: System, totals: Totals, p: Params) -> Linearization:
     rounding = jnp.finfo(b.dtype).eps ** 0.6 * (jnp.abs(forward) @ jnp.abs(system.b))
     b = b.at[:, free:].set(jnp.where(jnp.abs(b) > rounding, b, 0)[:, free:])
     a = a.at[0, free:].set(0)
-    held = System(
-        a[:, :kept, :kept],
-        b[:, :kept],
-        (system.c @ back)[..., :kept],
-        system.d,
-        system.rank,
-        held=kept - free,
-        receiving=system.receiving,
-    )
+    c = (system.c @ back)[..., :kept]
+    held = dataclasses.replace(system, a=a[:, :kept, :kept], b=b[:, :kept], c=c, held=kept - free)
     in_cell = b[:, kept : kept + len(totals.in_cell)]
-    return Linearization(
-        held, (b[0, free:kept] != 0).any(0), (in_cell != 0).any((0, 1)), jnp.array(True)
-    )
+    stays = np.arange(b.shape[-1]) < b.shape[-1] - len(system.hops)  # a hop adds no molecule
+    fed = (b[0, free:kept] != 0).any(0) & stays
+    return Linearization(held, fed, (in_cell != 0).any((0, 1)), jnp.array(True))

@@ -70,7 +70,7 @@ class Model:
         h: further readouts. Every state is a readout already.
         states: the names, or a mapping from them to where the cell starts (1).
         params: the value of each parameter.
-        signals: for each signal, "laplacian" or "neighbor_mean".
+        signals: for each signal, "laplacian", "neighbor_mean", "ddx", "ddy" or "ddz".
         name: for summaries and pictures.
     """
 
@@ -112,7 +112,7 @@ class Model:
 
     @property
     def signals(self) -> dict[str, str]:
-        """How each signal travels: "laplacian" or "neighbor_mean"."""
+        """How each signal travels: the function's name, or "flux" for a term inside div."""
         return dict(self._definition.cell.signals)
 
     @property
@@ -250,4 +250,4 @@ def _function_cell(
         resolve(name, states, "state", " in what f returns")
     returned("g", g, list(kinds), x, p)
     readouts = returned("h", h, [], x, v, p)
-    return Cell(f, g, h, states, parameters, kinds, readouts, key=(f, g, h))
+    return Cell(f, lambda x, _, p: g(x, p), h, states, parameters, kinds, readouts, key=(f, g, h))

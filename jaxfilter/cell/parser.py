@@ -8,7 +8,10 @@ from typing import NamedTuple, NoReturn
 from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError, resolve
 
-COUPLINGS = ("laplacian", "neighbor_mean")
+SLOPES = ("ddx", "ddy", "ddz")
+COUPLINGS = ("laplacian", "neighbor_mean", *SLOPES)
+FLUX = "flux"  # div(a*grad(w)), as a node of w and a
+SIGNALS = (*COUPLINGS, FLUX)
 COMPARISONS = ("<=", ">=", "==", "!=", "<", ">")
 UNARY = (
     *("exp", "log", "ln", "log2", "log10", "sqrt", "abs", "sign", "floor", "ceil"),
@@ -17,7 +20,7 @@ UNARY = (
 )
 # None stands for two or more arguments.
 ARITY: dict[str, int | None] = {
-    **dict.fromkeys((*UNARY, *COUPLINGS), 1),
+    **dict.fromkeys((*UNARY, *COUPLINGS, "div", "grad"), 1),
     **{"pow": 2, "min": None, "max": None, "hill": 3, "hill_repression": 3, "where": 3},
 }
 
@@ -164,7 +167,7 @@ class _Parser:
         if len(args) != (arity or max(len(args), 2)):
             wanted = arity or "two or more"
             self.fail(f"{name} takes {wanted} argument(s), not {len(args)}", token.position)
-        return Node(name, tuple(args), "".join(source.split()) if name in COUPLINGS else "")
+        return Node(name, tuple(args), "".join(source.split()) * (name in (*COUPLINGS, "div")))
 
     def close(self) -> None:
         if not self.take(")"):

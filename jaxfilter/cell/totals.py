@@ -21,6 +21,7 @@ from jaxfilter.tracing import Numeric, real_dtype
 A = TypeVar("A", jax.Array, np.ndarray)
 
 _RANK_TOLERANCE = 1e-10
+_DENOMINATOR = 25_200  # of all usual stoichiometric fractions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Totals:
     in_cell: tuple[int, ...]
     shaped_by: tuple[int, ...] = ()  # parameters that the weights depend on, such as volumes
     aside: tuple[int, ...] = ()
+    pinned: tuple[int, ...] = ()  # held from outside in some cells, and so part of no total
 
     @property
     def replaced(self) -> tuple[int, ...]:
@@ -74,7 +76,7 @@ class Totals:
         generic = [p[i] if i in self.shaped_by else float(v) for i, v in enumerate(drawn[:, 0])]
 
         def rates(x: Numeric, extra: Numeric) -> Array:
-            v = jnp.asarray(self.row_sums) * self.cell.sent(x, generic) + extra
+            v = self.cell.uniform_signals(x, generic, self.row_sums, extra)
             return self.cell.rates(x, v, generic)
 
         sample = jax.vmap(rates, in_axes=1, out_axes=1)
@@ -88,8 +90,8 @@ class Totals:
             p[changed] *= 1.37
         uniform, coupled = (self.cell.sample(x, e, p, self.row_sums) for e in (0 * extra, extra))
         weights = self._fit(uniform, coupled, np)
-        whole = np.round(weights)
-        return np.where(np.abs(weights - whole) < 1e-11, whole, weights)
+        simple = np.round(weights * _DENOMINATOR) / _DENOMINATOR
+        return np.where(np.abs(weights - simple) < 1e-11, simple, weights)
 
     def _fit(self, uniform: A, coupled: A, xp: ModuleType) -> A:
         identity = np.eye(len(self.cell.states))
@@ -98,7 +100,10 @@ class Totals:
             (uniform, self.over_tissue, self.free),
             (coupled, self.in_cell, (*self.free, *self.over_tissue)),
         ):
-            rows, others = np.array(replaced, int), np.array(kept, int)
+            rows, others = (
+                np.array(replaced, int),
+                np.array([i for i in kept if i not in self.pinned], int),
+            )
             block = identity[rows]
             if rows.size and others.size:
                 rates, norms = _balanced(rates, xp)
@@ -120,15 +125,17 @@ class Totals:
 
 
 @functools.lru_cache(maxsize=256)
-def find_totals(cell: Cell, row_sums: tuple[float, ...]) -> Totals:
+def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...] = ()) -> Totals:
     """The totals of `cell`, when a uniform signal w arrives as `row_sums * w`."""
     everything = tuple(range(len(cell.states)))
     x, extra, drawn = _draws(cell, spread=3.0)
     p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
-    uniform, coupled = (cell.sample(x, e, p, row_sums) for e in (0 * extra, extra))
+    uniform, coupled = (np.array(cell.sample(x, e, p, row_sums)) for e in (0 * extra, extra))
     if np.isfinite(uniform).all(axis=0).sum() < 2 * len(everything):
         uniform = coupled = np.eye(len(everything))  # too few samples to show any total
-    read, aside = _read_and_aside(dependence(cell, row_sums), uniform, coupled)
+    for i in pinned:
+        uniform[i] = coupled[i] = np.random.default_rng(i).normal(size=uniform.shape[1])
+    read, aside = _read_and_aside(dependence(cell, row_sums), uniform, coupled, pinned)
     free = _independent(uniform, read)
     rest = tuple(i for i in read if i not in free)
     moving = _independent(coupled, (*free, *rest))
@@ -136,7 +143,7 @@ def find_totals(cell: Cell, row_sums: tuple[float, ...]) -> Totals:
         return Totals(cell, row_sums, everything, (), ())
     over_tissue = tuple(i for i in rest if i in moving)
     in_cell = tuple(i for i in rest if i not in moving)
-    totals = Totals(cell, row_sums, free, over_tissue, in_cell, aside=aside)
+    totals = Totals(cell, row_sums, free, over_tissue, in_cell, aside=aside, pinned=pinned)
     if not rest:
         return totals
     base = totals.sampled_weights()
@@ -149,14 +156,14 @@ def find_totals(cell: Cell, row_sums: tuple[float, ...]) -> Totals:
 
 
 def _read_and_aside(
-    uses: Dependence, uniform: np.ndarray, coupled: np.ndarray
+    uses: Dependence, uniform: np.ndarray, coupled: np.ndarray, pinned: tuple[int, ...]
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """A state that no rate reads is set aside, unless a total of the others fixes it anyway."""
     read = list(range(len(uniform)))
 
     def is_read(i: int) -> bool:
         others = (i in uses.rates[j].states for j in read if j != i)
-        return i in uses.uniform_rates[i].states or any(others)
+        return i in pinned or i in uses.uniform_rates[i].states or any(others)
 
     while (still_read := list(filter(is_read, read))) != read:
         read = still_read

@@ -7,7 +7,7 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, with_groups
+from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, Volume, noise_of, with_groups
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -75,6 +75,7 @@ def analyze(
     output: Annotated[
         Path | None, Option("--output", "-o", help="Write each mode's results as CSV, NPY or TIFF.")
     ] = None,
+    volume: Volume = None,
     steady: Steady = "flow",
     json: Json = False,
 ) -> None:
@@ -98,26 +99,44 @@ def analyze(
         }
     )
     results = {"growth_rate": filt.growth_rate()} if by_mode else {}
+    noise = noise_of(volume, input)
     if filt.stable:
         try:
             found |= band_summary(filt, readout, input)
             if by_mode:
                 results["gain"] = filt.gain(readout, input)
-                results["variance"] = filt.variance(readout, [input])
-                found["largest_variance"] = np.max(results["variance"])
+            if by_mode and volume is None:
+                results["variance"] = filt.variance(readout, noise)
         except JaxfilterError as error:  # the rest still stands
             warn(str(error))
+        if volume is not None:
+            results["variance"] = filt.variance(readout, noise)
+            found["cell_variance"] = (
+                np.mean(filt.cell_variance(readout, noise)) if cells.continuum is None else None
+            )
+    if "variance" in results:
+        found["largest_variance"] = np.max(results["variance"])
+        found["noise_wavelength"] = filt.wavelengths.flat[np.argmax(results["variance"])]
     if output is not None:
         jf.save_modes(output, filt, results or {"growth_rate": filt.growth_rate()})
     if by_mode:
-        found["picture"] = save(_draw(filt, readout, input, results), picture)
+        found["picture"] = save(_draw(filt, readout, input, noise, results), picture)
     report(found | {"output": output, "note": cells.offered_spacing()}, json)
     if not filt.stable:
         filt.passband(readout, input)  # its error says why
 
 
-def _draw(filt: "jf.Filter", readout: str, input: str, results: dict[str, Any]) -> "Figure":
-    with_map = "gain" in results and len(filt.tissue.shape) == 2
+def _is_planar_lattice(tissue: "jf.Tissue") -> bool:
+    try:
+        return tissue.directions.ndim == 2
+    except JaxfilterError:
+        return False
+
+
+def _draw(
+    filt: "jf.Filter", readout: str, input: str, noise: list, results: dict[str, Any]
+) -> "Figure":
+    with_map = "gain" in results and _is_planar_lattice(filt.tissue)
     figure, (row,) = panels(
         1, len(results) + with_map, title=f"{filt.model.name} on a {filt.tissue}"
     )
@@ -127,6 +146,6 @@ def _draw(filt: "jf.Filter", readout: str, input: str, results: dict[str, Any]) 
     if with_map:
         jf.plot.mode_map(filt.tissue, results["gain"], ax=next(free), label="gain")
     if "variance" in results:
-        jf.plot.variance(filt, readout, [input], ax=next(free))
+        jf.plot.variance(filt, readout, noise, ax=next(free))
     jf.plot.dispersion(filt, ax=next(free))
     return figure

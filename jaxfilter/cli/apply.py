@@ -16,6 +16,7 @@ from jaxfilter.cli.options import (
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save, warn
+from jaxfilter.cli.solve import UNSTABLE_PATTERN, about_mean
 from jaxfilter.cli.tissues import FileOptions, TissueOptions
 from jaxfilter.io.files import checked_suffix
 
@@ -45,20 +46,12 @@ def apply(
     json: Json = False,
 ) -> None:
     """The pattern that the tissue makes of a prepattern, linearized about the prepattern's mean."""
-    from jaxfilter.io.models import with_source
-
     checked_suffix(output)
     model, readout, input = cell.load()
     tissue, field = cells.with_field(prepattern, files)
     if field.ndim > 2 and output == Path("jaxfilter-apply.csv"):
         output = output.with_suffix(".npy")
-    # A mean that is only rounding must not turn a conserved total into a drifting one.
-    mean = float(field.mean()) if abs(field.mean()) > 1e-12 * np.abs(field).max() else 0.0
-    name = input
-    if input in model.params:
-        model = model.with_params({input: mean})
-    elif mean:
-        model, name = with_source(model, input, mean)
+    model, name, mean = about_mean(model, input, field)
     filt = jf.analyze(model, tissue, steady=steady)
     pattern, base = (
         np.asarray(filt.apply(readout, {name: field})),
@@ -87,7 +80,10 @@ def apply(
             "relative_error": checked.error,
             "trusted_amplitude": checked.amplitude,
             "check": repr(checked),
+            "nonlinear_is_stable": checked.stable,
         }
+        if checked.nonlinear is not None and not checked.stable:
+            warnings.append(UNSTABLE_PATTERN)
     figure = _draw(
         filt, input, field, readout, base, pattern, checked.nonlinear if checked else None
     )

@@ -14,7 +14,9 @@ from jaxfilter.cli.options import (
     Picture,
     Seed,
     Steady,
+    Volume,
     assignments,
+    noise_of,
     number,
     pair,
     with_groups,
@@ -53,6 +55,7 @@ def fit(
     max_variance: Annotated[
         float | None, Option(help="Target: a cap on any mode's variance.")
     ] = None,
+    volume: Volume = None,
     pattern: Annotated[
         Path | None, Option(help="Target: an observed pattern, such as a micrograph.")
     ] = None,
@@ -93,7 +96,9 @@ def fit(
             )
         )
     if max_variance is not None:
-        targets.append(jf.MaxVariance(max_variance))
+        targets.append(jf.MaxVariance(max_variance, noise=noise_of(volume, input)))
+    elif volume is not None:
+        raise JaxfilterError("--volume goes with --max-variance.")
     if observed is not None:
         targets.append(
             jf.Pattern(observed, None if prepattern is None else jf.load_field(prepattern, tissue))

@@ -30,6 +30,18 @@ Steady = Annotated[
 ]
 
 
+Volume = Annotated[
+    float | None,
+    Option(
+        help="Use the reactions' own noise, with this many molecules per unit of concentration."
+    ),
+]
+
+
+def noise_of(volume: float | None, input: str) -> list:
+    return [input if volume is None else jf.Molecular(volume)]
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each dataclass argument as its fields, and put it together again for `command`."""
     parameters: list[inspect.Parameter] = []

@@ -7,12 +7,14 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli.holds import Held, holds
 from jaxfilter.cli.options import (
     CellOptions,
     Json,
     Picture,
     Seed,
     Steady,
+    Volume,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save
@@ -31,7 +33,9 @@ def simulate(
     prepattern: Annotated[
         Path | None, Option(help="The input's value in each cell, switched on at time 0.")
     ] = None,
+    held: Held = None,
     noise: Annotated[float, Option(min=0, help="The strength of white noise on the input.")] = 0.0,
+    volume: Volume = None,
     perturbation: Annotated[
         float | None,
         Option(
@@ -64,15 +68,18 @@ def simulate(
         )
     if animation is not None:
         checked_suffix(animation, (".gif",))
+    sources: list = [{input: noise}] if noise else []
+    sources += [] if volume is None else [jf.Molecular(volume)]
     if perturbation is None:
-        perturbation = 0.01 if field is None and not noise else 0.0
+        perturbation = 0.01 if field is None and not (sources or held) else 0.0
     course = jf.simulate(
         model,
         tissue,
         None if field is None else {input: field},
         times=np.linspace(0, time, frames),
+        held=holds(held, tissue),
         perturbation=perturbation,
-        noise=[{input: noise}] if noise else None,
+        noise=sources,
         seed=seed,
         readouts=[readout],
         steady=steady,

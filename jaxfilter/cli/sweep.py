@@ -15,12 +15,14 @@ from jaxfilter.cli.options import (
     Json,
     Picture,
     Seed,
+    Volume,
     assignments,
+    noise_of,
     number,
     pair,
     with_groups,
 )
-from jaxfilter.cli.output import panels, report, save
+from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import checked_suffix
@@ -66,6 +68,7 @@ def sweep(
     ] = None,
     method: Annotated[str, Option(help="For --samples: sobol, latin or random.")] = "sobol",
     seed: Seed = 0,
+    volume: Volume = None,
     output: Annotated[
         Path,
         Option(
@@ -107,7 +110,14 @@ def sweep(
             method=method,
             seed=seed,
         )
-    measures = [name for text in measure or ["instability,peak_gain"] for name in text.split(",")]
+    usual = (
+        "instability,peak_gain"
+        if volume is None
+        else "instability,noise_peak_ratio,noise_wavelength"
+    )
+    measures = [name for text in measure or [usual] for name in text.split(",")]
+    if volume is not None and not any("variance" in name or "noise" in name for name in measures):
+        warn("--volume was not used, as no measure is about noise.")
     if not is_store and {"gain", "variance"} & set(measures):
         raise JaxfilterError(
             "A result for every mode does not fit a CSV row. Use --output with a .zarr name."
@@ -119,6 +129,7 @@ def sweep(
         readout=readout,
         input=input,
         measures=measures,
+        noise=noise_of(volume, input),
         store=output if is_store else None,
         memory=memory * 2**30,
         steady=steady,

@@ -83,7 +83,7 @@ class TissueOptions:
         Option(metavar="40x40", help="A grid. The default has the field's shape, or 40x40."),
     ] = None
     hexagonal: Annotated[
-        str | None, Option(metavar="32x32", help="A periodic sheet of hexagons.")
+        str | None, Option(metavar="32x32", help="A sheet of hexagons, periodic by default.")
     ] = None
     continuum: Annotated[
         str | None,
@@ -92,19 +92,24 @@ class TissueOptions:
         ),
     ] = None
     tissue: Annotated[
-        Path | None, Option(help="A segmentation, centroids, an edge list, a network or a matrix.")
+        Path | None, Option(help="A segmentation, mask, centroids, edge list, network or matrix.")
     ] = None
     boundary: Annotated[
         str | None,
         Option(
-            help="Of a line or grid: no-flux (default), periodic or fixed; or a list, with commas."
+            help="no-flux (neumann), fixed (dirichlet) or periodic. Commas part the axes, and a "
+            "colon the two ends of one: fixed:no-flux,periodic."
         ),
     ] = None
     spacing: Annotated[
-        str, Option(help="The size of a cell or pixel, or 'file' for the one in the image.")
+        str, Option(help="The size of a cell or pixel; 2,1 for a grid's axes; or 'file'.")
     ] = "1"
+    physical: Annotated[
+        bool, Option("--physical", help="Diffusion is in length^2 / time, instead of per cell.")
+    ] = False
     kind: Annotated[
-        str | None, Option(help="Of the --tissue file: labels, centroids, edges or adjacency.")
+        str | None,
+        Option(help="Of the --tissue file: labels, mask, centroids, edges or adjacency."),
     ] = None
     directed: Annotated[bool | None, Option(help="Whether listed edges run one way only.")] = None
     edge_type: Annotated[
@@ -159,8 +164,8 @@ class TissueOptions:
         ]
         if len(kinds) > 1:
             raise JaxfilterError(f"Choose one tissue, not both --{kinds[0]} and --{kinds[1]}.")
-        if self.boundary and kinds and kinds[0] not in ("line", "grid"):
-            raise JaxfilterError(f"--boundary is for --line and --grid, not --{kinds[0]}.")
+        if self.boundary and kinds and kinds[0] in ("ring", "continuum"):
+            raise JaxfilterError(f"--boundary is for a tissue with edges, not --{kinds[0]}.")
         return kinds[0] if kinds else None
 
     def _spacing(self, image: Path | None) -> float:
@@ -185,15 +190,23 @@ class TissueOptions:
     def _build(
         self, shape: tuple[int, ...] = (40, 40), image: Path | None = None, frame: str | None = None
     ) -> "jf.Tissue":
-        kind, spacing = self._chosen(), self._spacing(image)
+        kind = self._chosen()
+        spacing: Any = (
+            [number(step, "--spacing") for step in self.spacing.split(",")]
+            if "," in self.spacing and kind in (None, "grid") and not self.spacing.startswith("0,")
+            else self._spacing(image)
+        )
+        units: dict[str, Any] = {"spacing": spacing, "physical": self.physical}
         if self.tissue is not None:
             return self._from_file(self.tissue, spacing, self.tissue_frame or frame)
         own = [flag.replace("-", "_") for flag in _TISSUE_SPELLINGS.values()]
         _warn_unused(self._given(*_OF_THE_TISSUE_FILE, *own, "coordinates"), "there is no --tissue")
         if self.ring is not None:
-            return jf.ring(self.ring, spacing=spacing)
+            return jf.ring(self.ring, **units)
         if self.hexagonal is not None:
-            return jf.hexagonal(sizes(self.hexagonal, "--hexagonal"), spacing=spacing)
+            return jf.hexagonal(
+                sizes(self.hexagonal, "--hexagonal"), self._edges("periodic"), **units
+            )
         if self.continuum is not None:
             low, high = pair(self.continuum, "--continuum")
             wavenumbers = (
@@ -207,8 +220,11 @@ class TissueOptions:
             if self.grid is not None
             else shape
         )
-        edges = (self.boundary or "no-flux").split(",")
-        return jf.grid(cells, edges if len(edges) > 1 else edges[0], spacing=spacing)  # type: ignore[arg-type]
+        return jf.grid(cells, self._edges("no-flux"), **units)  # type: ignore[arg-type]
+
+    def _edges(self, default: str) -> str | list[str]:
+        edges = (self.boundary or default).split(",")
+        return edges if len(edges) > 1 else edges[0]
 
     def _from_file(self, path: Path, spacing: float, frame: str | None) -> "jf.Tissue":
         try:
@@ -216,6 +232,8 @@ class TissueOptions:
                 tissue = jf.load_tissue(
                     path,
                     spacing=spacing,
+                    physical=self.physical,
+                    boundary=self.boundary,
                     column=self.weight_column,
                     coordinates=self.coordinates and self.coordinates.split(","),
                     channel=self.tissue_channel,
@@ -275,7 +293,12 @@ class TissueOptions:
 
     def described(self, tissue: "jf.Tissue") -> dict[str, Any]:
         """For a summary: the tissue, and what was read if it came from a file."""
-        return {"tissue": repr(tissue)} | ({"read": tissue.census._asdict()} if self.tissue else {})
+        found: dict[str, Any] = {"tissue": repr(tissue)}
+        if tissue.physical:
+            found["units"] = "physical: diffusion rates are in length^2 / time"
+        elif self.spacing != "1" and self.continuum is None:
+            found["units"] = "rates are per cell, whatever the spacing; --physical changes that"
+        return found | ({"read": tissue.census._asdict()} if self.tissue else {})
 
     def offered_spacing(self, image: Path | None = None) -> str | None:
         for path in filter(None, (self.tissue, image)) if self.spacing == "1" else ():

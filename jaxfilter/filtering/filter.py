@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.cell.inputs import Input, one_source, sources
+from jaxfilter.cell.inputs import MOLECULES, Input, Noise, one_source, sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.cell.model import Model
+from jaxfilter.cell.molecules import Molecular
 from jaxfilter.checks import as_index, as_tolerance, require_finite
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.filtering import responses
@@ -24,7 +25,7 @@ from jaxfilter.filtering.summaries import Band, LeadingMode
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.tracing import as_real, is_traced
 
-Inputs = Input | Sequence[Input]
+Inputs = Noise | Sequence[Noise]
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +37,8 @@ class Filter:
     a constant plus lambda times another. Per-mode results have the tissue's shape.
 
     An input is a parameter's name; a state's name, for a term added to its equation; or a mapping
-    of such names to weights, for one source that they share.
+    of such names to weights, for one source that they share. A list of noise inputs may also hold
+    a `Molecular`.
     """
 
     _linear: LinearTissue
@@ -132,8 +134,13 @@ class Filter:
         It is the stationary variance when each of `inputs` is independent unit white noise. With
         a `correlation_time` tau each is Ornstein-Uhlenbeck noise, tau du/dt = -u + white noise.
         """
-        path = self._refusals.path([readout], sources(self._cell, inputs))
-        time = _correlation_time(correlation_time)
+        given, time = sources(self._cell, inputs), _correlation_time(correlation_time)
+        if time is not None and MOLECULES in given.names:
+            raise JaxfilterError(
+                "Molecular noise is white, and takes no correlation_time. Ask for it apart from "
+                "the other inputs, and add the variances."
+            )
+        path = self._refusals.path([readout], given)
         variance = self._each_mode(responses.variance, path, time)
         if time is None:
             variance = self._refusals.if_noise_is_direct(variance, path, readout)
@@ -209,12 +216,23 @@ class Filter:
         return solver.each_mode(path.system.states, functools.partial(core, path, *more))
 
     def _cell_noise(self, readout: str, inputs: Inputs, cell: tuple[int, ...] | None) -> tuple:
-        variances = self.variance(readout, inputs)
-        system = self._refusals.path([readout], sources(self._cell, inputs)).system
-        return self._linear.setting.solver.cell_noise(system, variances, cell)
+        solver, parts = self._linear.setting.solver, []
+        given: list = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+        for is_molecular, method in (
+            (False, solver.cell_noise),
+            (True, solver.molecular_cell_noise),
+        ):
+            if (
+                some := [one for one in given if isinstance(one, Molecular) == is_molecular]
+            ) or not given:
+                system = self._refusals.path([readout], sources(self._cell, some)).system
+                parts.append(method(system, self.variance(readout, some), cell))
+        return jax.tree.map(lambda *each: sum(each[1:], each[0]), *parts)
 
     def __repr__(self) -> str:
-        head = f"Filter({self.model.name!r} on {self.tissue}"
+        tissue = self.tissue
+        per_cell = tissue.spacing != 1 and not tissue.physical
+        head = f"Filter({self.model.name!r} on {tissue}" + ", rates per cell" * per_cell
         if is_traced(self._linear.state.values) or np.ndim(self._linear.state.status):
             return head + ")"
         state = listing(f"{name}={value:.6g}" for name, value in self.steady_state.items())

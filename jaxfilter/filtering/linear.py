@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.inputs import Sources
@@ -18,10 +19,10 @@ from jaxfilter.cell.totals import find_totals
 from jaxfilter.filtering.status import Status, is_linearized
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.choice import bind, spectrum_for_batches
-from jaxfilter.solvers.spectra import Spectrum
+from jaxfilter.solvers.spectra import Listed, Scales, Spectrum
 from jaxfilter.steady.root import Outcome, Root, steady_values, working_state
 from jaxfilter.tissue.geometry import Geometry
-from jaxfilter.tracing import compiled, gate
+from jaxfilter.tracing import as_real, compiled, gate
 from jaxfilter.xla import Work
 
 NO_SOURCES = Sources((), ())
@@ -58,6 +59,12 @@ class Setting(NamedTuple):
         """The tissue about this root. `spectrum` replaces the solver's own."""
         state = _assessed(self.structure, root, *definition.numbers(), spectrum or self.spectrum)
         return LinearTissue(definition, state, spectrum, self)
+
+    def about_cell(self, definition: Definition, root: Root) -> "LinearTissue":
+        """With the status of the uniform mode alone, where the other modes do not matter."""
+        none = as_real(np.zeros((self.structure.wiring.spectra, 1)))
+        scales = Scales._make((as_real(1.0), np.True_, as_real(1.0), as_real(0.0)))
+        return self.about(definition, root, Listed(scales, none, none[0]))
 
 
 class SteadyState(NamedTuple):

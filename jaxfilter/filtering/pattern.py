@@ -36,7 +36,9 @@ def input_fields(
         raise JaxfilterError(geometry.why_no_cells())
     names, params = sources(definition.cell, list(inputs)).names, definition.params
     fields = tuple(
-        as_field(geometry.shape, field, f"The field for {name}", scan=scan)
+        as_field(
+            geometry.shape, geometry.layout.on_cells(field), f"The field for {name}", scan=scan
+        )
         for name, field in zip(names, inputs.values(), strict=True)
     )
     try:

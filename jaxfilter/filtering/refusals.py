@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.linearize import Linearization
+from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.checks import require_finite
 from jaxfilter.errors import JaxfilterError, SteadyStateError, listing, resolve
 from jaxfilter.filtering import explanations
@@ -80,6 +82,8 @@ class Refusals(NamedTuple):
         names = self._readouts(readouts)
         path = self.linear.path(names, inputs, needs_stability=needs_stability)
         ok = self.unless_stable(path.ok) if needs_stability else self.unless_found(path.ok)
+        if (weight := inputs.apart()[1]) is not None:
+            ok = self._unless_molecules_fail(ok, weight)
         if inputs.names and self.throw:
             cause = f"{listing(names)} has no finite slope by {listing(inputs.names)}"
             remedy = (
@@ -88,6 +92,24 @@ class Refusals(NamedTuple):
             )
             ok = self.refuse(ok, ~_on_host(ok), cause, lambda: SteadyStateError(remedy))
         return path._replace(ok=ok)
+
+    def _unless_molecules_fail(self, ok: Array, weight: Array) -> Array:
+        linear = self.linear
+        molecules, cell = molecules_of(linear.definition.cell), linear.definition.cell
+        for hopper in molecules.hoppers if linear.setting.geometry else ():
+            linear.setting.solver.require_hopping(hopper.signal)
+        values, strength = known(linear.state.values), known(weight)
+        if values is None or strength is None or (flag := known(ok)) is None:
+            return ok
+        x = np.where(np.isinf(values), 0, values)[: len(cell.states)]
+        if self.throw and not flag:
+            p = [float(np.asarray(known(value))) for value in linear.definition.values]
+            with jax.core.eval_context():
+                v = cell.uniform_signals(x, p, linear.setting.structure.totals.row_sums)
+                if cause := molecules.why_impossible(x, np.array(v), p):
+                    raise JaxfilterError(cause)
+        molecules.warn_if_few(x, float(strength) ** -2)
+        return ok
 
     def _readouts(self, readouts: Sequence[str]) -> list[str]:
         if np.ndim(self.linear.state.status):

@@ -1,5 +1,6 @@
 """The compiled cores behind a filter's methods. Each is NaN where its path is not `ok`."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -12,7 +13,7 @@ from jaxfilter.cell.linearize import Linearization
 from jaxfilter.filtering.summaries import LeadingMode
 from jaxfilter.kernels import general, growth, modal
 from jaxfilter.kernels.bands import KINDS, BandNumbers
-from jaxfilter.kernels.system import System, at_modes, is_uniform
+from jaxfilter.kernels.system import System, is_uniform
 from jaxfilter.solvers.spectra import Modes, Spectrum
 from jaxfilter.tracing import compiled, gate
 from jaxfilter.xla import Work, is_plain
@@ -69,7 +70,7 @@ def gain(path: Linearization, frequency: Array | None, modes: Modes) -> Array:
 @compiled()
 def power_spectrum(path: Linearization, frequency: Array, modes: Modes) -> Array:
     def power(w: Array) -> Array:
-        gains = _gains_at(path.system, modes, w)
+        gains = path.system.scaled(_gains_at(path.system, modes, w), modes.eigenvalues())
         return (gains.real**2 + gains.imag**2).sum(axis=0)
 
     return _valid(path, modes, _for_each(power, gate(path.ok, frequency)))
@@ -97,7 +98,7 @@ def variance(path: Linearization, time: Array | None, modes: Modes) -> Array:
 @compiled()
 def covariance(path: Linearization, modes: Modes) -> Array:
     values = modes.eigenvalues()
-    direct = at_modes(path.system.d, values)
+    direct = path.system.at_modes(path.system.d, values)
     shared = (direct[:, None] * direct[None].conj()).sum(axis=2) != 0
     result = jnp.where(shared, jnp.inf, general.covariance(path.system, values))
     return jnp.moveaxis(_valid(path, modes, result, jnp.inf), (0, 1), (-2, -1))
@@ -121,6 +122,18 @@ def _growth_rate(path: Linearization, refine: bool, modes: Modes) -> Array:
 def leading_mode(path: Linearization, spectrum: Spectrum) -> LeadingMode:
     root, wavelength = spectrum.fastest(path.system)
     return _masked(path.ok, LeadingMode(root.real, jnp.abs(root.imag), wavelength))
+
+
+def noise_peak(path: Linearization, spectrum: Spectrum) -> tuple[Array, Array, Array]:
+    """The largest variance, its wavelength, and its ratio to the variance of the longest mode.
+
+    All are NaN unless it rises above that one.
+    """
+    height, wavelength, base = spectrum.largest(
+        path.system, functools.partial(variance, path, None)
+    )
+    rises = height > base * (1 + jnp.finfo(base.dtype).eps ** 0.5)
+    return _masked(path.ok & rises, (height, wavelength, height / base))
 
 
 def feeds_a_total(path: Linearization, spectrum: Spectrum) -> Bool[Array, ""]:

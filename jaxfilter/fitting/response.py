@@ -12,13 +12,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxfilter.cell.inputs import Input, one_source, sources
+from jaxfilter.cell.inputs import Input, Noise, one_source, sources
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import LinearTissue
 from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.filtering.status import is_linearized
-from jaxfilter.kernels import growth, modal
+from jaxfilter.kernels import general, growth, modal
 from jaxfilter.kernels.bands import HALF_POWER, crossing
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.system import System
@@ -52,6 +52,10 @@ def _highest(function: Callable[[Array], Array], samples: Array, rounds: int) ->
     )[0]
 
 
+def _size_of_gain(system: System, span: Span, values: Array) -> Array:
+    return jnp.abs(general.gain(system, span.spectra(values))[0, 0])
+
+
 class Response:
     """What the targets of a fit look at. Each quantity is traced once, however many use it."""
 
@@ -66,6 +70,11 @@ class Response:
     def span(self) -> Span:
         assert self._span is not None
         return self._span
+
+    @property
+    def _is_real(self) -> bool:
+        """Whether one real eigenvalue, between the modes too, says all about a wave."""
+        return self._span is not None and self._span.flow is None
 
     @property
     def curve(self) -> Curve:
@@ -87,8 +96,10 @@ class Response:
 
     @functools.cached_property
     def gain(self) -> Partial:
-        """As a function of the eigenvalue."""
+        """As a function of the eigenvalue. A flow makes it complex, and then this is its size."""
         _ = self.path
+        if not self._is_real:
+            return Partial(_size_of_gain, self._system, self.span)
         return modal.gain_curve(self._system, self._scales.reach)
 
     def eigenvalue(self, wavelength: Array) -> Array:
@@ -141,10 +152,10 @@ class Response:
         found = crossing(self.gain, inner, jnp.stack([below, above]), level)
         return jnp.where(is_open, inner, found), is_open
 
-    def largest_variance(self, noise: Sequence[Input] | None) -> Array:
-        readout, input = self.path
-        inputs = [input] if noise is None else noise
-        if self._span is None:
+    def largest_variance(self, noise: Sequence[Noise] | None) -> Array:
+        readout = self._readout if noise and self._readout else self.path[0]
+        inputs = noise or [self.path[1]]
+        if not self._is_real:
             return self.filt.variance(readout, inputs).max()
         system = self._paths.path([readout], sources(self._cell, inputs)).system
         reach, fixed = self._scales.reach, jax.lax.stop_gradient(system)
@@ -153,7 +164,7 @@ class Response:
 
     def growth_rate(self) -> Array:
         """The largest at any wavelength that the tissue spans, so never below that of its modes."""
-        if self._span is None:
+        if not self._is_real:
             return self.filt.leading_mode().growth_rate
         rate = growth.highest(self._system, self.span.eigenvalues)
         return jnp.where(is_linearized(self._linear.state.status), rate, jnp.nan)

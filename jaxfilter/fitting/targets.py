@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.cell.inputs import Input
+from jaxfilter.cell.inputs import Noise
+from jaxfilter.cell.molecules import Molecular
 from jaxfilter.checks import positive, require_finite
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
@@ -209,14 +210,14 @@ class MaxVariance(Goal):
 
     variance: float
     _: dataclasses.KW_ONLY
-    noise: Sequence[Input] | None = dataclasses.field(default=None, metadata=STATIC)
+    noise: Sequence[Noise] | None = dataclasses.field(default=None, metadata=STATIC)
 
 
 @prepared.register
 def _(goal: MaxVariance, solver: Solver) -> Goal:
     positive(goal.variance, "The variance")
-    noise = [goal.noise] if isinstance(goal.noise, str | dict) else goal.noise
-    frozen = noise and tuple(n if isinstance(n, str) else _Shares(n) for n in noise)
+    noise = [goal.noise] if isinstance(goal.noise, str | dict | Molecular) else goal.noise
+    frozen = noise and tuple(_Shares(n) if isinstance(n, Mapping) else n for n in noise)
     return checked(dataclasses.replace(goal, noise=frozen))
 
 

@@ -1,4 +1,4 @@
-"""Model files: TOML with [parameters], [equations], and optionally [start] and [readouts]."""
+"""Model files: TOML with [parameters], and [equations] or [reactions]; the rest is optional."""
 
 import dataclasses
 import json
@@ -11,13 +11,15 @@ from typing import Any
 from jaxfilter import limits
 from jaxfilter.cell.equations import text_model, written_cell
 from jaxfilter.cell.model import Labels, Model, definition_of
+from jaxfilter.cell.reactions import Chemistry
+from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.io.files import PathLike, existing, read_text, writing
 from jaxfilter.io.sbml.load import load_sbml
 
-FORMAT = 1
+FORMAT = 2
 _TEXTS = ("name", "description", "readout", "input")
-_TABLES = ("parameters", "equations", "start", "readouts")
+_TABLES = ("parameters", "reactions", "diffusion", "equations", "start", "readouts")
 # TOML wants quotes around a key such as a Greek letter, but people do not write them.
 _BARE_KEY = re.compile(r"^([ \t]*)(\w*[^\x00-\x7f\W]\w*)(?=[ \t]*=[^=])", re.MULTILINE)
 _TYPOGRAPHIC_MINUS = re.compile(r"^([^=\n#]*=[ \t]*(?:[0-9.]+[eE])?)[\u2212\u2013]", re.MULTILINE)
@@ -53,18 +55,28 @@ def load_model(source: PathLike) -> Model:
 
 def parse_model(text: str, name: str) -> Model:
     document = _toml(text)
-    if (version := document.pop("format", FORMAT)) != FORMAT:
+    if (version := document.pop("format", FORMAT)) not in range(1, FORMAT + 1):
         raise JaxfilterError(
-            f"The model has format {version!r}; this release reads {FORMAT}. Upgrade jaxfilter."
+            f"The model has format {version!r}; this release reads up to {FORMAT}. "
+            "Upgrade jaxfilter."
         )
     for key, value in document.items():
         wanted = dict if resolve(key, (*_TEXTS, *_TABLES), "entry") in _TABLES else str
         if not isinstance(value, wanted):
             form = f"a table, headed [{key}]" if wanted is dict else "text in quotes"
             raise JaxfilterError(f"{key} must be {form}.")
-    parameters, equations, start, readouts = (document.get(table, {}) for table in _TABLES)
+    parameters, *chemistry, equations, start, readouts = (
+        document.get(table, {}) for table in _TABLES
+    )
     labels = Labels(**{"name": name} | {key: document[key] for key in _TEXTS if key in document})
-    return text_model(_formulas(equations), _formulas(readouts), parameters, start, labels)
+    return text_model(
+        _formulas(equations),
+        _formulas(readouts),
+        parameters,
+        start,
+        labels,
+        Chemistry(*map(_formulas, chemistry)),
+    )
 
 
 def _toml(text: str) -> dict[str, Any]:
@@ -89,21 +101,29 @@ def _formulas(table: dict[str, Any]) -> dict[str, str]:
     return {name: str(formula) for name, formula in table.items()}
 
 
+def _least_format(cell: TextCell) -> int:
+    """So that an earlier release can read whatever it could express."""
+    is_plain = all(kind in ("laplacian", "neighbor_mean") for _, kind in cell.signals)
+    return 1 if is_plain and len(cell.rounds) <= 1 and not any(cell.chemistry) else 2
+
+
 def model_text(model: Model) -> str:
     """The model file that loads as `model`."""
     cell = written_cell(model)
-    lines = [f"format = {FORMAT}"]
+    lines = [f"format = {_least_format(cell)}"]
     for key in _TEXTS:
         if (value := getattr(definition_of(model).labels, key)) is not None and (
             value or key == "name"
         ):
             lines.append(f"{key} = {_quoted(value)}")
-    tables = (model.params, cell.equations, model.start, cell.formulas)
+    tables = (model.params, *cell.chemistry, cell.other_terms, model.start, cell.formulas)
     for heading, table in zip(_TABLES, tables, strict=True):
         lines += ["", f"[{heading}]"] if table else []
         for name, value in table.items():
             shown = _quoted(value) if isinstance(value, str) else repr(float(value))
-            lines.append(f"{name if name.isascii() else _quoted(name)} = {shown}")
+            lines.append(
+                f"{name if re.fullmatch('[A-Za-z0-9_]+', name) else _quoted(name)} = {shown}"
+            )
     return "\n".join(lines) + "\n"
 
 
@@ -137,6 +157,6 @@ def with_source(model: Model, state: str, value: float) -> tuple[Model, str]:
     cell, name = written_cell(model), f"{state}_source"
     while name in (*model.params, *model.readouts):
         name += "_"
-    equations = cell.equations | {state: f"({cell.equations[state]}) + {name}"}
+    equations = cell.other_terms | {state: f"({cell.other_terms.get(state, 0)}) + {name}"}
     params, labels = model.params | {name: value}, definition_of(model).labels
-    return text_model(equations, cell.formulas, params, model.start, labels), name
+    return text_model(equations, cell.formulas, params, model.start, labels, cell.chemistry), name

@@ -14,6 +14,7 @@ class Options:
     """None means that it is worked out, or asked for. Reading an option marks it as used."""
 
     background: int | None = None
+    boundary: str | None = None
     channel: str | int | None = None
     column: str | int | None = None
     contact_weights: bool | None = None

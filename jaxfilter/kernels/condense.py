@@ -36,4 +36,5 @@ def condensed(system: System) -> System:
         below[..., size:],
         system.rank,
         system.held,
+        nested=system.nested,
     )

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.kernels.linalg import product, solve
 from jaxfilter.kernels.lyapunov import adjoint, is_hurwitz, lyapunov
-from jaxfilter.kernels.system import Eigenvalues, System, at_modes, in_chunks
+from jaxfilter.kernels.system import Eigenvalues, System, in_chunks
 from jaxfilter.limits import working_entries
 
 _CHUNK_ENTRIES = 2**17  # matrix entries at a time, on a CPU
@@ -25,7 +25,7 @@ def gain(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout so
 
     def some(values: Eigenvalues) -> Array:
         a = system.matrices(values)
-        b, c, d = (at_modes(parts, values) for parts in (system.b, system.c, system.d))
+        b, c, d = (system.at_modes(parts, values) for parts in (system.b, system.c, system.d))
         return d - product(c, solve(a, b.astype(a.dtype)))
 
     return in_chunks(some, eigenvalues, chunk_size(system))
@@ -36,7 +36,7 @@ def covariance(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "read
 
     def some(values: Eigenvalues) -> Array:
         a = _modes_first(system.matrices(values))
-        b, c = (_modes_first(at_modes(parts, values)) for parts in (system.b, system.c))
+        b, c = map(_modes_first, (system.noise(values), system.at_modes(system.c, values)))
         q, decays = lyapunov(a, b @ adjoint(b))
         return jnp.moveaxis(jnp.where(decays[:, None, None], c @ q @ adjoint(c), jnp.inf), 0, -1)
 
@@ -56,7 +56,7 @@ def step_response(
     """The first readout, `time` after the first source steps from 0 to 1."""
 
     def some(values: Eigenvalues) -> Array:
-        a, b, c, d = (at_modes(m, values) for m in (system.a, system.b, system.c, system.d))
+        a, b, c, d = (system.at_modes(m, values) for m in (system.a, system.b, system.c, system.d))
         # The source is one more state, which stays at 1.
         grown = jnp.pad(jnp.concatenate([a, b[:, :1]], axis=1), ((0, 1), (0, 0), (0, 0)))
         flow = jax.scipy.linalg.expm(_modes_first(grown) * time, max_squarings=48)

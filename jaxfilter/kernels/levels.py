@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfilter.kernels.linalg import safe_root
+
 T = TypeVar("T")
 
 
@@ -107,7 +109,7 @@ class Curve(NamedTuple):
         return -(_interpolate(wavenumber, self.wavenumbers, self.roots) ** 2)
 
     def wavenumber(self, eigenvalue: Array) -> Array:
-        root = jnp.where(eigenvalue < 0, jnp.sqrt(jnp.where(eigenvalue < 0, -eigenvalue, 1)), 0)
+        root = safe_root(-eigenvalue)
         return _interpolate(root, self.roots, self.wavenumbers)
 
 

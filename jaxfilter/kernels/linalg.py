@@ -33,6 +33,11 @@ def fold(operation: Callable[[Array, Array], Array], array: Array, axis: int = 0
     )
 
 
+def safe_root(value: Array) -> Array:
+    """The square root of what is positive, and otherwise 0, with a finite slope there."""
+    return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
+
+
 def product(a: Matrices, b: Matrices) -> Matrices:
     return fold(jnp.add, a[:, :, None] * b[None], 1)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.kernels import general, reduced
 from jaxfilter.kernels.condense import condensed
-from jaxfilter.kernels.system import Eigenvalues, System, at_modes
+from jaxfilter.kernels.system import Eigenvalues, System
 
 
 def _has_real_polynomials(system: System, eigenvalues: Eigenvalues) -> bool:
@@ -41,7 +41,7 @@ def variance(system: System, eigenvalues: Eigenvalues, reach: Array) -> Float[Ar
         result = reduced.variance(system, reduced.units(system, reach), eigenvalues[0])
     else:
         result = general.covariance(system, eigenvalues)[0, 0].real
-    for direct in at_modes(system.d[:, 0], eigenvalues):
+    for direct in system.at_modes(system.d[:, 0], eigenvalues):
         result = jnp.where(direct != 0, jnp.inf, result)
     return result
 

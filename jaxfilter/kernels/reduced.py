@@ -1,5 +1,6 @@
 """The reduced path: every mode's results from a few polynomials in s and the eigenvalue."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,9 @@ from jaxfilter.xla import computed_once
 
 Block = Array | list[list[Array]]  # a small one is held scalar by scalar
 Table = list[list[Array]]  # [i][j] is the coefficient of s^i lambda^j
+
+
+_EXPANDED_SOURCES = 3
 
 
 class Units(NamedTuple):
@@ -34,27 +38,31 @@ def _power_of_two(logarithm: Array) -> Array:
 def units(system: System, reach: Float[Array, ""]) -> Units:
     """`reach` is the size of the largest eigenvalue."""
     a = jnp.abs(jax.lax.stop_gradient(system.a))
-    if a.dtype == jnp.float64 and system.states <= 4:
+    if a.dtype == jnp.float64 and system.states <= 4 and not system.nested:
         return Units(1.0, 1.0)  # these powers cannot leave float64's range
     # Products around cycles do not depend on the units of the states.
-    cycles = jnp.stack([(m * m.T).max(axis=1) for m in (a[0], a[0] + reach * a[1])])
+    cycles = jnp.stack([(m * m.T).max(axis=1) for m in (a[0], horner(list(a), reach))])
     present = cycles > 0
     typical = jnp.log2(jnp.where(present, cycles, 1)).sum() / (2 * present.sum(dtype=a.dtype))
     return Units(_power_of_two(typical), _power_of_two(jnp.log2(reach)))
 
 
-def _table(constant: Block, sloped: Block, system: System, in_s: bool) -> Table:
-    """det(s E + constant + lambda sloped), where E has a 1 on the diagonal for each state."""
-    size, n = len(constant), system.states
-    terms: dict = {(0, 0): constant, (0, 1): sloped}
+def _table(parts: list[Block], system: System, in_s: bool) -> Table:
+    """det(s E + the sum of lambda^j parts[j]), where E has a 1 on the diagonal for each state."""
+    size, n, order = len(parts[0]), system.states, len(parts) - 1
+    terms: dict = {(0, power): part for power, part in enumerate(parts)}
     if in_s:
         terms[1, 0] = [[1.0 if i == j < n else None for j in range(size)] for i in range(size)]
     found = determinant(terms, (n * in_s, system.rank))
     zero = jnp.zeros((), system.a.dtype)
     return [
-        [found.get((i, j), zero) for j in range(min(size - i, system.rank) + 1)]
+        [found.get((i, j), zero) for j in range(min(order * (size - i), system.rank) + 1)]
         for i in range(n * in_s + 1)
     ]
+
+
+def _scales(system: System, unit: Units) -> list[Array | float]:
+    return [1.0, *(unit.eigenvalue**power for power in range(1, len(system.a)))]
 
 
 def _blocks(rows: list[list[tuple[Array, Array | float]]]) -> Block:
@@ -70,29 +78,20 @@ def _blocks(rows: list[list[tuple[Array, Array | float]]]) -> Block:
 
 def characteristic(system: System, unit: Units, in_s: bool = True) -> Table:
     """det(sI - A), with s and lambda in `unit`. Without `in_s`, only its value at s = 0."""
-    constant, sloped = (
-        _blocks([[(system.a[part], -scale / unit.rate)]])
-        for part, scale in enumerate((1, unit.eigenvalue))
-    )
-    return _table(constant, sloped, system, in_s)
+    scales = enumerate(_scales(system, unit))
+    parts = [_blocks([[(system.a[part], -scale / unit.rate)]]) for part, scale in scales]
+    return _table(parts, system, in_s)
 
 
 def numerator(system: System, unit: Units, source: int, in_s: bool = True) -> Table:
     """det(sI - A) (D + C (sI - A)^-1 B) for the first readout."""
-    column = slice(source, source + 1)
-    constant, sloped = (
-        _blocks(
-            [
-                [
-                    (system.a[part], -scale / unit.rate),
-                    (system.b[part, :, column], -scale / unit.rate),
-                ],
-                [(system.c[part, :1], scale), (system.d[part, :1, column], scale)],
-            ]
-        )
-        for part, scale in enumerate((1, unit.eigenvalue))
-    )
-    return _table(constant, sloped, system, in_s)
+    column, parts = slice(source, source + 1), []
+    for part, scale in enumerate(_scales(system, unit)):
+        per_rate = -scale / unit.rate
+        above = [(system.a[part], per_rate), (system.b[part, :, column], per_rate)]
+        below = [(system.c[part, :1], scale), (system.d[part, :1, column], scale)]
+        parts.append(_blocks([above, below]))
+    return _table(parts, system, in_s)
 
 
 def in_s(table: Table, unit: Units, eigenvalues: Array) -> list[Array]:
@@ -125,11 +124,23 @@ def _ratio(top: Polynomial, bottom: Polynomial, scale: Array | float, eigenvalue
     return jnp.broadcast_to(horner(top, x) / horner(bottom, x), x.shape)
 
 
+def _numerators(system: System, unit: Units) -> list[Table]:
+    """One for each source. Many share one expansion, which would compile slowly for each."""
+    sources = range(system.b.shape[-1])
+    if len(sources) <= _EXPANDED_SOURCES:
+        return [numerator(system, unit, source) for source in sources]
+
+    def one(b: Array, d: Array) -> Table:
+        return numerator(dataclasses.replace(system, b=b[..., None], d=d[..., None]), unit, 0)
+
+    tables = jax.vmap(one, -1)(system.b, system.d)
+    return [[[c[source] for c in row] for row in tables] for source in sources]
+
+
 def variance(system: System, unit: Units, eigenvalues: Array) -> Float[Array, "*mode"]:
-    tops = [
-        in_s(numerator(system, unit, source)[:-1], unit, eigenvalues)
-        for source in range(system.b.shape[-1])
-    ]
+    tops = [in_s(table[:-1], unit, eigenvalues) for table in _numerators(system, unit)]
+    for top, strength in zip(tops, system.strengths(eigenvalues[None]), strict=True):
+        top[:] = top if strength is None else [c * strength for c in top]
     column, total = routh(in_s(characteristic(system, unit), unit, eigenvalues), tops)
     return jnp.where(all_positive(column), total * unit.rate, jnp.inf)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxfilter.kernels import growth, modal, reduced
+from jaxfilter.kernels import general, growth, modal, reduced
 from jaxfilter.kernels.bands import HALF_POWER, longest_among_largest
 from jaxfilter.kernels.levels import Levels, Table
 from jaxfilter.kernels.lyapunov import lyapunov
@@ -38,12 +38,14 @@ def block_size(system: System) -> int:
 
 
 def _hurwitz_degree(system: System) -> int:
-    return sum(min(k, system.rank) for k in range(1, system.states))
+    order = len(system.a) - 1
+    return sum(min(k * order, system.rank) for k in range(1, system.states))
 
 
 def _can_search_stability(system: System) -> bool:
     # Beyond these sizes, rounding in the Hurwitz determinant could hide a turning point.
-    return system.reducible and system.states <= (6 if system.a.dtype == jnp.float64 else 4)
+    states, degree = (6, 15) if system.a.dtype == jnp.float64 else (4, 6)
+    return system.reducible and system.states <= states and _hurwitz_degree(system) <= degree
 
 
 def _roots(polynomials: list[Polynomial], unit: reduced.Units, levels: Levels) -> list[Array]:
@@ -101,18 +103,22 @@ def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
 
 
 def _stable_by_visits(system: System, levels: Levels) -> Bool[Array, ""]:
-    unit = reduced.units(system, _reach(levels))
-    table = jax.tree.map(computed_once, reduced.characteristic(system, unit))
+    if system.reducible:
+        unit = reduced.units(system, _reach(levels))
+        table = jax.tree.map(computed_once, reduced.characteristic(system, unit))
+        test = functools.partial(reduced.stable, table, unit)
+    else:
+        test = functools.partial(lambda values: general.stable(system, values[None]))
 
     def visit(stable: Array, some: Table) -> Array:
-        return stable & reduced.stable(table, unit, some.values).all()
+        return stable & test(some.values).all()
 
     return levels.fold(visit, jnp.array(True), block_size(system))
 
 
 def all_stable(system: System, levels: Levels) -> Bool[Array, ""]:
     system = jax.lax.stop_gradient(system)
-    if not system.reducible:
+    if not (system.reducible or system.nested):
         return _stable_by_marching(system, levels)
     if not _can_search_stability(system):
         return _stable_by_visits(system, levels)

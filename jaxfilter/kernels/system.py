@@ -1,6 +1,8 @@
 """The linear system that every mode shares, up to its eigenvalues."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -8,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
+
+from jaxfilter.kernels.linalg import safe_root
 
 T = TypeVar("T")
 Eigenvalues = Inexact[Array, "spectrum *mode"]
@@ -36,9 +40,13 @@ class Wiring(NamedTuple):
 class System:
     """dx/dt = A x + B u, y = C x + D u, with A = a[0] + sum_j eigenvalue_j a[1 + j], and so on.
 
+    A signal that is sent on again passes through several spectra, the last of them first in its
+    entry of `nested`. Each entry has a further part, which their product multiplies.
+
     `rank` bounds the rank of the parts that eigenvalues multiply. The last `held` states are
     totals, which cannot move in a mode whose eigenvalues are zero. `receiving`, if given, lists
     in order the rows of A and B that can depend on the eigenvalues, those of totals included.
+    The last sources are molecules that hop, each in the spectrum that `hops` gives for it.
     """
 
     a: Inexact[Array, "part state state"]
@@ -48,14 +56,25 @@ class System:
     rank: int = dataclasses.field(metadata={"static": True})
     held: int = dataclasses.field(default=0, metadata={"static": True})
     receiving: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    nested: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata={"static": True})
+    hops: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def states(self) -> int:
         return self.a.shape[-1]
 
     @property
+    def spectra(self) -> int:
+        return len(self.a) - 1 - len(self.nested)
+
+    @property
+    def paths(self) -> tuple[tuple[int, ...], ...]:
+        """For each part, the spectra whose product multiplies it."""
+        return ((), *((i,) for i in range(self.spectra)), *self.nested)
+
+    @property
     def reducible(self) -> bool:
-        return len(self.a) == 2 and self.states <= REDUCED_STATES and not self.held
+        return self.spectra == 1 and self.states <= REDUCED_STATES and not self.held
 
     def less_damped(self) -> "System":
         """By a few roundings, so that a neutral mode never counts as stable."""
@@ -63,9 +82,34 @@ class System:
         own[0] = 8 * jnp.finfo(self.a.dtype).eps * np.eye(self.states)
         return dataclasses.replace(self, a=self.a + own * jnp.abs(self.a))
 
+    def at_modes(self, parts: Array, eigenvalues: Eigenvalues) -> Array:
+        """The sum of the parts, each times its eigenvalues, with the modes' axes last."""
+        parts = parts.reshape(parts.shape + (1,) * (eigenvalues.ndim - 1))
+        terms = (
+            math.prod((eigenvalues[i] for i in path), start=part)
+            for part, path in zip(parts, self.paths, strict=True)
+        )
+        return functools.reduce(jnp.add, terms)
+
+    def strengths(self, eigenvalues: Eigenvalues) -> list[Array | None]:
+        """By mode, what multiplies each source that hops: the root of minus its eigenvalue."""
+        still: list[Array | None] = [None] * (self.b.shape[-1] - len(self.hops))
+        return still + [safe_root(-eigenvalues[spectrum].real) for spectrum in self.hops]
+
+    def scaled(self, by_source: Array, eigenvalues: Eigenvalues) -> Array:
+        """An array whose last axes are the sources and the modes, times their strengths."""
+        if not self.hops:
+            return by_source
+        one = jnp.ones(eigenvalues.shape[1:], by_source.real.dtype)
+        return by_source * jnp.stack([one if s is None else s for s in self.strengths(eigenvalues)])
+
+    def noise(self, eigenvalues: Eigenvalues) -> Inexact[Array, "state source *mode"]:
+        """B for each mode."""
+        return self.scaled(self.at_modes(self.b, eigenvalues), eigenvalues)
+
     def matrices(self, eigenvalues: Eigenvalues) -> Inexact[Array, "state state *mode"]:
         """A for each mode. Where totals are held, their zero eigenvalues are moved far left."""
-        a = at_modes(self.a, eigenvalues)
+        a = self.at_modes(self.a, eigenvalues)
         if self.held:
             far = jax.lax.stop_gradient(2 * jnp.abs(self.a[0]).sum(axis=1).max())
             totals = jnp.diag(jnp.arange(self.states) >= self.states - self.held)
@@ -76,14 +120,6 @@ class System:
 
 def is_uniform(eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
     return (eigenvalues == 0).all(axis=0)
-
-
-def at_modes(parts: Array, eigenvalues: Eigenvalues) -> Array:
-    """`parts[0] + sum_j eigenvalues[j] * parts[1 + j]`, with the modes' axes last."""
-    parts = parts.reshape(parts.shape + (1,) * (eigenvalues.ndim - 1))
-    return sum(
-        (part * values for part, values in zip(parts[1:], eigenvalues, strict=True)), parts[0]
-    )
 
 
 def in_chunks(function: Callable[[Array], T], eigenvalues: Eigenvalues, size: int) -> T:

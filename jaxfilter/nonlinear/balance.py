@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.linearize import Structure, coordinates, linearize
+from jaxfilter.kernels.system import System
 from jaxfilter.nonlinear.field import Amounts, Equations, Medium, spread_over
+from jaxfilter.nonlinear.holds import Hold
 from jaxfilter.solvers.base import Fields
 
 _NEGLIGIBLE_SIZE = 1e-12  # of the largest state
@@ -23,6 +25,8 @@ class Given(NamedTuple):
     p: tuple[Array, ...]
     uniform: Float[Array, " state"]
     amounts: Amounts
+    holds: dict[str, Hold]
+    leak: Float[Array, ""] | None = None  # if holds break a total: a small eigenvalue's size
 
 
 class Balance:
@@ -34,8 +38,10 @@ class Balance:
         self._structure, self._medium, self._totals = structure, medium, structure.totals
         self.fixed = jax.lax.stop_gradient(given)
         self._system = linearize(structure, self.fixed.uniform, self.fixed.p).system
-        self._inverse = medium.preconditioner.inverse(self._system)
         self._kept, self._free = self._system.states, len(self._totals.free)
+        if self.fixed.leak is not None:  # or the uniform mode would have no inverse
+            self._system = self._damped(self.fixed.leak * jnp.abs(self._system.a[1:]).max())
+        self._inverse = medium.preconditioner.inverse(self._system)
         self._is_rotated = bool(self._totals.replaced or self._totals.aside)
         self.fastest_rate = jnp.abs(self._system.a).max()
         prediction = self._linear_prediction()
@@ -43,22 +49,44 @@ class Balance:
         self.prediction = prediction / self._size
 
     def _linear_prediction(self) -> Fields:
-        field = next(iter(self.fixed.amounts.values()))
+        field = next(
+            iter([*self.fixed.amounts.values(), *(v for _, v in self.fixed.holds.values())])
+        )
         zero, none = jnp.zeros((self._kept, *field.shape), field.dtype), jnp.zeros((), field.dtype)
-        push = jax.jvp(lambda share: self._net(zero, share, self.fixed), (none,), (none + 1,))[1]
-        return -self._inverse(push)
+        inputs = self.fixed._replace(holds={})
+        push = jax.jvp(lambda share: self._net(zero, share, inputs), (none,), (none + 1,))[1]
+        return self.unless_held(-self._inverse(push), zero)
+
+    def _damped(self, rate: Array) -> System:
+        a = self._system.a.at[0].add(-rate * jnp.eye(self._kept))
+        return dataclasses.replace(self._system, a=a)
+
+    def _row(self, state: str) -> int:
+        return self._totals.free.index(self._totals.cell.states.index(state))
+
+    def unless_held(self, z: Fields, otherwise: Fields) -> Fields:
+        for name, (cells, _) in self.fixed.holds.items():
+            row = self._row(name)
+            z = z.at[row].set(jnp.where(cells, otherwise[row], z[row]))
+        return z
 
     def _sizes(self, prediction: Fields) -> Array:
         forward = coordinates(self._totals, self.fixed.p)[0][: self._kept]
         size = jnp.abs(forward) @ jnp.abs(self.fixed.uniform)
         size += jnp.abs(prediction).reshape(self._kept, -1).max(axis=1)
+        for name, (cells, values) in self.fixed.holds.items():
+            size = size.at[self._row(name)].max(jnp.where(cells, jnp.abs(values), 0).max())
         largest = jnp.where(size.max() > 0, size.max(), 1)
         return spread_over(
             jnp.where(size > _NEGLIGIBLE_SIZE * size.max(), size, largest), prediction
         )
 
-    def equations(self, given: Given) -> Equations:
-        return Equations(self._structure, self._medium.operators, given.p, given.uniform)
+    def equations(self, given: Given, share: Array | float = 1.0) -> Equations:
+        rest = dict(zip(self._totals.cell.states, given.uniform, strict=True))
+        holds = {
+            k: Hold(at, share * v + (1 - share) * rest[k]) for k, (at, v) in given.holds.items()
+        }
+        return Equations(self._structure, self._medium.operators, given.p, given.uniform, holds)
 
     def _moved(self, deviation: Fields, given: Given) -> Fields:
         if self._is_rotated:
@@ -68,7 +96,7 @@ class Balance:
 
     def _rates(self, deviation: Fields, share: Array | float, given: Given) -> Fields:
         amounts = {name: share * amount for name, amount in given.amounts.items()}
-        return jnp.stack(self.equations(given).rates(self._moved(deviation, given), amounts))
+        return jnp.stack(self.equations(given, share).rates(self._moved(deviation, given), amounts))
 
     def _net(self, deviation: Fields, share: Array | float, given: Given) -> Fields:
         rates = self._rates(deviation, share, given)
@@ -89,16 +117,24 @@ class Balance:
     def correction(
         self, z: Fields, share: Array | float = 1.0, given: Given | None = None
     ) -> Fields:
-        """The residual at this share of the inputs, preconditioned to estimate the error of z."""
-        return self._inverse(self._net(z * self._size, share, given or self.fixed)) / self._size
+        """The residual at this share of the inputs, preconditioned to estimate the error of z.
+
+        In a held cell z stands for nothing, and stays at zero.
+        """
+        net = self._net(z * self._size, share, given or self.fixed)
+        return self.unless_held(self._inverse(net) / self._size, z)
+
+    def slope(self, z: Fields) -> Callable[[Fields], Fields]:
+        """The tissue's Jacobian at z, in these coordinates. It is zero in the held cells."""
+        return jax.linearize(lambda z: self._net(z * self._size, 1.0, self.fixed) / self._size, z)[
+            1
+        ]
 
     def stepping(self, rate: Array) -> Callable[[Fields, Fields], Fields]:
         """The preconditioned residual of an implicit Euler step of length 1 / rate."""
-        system, size = self._system, self._size
-        shifted = dataclasses.replace(system, a=system.a.at[0].add(-rate * jnp.eye(self._kept)))
-        damped = self._medium.preconditioner.inverse(shifted)
-        return lambda z, before: (
-            damped(self._net(z * size, 1.0, self.fixed) - rate * size * (z - before)) / size
+        damped, size = self._medium.preconditioner.inverse(self._damped(rate)), self._size
+        return lambda z, before: self.unless_held(
+            damped(self._net(z * size, 1.0, self.fixed) - rate * size * (z - before)) / size, z
         )
 
     def remainder(self, z: Fields, tolerance: Array) -> tuple[Array, Bool[Array, ""]]:

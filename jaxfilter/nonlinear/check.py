@@ -12,7 +12,7 @@ from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
 from jaxfilter.nonlinear.field import amounts_of
-from jaxfilter.nonlinear.solve import solve_about
+from jaxfilter.nonlinear.solve import Solution, solve_about
 from jaxfilter.tissue.tissue import Tissue
 
 _DOUBLINGS = 12
@@ -37,6 +37,12 @@ class Check:
     error: float
     amplitude: float
     tolerance: float
+    _solution: Solution | None = None
+
+    @property
+    def stable(self) -> bool:
+        """Whether there is a nonlinear pattern, and it is stable. It is found when asked for."""
+        return self._solution is not None and bool(self._solution.stable)
 
     def __repr__(self) -> str:
         verdict = f"The filter is off by {self.error:.2%} of the nonlinear pattern."
@@ -70,18 +76,19 @@ def linearization_error(
             "The fields equal the model's own values, so there is nothing to compare."
         )
 
-    def compare(multiple: float) -> tuple[np.ndarray | None, float]:
+    def compare(multiple: float) -> tuple[Solution | None, float]:
         scaled = {name: multiple * amount for name, amount in amounts.items()}
         solution = solve_about(about, scaled, may_jump=False)
         if not solution.converged:
             return None, np.inf
         nonlinear = np.asarray(solution.state[readout])
         miss = np.linalg.norm(nonlinear - base - multiple * (linear - base))
-        return nonlinear, float(miss and miss / np.linalg.norm(nonlinear - base))
+        return solution, float(miss and miss / np.linalg.norm(nonlinear - base))
 
-    nonlinear, error = compare(1.0)
+    solution, error = compare(1.0)
+    nonlinear = None if solution is None else np.asarray(solution.state[readout])
     amplitude = _limit(lambda multiple: compare(multiple)[1] <= allowed, error <= allowed)
-    return Check(linear, nonlinear, error, amplitude, allowed)
+    return Check(linear, nonlinear, error, amplitude, allowed, solution)
 
 
 def _limit(holds: Callable[[float], bool], holds_at_one: bool) -> float:

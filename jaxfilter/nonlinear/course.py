@@ -36,7 +36,11 @@ class Course:
         self.is_stiff = end > _VERY_MANY_STEPS * self._stable_step
 
     def _take_stock(self) -> None:
-        rate = float(explicit.fastest_rate(self._plan, self._conditions, self.x, self._probe))
+        rate = float(
+            explicit.fastest_rate(
+                self._plan, self._conditions, self.x, as_real(self._now), self._probe
+            )
+        )
         self._stable_step = explicit.STABLE_REACH / rate if 0 < rate < math.inf else math.inf
         self._then, self._before, self._tried = self._now, np.asarray(self.x), 0
 
@@ -59,7 +63,7 @@ class Course:
             advance = explicit.advance
             if self.is_stiff:
                 from jaxfilter.nonlinear.implicit import advance
-            span = Span(*map(as_real, (left, self._step, self._stable_step)))
+            span = Span(*map(as_real, (self._now, left, self._step, self._stable_step)))
             self.x, *counts = advance(self._plan, self._conditions, self.x, span)
             reached, step, steps, ok = (np.asarray(count).item() for count in counts)
             left = 0 if reached >= span.length else left - reached
@@ -103,7 +107,7 @@ class NoisyCourse:
         length = time - self._now
         step = length / max(math.ceil(length / self._step), 1) or self._step
         key = jax.random.fold_in(self._key, np.uint32(self._frame))
-        self.x = self._advance(self.x, Span(*map(as_real, (length, step, step))), key)
+        self.x = self._advance(self.x, Span(*map(as_real, (self._now, length, step, step))), key)
         if not np.isfinite(self.x).all():
             raise _failure(self._now, time, "Use a smaller step or weaker noise")
         self._now, self._frame = time, self._frame + 1

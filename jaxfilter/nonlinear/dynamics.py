@@ -1,7 +1,7 @@
 """What a simulation's steppers share: the rates, the error that is allowed, and their results."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -10,9 +10,14 @@ from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.model import Packed
 from jaxfilter.kernels.system import System
 from jaxfilter.nonlinear.field import Amounts, Each, Equations, Medium
+from jaxfilter.nonlinear.holds import Hold
+from jaxfilter.nonlinear.schedule import Schedule
 from jaxfilter.solvers.base import Fields
 from jaxfilter.tracing import Scalar, compiled
 from jaxfilter.xla import Work
+
+if TYPE_CHECKING:
+    from jaxfilter.nonlinear.langevin import Volumes
 
 
 class Plan(NamedTuple):
@@ -21,6 +26,7 @@ class Plan(NamedTuple):
     structure: Structure
     noisy: tuple[str, ...]
     readouts: tuple[str, ...]
+    schedule: Schedule | None
 
 
 class Conditions(NamedTuple):
@@ -31,11 +37,15 @@ class Conditions(NamedTuple):
     uniform: Float[Array, " state"]
     system: System
     amounts: Amounts
+    holds: dict[str, Hold]
     noise_weights: Float[Array, "name source"]
+    volumes: "Volumes | None"  # with molecular noise
     tolerance: Float[Array, ""]
+    least: Float[Array, ""]  # the deviation that errors are judged against, at least
 
 
 class Span(NamedTuple):
+    start: Scalar
     length: Scalar
     first_step: Scalar
     longest_step: Scalar
@@ -55,10 +65,16 @@ class Dynamics:
     def __init__(self, plan: Plan, conditions: Conditions) -> None:
         self.plan, self.conditions = plan, conditions
         medium, p, uniform, *_ = conditions
-        self.equations = Equations(plan.structure, medium.operators, tuple(p), uniform)
+        self.equations = Equations(
+            plan.structure, medium.operators, tuple(p), uniform, conditions.holds
+        )
 
-    def rates(self, x: Each) -> list[Array]:
-        return self.equations.rates(x, self.conditions.amounts)
+    def amounts(self, time: Scalar) -> Amounts:
+        schedule = self.plan.schedule
+        return self.conditions.amounts | (schedule.amounts(jnp.asarray(time)) if schedule else {})
+
+    def rates(self, x: Each, time: Scalar) -> list[Array]:
+        return self.equations.rates(x, self.amounts(time))
 
     def deviations(self, x: Each) -> Float[Array, " state"]:
         """How far each state is from the homogeneous one, at most."""
@@ -68,7 +84,9 @@ class Dynamics:
         """Relative to the deviation, or a long step would damp a perturbation that should grow."""
         info = jnp.finfo(deviations.dtype)
         rounding = 100 * info.eps * (jnp.abs(self.conditions.uniform) + deviations.max())
-        return self.conditions.tolerance * deviations + rounding + info.tiny
+        return (
+            self.conditions.tolerance * (deviations + self.conditions.least) + rounding + info.tiny
+        )
 
 
 def largest(fields: Sequence[Array]) -> Float[Array, " state"]:
@@ -76,7 +94,15 @@ def largest(fields: Sequence[Array]) -> Float[Array, " state"]:
     return jnp.stack([jnp.abs(field).max(axis=0).max() for field in fields])
 
 
-@compiled("plan", work=lambda plan, conditions, x: Work.on(x.size))
-def read(plan: Plan, conditions: Conditions, x: Fields) -> Float[Array, "readout *cell"]:
-    equations = Dynamics(plan, conditions).equations
-    return jnp.stack(equations.read(plan.readouts, x, conditions.amounts))
+@compiled("plan", work=lambda plan, conditions, x, _: Work.on(x.size))
+def read(
+    plan: Plan, conditions: Conditions, x: Fields, time: Array
+) -> Float[Array, "readout *cell"]:
+    dynamics = Dynamics(plan, conditions)
+    return jnp.stack(dynamics.equations.read(plan.readouts, x, dynamics.amounts(time)))
+
+
+@compiled("plan", work=lambda plan, conditions, x, _: Work.on(x.size))
+def push(plan: Plan, conditions: Conditions, x: Fields, time: Array) -> Float[Array, ""]:
+    """The largest rate that `x` would have at this time."""
+    return largest(Dynamics(plan, conditions).rates(x, time)).max()

@@ -49,13 +49,13 @@ def _attempt(dynamics: Dynamics, span: Span, walk: _Walk) -> _Walk:
         slopes = _combined(weights, *stages)
         return [x + step * slope for x, slope in zip(walk.x, slopes, strict=True)]
 
-    def rates_at(x: Each) -> Each:
-        return list(map(computed_once, dynamics.rates(x)))
+    def rates_at(x: Each, share: float) -> Each:
+        return list(map(computed_once, dynamics.rates(x, span.start + (walk.time + share * step))))
 
-    second = rates_at(moved((1 / 2,), walk.rates))
-    third = rates_at(moved((3 / 4,), second))
+    second = rates_at(moved((1 / 2,), walk.rates), 1 / 2)
+    third = rates_at(moved((3 / 4,), second), 3 / 4)
     x = moved(_WEIGHTS, walk.rates, second, third)
-    rates, deviations = rates_at(x), dynamics.deviations(x)
+    rates, deviations = rates_at(x, 1), dynamics.deviations(x)
     errors = _combined(_ERROR_WEIGHTS, walk.rates, second, third, rates)
     allowed = dynamics.allowed_error(jnp.maximum(deviations, walk.deviations))
     shares = functools.reduce(
@@ -77,7 +77,9 @@ def _attempt(dynamics: Dynamics, span: Span, walk: _Walk) -> _Walk:
 def advance(plan: Plan, conditions: Conditions, x: Fields, span: Span) -> Advanced:
     dynamics, fields = Dynamics(plan, conditions), list(x)
     step, zero = jnp.minimum(span.first_step, span.longest_step), jnp.zeros((), x.dtype)
-    first = _Walk(fields, dynamics.rates(fields), dynamics.deviations(x), zero, step, jnp.int32(0))
+    first = _Walk(
+        fields, dynamics.rates(fields, span.start), dynamics.deviations(x), zero, step, jnp.int32(0)
+    )
 
     def unfinished(walk: _Walk) -> Bool[Array, ""]:
         return (walk.time < span.length) & (walk.tried < STEPS_A_CALL)
@@ -86,10 +88,12 @@ def advance(plan: Plan, conditions: Conditions, x: Fields, span: Span) -> Advanc
     return Advanced(jnp.stack(walk.x), walk.time, walk.step, walk.tried, walk.time > 0)
 
 
-@compiled("plan", work=lambda plan, conditions, x, _: Work.on(x[0].size))
-def fastest_rate(plan: Plan, conditions: Conditions, x: Fields, probe: Fields) -> Float[Array, ""]:
+@compiled("plan", work=lambda plan, conditions, x, *_: Work.on(x[0].size))
+def fastest_rate(
+    plan: Plan, conditions: Conditions, x: Fields, time: Array, probe: Fields
+) -> Float[Array, ""]:
     """The Jacobian's spectral radius at `x`, roughly, by power iteration from `probe`."""
-    slope = jax.linearize(Dynamics(plan, conditions).rates, list(x))[1]
+    slope = jax.linearize(lambda x: Dynamics(plan, conditions).rates(x, time), list(x))[1]
 
     def iterate(turn: Array, loop: tuple[Each, Array]) -> tuple[Each, Array]:
         image = slope(loop[0])

@@ -1,20 +1,22 @@
 """The equations of every cell at once."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfilter.cell.cell import Params
+from jaxfilter.cell.cell import Cell, Params
 from jaxfilter.cell.linearize import Structure, perturbed
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear import LinearTissue
 from jaxfilter.filtering.pattern import input_fields
+from jaxfilter.nonlinear.holds import Hold
 from jaxfilter.solvers.base import Fields, Preconditioner, Solver
 from jaxfilter.tissue.geometry import Operator
 
+T = TypeVar("T")
 Amounts = dict[str, Array]  # how far each input's field is above its uniform value
 Each = Sequence[Array] | Fields  # a field for each state
 
@@ -52,52 +54,77 @@ class Equations(NamedTuple):
     operators: tuple[Operator, ...]
     p: Params
     uniform: Float[Array, " state"]
+    holds: Mapping[str, Hold]
+
+    @property
+    def cell(self) -> Cell:
+        return self.structure.totals.cell
+
+    def pinned(self, x: Each) -> list[Array]:
+        """With the held values in their cells."""
+        return [
+            jnp.where(*self.holds[name], field) if name in self.holds else field
+            for name, field in zip(self.cell.states, x, strict=True)
+        ]
+
+    def stilled(self, changes: Each) -> list[Array]:
+        """With no change in the held cells."""
+        return [
+            jnp.where(self.holds[name].cells, 0, change) if name in self.holds else change
+            for name, change in zip(self.cell.states, changes, strict=True)
+        ]
 
     def rates(self, x: Each, amounts: Amounts) -> list[Array]:
-        cell = self.structure.totals.cell
+        def rates(x: list, v: list, p: list) -> list:
+            found = self.cell.f(*self.cell.named(x, v, p))
+            return [found[name] for name in self.cell.states]
 
-        def rates(x: list, v: list, amounts: Amounts) -> list:
-            p, added = perturbed(cell, self.p, amounts)
-            found = cell.f(*cell.named(x, v, p))
-            return [found[name] + term for name, term in zip(cell.states, added, strict=True)]
-
-        return _in_each_cell(rates, list(x), self._arriving(x, amounts), amounts)
+        found = zip(self.cell.states, self.in_each_cell(rates, x, amounts), strict=True)
+        return self.stilled([rate + amounts[k] if k in amounts else rate for k, rate in found])
 
     def read(self, readouts: Sequence[str], x: Each, amounts: Amounts) -> list[Array]:
-        cell = self.structure.totals.cell
+        return self.in_each_cell(lambda *at: [self.cell.read(k, *at) for k in readouts], x, amounts)
 
-        def read(x: list, v: list, amounts: Amounts) -> list:
-            return [cell.read(name, x, v, perturbed(cell, self.p, amounts)[0]) for name in readouts]
+    def in_each_cell(self, function: Callable[..., T], x: Each, amounts: Amounts) -> T:
+        """`function` of each cell's states, arriving signals and parameters."""
+        x = self.pinned(x)
+        return self._mapped(function, x, self._arriving(x, amounts), amounts)
 
-        return _in_each_cell(read, list(x), self._arriving(x, amounts), amounts)
+    def _mapped(self, function: Callable[..., T], x: list, v: list, amounts: Amounts) -> T:
+        def each(x: list, v: list, amounts: Amounts) -> T:
+            results = function(x, v, perturbed(self.cell, self.p, amounts)[0])
+            return jax.tree.map(lambda result: jnp.asarray(result, x[0].dtype), results)
 
-    def _arriving(self, x: Each, amounts: Amounts) -> list[Array]:
-        cell = self.structure.totals.cell
+        mapped: Callable = each
+        for _ in range(x[0].ndim):
+            mapped = jax.vmap(mapped)
+        return mapped(x, v, amounts)
 
-        def send(x: list, _: list, amounts: Amounts) -> list:
-            states, _v, params = cell.named(x, (), perturbed(cell, self.p, amounts)[0])
-            sent = cell.g(states, params)
-            return [sent[name] for name, _ in cell.signals]
-
-        arriving, sent = [], _in_each_cell(send, list(x), [], amounts)
-        for w, held, row_sum, slope, carrier in zip(
-            sent, cell.sent(self.uniform, self.p), *self.structure.wiring, strict=True
-        ):
-            spread = slope * self.operators[carrier](w - held)
-            arriving.append(row_sum * w + spread if row_sum else spread)
+    def _arriving(self, x: list[Array], amounts: Amounts) -> list[Array]:
+        cell, (row_sums, slopes, carriers) = self.cell, self.structure.wiring
+        at_rest = cell.sent(
+            self.uniform, cell.uniform_signals(self.uniform, self.p, row_sums), self.p
+        )
+        arriving = [jnp.zeros_like(x[0])] * len(cell.signals)
+        for signals in cell.rounds:
+            sent: list = self._mapped(cell.sent, x, arriving, amounts)
+            for i in signals:
+                (w, a), (w_rest, a_rest), operator = (
+                    sent[i],
+                    at_rest[i],
+                    self.operators[carriers[i]],
+                )
+                spread = operator(w - w_rest)
+                if a is not None:
+                    spread = _flux(operator, a - a_rest, w - w_rest) + (a + a_rest) / 2 * spread
+                spread = slopes[i] * spread
+                arriving[i] = row_sums[i] * w + spread if row_sums[i] else spread
         return arriving
 
 
-def _in_each_cell(
-    function: Callable, x: list[Array], v: list[Array], amounts: Amounts
-) -> list[Array]:
-    def each(*arguments: list | Amounts) -> list[Array]:
-        return [jnp.asarray(result, x[0].dtype) for result in function(*arguments)]
-
-    mapped: Callable = each
-    for _ in range(x[0].ndim):
-        mapped = jax.vmap(mapped)
-    return mapped(x, v, amounts)
+def _flux(laplacian: Operator, a: Array, w: Array) -> Array:
+    """What div(a grad w) has beyond half of a times the Laplacian of w."""
+    return (laplacian(a * w) - w * laplacian(a)) / 2
 
 
 def spread_over(vector: Array, like: Fields) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +10,28 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter import limits
-from jaxfilter.cell.inputs import Input, sources
+from jaxfilter.cell.inputs import Noise, sources
 from jaxfilter.cell.linearize import Structure, linearize
-from jaxfilter.cell.model import Model, Packed
+from jaxfilter.cell.model import Model, Packed, definition_of
+from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
 from jaxfilter.checks import as_field, as_seed, positive
 from jaxfilter.errors import JaxfilterError, listing, resolve
-from jaxfilter.filtering.analysis import analyze
-from jaxfilter.filtering.filter import refusals_of
-from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue
+from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue, Setting
 from jaxfilter.kernels.system import System
 from jaxfilter.nonlinear.course import Course, NoisyCourse
-from jaxfilter.nonlinear.dynamics import Conditions, Plan, read
+from jaxfilter.nonlinear.dynamics import Conditions, Plan, push, read
 from jaxfilter.nonlinear.field import Medium, amounts_of
+from jaxfilter.nonlinear.holds import Held, Hold, as_holds
+from jaxfilter.nonlinear.schedule import SAMPLES, Function, Schedule
 from jaxfilter.progress import progress_bar
-from jaxfilter.tissue.tissue import Tissue
+from jaxfilter.steady.search import Search, as_rule, find_root
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.tracing import as_real, compiled, real_dtype
 from jaxfilter.xla import Work, is_plain
+
+if TYPE_CHECKING:
+    from jaxfilter.nonlinear.langevin import Volumes
 
 _NOISY_STEP = 0.1  # of the cell's fastest time scale
 
@@ -47,12 +53,13 @@ class Trajectory:
 def simulate(
     model: Model,
     tissue: Tissue,
-    inputs: Mapping[str, ArrayLike] | None = None,
+    inputs: Mapping[str, ArrayLike | Function] | None = None,
     *,
     times: ArrayLike | Sequence[float],
     initial: Mapping[str, ArrayLike] | None = None,
+    held: Held | None = None,
     perturbation: float = 0.0,
-    noise: Sequence[Input] | None = None,
+    noise: Sequence[Noise] | None = None,
     seed: int = 0,
     readouts: Sequence[str] | None = None,
     tolerance: float = 1e-4,
@@ -66,13 +73,16 @@ def simulate(
 
     Args:
         model, tissue: as for `analyze`. The homogeneous state may be unstable.
-        inputs: fields that are switched on at time 0, as for `Filter.apply`.
+        inputs: fields that are switched on at time 0, as for `Filter.apply`; or functions
+            of the time that give a field or a number.
         times: when to keep a frame, in rising order.
         initial: a value or field for some states. The others begin at the homogeneous steady
             state, or at the model's start if it has none or sets them aside.
+        held: as for `solve`.
         perturbation: the standard deviation of random noise added to the initial states.
         noise: independent white-noise inputs in every cell (Ito), as for `Filter.variance`.
-            A weight sets the strength: [{"u": 0.01}].
+            A weight sets the strength: [{"u": 0.01}]. `Molecular` gives the chemical Langevin
+            equation.
         seed: for the perturbation and the noise.
         readouts: those to keep; all by default.
         tolerance: on each step's error, as a share of the deviation from the homogeneous state.
@@ -86,36 +96,71 @@ def simulate(
             "simulate cannot run under jit, vmap or grad. For derivatives, use solve."
         )
     seed, frames = as_seed(seed), _checked_times(times)
-    linear = refusals_of(analyze(model, tissue, throw=False, steady=steady)).linear
+    definition, geometry = definition_of(model), geometry_of(tissue)
+    setting = Setting.of(definition, geometry)
+    root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
+    linear = setting.about_cell(definition, root)
+    fields, functions = _constant_and_varying(inputs)
+    schedule = Schedule(definition, geometry, functions) if functions else None
     wanted = [readouts] if isinstance(readouts, str) else readouts or model.readouts
     kept = tuple(resolve(name, model.readouts, "readout") for name in wanted)
     needed = 8 * len(frames) * len(kept) * tissue.size
     limits.require_memory(needed, "Keeping these frames", "Ask for fewer times or readouts.")
 
-    driven = sources(linear.definition.cell, noise) if noise else NO_SOURCES
-    plan = Plan(_without_totals(linear.setting.structure), driven.names, kept)
+    driven, molecular = (sources(definition.cell, noise) if noise else NO_SOURCES).apart()
+    plan = Plan(_without_totals(linear.setting.structure), driven.names, kept, schedule)
     p, uniform = linear.definition.numbers()[0], _uniform_state(linear)
     conditions = Conditions(
         medium=Medium.of(linear.setting.solver),
         p=p,
         uniform=uniform,
         system=_linearized(plan.structure, p, uniform),
-        amounts=amounts_of(linear, inputs),
-        noise_weights=as_real(driven.weights),
+        amounts=amounts_of(linear, fields),
+        holds=as_holds(definition.cell, geometry, held),
+        noise_weights=as_real(driven.weights or np.zeros((0, 1))),
+        volumes=None if molecular is None else _volumes(setting, uniform, float(molecular) ** -2),
         tolerance=as_real(positive(tolerance, "The tolerance")),
+        least=as_real(0.0),
     )
     x = _initial(model, tissue, uniform, {} if initial is None else initial, perturbation, seed)
     stride = _usual_step(conditions) if step is None else positive(step, "The step")
+    x, turns = _pinned(model, x, conditions.holds), np.zeros(0)
+    if schedule is not None:
+        turns, strongest = schedule.survey(frames[-1])
+        # From rest, the first moments of a pulse have no deviation yet to be judged against.
+        rate = max(float(push(plan, conditions, x, as_real(time))) for time in strongest)
+        conditions = conditions._replace(least=as_real(rate * min(stride, frames[-1] / SAMPLES)))
 
     state = np.empty((len(kept), len(frames), *tissue.shape), real_dtype())
     with progress_bar("simulate", "frames", len(frames), progress) as report:
         given = (plan, jax.device_put(conditions), x, stride)
-        course = NoisyCourse(*given, seed) if plan.noisy else Course(*given, frames[-1])
+        course = NoisyCourse(*given, seed) if noise else Course(*given, frames[-1])
         for index, time in enumerate(frames):
-            course.advance_to(time)
-            state[:, index] = read(*given[:2], course.x)
+            for stop in (*turns[(turns < time) & (turns > frames[:index].max(initial=0))], time):
+                course.advance_to(stop)
+            state[:, index] = read(*given[:2], course.x, as_real(time))
             report(1)
     return Trajectory(frames, dict(zip(kept, state, strict=True)))
+
+
+def _constant_and_varying(inputs: Mapping | None) -> tuple[Mapping | None, dict[str, Function]]:
+    if not isinstance(inputs, Mapping):
+        return inputs, {}
+    functions = {name: value for name, value in inputs.items() if callable(value)}
+    return {name: value for name, value in inputs.items() if name not in functions}, functions
+
+
+def _volumes(setting: Setting, uniform: Array, volume: float) -> "Volumes":
+    from jaxfilter.nonlinear.langevin import Volumes
+
+    molecules = molecules_of(setting.structure.totals.cell)
+    molecules.warn_if_few(np.asarray(uniform), volume)
+    return Volumes.of(setting.solver, molecules, volume)
+
+
+def _pinned(model: Model, x: Array, holds: Mapping[str, Hold]) -> Array:
+    fields = zip(model.states, x, strict=True)
+    return as_real([np.where(*holds[k], field) if k in holds else field for k, field in fields])
 
 
 def _without_totals(structure: Structure) -> Structure:
@@ -166,7 +211,9 @@ def _initial(
     for name, values in given.items():
         field = as_field(
             tissue.shape,
-            values if np.ndim(values) else np.full(tissue.shape, values),
+            geometry_of(tissue).layout.on_cells(values)
+            if np.ndim(values)
+            else np.full(tissue.shape, values),
             f"The initial {name}",
         )
         if field.shape != tissue.shape:

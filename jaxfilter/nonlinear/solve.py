@@ -1,29 +1,33 @@
 """`solve`: the steady state of the full nonlinear tissue."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter.cell.linearize import Structure
-from jaxfilter.cell.model import Model, Packed
+from jaxfilter.cell.model import Model, Packed, definition_of
+from jaxfilter.cell.totals import find_totals
 from jaxfilter.checks import as_tolerance
-from jaxfilter.errors import JaxfilterError, SteadyStateError
-from jaxfilter.filtering.analysis import analyze
-from jaxfilter.filtering.filter import refusals_of
-from jaxfilter.filtering.linear import LinearTissue, SteadyState
+from jaxfilter.errors import JaxfilterError, SteadyStateError, listing
+from jaxfilter.filtering.linear import LinearTissue, Setting, SteadyState
 from jaxfilter.filtering.pattern import NEEDS_NAMES
+from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.nonlinear.balance import Balance, Given
 from jaxfilter.nonlinear.field import Amounts, Medium, amounts_of
+from jaxfilter.nonlinear.holds import Held, Hold, as_holds
 from jaxfilter.nonlinear.newton_krylov import follow, relax, tangent_solve
 from jaxfilter.solvers.base import Fields
 from jaxfilter.steady.root import working_state
-from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tracing import compiled, gate, known, with_own_rules
+from jaxfilter.steady.search import Search, as_rule, find_root
+from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.tracing import as_real, compiled, gate, is_traced, known, with_own_rules
 from jaxfilter.xla import is_plain
 
 _UNREACHED = "The nonlinear tissue did not reach a steady state"
@@ -46,6 +50,8 @@ class Solution:
     residual: Float[Array, ""]
     amplitude: Float[Array, ""]
     _status: Int[Array, ""]
+    _point: tuple[Given, Fields]
+    _setting: Setting = dataclasses.field(metadata={"static": True})
 
     @property
     def status(self) -> Status | Array:
@@ -56,15 +62,42 @@ class Solution:
     def converged(self) -> Bool[Array, ""]:
         return self._status == int(Status.OK)
 
+    @functools.cached_property
+    def growth_rate(self) -> np.float64:
+        """Of the disturbance of this state that grows fastest; NaN unless it converged.
+
+        It is found when first asked for, without a matrix if the tissue is large.
+        """
+        from jaxfilter.nonlinear import stability
+
+        if not is_plain() or np.ndim(self._status):
+            raise JaxfilterError("Ask one solution for its stability, outside jit, vmap and grad.")
+        if not self.converged:
+            return np.float64(np.nan)
+        medium, point = Medium.of(self._setting.solver), stability.Point(*self._point)
+        return np.float64(stability.growth_rate(self._setting.structure, medium, point))
+
+    @property
+    def stable(self) -> np.bool_:
+        """Whether every small disturbance of this state decays."""
+        return self.growth_rate < 0
+
     def __repr__(self) -> str:
-        return f"Solution({self.status!s}, residual {self.residual}; {', '.join(self.state)})"
+        return (
+            f"Solution({self.status!s}, residual {_shown(self.residual)}; {', '.join(self.state)})"
+        )
+
+
+def _shown(value: Array) -> str:
+    return str(value) if is_traced(value) or np.ndim(value) else f"{value:.2g}"
 
 
 def solve(
     model: Model,
     tissue: Tissue,
-    inputs: Mapping[str, ArrayLike],
+    inputs: Mapping[str, ArrayLike] | None = None,
     *,
+    held: Held | None = None,
     tolerance: float | None = None,
     throw: bool = True,
     steady: str = "flow",
@@ -73,21 +106,30 @@ def solve(
 
     Newton-Krylov starts from the filter's prediction, with the per-mode inverse as its
     preconditioner, and raises the input's amplitude in strides if it must. Where that branch
-    ends, it steps in pseudo-time. It is differentiable.
+    ends, it steps in pseudo-time. It is differentiable. The state may be unstable: see `stable`.
 
     Args:
         model, tissue: as for `analyze`. The homogeneous state must be stable.
         inputs: actual values for each cell, by the input's name, as for `Filter.apply`.
+        held: for some states, (cells, value): in those cells the state stays at that value or
+            field. The cells are a mask, indices or ids.
         tolerance: on the estimated error, relative to each state's size: 1e-11 by default,
             2e-5 in float32.
         throw: if False, failure gives NaN and a `status` instead of an error.
         steady: as for `analyze`.
     """
-    if not (isinstance(inputs, Mapping) and inputs):
-        raise JaxfilterError(NEEDS_NAMES)
-    refusals = refusals_of(analyze(model, tissue, throw=throw, steady=steady))
-    linear = refusals.unless_stable(refusals.linear)
-    solution = solve_about(linear, amounts_of(linear, inputs, scan=throw), tolerance)
+    definition = definition_of(model)
+    setting = Setting.of(definition, geometry := geometry_of(tissue))
+    holds = as_holds(definition.cell, geometry, held)
+    if not (holds or (isinstance(inputs, Mapping) and inputs)):
+        raise JaxfilterError(f"{NEEDS_NAMES} Or hold a state in some cells, with held=.")
+    root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
+    about = (
+        setting.about if _leak(setting, _holding(setting, holds)) is None else setting.about_cell
+    )
+    refusals = Refusals(about(definition, root), throw)
+    linear = refusals.unless_stable(refusals.unless_found(refusals.linear))
+    solution = solve_about(linear, amounts_of(linear, inputs, scan=throw), tolerance, holds=holds)
     return refusals.refuse(
         solution, ~solution.converged, _UNREACHED, lambda: _error(linear, solution)
     )
@@ -104,34 +146,75 @@ def _error(linear: LinearTissue, solution: Solution) -> Exception:
     )
 
 
+def _holding(setting: Setting, holds: Mapping[str, Hold]) -> Setting:
+    """With only the totals that these holds leave alone."""
+    if not holds:
+        return setting
+    before = setting.structure.totals
+    pinned = tuple(sorted(map(before.cell.states.index, holds)))
+    after = find_totals(before.cell, before.row_sums, pinned)
+    if len(after.in_cell) < len(before.in_cell):
+        raise JaxfilterError(
+            f"Holding {listing(holds)} changes a total that each cell conserves, so the steady "
+            "state depends on the way there. Use `simulate`."
+        )
+    return setting._replace(structure=setting.structure._replace(totals=after))
+
+
+def _leak(setting: Setting, holding: Setting) -> Array | None:
+    """If the holds break a total, an eigenvalue's size near that of the longest wave."""
+    if len(holding.structure.totals.over_tissue) == len(setting.structure.totals.over_tissue):
+        return None
+    cells = setting.solver.carriers[0]
+    axes = len(cells.sites.shape) if cells.sites else 2
+    return as_real(abs(cells.matrix().diagonal().mean()) / cells.size ** (2 / axes))
+
+
 class _Task(NamedTuple):
     medium: Medium
     p: Packed
     about: SteadyState
     amounts: Amounts
+    holds: dict[str, Hold]
+    leak: Float[Array, ""] | None
     tolerance: Float[Array, ""]
 
 
 def solve_about(
-    linear: LinearTissue, amounts: Amounts, tolerance: float | None = None, may_jump: bool = True
+    linear: LinearTissue,
+    amounts: Amounts,
+    tolerance: float | None = None,
+    may_jump: bool = True,
+    holds: dict[str, Hold] | None = None,
 ) -> Solution:
     """Unless it `may_jump`, it fails where the homogeneous state's branch ends."""
-    structure, medium = linear.setting.structure, Medium.of(linear.setting.solver)
-    allowed = as_tolerance(tolerance, 1e-11, 2e-5)
-    task = _Task(medium, linear.definition.numbers()[0], linear.state, amounts, allowed)
+    setting = _holding(linear.setting, holds := holds or {})
+    task = _Task(
+        medium=Medium.of(setting.solver),
+        p=linear.definition.numbers()[0],
+        about=linear.state,
+        amounts=amounts,
+        holds=holds,
+        leak=_leak(linear.setting, setting),
+        tolerance=as_tolerance(tolerance, 1e-11, 2e-5),
+    )
     # A plain call compiles the relaxation only once it is needed.
-    solution = _solve(structure, may_jump and not is_plain(), task)
+    solution = _solve(setting, may_jump and not is_plain(), task)
     if may_jump and is_plain() and solution.status == Status.NOT_CONVERGED:
-        solution = _solve(structure, True, task)
+        solution = _solve(setting, True, task)
     return solution
 
 
-@compiled("structure", "may_jump")
-def _solve(structure: Structure, may_jump: bool, task: _Task) -> Solution:
-    usable, tolerance = task.about.status == int(Status.OK), task.tolerance
-    given = Given(tuple(task.p), working_state(structure.totals, task.about.values), task.amounts)
+@compiled("setting", "may_jump")
+def _solve(setting: Setting, may_jump: bool, task: _Task) -> Solution:
+    structure, tolerance = setting.structure, task.tolerance
+    usable, uniform = (
+        task.about.status == int(Status.OK),
+        working_state(structure.totals, task.about.values),
+    )
+    uniform = jnp.where(jnp.isinf(uniform), 0, uniform)  # a state that only holds keep finite
+    given = Given(tuple(task.p), uniform, task.amounts, task.holds, task.leak)
     balance = Balance(structure, task.medium, given)
-
     path = follow(balance, tolerance, usable)
     z, converged = path.z, usable & (path.amplitude >= 1)
     if may_jump:
@@ -139,11 +222,10 @@ def _solve(structure: Structure, may_jump: bool, task: _Task) -> Solution:
         converged |= relaxed
     residual, totals_hold = balance.remainder(z, tolerance)
     converged &= totals_hold
-
     fields = _readouts(structure, balance, z, gate(converged, given))
     state = {name: jnp.where(converged, field, jnp.nan) for name, field in fields.items()}
     status = jnp.where(usable & ~converged, int(Status.NOT_CONVERGED), task.about.status)
-    return Solution(state, residual, path.amplitude, status)
+    return Solution(state, residual, path.amplitude, status, (balance.fixed, z), setting)
 
 
 def _readouts(structure: Structure, balance: Balance, z: Fields, given: Given) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """Two linearly implicit diffrax solvers, so that stiff diffusion does not shorten the step.
 
-Each takes `args.inverse(c, y)`, the function that applies (I - c J)^-1 with the Jacobian J at y.
+Each takes `args.inverse(c, y, t)`, the function that applies (I - c J)^-1 with the Jacobian J at y.
 """
 
 from collections.abc import Callable
@@ -64,7 +64,7 @@ class Rosenbrock(_Stepper, diffrax.AbstractAdaptiveSolver):
         made_jump: Flag,
     ) -> tuple:
         step = t1 - t0
-        inverse = args.inverse(_GAMMA * step, y0)
+        inverse = args.inverse(_GAMMA * step, y0, t0)
         alphas, gammas = (
             jnp.array([row + (0.0,) * (4 - len(row)) for row in t], y0.dtype)
             for t in (_ALPHAS, _GAMMAS)
@@ -73,7 +73,9 @@ class Rosenbrock(_Stepper, diffrax.AbstractAdaptiveSolver):
         # A loop over the stages compiles the transforms once.
         def stage(i: jax.Array, stages: jax.Array) -> jax.Array:
             carried = jnp.tensordot(gammas[i] / _GAMMA, stages, 1)
-            rates = terms.vf(t0, y0 + jnp.tensordot(alphas[i], stages, 1), args)
+            rates = terms.vf(
+                t0 + step * alphas[i].sum(), y0 + jnp.tensordot(alphas[i], stages, 1), args
+            )
             return stages.at[i].set(inverse(step * rates + carried) - carried)
 
         stages = jax.lax.fori_loop(0, 4, stage, jnp.zeros((4, *y0.shape), y0.dtype))
@@ -100,5 +102,7 @@ class Midpoint(_Stepper, diffrax.AbstractItoSolver):
         solver_state: None,
         made_jump: Flag,
     ) -> tuple:
-        y1 = y0 + args.inverse((t1 - t0) / 2, y0)(terms.vf_prod(t0, y0, args, terms.contr(t0, t1)))
+        middle = (t0 + t1) / 2
+        change = terms.vf_prod(middle, y0, args, terms.contr(t0, t1))
+        y1 = y0 + args.inverse((t1 - t0) / 2, y0, middle)(change)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

@@ -120,7 +120,10 @@ def kymograph(
     ax, row = axes(ax), array[tuple(middle)]
     is_graph = _is_graph(cells := geometry_of(tissue).layout)
     drawn = ax.pcolormesh(
-        np.arange(row.shape[1]) * (1 if is_graph else tissue.spacing), moments, row, **colours(row)
+        np.arange(row.shape[1]) * (1 if is_graph else tissue.spacing * (cells.aspect or (1,))[-1]),
+        moments,
+        row,
+        **colours(row),
     )
     ax.set(xlabel="cell" if is_graph else _unit(cells, "position"), ylabel="time")
     ax.yaxis.set_inverted(True)
@@ -129,11 +132,15 @@ def kymograph(
 
 
 def _is_graph(cells: Geometry) -> bool:
-    return cells.has_cells and not cells.boundaries
+    return cells.has_cells and not cells.boundaries and len(cells.shape) == 1
 
 
 def _unit(cells: Geometry, name: str) -> str:
-    return name + (" (cells)" if cells.spacing == 1 and not _is_graph(cells) else "")
+    return name + (
+        " (cells)"
+        if cells.spacing == 1 and not (_is_graph(cells) or cells.physical or cells.aspect)
+        else ""
+    )
 
 
 def _paint(
@@ -148,15 +155,19 @@ def _paint(
         image = image[len(image) // 2] if image.ndim == 3 else image
         outside = (image < 0).reshape(image.shape + (1,) * (array.ndim - 1))
         array = np.where(outside, np.nan if scale else 1.0, array[image])
-        _outline(ax, image, step)
+        if cells.sites is None:
+            _outline(ax, image, step)
     elif len(cells.shape) != 2:
         array = array[None] if len(cells.shape) == 1 else array[len(array) // 2]
     elif cells.oblique_vectors is not None:
         return _tiles(ax, cells, array, scale)
-    rows, columns = array.shape[:2]
+    (rows, columns), (down, across) = (
+        array.shape[:2],
+        step * np.array((cells.aspect or (1, 1))[-2:]),
+    )
     return ax.imshow(
         array,
-        extent=(-step / 2, (columns - 0.5) * step, (rows - 0.5) * step, -step / 2),
+        extent=(-across / 2, (columns - 0.5) * across, (rows - 0.5) * down, -down / 2),
         **(scale or {}),
     )
 

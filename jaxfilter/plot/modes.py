@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.typing import ColorType
 
-from jaxfilter.cell.inputs import Input
+from jaxfilter.cell.inputs import Input, Noise
+from jaxfilter.cell.molecules import Molecular
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.summaries import Band
@@ -43,8 +44,7 @@ def _against_wavelength(filt: Filter, values: ArrayLike, ax: Axes, label: str | 
     ax.update_datalim([(1, value) for value in values[uniform]], updatex=False)
     ax.set(
         xscale="log",
-        xlabel="wavelength"
-        + (" (cells)" if filt.tissue.spacing == 1 and geometry_of(filt.tissue).has_cells else ""),
+        xlabel="wavelength" + (" (cells)" if _counts_cells(filt.tissue) else ""),
     )
     few_decades = len(order) and wavelengths[order].max() < 300 * wavelengths[order].min()
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,)))
@@ -53,6 +53,10 @@ def _against_wavelength(filt: Filter, values: ArrayLike, ax: Axes, label: str | 
     if label:
         ax.legend(fontsize="small")
     return line.get_color()
+
+
+def _counts_cells(tissue: Tissue) -> bool:
+    return tissue.spacing == 1 and not tissue.physical and geometry_of(tissue).has_cells
 
 
 def _shade(filt: Filter, readout: str, input: Input, ax: Axes, colour: ColorType) -> Band:
@@ -85,7 +89,7 @@ def gain(
 def variance(
     filt: Filter,
     readout: str,
-    inputs: Sequence[Input],
+    inputs: Sequence[Noise],
     *,
     ax: Axes | None = None,
     label: str | None = None,
@@ -94,8 +98,9 @@ def variance(
     """The variance under white noise against wavelength, with the first input's passband shaded."""
     ax = axes(ax)
     colour = _against_wavelength(filt, filt.variance(readout, inputs), ax, label)
-    if passband:
-        _shade(filt, readout, inputs[0] if isinstance(inputs, list | tuple) else inputs, ax, colour)  # type: ignore[arg-type]
+    first = inputs[0] if isinstance(inputs, list | tuple) else inputs
+    if passband and not isinstance(first, Molecular):
+        _shade(filt, readout, first, ax, colour)  # type: ignore[arg-type]
     ax.set_ylabel(plain(f"variance of {readout}"))
     return ax
 

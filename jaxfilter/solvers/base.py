@@ -18,6 +18,7 @@ from jaxfilter.kernels.system import Eigenvalues, System, Wiring
 from jaxfilter.solvers.span import Span, span_of
 from jaxfilter.solvers.spectra import Listed, Modes, Scales, Searched, Spectrum
 from jaxfilter.tissue.geometry import Geometry, Operator
+from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tracing import on_device
 
 T = TypeVar("T")
@@ -100,6 +101,21 @@ class Solver(abc.ABC):
         """From each mode's variance, each cell's, and its covariance with `cell` if given."""
         raise JaxfilterError(self.modal.why_no_modes())
 
+    def molecular_cell_noise(
+        self, system: System, variances: Array, cell: tuple[int, ...] | None
+    ) -> tuple[Array, Array | None]:
+        """The same for noise that is weaker in larger cells."""
+        return self.cell_noise(system, variances, cell)
+
+    def require_hopping(self, signal: int) -> None:
+        """Refuse a route on which a molecule that leaves one cell need not arrive in another."""
+        carrier = self.carriers[self.wiring.spectrum[signal]]
+        if self.wiring.row_sums[signal] or not carrier.conserves_mass:
+            raise JaxfilterError(
+                f"Molecules cannot hop on this tissue ({carrier}): its edges are one-way, negative "
+                "or unbalanced, so diffusion does not conserve them. Use an undirected tissue."
+            )
+
     def scaled(self, gains: Array, field: Array) -> Array:
         """`field`, with each mode multiplied by its gain."""
         raise JaxfilterError(self.modal.why_no_modes())
@@ -128,6 +144,9 @@ class Solver(abc.ABC):
     @functools.cached_property
     def span(self) -> Span | None:
         """None unless the modes lie on one curve of wavelength."""
+        first, *others = self.carriers
+        if len(others) == 1 and isinstance(others[0], Slope) and self.modal == first:
+            return self.arrays(_span_with_flow(first, others[0]))
         spectrum = self.spectrum
         if not (isinstance(spectrum, Searched) and isinstance(spectrum.order, Curve)):
             return None
@@ -158,3 +177,14 @@ class Solver(abc.ABC):
             return array.astype(wanted.get(array.dtype.kind, array.dtype), copy=False)
 
         return on_device(jax.tree.map(cast, tree))
+
+
+def _span_with_flow(cells: Geometry, slope: Slope) -> Span | None:
+    """Along one axis, the eigenvalue of ddx follows from the Laplacian's."""
+    levels, curve = cells.levels(), cells.curve()
+    if len(cells.shape) > 1 or not (levels and curve and (span := span_of(levels, curve))):
+        return None
+    powers, squares = cells.eigenvalues[:, None] ** [1, 2], slope.eigenvalues.imag**2
+    flow = np.linalg.lstsq(powers, squares)[0]
+    fits = np.allclose(powers @ flow, squares, 0, 1e-9 * squares.max())
+    return span._replace(flow=flow) if fits else None  # type: ignore[arg-type]

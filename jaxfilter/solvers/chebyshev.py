@@ -25,7 +25,10 @@ class Chebyshev(Solver):
         assert form is not None
         lowest = form.lowest or -1.0
         mapped = scipy.sparse.eye_array(self.modal.size) - form.matrix * (2 / lowest)
-        return self.arrays(BySeries._make((sparse_operator(mapped.tocsr()), form.balance, lowest)))
+        operator = sparse_operator(mapped.tocsr(), self.modal.shape)
+        return self.arrays(
+            BySeries._make((operator, form.balance.reshape(self.modal.shape), lowest))
+        )
 
 
 class BySeries(NamedTuple):

@@ -12,6 +12,7 @@ from jaxfilter.solvers.spectra import Searched, Spectrum
 from jaxfilter.solvers.transforms import Transforms
 from jaxfilter.tissue.decomposition import DenseBasis
 from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tissue.tables import as_levels, tabulate, trimmed
 from jaxfilter.tracing import real_dtype
 
@@ -25,11 +26,14 @@ def bind(geometry: Geometry, signals: Signals) -> Solver:
 @functools.lru_cache(maxsize=32)
 def _bind(geometry: Geometry, signals: Signals, dtype: np.dtype) -> Solver:
     routes = geometry.routes(signals)
-    carriers = tuple(dict.fromkeys(route.carrier for route in routes)) or (geometry.layout,)
+    used = [Slope(r.carrier, r.derivative) if r.derivative else r.carrier for r in routes]
+    # A slope comes after its tissue, whose Laplacian tells which mode is uniform.
+    carriers = tuple(dict.fromkeys([*(route.carrier for route in routes), *used]))
+    carriers = carriers or (geometry.layout,)
     wiring = Wiring(
         tuple(route.row_sum for route in routes),
         tuple(route.slope for route in routes),
-        tuple(carriers.index(route.carrier) for route in routes),
+        tuple(map(carriers.index, used)),
     )
     modal = _modal(carriers, geometry.layout)
     return _way(modal, carriers)(wiring, carriers, modal, dtype)
@@ -37,7 +41,7 @@ def _bind(geometry: Geometry, signals: Signals, dtype: np.dtype) -> Solver:
 
 def _modal(carriers: tuple[Geometry, ...], cells: Geometry) -> Geometry:
     """The geometry whose modes all carriers share, if they share any."""
-    if len(carriers) == 1:
+    if len(carriers) == 1 or not cells.has_cells:
         return carriers[0]
     if all(c.boundaries for c in carriers) and len({c.boundaries for c in carriers}) == 1:
         return cells if cells in carriers else carriers[0]

@@ -6,10 +6,10 @@ from jaxtyping import Array, Float
 
 from jaxfilter.kernels import general
 from jaxfilter.kernels.lyapunov import adjoint, lyapunov
-from jaxfilter.kernels.system import Eigenvalues, System, at_modes, in_chunks
+from jaxfilter.kernels.system import Eigenvalues, System, in_chunks
 from jaxfilter.solvers.transforms import Transforms
 from jaxfilter.tissue.decomposition import DenseBasis
-from jaxfilter.tracing import compiled
+from jaxfilter.tracing import Numeric, compiled
 
 
 class DenseModes(Transforms):
@@ -23,6 +23,27 @@ class DenseModes(Transforms):
         covariance = _cell_covariance(system, self.modes.eigenvalues(), basis.modes, basis.inverse)
         covariance = jnp.where(jnp.isfinite(variances).all(), covariance, jnp.nan)
         return jnp.diagonal(covariance), None if cell is None else covariance[cell]
+
+    def molecular_cell_noise(
+        self, system: System, variances: Array, cell: tuple[int, ...] | None
+    ) -> tuple[Array, Array | None]:
+        basis, sizes = self.filtering.basis, self.modal.sizes
+        if sizes is None:
+            return self.cell_noise(system, variances, cell)
+        assert isinstance(basis, DenseBasis)
+        own, covariance = _weighted_noise(
+            basis.modes, self.arrays(sizes), variances, cell[0] if cell else 0
+        )
+        return own, None if cell is None else covariance
+
+
+@compiled()
+def _weighted_noise(
+    modes: Array, sizes: Numeric, variances: Array, cell: int
+) -> tuple[Array, Array]:
+    """Weighted by the cells' sizes the modes are orthogonal, and their noises independent."""
+    shares = variances / (sizes @ modes**2)
+    return modes**2 @ shares, modes @ (shares * modes[cell])
 
 
 @compiled()
@@ -40,8 +61,8 @@ def _cell_covariance(
             [jnp.moveaxis(build(half), -1, 0) for half in halves]
             for build in (
                 system.matrices,
-                lambda half: at_modes(system.b, half),
-                lambda half: at_modes(system.c, half),
+                system.noise,
+                lambda half: system.at_modes(system.c, half),
             )
         )
         driven = jnp.concatenate(b, axis=1)

@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.kernels.linalg import safe_root
 from jaxfilter.tissue.tables import trimmed
 
 _SAMPLES = 48
@@ -18,6 +21,16 @@ class Span(NamedTuple):
     highest: Float[Array, ""]
     eigenvalues: Float[Array, " sample"]  # falling
     curve: Curve
+    flow: Float[Array, " 2"] | None = None  # (a, b) if ddx has the eigenvalue i sqrt(a L + b L^2)
+
+    def spectra(self, values: Array) -> Array:
+        """With the eigenvalues of a flow beside the Laplacian's."""
+        if self.flow is None:
+            return values[None]
+        square = values * (self.flow[0] + self.flow[1] * values)
+        speed = safe_root(square)
+        zero = jnp.zeros_like(values)
+        return jnp.stack([jax.lax.complex(values, zero), jax.lax.complex(zero, speed)])
 
 
 def span_of(levels: Levels, curve: Curve) -> Span | None:
@@ -33,4 +46,4 @@ def span_of(levels: Levels, curve: Curve) -> Span | None:
     # Even in the logarithm at long waves, and in the wavenumber at short ones.
     steps = (np.geomspace(first, bottom, _SAMPLES) * np.linspace(first, bottom, _SAMPLES)) ** 0.5
     steps = (steps * np.geomspace(first, bottom, _SAMPLES)) ** 0.5
-    return Span._make((lowest, highest, -(np.r_[top, steps] ** 2), curve))
+    return Span._make((lowest, highest, -(np.r_[top, steps] ** 2), curve, None))

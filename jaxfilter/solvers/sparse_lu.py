@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 
 import jax
@@ -14,12 +15,16 @@ from scipy.sparse.linalg import splu
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.bands import BandNumbers
 from jaxfilter.kernels.system import System
-from jaxfilter.solvers.base import Filtered, Solver, refuse_held_total
+from jaxfilter.solvers.base import Filtered, Preconditioner, Solver, refuse_held_total
 from jaxfilter.solvers.spectra import Modes, Scales, Spectrum
+from jaxfilter.solvers.transforms import ByModes
 from jaxfilter.tissue.geometry import Operator
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
+from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tracing import with_own_rules
 from jaxfilter.xla import Work, on_host
+
+Paths = tuple[tuple[int, ...], ...]
 
 
 class SparseLU(Solver):
@@ -35,11 +40,25 @@ class SparseLU(Solver):
             return super().spectrum
         return self.filtering
 
-    def assembled(self, parts: np.ndarray) -> scipy.sparse.csc_array:
+    @functools.cached_property
+    def preconditioner(self) -> Preconditioner:
+        """A flow across a lattice is left out, so that the lattice's transforms serve."""
+        first, *slopes = self.carriers
+        if not (first.boundaries and all(isinstance(c, Slope) for c in slopes)):
+            return super().preconditioner
+        terms = [tuple(first.eigenvalue_parts()), *[(np.zeros(first.shape),)] * len(slopes)]
+        return self.arrays(ByModes(Modes._make((tuple(terms), 1.0)), first.checked_basis()))
+
+    def assembled(self, parts: np.ndarray, paths: Paths) -> scipy.sparse.csc_array:
         """The cell's matrix, with Laplacians in place of eigenvalues."""
-        matrices = [scipy.sparse.eye_array(self.modal.size), *(c.matrix() for c in self.carriers)]
-        pairs = zip(parts.astype(float), matrices, strict=True)
-        first, *rest = (scipy.sparse.kron(a, matrix, "csc") for a, matrix in pairs)
+        identity = scipy.sparse.eye_array(self.modal.size)
+        matrices = [carrier.matrix() for carrier in self.carriers]
+        first, *rest = (
+            scipy.sparse.kron(
+                a, functools.reduce(operator.matmul, [matrices[i] for i in path], identity), "csc"
+            )
+            for a, path in zip(parts.astype(float), paths, strict=True)
+        )
         return sum(rest, first)
 
 
@@ -68,9 +87,12 @@ class WholeTissue:
         if system.held:
             refuse_held_total()
 
+        paths = system.paths
+
         def find(parts: np.ndarray) -> np.ndarray:
-            finite = np.isfinite(parts).all()
-            root = rightmost_eigenvalue(self.solver.assembled(parts)) if finite else complex(np.nan)
+            if not np.isfinite(parts).all():
+                return np.full(2, np.nan)
+            root = rightmost_eigenvalue(self.solver.assembled(parts, paths))
             return np.array([root.real, root.imag])
 
         real, imaginary = on_host(find, (2,), jax.lax.stop_gradient(system.a))
@@ -85,24 +107,33 @@ class WholeTissue:
     def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
         raise JaxfilterError(self.solver.modal.why_no_modes())
 
+    def largest(
+        self, system: System, function: Callable[[Modes], Array]
+    ) -> tuple[Array, Array, Array]:
+        raise JaxfilterError(self.solver.modal.why_no_modes())
+
     def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered:
         inputs = jnp.stack(jnp.broadcast_arrays(*deviations))
-        states = self._solved(system.a, -self._times(system.b, inputs))
-        total = (self._times(system.c, states) + self._times(system.d, inputs))[0]
+        times = functools.partial(self._times, system.paths)
+        states = self._solved(system.paths, system.a, -times(system.b, inputs))
+        total = (times(system.c, states) + times(system.d, inputs))[0]
         return Filtered(total, jnp.isfinite(total).all(), jnp.array(True))
 
-    def _times(self, parts: Array, fields: Array) -> Array:
-        spread = [fields, *(operator(fields) for operator in self.operators)]
+    def _times(self, paths: Paths, parts: Array, fields: Array) -> Array:
+        spread = [
+            functools.reduce(lambda x, i: self.operators[i](x), path[::-1], fields)
+            for path in paths
+        ]
         return functools.reduce(
             jnp.add, map(functools.partial(jnp.tensordot, axes=1), parts, spread)
         )
 
-    def _solved(self, a: Array, right: Array) -> Float[Array, "state ... cell"]:
+    def _solved(self, paths: Paths, a: Array, right: Array) -> Float[Array, "state ... cell"]:
         def factored(how: str, parts: np.ndarray, fields: np.ndarray) -> np.ndarray:
             cells = self.solver.modal.size
             stacked = fields.astype(float).reshape(len(fields), -1, cells).swapaxes(1, 2)
             try:
-                factors = splu(self.solver.assembled(parts))
+                factors = splu(self.solver.assembled(parts, paths))
             except RuntimeError:  # singular, which the status reports
                 return np.full_like(fields, np.nan)
             solved = factors.solve(stacked.reshape(-1, stacked.shape[2]), how)
@@ -112,6 +143,6 @@ class WholeTissue:
             host = functools.partial(factored, how)
             return on_host(host, fields.shape, jax.lax.stop_gradient(a), fields)
 
-        product = with_own_rules(functools.partial(self._times, a))
+        product = with_own_rules(functools.partial(self._times, paths, a))
         forward, transposed = (functools.partial(solve, how) for how in "NT")
         return jax.lax.custom_linear_solve(product, right, forward, transposed)

@@ -48,6 +48,11 @@ class Spectrum(Protocol):
     def total(self, system: System, function: Callable[["Modes"], Array]) -> Float[Array, ""]:
         """The sum of a result over all modes."""
 
+    def largest(
+        self, system: System, function: Callable[["Modes"], Array]
+    ) -> tuple[Array, Array, Array]:
+        """A result's largest value, its mode's wavelength, and its value in the longest mode."""
+
 
 class Modes(NamedTuple):
     """Every mode's eigenvalues, in the tissue's shape: for each carrier, terms that add up."""
@@ -95,7 +100,21 @@ class Listed(NamedTuple):
         return bands.by_wavelength(self._samples(system), self.scales.spacing)
 
     def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
-        return function(Modes(tuple((row,) for row in self.eigenvalues), self.scales.reach)).sum()
+        return self._each(function).sum()
+
+    def largest(
+        self, system: System, function: Callable[[Modes], Array]
+    ) -> tuple[Array, Array, Array]:
+        each, k2 = self._each(function), self.squared_wavenumbers
+        best = bands.longest_among_largest(each, k2)
+        return (
+            each[best],
+            bands.wavelength(jnp.sqrt(k2[best]), self.scales.spacing),
+            each[k2.argmin()],
+        )
+
+    def _each(self, function: Callable[[Modes], Array]) -> Array:
+        return function(Modes(tuple((row,) for row in self.eigenvalues), self.scales.reach))
 
 
 class Searched(NamedTuple):
@@ -145,3 +164,19 @@ class Searched(NamedTuple):
             return total + jnp.where(some.counts > 0, some.counts * each, 0).sum()
 
         return self.levels.fold(add, jnp.zeros_like(self.scales.reach), search.block_size(system))
+
+    def largest(
+        self, system: System, function: Callable[[Modes], Array]
+    ) -> tuple[Array, Array, Array]:
+        def visit(best: tuple[Array, Array], some: Table) -> tuple[Array, Array]:
+            each = function(Modes(((some.values,),), self.scales.reach))
+            higher = each.max() > best[0]
+            return jnp.where(higher, each.max(), best[0]), jnp.where(
+                higher, some.k2[each.argmax()], best[1]
+            )
+
+        base = function(Modes(((self.levels.high[None],),), self.scales.reach))[0]
+        height, k2 = self.levels.fold(
+            visit, (base, jnp.zeros_like(base)), search.block_size(system)
+        )
+        return height, bands.wavelength(jnp.sqrt(k2), self.scales.spacing), base

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfilter.cell.cell import Params, Values
-from jaxfilter.cell.equations import TextCell
 from jaxfilter.cell.evaluate import evaluate, signal_name
-from jaxfilter.cell.parser import COUPLINGS, Node
+from jaxfilter.cell.parser import SIGNALS, Node
+from jaxfilter.cell.text import TextCell
 from jaxfilter.cell.totals import Totals
 from jaxfilter.steady import signs
 from jaxfilter.steady.signs import Domain, Signs, UnprovenError
@@ -84,7 +84,7 @@ def _inlined(node: Node, cell: TextCell, arriving: Mapping[str, float], size: li
     if node.op == "name" and node.text in cell.readout_trees:
         return _inlined(cell.readout_trees[node.text], cell, arriving, size)
     args = tuple(_inlined(arg, cell, arriving, size) for arg in node.args)
-    if node.op not in COUPLINGS:
+    if node.op not in SIGNALS:
         return node._replace(args=args)
     if (share := arriving[signal_name(node)]) not in (0, 1):
         raise UnprovenError

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxfilter.cell.equations import TextCell
+from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.status import Status
 from jaxfilter.sweeping.engine import Job
@@ -87,7 +87,7 @@ def _record(job: Job) -> dict[str, str | int]:
     cell, tissue = job.definition.cell, job.setting.geometry
     assert tissue is not None
     written = isinstance(cell, TextCell)
-    definition = {
+    definition: dict[str, object] = {
         "parameters": {
             name: float(value) for name, value in model.params.items() if name not in points.values
         },
@@ -95,6 +95,8 @@ def _record(job: Job) -> dict[str, str | int]:
         "readouts": cell.formulas if isinstance(cell, TextCell) else None,
         "start": {name: float(value) for name, value in model.start.items()},
     }
+    if isinstance(cell, TextCell) and request.volume:
+        definition["chemistry"] = cell.chemistry
     asked = {"readout": request.readout, "input": request.input, "noise": request.noise}
     return {
         "format_version": FORMAT,

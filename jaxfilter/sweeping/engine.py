@@ -11,6 +11,7 @@ from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array
 
 from jaxfilter.cell.model import Definition
+from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady import flow, newton
@@ -59,6 +60,10 @@ class Engine:
         self._definition = jax.tree.map(lambda v: np.asarray(v, real_dtype()), job.definition)
         if job.request.noise is not None:
             _ = job.setting.solver.modes  # a range of eigenvalues is not enough
+        if job.request.volume:
+            for hopper in molecules_of(job.definition.cell).hoppers:
+                job.setting.solver.require_hopping(hopper.signal)
+        self._least: list[np.ndarray] = []  # of each state, in each chunk
         self._spectrum = job.setting.spectrum_for_batches(job.request.needs_wavelengths)
         self._setting = (
             job.setting if job.request.needs_tissue else job.setting._replace(geometry=None)
@@ -103,6 +108,11 @@ class Engine:
             for name, result in results.items()
         }
 
+    def warn_of_doubts(self) -> None:
+        """About the chunks that were run."""
+        if self._least and (volume := self.job.request.volume):
+            molecules_of(self.job.definition.cell).warn_if_few(np.min(self._least, axis=0), volume)
+
     def _blocks(self, points: int, most: int, is_cheap: bool) -> Blocks:
         """One shape for any number of points, so that it compiles once, if padding costs little."""
         fitting = Blocks.fitting(points, most, len(self.devices))
@@ -126,6 +136,10 @@ class Engine:
                     )
                     x[some], outcome[some] = found
                     pending = pending[found.outcome == Outcome.PENDING]
+        if self.job.request.volume:
+            self._least.append(
+                np.where((x > 0) & (outcome < Outcome.NONE)[:, None], x, np.inf).min(0)
+            )
         self._solved = {key: (roots := Root._make((x, outcome)))}
         return roots
 

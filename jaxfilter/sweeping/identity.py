@@ -6,11 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxfilter.cell.evaluate import evaluate, signal_name
+from jaxfilter.cell.parser import parse
 from jaxfilter.sweeping.dataset import FORMAT, Layout
 
 # Logarithmic ranges and samples come from pow and log, whose last bits differ between processors.
 _LAST_BITS = 1e-12
 
+_ARITHMETIC = ("number", "name", "sum", "product", "neg", "over", "laplacian")
 Json = dict | list | str | float | None
 
 
@@ -27,7 +30,7 @@ def differences(layout: Layout, record: dict, coords: Mapping[str, np.ndarray]) 
     differing = {key for key in ours if record.get(key) != ours[key]} - {"jaxfilter_version"}
     if not {"tissue_digest", "tissue_outline"} <= differing:
         differing -= {"tissue_digest", "tissue_outline"}
-    if _close(*(json.loads(r.get("model_definition", "0")) for r in (ours, record))):
+    if _same_model(*(json.loads(r.get("model_definition", "0")) for r in (ours, record))):
         differing -= {"model_definition"}
     dims, names, _ = json.loads(ours["points"])
     if json.loads(record.get("points", "[]"))[:2] == [dims, names] and all(
@@ -40,6 +43,29 @@ def differences(layout: Layout, record: dict, coords: Mapping[str, np.ndarray]) 
     ):
         differing -= {"points"}
     return sorted(differing)
+
+
+def _same_model(first: dict, second: Json) -> bool:
+    """The same rates may be written in two ways, as when an SBML file is read as reactions."""
+    if not (isinstance(second, dict) and first["equations"] and second.get("equations")):
+        return _close(first, second)
+    if not _close(first | {"equations": None}, second | {"equations": None}):
+        return False
+    ours, theirs = first["equations"], second["equations"]
+    return list(ours) == list(theirs) and all(_agree(ours[k], theirs[k]) for k in ours)
+
+
+def _agree(first: str, second: str) -> bool:
+    """At random values of every name and signal."""
+    if first == second:
+        return True
+    rng, trees = np.random.default_rng(0), [parse(text, "a store") for text in (first, second)]
+    nodes = [node for tree in trees for node in tree.walk()]
+    if any(node.op not in _ARITHMETIC for node in nodes):
+        return False  # a switch or a threshold might differ where no sample falls
+    values = {signal_name(n) if n.args else n.text: rng.uniform(0.5, 2, 16) for n in nodes}
+    ours, theirs = (evaluate(tree, values, np) for tree in trees)
+    return np.allclose(ours, theirs, _LAST_BITS, 0)
 
 
 def _close(first: Json, second: Json) -> bool:

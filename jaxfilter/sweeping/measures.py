@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source, sources
+from jaxfilter.cell.inputs import MOLECULES, Frozen, Input, Noise, frozen, one_source, sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.filtering import responses
@@ -52,6 +52,12 @@ class Request:
         """Whether a point costs only a few searches of the spectrum."""
         return not self.needs_tissue and self.noise is None and "multistable" not in self.named
 
+    @property
+    def volume(self) -> float | None:
+        """That of the molecular noise, if there is any."""
+        weight = sum(dict(source).get(MOLECULES, 0) for source in self.noise or ())
+        return weight**-2 if weight else None
+
     def evaluate(self, linear: LinearTissue) -> dict[str, Array]:
         results = {name: MEASURES[name].function(linear, self) for name in self.named}
         for name, function in self.custom:
@@ -71,7 +77,7 @@ def _is_unstable(linear: LinearTissue) -> Array:
 def _cell_is_stable(linear: LinearTissue) -> Array:
     """Whether the uniform mode decays."""
     system = linear.path(needs_stability=False).system
-    return modal.stable(system, jnp.zeros((len(system.a) - 1, 1)), linear.spectrum.scales.reach)[0]
+    return modal.stable(system, jnp.zeros((system.spectra, 1)), linear.spectrum.scales.reach)[0]
 
 
 def _leading_mode(linear: LinearTissue) -> LeadingMode:
@@ -120,6 +126,10 @@ def _total_variance(linear: LinearTissue, request: Request) -> Array:
     return linear.spectrum.total(path.system, functools.partial(responses.variance, path, None))
 
 
+def _noise_peak(linear: LinearTissue, request: Request) -> tuple[Array, Array, Array]:
+    return responses.noise_peak(_path(linear, request, request.noise or ()), linear.spectrum)
+
+
 class Measure(NamedTuple):
     function: Callable[[LinearTissue, Request], Array]
     needs: str = ""  # "input" or "noise", each with a readout
@@ -143,6 +153,9 @@ MEASURES = {
     ),
     "passband_edges": Measure(lambda *at: jnp.stack(_band(*at).edges), "input", "edge"),
     "total_variance": Measure(_total_variance, "noise", wavelengths=True),
+    "noise_peak": Measure(lambda *at: _noise_peak(*at)[0], "noise", wavelengths=True),
+    "noise_wavelength": Measure(lambda *at: _noise_peak(*at)[1], "noise", wavelengths=True),
+    "noise_peak_ratio": Measure(lambda *at: _noise_peak(*at)[2], "noise", wavelengths=True),
     "gain": Measure(_gain, "input", "mode", visits_modes=True),
     "variance": Measure(_variance, "noise", "mode", visits_modes=True),
 }
@@ -153,7 +166,7 @@ def as_request(
     measures: Measures,
     readout: str | None,
     input: Input | None,
-    noise: Sequence[Input] | None,
+    noise: Sequence[Noise] | None,
 ) -> Request:
     named: list[str] = []
     custom: dict[str, Function] = {}
@@ -176,7 +189,8 @@ def as_request(
     noise = noise if noise is not None or input is None else [input]
     if needs and (readout is None or (input is None and "input" in needs) or noise is None):
         wanting = next(name for name in named if MEASURES[name].needs)
-        raise JaxfilterError(f"The measure {wanting} needs readout= and input=.")
+        other = "noise=" if MEASURES[wanting].needs == "noise" else "input="
+        raise JaxfilterError(f"The measure {wanting} needs readout= and {other}.")
     readout = readout and resolve(readout, cell.readouts, "readout")
     source = None if input is None else frozen(one_source(cell, input))[0]
     return Request(

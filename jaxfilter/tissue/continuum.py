@@ -13,7 +13,8 @@ from jaxfilter.tracing import is_traced
 def continuum(wavenumbers: ArrayLike, *, spacing: float = 1.0) -> Tissue:
     """A continuous medium, in which the Laplacian of a wave of wavenumber k is -k^2 times it.
 
-    Wavenumbers are in radians per unit of length, so wavelengths are 2 pi `spacing` / k.
+    Wavenumbers are in radians per unit of length, so wavelengths are 2 pi `spacing` / k. The waves
+    run along x, where `ddx` multiplies them by ik.
     """
     if is_traced(wavenumbers):
         raise JaxfilterError("Wavenumbers cannot be traced. Make the tissue outside jit or grad.")
@@ -27,7 +28,7 @@ class Continuum(Geometry):
     has_cells = False
 
     def __init__(self, wavenumbers: np.ndarray, spacing: float) -> None:
-        self._k2 = wavenumbers**2
+        self._wavenumbers, self._k2 = wavenumbers, wavenumbers**2
         title = f"continuum of {wavenumbers.size} wavenumbers"
         super().__init__(title, wavenumbers.shape, spacing, digest(wavenumbers))
 
@@ -35,12 +36,15 @@ class Continuum(Geometry):
         return self.spacing, digest(self._k2.astype(np.float32))
 
     def route(self, signal: str, kind: str) -> Route:
-        if kind != "laplacian":
+        if kind == "neighbor_mean":
             raise JaxfilterError(
                 f"The signal {signal} needs neighbours, and a continuum has none. "
                 "Use a ring, grid or graph."
             )
         return super().route(signal, kind)
+
+    def wavenumbers_along_x(self) -> np.ndarray:
+        return self._wavenumbers
 
     def eigenvalue_parts(self) -> list[np.ndarray]:
         return [0.0 - self._k2]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
@@ -14,16 +15,19 @@ MAX_CONDITION = 1e6  # of the modes; beyond it a pattern would lose more than si
 
 
 class DenseBasis(NamedTuple):
-    """Modes as columns of unit length. `inverse` is None when they are orthogonal."""
+    """Modes of unit length. `inverse` is None when they are orthogonal."""
 
-    modes: Inexact[Array, "cell mode"]
-    inverse: Inexact[Array, "mode cell"] | None
+    modes: Inexact[Array, "*cell_and_mode"]
+    inverse: Inexact[Array, "*mode_and_cell"] | None
+
+    def shaped(self, shape: tuple[int, ...]) -> "DenseBasis":
+        return jax.tree.map(lambda matrix: matrix.reshape(shape * 2), self)
 
     def to_modes(self, field: Array) -> Array:
-        return _times(field, self.modes.conj() if self.inverse is None else self.inverse.T)
+        return _times(field, self.modes.conj() if self.inverse is None else _turned(self.inverse))
 
     def from_modes(self, weights: Array) -> Array:
-        return _times(weights, self.modes.T)
+        return _times(weights, _turned(self.modes))
 
     def scale(self, gains: Array, field: Array) -> Array:
         return self.from_modes(gains * self.to_modes(field)).real
@@ -35,12 +39,18 @@ class DenseBasis(NamedTuple):
         return self.from_modes((prepared[0] * self.to_modes(fields)[None]).sum(axis=1)).real
 
     def squares(self, weights: Array) -> Array:
-        return _times(weights, jnp.abs(self.modes.T) ** 2)
+        return _times(weights, jnp.abs(_turned(self.modes)) ** 2)
+
+
+def _turned(matrix: Array) -> Array:
+    return matrix.transpose(np.roll(np.arange(matrix.ndim), matrix.ndim // 2).tolist())
 
 
 def _times(rows: Array, matrix: Array) -> Array:
     dtype = np.promote_types(rows.dtype, matrix.dtype)
-    return jnp.tensordot(rows.astype(dtype), jnp.asarray(matrix, dtype), 1, precision="highest")
+    return jnp.tensordot(
+        rows.astype(dtype), jnp.asarray(matrix, dtype), matrix.ndim // 2, precision="highest"
+    )
 
 
 class Decomposition(NamedTuple):

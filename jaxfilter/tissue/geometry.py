@@ -8,12 +8,13 @@ from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfilter import limits
 from jaxfilter.checks import positive
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.tissue.edges import neighbours
 from jaxfilter.tissue.tables import as_levels, tabulate
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ class Route(NamedTuple):
     row_sum: float
     slope: float
     carrier: "Geometry"
+    derivative: str = ""  # such as "ddx", in place of the Laplacian
 
 
 class Anatomy(NamedTuple):
@@ -51,6 +53,29 @@ class Anatomy(NamedTuple):
     positions: np.ndarray | None = None  # in units of the spacing
     ids: tuple[str, ...] | None = None
     image: np.ndarray | None = None  # the index of the cell at each pixel, or -1
+
+
+Stencil = tuple[tuple[tuple[int, ...], float], ...]  # a weight for each offset
+
+
+class Sites(NamedTuple):
+    """Cells that sit on a lattice."""
+
+    shape: tuple[int, ...]
+    boundaries: tuple[str, ...]
+    vectors: Float[np.ndarray, "axis axis"]  # the step (x, y) along each axis, in spacings
+    stencil: Stencil
+    mask: np.ndarray | None = None  # the places that have a cell, unless all do
+
+    def matrix(self, stencil: Stencil | None = None) -> "scipy.sparse.csr_array":
+        """The sum over offsets of weight * (the value there - the value here)."""
+        from jaxfilter.tissue.sparse import laplacian_of_links
+
+        mask = np.ones(self.shape, bool) if self.mask is None else self.mask
+        cells = np.where(mask, mask.cumsum().reshape(mask.shape) - 1, -1)
+        return laplacian_of_links(
+            [(neighbours(cells, self.boundaries, o), w) for o, w in stencil or self.stencil]
+        )
 
 
 class SymmetricForm(NamedTuple):
@@ -65,9 +90,14 @@ class Geometry:
     """Equal geometries have equal keys. A stored sweep is known by its key, so never change one."""
 
     has_cells = True
+    conserves_mass = True  # its Laplacian is that of molecules that hop
     boundaries: tuple[str, ...] = ()  # of each axis, on a lattice
     oblique_vectors: np.ndarray | None = None  # the steps along its axes, unless it is square
     anatomy = Anatomy()
+    sites: Sites | None = None
+    physical = False  # whether rates are per unit of length, instead of per cell
+    aspect: tuple[float, ...] = ()  # each axis's step in spacings, if they differ
+    sizes: np.ndarray | None = None  # of the cells over their mean, if they differ
 
     def __init__(self, title: str, shape: tuple[int, ...], spacing: float, *key: Hashable) -> None:
         self.title, self.shape, self.spacing = title, shape, positive(spacing, "The spacing")
@@ -76,6 +106,7 @@ class Geometry:
             32 * self.size, f"A tissue of {self.size:,} cells", "Use fewer cells."
         )
         self.key = (type(self).__name__, shape, self.spacing, *key)
+        self.key += ("physical",) * self.physical + self.aspect
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -84,7 +115,8 @@ class Geometry:
         return isinstance(other, Geometry) and self.key == other.key
 
     def __repr__(self) -> str:
-        return self.title + (f", spacing {self.spacing:g}" if self.spacing != 1 else "")
+        steps = " x ".join(f"{self.spacing * ratio:g}" for ratio in self.aspect or (1,))
+        return self.title + f", spacing {steps}" * (steps != "1") + ", physical" * self.physical
 
     def outline(self) -> Hashable:
         """The key, without the last bits of numbers that another processor may round otherwise."""
@@ -117,14 +149,28 @@ class Geometry:
         with np.errstate(divide="ignore"):
             return 2 * np.pi * self.spacing / np.sqrt(self.squared_wavenumbers())
 
+    def on_cells(self, values: ArrayLike) -> ArrayLike:
+        """Of an image that covers a region, the pixels inside. Anything else stays as it is."""
+        mask = self.sites and self.sites.mask
+        if mask is None or getattr(values, "shape", ())[-mask.ndim :] != mask.shape:
+            return values
+        return values[..., mask]  # type: ignore[index]
+
     def routes(self, signals: Sequence[tuple[str, str]]) -> list[Route]:
         return [self.route(name, kind) for name, kind in signals]
 
     def route(self, signal: str, kind: str) -> Route:
-        if kind == "laplacian":
-            return Route(0.0, 1.0, self)
+        if kind == "neighbor_mean":
+            return self.contact()
+        return Route(0.0, 1.0, self, kind if kind.startswith("dd") else "")
+
+    def contact(self) -> Route:
         degree = self.degree()
         return Route(1.0, 1 / degree if degree else 0.0, self)
+
+    def wavenumbers_along_x(self) -> np.ndarray | None:
+        """With their signs, where the modes are waves but there are no cells."""
+        return None
 
     def degree(self) -> float:
         """The sum of an inner cell's weights."""
@@ -170,7 +216,9 @@ class Geometry:
 
     def matrix(self) -> "scipy.sparse.csr_array":
         """The Laplacian, with cells in C order."""
-        raise JaxfilterError(self.why_no_cells())
+        if self.sites is None:
+            raise JaxfilterError(self.why_no_cells())
+        return self.sites.matrix()
 
     def why_no_cells(self) -> str:
         return f"This needs cells, and the tissue ({self}) has none. Use a ring, grid or graph."
@@ -206,10 +254,11 @@ def as_shape(shape: int | Sequence[int], most_axes: int = 3) -> tuple[int, ...]:
     return tuple(int(n) for n in sizes)
 
 
-def as_boundaries(boundary: str | Sequence[str], axes: int) -> tuple[str, ...]:
-    given = [boundary] * axes if isinstance(boundary, str) else list(boundary)
-    if len(given) != axes:
-        raise JaxfilterError(
-            f"Give one boundary, or one for each of the {axes} axes: {boundary!r}."
-        )
-    return tuple(resolve(name, ("periodic", "no-flux", "fixed"), "boundary") for name in given)
+def as_spacings(spacing: float | Sequence[float], axes: int) -> tuple[float, tuple[float, ...]]:
+    """The shortest step between cells, and each axis's step as a multiple of it."""
+    given = list(spacing) if isinstance(spacing, list | tuple) else spacing
+    steps = np.broadcast_to(given, axes) if np.shape(given) in ((), (axes,)) else None
+    if steps is None:
+        raise JaxfilterError(f"Give one spacing, or one for each of the {axes} axes: {spacing!r}.")
+    sizes = [positive(step.item(), "The spacing") for step in steps]
+    return min(sizes), tuple(size / min(sizes) for size in sizes)

@@ -3,13 +3,13 @@
 import functools
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import ArrayLike
 
-from jaxfilter.errors import JaxfilterError
+from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.tissue.decomposition import Decomposition, DenseBasis, decompose
 from jaxfilter.tissue.geometry import (
@@ -65,9 +65,21 @@ def graph(
     return from_adjacency(adjacency, Anatomy(positions, ids), spacing, modes)  # type: ignore[arg-type]
 
 
+class Volumes(NamedTuple):
+    """The shapes of the cells, in units of the spacing."""
+
+    contacts: scipy.sparse.csr_array  # the length or area that two cells share
+    sizes: np.ndarray  # the area or volume of each
+
+
 def from_adjacency(
-    adjacency: Adjacency, anatomy: Anatomy, spacing: float, modes: bool | None
+    adjacency: Adjacency,
+    anatomy: Anatomy,
+    spacing: float,
+    modes: bool | None,
+    volumes: Volumes | None = None,
 ) -> Tissue:
+    """With `volumes`, the tissue is physical."""
     weights = square_matrix(adjacency, "The adjacency matrix")
     if (weights.data < 0).any():
         raise JaxfilterError(
@@ -75,28 +87,40 @@ def from_adjacency(
             "Laplacian or other signed matrix to `interconnection`."
         )
     degrees = weights.sum(axis=1)
+    anatomy = _checked(anatomy, len(degrees))
+    cells = Graph(_laplacian(weights), anatomy, spacing, modes, degrees=degrees)
+    return Tissue(cells if volumes is None else FiniteVolumes(cells, volumes))
+
+
+def _laplacian(weights: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     links = weights - scipy.sparse.diags_array(weights.diagonal())
-    laplacian = (links - scipy.sparse.diags_array(links.sum(axis=1))).tocsr()
-    return Tissue(
-        Graph(laplacian, _checked(anatomy, len(degrees)), spacing, modes, degrees=degrees)
-    )
+    return (links - scipy.sparse.diags_array(links.sum(axis=1))).tocsr()
 
 
 def delaunay(
-    points: ArrayLike, *, max_distance: float | None = None, spacing: float = 1.0
+    points: ArrayLike,
+    *,
+    max_distance: float | None = None,
+    spacing: float = 1.0,
+    physical: bool = False,
 ) -> Tissue:
     """Cells at `points`, joined as in their Delaunay triangulation. A square has no diagonal.
 
-    `max_distance` drops longer edges, such as those that span a hollow in the outline.
+    Args:
+        max_distance: drops longer edges, such as those that span a hollow in the outline.
+        spacing: the unit of the points.
+        physical: `laplacian` is the true one, by finite volumes on the cells' Voronoi regions.
     """
     from jaxfilter.tissue.triangulation import checked_points, neighbours, triangulated
+    from jaxfilter.tissue.voronoi import voronoi_cells
 
     places = checked_points(np.asarray(points, float))
     links = neighbours(triangulated(places)).tocoo()
     if max_distance is not None:
         lengths = np.linalg.norm(places[links.row] - places[links.col], axis=1)
         links.data *= lengths <= (max_distance or np.inf)
-    return graph(links, positions=places, spacing=spacing)
+    volumes = Volumes(*voronoi_cells(places, links.tocsr())) if physical else None
+    return from_adjacency(links, Anatomy(places), spacing, None, volumes)
 
 
 def interconnection(
@@ -138,6 +162,7 @@ class Graph(Geometry):
         degrees: np.ndarray | None = None,
         row_sum: float | None = None,
         balance: np.ndarray | None = None,
+        shape: tuple[int, ...] | None = None,
     ) -> None:
         laplacian.sum_duplicates()
         laplacian.eliminate_zeros()
@@ -147,23 +172,36 @@ class Graph(Geometry):
         self.decomposed = size <= DECOMPOSED_CELLS if modes is None else bool(modes)
         # A diagonal scaling that makes the Laplacian symmetric, if there is one.
         self._balance = np.ones(size) if (laplacian != laplacian.T).nnz == 0 else balance
+        links = laplacian - scipy.sparse.diags_array(laplacian.diagonal())
+        self.conserves_mass = self._balance is not None and (links.data >= 0).all()
         structure = (laplacian.indptr.astype(np.int64), laplacian.indices.astype(np.int64))
         content = digest(*structure, laplacian.data, degrees, anatomy.positions, anatomy.image)
         names = digest(np.array(anatomy.ids)) if anatomy.ids else ""
         title = f"{'graph' if row_sum is None else 'interconnection'} of {size:,} cells"
-        super().__init__(title, (size,), spacing, content, names, row_sum, self.decomposed)
+        super().__init__(title, shape or (size,), spacing, content, names, row_sum, self.decomposed)
 
     @property
     def positions(self) -> np.ndarray | None:
-        return None if self.anatomy.positions is None else self.anatomy.positions * self.spacing
+        places = self.anatomy.positions
+        return None if places is None else places.reshape(*self.shape, -1) * self.spacing
 
     def route(self, signal: str, kind: str) -> Route:
-        if self._row_sum is not None:
+        if kind == "flux" and self._row_sum:
+            raise JaxfilterError(
+                f"{signal} needs a Laplacian, and the rows of this matrix do not sum to 0. Pass "
+                "it to `graph`."
+            )
+        if kind == "flux" and self._balance is None:
+            warn(f"This tissue has one-way edges, so {signal} need not conserve mass on it.")
+        if self._row_sum is not None and not kind.startswith("dd"):
             return Route(self._row_sum, 1.0, self)
+        return super().route(signal, kind)
+
+    def contact(self) -> Route:
         assert self._degrees is not None
         joined = self._degrees[self._degrees > 0]
-        if kind == "laplacian" or not joined.size or np.ptp(joined) <= 1e-14 * joined.max():
-            return super().route(signal, kind)
+        if not joined.size or np.ptp(joined) <= 1e-14 * joined.max():
+            return super().contact()
         return Route(1.0, 1.0, self._averaged)
 
     def degree(self) -> float:
@@ -212,7 +250,7 @@ class Graph(Geometry):
     def eigenvalue_parts(self) -> list[np.ndarray]:
         if self._eigenvalues is None:
             raise JaxfilterError(self.why_no_modes())
-        return [self._eigenvalues[0]]
+        return [self._eigenvalues[0].reshape(self.shape)]
 
     def squared_wavenumbers(self) -> np.ndarray:
         return np.abs(self.eigenvalues) / self.diffusivity
@@ -235,10 +273,10 @@ class Graph(Geometry):
         basis = self.decomposition.basis if self.decomposed else None
         if real and basis is not None and np.iscomplexobj(basis.modes):
             raise JaxfilterError(f"The modes of this {self} are complex. Leave real=True out.")
-        return basis
+        return basis and basis.shaped(self.shape)
 
     def operator(self) -> SparseOperator:
-        return sparse_operator(self._laplacian)
+        return sparse_operator(self._laplacian, self.shape)
 
     def matrix(self) -> scipy.sparse.csr_array:
         return self._laplacian
@@ -250,6 +288,34 @@ class Graph(Geometry):
             f"There are no per-mode results: the modes of this {self} were not found. "
             "Pass modes=True to `graph`, which takes time as the cube of the number of cells."
         )
+
+
+class FiniteVolumes(Graph):
+    """A weight is the contact, over the distance and the receiving cell's size. The neighbours'
+    mean has no unit, and stays that of the plain graph.
+    """
+
+    physical = True
+
+    def __init__(self, plain: Graph, volumes: Volumes) -> None:
+        self._plain, self.sizes = plain, volumes.sizes / volumes.sizes.mean()
+        places, links = plain.anatomy.positions, volumes.contacts.tocoo()
+        assert places is not None
+        distances = np.linalg.norm(places[links.row] - places[links.col], axis=1)
+        if not distances.all():
+            raise JaxfilterError(
+                "Two neighbours have one centroid, so no gradient lies between them. Split the "
+                "outer cell, or leave physical=True out."
+            )
+        weights = links.data / (distances * volumes.sizes[links.row] * plain.spacing**2)
+        laplacian = _laplacian(scipy.sparse.csr_array((weights, links.coords), links.shape))
+        given = (plain.anatomy, plain.spacing, plain.decomposed)
+        super().__init__(laplacian, *given, balance=np.sqrt(self.sizes))
+        self.key += (plain.key,)
+        self.diffusivity = plain.spacing**-2
+
+    def contact(self) -> Route:
+        return self._plain.contact()
 
 
 def square_matrix(matrix: Adjacency, what: str) -> scipy.sparse.csr_array:

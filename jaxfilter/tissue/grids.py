@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,65 +11,91 @@ from jaxtyping import Array
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
-from jaxfilter.tissue.geometry import Geometry, as_boundaries, as_shape
+from jaxfilter.tissue.edges import Boundary, as_boundaries, described, end
+from jaxfilter.tissue.geometry import Geometry, Route, Sites, Stencil, as_shape, as_spacings
 from jaxfilter.tissue.tables import USUAL_LEVELS, all_sums, as_levels, tabulate
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tissue.trig import TrigBasis, along, angles
 
-if TYPE_CHECKING:
-    import scipy.sparse
-
 CURVE_POINTS = 1025
 
 
-def ring(cells: int, *, spacing: float = 1.0) -> Tissue:
-    """A closed chain of cells."""
-    return Tissue(Grid(as_shape(cells, 1), "periodic", spacing, None))
+def ring(cells: int, *, spacing: float = 1.0, physical: bool = False) -> Tissue:
+    """A closed chain of cells. The options are those of `grid`."""
+    return grid(as_shape(cells, 1), "periodic", spacing=spacing, physical=physical)
 
 
-def line(cells: int, boundary: str = "no-flux", *, spacing: float = 1.0) -> Tissue:
-    """A chain of cells whose ends are "no-flux", "fixed" at the steady state, or "periodic"."""
-    return Tissue(Grid(as_shape(cells, 1), boundary, spacing, None))
+def line(
+    cells: int, boundary: Boundary = "no-flux", *, spacing: float = 1.0, physical: bool = False
+) -> Tissue:
+    """An open chain of cells. The options are those of `grid`; a pair gives the two ends."""
+    return grid(as_shape(cells, 1), boundary, spacing=spacing, physical=physical)
 
 
 def grid(
     shape: int | Sequence[int],
-    boundary: str | Sequence[str] = "no-flux",
+    boundary: Boundary = "no-flux",
     *,
-    spacing: float = 1.0,
+    spacing: float | Sequence[float] = 1.0,
     weights: Sequence[float] | None = None,
+    physical: bool = False,
 ) -> Tissue:
     """A rectangular array of cells with 1 to 3 axes, each joined to its nearest neighbours.
 
     Args:
         shape: the number of cells along each axis.
-        boundary: "no-flux", "periodic" or "fixed", or one of them for each axis.
-        spacing: the unit of wavelengths. It changes nothing else.
+        boundary: "no-flux" (or "neumann"), "fixed" at the steady state (or "dirichlet"), or
+            "periodic". A list has an entry for each axis, and a pair in it gives that axis's ends.
+        spacing: the distance between cells, or one for each axis: the unit of wavelengths.
         weights: the strength of the connections along each axis; 1 by default.
+        physical: `laplacian` and `ddx` are the true derivatives, so that a diffusion rate is in
+            length^2 / time. Otherwise rates are per cell, whatever the spacing.
     """
-    return Tissue(Grid(as_shape(shape), boundary, spacing, weights))
+    return Tissue(Grid(as_shape(shape), boundary, spacing, weights, physical))
+
+
+def nearest_neighbours(weights: Sequence[float]) -> Stencil:
+    steps = np.eye(len(weights), dtype=int)
+    pairs = zip(steps, weights, strict=True)
+    return tuple((tuple((side * step).tolist()), w) for step, w in pairs for side in (-1, 1))
 
 
 class Grid(Geometry):
     def __init__(
         self,
         shape: tuple[int, ...],
-        boundary: str | Sequence[str],
-        spacing: float,
+        boundary: Boundary,
+        spacing: float | Sequence[float],
         weights: Sequence[float] | None,
+        physical: bool = False,
     ) -> None:
-        self.boundaries = as_boundaries(boundary, len(shape))
+        self.boundaries, self.physical = as_boundaries(boundary, len(shape)), bool(physical)
         given = np.ones(len(shape)) if weights is None else np.asarray(weights, float)
         if given.shape != (len(shape),) or not (np.isfinite(given) & (given >= 0)).all():
             raise JaxfilterError(f"Give one weight of 0 or more for each axis, not {weights!r}.")
-        self._weights = tuple(given.tolist())
-        edges = "/".join(self.boundaries if len(set(self.boundaries)) > 1 else self.boundaries[:1])
-        title = f"{' x '.join(map(str, shape))} {edges} {'grid' if len(shape) > 1 else 'line'}"
+        unit, self._steps = as_spacings(spacing, len(shape))
+        self.aspect = self._steps if max(self._steps) > 1 else ()
+        self._given = tuple(given.tolist())
+        lengths = unit * np.array(self._steps)
+        self._weights = tuple((given / lengths**2).tolist()) if physical else self._given
+        vectors = np.diag(self._steps)[:, ::-1]
+        self.sites = Sites(shape, self.boundaries, vectors, nearest_neighbours(self._weights))
+        kind = "grid" if len(shape) > 1 else "line"
+        title = f"{' x '.join(map(str, shape))} {described(self.boundaries)} {kind}"
         if self.boundaries == ("periodic",):
             title = f"ring of {shape[0]}"
-        if set(self._weights) != {1.0}:
-            title += f", weights {self._weights}"
-        super().__init__(title, shape, spacing, self.boundaries, self._weights)
+        if set(self._given) != {1.0}:
+            title += f", weights {self._given}"
+        super().__init__(title, shape, unit, self.boundaries, self._given)
+
+    def contact(self) -> Route:
+        if not (self.physical and self.aspect):
+            return super().contact()
+        lengths = [self.spacing * step for step in self._steps]
+        return Grid(self.shape, self.boundaries, lengths, self._given).contact()
+
+    def _wavenumbers(self) -> list[np.ndarray]:
+        return [angle / step for angle, step in zip(self._angles(), self._steps, strict=True)]
 
     def _angles(self) -> list[np.ndarray]:
         return [
@@ -82,11 +107,11 @@ class Grid(Geometry):
     def directions(self) -> np.ndarray:
         if len(self.shape) != 2:
             return super().directions
-        return np.arctan2(*self._angles())
+        return np.arctan2(*self._wavenumbers())
 
     @property
     def positions(self) -> np.ndarray:
-        return np.moveaxis(np.indices(self.shape)[::-1], 0, -1) * self.spacing
+        return np.moveaxis(np.indices(self.shape)[::-1], 0, -1) * self._steps[::-1] * self.spacing
 
     def degree(self) -> float:
         return 2 * sum(self._weights)
@@ -97,11 +122,11 @@ class Grid(Geometry):
         return [0.0 - 4 * weight * np.sin(angle / 2) ** 2 for weight, angle in pairs]
 
     def squared_wavenumbers(self) -> np.ndarray:
-        return functools.reduce(np.add, [angle**2 for angle in self._angles()])
+        return functools.reduce(np.add, [k**2 for k in self._wavenumbers()])
 
     def levels(self) -> Levels:
-        pairs = zip(self.eigenvalue_parts(), self._angles(), strict=True)
-        tables = (tabulate(values, angle**2) for values, angle in pairs)
+        pairs = zip(self.eigenvalue_parts(), self._wavenumbers(), strict=True)
+        tables = (tabulate(values, k**2) for values, k in pairs)
         *rest, longest = sorted(tables, key=lambda table: int(table.size))
         outer = functools.reduce(all_sums, rest, tabulate(np.zeros(1), np.zeros(1)))
         if outer.size == 1 or int(outer.size) * int(longest.size) <= USUAL_LEVELS:
@@ -112,11 +137,12 @@ class Grid(Geometry):
         """Along the most strongly coupled axis, then along the zone's edge to its corner."""
         sweep = np.linspace(0, np.pi, CURVE_POINTS)[1:]
         k2, depth = [np.zeros(1)], [np.zeros(1)]
-        axes = zip(self._weights, self.shape, self.boundaries, strict=True)
-        for weight in sorted(
-            (w for w, n, b in axes if w and (n > 1 or b == "fixed")), reverse=True
+        axes = zip(self._weights, self._steps, self.shape, self.boundaries, strict=True)
+        coupled = [(w, step) for w, step, n, b in axes if w and (n > 1 or "fixed" in b)]
+        for weight, step in sorted(
+            coupled, key=lambda axis: (-np.float32(axis[0] * axis[1] ** 2), axis[1])
         ):
-            k2.append(k2[-1][-1] + sweep**2)
+            k2.append(k2[-1][-1] + (sweep / step) ** 2)
             depth.append(depth[-1][-1] + 4 * weight * np.sin(sweep / 2) ** 2)
         if len(k2) == 1:
             return None
@@ -127,21 +153,6 @@ class Grid(Geometry):
 
     def operator(self) -> "_Differences":
         return _Differences(self.boundaries, self._weights)
-
-    def matrix(self) -> "scipy.sparse.csr_array":
-        from jaxfilter.tissue.sparse import laplacian_of_links
-
-        cells = np.arange(self.size).reshape(self.shape)
-        links = []
-        for axis, (boundary, weight) in enumerate(zip(self.boundaries, self._weights, strict=True)):
-            widths = [(1, 1) if i == axis else (0, 0) for i in range(cells.ndim)]
-            padded = np.pad(cells + 1, widths, _PADDING[boundary]) - 1  # type: ignore[call-overload]
-            for first in (0, 2):
-                links.append((padded.take(np.arange(self.shape[axis]) + first, axis), weight))
-        return laplacian_of_links(links)
-
-
-_PADDING = {"periodic": "wrap", "no-flux": "edge", "fixed": "constant"}
 
 
 @jax.tree_util.register_static
@@ -160,11 +171,11 @@ class _Differences:
             jax.lax.pad(field, jnp.zeros((), field.dtype), border),
             jnp.zeros_like(field),
         )
-        for axis, kind in enumerate(self.boundaries, first):
+        for axis, boundary in enumerate(self.boundaries, first):
             for side in (-1, 1):
                 starts = [low + side * (i == axis) for i, (low, _, _) in enumerate(border)]
                 beside = jax.lax.slice(padded, starts, np.add(starts, field.shape).tolist())
-                if kind != "fixed":
+                if (kind := end(boundary, side)) != "fixed":
                     beside = _with_edge(beside, field, axis, side, kind == "periodic")
                 total = total + self.weights[axis - first] * (beside - field)
         return total

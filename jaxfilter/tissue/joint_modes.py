@@ -13,7 +13,7 @@ from jaxfilter.tissue.graphs import DECOMPOSED_CELLS, Graph
 
 _NOT_SHARED = (
     "the model's signals do not share their modes on this tissue, as happens when diffusion and "
-    "contact act together on an irregular graph"
+    "contact act together on an irregular graph, or a flow meets an edge that is not periodic"
 )
 
 

@@ -4,24 +4,20 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve
-from jaxfilter.tissue.geometry import Geometry, as_shape
+from jaxfilter.tissue.edges import Boundary, as_boundaries, described
+from jaxfilter.tissue.geometry import Geometry, Sites, Stencil, as_shape
 from jaxfilter.tissue.grids import CURVE_POINTS
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tissue.trig import TrigBasis, angles
-
-if TYPE_CHECKING:
-    import scipy.sparse
-
-Stencil = tuple[tuple[tuple[int, ...], float], ...]
 
 
 def lattice(
@@ -30,6 +26,7 @@ def lattice(
     *,
     vectors: ArrayLike | Sequence[Sequence[float]] | None = None,
     spacing: float = 1.0,
+    physical: bool = False,
 ) -> Tissue:
     """A periodic lattice in which cell i gets `stencil[offset]` from cell i + offset.
 
@@ -39,18 +36,34 @@ def lattice(
             symmetric, eigenvalues and gains are complex.
         vectors: for each axis, the step (x, y) from one cell to the next. Square by default.
         spacing: the unit of the vectors and of wavelengths.
+        physical: scales the weights so that `laplacian` is the true one, as for `grid`.
     """
-    return Tissue(Lattice(as_shape(shape), stencil, vectors, spacing, "lattice"))
+    return Tissue(Lattice(as_shape(shape), stencil, vectors, spacing, "lattice", physical))
 
 
-def hexagonal(shape: Sequence[int], *, spacing: float = 1.0) -> Tissue:
-    """A periodic sheet of rows by columns of hexagons, each row half a cell right of the last."""
+def hexagonal(
+    shape: Sequence[int],
+    boundary: Boundary = "periodic",
+    *,
+    spacing: float = 1.0,
+    physical: bool = False,
+) -> Tissue:
+    """A sheet of rows by columns of hexagons, each row half a cell right of the last.
+
+    The options are those of `grid`. With an open edge, the modes are found as for a `graph`.
+    """
     if len(sizes := as_shape(shape)) != 2:
         raise JaxfilterError(f"A hexagonal lattice has (rows, columns), not {shape!r}.")
     neighbours = dict.fromkeys([(1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1)], 1.0)
-    return Tissue(
-        Lattice(sizes, neighbours, [(0.5, 0.75**0.5), (1.0, 0.0)], spacing, "hexagonal lattice")
-    )
+    vectors = [(0.5, 0.75**0.5), (1.0, 0.0)]
+    sheet = Lattice(sizes, neighbours, vectors, spacing, "hexagonal lattice", physical)
+    if (boundaries := as_boundaries(boundary, 2)) == sheet.boundaries:
+        return Tissue(sheet)
+    from jaxfilter.tissue.patches import Patch
+
+    assert sheet.sites is not None
+    title = f"{sizes[0]} x {sizes[1]} {described(boundaries)} hexagonal lattice"
+    return Tissue(Patch(title, sheet.sites._replace(boundaries=boundaries), sheet))
 
 
 class Lattice(Geometry):
@@ -61,6 +74,7 @@ class Lattice(Geometry):
         vectors: ArrayLike | Sequence[Sequence[float]] | None,
         spacing: float,
         kind: str,
+        physical: bool,
     ) -> None:
         axes = len(shape)
         self._stencil = _checked_stencil(stencil, axes)
@@ -75,6 +89,12 @@ class Lattice(Geometry):
             )
         if not np.array_equal(self._vectors, np.eye(axes)[::-1]):
             self.oblique_vectors = self._vectors
+        self.physical = bool(physical)
+        self.conserves_mass = all(weight >= 0 for _, weight in self._stencil)
+        if physical:
+            steps = np.array([offset for offset, _ in self._stencil]) @ self._vectors
+            self._stencil = _true_laplacian(self._stencil, steps * positive(spacing, "The spacing"))
+        self.sites = Sites(shape, self.boundaries, self._vectors, self._stencil)
         title = f"{' x '.join(map(str, shape))} {kind}"
         super().__init__(
             title, shape, spacing, self._stencil, tuple(self._vectors.ravel().tolist())
@@ -191,16 +211,23 @@ class Lattice(Geometry):
                 )
         return TrigBasis(self.boundaries, real)
 
-    def operator(self) -> "_Shifts":
-        return _Shifts(self._stencil)
+    def operator(self) -> "Shifts":
+        return Shifts(self._stencil)
 
-    def matrix(self) -> "scipy.sparse.csr_array":
-        from jaxfilter.tissue.sparse import laplacian_of_links
 
-        cells, axes = np.arange(self.size).reshape(self.shape), tuple(range(len(self.shape)))
-        return laplacian_of_links(
-            [(np.roll(cells, np.negative(o), axes), w) for o, w in self._stencil]
-        )
+def _true_laplacian(stencil: Stencil, steps: np.ndarray) -> Stencil:
+    """The stencil, scaled to take the second derivatives in the space that its `steps` span."""
+    given, squares = np.array([weight for _, weight in stencil]), (steps**2).sum(axis=1)
+    axes = np.linalg.matrix_rank(steps)
+    for weights in (given, given / squares):
+        weights = weights * 2 * axes / (weights @ squares or np.nan)
+        spread, drift = steps.T @ (weights[:, None] * steps) / 2, weights @ steps
+        if np.allclose(spread @ spread, spread, 0, 1e-6) and np.allclose(drift * steps.max(), 0):
+            return tuple(zip(dict(stencil), weights.tolist(), strict=True))
+    raise JaxfilterError(
+        "With physical=True a stencil must spread evenly in all of its directions, and this one "
+        "does not. Make it symmetric, and write a flow with ddx; or leave physical=True out."
+    )
 
 
 def _checked_stencil(stencil: Mapping, axes: int) -> Stencil:
@@ -222,7 +249,7 @@ def _checked_stencil(stencil: Mapping, axes: int) -> Stencil:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Shifts:
+class Shifts:
     stencil: Stencil
 
     def __call__(self, field: Array) -> Array:

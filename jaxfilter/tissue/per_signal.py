@@ -56,5 +56,8 @@ class PerSignal(Geometry):
             other.basis(real)
         return self._default.basis(real)
 
+    def __repr__(self) -> str:
+        return super().__repr__() + ", physical" * self._default.physical
+
     def why_no_modes(self) -> str:
         return self._default.why_no_modes()

@@ -30,7 +30,7 @@ class SparseOperator(NamedTuple):
     Slots make the product one gather, which is much faster than a scatter.
     """
 
-    diagonal: Float[Array, " cell"]
+    diagonal: Float[Array, "*cell"]
     columns: tuple[Int[Array, " cell"], ...]
     weights: tuple[Float[Array, " cell"], ...]
     extra_rows: Int[Array, " entry"]
@@ -38,19 +38,22 @@ class SparseOperator(NamedTuple):
     extra_weights: Float[Array, " entry"]
 
     def __call__(self, field: Array) -> Array:
+        shape = field.shape
+        field = field.reshape(*shape[: field.ndim - self.diagonal.ndim], self.diagonal.size)
+
         def at(cells: Array) -> Array:
             return field.at[..., cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        total = self.diagonal * field
+        total = self.diagonal.ravel() * field
         for columns, weights in zip(self.columns, self.weights, strict=True):
             total = total + weights * at(columns)
         if self.extra_rows.size:
             extra = self.extra_weights * at(self.extra_columns)
             total = total.at[..., self.extra_rows].add(extra, indices_are_sorted=True)
-        return jnp.asarray(total)
+        return jnp.reshape(total, shape)
 
 
-def sparse_operator(matrix: scipy.sparse.csr_array) -> SparseOperator:
+def sparse_operator(matrix: scipy.sparse.csr_array, shape: tuple[int, ...]) -> SparseOperator:
     size, diagonal = matrix.shape[0], matrix.diagonal()
     links = (matrix - scipy.sparse.diags_array(diagonal)).tocsr()
     links.eliminate_zeros()
@@ -63,7 +66,7 @@ def sparse_operator(matrix: scipy.sparse.csr_array) -> SparseOperator:
     columns[place[fits], rows[fits]] = links.indices[fits]
     weights[place[fits], rows[fits]] = links.data[fits]
     extra = (rows[~fits], links.indices[~fits].astype(np.int32), links.data[~fits])
-    return SparseOperator(diagonal, tuple(columns), tuple(weights), *extra)  # type: ignore[arg-type]
+    return SparseOperator._make((diagonal.reshape(shape), tuple(columns), tuple(weights), *extra))
 
 
 def lowest_eigenvalue(symmetric: scipy.sparse.csr_array) -> float:

@@ -60,8 +60,13 @@ class Tissue:
 
     @property
     def spacing(self) -> float:
-        """The distance between neighbours, and so the unit of wavelengths."""
+        """The distance between neighbours; the shortest, if the axes differ."""
         return self._geometry.spacing
+
+    @property
+    def physical(self) -> bool:
+        """Whether a model's rates of transport are per unit of length, instead of per cell."""
+        return self._geometry.layout.physical
 
     @property
     def size(self) -> int:

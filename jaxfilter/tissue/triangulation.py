@@ -74,7 +74,7 @@ def neighbours_within_outline(points: Points, ids: Sequence[str]) -> scipy.spars
     if not distances[:, 1].all():
         twins = nearest[distances[:, 1].argmin()]
         raise JaxfilterError(f"The cells {ids[twins[0]]} and {ids[twins[1]]} are at one place.")
-    flat = _flattened(points, float(np.median(distances[:, 1])))
+    flat = flattened(points, float(np.median(distances[:, 1])))
     if flat.shape[1] == 1:
         order = flat[:, 0].argsort()
         return links_of(np.stack([order[:-1], order[1:]], 1), len(points))
@@ -85,7 +85,7 @@ def neighbours_within_outline(points: Points, ids: Sequence[str]) -> scipy.spars
     return (links + links_of(nearest[:, :2], len(points))).sign()  # no cell is left alone
 
 
-def _flattened(points: Points, spacing: float) -> Points:
+def flattened(points: Points, spacing: float) -> Points:
     """In as few dimensions as they span."""
     centred = points - points.mean(axis=0)
     _, spreads, directions = np.linalg.svd(centred, full_matrices=False)

@@ -1,4 +1,7 @@
-"""The modes of lattices: DFT on periodic axes, DCT-II on no-flux ones, DST-I on fixed ones."""
+"""The modes of lattices: DFT on periodic axes, DCT-II on no-flux ones, DST-I on fixed ones.
+
+An axis with one end of each kind is half of a fixed one, mirrored at its no-flux end.
+"""
 
 import dataclasses
 import functools
@@ -9,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfilter.tissue.edges import MIXED
 from jaxfilter.tracing import with_own_rules
 
 
@@ -18,6 +22,8 @@ def angles(size: int, boundary: str) -> np.ndarray:
         return 2 * np.pi * np.fft.fftfreq(size)
     if boundary == "no-flux":
         return np.pi * np.arange(size) / size
+    if boundary in MIXED:
+        return angles(2 * size, "fixed")[::2]
     return np.pi * np.arange(1, size + 1) / (size + 1)
 
 
@@ -35,11 +41,26 @@ class TrigBasis:
     def _axes(self, *kinds: str) -> list[int]:
         return [i - len(self.boundaries) for i, kind in enumerate(self.boundaries) if kind in kinds]
 
+    def _sines(self, x: Array, inverse: bool) -> Array:
+        """Along the axes that have a fixed end."""
+        for axis in self._axes("fixed"):
+            x = _sine_transform(x, axis)
+        for axis in self._axes(*MIXED):
+            if inverse:
+                x = self._half(_sine_transform(_pad(x, axis, 0, 1, 1), axis), axis) * 2**0.5
+            else:
+                both = [x, jnp.flip(x, axis)][:: 1 if self.boundaries[axis] == MIXED[0] else -1]
+                x = _cut(_sine_transform(jnp.concatenate(both, axis), axis), axis, 0, None, 2)
+                x = x * 0.5**0.5
+        return x
+
+    def _half(self, x: Array, axis: int) -> Array:
+        return jnp.split(x, 2, axis)[MIXED.index(self.boundaries[axis])]
+
     def _transform(self, x: Array, inverse: bool) -> Array:
         if jnp.iscomplexobj(x):
             return self._transform(x.real, inverse) + 1j * self._transform(x.imag, inverse)
-        for axis in self._axes("fixed"):
-            x = _sine_transform(x, axis)
+        x = self._sines(x, inverse)
         for axis in self._axes("no-flux"):
             cosine = jax.scipy.fft.idct if inverse else jax.scipy.fft.dct
             x = cosine(x, axis=x.ndim + axis, norm="ortho")
@@ -89,8 +110,7 @@ class TrigBasis:
 
     def _filter(self, field: Array, product: Callable[[list[Array]], Array]) -> Array:
         axes, mirrored = self._axes("periodic", "no-flux"), self._axes("no-flux")
-        for axis in self._axes("fixed"):
-            field = _sine_transform(field, axis)
+        field = self._sines(field, False)
         for axis in mirrored:
             field = _evens_then_odds(field, axis)
         if axes:
@@ -106,9 +126,7 @@ class TrigBasis:
             field = product([field])
         for axis in mirrored:
             field = _interleave(field, axis)
-        for axis in self._axes("fixed"):
-            field = _sine_transform(field, axis)
-        return field
+        return self._sines(field, True)
 
     def squares(self, weights: Array) -> Array:
         """For each cell, the sum over modes of weight * |mode's value there|^2."""
@@ -121,10 +139,16 @@ class TrigBasis:
             waves = jnp.fft.ifft(weights * along(twiddle, axis), axis=axis).real
             weights = weights.mean(axis, keepdims=True) + waves
         for axis in self._axes("fixed"):
-            padded = _pad(weights, axis, 1, 0)
-            waves = padded.mean(axis, keepdims=True) - jnp.fft.ifft(padded, axis=axis).real
-            weights = _cut(waves, axis, 1, None)
+            weights = _squared_sines(weights, axis)
+        for axis in self._axes(*MIXED):
+            weights = 2 * self._half(_squared_sines(_pad(weights, axis, 0, 1, 1), axis), axis)
         return weights
+
+
+def _squared_sines(weights: Array, axis: int) -> Array:
+    padded = _pad(weights, axis, 1, 0)
+    waves = padded.mean(axis, keepdims=True) - jnp.fft.ifft(padded, axis=axis).real
+    return _cut(waves, axis, 1, None)
 
 
 def _cut(x: Array, axis: int, start: int, stop: int | None, step: int = 1) -> Array:

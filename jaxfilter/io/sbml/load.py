@@ -19,8 +19,8 @@ def load_sbml(
 ) -> Model:
     """A model from an SBML file. It needs the `sbml` extra.
 
-    Species are concentrations, or amounts if they have only substance units. Reactions and
-    assignment rules become readouts, and a local parameter k of reaction R becomes R_k.
+    Species are concentrations, or amounts if they have only substance units. Reactions are kept.
+    Their rates and assignment rules are readouts, and a local parameter k of reaction R is R_k.
 
     Args:
         path: the file.
@@ -38,7 +38,7 @@ def load_sbml(
             "Reading SBML needs libSBML. Run: pip install python-libsbml (or, in a clone, pip "
             'install ".[sbml]")'
         ) from None
-    from jaxfilter.io.sbml import document, moment, translation
+    from jaxfilter.io.sbml import chemistry, document, moment, translation
 
     try:
         source = document.read(file)
@@ -46,7 +46,8 @@ def load_sbml(
         cell = moment.cell_at(translation.translated(model), time)
         cell.couple(diffusion or {}, contact or {})
         labels = Labels(model.getName() or model.getId() or file.stem)
-        return text_model(cell.equations, cell.readouts, cell.parameters, cell.start, labels)
+        equations, tables = chemistry.tables(cell)
+        return text_model(equations, cell.readouts, cell.parameters, cell.start, labels, tables)
     except JaxfilterError as error:
         raise JaxfilterError(f"{file}: {error}") from None
     except RecursionError:

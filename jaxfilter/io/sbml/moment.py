@@ -16,12 +16,14 @@ class Moment:
     readouts: dict[str, str]
     parameters: dict[str, float]
     start: dict[str, float]
+    diffusion: dict[str, str] = dataclasses.field(default_factory=dict)  # each rate's name
 
     def couple(self, diffusion: Mapping[str, float], contact: Mapping[str, str]) -> None:
         amounts = {k: v for k, v in self.system.amounts.items() if v[0] in self.equations}
         for name, rate in diffusion.items():
             species = resolve(name, [*self.equations, *amounts], "species")
             self.parameters[parameter := self.system.fresh(f"D_{species}")] = rate
+            self.diffusion[species] = parameter
             state, volume = amounts.get(species, (species, ""))
             self.equations[state] += f" + {parameter}*{volume and volume + '*'}laplacian({species})"
             if (readout := self.system.rates_of.get(state, "")) in self.readouts:

@@ -26,6 +26,12 @@ class Event(NamedTuple):
     uses_trigger_values: bool
 
 
+class Reaction(NamedTuple):
+    reversible: bool
+    reactants: list[tuple[str, str]]  # each one's count and species
+    products: list[tuple[str, str]]
+
+
 @dataclasses.dataclass
 class System:
     """`problems` says why a name has no usable value. That matters only if a rate reads it."""
@@ -41,6 +47,9 @@ class System:
     # Species that are kept as amounts, since their compartment changes: the amount, the volume.
     amounts: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)
     rates_of: dict[str, str] = dataclasses.field(default_factory=dict)  # a readout for each rateOf
+    reactions: dict[str, Reaction] = dataclasses.field(default_factory=dict)
+    # Species whose equation is their reactions alone: what each one's amount is divided by.
+    reacting: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def fresh(self, name: str) -> str:
         while name in self.taken:

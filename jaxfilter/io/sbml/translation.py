@@ -8,7 +8,7 @@ import libsbml
 
 from jaxfilter.errors import JaxfilterError, listing
 from jaxfilter.io.sbml.mathml import expression, number
-from jaxfilter.io.sbml.system import Event, System
+from jaxfilter.io.sbml.system import Event, Reaction, System
 
 
 def translated(model: libsbml.Model) -> System:
@@ -133,11 +133,13 @@ class _Translation:
             self._declare(renamed[local.getId()], local.getValue(), local.isSetValue())
         self.system.readouts[name] = self._formula(name, law, "the reaction", renamed)
         sides = {"-": reaction.getListOfReactants(), "+": reaction.getListOfProducts()}
-        for sign, references in sides.items():
+        kept = self.system.reactions[name] = Reaction(reaction.getReversible(), [], [])
+        for (sign, references), side in zip(sides.items(), kept[1:], strict=True):
             for reference in references:
                 if self._model.getSpecies(species := reference.getSpecies()) is None:
                     raise JaxfilterError(f"Not valid SBML: {species} in {name} is no species.")
                 count = self._stoichiometry(reference, name)
+                side.append((count, species))
                 self._changes[species].append(f"{sign} {f'{count}*' * (count != '1')}{name}")
 
     def _stoichiometry(self, reference: libsbml.SpeciesReference, reaction: str) -> str:
@@ -198,6 +200,8 @@ class _Translation:
             system.equations |= {amount: change} if reacts else {}
         elif reacts:
             system.equations[name] = f"({change})/{volume}" if dilute and change != "0" else change
+            if name in self._changes and not factor:
+                system.reacting[name] = volume if dilute else "1"
 
     def _define_rates_of(self) -> None:
         system = self.system

@@ -1,7 +1,7 @@
 """What each reader of a tissue returns, and the handling of edges that they share."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import scipy.sparse
 
 from jaxfilter.errors import JaxfilterError, listing, warn
 from jaxfilter.tissue.geometry import Anatomy
+from jaxfilter.tissue.graphs import Volumes
 
 Weights = dict[tuple[str, str], float]  # by sender and receiver
 
@@ -20,6 +21,7 @@ class Cells(NamedTuple):
     read_as: str
     adjacency: np.ndarray | scipy.sparse.sparray
     anatomy: Anatomy = Anatomy()
+    volumes: Callable[[], Volumes] | None = None  # if the file tells the cells' shapes
 
 
 def in_order(path: Path, ids: Sequence[str]) -> list[str]:

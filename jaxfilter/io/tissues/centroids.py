@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse
 
 from jaxfilter.errors import JaxfilterError, listing
 from jaxfilter.io.options import Options
@@ -12,7 +13,9 @@ from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.sheet import Sheet, is_name
 from jaxfilter.io.tissues.cells import Cells, in_order
 from jaxfilter.tissue.geometry import Anatomy
+from jaxfilter.tissue.graphs import Volumes
 from jaxfilter.tissue.triangulation import neighbours_within_outline
+from jaxfilter.tissue.voronoi import voronoi_cells
 
 _PLACE = re.compile("cent(er|re|roid)|position|^pos$|location|coord")
 _NEUTRAL = re.compile("|m|c|um|\u00b5m|\u03bcm|mm|nm|px|pixels?|microns?|cell|global|local")
@@ -78,7 +81,12 @@ def read_centroids(sheet: Sheet, options: Options) -> Cells:
         links = neighbours_within_outline(points, ordered)
     except JaxfilterError as error:
         raise sheet.fail(f"{error} If it holds several images, choose one with rows=.") from None
-    return Cells("a table of centroids", links, Anatomy(points, tuple(ordered)))
+    return centred_cells("a table of centroids", links, Anatomy(points, tuple(ordered)))
+
+
+def centred_cells(read_as: str, links: scipy.sparse.csr_array, anatomy: Anatomy) -> Cells:
+    points = np.asarray(anatomy.positions, float)
+    return Cells(read_as, links, anatomy, lambda: Volumes(*voronoi_cells(points, links)))
 
 
 def _axes(sheet: Sheet, names: list[str], given: Sequence[str] | None) -> list[int]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError, resolve, warn
 from jaxfilter.io import formats
 from jaxfilter.io.files import PathLike, existing
@@ -17,12 +19,14 @@ from jaxfilter.io.tables.sheet import Sheet, is_value
 from jaxfilter.io.tables.table import as_table
 from jaxfilter.io.tissues import centroids, edges, matrices, networks
 from jaxfilter.io.tissues.cells import Cells
-from jaxfilter.io.tissues.segmentation import read_segmentation
+from jaxfilter.io.tissues.segmentation import read_mask, read_segmentation
 from jaxfilter.tissue.geometry import Anatomy
 from jaxfilter.tissue.graphs import from_adjacency
+from jaxfilter.tissue.patches import region
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tissue.triangulation import neighbours_within_outline
 
+_KINDS = ("labels", "mask", "centroids", "edges", "adjacency")
 _SQUARE_PIXELS = (1.0, 1.0, 1.0)
 
 
@@ -31,6 +35,8 @@ def load_tissue(
     *,
     kind: str | None = None,
     spacing: float = 1.0,
+    physical: bool = False,
+    boundary: str | None = None,
     modes: bool | None = None,
     contact_weights: bool = False,
     channel: str | int | None = None,
@@ -56,10 +62,12 @@ def load_tissue(
     warning.
 
     Args:
-        path: a segmentation, a table of centroids, an edge list, a GraphML or JSON network, or an
-            adjacency matrix whose entry [i, j] is what cell i gets from cell j.
-        kind: "labels", "centroids", "edges" or "adjacency", if the file could be several.
+        path: a segmentation, a mask, a table of centroids, an edge list, a GraphML or JSON
+            network, or an adjacency matrix whose entry [i, j] is what cell i gets from cell j.
+        kind: "labels", "mask", "centroids", "edges" or "adjacency", if the file could be several.
         spacing: the width of a pixel, the unit of the centroids, or else the length of an edge.
+        physical: `laplacian` is the true one, by finite volumes. It needs shapes or centroids.
+        boundary: of a mask, as for `region`.
         modes: as for `graph`.
         contact_weights: in a segmentation, weights edges by the pixel sides that cells share.
         channel, frame: of a segmentation, as for `load_field`.
@@ -74,9 +82,10 @@ def load_tissue(
         id_column, rows, table, header, decimal, encoding: as for `load_field`.
     """
     file = existing(path)
-    kind = kind and resolve(kind, ("labels", "centroids", "edges", "adjacency"), "kind of tissue")
+    kind = kind and resolve(kind, _KINDS, "kind of tissue")
     options = Options(
         background=background,
+        boundary=boundary,
         channel=channel,
         column=column,
         contact_weights=contact_weights or None,
@@ -95,9 +104,20 @@ def load_tissue(
         weighted=weighted,
     )
     cells = _read(file, kind, options)
+    if isinstance(cells, _Mask):
+        steps = [positive(spacing, "The spacing") * step for step in cells.steps]
+        edge = options.boundary or "no-flux"
+        options.report_unused(file, "a mask")
+        return region(cells.pixels, edge, spacing=steps, physical=physical, modes=modes)
+    if physical and cells.volumes is None:
+        raise JaxfilterError(
+            f"{file} was read as {cells.read_as}, which does not tell the cells' shapes. Leave "
+            "physical=True out, or give a segmentation, a mask or centroids."
+        )
     adjacency = cells.adjacency.T if options.transpose else cells.adjacency
     try:
-        tissue = from_adjacency(adjacency, cells.anatomy, spacing, modes)
+        volumes = cells.volumes() if physical and cells.volumes else None
+        tissue = from_adjacency(adjacency, cells.anatomy, spacing, modes, volumes)
     except JaxfilterError as error:
         raise JaxfilterError(f"{file}: {error}") from None
     options.report_unused(file, cells.read_as)
@@ -106,7 +126,24 @@ def load_tissue(
     return tissue
 
 
-def _read(file: Path, kind: str | None, options: Options) -> Cells:
+class _Mask(NamedTuple):
+    pixels: np.ndarray
+    steps: tuple[float, ...]  # along its axes, in pixel widths
+
+
+def _from_image(
+    file: Path,
+    labels: np.ndarray,
+    voxel: tuple[float, float, float],
+    kind: str | None,
+    options: Options,
+) -> Cells | _Mask:
+    if kind != "labels" and (mask := read_mask(file, labels, kind == "mask")) is not None:
+        return _Mask(mask, voxel[: mask.ndim][::-1])
+    return read_segmentation(file, labels, voxel, options)
+
+
+def _read(file: Path, kind: str | None, options: Options) -> Cells | _Mask:
     form = formats.file_kind(file)
     if form in formats.TABLES:
         return _from_sheet(read_sheet(file, form, options, least_columns=2), kind, options)
@@ -114,12 +151,12 @@ def _read(file: Path, kind: str | None, options: Options) -> Cells:
         return _from_array(file, arrays.read_array(file, form, options), kind, options)
     if form in formats.IMAGES:
         labels, scale = pixels.read_labels(file, form, options), pixels.image_scale(file, form)
-        if kind not in (None, "labels"):
+        if kind not in (None, "labels", "mask"):
             return _from_array(file, labels, kind, options)
         voxel = (
             (1.0, scale.y / scale.x, (scale.z or scale.x) / scale.x) if scale else _SQUARE_PIXELS
         )
-        return read_segmentation(file, labels, voxel, options)
+        return _from_image(file, labels, voxel, kind, options)
     if kind not in (None, "adjacency" if form == "Matrix Market" else "edges"):
         raise JaxfilterError(f"{file} is a {form} file, and holds no {kind}. Leave kind= out.")
     if form == "Matrix Market":
@@ -127,18 +164,19 @@ def _read(file: Path, kind: str | None, options: Options) -> Cells:
     return (networks.read_graphml if form == "GraphML" else networks.read_json)(file, options)
 
 
-def _from_sheet(sheet: Sheet, kind: str | None, options: Options) -> Cells:
+def _from_sheet(sheet: Sheet, kind: str | None, options: Options) -> Cells | _Mask:
     kind = kind or ("centroids" if options.coordinates else _sheet_kind(sheet))
-    if kind == "labels":
+    if kind in ("labels", "mask"):
         labels = as_table(sheet, options.header, False).values()
-        return read_segmentation(sheet.path, labels, _SQUARE_PIXELS, options)
+        return _from_image(sheet.path, labels, _SQUARE_PIXELS, kind, options)
     readers = {"centroids": centroids.read_centroids, "edges": edges.read_edges}
     return readers.get(kind, matrices.read_matrix)(sheet, options)
 
 
 def _from_array(
     file: Path, array: np.ndarray | scipy.sparse.sparray, kind: str | None, options: Options
-) -> Cells:
+) -> Cells | _Mask:
+    given = kind
     if (
         not isinstance(array, np.ndarray)
         or (kind := kind or _array_kind(file, array)) == "adjacency"
@@ -148,10 +186,12 @@ def _from_array(
         raise JaxfilterError(f"{file} holds an array, but an edge list is a table. Save it as CSV.")
     if kind == "centroids":
         anatomy = Anatomy(array, tuple(str(i + 1) for i in range(len(array))))
-        return Cells("centroids", neighbours_within_outline(array, anatomy.ids or ()), anatomy)
+        return centroids.centred_cells(
+            "centroids", neighbours_within_outline(array, anatomy.ids or ()), anatomy
+        )
     if array.ndim == 3 and array.shape[-1] in (3, 4) and array.dtype == np.uint8:
         array = pixels.packed(np.moveaxis(array, -1, 0))
-    return read_segmentation(file, array, _SQUARE_PIXELS, options)
+    return _from_image(file, array, _SQUARE_PIXELS, given, options)
 
 
 def _array_kind(file: Path, array: np.ndarray) -> str:

@@ -1,6 +1,9 @@
 """Which cells touch in a segmentation: labels, labels parted by lines, or a skeleton."""
 
+import functools
 import math
+import operator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +17,11 @@ from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tissues.cells import Cells
 from jaxfilter.tissue.geometry import Anatomy
+from jaxfilter.tissue.graphs import Volumes
 
 CellImage = Int[np.ndarray, "*pixel"]  # each cell's index plus 1, and 0 between them
 
+_MOST_HOLES = 4  # in a mask, with the corners around it
 _WIDEST_LINE = 5  # pixels
 _LABELS_SAMPLED = 64
 _OPEN_BACKGROUND = 2  # times the area of nine in ten of a skeleton's regions
@@ -34,19 +39,21 @@ def read_segmentation(
     _require_regions(path, cells, len(numbers))
     gap = _line_width(cells) if options.gap is None else whole_number(options.gap, "The gap", 0)
     sizes = np.array(voxel[: cells.ndim][::-1])
-    sides = _contacts(cells, gap, sizes)
+    filled = _filled(cells, gap, sizes)
+    sides = _shared_sides(filled, sizes)
     if not sides.nnz:
         raise JaxfilterError(
             f"No two of the {len(numbers)} cell(s) in {path} touch, or lie across a thin line. "
             "Give each cell its own number. To join cells across wider gaps, give their width in "
-            "pixels with gap=."
+            "pixels with gap=. For the region that it covers, pass kind='mask'."
         )
     places = np.nonzero(cells)
     owners = cells[places] - 1
     centroids = np.stack([np.bincount(owners, axis) for axis in places], 1) * sizes
     centroids = np.ascontiguousarray(centroids[:, ::-1]) / np.bincount(owners)[:, None]
     anatomy = Anatomy(centroids, tuple(str(int(number)) for number in numbers), cells - 1)
-    return Cells(read_as, sides if options.contact_weights else (sides > 0).astype(float), anatomy)
+    adjacency = sides if options.contact_weights else (sides > 0).astype(float)
+    return Cells(read_as, adjacency, anatomy, lambda: _volumes(filled, sizes))
 
 
 def _require_whole_numbers(path: Path, labels: np.ndarray) -> None:
@@ -157,29 +164,54 @@ def _line_width(cells: CellImage) -> int:
     return width if is_thin and 2 * across[width] > across[0] else 0
 
 
-def _contacts(
-    cells: CellImage, gap: int, sizes: Float[np.ndarray, " axis"]
-) -> scipy.sparse.csr_array:
-    """The area that cells share, once each has taken the nearer half of a line of this width."""
+def _filled(cells: CellImage, gap: int, sizes: Float[np.ndarray, " axis"]) -> CellImage:
+    """Once each cell has taken the nearer half of a line of this width."""
     if not gap or not cells.any():
-        return _shared_sides(cells, sizes)
+        return cells
     distance, nearest = ndimage.distance_transform_edt(cells == 0, return_indices=True)
     owners, reach = cells[tuple(nearest)], math.ceil(gap / 2)
-    sides, slanting, wide = (
-        _shared_sides(np.where(distance <= reach + more, owners, 0), sizes) for more in (0, 0.5, 2)
-    )
+    near, slanting, wide = (np.where(distance <= reach + more, owners, 0) for more in (0, 0.5, 2))
     # Where a line of even width slants, its middle is a little farther off. That is allowed for
     # if it closes nearly all gaps, as it does for drawn lines but not for loose cells.
-    return slanting if gap % 2 == 0 and slanting.sum() > 0.9 * wide.sum() else sides
+    closed, possible = (_shared_sides(image, sizes).sum() for image in (slanting, wide))
+    return slanting if gap % 2 == 0 and closed > 0.9 * possible else near
 
 
-def _shared_sides(cells: CellImage, sizes: Float[np.ndarray, " axis"]) -> scipy.sparse.csr_array:
+def _sides_across(
+    cells: CellImage, sizes: Float[np.ndarray, " axis"]
+) -> Iterator[scipy.sparse.csr_array]:
+    """For each axis, the area of the pixel sides across it that cells share."""
     count = int(cells.max())
-    sides = scipy.sparse.csr_array((count, count))
     for axis, size in enumerate(sizes):
         rows = np.moveaxis(cells, axis, 0)
         touch = (rows[1:] != rows[:-1]) & (rows[1:] > 0) & (rows[:-1] > 0)
         areas = np.full(touch.sum(), sizes.prod() / size)
         pairs = rows[1:][touch] - 1, rows[:-1][touch] - 1
-        sides = sides + scipy.sparse.csr_array((areas, pairs), (count, count))
-    return sides + sides.T
+        sides = scipy.sparse.csr_array((areas, pairs), (count, count))
+        yield sides + sides.T
+
+
+def _shared_sides(cells: CellImage, sizes: Float[np.ndarray, " axis"]) -> scipy.sparse.csr_array:
+    return functools.reduce(operator.add, _sides_across(cells, sizes))
+
+
+def _volumes(cells: CellImage, sizes: Float[np.ndarray, " axis"]) -> Volumes:
+    """A slanting wall is a staircase of pixel sides, which are its projections along the axes."""
+    squares = functools.reduce(operator.add, (s.power(2) for s in _sides_across(cells, sizes)))
+    return Volumes(squares.sqrt(), np.bincount(cells.ravel())[1:] * sizes.prod())
+
+
+def read_mask(path: Path, labels: np.ndarray, wanted: bool) -> np.ndarray | None:
+    """The image as a mask, if that is `wanted`, or if it is one solid shape and so no skeleton."""
+    values = np.unique(labels)
+    if wanted and (len(values) > 2 or not values[-1] > 0):
+        raise JaxfilterError(
+            f"{path} has {len(values)} value(s), but a mask has one inside and 0 outside. "
+            "Threshold it first."
+        )
+    mask = labels == values[-1]
+    if wanted or len(values) != 2 or mask.ndim not in (2, 3):
+        return mask if wanted else None
+    is_one_shape = ndimage.label(mask)[1] == 1 and ndimage.label(~mask)[1] <= _MOST_HOLES
+    core = ndimage.binary_erosion(mask, iterations=2, border_value=1)
+    return mask if is_one_shape and 3 * core.sum() > mask.sum() else None

@@ -1,0 +1,54 @@
+"""`div(...)` in an expression, as a sum of fluxes that each have one gradient."""
+
+from typing import NoReturn
+
+from jaxfilter.cell.parser import FLUX, Node
+from jaxfilter.errors import JaxfilterError
+
+_ONE = Node("number", text="1")
+
+
+def with_fluxes(node: Node, where: str) -> Node:
+    if node.op == "grad":
+        raise JaxfilterError(
+            f"There is a grad outside div in {where}. Write div(a*grad(w)) for a flux, or ddx(w) "
+            "for a slope."
+        )
+    if node.op != "div":
+        return node._replace(args=tuple(with_fluxes(arg, where) for arg in node.args))
+    terms, name = _terms(node.args[0], where), f"div({node.text})"
+    fluxes = tuple(
+        Node(
+            FLUX,
+            (with_fluxes(w, where), with_fluxes(Node("product", (_ONE, *factors)), where)),
+            name + f"[{index}]" * (len(terms) > 1),
+        )
+        for index, (factors, w) in enumerate(terms)
+    )
+    return Node("sum", fluxes)
+
+
+def _has_gradient(node: Node) -> bool:
+    return node.op == "grad" or (node.op != "div" and any(map(_has_gradient, node.args)))
+
+
+def _terms(node: Node, where: str) -> list[tuple[tuple[Node, ...], Node]]:
+    """For each grad(w): the factors that multiply it, and w."""
+    if node.op == "grad":
+        return [((), node.args[0])]
+    if node.op == "sum":
+        return [term for arg in node.args for term in _terms(arg, where)]
+    if node.op == "neg":
+        return [((Node("neg", (_ONE,)), *a), w) for a, w in _terms(node.args[0], where)]
+    vectors = [arg for arg in node.args if _has_gradient(arg)]
+    if node.op != "product" or len(vectors) != 1:
+        _refuse(where)
+    others = tuple(arg for arg in node.args if not _has_gradient(arg))
+    return [((*others, *a), w) for a, w in _terms(vectors[0], where)]
+
+
+def _refuse(where: str) -> NoReturn:
+    raise JaxfilterError(
+        f"Each term inside div in {where} must be a multiple of one grad, as in "
+        "div(D*grad(u) - c*u*grad(v)). For a flow V, write ddx(V*u)."
+    )

@@ -1,0 +1,47 @@
+"""An SBML model's reactions and diffusion, as the tables of a model file."""
+
+import re
+from collections import Counter
+
+from jaxfilter.cell.reactions import Chemistry
+from jaxfilter.io.sbml.moment import Moment
+from jaxfilter.io.sbml.system import Reaction
+
+
+def tables(cell: Moment) -> tuple[dict[str, str], Chemistry]:
+    """The equations that are left, and the reactions and diffusion that replace the others.
+
+    Rates are per unit of the compartment that has most species. A count in another is scaled.
+    """
+    sizes = {name: size for name, size in cell.system.reacting.items() if name in cell.equations}
+    if not sizes:
+        return cell.equations, Chemistry({}, {})
+    main = Counter(sizes.values()).most_common(1)[0][0]
+    reactions = {
+        name: _written(name, reaction, sizes, main)
+        for name, reaction in cell.system.reactions.items()
+        if any(species in sizes for _, species in (*reaction.reactants, *reaction.products))
+    }
+    equations, diffusion = {k: v for k, v in cell.equations.items() if k not in sizes}, {}
+    for name, rate in cell.diffusion.items():
+        if name in sizes and sizes[name] == main:
+            diffusion[name] = rate
+        elif name in sizes:  # its molecules are not those that a volume counts
+            equations[name] = f"{rate}*laplacian({name})"
+    return equations, Chemistry(reactions, diffusion)
+
+
+def _written(name: str, reaction: Reaction, sizes: dict[str, str], main: str) -> str:
+    def term(count: str, species: str) -> str:
+        if sizes[species] != main:
+            count = f"({count}*{main}/{sizes[species]})"
+        elif not re.fullmatch(r"[0-9.]+|\(.*\)", count):
+            count = f"({count})"
+        return species if count == "1" else f"{count} {species}"
+
+    left, right = (
+        " + ".join(term(*entry) for entry in side if entry[1] in sizes)
+        for side in (reaction.reactants, reaction.products)
+    )
+    rate = name if main == "1" else f"{name}/{main}"
+    return f"{left} {'<->' if reaction.reversible else '->'} {right}".strip() + f"; {rate}"

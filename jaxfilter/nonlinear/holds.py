@@ -1,0 +1,86 @@
+"""Cells in which a state is held at given values: a source, a sink, a bead."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilter.cell.cell import Cell
+from jaxfilter.checks import as_field
+from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tracing import is_traced
+
+Cells = ArrayLike | slice | Sequence[int | str | slice]
+Held = Mapping[str, tuple[Cells, ArrayLike]]
+
+
+class Hold(NamedTuple):
+    cells: Bool[Array, "*cell"]
+    values: Float[Array, "*cell"]
+
+
+def as_holds(cell: Cell, geometry: Geometry, held: Held | None) -> dict[str, Hold]:
+    if held is None:
+        return {}
+    if not isinstance(held, Mapping) or not all(
+        isinstance(pair, tuple | list) and len(pair) == 2 for pair in held.values()
+    ):
+        raise JaxfilterError(
+            f'Give the cells and the value of each held state, as in {{"{cell.states[0]}": '
+            "(mask, 2.0)}."
+        )
+    if not geometry.layout.has_cells:
+        raise JaxfilterError(geometry.why_no_cells())
+    holds = {}
+    for name, (cells, values) in held.items():
+        mask = _mask(geometry.layout, cells, state := resolve(name, cell.states, "state to hold"))
+        field = geometry.layout.on_cells(values)
+        if not np.ndim(field):
+            field = (jnp if is_traced(field) else np).full(mask.shape, field)
+        elif np.shape(field) == (mask.sum(),) != mask.shape and _is_mask(geometry, cells):
+            field = jnp.asarray(field)[(mask.cumsum() - 1).reshape(mask.shape)]
+        if (field := as_field(mask.shape, field, f"The held value of {state}")).shape != mask.shape:
+            raise JaxfilterError(f"The held value of {state} must have no batch axes.")
+        holds[state] = Hold._make((mask, field))
+    return holds
+
+
+def _is_mask(geometry: Geometry, cells: Cells) -> bool:
+    if isinstance(cells, slice | tuple):
+        return False
+    array = np.asarray(geometry.layout.on_cells(cells))  # type: ignore[arg-type]
+    is_binary = array.shape == geometry.shape and array.size > 2 and np.isin(array, (0, 1)).all()
+    return array.dtype == bool or bool(is_binary)
+
+
+def _mask(geometry: Geometry, cells: Cells, state: str) -> Bool[np.ndarray, "*cell"]:
+    if is_traced(cells):
+        raise JaxfilterError("Held cells cannot be traced. Choose them outside jit, with NumPy.")
+    mask = np.zeros(geometry.shape, bool)
+    if _is_mask(geometry, cells):
+        given = np.asarray(geometry.on_cells(cells))  # type: ignore[arg-type]
+        if given.shape != mask.shape:
+            raise JaxfilterError(
+                f"The mask for {state} has shape {given.shape}, but the tissue has shape "
+                f"{mask.shape}. Give True or False for each cell."
+            )
+        mask = given != 0
+    elif not isinstance(cells, slice | tuple) and np.asarray(cells).dtype.kind == "U":
+        ids = geometry.anatomy.ids or ()
+        mask[[ids.index(resolve(str(name), ids, "cell")) for name in np.asarray(cells).flat]] = True
+    elif isinstance(cells, tuple) or mask.ndim == 1:
+        try:
+            mask[cells] = True  # type: ignore[index]
+        except (IndexError, TypeError) as error:
+            raise JaxfilterError(f"The cells that hold {state} do not fit: {error}.") from None
+    else:
+        raise JaxfilterError(
+            f"Give the cells that hold {state} as a mask of shape {mask.shape}, or as a tuple "
+            "with an index for each axis, such as np.s_[:, 0]."
+        )
+    if not mask.any():
+        raise JaxfilterError(f"No cell holds {state}. Choose at least one, or leave it out.")
+    return mask

@@ -1,0 +1,90 @@
+"""The chemical Langevin equation's noise: a kick for each reaction in each cell, and for each
+edge that molecules hop along.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from jaxfilter.cell.molecules import Molecules, molecules_of
+from jaxfilter.kernels.linalg import safe_root
+from jaxfilter.nonlinear.field import Amounts, Equations
+from jaxfilter.solvers.base import Fields, Solver
+from jaxfilter.tissue.geometry import Geometry
+
+
+class Links(NamedTuple):
+    """One-way. The cell one past the last stands for those beyond a fixed edge."""
+
+    senders: Int[Array, " link"]
+    receivers: Int[Array, " link"]
+    weights: Float[Array, " link"]
+
+
+class Volumes(NamedTuple):
+    molecules: Float[Array, "*cell"]  # in each cell, per unit of concentration
+    links: tuple[Links, ...]  # for each hopper
+
+    @staticmethod
+    def of(solver: Solver, molecules: Molecules, volume: float) -> "Volumes":
+        cells = solver.carriers[0]
+        counts = volume * (np.ones(cells.shape) if cells.sizes is None else cells.sizes)
+        links = []
+        for _, signal in molecules.hoppers:
+            solver.require_hopping(signal)
+            links.append(_links(solver.carriers[solver.wiring.spectrum[signal]], counts.ravel()))
+        return solver.arrays(Volumes._make((counts, tuple(links))))
+
+    def kicks(self, molecules: Molecules) -> tuple:
+        """The shapes of the random numbers."""
+        shapes = [
+            (molecules.reactions, *self.molecules.shape),
+            *(link.weights.shape for link in self.links),
+        ]
+        return tuple(jax.ShapeDtypeStruct(shape, self.molecules.dtype) for shape in shapes)
+
+
+def _links(cells: Geometry, counts: np.ndarray) -> Links:
+    """A weight is in molecules per unit of concentration."""
+    matrix = scipy.sparse.diags_array(counts) @ cells.matrix()
+    inner = (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocoo()
+    losses = -matrix.sum(axis=1)
+    edge = np.flatnonzero(losses > 1e-9 * np.abs(matrix.diagonal()))
+    beyond = np.full(len(edge), cells.size)
+    senders, receivers = np.r_[inner.col, edge, beyond], np.r_[inner.row, beyond, edge]
+    weights = np.r_[inner.data, losses[edge], losses[edge]]
+    return Links._make((senders.astype(np.int32), receivers.astype(np.int32), weights))
+
+
+def kicked(
+    equations: Equations, volumes: Volumes, x: Fields, amounts: Amounts, kicks: tuple
+) -> Fields:
+    """The change of each state, which is linear in `kicks`. A negative rate counts as zero."""
+    molecules, counts = molecules_of(equations.cell), volumes.molecules
+
+    def local(x: list, v: list, p: list) -> tuple:
+        at = x, v, p
+        return molecules.one_way_rates(*at), molecules.changes(*at), molecules.hopping_rates(*at)
+
+    rates, changes, leaving = equations.in_each_cell(local, x, amounts)
+    total = [jnp.zeros_like(field) for field in x]
+    for directions, change, kick in zip(rates, changes, kicks[0], strict=True):
+        firings = safe_root(sum(jnp.maximum(rate, 0) for rate in directions) / counts) * kick
+        for state, count in change.items():
+            total[state] += count * firings
+    row_sums, uniform = equations.structure.wiring.row_sums, equations.uniform
+    at_rest = molecules.hopping_rates(
+        uniform, equations.cell.uniform_signals(uniform, equations.p, row_sums), equations.p
+    )
+    for hopper, links, rate, beyond, kick in zip(
+        molecules.hoppers, volumes.links, leaving, at_rest, kicks[1:], strict=True
+    ):
+        every = jnp.append(rate.ravel(), beyond)
+        hops = safe_root(links.weights * every[links.senders]) * kick
+        net = jnp.zeros_like(every).at[links.receivers].add(hops).at[links.senders].add(-hops)
+        total[hopper.state] += net[:-1].reshape(counts.shape) / counts
+    return jnp.stack(equations.stilled(total))

@@ -1,0 +1,90 @@
+"""Inputs that are functions of time."""
+
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxfilter.cell.inputs import input_name
+from jaxfilter.cell.model import Definition
+from jaxfilter.checks import as_field
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tracing import as_real, real_dtype
+from jaxfilter.xla import on_host
+
+Function = Callable[..., ArrayLike]
+SAMPLES = 4096  # times at which the inputs are looked at, so that no step passes over a pulse
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError)
+
+
+class Schedule:
+    """It equals no other, since a function may have changed its mind since it was compiled."""
+
+    def __init__(
+        self, definition: Definition, geometry: Geometry, functions: Mapping[str, Function]
+    ) -> None:
+        self._geometry = geometry.layout
+        self._functions = {input_name(definition.cell, k): f for k, f in functions.items()}
+        self._uniform = {name: float(definition.params.get(name, 0)) for name in self._functions}
+        self._in_jax = {name: self._traces(name) for name in self._functions}
+
+    def _field(self, name: str, time: Array | float) -> Array:
+        shape, value = self._geometry.shape, self._geometry.on_cells(self._functions[name](time))
+        what = f"The field for {name}" + (f" at time {time:g}" if isinstance(time, float) else "")
+        field = as_field(shape if np.ndim(value) else (), value, what)
+        if field.ndim > len(shape):
+            raise JaxfilterError(f"{what} must be one number or one field, with no batch axes.")
+        return (jnp if isinstance(field, jax.Array) else np).broadcast_to(field, shape)
+
+    def _traces(self, name: str) -> bool:
+        self._field(name, 0.0)
+        try:
+            jax.eval_shape(lambda t: self._field(name, t), jax.ShapeDtypeStruct((), real_dtype()))
+        except _UNTRACEABLE:
+            return False
+        return True
+
+    def amounts(self, time: Array) -> dict[str, Array]:
+        """How far each input is above its uniform value. NumPy and `if` run on the host."""
+
+        def field(name: str) -> Array:
+            if self._in_jax[name]:
+                return self._field(name, time)
+
+            def call(moment: np.ndarray) -> np.ndarray:
+                with jax.enable_x64(double):  # XLA's threads have a setting of their own
+                    return np.asarray(self._field(name, float(moment)))
+
+            return on_host(call, shape, time)
+
+        shape, double = self._geometry.shape, time.dtype == np.float64
+        return {name: field(name) - uniform for name, uniform in self._uniform.items()}
+
+    def survey(self, end: float) -> tuple[Float[np.ndarray, " turn"], list[float]]:
+        """The times at which an input starts, stops or turns, and when each is strongest."""
+        times, turns, strongest = np.linspace(0, end, SAMPLES + 1), [], []
+        for name in self._functions:
+            sizes, sums = self._sampled(name, times)
+            if not np.isfinite(sizes).all():
+                self._field(name, float(times[np.isfinite(sizes).argmin()]))
+            changes = np.diff(sums)
+            trends = np.sign(changes) * (np.abs(changes) > 1e-6 * np.abs(changes).max())
+            turns.append(times[1:-1][np.diff(trends) != 0])
+            strongest.append(float(times[sizes.argmax()]))
+        return np.unique(np.concatenate(turns)), strongest
+
+    def _sampled(self, name: str, times: np.ndarray) -> np.ndarray:
+        """At each time: the largest amount, and a sum that nearly any change of the field moves."""
+        shape = self._geometry.shape
+        weights = as_real(np.linspace(1, 2, self._geometry.size).reshape(shape))
+
+        def marks(time: Array | float) -> tuple[Array, Array]:
+            amount = self._field(name, time) - self._uniform[name]
+            return abs(amount).max(), (amount * weights).sum()
+
+        if self._in_jax[name]:
+            return np.array(jax.lax.map(marks, as_real(times)))
+        return np.array([marks(time) for time in times.tolist()]).T

@@ -1,0 +1,73 @@
+"""The carrier of `ddx`, `ddy` and `ddz`: central differences on a lattice, ik on a continuum."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.tissue.geometry import Geometry, Operator, Sites, Stencil
+from jaxfilter.tissue.lattices import Shifts
+from jaxfilter.tissue.trig import angles
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+
+class Slope(Geometry):
+    """It has the modes of `base` if it runs along periodic axes only."""
+
+    def __init__(self, base: Geometry, name: str) -> None:
+        self.base, axis = base, "xyz".index(name[-1])
+        super().__init__(base.title, base.shape, base.spacing, base.key, name)
+        if base.sites is None and base.has_cells:
+            raise JaxfilterError(
+                f"{name} needs cells in rows, and this tissue ({base}) has none. Use a line, grid, "
+                "lattice or region; or give a flow as a directed graph."
+            )
+        if axis >= (axes := len(base.sites.shape) if base.sites else 1):
+            raise JaxfilterError(
+                f"{name} needs a tissue with a {name[-1]} axis, and this one ({base}) has only "
+                f"{' and '.join('xyz'[:axes])}. x runs along a field's last axis."
+            )
+        self._stencil: Stencil = ()
+        if base.sites is not None:
+            self._stencil = _differences(base.sites, axis, base.spacing if base.physical else None)
+        crossed = np.any([offset for offset, _ in self._stencil], axis=0)
+        edges = zip(base.boundaries, np.atleast_1d(crossed), strict=False)
+        if all(boundary == "periodic" for boundary, is_crossed in edges if is_crossed):
+            self.boundaries = base.boundaries
+
+    def eigenvalue_parts(self) -> list[np.ndarray]:
+        if (wavenumbers := self.base.wavenumbers_along_x()) is not None:
+            return [1j * wavenumbers]
+        phases = np.ix_(*(angles(size, "periodic") for size in self.shape))
+        total = np.zeros(self.shape)
+        for offset, weight in self._stencil:
+            wave = np.sin(sum(step * phase for step, phase in zip(offset, phases, strict=True)))
+            total += weight * np.where(np.abs(wave) < 1e-15, 0, wave)
+        return [1j * total]
+
+    def operator(self) -> Operator:
+        from jaxfilter.tissue.sparse import sparse_operator
+
+        if self.boundaries:
+            return Shifts(self._stencil)
+        return sparse_operator(self.matrix(), self.shape)
+
+    def matrix(self) -> "scipy.sparse.csr_array":
+        if self.base.sites is None:
+            return self.base.matrix()
+        return self.base.sites.matrix(self._stencil)
+
+
+def _differences(sites: Sites, axis: int, spacing: float | None) -> Stencil:
+    """The slope of the plane that fits the neighbours best: per cell, unless given the spacing."""
+    offsets = np.array([offset for offset, _ in sites.stencil])
+    if np.linalg.matrix_rank(offsets) < len(sites.shape):
+        offsets = np.eye(len(sites.shape), dtype=int)
+    offsets, vectors = np.unique(np.r_[offsets, -offsets], axis=0), sites.vectors
+    if spacing is None and np.count_nonzero(vectors) == len(vectors):
+        vectors = np.sign(vectors)
+    weights = np.linalg.pinv(offsets @ vectors)[axis].round(15) / (spacing or 1)
+    kept = np.abs(weights) > 1e-12 * np.abs(weights).max()
+    return tuple(zip(map(tuple, offsets[kept].tolist()), weights[kept].tolist(), strict=True))

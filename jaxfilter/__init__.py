@@ -7,6 +7,7 @@ from jaxfilter.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxfilter import plot
+    from jaxfilter.bifurcation.onset import onset
     from jaxfilter.cache import configure
     from jaxfilter.cell.model import Model
     from jaxfilter.cell.molecules import Molecular
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 
 # Each name loads on first use, so that nothing waits for a library that it does not need.
 _HOMES = {
+    "bifurcation.onset": ("onset",),
     "cache": ("configure",),
     "cell.model": ("Model",),
     "cell.molecules": ("Molecular",),
@@ -106,6 +108,7 @@ __all__ = [
     "load_model",
     "load_sbml",
     "load_tissue",
+    "onset",
     "per_signal",
     "pixel_size",
     "plot",

@@ -29,6 +29,12 @@ def positive(value: ArrayLike, what: str) -> float:
     return number
 
 
+def finite(value: ArrayLike, what: str) -> float:
+    if not math.isfinite(number := _as_float(value)):
+        raise JaxfilterError(f"{what} must be one finite number, not {value!r}.")
+    return number
+
+
 def as_tolerance(value: float | None, in_float64: float, in_float32: float) -> Array:
     default = in_float64 if real_dtype() == np.float64 else in_float32
     return as_real(default if value is None else positive(value, "The tolerance"))

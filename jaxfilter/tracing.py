@@ -22,6 +22,7 @@ _JOBS = {
     "steady": "the search for the steady state",
     "nonlinear": "the nonlinear tissue",
     "fitting": "the fit",
+    "bifurcation": "the search for the onset",
 }
 
 

@@ -1,4 +1,4 @@
-"""Exact stochastic simulation on a ring, many copies at once. It shares nothing with the package."""
+"""Exact stochastic simulation on a ring, many copies at once. It shares no code with ours."""
 
 import numpy as np
 

@@ -12,8 +12,10 @@ MAY_IMPORT = {
     "tissue": {"kernels"},
     "steady": {"kernels", "cell"},
     "solvers": {"kernels", "tissue"},
-    **dict.fromkeys(("filtering", "sweeping", "nonlinear", "io", "plot"), CORE),
-    "fitting": {*CORE, "nonlinear"},
+    **dict.fromkeys(("filtering", "sweeping", "nonlinear", "io"), CORE),
+    **dict.fromkeys(("fitting", "bifurcation"), CORE | {"nonlinear"}),
+    "screening": {*CORE, "sweeping"},
+    "plot": {*CORE, "bifurcation", "screening"},
     "cli": {"io", "plot"},
 }
 

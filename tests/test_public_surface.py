@@ -11,6 +11,8 @@ from pathlib import Path
 import typer
 
 import jaxfilter as jf
+from jaxfilter.bifurcation.forecast import Coefficients
+from jaxfilter.bifurcation.result import Onset
 from jaxfilter.cli.main import app
 from jaxfilter.filtering.summaries import Band, LeadingMode
 from jaxfilter.fitting.inverse import Inversion
@@ -22,6 +24,7 @@ from jaxfilter.sweeping.measures import MEASURES
 
 ROOT = Path(__file__).parents[1]
 RESULTS = (Band, LeadingMode, Fit, Outcome, Optimum, Inversion, Solution, Trajectory, Check)
+RESULTS += (Onset, Coefficients)
 
 
 def signature(function):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Argument, Option
 
 import jaxfilter as jf
@@ -85,6 +86,21 @@ def pair(text: str, flag: str) -> tuple[float, float]:
     if len(parts := text.split(":")) != 2:
         raise JaxfilterError(f"{flag}: write LOW:HIGH, as in 0.1:50, not {text!r}.")
     return number(parts[0], flag), number(parts[1], flag)
+
+
+def values_of(text: str, flag: str) -> np.ndarray:
+    parts = text.split(":")
+    if len(parts) == 1:
+        return np.array([number(value, flag) for value in text.split(",")])
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].isdecimal():
+        raise JaxfilterError(
+            f"{flag}: write LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5, "
+            f"not {text!r}."
+        )
+    low, high = pair(":".join(parts[:2]), flag)
+    if parts[3:] and min(low, high) <= 0:
+        raise JaxfilterError(f"{flag}: a log range needs positive ends, not {text!r}.")
+    return (np.geomspace if parts[3:] else np.linspace)(low, high, int(parts[2]))
 
 
 def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:

@@ -25,9 +25,9 @@ Entry = Json | Mapping | tuple | Path | np.ndarray
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _KEYWORDS = (
-    "background boundary channel column contact_weights coordinates decimal directed edge_type "
-    "encoding frame gap header held id_column index input kind modes physical readout resample "
-    "rows steady store table time transpose weighted"
+    "along background boundary channel column contact_weights coordinates decimal directed "
+    "edge_type encoding frame gap header held id_column index input kind modes physical readout "
+    "resample rows steady store table time transpose weighted"
 )
 _OPTION = re.compile(
     rf"(?<!rows )\b({_KEYWORDS.replace(' ', '|')})="

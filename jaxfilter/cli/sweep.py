@@ -18,8 +18,8 @@ from jaxfilter.cli.options import (
     Volume,
     assignments,
     noise_of,
-    number,
     pair,
+    values_of,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save, warn
@@ -32,21 +32,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_AT_ONCE = 65_536
-
-
-def _values(text: str) -> np.ndarray:
-    parts = text.split(":")
-    if len(parts) == 1:
-        return np.array([number(value, "--vary") for value in text.split(",")])
-    if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].isdecimal():
-        raise JaxfilterError(
-            "--vary: write LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5, "
-            f"not {text!r}."
-        )
-    low, high = pair(":".join(parts[:2]), "--vary")
-    if parts[3:] and min(low, high) <= 0:
-        raise JaxfilterError(f"--vary: a log range needs positive ends, not {text!r}.")
-    return (np.geomspace if parts[3:] else np.linspace)(low, high, int(parts[2]))
 
 
 @with_groups
@@ -102,7 +87,7 @@ def sweep(
     ranges, tissue = assignments(vary, "--vary"), cells.build()
     values: Any
     if samples is None:
-        values = {name: _values(text) for name, text in ranges.items()}
+        values = {name: values_of(text, "--vary") for name, text in ranges.items()}
     else:
         values = jf.samples(
             {k: pair(text, "--vary") for k, text in ranges.items()},

@@ -73,12 +73,16 @@ def _of_known_status(linear: LinearTissue) -> Exception:
             "fastest-growing pattern cannot be computed reliably, as happens when signals run "
             "mostly one way. Use a smaller tissue, or `simulate`."
         )
-    mode = responses.leading_mode(linear.path(needs_stability=False), linear.spectrum)
     return UnstableError(
         f"The homogeneous steady state of {name} is unstable, so the tissue is not a filter. "
-        f"{_described(jax.tree.map(float, mode))}. Change the parameters until every mode decays; "
-        "growth_rate() shows them all."
+        f"{of_growth(linear)} Change the parameters until every mode decays; growth_rate() shows "
+        "them all, and `onset` finds the threshold."
     )
+
+
+def of_growth(linear: LinearTissue) -> str:
+    mode = responses.leading_mode(linear.path(needs_stability=False), linear.spectrum)
+    return _described(jax.tree.map(float, mode)) + "."
 
 
 def _described(mode: LeadingMode) -> str:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.cell.molecules import molecules_of
+from jaxfilter.cell.totals import Totals
 from jaxfilter.checks import require_finite
 from jaxfilter.errors import JaxfilterError, SteadyStateError, listing, resolve
 from jaxfilter.filtering import explanations
@@ -28,6 +29,35 @@ def _on_host(value: Array) -> Numeric:
     return value if (concrete := known(value)) is None else concrete
 
 
+def refuse(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = "") -> T:
+    """Raise if `bad`: `error()`, or the cause with `error` as its remedy.
+
+    Traced code can raise only the fixed `cause`, as it runs.
+    """
+    if (flag := known(bad)) is None:
+        import equinox
+
+        return equinox.error_if(
+            result,
+            bad,
+            f"{cause}. For the details, make this call outside jit and vmap; "
+            "for NaN and a status instead, pass throw=False.",
+        )
+    if flag.any():
+        raise error() if callable(error) else JaxfilterError(f"{cause}. {error}".strip())
+    return result
+
+
+def checked_readout(totals: Totals, readout: str) -> str:
+    name = resolve(readout, totals.cell.readouts, "readout")
+    if behind := [totals.cell.states[i] for i in totals.aside_behind(name)]:
+        raise JaxfilterError(
+            f"There is no steady response of {name}: no rate reads {listing(behind)}, so it only "
+            "piles up, and was set aside. Choose another readout, or give it a decay term."
+        )
+    return name
+
+
 class Refusals(NamedTuple):
     """Each method returns its result, unless that must be refused. Without `throw`, none is."""
 
@@ -37,24 +67,7 @@ class Refusals(NamedTuple):
     def refuse(
         self, result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = ""
     ) -> T:
-        """Raise if `bad`: `error()`, or the cause with `error` as its remedy.
-
-        Traced code can raise only the fixed `cause`, as it runs.
-        """
-        if not self.throw:
-            return result
-        if (flag := known(bad)) is None:
-            import equinox
-
-            return equinox.error_if(
-                result,
-                bad,
-                f"{cause}. For the details, make this call outside jit and vmap; "
-                "for NaN and a status instead, use analyze(..., throw=False).",
-            )
-        if flag.any():
-            raise error() if callable(error) else JaxfilterError(f"{cause}. {error}".strip())
-        return result
+        return refuse(result, bad, cause, error) if self.throw else result
 
     def _by_status(self, result: T, bad: Callable[[Numeric], ArrayLike], cause: str) -> T:
         if not self.throw:
@@ -114,16 +127,7 @@ class Refusals(NamedTuple):
     def _readouts(self, readouts: Sequence[str]) -> list[str]:
         if np.ndim(self.linear.state.status):
             raise JaxfilterError("This is a batch of filters. Call its methods inside jax.vmap.")
-        totals = self.linear.setting.structure.totals
-        names = [resolve(name, totals.cell.readouts, "readout") for name in readouts]
-        for name in names:
-            if behind := [totals.cell.states[i] for i in totals.aside_behind(name)]:
-                raise JaxfilterError(
-                    f"There is no steady response of {name}: no rate reads {listing(behind)}, so "
-                    "it only piles up, and was set aside. Choose another readout, or give it a "
-                    "decay term."
-                )
-        return names
+        return [checked_readout(self.linear.setting.structure.totals, name) for name in readouts]
 
     def if_total_is_fed(self, result: T, path: Linearization, fed: Array | None = None) -> T:
         if not (self.throw and self.linear.setting.structure.totals.replaced):

@@ -120,7 +120,7 @@ def _growth_rate(path: Linearization, refine: bool, modes: Modes) -> Array:
 
 @compiled(work=_of_spectrum)
 def leading_mode(path: Linearization, spectrum: Spectrum) -> LeadingMode:
-    root, wavelength = spectrum.fastest(path.system)
+    root, wavelength, _ = spectrum.fastest(path.system)
     return _masked(path.ok, LeadingMode(root.real, jnp.abs(root.imag), wavelength))
 
 

@@ -95,7 +95,7 @@ def _shown(value: Array) -> str:
 def solve(
     model: Model,
     tissue: Tissue,
-    inputs: Mapping[str, ArrayLike] | None = None,
+    inputs: Mapping[str, ArrayLike],
     *,
     held: Held | None = None,
     tolerance: float | None = None,

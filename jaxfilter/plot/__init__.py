@@ -2,7 +2,7 @@
 
 from jaxfilter.plot.cells import kymograph, overlay, pattern
 from jaxfilter.plot.modes import dispersion, gain, mode_map, variance
-from jaxfilter.plot.sweeps import phase_diagram
+from jaxfilter.plot.sweeps import phase_diagram, threshold
 
 __all__ = [
     "dispersion",
@@ -12,5 +12,6 @@ __all__ = [
     "overlay",
     "pattern",
     "phase_diagram",
+    "threshold",
     "variance",
 ]

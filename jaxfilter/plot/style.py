@@ -30,6 +30,8 @@ def colours(
     """A diverging map about `center`, or about zero if the values have both signs."""
     finite = values[np.isfinite(values)]
     low, high = limits or ((finite.min(), finite.max()) if finite.size else (0.0, 1.0))
+    if 0 < high - low < 1e-12 * abs(high):  # only rounding, which is no pattern
+        low, high = sorted((0.99 * low, 1.01 * high))
     if center is None and not low < 0 < high:
         return {"cmap": "viridis", "norm": Normalize(low, high)}
     middle = float(center or 0.0)

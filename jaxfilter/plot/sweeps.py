@@ -1,4 +1,4 @@
-"""The results of a sweep."""
+"""Results over the parameters: a sweep, and a curve of thresholds."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,10 @@ from jaxfilter.plot.style import axes, colour_bar, colours, plain
 if TYPE_CHECKING:
     import xarray
 
+    from jaxfilter.bifurcation.result import Onset
+
 _CLASSES = ("#d9d9d9", "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#333333")
+_THRESHOLDS = {"turing": "-", "wave": "-.", "hopf": "--", "fold": ":"}
 _MOST_SAMPLES = 200_000
 _MOST_PIXELS = 2000
 
@@ -75,6 +78,31 @@ def phase_diagram(
             bar.set_ticks(range(len(classes)), labels=classes)
         ax.set(ylabel=plain(names[1]), yscale=_spacing(places[1]))
     ax.set(xlabel=plain(names[0]), xscale=_spacing(places[0]))
+    return ax
+
+
+def threshold(onset: "Onset", *, ax: Axes | None = None) -> Axes:
+    """A curve from `onset(..., along=)`, with a line for each kind.
+
+    On a phase diagram of the same two parameters, it takes that diagram's axes.
+    """
+    if not getattr(onset, "along", None):
+        raise JaxfilterError(
+            'A curve needs a second parameter: jf.onset(..., along={"a": values}).'
+        )
+    ax, ((name, given),) = axes(ax), onset.along.items()
+    order = np.argsort(given)
+    places, values, kinds = (np.asarray(a)[order] for a in (given, onset.value, onset.kind))
+    turned = ax.get_xlabel() == plain(onset.parameter) or ax.get_ylabel() == plain(name)
+    if ax.has_data():
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    else:
+        ax.set(xlabel=plain(name), ylabel=plain(onset.parameter), xscale=_spacing(places))
+    for kind, style in _THRESHOLDS.items():
+        if (own := kinds == kind).any():
+            line = places, np.where(own | np.r_[False, own[:-1]], values, np.nan)
+            ax.plot(*line[:: -1 if turned else 1], style, color="k", label=f"{kind} onset")
+    ax.legend(fontsize="small")
     return ax
 
 

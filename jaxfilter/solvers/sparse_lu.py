@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 from scipy.sparse.linalg import splu
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.bands import BandNumbers
 from jaxfilter.kernels.system import System
 from jaxfilter.solvers.base import Filtered, Preconditioner, Solver, refuse_held_total
-from jaxfilter.solvers.spectra import Modes, Scales, Spectrum
+from jaxfilter.solvers.spectra import Fastest, Modes, Scales, Spectrum
 from jaxfilter.solvers.transforms import ByModes
 from jaxfilter.tissue.geometry import Operator
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
@@ -82,7 +82,7 @@ class WholeTissue:
         rate = self.fastest(system)[0].real
         return rate < 0, ~jnp.isnan(rate)
 
-    def fastest(self, system: System) -> tuple[Complex[Array, ""], Float[Array, ""]]:
+    def fastest(self, system: System) -> Fastest:
         """NaN if it cannot be trusted. It is no wave, and has no wavelength."""
         if system.held:
             refuse_held_total()
@@ -96,7 +96,7 @@ class WholeTissue:
             return np.array([root.real, root.imag])
 
         real, imaginary = on_host(find, (2,), jax.lax.stop_gradient(system.a))
-        return jax.lax.complex(real, imaginary), real * np.nan
+        return Fastest(jax.lax.complex(real, imaginary), real * np.nan, real[None] * np.nan)
 
     def peak(self, system: System) -> tuple[Float[Array, ""], Float[Array, ""]]:
         raise JaxfilterError(self.solver.modal.why_no_modes())

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxfilter.kernels import bands, growth, modal, search
 from jaxfilter.kernels.bands import BandNumbers, Samples
@@ -23,6 +23,14 @@ class Scales(NamedTuple):
     finest: Float[Array, ""]  # the wavenumber of the finest mode
 
 
+class Fastest(NamedTuple):
+    """The rightmost root over all modes, and its mode."""
+
+    root: Complex[Array, ""]
+    wavelength: Float[Array, ""]
+    eigenvalues: Inexact[Array, " spectrum"]
+
+
 class Spectrum(Protocol):
     @property
     def scales(self) -> Scales: ...
@@ -37,8 +45,7 @@ class Spectrum(Protocol):
     def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         """Whether every mode decays, and whether that could be decided."""
 
-    def fastest(self, system: System) -> tuple[Complex[Array, ""], Float[Array, ""]]:
-        """The rightmost root over all modes, and its mode's wavelength."""
+    def fastest(self, system: System) -> Fastest: ...
 
     def peak(self, system: System) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The largest size of the gain, and its mode's wavelength."""
@@ -85,10 +92,11 @@ class Listed(NamedTuple):
     def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         return modal.stable(system, self.eigenvalues, self.scales.reach).all(), jnp.array(True)
 
-    def fastest(self, system: System) -> tuple[Complex[Array, ""], Float[Array, ""]]:
+    def fastest(self, system: System) -> Fastest:
         roots, k2 = growth.rightmost(system, self.eigenvalues), self.squared_wavenumbers
         index = bands.longest_among_largest(roots.real, k2)
-        return roots[index], bands.wavelength(jnp.sqrt(k2[index]), self.scales.spacing)
+        wavelength = bands.wavelength(jnp.sqrt(k2[index]), self.scales.spacing)
+        return Fastest(roots[index], wavelength, self.eigenvalues[:, index])
 
     def _samples(self, system: System) -> Samples:
         return bands.sampled(system, self.eigenvalues, self.squared_wavenumbers, self.scales.reach)
@@ -141,9 +149,9 @@ class Searched(NamedTuple):
     def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         return search.all_stable(system, self.levels), jnp.array(True)
 
-    def fastest(self, system: System) -> tuple[Complex[Array, ""], Float[Array, ""]]:
-        root, _, square = search.fastest(system, self.levels)
-        return root, bands.wavelength(jnp.sqrt(square), self.scales.spacing)
+    def fastest(self, system: System) -> Fastest:
+        root, value, square = search.fastest(system, self.levels)
+        return Fastest(root, bands.wavelength(jnp.sqrt(square), self.scales.spacing), value[None])
 
     def _samples(self, system: System, with_zeros: bool) -> Samples:
         values, squares = search.gain_samples(system, self.levels, with_zeros)

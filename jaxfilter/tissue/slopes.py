@@ -29,10 +29,10 @@ class Slope(Geometry):
                 f"{name} needs a tissue with a {name[-1]} axis, and this one ({base}) has only "
                 f"{' and '.join('xyz'[:axes])}. x runs along a field's last axis."
             )
-        self._stencil: Stencil = ()
+        self.stencil: Stencil = ()
         if base.sites is not None:
-            self._stencil = _differences(base.sites, axis, base.spacing if base.physical else None)
-        crossed = np.any([offset for offset, _ in self._stencil], axis=0)
+            self.stencil = _differences(base.sites, axis, base.spacing if base.physical else None)
+        crossed = np.any([offset for offset, _ in self.stencil], axis=0)
         edges = zip(base.boundaries, np.atleast_1d(crossed), strict=False)
         if all(boundary == "periodic" for boundary, is_crossed in edges if is_crossed):
             self.boundaries = base.boundaries
@@ -42,7 +42,7 @@ class Slope(Geometry):
             return [1j * wavenumbers]
         phases = np.ix_(*(angles(size, "periodic") for size in self.shape))
         total = np.zeros(self.shape)
-        for offset, weight in self._stencil:
+        for offset, weight in self.stencil:
             wave = np.sin(sum(step * phase for step, phase in zip(offset, phases, strict=True)))
             total += weight * np.where(np.abs(wave) < 1e-15, 0, wave)
         return [1j * total]
@@ -51,13 +51,13 @@ class Slope(Geometry):
         from jaxfilter.tissue.sparse import sparse_operator
 
         if self.boundaries:
-            return Shifts(self._stencil)
+            return Shifts(self.stencil)
         return sparse_operator(self.matrix(), self.shape)
 
     def matrix(self) -> "scipy.sparse.csr_array":
         if self.base.sites is None:
             return self.base.matrix()
-        return self.base.sites.matrix(self._stencil)
+        return self.base.sites.matrix(self.stencil)
 
 
 def _differences(sites: Sites, axis: int, spacing: float | None) -> Stencil:

@@ -18,7 +18,9 @@ def voronoi_cells(
 
     The outline lies half a spacing beyond the outer centres, so a lattice gets equal cells.
     """
-    count, spacing = len(points), float(np.median(KDTree(points).query(points, 2)[0][:, 1]))
+    # Among irregular points, the nearest is closer than a typical neighbour, and the second is not.
+    count = len(points)
+    spacing = float(np.median(KDTree(points).query(points, 3)[0][:, 1 + (count > 4)]))
     flat = flattened(points, spacing)
     if flat.shape[1] == 1:
         order = flat[:, 0].argsort()

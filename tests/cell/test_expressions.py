@@ -46,7 +46,7 @@ def test_values(text, value):
         ("laplacain(x)", "Did you mean 'laplacian'"),
         ("exp(x, 2)", "takes 1"),
         ("sin(t) - x", "explicit time"),
-        ("laplacian(laplacian(x))", "inside another"),
+        ("laplacian(" * 5 + "x" + ")" * 5, "inside each other"),
         ("__import__('os')", "Unknown function"),
         ("x.real", "position 2"),
         ("(" * 100 + "x" + ")" * 100, "nested deeper"),

@@ -15,7 +15,8 @@ from tests import reference
 from tests.reference import assert_close
 
 EVERYTHING = {
-    "u": "s - u - 0.1*u*v + div(D*(1 + u^2)*grad(u) - 0.3*u*grad(v)) - 0.2*laplacian(laplacian(u) + v^2)",
+    "u": "s - u - 0.1*u*v + div(D*(1 + u^2)*grad(u) - 0.3*u*grad(v))"
+    " - 0.2*laplacian(laplacian(u) + v^2)",
     "v": "u - v + 0.5*div(grad(v - 0.1*laplacian(v))*u)",
 }
 PARAMETERS = {"s": 1.0, "D": 0.7, "V": 0.0}
@@ -221,7 +222,7 @@ def test_the_gradient_by_a_flux_coefficient():
             "u", "s"
         )[1]
 
-    assert jax.grad(gain)(3.0) == pytest.approx((gain(3.00001) - gain(2.99999)) / 2e-5, 1e-6)
+    assert_close(jax.grad(gain)(3.0), (gain(3.00001) - gain(2.99999)) / 2e-5, 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def is_a_picture(path):
 
 def test_help_version_and_models(cli, digits):
     assert "analyze" in cli("--help")[0] and jf.__version__ in cli("--version")[0]
-    assert len(cli("models --json")[0]) == 6
+    assert len(cli("models --json")[0]) == 13
     Path("mine.toml").write_text(cli("models sox9-bmp-wnt")[0])
     assert jf.load_model("mine.toml") == digits
 
@@ -232,3 +232,14 @@ def test_files_are_described_and_no_flag_is_passed_over(cli):
     tifffile.imwrite("labels.tif", LABELS)
     Path("u.csv").write_text("u\n1\n1\n1\n1\n")
     assert "header" not in cli("apply autoregulation u.csv --tissue labels.tif --header")[1]
+
+
+def test_onset(cli):
+    found, _ = cli("onset brusselator --vary D=1:50 --continuum 0:3 --at 8 --json")
+    assert found["value"] == pytest.approx(7.464102) and found["patterns"] == ["spots"]
+    assert found["supercritical"] and is_a_picture(found["picture"])
+    found, warned = cli("onset keller-segel --vary c=1:9 --continuum 0:3 --at 4 --json")
+    assert "amplitude" not in found and "subcritical" in warned
+    found, _ = cli("onset brusselator --vary b=1:9 --continuum 0:3 --along a=0.5,2 --json")
+    assert found["kind"] == ["hopf", "turing"] and is_a_picture(found["picture"])
+    assert "no threshold" in cli("onset brusselator --vary D=1:2 --continuum 0:3", 1)[1]

@@ -178,7 +178,8 @@ def test_sweeps_fits_and_gradients():
 
 
 def test_totals_follow_the_stoichiometry():
-    assert jf.analyze(network(["3 A <-> 2 B; A^3; B^2"]), jf.ring(1)).conserved == ["A + 1.5*B"]
+    pair = jf.analyze(network(["3 A <-> 2 B; A^3; B^2"]), jf.ring(1))
+    assert pair.conserved == ["0.666667*A + B"]
     for leak in ("1e-13*A", "max(A - 1e9, 0)"):
         model = network(["A <-> B; A; B", f"A -> ; {leak}"])
         assert not jf.analyze(model, jf.ring(1), throw=False, steady="nearest").conserved
@@ -249,13 +250,17 @@ def test_ways_to_write_a_reaction():
         network(["-> Ab; 1"], {"Abb": 1})
 
 
-SBML = """<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model id="m">
-<listOfCompartments><compartment id="cell" size="4"/><compartment id="core" size="0.5"/></listOfCompartments>
+SBML = """<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4">
+<model id="m">
+<listOfCompartments><compartment id="cell" size="4"/>
+<compartment id="core" size="0.5"/></listOfCompartments>
 <listOfSpecies><species id="B" compartment="cell" initialConcentration="2"/>
 <species id="A" compartment="core" initialConcentration="0"/></listOfSpecies>
-<listOfReactions><reaction id="carry"><listOfReactants><speciesReference species="B"/></listOfReactants>
+<listOfReactions><reaction id="carry">
+<listOfReactants><speciesReference species="B"/></listOfReactants>
 <listOfProducts><speciesReference species="A"/></listOfProducts><kineticLaw>
-<math xmlns="http://www.w3.org/1998/Math/MathML"><apply><times/><cn>3</cn><apply><minus/><ci>B</ci><ci>A</ci></apply></apply></math>
+<math xmlns="http://www.w3.org/1998/Math/MathML">
+<apply><times/><cn>3</cn><apply><minus/><ci>B</ci><ci>A</ci></apply></apply></math>
 </kineticLaw></reaction></listOfReactions></model></sbml>"""
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.optimize
+from scipy.special import i0, i1, k0, k1
 
 import jaxfilter as jf
 from jaxfilter.nonlinear import stability
@@ -21,7 +22,7 @@ def test_a_held_source_makes_the_exponential_gradient():
     assert_close(solution.state["c"], 2 * np.cosh((999 - x) / 100) / np.cosh(9.99), 1e-5)
     assert solution.growth_rate == pytest.approx(-3e-4 - 3 * (np.pi / 2 / 999) ** 2, 1e-6)
     slope = jax.grad(
-        lambda level: jf.solve(GRADIENT, tissue, held={"c": (0, level)}).state["c"][50]
+        lambda level: jf.solve(GRADIENT, tissue, {}, held={"c": (0, level)}).state["c"][50]
     )(2.0)
     assert slope == pytest.approx(solution.state["c"][50] / 2)
 
@@ -51,7 +52,7 @@ def test_a_source_and_a_sink_release_a_total():
     model = reference.model({"u": "D*laplacian(u) - V*ddx(u)"}, {"D": 1.0, "V": 0.1})
     held, ratio = {"u": ([0, -1], np.r_[1.0, np.zeros(39)])}, 1.05 / 0.95
     exact = (ratio**39 - ratio ** np.arange(40)) / (ratio**39 - 1)
-    assert_close(jf.solve(model, jf.line(40), held=held).state["u"], exact, 1e-8)
+    assert_close(jf.solve(model, jf.line(40), {}, held=held).state["u"], exact, 1e-8)
     assert_close(jf.simulate(model, jf.line(40), held=held, times=[1e7]).state["u"][0], exact, 1e-5)
 
 
@@ -59,9 +60,13 @@ def test_a_bead_in_a_large_region():
     mask = np.hypot(*(np.indices((80, 80)) - 39.5)) < 38
     tissue, bead = jf.region(mask, spacing=5.0, physical=True), np.zeros(mask.shape, bool)
     bead[38:42, 38:42] = True
-    solution = jf.solve(GRADIENT, tissue, held={"c": (bead, 1.0)})
+    solution = jf.solve(GRADIENT, tissue, {}, held={"c": (bead, 1.0)})
     assert solution.stable and solution.residual < 1e-10
-    assert 0.2 < solution.state["c"].min() < 0.4 and solution.state["c"].max() == 1
+    # Bessel's solution between a round bead and a closed rim, in decay lengths of 100.
+    rim, radius = 1.9, np.hypot(*(np.indices(mask.shape) - 39.5))[mask] / 20
+    shape = k0(radius) + k1(rim) / i1(rim) * i0(radius)
+    ratios = (solution.state["c"] / shape)[radius > 0.5]
+    assert np.ptp(ratios) < 0.01 * ratios.mean() and solution.state["c"].max() == 1
 
 
 @pytest.mark.parametrize(

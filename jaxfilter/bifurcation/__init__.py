@@ -1,0 +1,1 @@
+"""Where a stable tissue loses its stability, and what forms there."""

@@ -1,0 +1,153 @@
+"""`onset`: where along one parameter a stable tissue begins to make a pattern."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxfilter.bifurcation.branch import Crossing, Kind, Path, follow
+from jaxfilter.bifurcation.derivative import as_function_of
+from jaxfilter.bifurcation.margins import Watch, watch_of
+from jaxfilter.bifurcation.result import Onset
+from jaxfilter.cell.model import Definition, Model, Packed, definition_of
+from jaxfilter.checks import require_finite
+from jaxfilter.errors import JaxfilterError, UnstableError, resolve, warn
+from jaxfilter.filtering import explanations
+from jaxfilter.filtering.linear import Setting
+from jaxfilter.filtering.refusals import refuse
+from jaxfilter.filtering.status import Status
+from jaxfilter.steady.root import Root
+from jaxfilter.steady.search import Search, as_rule, find_root
+from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.tracing import as_real, compiled, is_traced, known, real_dtype
+from jaxfilter.xla import Work
+
+
+def onset(
+    model: Model,
+    tissue: Tissue,
+    parameter: str,
+    between: Sequence[float],
+    *,
+    along: Mapping[str, ArrayLike] | None = None,
+    throw: bool = True,
+    steady: str = "flow",
+) -> Onset:
+    """Follow the steady state along one parameter, to where the tissue first loses stability.
+
+    A lattice or graph is tested in its own modes; a continuum at every wavenumber from its lowest
+    to its highest. The value, wavelength and frequency have derivatives in the other parameters.
+
+    Args:
+        model, tissue, steady: as for `analyze`.
+        parameter: the one that changes.
+        between: its first value, at which the tissue is stable, and its last: higher or lower.
+        along: values of a second parameter, as {"a": values}, for a curve of thresholds.
+        throw: if False, a missing threshold is no error: it is NaN, and `kind` says why. On a
+            curve it is an error only if all are missing.
+    """
+    definition = definition_of(model)
+    setting, names = Setting.of(definition, geometry_of(tissue)), definition.cell.parameters
+    parameter, ends = resolve(parameter, names, "parameter"), _checked_ends(between)
+    path, watch = Path(setting.structure, names.index(parameter)), watch_of(setting.solver)
+    search = Search(setting.structure.totals, as_rule(steady))
+    definition = definition.with_params({parameter: ends[0]})
+    curve = {} if along is None else _checked_curve(along, [k for k in names if k != parameter])
+    if curve:
+        crossing = _curve(path, search, definition, curve, ends, watch)
+    else:
+        crossing = _one(path, *definition.numbers(), find_root(search, definition), ends, watch)
+
+    def why(index: int | tuple = ()) -> Exception:
+        with jax.core.eval_context():
+            given, values, found, (first, last) = jax.tree.map(
+                known, (definition, curve, crossing, ends)
+            )
+            at = {name: float(column[index]) for name, column in values.items()}
+            place = "".join(f"With {name} = {value:.6g}: " for name, value in at.items())
+            kind, reached = found.kind[index], f"{parameter} = {found.value[index]:.6g}"
+            if kind == Kind.UNSTABLE:
+                return _at_first_end(setting, search, given.with_params(at), place, reached)
+        if kind == Kind.NONE:
+            return JaxfilterError(
+                f"{place}There is no threshold: the tissue is stable all the way from {parameter} "
+                f"= {first:.6g} to {last:.6g}. Widen the range, or choose another parameter."
+            )
+        return JaxfilterError(
+            f"{place}The steady state is stable up to {reached}, and cannot be followed past it: "
+            "it jumps, or the equations have no value or slope there. End the range before that."
+        )
+
+    if throw:
+        kinds = crossing.kind if (seen := known(crossing.kind)) is None else seen
+        missing = kinds >= int(Kind.NONE)
+        cause = "No threshold was found in the range"
+        crossing = refuse(crossing, missing.all(), cause, lambda: why(0 if curve else ()))
+        if seen is not None and missing.any():
+            warn(
+                f"{missing.sum()} of {missing.size} thresholds are NaN. "
+                f"{why(int(missing.argmax()))}"
+            )
+    return Onset(crossing, definition, curve, parameter, setting)
+
+
+def _at_first_end(
+    setting: Setting, search: Search, definition: Definition, place: str, where: str
+) -> Exception:
+    linear = setting.about(definition, find_root(search, definition))
+    if linear.state.status > Status.UNSTABLE:
+        cause = explanations.of_status(linear)
+        return type(cause)(f"{place}At the first end, {where}: {cause}")
+    detail = (
+        "It is between two of the wavenumbers." if linear.stable else explanations.of_growth(linear)
+    )
+    return UnstableError(
+        f"{place}The tissue is already unstable at the first end, {where}. {detail} Begin where "
+        "it is stable: the range may run downward."
+    )
+
+
+def _checked_ends(between: Sequence[float]) -> Array:
+    try:
+        ends = (
+            jnp.asarray(between, real_dtype()) if any(map(is_traced, between)) else as_real(between)
+        )
+    except (TypeError, ValueError):
+        ends = as_real([])
+    seen = known(ends)
+    if ends.shape != (2,) or (seen is not None and not 0 < abs(seen[1] - seen[0]) < np.inf):
+        raise JaxfilterError(
+            f"The range is two different finite numbers, as in (1, 50), not {between!r}."
+        )
+    return ends
+
+
+def _checked_curve(along: Mapping[str, ArrayLike], others: list[str]) -> dict[str, Array]:
+    if not isinstance(along, Mapping) or len(along) != 1:
+        raise JaxfilterError('Give the values of one second parameter, as in along={"a": [1, 2]}.')
+    ((name, given),) = along.items()
+    name, values = resolve(name, others, "second parameter"), as_real(given)
+    if values.ndim != 1 or not values.size:
+        raise JaxfilterError(f"The values of {name} must be a flat, non-empty list of numbers.")
+    require_finite(values, f"The list of values of {name}")
+    return {name: values}
+
+
+@compiled("path", work=Work.LIGHT)
+def _one(path: Path, p: Packed, start: Packed, root: Root, ends: Array, watch: Watch) -> Crossing:
+    given = tuple(p), jnp.asarray(start)
+    crossing = follow(path, *jax.lax.stop_gradient((*given, root, ends)), watch)
+    return as_function_of(path, crossing, *given)
+
+
+@compiled("path", "search", work=Work.MODERATE)
+def _curve(
+    path: Path, search: Search, definition: Definition, curve: dict, ends: Array, watch: Watch
+) -> Crossing:
+    def one(values: dict[str, Array]) -> Crossing:
+        here = definition.with_params(values)
+        return _one(path, *here.numbers(), find_root(search, here), ends, watch)
+
+    return jax.vmap(one)(curve)

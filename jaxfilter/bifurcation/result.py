@@ -1,0 +1,151 @@
+"""`Onset`: a threshold, and what forms past it."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.bifurcation.branch import Crossing, Kind, Path
+from jaxfilter.bifurcation.expansion import Expansion
+from jaxfilter.bifurcation.forecast import Coefficients, Forecast
+from jaxfilter.bifurcation.stages import Wave
+from jaxfilter.cell.model import Definition, Model
+from jaxfilter.checks import finite
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.filtering.linear import Setting
+from jaxfilter.filtering.refusals import checked_readout
+from jaxfilter.tracing import is_traced, known
+
+_KINDS = np.array([kind.name.lower() for kind in Kind], object)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Onset:
+    """The result of `onset`. On a curve, each number and `kind` has an entry for each point.
+
+    Attributes:
+        along: the second parameter's values, by its name; empty unless this is a curve.
+        parameter: the one that `value` belongs to.
+    """
+
+    _crossing: Crossing
+    _definition: Definition
+    along: dict[str, Array]
+    parameter: str = dataclasses.field(metadata={"static": True})
+    _setting: Setting = dataclasses.field(metadata={"static": True})
+
+    def _if_found(self, number: Array) -> Array:
+        if (kind := known(self._crossing.kind)) is not None and (kind < Kind.NONE).all():
+            return number
+        return jnp.where(self._crossing.found, number, jnp.nan)
+
+    @property
+    def value(self) -> Float[Array, "*point"]:
+        return self._if_found(self._crossing.value)
+
+    @property
+    def wavelength(self) -> Float[Array, "*point"]:
+        """Of the mode that loses stability; inf if it is uniform."""
+        return self._if_found(self._crossing.mode.wavelength)
+
+    @property
+    def frequency(self) -> Float[Array, "*point"]:
+        """Its angular frequency; 0 unless it oscillates."""
+        return self._if_found(jnp.abs(self._crossing.frequency))
+
+    @property
+    def kind(self) -> str | Array:
+        """One of "turing" (a standing pattern), "wave", "hopf" (all cells oscillate in step) and
+        "fold" (the uniform state itself gives way).
+
+        Without a threshold it is "none", "unstable" (at the first end) or "lost". While it is
+        traced, it is its index among these seven.
+        """
+        code = known(self._crossing.kind)
+        return self._crossing.kind if code is None else _KINDS[code]
+
+    @property
+    def model(self) -> Model:
+        """At the threshold, and starting from its steady state there."""
+        definition, x = self._at_threshold(), np.asarray(self._crossing.x)
+        aside = self._setting.structure.totals.aside
+        return definition.model().with_start(
+            {name: x[i] for i, name in enumerate(definition.cell.states) if i not in aside}
+        )
+
+    @property
+    def supercritical(self) -> bool | np.ndarray:
+        """Whether stripes, or the oscillation, grow from nothing past the threshold, or jump."""
+        if np.ndim(self._crossing.kind) != 1 or is_traced(self._crossing.kind):
+            return self._forecast.supercritical
+        found = enumerate(np.asarray(self._crossing.kind) < Kind.NONE)
+        return np.array([is_found and self[i].supercritical for i, is_found in found], bool)
+
+    def amplitude(self, readout: str, value: float) -> float:
+        """A in `readout` = its mean + A cos(phase), for stripes or the oscillation at `value`.
+
+        It is 0 before the threshold. A subcritical onset is refused, and a value too far past the
+        threshold gets a warning.
+        """
+        return self._forecast.amplitude(self._readout(readout), finite(value, "The value"))
+
+    def patterns(self, readout: str, value: float) -> tuple[str, ...]:
+        """Those of "stripes", "spots" and "holes" that are stable at `value`, as for `amplitude`.
+
+        Spots are peaks of `readout` on a hexagonal lattice, and holes are dips.
+        """
+        return self._forecast.patterns(self._readout(readout), finite(value, "The value"))
+
+    def coefficients(self, readout: str) -> Coefficients:
+        """Of the amplitude equations, for amplitudes of `readout`."""
+        return self._forecast.coefficients(self._readout(readout))
+
+    def __getitem__(self, index: int) -> "Onset":
+        """One point of a curve."""
+        if not self.along:
+            raise JaxfilterError("This is one threshold, and no curve. Ask for one with along=.")
+        crossing, values = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[index], (self._crossing, self.along)
+        )
+        definition = self._definition.with_params(values)
+        return Onset(crossing, definition, {}, self.parameter, self._setting)
+
+    def _readout(self, name: str) -> int:
+        totals = self._setting.structure.totals
+        return totals.cell.readouts.index(checked_readout(totals, name))
+
+    def _at_threshold(self) -> Definition:
+        kind = self._crossing.kind
+        if is_traced(kind) or is_traced(self._crossing.value) or np.ndim(kind):
+            raise JaxfilterError(
+                "This needs one threshold, outside jit, grad and vmap. Of a curve, take onset[i]."
+            )
+        if kind >= Kind.NONE:
+            raise JaxfilterError(f"No threshold was found ({self.kind}). Try another range.")
+        return self._definition.with_params({self.parameter: self._crossing.value})
+
+    @functools.cached_property
+    def _forecast(self) -> Forecast:
+        definition, setting = self._at_threshold(), self._setting
+        path = Path(setting.structure, definition.cell.parameters.index(self.parameter))
+        wave = Wave(setting.solver, self._crossing.mode)
+        return Forecast(
+            Expansion(path, *definition.numbers(), self._crossing, wave), self.parameter
+        )
+
+    def __repr__(self) -> str:
+        if is_traced(self._crossing.value) or np.ndim(self._crossing.kind):
+            beside = "".join(f" along {name}" for name in self.along)
+            return f"Onset({np.size(self._crossing.kind)} thresholds of {self.parameter}{beside})"
+        if self._crossing.kind >= Kind.NONE:
+            return f"no threshold of {self.parameter} ({self.kind})"
+        text = f"{self.kind} onset at {self.parameter} = {self.value:.7g}"
+        if np.isfinite(self.wavelength):
+            text += f", wavelength {self.wavelength:.4g}"
+        return text + (
+            f", period {2 * np.pi / float(self.frequency):.4g}" if self.frequency else ""
+        )

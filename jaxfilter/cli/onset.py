@@ -1,0 +1,140 @@
+"""`jaxfilter onset`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from typer import Option
+
+import jaxfilter as jf
+from jaxfilter.cli.options import (
+    CellOptions,
+    Json,
+    Picture,
+    Steady,
+    assignments,
+    pair,
+    values_of,
+    with_groups,
+)
+from jaxfilter.cli.output import panels, report, save, warn
+from jaxfilter.cli.tissues import TissueOptions
+from jaxfilter.errors import JaxfilterError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxfilter.bifurcation.result import Onset
+
+_SHOWN = 0.1  # of the way from the first value to the threshold, on each side of it
+
+
+@with_groups
+def onset(
+    cell: CellOptions,
+    cells: TissueOptions,
+    vary: Annotated[
+        str, Option(metavar="NAME=FIRST:LAST", help="The tissue must be stable at FIRST.")
+    ],
+    at: Annotated[
+        float | None, Option(help="A value past the onset, for the amplitude and the patterns.")
+    ] = None,
+    along: Annotated[
+        str | None,
+        Option(metavar="NAME=LOW:HIGH:COUNT", help="A second parameter, for a curve of onsets."),
+    ] = None,
+    picture: Picture = Path("jaxfilter-onset.png"),
+    steady: Steady = "flow",
+    json: Json = False,
+) -> None:
+    """Where along a parameter a pattern sets in, and whether it is stripes or spots."""
+    ((name, text),) = assignments([vary], "--vary").items()
+    between, (model, readout, _), tissue = pair(text, "--vary"), cell.load(), cells.build()
+    second = {
+        k: values_of(v, "--along")
+        for k, v in assignments([along] if along else [], "--along").items()
+    }
+    if second and at is not None:
+        raise JaxfilterError("--at is for one onset. Leave --along out.")
+    found = jf.onset(model, tissue, name, between, along=second or None, steady=steady)
+    summary = {"model": model.name, **cells.described(tissue), "parameter": found.parameter}
+    figure, (row,) = panels(1, 2, title=f"{model.name} on a {tissue}")
+    if second:
+        summary |= {"along": found.along, **_numbers(found)}
+        _draw_curve(found, *row)
+    else:
+        summary |= _numbers(found) | _forecast(found, readout, at)
+        side = np.sign(between[1] - between[0])
+        shift = side * _SHOWN * abs(float(found.value) - between[0])
+        _draw_dispersion(found, tissue, shift, row[0])
+        _draw_amplitude(
+            found, readout, shift if at is None else at - float(found.value), side, row[1]
+        )
+    report(summary | {"picture": save(figure, picture)}, json)
+
+
+def _numbers(found: "Onset") -> dict[str, Any]:
+    return {key: getattr(found, key) for key in ("value", "kind", "wavelength", "frequency")}
+
+
+def _forecast(found: "Onset", readout: str, at: float | None) -> dict[str, Any]:
+    """As much as can be said. The threshold stands without it."""
+    said: dict[str, Any] = {}
+    try:
+        said["supercritical"] = found.supercritical
+        if found.kind != "fold":
+            said |= {"readout": readout}
+            terms = found.coefficients(readout)._asdict()
+            said["coefficients"] = {k: v for k, v in terms.items() if not np.isnan(v)}
+        if at is not None:
+            said["amplitude"] = found.amplitude(readout, at)
+        if at is not None and found.kind == "turing":
+            said["patterns"] = found.patterns(readout, at)
+    except JaxfilterError as error:
+        warn(str(error))
+    return said
+
+
+def _draw_curve(found: "Onset", values: "Axes", scales: "Axes") -> None:
+    from jaxfilter.plot.style import plain
+
+    jf.plot.threshold(found, ax=values)
+    ((name, places),) = found.along.items()
+    scales.plot(places, found.wavelength, ".-")
+    scales.set(xlabel=plain(name), ylabel="wavelength at the onset", xscale=values.get_xscale())
+
+
+def _draw_dispersion(found: "Onset", tissue: "jf.Tissue", shift: float, ax: "Axes") -> None:
+    rates = []
+    for value in float(found.value) + shift * np.array([-1, 0, 1]):
+        model = found.model.with_params({found.parameter: value})
+        filt = jf.analyze(model, tissue, steady="nearest", throw=False)
+        if np.isfinite(growth := np.asarray(filt.growth_rate())).all():
+            jf.plot.dispersion(filt, ax=ax, label=f"{found.parameter} = {value:.4g}")
+            rates.append(growth.max())
+    if rates and (reach := np.ptp(rates)):  # fine waves decay so fast that they would hide the rest
+        ax.set_ylim(max(min(rates) - 4 * reach, ax.get_ylim()[0]), max(rates) + reach / 2)
+        for line in ax.lines:
+            line.set_clip_on(True)
+
+
+def _draw_amplitude(found: "Onset", readout: str, shift: float, side: float, ax: "Axes") -> None:
+    """The branch of the amplitude equation, dashed where it is unstable."""
+    from jaxfilter.plot.style import plain
+
+    try:
+        growth, cubic, *_ = found.coefficients(readout)
+        supercritical = found.supercritical
+    except JaxfilterError:
+        growth = cubic = 0.0
+    if found.kind == "fold" or not cubic or (cubic > 0) != supercritical:
+        ax.remove()
+        return
+    value, steps = float(found.value), side * abs(shift) * np.linspace(0, 1, 60) ** 2
+    ax.plot(value - steps, 0 * steps, "-", value + steps, 0 * steps, "--", color="0.3")
+    sizes = np.sqrt(np.abs(growth * steps / cubic))
+    ax.plot(value + np.sign(cubic) * steps, sizes, "-" if supercritical else "--")
+    ax.set(xlabel=plain(found.parameter), ylabel=plain(f"amplitude of {readout}"))
+    ax.set_title(
+        "supercritical" if supercritical else "subcritical; dashed is unstable", size="medium"
+    )

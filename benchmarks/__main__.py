@@ -19,6 +19,8 @@ GROUPS = {
     "states": "modes",
     "graphs": "graphs",
     "sweeps": "sweeps",
+    "screens": "screens",
+    "molecules": "molecules",
     "fitting": "fitting",
     "nonlinear": "nonlinear",
     "courses": "courses",

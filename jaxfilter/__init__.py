@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from jaxfilter.nonlinear.check import linearization_error
     from jaxfilter.nonlinear.simulate import simulate
     from jaxfilter.nonlinear.solve import solve
+    from jaxfilter.screening.family import networks
+    from jaxfilter.screening.screen import screen
     from jaxfilter.sweeping.points import samples
     from jaxfilter.sweeping.sweep import sweep
     from jaxfilter.tissue.continuum import continuum
@@ -71,6 +73,8 @@ _HOMES = {
     "nonlinear.check": ("linearization_error",),
     "nonlinear.simulate": ("simulate",),
     "nonlinear.solve": ("solve",),
+    "screening.family": ("networks",),
+    "screening.screen": ("screen",),
     "sweeping.points": ("samples",),
     "sweeping.sweep": ("sweep",),
     "tissue.graphs": ("delaunay", "graph", "interconnection"),
@@ -108,6 +112,7 @@ __all__ = [
     "load_model",
     "load_sbml",
     "load_tissue",
+    "networks",
     "onset",
     "per_signal",
     "pixel_size",
@@ -118,6 +123,7 @@ __all__ = [
     "save_field",
     "save_model",
     "save_modes",
+    "screen",
     "sensitivity",
     "simulate",
     "solve",

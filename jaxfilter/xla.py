@@ -33,6 +33,7 @@ class Work(enum.IntEnum):
     HEAVY = 0
     MODERATE = 1  # waking a second thread for a kernel would take longer than the kernel
     LIGHT = 2  # and it is over long before LLVM could have optimized it
+    ITERATIVE = 3  # long kernels update arrays in place, which the older emitter does not vectorize
 
     @staticmethod
     def on(entries: int) -> "Work":
@@ -41,12 +42,15 @@ class Work(enum.IntEnum):
 
 
 _ONE_THREAD: dict = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_BY_WORK: tuple[dict, ...] = ({}, _ONE_THREAD, _ONE_THREAD | {"xla_backend_optimization_level": 0})
+_UNOPTIMIZED = _ONE_THREAD | {"xla_backend_optimization_level": 0}
+_BY_WORK: tuple[dict, ...] = ({}, _ONE_THREAD, _UNOPTIMIZED, _ONE_THREAD)
 
 
 def compiler_options(work: Work = Work.HEAVY) -> dict[str, str | bool]:
     """For a top-level `jax.jit`."""
-    return _known_options() | _BY_WORK[work] if jax.default_backend() == "cpu" else {}
+    if jax.default_backend() != "cpu":
+        return {}
+    return ({} if work == Work.ITERATIVE else _known_options()) | _BY_WORK[work]
 
 
 @functools.cache

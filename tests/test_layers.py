@@ -16,7 +16,8 @@ MAY_IMPORT = {
     **dict.fromkeys(("fitting", "bifurcation"), CORE | {"nonlinear"}),
     "screening": {*CORE, "sweeping"},
     "plot": {*CORE, "bifurcation", "screening"},
-    "cli": {"io", "plot"},
+    "explorer": {"io", "plot"},
+    "cli": {"io", "plot", "explorer"},
 }
 
 
@@ -49,8 +50,11 @@ def test_imports_run_one_way():
             assert reached <= {layer, *MAY_IMPORT.get(layer, ())}, module
 
 
-def test_only_the_command_line_imports_the_top_package():
-    assert {folder(module) for module, used in imports().items() if "jaxfilter" in used} == {"cli"}
+def test_only_the_front_ends_import_the_top_package():
+    assert {folder(module) for module, used in imports().items() if "jaxfilter" in used} == {
+        "cli",
+        "explorer",
+    }
 
 
 def test_there_is_no_import_circle():

@@ -20,11 +20,12 @@ from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.nonlinear.check import Check
 from jaxfilter.nonlinear.simulate import Trajectory
 from jaxfilter.nonlinear.solve import Solution
+from jaxfilter.screening.family import Family
 from jaxfilter.sweeping.measures import MEASURES
 
 ROOT = Path(__file__).parents[1]
 RESULTS = (Band, LeadingMode, Fit, Outcome, Optimum, Inversion, Solution, Trajectory, Check)
-RESULTS += (Onset, Coefficients)
+RESULTS += (Onset, Coefficients, Family)
 
 
 def signature(function):

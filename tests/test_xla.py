@@ -27,6 +27,12 @@ def test_this_xla_knows_some_of_the_options():
     assert xla.compiler_options() or jax.default_backend() != "cpu"
 
 
+def test_iterative_work_keeps_the_newer_emitter():
+    options = xla.compiler_options(xla.Work.ITERATIVE)
+    assert "xla_cpu_use_fusion_emitters" not in options
+    assert jax.jit(jnp.negative, compiler_options=options)(1.0) == -1
+
+
 def test_xla_still_copies_cheap_arithmetic_but_not_a_division():
     def multiplications(once):
         def shared(x):

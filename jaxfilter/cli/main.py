@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import jaxfilter
-from jaxfilter.cli import analyze, apply, fit, models, onset, simulate, solve, sweep
+from jaxfilter.cli import analyze, apply, fit, models, onset, screen, simulate, solve, sweep
 from jaxfilter.cli.output import printable
 from jaxfilter.cli.paper import command as paper
 from jaxfilter.errors import JaxfilterError
@@ -30,6 +30,7 @@ for command in (
     sweep.sweep,
     fit.fit,
     onset.onset,
+    screen.screen,
     solve.solve,
     simulate.simulate,
     models.convert,

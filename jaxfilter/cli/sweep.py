@@ -1,7 +1,6 @@
 """`jaxfilter sweep`."""
 
 import itertools
-import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,6 +9,7 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli import cluster
 from jaxfilter.cli.options import (
     CellOptions,
     Json,
@@ -62,26 +62,15 @@ def sweep(
     ] = Path("jaxfilter-sweep.csv"),
     picture: Picture = Path("jaxfilter-sweep.png"),
     memory: Annotated[float, Option(help="The budget for working memory, in GiB.")] = 1.0,
-    distributed: Annotated[
-        bool,
-        Option("--distributed", help="Share the work between the processes of a SLURM or MPI job."),
-    ] = False,
+    distributed: cluster.Distributed = False,
     steady: Annotated[
         str | None, Option(help="flow or nearest. By default flow, or the store's own rule.")
     ] = None,
     json: Json = False,
 ) -> None:
     """Analyze many parameter sets, and draw a phase diagram."""
-    import jax
-
     if distributed:
-        try:
-            jax.distributed.initialize()
-        except ValueError as error:
-            raise JaxfilterError(
-                f"--distributed found no cluster ({error}). Start it with srun or mpirun."
-            ) from None
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX takes it as a notice, and carries on
+        cluster.join()
     is_store = checked_suffix(output, (".csv", ".zarr")) == ".zarr"
     model, readout, input = cell.load()
     ranges, tissue = assignments(vary, "--vary"), cells.build()
@@ -119,10 +108,7 @@ def sweep(
         memory=memory * 2**30,
         steady=steady,
     )
-    is_first = jax.process_index() == 0
-    if distributed:  # now, as JAX's barrier at exit would not wait for a long table
-        jax.distributed.shutdown()
-    if not is_first:
+    if distributed and not cluster.leave():
         return
     if not is_store:
         _write_table(output, results)

@@ -82,6 +82,11 @@ class System:
         own[0] = 8 * jnp.finfo(self.a.dtype).eps * np.eye(self.states)
         return dataclasses.replace(self, a=self.a + own * jnp.abs(self.a))
 
+    def between(self, readout: Array, source: Array) -> "System":
+        """With this one readout and this one source."""
+        b, c, d = self.b[..., source], self.c[:, readout], self.d[:, readout, source]
+        return dataclasses.replace(self, b=b[..., None], c=c[:, None], d=d[:, None, None])
+
     def at_modes(self, parts: Array, eigenvalues: Eigenvalues) -> Array:
         """The sum of the parts, each times its eigenvalues, with the modes' axes last."""
         parts = parts.reshape(parts.shape + (1,) * (eigenvalues.ndim - 1))

@@ -83,8 +83,11 @@ class BlockRunner(Generic[Shared, Points, Results]):
             return result.reshape(-1, blocks.size, *rest)
 
         def joined(result: Array) -> np.ndarray:
-            by_device = np.asarray(result).reshape(self._devices, -1, *result.shape[1:])
-            return by_device[:, :used].reshape(-1, *result.shape[2:])[:count]
+            by_device = np.asarray(result).reshape(
+                self._devices, blocks.per_device, *result.shape[1:]
+            )
+            rows = self._devices * used * blocks.size
+            return by_device[:, :used].reshape(rows, *result.shape[2:])[:count]
 
         return jax.tree.map(
             joined, self.compiled(shared, jax.tree.map(padded, points), np.int32(used))

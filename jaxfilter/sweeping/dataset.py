@@ -13,7 +13,7 @@ from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.status import Status
 from jaxfilter.sweeping.engine import Job
 from jaxfilter.sweeping.measures import MEASURES
-from jaxfilter.tissue.geometry import digest
+from jaxfilter.tissue.geometry import Geometry, digest
 from jaxfilter.tracing import real_dtype
 from jaxfilter.version import __version__
 
@@ -81,6 +81,17 @@ def layout(job: Job, results: dict[str, jax.ShapeDtypeStruct]) -> Layout:
     return Layout(variables, coords | extra, _record(job))
 
 
+def common_record(tissue: Geometry) -> dict[str, str | int]:
+    return {
+        "format_version": FORMAT,
+        "jaxfilter_version": __version__,
+        "tissue": repr(tissue),
+        "tissue_digest": digest(np.frombuffer(repr(tissue.key).encode(), np.uint8)),
+        "tissue_outline": digest(np.frombuffer(repr(tissue.outline()).encode(), np.uint8)),
+        "dtype": real_dtype().name,
+    }
+
+
 def _record(job: Job) -> dict[str, str | int]:
     """What `identity.differences` compares, before a store is resumed."""
     model, points, request = job.definition.model(), job.points, job.request
@@ -98,17 +109,11 @@ def _record(job: Job) -> dict[str, str | int]:
     if isinstance(cell, TextCell) and request.volume:
         definition["chemistry"] = cell.chemistry
     asked = {"readout": request.readout, "input": request.input, "noise": request.noise}
-    return {
-        "format_version": FORMAT,
-        "jaxfilter_version": __version__,
+    return common_record(tissue) | {
         "model": model.name,
         "model_definition": json.dumps(
             definition if written else definition | {"signals": cell.signals}
         ),
-        "tissue": repr(tissue),
-        "tissue_digest": digest(np.frombuffer(repr(tissue.key).encode(), np.uint8)),
-        "tissue_outline": digest(np.frombuffer(repr(tissue.outline()).encode(), np.uint8)),
-        "dtype": real_dtype().name,
         "points": json.dumps([points.dims, list(points.values), digest(*points.values.values())]),
         "measures": json.dumps({"names": sorted([*request.named, *dict(request.custom)]), **asked}),
         "steady": str(job.search.rule),

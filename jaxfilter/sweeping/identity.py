@@ -45,9 +45,11 @@ def differences(layout: Layout, record: dict, coords: Mapping[str, np.ndarray]) 
     return sorted(differing)
 
 
-def _same_model(first: dict, second: Json) -> bool:
+def _same_model(first: Json, second: Json) -> bool:
     """The same rates may be written in two ways, as when an SBML file is read as reactions."""
-    if not (isinstance(second, dict) and first["equations"] and second.get("equations")):
+    if not (isinstance(first, dict) and isinstance(second, dict)):
+        return first == second
+    if not (first["equations"] and second.get("equations")):
         return _close(first, second)
     if not _close(first | {"equations": None}, second | {"equations": None}):
         return False

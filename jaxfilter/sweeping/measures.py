@@ -74,7 +74,7 @@ def _is_unstable(linear: LinearTissue) -> Array:
     return linear.state.status == int(Status.UNSTABLE)
 
 
-def _cell_is_stable(linear: LinearTissue) -> Array:
+def cell_is_stable(linear: LinearTissue) -> Array:
     """Whether the uniform mode decays."""
     system = linear.path(needs_stability=False).system
     return modal.stable(system, jnp.zeros((system.spectra, 1)), linear.spectrum.scales.reach)[0]
@@ -89,7 +89,7 @@ def _instability(linear: LinearTissue, _: Request) -> Array:
     cases = {
         "none": linear.stable,
         "undefined": ~_is_unstable(linear),
-        "uniform": (scales.has_uniform & ~_cell_is_stable(linear)) | jnp.isinf(mode.wavelength),
+        "uniform": (scales.has_uniform & ~cell_is_stable(linear)) | jnp.isinf(mode.wavelength),
         "finest": mode.wavelength <= bands.wavelength(scales.finest, scales.spacing) * (1 + 1e-6),
         "oscillatory": mode.frequency > 1e-6 * jnp.abs(mode.growth_rate),
     }
@@ -141,7 +141,7 @@ class Measure(NamedTuple):
 
 MEASURES = {
     "stable": Measure(lambda linear, _: linear.stable),
-    "turing": Measure(lambda linear, _: _is_unstable(linear) & _cell_is_stable(linear)),
+    "turing": Measure(lambda linear, _: _is_unstable(linear) & cell_is_stable(linear)),
     "instability": Measure(_instability, wavelengths=True, meanings=INSTABILITIES),
     "multistable": Measure(lambda linear, _: is_multistable(linear)),
     "growth_rate": Measure(lambda linear, _: _leading_mode(linear).growth_rate),

@@ -243,3 +243,35 @@ def test_onset(cli):
     found, _ = cli("onset brusselator --vary b=1:9 --continuum 0:3 --along a=0.5,2 --json")
     assert found["kind"] == ["hopf", "turing"] and is_a_picture(found["picture"])
     assert "no threshold" in cli("onset brusselator --vary D=1:2 --continuum 0:3", 1)[1]
+
+
+def test_screen(cli):
+    flags = "--continuum 0.001:30 --samples 2000 --require 'A->A' --edges 3:4 --range D=10:1000"
+    found, _ = cli(f"screen 2 {flags} --examples best --json")
+    with Path(found["output"]).open() as file:
+        first = next(csv.DictReader(file))
+    assert float(first["share"]) == found["leading"][0]["share"] > 0
+    assert first["edges"].startswith("A->A") and is_a_picture(found["picture"])
+    example = f"best/network-{first['network']}.toml"
+    assert "unstable" in cli(f"analyze {example} --continuum 0.001:30", 1)[1]
+    assert "--edges, --require or --forbid" in cli("screen 4", 1)[1]
+
+
+def test_solve_and_held_cells(cli):
+    line = "source-diffusion-decay --line 200 --spacing 5 --physical --held c=2@left"
+    found, _ = cli(f"solve {line} --json")
+    assert found["stable"] and "physical" in found["units"] and is_a_picture(found["picture"])
+    assert np.loadtxt(found["output"], delimiter=",", skiprows=1)[20, -1] == pytest.approx(
+        2 / np.e, 1e-3
+    )
+    assert cli(f"simulate {line} --time 10 --json")[0]["final_range"][1] == 2
+
+
+def test_molecular_noise(cli):
+    found, _ = cli("analyze brusselator --ring 40 --volume 500 --json")
+    variance = jf.analyze(jf.load_model("brusselator"), jf.ring(40)).variance(
+        "u", jf.Molecular(500)
+    )
+    assert found["cell_variance"] == pytest.approx(float(variance.mean()))
+    cli("sweep brusselator --ring 40 --volume 500 --vary D=2:9:4")
+    assert "noise_wavelength" in Path("jaxfilter-sweep.csv").read_text()

@@ -1,0 +1,34 @@
+"""`--distributed`, for the commands that share their work between hosts."""
+
+import signal
+from typing import Annotated
+
+from typer import Option
+
+from jaxfilter.errors import JaxfilterError
+
+Distributed = Annotated[
+    bool,
+    Option("--distributed", help="Share the work between the processes of a SLURM or MPI job."),
+]
+
+
+def join() -> None:
+    import jax
+
+    try:
+        jax.distributed.initialize()
+    except ValueError as error:
+        raise JaxfilterError(
+            f"--distributed found no cluster ({error}). Start it with srun or mpirun."
+        ) from None
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX takes it as a notice, and carries on
+
+
+def leave() -> bool:
+    """Whether this process writes the results. JAX's barrier at exit would not wait for that."""
+    import jax
+
+    is_first = jax.process_index() == 0
+    jax.distributed.shutdown()
+    return is_first

@@ -1,0 +1,1 @@
+"""Which networks can do it: many topologies, each at many parameter sets."""

@@ -1,0 +1,226 @@
+"""Computing one chunk of a screen: some networks, at one part of the parameter sets.
+
+Each stage runs only on what the one before has left, gathered into full blocks.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.cell.model import Definition, Labels
+from jaxfilter.filtering.linear import Setting
+from jaxfilter.filtering.status import Status
+from jaxfilter.screening import roots
+from jaxfilter.screening.family import Family, kinetics_of
+from jaxfilter.screening.kinetics import Kinetics
+from jaxfilter.screening.verdicts import Question, Verdict
+from jaxfilter.solvers.spectra import Spectrum
+from jaxfilter.steady.root import Outcome, Root
+from jaxfilter.steady.search import Rule, Search
+from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices
+from jaxfilter.sweeping.points import Chunks, Region
+from jaxfilter.sweeping.running import Results
+from jaxfilter.tracing import Numeric, real_dtype
+from jaxfilter.xla import Work
+
+NETWORKS, DRAWS = 32, 2048  # at a time. The sets that a seed gives depend on DRAWS.
+_LANES = 2048  # in a block on a CPU, so that it stays in cache
+_FLOWS, _FLOW_STEPS = 16, 400  # examples tried for each network, and the steps that each is given
+
+
+class Job(NamedTuple):
+    family: Family
+    setting: Setting
+    question: Question
+    samples: int
+    seed: int
+    parts: int
+
+
+def draws(family: Family, seed: int, index: int) -> Float[np.ndarray, "parameter draw"]:
+    """Every network gets the same sets, and more samples only add to them."""
+    low, high = np.array(list(family.ranges.values())).T[..., None]
+    shares = np.random.default_rng([seed, index]).random((len(low), DRAWS))
+    return (low * np.exp(shares * np.log(high / low))).astype(real_dtype())
+
+
+class _Tables(NamedTuple):
+    signs: Float[Numeric, "pair network"]
+    draws: Float[Numeric, "parameter draw"]
+
+    def at(self, sets: Array) -> tuple[Array, Array]:
+        """A set is numbered network * DRAWS + draw."""
+        signs, draws = (jnp.asarray(table).at for table in self)
+        safe: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        network, draw = jax.lax.div(sets, np.int32(DRAWS)), sets & (DRAWS - 1)
+        return signs[:, network].get(**safe), draws[:, draw].get(**safe)
+
+
+class _States(NamedTuple):
+    sets: np.ndarray
+    x: Float[np.ndarray, "state node"]
+    alone: np.ndarray
+
+    def taken(self, which: np.ndarray) -> "_States":
+        return _States._make(column[which] for column in self)
+
+
+class _Tally:
+    """For each network of a chunk."""
+
+    def __init__(self, networks: int, kinetics: Kinetics) -> None:
+        self.hits, self.undecided, self.tried = np.zeros((3, networks), np.int64)
+        self.example = np.full((networks, len(kinetics.parameters)), np.nan, real_dtype())
+        self.state = np.full((networks, kinetics.nodes), np.nan, real_dtype())
+        self.reached = np.zeros(networks, bool)  # whether `analyze` finds the example's state
+
+    def keep(self, hits: _States, draws: np.ndarray, is_reached: bool) -> None:
+        networks, first = np.unique(hits.sets // DRAWS, return_index=True)
+        better = ~self.reached[networks] & (is_reached | np.isnan(self.state[networks, 0]))
+        networks, first = networks[better], first[better]
+        self.example[networks] = draws[:, hits.sets[first] % DRAWS].T
+        self.state[networks], self.reached[networks] = hits.x[first], is_reached
+
+
+class Engine:
+    def __init__(self, job: Job, devices: Devices) -> None:
+        self.job, self.devices, self._kinetics = job, devices, kinetics_of(job.family)
+        solver, question = job.setting.solver, job.question
+        self._spectrum = job.setting.spectrum_for_batches(callable(question.wanted))
+        is_passive = all(carrier.conserves_mass for carrier in solver.carriers)
+        self._skips_gentle = question.wanted == "turing" and is_passive
+        self._setting = (
+            job.setting if callable(question.wanted) else job.setting._replace(geometry=None)
+        )
+        self._lanes = _LANES if devices[0].platform == "cpu" else NETWORKS * DRAWS
+
+    @property
+    def point_bytes(self) -> int:
+        return 8 * (4 + len(self._kinetics.parameters) + self._kinetics.nodes)
+
+    def run(self, chunks: Chunks, region: Region) -> Results:
+        job, signs = self.job, self.job.family.signs[region[0]]
+        table = np.zeros((self._kinetics.nodes**2, NETWORKS), real_dtype())
+        table[:, : len(signs)] = signs.reshape(len(signs), -1).T
+        tally = _Tally(len(signs), self._kinetics)
+        for index in range(region[1].start, -(-job.samples // DRAWS), job.parts):
+            count = min(DRAWS, job.samples - index * DRAWS)
+            self._count(_Tables(table, draws(job.family, job.seed, index)), count, tally)
+        found = {
+            name: getattr(tally, name)
+            for name in ("hits", "undecided", "reached", "example", "state")
+        }
+        found["status"] = np.full(len(signs), Status.OK, np.int8)
+        return {name: column[:, None] for name, column in found.items()}
+
+    def _count(self, tables: _Tables, count: int, tally: _Tally) -> None:
+        networks = len(tally.hits)
+        sets = (
+            np.arange(networks, dtype=np.int32)[:, None] * DRAWS + np.arange(count, dtype=np.int32)
+        ).ravel()
+        states, unsolved = self._states(tables, sets)
+        does_it = decided = np.zeros(0, bool)
+        if len(states.sets):
+            runner = _judging(self._kinetics, self._setting, self.job.question, self.devices)
+            size = self._lanes // (16 if self._setting.geometry else 4)
+            (does_it, decided), x = self._in_blocks(
+                runner, (tables, self._spectrum), states[:2], size
+            )
+            states = states._replace(x=x)
+        hits, marks = states.taken(does_it), np.zeros((2, networks, DRAWS), bool)
+        marks[0].flat[hits.sets] = marks[1].flat[unsolved] = marks[1].flat[
+            states.sets[~decided]
+        ] = True
+        tally.hits += marks[0].sum(axis=1)
+        tally.undecided += (marks[1] & ~marks[0]).sum(axis=1)
+        self._choose_examples(tables, hits.taken(~tally.reached[hits.sets // DRAWS]), tally)
+
+    def _in_blocks(self, runner: BlockRunner, shared: tuple, points: tuple, size: int) -> tuple:
+        """One shape serves any number of points, so that it compiles once."""
+        blocks = Blocks(NETWORKS, max(size, 1))
+        most = math.prod(blocks) * len(self.devices)
+        parts = [
+            runner(shared, tuple(column[first : first + most] for column in points), blocks)
+            for first in range(0, len(points[0]), most)
+        ]
+        return (
+            parts[0]
+            if len(parts) == 1
+            else jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        )
+
+    def _states(self, tables: _Tables, sets: np.ndarray) -> tuple[_States, np.ndarray]:
+        """The candidates, and the sets in which a state may have been missed."""
+        found, ladder = [], roots.efforts(self._kinetics.nodes)
+        for effort in ladder:
+            runner = _solving(self._kinetics, effort, self._skips_gentle, self.devices)
+            size = 2 ** int(math.log2(max(self._lanes // effort.starts, 1)))
+            x, is_candidate, decided, alone = self._in_blocks(runner, tables, (sets,), size)
+            row, start = np.nonzero(is_candidate & (decided | (effort == ladder[-1]))[:, None])
+            found.append(_States(sets[row], x[row, start], (alone & decided)[row]))
+            if not len(sets := sets[~decided]):
+                break
+        return _States._make(map(np.concatenate, zip(*found, strict=True))), sets
+
+    def _choose_examples(self, tables: _Tables, hits: _States, tally: _Tally) -> None:
+        """Best is a state that the model reaches from its usual start."""
+        draws = np.asarray(tables.draws)
+        tally.keep(hits.taken(hits.alone), draws, True)
+        tally.keep(hits, draws, False)
+        hits = hits.taken(np.argsort(hits.sets, stable=True))
+        networks = hits.sets // DRAWS
+        turn = np.arange(len(networks)) - np.searchsorted(networks, networks)
+        hits = hits.taken(~tally.reached[networks] & (tally.tried[networks] + turn < _FLOWS))
+        if len(hits.sets):
+            tally.tried += np.bincount(hits.sets // DRAWS, minlength=len(tally.tried))
+            x, outcome = self._in_blocks(_flowing(self._setting, self.devices), tables, hits[:1], 8)
+            same = (outcome == Outcome.FOUND) & np.isclose(x, hits.x, 1e-3, 0).all(axis=1)
+            tally.keep(hits.taken(same), draws, True)
+
+
+@functools.lru_cache(maxsize=16)
+def _solving(
+    kinetics: Kinetics, effort: roots.Effort, skips_gentle: bool, devices: Devices
+) -> BlockRunner:
+    def one_block(tables: _Tables, points: tuple[Array]) -> roots.Roots:
+        return roots.find(roots.Sets.of(kinetics, *tables.at(*points)), effort, skips_gentle)
+
+    return BlockRunner(one_block, devices, Work.ITERATIVE)
+
+
+@functools.lru_cache(maxsize=16)
+def _judging(
+    kinetics: Kinetics, setting: Setting, question: Question, devices: Devices
+) -> BlockRunner:
+    def one(spectrum: Spectrum, p: tuple[Array, ...], x: Array) -> Verdict:
+        definition = Definition(p, tuple(x), setting.structure.totals.cell, Labels("network"))
+        return question.verdict(
+            setting.about(definition, Root(x, jnp.int32(Outcome.FOUND)), spectrum)
+        )
+
+    def one_block(
+        shared: tuple[_Tables, Spectrum], points: tuple[Array, Array]
+    ) -> tuple[Verdict, Array]:
+        signs, p = shared[0].at(points[0])
+        x = roots.polished(roots.Sets.of(kinetics, signs, p), points[1])
+        return jax.vmap(one, (None, 0, 0))(shared[1], (*p, *signs), x), x
+
+    return BlockRunner(one_block, devices, Work.ITERATIVE)
+
+
+@functools.lru_cache(maxsize=16)
+def _flowing(setting: Setting, devices: Devices) -> BlockRunner:
+    def one_block(tables: _Tables, points: tuple[Array]) -> Root:
+        signs, p = tables.at(*points)
+        start = jnp.ones((len(setting.structure.totals.free), p.shape[1]))
+        x, outcome = Search(setting.structure.totals, Rule.FLOW).run(
+            (*p, *signs), start, _FLOW_STEPS
+        )
+        return Root(x.T, outcome)
+
+    return BlockRunner(one_block, devices, Work.MODERATE)

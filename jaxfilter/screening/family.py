@@ -1,0 +1,174 @@
+"""`networks`: a family of small gene networks, and the ranges of their parameters."""
+
+import dataclasses
+import operator
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxfilter.cell.equations import text_model
+from jaxfilter.cell.model import Labels, Model
+from jaxfilter.checks import as_bounds, positive, whole_number
+from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.screening.kinetics import NAMES, Kinetics
+from jaxfilter.screening.topologies import Allowed, Signs, listed
+
+Ranges = Mapping[str, float | tuple[float, float]]
+
+_RANGES = {
+    "basal": (1e-3, 0.1),
+    "rate": (0.1, 10),
+    "decay": (0.01, 1),
+    "K": (0.01, 1),
+    "D": (1e-3, 1e3),
+}
+_ARROWS = {"->": [False, False, True], "-|": [True, False, False], "-": [True, False, True]}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Family:
+    """The result of `networks`. `family[i]` is a `Model`, with each parameter amid its range.
+
+    Attributes:
+        signs: [network, target, source] is 1 to activate, -1 to inhibit, or 0.
+        ranges: the (low, high) of each parameter. A network ignores the K of an edge it lacks.
+    """
+
+    signs: Signs
+    ranges: dict[str, tuple[float, float]]
+    _kinetics: Kinetics
+
+    def __len__(self) -> int:
+        return len(self.signs)
+
+    def __getitem__(self, index: int) -> Model:
+        index = range(len(self))[operator.index(index)]
+        middle = {name: (low * high) ** 0.5 for name, (low, high) in self.ranges.items()}
+        labels = Labels(f"network-{index}", self.describe(index), "A", "basal_A")
+        return text_model(self._kinetics.equations(self.signs[index]), {}, middle, {}, labels)
+
+    def describe(self, index: int) -> str:
+        """One network's edges, such as "A->A, A->B, B-|A"."""
+        signs = self.signs[index]
+        edges = np.argwhere(signs.T)
+        return ", ".join(
+            f"{NAMES[j]}{'->' if signs[i, j] > 0 else '-|'}{NAMES[i]}" for j, i in edges
+        )
+
+    def __repr__(self) -> str:
+        kinetics = self._kinetics
+        return (
+            f"{len(self):,} networks of {kinetics.nodes} nodes, {kinetics.diffusing} diffusing"
+            + f", {kinetics.contact} by contact" * bool(kinetics.contact)
+            + ", competitive" * kinetics.competitive
+        )
+
+
+def kinetics_of(family: Family) -> Kinetics:
+    if not isinstance(family, Family):
+        raise JaxfilterError(
+            f"Expected a family, not {type(family).__name__}. Get one from jf.networks(3)."
+        )
+    return family._kinetics  # noqa: SLF001
+
+
+def networks(
+    nodes: int | None = None,
+    diffusing: int | None = None,
+    *,
+    contact: int = 0,
+    require: Sequence[str] = (),
+    forbid: Sequence[str] = (),
+    edges: int | tuple[int, int] | None = None,
+    signs: ArrayLike | None = None,
+    hill: float = 2,
+    competitive: bool = False,
+    ranges: Ranges | None = None,
+) -> Family:
+    """Every strongly connected signed network of nodes A, B, C..., once up to relabelling.
+
+        dx/dt = basal + rate * (the product of its regulators' Hill terms) - decay * x + transport
+
+    Args:
+        nodes: how many. Beyond three, restrict the edges or give `signs`.
+        diffusing: how many of the first nodes diffuse; by default, all but those in contact.
+        contact: how many of the next act through the mean of the neighbouring cells.
+        require, forbid: edges, as "A->B" (activates), "A-|B" (inhibits) or "A-B" (either).
+        edges: their number, or its least and most. Self-loops count.
+        signs: your own matrices [network, target, source], in place of a listing.
+        hill: the Hill coefficient.
+        competitive: regulators share one site. With u = (x / K)^hill, the product becomes the sum
+            of the activators' u (or 1, if there are none) over 1 + the sum of all u.
+        ranges: (low, high) or one value, by name ("K_A_B" is for A's action on B) or by kind:
+            "basal" (0.001, 0.1), "rate" (0.1, 10), "decay" and "K" (0.01, 1), and "D" (0.001,
+            1000), which leaves D_A at 1. Sets are drawn evenly in the logarithm.
+    """
+    own = None if signs is None else _checked_signs(signs, nodes)
+    size = whole_number(nodes or 0, "The number of nodes") if own is None else own.shape[1]
+    touching = whole_number(contact, "The number of nodes in contact", 0)
+    spreading = max(size - touching, 0) if diffusing is None else diffusing
+    spreading = whole_number(spreading, "The number of diffusing nodes", 0)
+    if size > len(NAMES) or not 0 < spreading + touching <= size:
+        raise JaxfilterError(
+            f"A network has up to {len(NAMES)} nodes, and from one to all of them diffuse or "
+            f"signal by contact; not {size}, with {spreading} diffusing and {touching} in contact."
+        )
+    hill = positive(hill, "The Hill coefficient")
+    kinetics = Kinetics(size, spreading, touching, hill, bool(competitive))
+    bounds = _ranges(kinetics, ranges or {})
+    if own is not None and (require or forbid or edges is not None):
+        raise JaxfilterError("Give either your own signs=, or require=, forbid= and edges=.")
+    if own is None:
+        own = listed(_allowed(kinetics, require, forbid), kinetics.roles, _edge_range(edges, size))
+    if not len(own):
+        raise JaxfilterError("No strongly connected network meets these conditions. Drop one.")
+    own.flags.writeable = False
+    return Family(own, bounds, kinetics)
+
+
+def _checked_signs(signs: ArrayLike, nodes: int | None) -> Signs:
+    try:
+        given = np.array(signs, float, ndmin=3)
+    except (TypeError, ValueError):
+        given = np.zeros(0)
+    size = nodes or given.shape[-1]
+    if not given.size or given.shape[1:] != (size, size) or not np.isin(given, (-1, 0, 1)).all():
+        raise JaxfilterError(
+            "The signs are square matrices of 1, -1 and 0, with a row for each target and a column "
+            f"for each source{f', of {nodes} nodes' if nodes else ''}."
+        )
+    return given.astype(np.int8)
+
+
+def _edge_range(edges: int | tuple[int, int] | None, nodes: int) -> tuple[int, int]:
+    pair = (0, nodes**2) if edges is None else edges if np.ndim(edges) else (edges, edges)
+    counts = [whole_number(count, "A number of edges", 0) for count in np.ravel(pair).tolist()]
+    if len(counts) != 2:
+        raise JaxfilterError(f"Give the number of edges, or its least and most, not {edges!r}.")
+    return max(counts[0], nodes * (nodes > 1)), counts[1]  # fewer cannot connect the nodes
+
+
+def _allowed(kinetics: Kinetics, require: Sequence[str], forbid: Sequence[str]) -> Allowed:
+    allowed = np.ones((kinetics.nodes, kinetics.nodes, 3), bool)
+    for given, is_wanted in ((require, True), (forbid, False)):
+        for text in [given] if isinstance(given, str) else given:
+            if not (edge := re.fullmatch(r"\s*(\w+)\s*(->|-\||-)\s*(\w+)\s*", str(text))):
+                raise JaxfilterError(
+                    f'{text!r} is no edge. Write "A->B" to activate, "A-|B" to inhibit, or "A-B".'
+                )
+            source, target = (NAMES.index(resolve(edge[i], kinetics.names, "node")) for i in (1, 3))
+            allowed[target, source] &= np.array(_ARROWS[edge[2]]) == is_wanted
+    return allowed
+
+
+def _ranges(kinetics: Kinetics, given: Ranges) -> dict[str, tuple[float, float]]:
+    chosen: dict[str, tuple[float, float]] = {**_RANGES, "D_A": (1, 1)}
+    for key, value in given.items():
+        name = resolve(key, [*_RANGES, *kinetics.parameters], "parameter, or kind of parameter,")
+        ends = np.ravel(value).tolist()
+        low, high = (ends[0],) * 2 if len(set(ends)) == 1 else as_bounds(ends, name)
+        chosen[name] = positive(low, f"A bound of {name}"), high
+    pairs = {k: chosen.get(k) or chosen[k.partition("_")[0]] for k in kinetics.parameters}
+    return {name: (float(low), float(high)) for name, (low, high) in pairs.items()}

@@ -1,0 +1,154 @@
+"""`screen`: the share of parameter space in which each network of a family does what is wanted."""
+
+import json
+import os
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxfilter.cell.linearize import Structure
+from jaxfilter.cell.totals import Totals
+from jaxfilter.checks import as_seed, whole_number
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.filtering.linear import Setting
+from jaxfilter.screening.engine import DRAWS, NETWORKS, Engine, Job
+from jaxfilter.screening.family import Family, kinetics_of
+from jaxfilter.screening.kinetics import Kinetics, shared_cell
+from jaxfilter.screening.verdicts import Wanted, as_question
+from jaxfilter.solvers.choice import bind
+from jaxfilter.sweeping.dataset import Layout, Variable, common_record
+from jaxfilter.sweeping.points import Chunks, Points
+from jaxfilter.sweeping.running import Output, checked_devices, run_chunks
+from jaxfilter.tissue.geometry import Geometry, digest
+from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.tracing import real_dtype
+
+_FEWEST_CHUNKS = 64  # so that a small family has work for every core and host
+_Z = 1.959963984540054  # for 95%
+
+
+def screen(
+    family: Family,
+    tissue: Tissue,
+    wanted: Wanted = "turing",
+    samples: int = 10_000,
+    *,
+    readout: str | None = None,
+    input: str | None = None,
+    peak_ratio: float = 1.0,
+    seed: int = 0,
+    store: str | os.PathLike[str] | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Try every network at the same random parameter sets.
+
+    A set counts if any of its steady states is stable in the uniform mode and does what is wanted.
+
+    Args:
+        family: from `networks`.
+        tissue: as for `analyze`. Only its wavelengths can make a pattern.
+        wanted: "turing" (some other mode grows); the kind of a stable filter's passband, such as
+            "bandpass"; or a JAX function from a `Filter` to true or false.
+        samples: how many sets. With the same `seed`, more samples only add to them.
+        readout, input: of a passband: a node, A by default, or "any". The input adds to that
+            node's production, unless it names a parameter.
+        peak_ratio: the least peak gain of a passband, over the gain of the uniform mode.
+        store, devices, progress: as for `sweep`.
+
+    Returns:
+        Along `network`: `share`, and its 95% `interval`; `hits`; `undecided`, the share of sets in
+        which a state may have been missed; `signs`; and `example`, a set that does it (or NaN),
+        with its `example_state`. If `analyze` finds that state unaided, `example_reached` is true.
+    """
+    kinetics = kinetics_of(family)
+    question = as_question(kinetics, wanted, readout, input, peak_ratio)
+    samples, groups = whole_number(samples, "The number of samples"), -(-len(family) // NETWORKS)
+    parts = min(-(-samples // DRAWS), -(-_FEWEST_CHUNKS // groups))
+    job = Job(
+        family, _setting(kinetics, geometry_of(tissue)), question, samples, as_seed(seed), parts
+    )
+    points = Points(("network", "part"), (len(family), parts), {}, {})
+    chunks = Chunks(points, (), (min(NETWORKS, len(family)), 1))
+    output = Output(
+        "screen", "networks" if parts == 1 else "parts", progress, store, callable(wanted)
+    )
+    counted = run_chunks(
+        Engine(job, checked_devices(devices)), chunks, _layout(job, points), output
+    )
+    return _atlas(job, counted.load())
+
+
+def _setting(kinetics: Kinetics, geometry: Geometry) -> Setting:
+    cell = shared_cell(kinetics)
+    solver = bind(geometry, cell.signals)
+    if solver.wiring.row_sums != tuple(float(kind == "neighbor_mean") for _, kind in cell.signals):
+        raise JaxfilterError(
+            "This interconnection matrix would make or destroy what diffuses, or scale a contact. "
+            "Pass it to `graph`."
+        )
+    if not solver.spectrum.is_cheap:
+        raise JaxfilterError(solver.modal.why_no_modes())
+    # Every node decays, so no total is conserved.
+    totals = Totals(cell, solver.wiring.row_sums, tuple(range(kinetics.nodes)), (), ())
+    return Setting(Structure(totals, solver.wiring), geometry)
+
+
+def _layout(job: Job, points: Points) -> Layout:
+    kinetics, question = kinetics_of(job.family), job.question
+    lists = {"parameter": kinetics.parameters, "node": list(kinetics.names)}
+
+    def variable(dtype: type | np.dtype, *dims: str) -> Variable:
+        shape = (*points.shape, *(len(lists[dim]) for dim in dims))
+        return Variable((*points.dims, *dims), shape, np.dtype(dtype), {})
+
+    variables = {
+        "hits": variable(np.int64),
+        "undecided": variable(np.int64),
+        "reached": variable(bool),
+        "example": variable(real_dtype(), "parameter"),
+        "state": variable(real_dtype(), "node"),
+        "status": variable(np.int8),
+    }
+    wanted = question.wanted if isinstance(question.wanted, str) else "function"
+    assert job.setting.geometry is not None
+    record = common_record(job.setting.geometry) | {
+        "family": repr(job.family),
+        "kinetics": json.dumps(kinetics._asdict() | {"ranges": job.family.ranges}),
+        "networks": digest(job.family.signs),
+        "wanted": wanted,
+        "measures": json.dumps(question._asdict() | {"wanted": wanted}),
+        "points": json.dumps([points.dims, [], ""]),
+        "samples": job.samples,
+        "seed": job.seed,
+    }
+    return Layout(
+        variables, {dim: ((dim,), np.array(names)) for dim, names in lists.items()}, record
+    )
+
+
+def _atlas(job: Job, counted: xr.Dataset) -> xr.Dataset:
+    count, hits = job.samples, counted["hits"].sum("part")
+    # Wilson's interval, which holds for few hits and for none.
+    middle, reach = hits + _Z**2 / 2, _Z * np.sqrt(hits * (1 - hits / count) + _Z**2 / 4)
+    ends = [
+        (middle - reach).where(hits > 0, 0),
+        (middle + reach).where(hits < count, count + _Z**2),
+    ]
+    best = counted.isel(part=(counted["reached"] * 1 + (counted["hits"] > 0)).argmax("part"))
+    nodes = list(kinetics_of(job.family).names)
+    variables = {
+        "share": hits / count,
+        "interval": (("network", "end"), np.stack(ends, axis=1) / (count + _Z**2)),
+        "hits": hits,
+        "undecided": counted["undecided"].sum("part") / count,
+        "example": best["example"].variable,
+        "example_state": best["state"].variable,
+        "example_reached": best["reached"],
+        "signs": (("network", "target", "source"), job.family.signs),
+    }
+    coords = {"network": np.arange(len(job.family)), "parameter": list(job.family.ranges)}
+    coords |= {"end": ["low", "high"], "node": nodes, "target": nodes, "source": nodes}
+    return xr.Dataset(variables, coords, counted.attrs)

@@ -1,0 +1,69 @@
+"""Listing signed networks. `signs[target, source]` is 1 to activate, -1 to inhibit, or 0."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Int8
+
+from jaxfilter import limits
+from jaxfilter.errors import JaxfilterError
+
+Signs = Int8[np.ndarray, "network target source"]
+Allowed = Bool[np.ndarray, "target source sign"]  # for the signs -1, 0 and 1
+
+
+def listed(allowed: Allowed, roles: Sequence[str], edges: tuple[int, int]) -> Signs:
+    """The strongly connected ones with this many edges, the sparsest first.
+
+    Of those that differ only by swapping nodes with the same role, one is kept.
+    """
+    options = [np.flatnonzero(entry).astype(np.int8) - 1 for entry in allowed.reshape(-1, 3)]
+    nodes, (fewest, most) = len(roles), edges
+    # By the number of edges, how many ways there are to fill the entries from each one on.
+    ways = [np.eye(1, nodes**2 + 1, dtype=object)[0]]
+    for signs in reversed(options):
+        ways.insert(
+            0,
+            (signs == 0).sum().item() * ways[0] + np.count_nonzero(signs) * np.r_[0, ways[0][:-1]],
+        )
+    if (count := ways[0][fewest : most + 1].sum()) > limits.CANDIDATE_NETWORKS:
+        raise JaxfilterError(
+            f"There are {count:,} signed networks to look through, and the limit is "
+            f"{limits.CANDIDATE_NETWORKS:,}. Allow fewer with edges=, require= or forbid=, or "
+            "give your own with signs=."
+        )
+    rows, used = np.zeros((1, 0), np.int8), np.zeros(1, int)
+    for signs, rest in zip(options, ways[1:], strict=True):
+        fits = np.array(
+            [rest[max(fewest - n, 0) : max(most - n + 1, 0)].any() for n in range(nodes**2 + 1)]
+        )
+        grown = used[:, None] + (signs != 0)
+        row, sign = np.nonzero(fits[grown])
+        rows, used = np.column_stack([rows[row], signs[sign]]), grown[row, sign]
+    found = rows[np.argsort(used, stable=True)].reshape(-1, nodes, nodes)
+    found = found[is_strongly_connected(found)]
+    smallest = np.minimum.reduce([_codes(found[:, order][:, :, order]) for order in _swaps(roles)])
+    return found[np.sort(np.unique(smallest, return_index=True)[1])]
+
+
+def is_strongly_connected(signs: Signs) -> Bool[np.ndarray, " network"]:
+    nodes = signs.shape[1]
+    reach = (signs != 0) | np.eye(nodes, dtype=bool)
+    for through in range(nodes):
+        reach |= reach[:, :, through, None] & reach[:, None, through]
+    return reach.all(axis=(1, 2))
+
+
+def _swaps(roles: Sequence[str]) -> Iterator[list[int]]:
+    for order in itertools.permutations(range(len(roles))):
+        if [roles[i] for i in order] == list(roles):
+            yield list(order)
+
+
+def _codes(signs: Signs) -> np.ndarray:
+    codes = np.zeros(len(signs), np.int64)
+    for entry in signs.reshape(-1, math.prod(signs.shape[1:])).T:
+        codes = 3 * codes + entry
+    return codes

@@ -24,6 +24,7 @@ GROUPS = {
     "fitting": "fitting",
     "nonlinear": "nonlinear",
     "courses": "courses",
+    "sliders": "explorer",
 }
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 

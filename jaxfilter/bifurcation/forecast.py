@@ -28,6 +28,9 @@ class Coefficients(NamedTuple):
     cross: float
     lyapunov: float
 
+    def __repr__(self) -> str:
+        return ", ".join(f"{k} = {v:.6g}" for k, v in self._asdict().items() if not np.isnan(v))
+
 
 def _upper_root(growth: float, quadratic: float, cubic: float) -> float:
     """The largest steady amplitude; 0 if there is none."""

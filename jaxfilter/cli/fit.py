@@ -77,9 +77,7 @@ def fit(
     If none are found, the closest are reported, no model is written, and the exit code is 1.
     """
     model, readout, input = cell.load()
-    tissue, observed = (
-        (cells.build(files), None) if pattern is None else cells.with_field(pattern, files)
-    )
+    tissue, observed = cells.with_optional_field(pattern, files)
     targets: list[Any] = []
     if wavelength is not None:
         targets.append(jf.Wavelength(wavelength, peak_gain=peak_gain, sharpness=sharpness))

@@ -11,7 +11,18 @@ from typing import Annotated
 import typer
 
 import jaxfilter
-from jaxfilter.cli import analyze, apply, fit, models, onset, screen, simulate, solve, sweep
+from jaxfilter.cli import (
+    analyze,
+    apply,
+    explore,
+    fit,
+    models,
+    onset,
+    screen,
+    simulate,
+    solve,
+    sweep,
+)
 from jaxfilter.cli.output import printable
 from jaxfilter.cli.paper import command as paper
 from jaxfilter.errors import JaxfilterError
@@ -25,6 +36,7 @@ app = typer.Typer(
 for command in (
     paper.demo,
     models.models,
+    explore.explore,
     analyze.analyze,
     apply.apply,
     sweep.sweep,

@@ -59,9 +59,7 @@ def simulate(
 ) -> None:
     """A time course of the nonlinear tissue: frames, a kymograph, and an animation if wanted."""
     model, readout, input = cell.load()
-    tissue, field = (
-        (cells.build(files), None) if prepattern is None else cells.with_field(prepattern, files)
-    )
+    tissue, field = cells.with_optional_field(prepattern, files)
     if checked_suffix(output) == ".csv" and len(tissue.shape) > 1:
         raise JaxfilterError(
             "Frames with two or more axes do not fit a CSV file. Use .npy or .tif."

@@ -50,10 +50,8 @@ def solve(
     if prepattern is None and not held:
         raise JaxfilterError("Give a --prepattern, or hold a state in some cells with --held.")
     (model, readout, input), inputs = cell.load(), {}
-    if prepattern is None:
-        tissue = cells.build(files)
-    else:
-        tissue, field = cells.with_field(prepattern, files)
+    tissue, field = cells.with_optional_field(prepattern, files)
+    if field is not None:
         model, name, _ = about_mean(model, input, field)
         inputs[name] = field
     if len(tissue.shape) > 2 and output == Path("jaxfilter-solve.csv"):

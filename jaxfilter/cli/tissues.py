@@ -253,6 +253,11 @@ class TissueOptions:
             )
         return tissue
 
+    def with_optional_field(
+        self, path: Path | None, options: FileOptions
+    ) -> "tuple[jf.Tissue, np.ndarray | None]":
+        return (self.build(options), None) if path is None else self.with_field(path, options)
+
     def with_field(self, path: Path, options: FileOptions) -> "tuple[jf.Tissue, np.ndarray]":
         """The tissue and the field on it. With no tissue given, a grid of the field's shape."""
         with warnings.catch_warnings(record=True, action="always") as doubts:

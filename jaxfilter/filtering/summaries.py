@@ -47,7 +47,7 @@ class Band:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class LeadingMode:
     """The mode that grows fastest, or decays slowest.
 
@@ -60,3 +60,15 @@ class LeadingMode:
     growth_rate: Float[Array, ""]
     frequency: Float[Array, ""]
     wavelength: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        if is_traced(self.growth_rate) or np.ndim(self.growth_rate):
+            return f"LeadingMode(growth_rate={self.growth_rate}, wavelength={self.wavelength})"
+        text = f"growth rate {self.growth_rate:.4g}"
+        if not np.isnan(self.wavelength):
+            text += f" at wavelength {self.wavelength:.4g}" + " (uniform)" * bool(
+                np.isinf(self.wavelength)
+            )
+        if self.frequency > 0:
+            text += f", oscillating with period {2 * np.pi / float(self.frequency):.4g}"
+        return text

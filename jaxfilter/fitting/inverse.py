@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.inputs import input_name
 from jaxfilter.checks import as_field, positive
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.filtering.filter import Filter, refusals_of
-from jaxfilter.tracing import as_real, compiled
+from jaxfilter.tracing import as_real, compiled, is_traced
 
 if TYPE_CHECKING:
     import optax
@@ -29,6 +30,14 @@ class Inversion(NamedTuple):
     pattern: Float[Array, "*cell"]
     unreachable: Float[Array, "*cell"]
     unreachable_share: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        if is_traced(self.unreachable_share) or np.ndim(self.unreachable_share):
+            return f"Inversion(unreachable_share={self.unreachable_share})"
+        return (
+            f"a prepattern from {np.min(self.prepattern):.4g} to {np.max(self.prepattern):.4g}, "
+            f"which misses {float(self.unreachable_share):.2%} of the wanted pattern"
+        )
 
 
 def invert(

@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     error: float
     met: bool
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return (
             f"{self.target}: wanted {numbers(self.wanted)}; achieved {numbers(self.achieved)} "
             f"(error {self.error:.2%})"

@@ -25,7 +25,7 @@ class Census(NamedTuple):
     isolated: int
     pieces: int
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return (
             f"{self.cells:,} cells, {self.edges:,} edges, mean degree {self.mean_degree:.3g}, "
             f"{self.isolated:,} isolated, {self.pieces:,} piece{'s' * (self.pieces != 1)}"

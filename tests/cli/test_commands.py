@@ -261,7 +261,7 @@ def test_solve_and_held_cells(cli):
     line = "source-diffusion-decay --line 200 --spacing 5 --physical --held c=2@left"
     found, _ = cli(f"solve {line} --json")
     assert found["stable"] and "physical" in found["units"] and is_a_picture(found["picture"])
-    assert np.loadtxt(found["output"], delimiter=",", skiprows=1)[20, -1] == pytest.approx(
+    assert np.loadtxt(found["output"], delimiter=",", skiprows=1)[20] == pytest.approx(
         2 / np.e, 1e-3
     )
     assert cli(f"simulate {line} --time 10 --json")[0]["final_range"][1] == 2

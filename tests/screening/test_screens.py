@@ -79,7 +79,7 @@ def test_every_set_against_a_scan_for_states():
     signs = np.array([[1, -1], [1, 0]])
     family = jf.networks(signs=signs, ranges=FAVOURABLE)
     turing = several = 0
-    for values in engine.draws(family, 3, 0).T[:800]:
+    for values in engine.draws(family, 3, 0).T:
         p = dict(zip(family.ranges, values, strict=True))
 
         def state(a, p=p):
@@ -95,7 +95,7 @@ def test_every_set_against_a_scan_for_states():
         turing += any(is_turing(matrices(signs, p, x, WAVES.eigenvalues)) for x in found)
         several += len(found) > 1
     assert turing > 20 and several > 20
-    assert jf.screen(family, WAVES, samples=800, seed=3)["hits"] == turing
+    assert jf.screen(family, WAVES, samples=engine.DRAWS, seed=3)["hits"] == turing
 
 
 FOUR = [[1, -1, 0, 0], [1, 0, 0, -1], [0, 1, 0, 0], [0, 0, 1, 0]]

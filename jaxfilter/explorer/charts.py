@@ -1,0 +1,200 @@
+"""The explorer's plots. Each is made once, and then only given new numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from bokeh.models import (
+    BoxAnnotation,
+    ColorBar,
+    ColumnDataSource,
+    LinearColorMapper,
+    PrintfTickFormatter,
+    Range1d,
+    Span,
+)
+from bokeh.palettes import RdBu11, interp_palette
+from bokeh.plotting import figure
+from scipy.spatial import KDTree
+
+import jaxfilter as jf
+from jaxfilter.explorer.batch import Batch
+
+_HEIGHT = 290
+_MOST_POINTS = 200
+_PIXELS = 360  # across a picture of cells that lie on no grid
+_MOST_PIXELS = 512
+_INK = "#0072b2"
+
+
+def _frame(title: str, **options: Any) -> figure:  # noqa: ANN401
+    plot = figure(title=title, height=_HEIGHT, sizing_mode="stretch_width", tools="", **options)
+    plot.toolbar_location, plot.min_border_left = None, 70  # so that new ticks move nothing
+    plot.axis.axis_label_text_font_style = "normal"
+    plot.axis.minor_tick_line_color = None
+    plot.yaxis.ticker.desired_num_ticks = 4
+    plot.center = []  # no grid, which would be painted at every move
+    return plot
+
+
+def _padded(low: float, high: float) -> dict[str, float]:
+    margin = 0.06 * (high - low) or 0.06 * abs(high) or 1.0
+    return {"start": low - margin, "end": high + margin}
+
+
+class Curve:
+    """A result by mode, against the wavelength. A triangle marks the uniform mode."""
+
+    def __init__(self, name: str, title: str, wavelengths: np.ndarray | None, unit: str) -> None:
+        is_row = wavelengths is None or wavelengths.ndim == 1
+        self._wavelengths = np.ravel([] if wavelengths is None else wavelengths)
+        order = np.argsort(-self._wavelengths, stable=True)
+        is_uniform = np.isinf(self._wavelengths[order])
+        self._uniform, self._order = order[is_uniform][:1], order[~is_uniform]
+        count = len(self._order)
+        ranks = np.geomspace(1, max(count, 1), _MOST_POINTS).astype(int) - 1
+        self._ranks = np.arange(count) if count <= _MOST_POINTS else np.unique(ranks)
+        longest, finest = self._wavelengths[self._order[[0, -1]]] if count else (10, 1)
+        self._ends, self._scale = (finest / 1.1, longest * 1.35), Range1d(0, 1)
+        self.plot = _frame(title, x_axis_type="log", x_range=self._ends, y_range=self._scale)
+        self.plot.yaxis.formatter = PrintfTickFormatter(format="%.4g")
+        self.plot.xaxis.axis_label = f"wavelength{unit}"
+        if longest < 300 * finest:
+            ticks = np.outer(10.0 ** np.arange(-12, 13), [1, 2, 5]).ravel()
+            ticks = ticks[(ticks >= self._ends[0]) & (ticks <= self._ends[1])].tolist()
+            self.plot.xaxis.ticker = ticks or [finest]
+            self.plot.xaxis.major_label_overrides = {t: f"{t:g}" for t in ticks or [finest]}
+        self._waves, self._flat = (ColumnDataSource({"x": [], "y": []}) for _ in range(2))
+        self._waves.name = name
+        if is_row:
+            self.plot.line(source=self._waves, x="x", y="y", color=_INK, line_width=2)
+        if not is_row or count < 60:
+            self.plot.scatter(source=self._waves, x="x", y="y", color=_INK, size=4, line_color=None)
+        self.plot.scatter(
+            source=self._flat, x="x", y="y", color=_INK, size=9, marker="triangle", angle=-np.pi / 2
+        )
+        self._bands = [
+            BoxAnnotation(fill_color=_INK, fill_alpha=0.12, line_alpha=0, left=finest, right=finest)
+            for _ in range(2)
+        ]
+        for mark in (*self._bands, Span(location=0, dimension="width", line_color="#666666")):
+            self.plot.add_layout(mark)
+
+    def show(
+        self, batch: Batch, values: np.ndarray | None, bands: Sequence[tuple[float, float]] = ()
+    ) -> None:
+        if values is None:
+            for source in (self._waves, self._flat):
+                batch.set(source, data={"x": [], "y": []})
+        else:
+            flat = np.where(np.isfinite(values), values, np.nan).ravel().astype(float)
+            peak = np.nan_to_num(flat[self._order], nan=-np.inf).argsort()[-1:]
+            shown = self._order[np.union1d(self._ranks, peak)]
+            batch.set(self._waves, data={"x": self._wavelengths[shown], "y": flat[shown]})
+            batch.set(
+                self._flat,
+                data={
+                    "x": [self._ends[1] / 1.08] * len(self._uniform),
+                    "y": flat[self._uniform],
+                },
+            )
+            low, high = min(np.nanmin(flat), 0), max(np.nanmax(flat), 0)
+            # Fine waves may decay so fast that they would hide the rest.
+            longest = np.nan_to_num(flat[self._order[:1]])
+            low = max(low, -4 * np.abs([*longest, np.nanmax(flat)]).max() or low)
+            batch.set(self._scale, **_padded(low, high))
+        for box, edges in zip(self._bands, [*bands, (0, 0), (0, 0)], strict=False):
+            left, right = np.clip(edges, *self._ends).tolist()
+            batch.set(box, left=left, right=right)
+
+
+class Profile:
+    """A field on a row of cells, or on cells whose places are not known."""
+
+    def __init__(self, places: np.ndarray, label: str) -> None:
+        self._order, self._scale = places.argsort(), Range1d(0, 1)
+        self._places = places[self._order]
+        self._source = ColumnDataSource({"x": [], "values": []}, name="pattern")
+        self.plot = _frame("Pattern", x_axis_label=label, y_range=self._scale)
+        self.plot.line(source=self._source, x="x", y="values", color=_INK, line_width=2)
+
+    def show(self, batch: Batch, values: np.ndarray | None, level: float) -> None:
+        if values is None:
+            batch.set(self._source, data={"x": [], "values": []})
+            return
+        batch.set(self._source, data={"x": self._places, "values": values.ravel()[self._order]})
+        batch.set(self._scale, **_padded(float(values.min()), float(values.max())))
+
+
+class Sheet:
+    """A field as an image, in which each pixel shows the nearest cell."""
+
+    def __init__(self, places: np.ndarray, unit: str) -> None:
+        self._cells, low, size = _raster(places)
+        self._source = ColumnDataSource({"values": []}, name="pattern")
+        self._colours = LinearColorMapper(
+            interp_palette(RdBu11, 255), low=0, high=1, nan_color="#ffffff00"
+        )
+        self.plot = _frame(
+            "Pattern", x_axis_label=f"x{unit}", y_axis_label=f"y{unit}", match_aspect=True
+        )
+        self.plot.y_range.flipped, self.plot.xaxis.ticker.desired_num_ticks = True, 4
+        self.plot.x_range.range_padding = self.plot.y_range.range_padding = 0
+        corners = low + np.outer([0, 1], size)
+        self.plot.scatter(*corners.T, alpha=0)  # keeps the frame while there is no image
+        box = {"x": low[0], "y": low[1], "dw": size[0], "dh": size[1]}
+        self.plot.image("values", source=self._source, color_mapper=self._colours, **box)
+        self._bar = ColorBar(color_mapper=self._colours, width=12)
+        self.plot.add_layout(self._bar, "right")
+        self.plot.min_border_right = 100
+
+    def show(self, batch: Batch, values: np.ndarray | None, level: float) -> None:
+        batch.set(self._bar, visible=values is not None)
+        if values is None:
+            batch.set(self._source, data={"values": []})
+            return
+        middle = level if values.min() <= level <= values.max() else float(values.mean())
+        reach = float(np.abs(values - middle).max()) or abs(middle) or 1.0
+        batch.set(self._colours, low=middle - reach, high=middle + reach)
+        batch.set(
+            self._source, data={"values": [np.append(values, np.nan).astype(float)[self._cells]]}
+        )
+
+
+def _raster(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cell at each pixel, or one past the last; and the image's corner and size."""
+    if places.ndim == 4:  # the middle plane
+        cells, low, size = _raster(places[len(places) // 2, ..., :2])
+        return cells + len(places) // 2 * places[0, ..., 0].size, low, size
+    flat = places.reshape(-1, places.shape[-1])
+    low, high = flat.min(axis=0)[:2], flat.max(axis=0)[:2]
+    if places.ndim == 3 and not (
+        np.ptp(places[..., 0], 0).any() or np.ptp(places[..., 1], 1).any()
+    ):
+        step, stride = (
+            (high - low) / (np.array(places.shape[1::-1]) - 1),
+            -(-max(places.shape) // _MOST_PIXELS),
+        )
+        cells = np.arange(len(flat)).reshape(places.shape[:2])[::stride, ::stride]
+        return cells, low - step / 2, high - low + step
+    tree = KDTree(flat)
+    reach = float(np.quantile(tree.query(flat, 2)[0][:, 1], 0.9))
+    low, size = low - reach, high - low + 2 * reach
+    counts = np.ceil(size / size.max() * _PIXELS).astype(int)
+    axes = [
+        start + (np.arange(n) + 0.5) * span / n
+        for start, span, n in zip(low, size, counts, strict=True)
+    ]
+    pixels = np.stack(np.meshgrid(*axes, *np.median(flat[:, 2:], axis=0)), axis=-1)
+    cells = tree.query(pixels, distance_upper_bound=0.9 * reach)[1]
+    return cells.reshape(counts[::-1]), low, size
+
+
+def field_chart(tissue: jf.Tissue, unit: str) -> Profile | Sheet:
+    places = tissue.positions
+    if places is None:
+        return Profile(np.arange(tissue.size), "cell")
+    flat = places.reshape(tissue.size, -1)
+    if np.count_nonzero(np.ptp(flat[:, :2], axis=0)) < 2:
+        return Profile(flat[:, np.ptp(flat, axis=0).argmax()], f"position{unit}")
+    return Sheet(places, unit)

@@ -1,0 +1,55 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxfilter as jf
+from jaxfilter.explorer import charts
+from jaxfilter.explorer.subject import Subject
+from tests import reference
+from tests.cells import MIXED
+from tests.reference import assert_close
+
+
+def test_no_value_compiles(caplog):
+    model = reference.model({"x": "a + b*x^2 - x + D*laplacian(x)"}, {"a": 0.1, "b": 1, "D": 1})
+    subject = Subject(model.with_start(x=0), jf.grid((6, 5)), "x", "a")
+    with jax.log_compiles():
+        views = [
+            subject.view(subject.first._replace(params=model.params | changes))
+            for changes in ({"a": 0.2}, {"a": 1.0}, {"D": -1.0}, {"a": 0.0, "b": -1e9})
+        ]
+    assert not [record for record in caplog.records if "Compiling" in record.message]
+    assert [view.verdict[:8] for view in views] == ["Stable: ", "No stead", "Unstable", "Stable: "]
+    assert_close(views[0].gain[0, 0], 0.2**-0.5)
+    for view in views[1:3]:
+        assert view.gain is view.variance is view.pattern is None and not (view.band or view.edges)
+    assert views[1].growth is None and views[2].growth.max() > 0 and subject.transport == ["D"]
+
+
+def test_a_tissue_without_modes_still_has_a_pattern():
+    tissue = jf.delaunay(np.random.default_rng(0).random((12, 2)))
+    subject = Subject(MIXED, tissue, "x", "a", np.linspace(1.9, 2.1, 12))
+    view = subject.view(subject.first)
+    assert view.is_stable and view.gain is view.growth is None and "modes" in view.band
+    assert_close(
+        view.pattern, jf.analyze(MIXED, tissue).apply("x", {"a": np.linspace(1.9, 2.1, 12)})
+    )
+
+
+@pytest.mark.parametrize(
+    "tissue",
+    [
+        jf.grid((5, 7), spacing=(2, 1)),
+        jf.hexagonal((6, 5)),
+        jf.delaunay(np.random.default_rng(0).random((30, 2))),
+        jf.grid((3, 4, 5)),
+    ],
+    ids=str,
+)
+def test_each_cell_is_drawn_where_it_is(tissue):
+    places = tissue.positions
+    cells, corner, size = charts._raster(places)
+    shown = np.arange(tissue.size).reshape(tissue.shape)
+    shown = shown[1].ravel() if len(tissue.shape) == 3 else shown.ravel()
+    pixels = (places.reshape(tissue.size, -1)[shown, :2] - corner) / size * cells.shape[::-1]
+    np.testing.assert_array_equal(cells[tuple(pixels.astype(int).T[::-1])], shown)

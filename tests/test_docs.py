@@ -7,6 +7,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import jaxfilter as jf
 from jaxfilter.cli.main import run
 
 ROOT = Path(__file__).parents[1]
@@ -22,7 +23,7 @@ EXAMPLES = [
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
-    if 'update("jax_enable_x64"' not in page.read_text("utf-8"):
+    if "jf.configure(cache" not in page.read_text("utf-8"):
         request.getfixturevalue("float32")  # as a reader would run it
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
@@ -44,5 +45,13 @@ def test_examples(page, tmp_path, monkeypatch, capsys, request):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / (name or page.name)
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {jf.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

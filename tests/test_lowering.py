@@ -1,4 +1,4 @@
-"""Sweeps, fits and `solve` lower for CUDA, which needs no GPU to check."""
+"""Sweeps, screens, fits and `solve` lower for CUDA, which needs no GPU to check."""
 
 import re
 
@@ -54,3 +54,18 @@ def test_solve_and_its_gradient(digits):
         return jf.solve(digits, jf.ring(21), {"u": field}, throw=False).state["sox9"].sum()
 
     assert_stays_on_the_device(jax.jit(jax.value_and_grad(total)), np.zeros(21))
+
+
+def test_screen(monkeypatch):
+    lowered, run = set(), BlockRunner.__call__
+
+    def lower_too(runner, shared, points, blocks):
+        if runner not in lowered:
+            blocked = jax.tree.map(lambda a: np.resize(a, (*blocks, *a.shape[1:])), points)
+            assert_stays_on_the_device(runner.compiled, shared, blocked, np.int32(1))
+            lowered.add(runner)
+        return run(runner, shared, points, blocks)
+
+    monkeypatch.setattr(BlockRunner, "__call__", lower_too)
+    jf.screen(jf.networks(2), jf.ring(9), "bandpass", 500)
+    assert len(lowered) >= 3

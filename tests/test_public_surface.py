@@ -3,7 +3,6 @@
 import dataclasses
 import enum
 import inspect
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -75,12 +74,15 @@ def test_names_signatures_and_flags_are_pinned():
     )
 
 
-def test_the_reference_pages_name_everything():
-    api, cli = ((ROOT / "docs" / page).read_text("utf-8") for page in ("api.md", "cli.md"))
+def test_the_reference_page_names_everything():
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [*jf.__all__, *jf.plot.__all__, *(key for key in vars(jf.Filter) if key[0] != "_")]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", api)] == []
-    options = {flag for _, given in flags() for flag in given if flag.startswith("--")}
-    assert [flag for flag in options if flag.replace("--no-", "--") not in cli] == []
+    assert [name for name in [*names, *dict(flags())] if f"`{name}`" not in page] == []
+
+
+def test_every_flag_has_help():
+    commands = typer.main.get_command(app).commands.values()
+    assert [p.name for command in commands for p in command.params if not p.help] == []
 
 
 def test_importing_changes_no_setting_and_loads_no_heavy_library():

@@ -33,7 +33,7 @@ FIGURES = {
 
 @with_groups
 def demo(picture: Picture = Path("jaxfilter-demo.png"), json: Json = False) -> None:
-    """Stripes from a stable tissue: a random prepattern, the filter, and the pattern."""
+    """A pattern from a stable tissue: a random prepattern, the filter, and the pattern."""
     filt, figure = digits.headline()
     report(
         summary(filt) | band_summary(filt, "sox9", "u") | {"picture": save(figure, picture)}, json

@@ -34,7 +34,7 @@ def headline() -> "tuple[jf.Filter, Any]":
         1,
         3,
         title=(
-            "Stripes from a stable tissue: the Sox9-Bmp-Wnt network (s0 = 10.93) filters a "
+            "A pattern from a stable tissue: the Sox9-Bmp-Wnt network (s0 = 10.93) filters a "
             "random prepattern"
         ),
     )
@@ -43,8 +43,7 @@ def headline() -> "tuple[jf.Filter, Any]":
     )
     jf.plot.gain(filt, "sox9", "u", ax=row[1]).set_title("filter")
     made, base = filt.apply("sox9", {"u": field}), float(filt.steady_state["sox9"])
-    spread = (base - 0.7 * float(made.std()), base + 0.7 * float(made.std()))
-    jf.plot.pattern(filt.tissue, made, ax=row[2], label="Sox9", center=base, limits=spread)
+    jf.plot.pattern(filt.tissue, made, ax=row[2], label="Sox9", center=base)
     row[2].set_title("pattern")
     return filt, figure
 

@@ -20,7 +20,7 @@ from scipy.spatial import KDTree
 import jaxfilter as jf
 from jaxfilter.explorer.batch import Batch
 
-_HEIGHT = 290
+_HEIGHT = 275
 _MOST_POINTS = 200
 _PIXELS = 360  # across a picture of cells that lie on no grid
 _MOST_PIXELS = 512

@@ -39,7 +39,7 @@ class Dial:
             name=f"slider {name}",
         )
         self._slider.update(sizing_mode="stretch_width", margin=(0, 14, 0, 8))
-        self._box = TextInput(width=92, margin=(4, 4, 0, 0), name=f"box {name}")
+        self._box = TextInput(width=104, margin=(4, 4, 0, 0), name=f"box {name}")
         self.layout = row(self._slider, self._box, sizing_mode="stretch_width", margin=(0, 0, 3, 0))
         self._is_quiet = False
         self.set(value, centred=True)

@@ -18,6 +18,7 @@ from jaxfilter.explorer.batch import Batch
 from jaxfilter.explorer.charts import Curve, field_chart
 from jaxfilter.explorer.dials import Dial, number
 from jaxfilter.explorer.subject import Choice, Subject
+from jaxfilter.plot.modes import length_unit
 from jaxfilter.tracing import real_dtype
 
 if TYPE_CHECKING:
@@ -115,8 +116,7 @@ class Page:
 
     def _results(self) -> Column:
         subject, tissue = self._subject, self._subject.tissue
-        is_counted = tissue.spacing == 1 and not tissue.physical and tissue.positions is not None
-        unit = " (cells)" * is_counted
+        unit = length_unit(tissue)
         self._gain, self._growth, self._noise = (
             Curve(name, title, subject.wavelengths, unit)
             for name, title in (

@@ -44,7 +44,7 @@ def _against_wavelength(filt: Filter, values: ArrayLike, ax: Axes, label: str | 
     ax.update_datalim([(1, value) for value in values[uniform]], updatex=False)
     ax.set(
         xscale="log",
-        xlabel="wavelength" + (" (cells)" if _counts_cells(filt.tissue) else ""),
+        xlabel="wavelength" + length_unit(filt.tissue),
     )
     few_decades = len(order) and wavelengths[order].max() < 300 * wavelengths[order].min()
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,)))
@@ -55,8 +55,13 @@ def _against_wavelength(filt: Filter, values: ArrayLike, ax: Axes, label: str | 
     return line.get_color()
 
 
-def _counts_cells(tissue: Tissue) -> bool:
-    return tissue.spacing == 1 and not tissue.physical and geometry_of(tissue).has_cells
+def length_unit(tissue: Tissue) -> str:
+    """For an axis's label. A segmentation's lengths are in pixels, or in the user's own unit."""
+    cells = geometry_of(tissue).layout
+    is_counted = cells.sites is not None or cells.anatomy.positions is None
+    return " (cells)" * (
+        cells.has_cells and is_counted and cells.spacing == 1 and not cells.physical
+    )
 
 
 def _shade(filt: Filter, readout: str, input: Input, ax: Axes, colour: ColorType) -> Band:

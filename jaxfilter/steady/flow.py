@@ -247,11 +247,15 @@ def _moved(cell: UniformCell, course: Course, taken: _Step, step: Array) -> Cour
 
 def _tipped(cell: UniformCell, course: Course, start: Vector, tolerance: float) -> Course:
     """No cell balances on a knife's edge. Two equal rivals come to rest on their saddle, so a rest
-    with two equal states is disturbed once, in favour of the later.
+    with two equal states is disturbed once, in favour of the later. Until then they are kept
+    equal, or rounding would choose.
     """
     x, size = course.x, len(start)
     earlier = np.tri(size, k=-1, dtype=bool).reshape(size, *cell.mask(()).shape)
-    equal = earlier & (jnp.abs(x[:, None] - x[None]) < tolerance * jnp.abs(x[None]))
+    gaps = jnp.abs(x[:, None] - x[None]) / jnp.abs(x[None])
+    equal, twins = earlier & (gaps < tolerance), earlier & (gaps < cell.eps**0.8) & ~course.tipped
+    twin = fold(jnp.maximum, jnp.where(twins, x[None], -jnp.inf), 1)
+    x = jnp.where(twin > -jnp.inf, twin, x)
     favoured = fold(jnp.logical_or, equal, 1) & ~cell.mask(cell.totals.aside) & ~course.vanished
     travelled = ~every(jnp.abs(x - start) <= tolerance * jnp.abs(x))
     tips = (course.fate == int(Fate.RESTS)) & ~course.tipped & travelled & ~every(~favoured)

@@ -130,3 +130,11 @@ def test_random_networks_against_a_stiff_integrator():
             root = scipy.optimize.fsolve(lambda x: rates(0, x), starts[n], full_output=True)
             rested, elsewhere = rested + 1, elsewhere + (not np.allclose(root[0], solver.y, 1e-3))
     assert rested > 60 and elsewhere > 10
+
+
+@pytest.mark.parametrize("floor", [1e-4, 3e-5, 1e-6])
+def test_rounding_does_not_choose_between_steep_rivals(floor):
+    equations = {"a": "c/(c + b^4) - a", "m": "1/(1 + a) - m", "b": "c/(c + a^4) - b"}
+    model = reference.model(equations, {"c": floor}, start=dict.fromkeys(equations, 0))
+    state = jf.analyze(model, jf.ring(1)).steady_state
+    assert state["b"] > 0.99 and state["a"] < 1e-3

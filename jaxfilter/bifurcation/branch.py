@@ -185,6 +185,12 @@ def _ending(
     roots = jnp.linalg.eigvals(jnp.where(jnp.isfinite(a), a, 0))
     root, uniform_root = jnp.take_along_axis(roots, roots.real.argmax(axis=1)[:, None], 1)[:, 0]
     rounding = 1e3 * eps * jnp.abs(jnp.diagonal(a[0])).max()
+    # If what travels takes no part, every mode crosses at once, and the uniform one speaks for all.
+    is_tied = jnp.isinf(watch.longest) & (
+        jnp.abs(jnp.abs(root) - jnp.abs(uniform_root)) <= rounding
+    )
+    is_tied &= uniform_root.real >= root.real - rounding
+    mode = chosen(is_tied, uniform, mode)
     oscillates = crossed & (jnp.abs(root.imag) > rounding)
     flat = is_uniform(mode.eigenvalues)
     # Where the tissue has no uniform mode, its longest stands in for it.

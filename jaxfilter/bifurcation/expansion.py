@@ -176,7 +176,7 @@ class Expansion:
         doubled = self._settled(stage, form(q, q), 2j * self.frequency)
         acting = form(q, q, q.conj()) + 2 * form(q, steady) + form(q.conj(), doubled)
         strain = (self._strain(steady) + self._strain(doubled)) / 4
-        return self._checked(Terms(0.0, -along_mode(acting)[0].real / 8, strain, shape))
+        return self._checked(Terms(0.0, float(-along_mode(acting)[0].real / 8), strain, shape))
 
     @staticmethod
     def _checked(terms: Terms) -> Terms:

@@ -63,7 +63,7 @@ class Forecast(NamedTuple):
             return bool(
                 (jump * np.abs(expansion.linear.back @ expansion.right) <= 1e-4 * sizes).all()
             )
-        return self._reach(winner, jump) < _NEGLIGIBLE_JUMP
+        return bool(self._reach(winner, jump) < _NEGLIGIBLE_JUMP)
 
     def _require_supercritical(self) -> None:
         if self.supercritical:
@@ -97,7 +97,7 @@ class Forecast(NamedTuple):
         terms, rate = self.expansion.rivals[0], self._rate(value)
         size = _upper_root(rate, terms.quadratic, terms.cubic) if rate > 0 else 0.0
         self._warn_if_far(value, self._reach(terms, size))
-        return size * abs(self.expansion.response(readout))
+        return float(size * abs(self.expansion.response(readout)))
 
     def _response(self, readout: int) -> complex:
         response, linear = self.expansion.response(readout), self.expansion.linear
@@ -169,7 +169,7 @@ class Forecast(NamedTuple):
         if not (is_row or (wave.is_fine and wave.modal.boundaries)):
             raise JaxfilterError(
                 "Stripes and spots need a row, or a flat sheet a few wavelengths wide, with known "
-                "positions. For the pattern in such a sheet, ask on jf.continuum."
+                "positions and no ddx. For the pattern in such a sheet, ask on jf.continuum."
             )
         self._require_supercritical()
         if not self.amplitude(readout, value):

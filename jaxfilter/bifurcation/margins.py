@@ -62,6 +62,11 @@ def margins(system: System, values: Eigenvalues) -> Float[Array, "state mode"]:
     return jnp.sort(-jnp.linalg.eigvals(jnp.where(jnp.isfinite(a), a, 0)).real).T
 
 
+def _tracks_fastest(system: System) -> bool:
+    """Not where that costs too much, nor where all states are totals, whose rate is always 0."""
+    return system.held < system.states <= REDUCED_STATES
+
+
 class OwnModes(NamedTuple):
     """Stability is decided on all of a tissue's modes, and a spread of them is watched."""
 
@@ -72,7 +77,7 @@ class OwnModes(NamedTuple):
 
     def probe(self, system: System) -> Probe:
         spread = margins(system, self.many if _by_routh(system, self.many) else self.few).ravel()
-        if system.states > REDUCED_STATES:  # finding the fastest mode would cost too much
+        if not _tracks_fastest(system):
             anyone = Mode(self.few[:, 0], self.longest, jnp.array(False))
             return Probe(self.spectrum.stability(system)[0], spread, anyone)
         root, wavelength, values = self.spectrum.fastest(system)
@@ -80,7 +85,7 @@ class OwnModes(NamedTuple):
         return Probe(root.real < 0, jnp.append(spread, -root.real), mode)
 
     def unstable_mode(self, system: System, probed: Mode) -> Mode:
-        if system.states <= REDUCED_STATES:
+        if _tracks_fastest(system):
             return probed
         _, wavelength, values = self.spectrum.fastest(system)
         return Mode(values, wavelength, probed.is_free)

@@ -48,7 +48,7 @@ for command in (
     models.convert,
     paper.paper,
 ):
-    app.command()(command)
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _show_version(wanted: bool) -> None:

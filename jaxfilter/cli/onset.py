@@ -105,15 +105,15 @@ def _draw_curve(found: "Onset", values: "Axes", scales: "Axes") -> None:
 
 
 def _draw_dispersion(found: "Onset", tissue: "jf.Tissue", shift: float, ax: "Axes") -> None:
-    rates = []
+    tops = []
     for value in float(found.value) + shift * np.array([-1, 0, 1]):
         model = found.model.with_params({found.parameter: value})
         filt = jf.analyze(model, tissue, steady="nearest", throw=False)
         if np.isfinite(growth := np.asarray(filt.growth_rate())).all():
             jf.plot.dispersion(filt, ax=ax, label=f"{found.parameter} = {value:.4g}")
-            rates.append(growth.max())
-    if rates and (reach := np.ptp(rates)):  # fine waves decay so fast that they would hide the rest
-        ax.set_ylim(max(min(rates) - 4 * reach, ax.get_ylim()[0]), max(rates) + reach / 2)
+            tops += [growth.max(), growth[np.isfinite(filt.wavelengths)].max(initial=growth.min())]
+    if tops and (reach := np.ptp(tops)):  # fine waves decay so fast that they would hide the rest
+        ax.set_ylim(max(min(tops) - 4 * reach, ax.get_ylim()[0]), max(tops) + reach / 2)
         for line in ax.lines:
             line.set_clip_on(True)
 

@@ -19,7 +19,7 @@ from jaxfilter.solvers.base import Filtered, Preconditioner, Solver, refuse_held
 from jaxfilter.solvers.spectra import Fastest, Modes, Scales, Spectrum
 from jaxfilter.solvers.transforms import ByModes
 from jaxfilter.tissue.geometry import Operator
-from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
+from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue, stability
 from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tracing import with_own_rules
 from jaxfilter.xla import Work, on_host
@@ -79,11 +79,11 @@ class WholeTissue:
         refuse_held_total()
 
     def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        rate = self.fastest(system)[0].real
+        rate = self._on_host(stability, system)[0]
         return rate < 0, ~jnp.isnan(rate)
 
-    def fastest(self, system: System) -> Fastest:
-        """NaN if it cannot be trusted. It is no wave, and has no wavelength."""
+    def _on_host(self, function: Callable[..., complex], system: System) -> Float[Array, " 2"]:
+        """The real and imaginary part of a function of the whole tissue's matrix."""
         if system.held:
             refuse_held_total()
 
@@ -92,10 +92,14 @@ class WholeTissue:
         def find(parts: np.ndarray) -> np.ndarray:
             if not np.isfinite(parts).all():
                 return np.full(2, np.nan)
-            root = rightmost_eigenvalue(self.solver.assembled(parts, paths))
-            return np.array([root.real, root.imag])
+            number = function(self.solver.assembled(parts, paths))
+            return np.array([number.real, number.imag])
 
-        real, imaginary = on_host(find, (2,), jax.lax.stop_gradient(system.a))
+        return on_host(find, (2,), jax.lax.stop_gradient(system.a))
+
+    def fastest(self, system: System) -> Fastest:
+        """NaN if it cannot be trusted. It is no wave, and has no wavelength."""
+        real, imaginary = self._on_host(rightmost_eigenvalue, system)
         return Fastest(jax.lax.complex(real, imaginary), real * np.nan, real[None] * np.nan)
 
     def peak(self, system: System) -> tuple[Float[Array, ""], Float[Array, ""]]:

@@ -10,11 +10,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import ArpackError, eigs
+from scipy.sparse.linalg import ArpackError, eigs, splu
 
 _DENSE_UNKNOWNS = 1500
 _ARPACK_TOLERANCE = 1e-7
 _ROUNDING = 64 * np.finfo(float).eps
+_FEW_RESTARTS = 100
+_SHIFTS, _ROUNDS = 7, 200  # of Cayley transforms, a decade apart
 _SMALL_BLOCK = 12  # too small for rounding to be amplified much
 
 
@@ -51,11 +53,15 @@ def trusted_eigenvalues(matrix: scipy.sparse.sparray) -> np.ndarray | None:
     return values if errors.max() <= 1e-7 * abs(matrix).max() else None
 
 
-def _rightmost_of_large(block: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def _rightmost_of_large(
+    block: scipy.sparse.csr_array, restarts: int
+) -> tuple[np.ndarray, np.ndarray]:
     start = np.random.default_rng(0).standard_normal(block.shape[0])
 
     def few(matrix: scipy.sparse.sparray) -> tuple[np.ndarray, np.ndarray]:
-        return eigs(matrix, 4, which="LR", v0=start, ncv=60, tol=_ARPACK_TOLERANCE, maxiter=2000)
+        return eigs(
+            matrix, 4, which="LR", v0=start, ncv=60, tol=_ARPACK_TOLERANCE, maxiter=restarts
+        )
 
     try:
         values, right = few(block)
@@ -69,14 +75,14 @@ def _rightmost_of_large(block: scipy.sparse.csr_array) -> tuple[np.ndarray, np.n
     return values, _ARPACK_TOLERANCE * np.abs(values) / np.maximum(overlap, 1e-200)
 
 
-def rightmost_eigenvalue(matrix: scipy.sparse.sparray) -> complex:
+def rightmost_eigenvalue(matrix: scipy.sparse.sparray, restarts: int = 2000) -> complex:
     """NaN if it seems to lie right of the axis, but its error may be what puts it there."""
     found = [
         _with_errors(block)
         if isinstance(block, np.ndarray)
         else _with_errors(block.toarray())
         if block.shape[0] <= _DENSE_UNKNOWNS
-        else _rightmost_of_large(block)
+        else _rightmost_of_large(block, restarts)
         for block in _blocks(matrix)
     ]
     values, errors = map(np.concatenate, zip(*found, strict=True))
@@ -84,3 +90,30 @@ def rightmost_eigenvalue(matrix: scipy.sparse.sparray) -> complex:
         return complex(values[values.real.argmax()])
     certain = values[values.real >= errors]
     return complex(certain[certain.real.argmax()]) if certain.size else complex(np.nan)
+
+
+def stability(matrix: scipy.sparse.sparray) -> float:
+    """Negative if every pattern decays, and NaN if that cannot be decided."""
+    if not np.isnan(rate := rightmost_eigenvalue(matrix, _FEW_RESTARTS).real):
+        return rate
+    return -1.0 if _dies_out(matrix) else rightmost_eigenvalue(matrix).real
+
+
+def _dies_out(matrix: scipy.sparse.sparray) -> bool:
+    """It needs no eigenvalue, which a flow along a long row makes hard to find.
+
+    (s - A)^-1 (s + A) shrinks no mode that grows, so a random pattern vanishes only if none does.
+    """
+    identity = scipy.sparse.eye_array(matrix.shape[0], format="csc")
+    shifts = abs(matrix).sum(axis=1).max() * 0.1 ** np.arange(_SHIFTS)
+    try:
+        factors = [splu((shift * identity - matrix).tocsc()) for shift in shifts]
+    except RuntimeError:  # a shift is an eigenvalue
+        return False
+    pattern = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    for _ in range(_ROUNDS):
+        for shift, factor in zip(shifts, factors, strict=True):
+            pattern = 2 * shift * factor.solve(pattern) - pattern
+        if not 1e-12 < (size := np.abs(pattern).max()) < 1e12:
+            return bool(size < 1)
+    return False

@@ -186,3 +186,10 @@ def test_what_cannot_be_foreseen_is_refused():
     }.items():
         with pytest.raises(jf.JaxfilterError, match=message):
             call()
+
+
+def test_cahn_hilliard_on_a_ring():
+    model = reference.model({"u": "laplacian(u^3 - r*u - laplacian(u))"}, {"r": 0}, start={"u": 0})
+    onset = jf.onset(model, jf.ring(16), "r", (-1, 3))
+    assert_close(onset.value, 4 * np.sin(np.pi / 16) ** 2)
+    assert_close(onset.amplitude("u", float(onset.value) + 0.003), (0.003 * 4 / 3) ** 0.5)

@@ -169,3 +169,11 @@ def test_messages():
     }.items():
         with pytest.raises(jf.JaxfilterError, match=message):
             call()
+
+
+@pytest.mark.parametrize("tissue", [WAVES, jf.ring(30)], ids=str)
+def test_a_reporter_that_diffuses_makes_no_wave(tissue):
+    equations = {"w": "u - w + 7*laplacian(w)", "u": "2 - (b + 1)*u + u^2*v", "v": "b*u - u^2*v"}
+    onset = jf.onset(reference.model(equations, {"b": 1}), tissue, "b", (1, 9))
+    assert (onset.kind, onset.wavelength) == ("hopf", np.inf)
+    assert_close(onset.value, 5)

@@ -247,3 +247,11 @@ def test_only_new_syntax_needs_the_new_format(digits):
     for model in (MODEL, FLOWING, CAHN_HILLIARD, jf.load_model("brusselator")):
         assert (text := model_text(model)).startswith("format = 2")
         assert parse_model(text, "other") == model
+
+
+def test_a_flow_along_a_long_open_row_is_known_to_be_stable():
+    model = reference.model({"u": "s - 0.01*u + laplacian(u) - 0.5*ddx(u)"}, {"s": 0})
+    filt = jf.analyze(model, jf.line(2000))
+    plume = filt.apply("u", {"s": 1.0 * (np.arange(2000) == 500)})
+    assert filt.stable
+    assert_close(plume[701] / plume[700], min(np.roots([0.75, -2.01, 1.25])))

@@ -5,6 +5,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jaxfilter as jf
+from jaxfilter.tissue import nonsymmetric
 from tests.reference import assert_close
 
 
@@ -76,3 +77,10 @@ def test_eigenvalues_that_cannot_be_trusted_leave_stability_undecided(digits):
     for modes in (False, None):
         status = jf.analyze(digits, jf.graph(chain, modes=modes)).status
         assert status in (jf.Status.OK, jf.Status.UNDECIDED)
+
+
+@pytest.mark.parametrize("rate", [-0.05, -1e-4, 0.0, 1e-4, 0.05])
+def test_a_random_pattern_dies_out_only_if_every_mode_does(rate):
+    laplacian = reference.lattice_matrices((60,), "no-flux", {(-1,): 1.5, (1,): 0.5})[0]
+    matrix = scipy.sparse.csc_array(laplacian + rate * np.eye(60))
+    assert nonsymmetric._dies_out(matrix) == (rate < 0)

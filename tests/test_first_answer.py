@@ -91,3 +91,14 @@ def test_a_long_wait_says_what_it_is_for(monkeypatch):
         assert written.wait(60)
     *shown, erased, _ = terminal.getvalue().split("\r")
     assert "Compiling (" in "".join(shown) and erased.isspace()
+
+
+def test_many_readouts_are_traced_once_and_not_once_each():
+    calls = []
+
+    def h(x, v, p):
+        calls.append(1)
+        return {f"y{i}": i * x["x"] for i in range(40)}
+
+    model = jf.Model(lambda x, v, p: {"x": 2 - x["x"]}, h=h, states=["x"])
+    assert jf.analyze(model, jf.ring(3)).steady_state["y3"] == 6 and len(calls) < 10

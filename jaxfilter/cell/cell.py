@@ -57,6 +57,7 @@ class Cell:
         return self is other or (isinstance(other, Cell) and self._key == other._key)
 
     def named(self, x: Params, v: Params, p: Params) -> tuple[Values, Values, Values]:
+        x, v = (jnp.unstack(a) if isinstance(a, jax.Array) and len(a) else a for a in (x, v))
         return (
             {name: x[i] for i, name in enumerate(self.states)},
             {name: v[i] for i, (name, _) in enumerate(self.signals)},
@@ -72,10 +73,11 @@ class Cell:
         sent = self.g(*self.named(x, v, p))
         return [(sent[name], sent.get(coefficient(name))) for name, _ in self.signals]
 
-    def read(self, name: str, x: Params, v: Params, p: Params) -> Float[Array, ""]:
-        if name in self.states:
-            return jnp.asarray(x[self.states.index(name)])
-        return jnp.asarray(self.h(*self.named(x, v, p))[name], real_dtype())
+    def read(self, names: Sequence[str], x: Params, v: Params, p: Params) -> list[Array]:
+        """Together, since one readout may be made of many others."""
+        states, *rest = self.named(x, v, p) if names else [{}]
+        values = {**self.h(states, *rest), **states} if set(names) - set(states) else states
+        return [jnp.asarray(values[name], real_dtype()) for name in names]
 
     def uniform_signals(
         self, x: Params, p: Params, row_sums: Sequence[float], extra: Params | None = None

@@ -64,7 +64,7 @@ def linearize(
 
     def respond(z: Array, v: Array) -> Array:
         params, added = moved(z)
-        read = [cell.read(name, z[:n], v, params)[None] for name in readouts]
+        read = [value[None] for value in cell.read(readouts, z[:n], v, params)]
         return jnp.concatenate([cell.rates(z[:n], v, params) + jnp.asarray(added, x.dtype), *read])
 
     def send(z: Array, v: Array) -> tuple[Array, list]:

@@ -117,7 +117,8 @@ def crossing(gain: Partial, inner: Array, outer: Array, level: Array) -> Array:
         point, width = loop[0], loop[1] / 2
         return jnp.where((excess(*fixed, point + width) >= 0) == side, point + width, point), width
 
-    root = jax.lax.fori_loop(0, jnp.finfo(inner.dtype).nmant, halve, (inner, outer - inner))[0]
+    # The bracket may be the whole spectrum, and the edge many decades nearer to zero.
+    root = jax.lax.fori_loop(0, jnp.finfo(inner.dtype).nmant + 32, halve, (inner, outer - inner))[0]
     slope = jax.jvp(lambda v: excess(*fixed, v), (root,), (jnp.ones_like(root),))[1]
     miss = excess(gain, level, root)
     # Zero in value; its derivative moves the crossing as the gain and the level move.

@@ -83,7 +83,7 @@ class Equations(NamedTuple):
         return self.stilled([rate + amounts[k] if k in amounts else rate for k, rate in found])
 
     def read(self, readouts: Sequence[str], x: Each, amounts: Amounts) -> list[Array]:
-        return self.in_each_cell(lambda *at: [self.cell.read(k, *at) for k in readouts], x, amounts)
+        return self.in_each_cell(lambda *at: self.cell.read(readouts, *at), x, amounts)
 
     def in_each_cell(self, function: Callable[..., T], x: Each, amounts: Amounts) -> T:
         """`function` of each cell's states, arriving signals and parameters."""

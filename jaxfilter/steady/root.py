@@ -100,11 +100,11 @@ def steady_values(totals: Totals, root: Root, p: Params, start: State) -> Float[
     x = _as_function_of(totals, jnp.where(endless, 1, root.x), movers, start)
     arriving = cell.uniform_signals(x, p, totals.row_sums)
     values = [jnp.where(endless, root.x, x)]
-    for name in cell.readouts[len(x) :]:
-        value = cell.read(name, x, arriving, p)[None]
+    further = cell.readouts[len(x) :]
+    for name, value in zip(further, cell.read(further, x, arriving, p), strict=True):
         for state in totals.aside_behind(name):
             value = jnp.where(endless[state], jnp.nan, value)
-        values.append(value)
+        values.append(value[None])
     return jnp.where(root.found, jnp.concatenate(values), jnp.nan)
 
 

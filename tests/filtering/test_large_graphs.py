@@ -6,6 +6,7 @@ import scipy.sparse.linalg
 
 import jaxfilter as jf
 from jaxfilter.tissue import nonsymmetric
+from tests import reference
 from tests.reference import assert_close
 
 

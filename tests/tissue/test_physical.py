@@ -214,3 +214,9 @@ def test_what_cannot_be_physical(tmp_path):
         jf.load_tissue(tmp_path / "edges.csv", physical=True)
     with pytest.raises(jf.JaxfilterError, match="ddx"):
         jf.lattice(8, {1: 1.0}, physical=True)
+
+
+def test_a_fine_grid_keeps_its_edge_in_single_precision(float32):
+    tissue = jf.line(20_000, spacing=0.05, physical=True)
+    band = jf.analyze(jf.load_model("source-diffusion-decay"), tissue).passband("c", "source")
+    assert_close(band.edges[0], 2 * np.pi * (1e4 / (2**0.5 - 1)) ** 0.5, 1e-4)

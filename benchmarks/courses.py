@@ -84,6 +84,6 @@ def courses() -> Iterator[Row]:
         "py-pde Runge-Kutta 4": _py_pde(0.16, start, 3000, 1.875, "RungeKuttaSolver"),
     }
     yield from _rows("simulate, Gray-Scott, 128²", 0.16, start, 3000, rivals)
-    start = _start(64)
-    rivals = {"py-pde Euler": _py_pde(160, start, 100, 1 / 650, "EulerSolver")}
-    yield from _rows("the same, stiff, 64²", 160, start, 100, rivals)
+    start = _start(64)  # Euler is off by 0.6 here, even at a step of 1/800
+    rivals = {"py-pde Runge-Kutta 4": _py_pde(160, start, 30, 1 / 900, "RungeKuttaSolver")}
+    yield from _rows("the same, stiff, 64²", 160, start, 30, rivals)

@@ -5,12 +5,13 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source
-from jaxfilter.cell.model import Model, definition_of
+from jaxfilter.cell.model import Definition, Model, definition_of
 from jaxfilter.checks import as_seed, not_negative, whole_number
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.filtering.linear import Setting
@@ -22,7 +23,7 @@ from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.fitting.search import Best, Found, first_places, search
 from jaxfilter.fitting.targets import Target
 from jaxfilter.progress import progress_bar
-from jaxfilter.steady.search import Effort, Search, as_rule, find_root
+from jaxfilter.steady.search import Effort, Rule, Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 if TYPE_CHECKING:
@@ -102,13 +103,23 @@ def fit(
         descend = functools.partial(reverse.search, optimizer)
     # One start without a steady state would hold up the whole batch in a thorough search for it.
     stages = [stage for stage in steady_search.stages() if stage.effort != Effort.DAMPED_NEWTON]
+    # Following the flow at every trial costs a hundred times as much as checking the answer once.
+    shortcut = Search(totals, Rule.NEAREST, Effort.PLAIN_NEWTON)
+    stages = stages if steady_search.may_use_newton else [shortcut, *stages]
+
+    def holds(params: dict[str, float]) -> bool:
+        is_guess = stage == shortcut and steady_search.rule == Rule.FLOW
+        return not is_guess or _same_state(shortcut, steady_search, definition.with_params(params))
+
     for stage in stages if moves_state else [None]:
         attempt = dataclasses.replace(problem, search=stage)
         with progress_bar("fit", "steps", steps, progress) as advance:
             found = descend(
                 attempt, tables, numbers, first_places(current, starts, seed), steps, advance
             )
-        if found.best.met or not found.lost_a_state:
+        if found.best.met and holds(_params(names, box, found.best.at.values)):
+            break
+        if steady_search.may_use_newton and not found.lost_a_state:
             break
 
     best = found.best
@@ -132,10 +143,19 @@ def fit(
         outcomes=outcomes,
         growth_rate=float(best.at.growth),
         loss_history=found.history,
-        alternatives=_alternatives(names, box, found),
+        alternatives=[other for other in _alternatives(names, box, found) if holds(other.params)],
         at_bounds=at_bounds,
         undetermined=_undetermined(names, box, best),
     )
+
+
+def _same_state(first: Search, second: Search, definition: Definition) -> bool:
+    (x, outcome), (other, its_outcome) = jax.device_get(
+        [find_root(search, definition) for search in (first, second)]
+    )
+    kept, digits = list(first.totals.kept), np.finfo(x.dtype).eps ** 0.5
+    close = np.allclose(x[kept], other[kept], digits, digits**2 * np.abs(x[kept]).max())
+    return bool(outcome == its_outcome and close)
 
 
 def _hashable(cell: Cell, input: Input | None) -> str | Frozen | None:

@@ -241,3 +241,12 @@ def test_bad_fits_are_refused(digits, target, free, message):
 def test_bad_options_are_refused_by_name(digits, option):
     with pytest.raises(jf.JaxfilterError, match=next(iter(option))):
         jf.fit(digits, SHEET, jf.Wavelength(12.0), free=FREE, **option, **PATH)
+
+
+def test_an_answer_at_a_state_that_the_cell_never_reaches_is_not_taken():
+    """From 0.4 Newton's method leaps to the upper state, while the flow falls to the lower."""
+    model = reference.model({"x": "s - x*(x - 0.9)*(x - 1.5)"}, {"s": 0.02}, start={"x": 0.4})
+    target = jf.Target(lambda filt: filt.steady_state["x"], 1.54)
+    options = {"free": {"s": (0.01, 0.1)}, "starts": 2, "steps": 40}
+    assert jf.fit(model, jf.ring(2), target, steady="nearest", **options).success
+    assert not jf.fit(model, jf.ring(2), target, **options).success

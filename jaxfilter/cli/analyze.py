@@ -116,7 +116,7 @@ def analyze(
             )
     if "variance" in results:
         found["largest_variance"] = np.max(results["variance"])
-        found["noise_wavelength"] = filt.wavelengths.flat[np.argmax(results["variance"])]
+        found["noise_wavelength"] = filt.wavelengths.flat[int(np.argmax(results["variance"]))]
     if output is not None:
         jf.save_modes(output, filt, results or {"growth_rate": filt.growth_rate()})
     if by_mode:

@@ -6,6 +6,7 @@ One needs no code: XLA's `max` on the CPU may skip NaN, so test convergence with
 import contextlib
 import enum
 import functools
+import os
 from collections.abc import Callable
 
 import jax
@@ -21,10 +22,12 @@ def is_plain() -> bool:
 
 
 # On the CPU these compile our many small kernels two to three times sooner, and run as fast.
-_CPU_OPTIONS: dict[str, str | bool] = {
+_CPU_OPTIONS: dict = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
+# LLVM's input is copied for each part, so there should be no more parts than cores.
+_PARTS: dict = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
 
 
 class Work(enum.IntEnum):
@@ -41,8 +44,17 @@ class Work(enum.IntEnum):
         return Work((entries <= 2**12) + (entries <= 2**16))
 
 
-_ONE_THREAD: dict = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_UNOPTIMIZED = _ONE_THREAD | {"xla_backend_optimization_level": 0}
+_THREADS = "cpu-parallel-task-assigner"
+# These only tidy up, and each change that they make sends the whole program through them again.
+_TIDYING = (
+    "post_scatter_expansion_simplification,reshape-mover,simplify-while-loops,"
+    "while-loop-constant-sinking,while-loop-invariant-code-motion"
+)
+_ONE_THREAD: dict = {"xla_disable_hlo_passes": _THREADS}
+_UNOPTIMIZED: dict = {
+    "xla_disable_hlo_passes": f"{_THREADS},{_TIDYING}",
+    "xla_backend_optimization_level": 0,
+}
 _BY_WORK: tuple[dict, ...] = ({}, _ONE_THREAD, _UNOPTIMIZED, _ONE_THREAD)
 
 
@@ -50,16 +62,21 @@ def compiler_options(work: Work = Work.HEAVY) -> dict[str, str | bool]:
     """For a top-level `jax.jit`."""
     if jax.default_backend() != "cpu":
         return {}
-    return ({} if work == Work.ITERATIVE else _known_options()) | _BY_WORK[work]
+    known = _known_options()
+    if work == Work.ITERATIVE:
+        known = {name: known[name] for name in _PARTS if name in known}
+    return known | _BY_WORK[work]
 
 
 @functools.cache
 def _known_options() -> dict[str, str | bool]:
+    """Those that this XLA takes. The likeliest to have gone is dropped first."""
     with jax.core.eval_context():
         probe = jax.jit(lambda x: x).lower(np.float32(0))
-    for count in range(len(_CPU_OPTIONS)):
+    wanted = list((_CPU_OPTIONS | _PARTS).items())
+    for count in range(len(wanted)):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            probe.compile(options := dict(list(_CPU_OPTIONS.items())[count:]))
+            probe.compile(options := dict(wanted[count:]))
             return options
     return {}
 

@@ -5,6 +5,7 @@ import inspect
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.experimental import multihost_utils
 
 from jaxfilter import xla
@@ -31,6 +32,24 @@ def test_iterative_work_keeps_the_newer_emitter():
     options = xla.compiler_options(xla.Work.ITERATIVE)
     assert "xla_cpu_use_fusion_emitters" not in options
     assert jax.jit(jnp.negative, compiler_options=options)(1.0) == -1
+
+
+def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
+    monkeypatch.setattr(xla, "_CPU_OPTIONS", {"xla_no_such_option": True})
+    assert xla._known_options.__wrapped__() == xla._PARTS
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are the CPU's")
+def test_light_work_skips_the_tidying_and_gets_the_same_answer():
+    def once_round(x):
+        return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, jnp.sin(c[1])), (0, x))
+
+    loops = {}
+    for work in (xla.Work.HEAVY, xla.Work.LIGHT):
+        compiled = jax.jit(once_round).lower(1.0).compile(xla.compiler_options(work))
+        assert compiled(1.0)[1] == pytest.approx(np.sin(1))
+        loops[work] = compiled.as_text().count(" while(")
+    assert loops == {xla.Work.HEAVY: 0, xla.Work.LIGHT: 1}
 
 
 def test_xla_still_copies_cheap_arithmetic_but_not_a_division():

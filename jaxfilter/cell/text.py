@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -69,8 +70,10 @@ class TextCell(Cell):
         ]
         kinds = {name: node.op for name, node in self._signals.items()}
         key = tuple(tuple(table.items()) for table in (equations, readouts, *chemistry))
+        # The search for a steady state uses the rates in many places. Now it traces them once.
+        f = jax.jit(self._f)
         super().__init__(
-            self._f, self._g, self.values, states, parameters, kinds, [*readouts], key, inner
+            f, self._g, self.values, states, parameters, kinds, [*readouts], key, inner
         )
         if len(self.rounds) > limits.COUPLING_NESTING:
             raise JaxfilterError(

@@ -31,6 +31,7 @@ class Dependence(NamedTuple):
     rates: list[Reads]
     uniform_rates: list[Reads]  # when all cells are alike, so that diffusion drops out
     readouts: list[Reads]  # the states come first
+    through_signals: list[Reads]  # what each rate reads of other cells
 
 
 @functools.lru_cache(maxsize=256)
@@ -50,11 +51,13 @@ def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
     states, signals = sizes[0], sizes[0] + sizes[1]
     own: list[Uses] = [frozenset([i]) for i in range(sum(sizes))]
 
-    def reads(arriving: Callable[[int, Uses], Uses]) -> list[Reads]:
+    def reads(arriving: Callable[[int, Uses], Uses], with_own_cell: bool = True) -> list[Reads]:
         given = list(own)
         for _ in cell.rounds:
             sent = _follow(closed, given)[len(cell.readouts) :]
             given[states:signals] = map(arriving, range(sizes[1]), sent)
+        if not with_own_cell:
+            given = [uses if states <= i < signals else frozenset() for i, uses in enumerate(given)]
         return [
             Reads(
                 *(
@@ -65,10 +68,14 @@ def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
             for uses in [*own[:states], *_follow(closed, given)[: len(cell.readouts)]]
         ]
 
-    coupled = reads(lambda i, sent: frozenset([states + i, *(sent or ())]))
+    def with_signal(i: int, sent: Uses) -> Uses:
+        return frozenset([states + i, *(sent or ())])
+
+    coupled, distant = reads(with_signal), reads(with_signal, with_own_cell=False)
     uniform = reads(lambda i, sent: sent if row_sums[i] else None)
     rates = slice(states, 2 * states)
-    return Dependence(coupled[rates], uniform[rates], coupled[:states] + coupled[rates.stop :])
+    readouts = coupled[:states] + coupled[rates.stop :]
+    return Dependence(coupled[rates], uniform[rates], readouts, distant[rates])
 
 
 def _constant(value: ArrayLike) -> Uses:

@@ -13,7 +13,8 @@ from jaxfilter.cell.cell import Cell, Params, stacked
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
-from jaxfilter.kernels.system import REDUCED_STATES, System, Wiring
+from jaxfilter.kernels.minors import UNROLLED_ROWS
+from jaxfilter.kernels.system import REDUCED_STATES, Coupled, System, Wiring
 from jaxfilter.tracing import Scalar
 
 Parts = dict[tuple[int, ...], Array]  # by the spectra whose eigenvalues multiply each
@@ -85,7 +86,8 @@ def linearize(
     if names:
         driven = (driven[..., None] * jnp.asarray(inputs.weights, x.dtype)).sum(axis=2)
     a, b, c, d = whole[:, :n, :n], driven[:, :n], whole[:, n:, :n], driven[:, n:]
-    system = System(a, b, c, d, wiring.rank, receiving=_receiving(totals), nested=nested)
+    receiving, coupled = _receiving(totals), _coupled(totals, readouts, names)
+    system = System(a, b, c, d, wiring.rank, nested=nested, receiving=receiving, coupled=coupled)
     if strength is not None:
         system = _with_molecules(
             system, structure, molecules_of(cell).columns(x, arriving, p) * strength
@@ -138,6 +140,20 @@ def _receiving(totals: Totals) -> tuple[int, ...]:
         return ()
     rates = totals.dependence.rates
     return (*(row for row, i in enumerate(totals.free) if rates[i].signals), *range(free, kept))
+
+
+def _coupled(totals: Totals, readouts: Sequence[str], inputs: Sequence[str]) -> Coupled | None:
+    """For `System`. Only small cells have a use for it, and holding a total would mix its rows."""
+    cell, uses = totals.cell, totals.dependence
+    if len(cell.states) > UNROLLED_ROWS or totals.replaced or totals.aside:
+        return None
+    rows = uses.through_signals
+    sent = {cell.parameters[i] for row in rows for i in row.parameters}
+    return Coupled(
+        tuple((i, j) for i, row in enumerate(rows) for j in sorted(row.states)),
+        not sent.isdisjoint(inputs)
+        or any(uses.readouts[cell.readouts.index(name)].signals for name in readouts),
+    )
 
 
 def coordinates(totals: Totals, p: Params) -> tuple[Array, Array]:

@@ -75,4 +75,5 @@ def with_coloured_sources(system: System, time: Float[Array, ""]) -> System:
         c=jnp.concatenate([system.d, system.c], axis=2),
         d=jnp.zeros_like(system.d),
         receiving=(),
+        coupled=None,
     )

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.kernels.minors import UNROLLED_ROWS, determinant
 from jaxfilter.kernels.polynomials import Polynomial, all_positive, horner, is_stable, routh
-from jaxfilter.kernels.system import System
+from jaxfilter.kernels.system import Coupled, System
 from jaxfilter.xla import computed_once
 
-Block = Array | list[list[Array]]  # a small one is held scalar by scalar
+Block = Array | list[list[Array | None]]  # a small one is held scalar by scalar
 Table = list[list[Array]]  # [i][j] is the coefficient of s^i lambda^j
 
 
@@ -65,21 +65,34 @@ def _scales(system: System, unit: Units) -> list[Array | float]:
     return [1.0, *(unit.eigenvalue**power for power in range(1, len(system.a)))]
 
 
-def _blocks(rows: list[list[tuple[Array, Array | float]]]) -> Block:
-    """A block matrix from (block, factor) pairs; a small one as lists of scalars."""
+def _blocks(rows: list[list[tuple[Array, Array | float]]], coupled: Coupled | None) -> Block:
+    """A block matrix from (block, factor) pairs; a small one as lists of scalars, or of None
+    where `coupled` rules them out.
+    """
     if sum(len(row[0][0]) for row in rows) > UNROLLED_ROWS:
         return jnp.block([[block * factor for block, factor in row] for row in rows])
-    return [
-        [block[i, j] * factor for block, factor in row for j in range(block.shape[1])]
-        for row in rows
-        for i in range(len(row[0][0]))
-    ]
+    entries: list[list[Array | None]] = []
+    for r, row in enumerate(rows):
+        scaled = [block * factor for block, factor in row]
+        entries += [
+            [
+                block[i, j]
+                if coupled is None or (coupled.ends if r or c else (i, j) in coupled.entries)
+                else None
+                for c, block in enumerate(scaled)
+                for j in range(block.shape[1])
+            ]
+            for i in range(len(scaled[0]))
+        ]
+    return entries
 
 
 def characteristic(system: System, unit: Units, in_s: bool = True) -> Table:
     """det(sI - A), with s and lambda in `unit`. Without `in_s`, only its value at s = 0."""
-    scales = enumerate(_scales(system, unit))
-    parts = [_blocks([[(system.a[part], -scale / unit.rate)]]) for part, scale in scales]
+    parts = [
+        _blocks([[(system.a[part], -scale / unit.rate)]], system.coupled if part else None)
+        for part, scale in enumerate(_scales(system, unit))
+    ]
     return _table(parts, system, in_s)
 
 
@@ -90,7 +103,7 @@ def numerator(system: System, unit: Units, source: int, in_s: bool = True) -> Ta
         per_rate = -scale / unit.rate
         above = [(system.a[part], per_rate), (system.b[part, :, column], per_rate)]
         below = [(system.c[part, :1], scale), (system.d[part, :1, column], scale)]
-        parts.append(_blocks([above, below]))
+        parts.append(_blocks([above, below], system.coupled if part else None))
     return _table(parts, system, in_s)
 
 

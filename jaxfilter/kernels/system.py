@@ -35,6 +35,13 @@ class Wiring(NamedTuple):
         return len(self.spectrum)
 
 
+class Coupled(NamedTuple):
+    """Where the parts that eigenvalues multiply may be other than zero."""
+
+    entries: tuple[tuple[int, int], ...]  # of A
+    ends: bool  # anywhere in B, C or D
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
@@ -47,6 +54,7 @@ class System:
     totals, which cannot move in a mode whose eigenvalues are zero. `receiving`, if given, lists
     in order the rows of A and B that can depend on the eigenvalues, those of totals included.
     The last sources are molecules that hop, each in the spectrum that `hops` gives for it.
+    `coupled`, if given, lets an expansion skip the terms that are always zero.
     """
 
     a: Inexact[Array, "part state state"]
@@ -58,6 +66,7 @@ class System:
     receiving: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     nested: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata={"static": True})
     hops: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    coupled: Coupled | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def states(self) -> int:

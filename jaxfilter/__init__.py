@@ -8,7 +8,7 @@ from jaxfilter.version import __version__ as __version__
 if TYPE_CHECKING:
     from jaxfilter import plot
     from jaxfilter.bifurcation.onset import onset
-    from jaxfilter.cache import configure
+    from jaxfilter.caching.folder import configure
     from jaxfilter.cell.model import Model
     from jaxfilter.cell.molecules import Molecular
     from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 # Each name loads on first use, so that nothing waits for a library that it does not need.
 _HOMES = {
     "bifurcation.onset": ("onset",),
-    "cache": ("configure",),
+    "caching.folder": ("configure",),
     "cell.model": ("Model",),
     "cell.molecules": ("Molecular",),
     "errors": ("JaxfilterError", "SteadyStateError", "UnstableError"),

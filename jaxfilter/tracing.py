@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxfilter import xla
+from jaxfilter.caching.programs import kept_jit
 from jaxfilter.waiting import waiting
 
 T = TypeVar("T")
@@ -74,17 +75,22 @@ def with_own_rules(function: Callable[P, T]) -> Callable[P, T]:
 def compiled(
     *names: str, work: xla.Work | Callable[..., xla.Work] = xla.Work.HEAVY
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` for the package's cores, with the named arguments static.
+    """`jax.jit` for the package's cores, with the named arguments static, and kept on disk.
 
     `work` may be a function of the arguments.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        jit = functools.partial(jax.jit, with_own_rules(function), static_argnames=names)
+        ruled = with_own_rules(function)
         # JAX takes compiler options only outside every transformation.
-        nested = jit()
+        nested = jax.jit(ruled, static_argnames=names)
         outermost = functools.cache(
-            lambda amount: jit(compiler_options=xla.compiler_options(amount))
+            lambda amount: kept_jit(
+                ruled,
+                function,
+                static_argnames=names,
+                compiler_options=xla.compiler_options(amount),
+            )
         )
         folder = [*function.__module__.split("."), ""][1]
         label = f"Compiling and running {_JOBS.get(folder, 'the filter')}"

@@ -7,7 +7,9 @@ import contextlib
 import enum
 import functools
 import os
+import secrets
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
@@ -44,6 +46,7 @@ class Work(enum.IntEnum):
         return Work((entries <= 2**12) + (entries <= 2**16))
 
 
+_PROBE = jax.jit(lambda x: x)
 _THREADS = "cpu-parallel-task-assigner"
 # These only tidy up, and each change that they make sends the whole program through them again.
 _TIDYING = (
@@ -72,7 +75,7 @@ def compiler_options(work: Work = Work.HEAVY) -> dict[str, str | bool]:
 def _known_options() -> dict[str, str | bool]:
     """Those that this XLA takes. The likeliest to have gone is dropped first."""
     with jax.core.eval_context():
-        probe = jax.jit(lambda x: x).lower(np.float32(0))
+        probe = _PROBE.lower(np.float32(0))
     wanted = list((_CPU_OPTIONS | _PARTS).items())
     for count in range(len(wanted)):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -107,6 +110,104 @@ def on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arrays
         vmap_method="sequential",
     )
     return jax.lax.bitcast_convert_type(result, dtype)
+
+
+class Call(NamedTuple):
+    """An executable, and the arguments that are not static."""
+
+    program: jax.stages.Compiled
+    args: tuple
+    kwargs: dict
+
+
+def dispatcher(
+    jitted: Any,  # noqa: ANN401
+    positions: tuple[int, ...],
+    names: tuple[str, ...],
+    choose: Callable[[tuple, dict], Call | None],
+) -> Callable:
+    """`jitted`, but `choose` may give the executable for each new signature of the arguments.
+
+    Telling signatures apart in Python would take longer than a small program runs, and JAX has no
+    public way into its C++ dispatch. If the private one has changed, this is just `jitted`.
+    """
+    try:
+        return _dispatcher(jitted, positions, names, choose) if _can_dispatch() else jitted
+    except Exception:
+        return jitted
+
+
+def _dispatcher(
+    jitted: Any,  # noqa: ANN401
+    positions: tuple[int, ...],
+    names: tuple[str, ...],
+    choose: Callable[[tuple, dict], Call | None],
+) -> Callable:
+    from jax._src import tree_util
+    from jax._src.interpreters import pxla
+    from jaxlib import _jax
+
+    def miss(*args: object, **kwargs: object) -> tuple:
+        """The results, and what C++ needs for the next such call."""
+        if (call := choose(args, kwargs)) is not None:
+            program: Any = call.program
+            if (fast := program._executable.create_cpp_call(program._params)) is not None:  # noqa: SLF001
+                return fast._cache_miss(*call.args, **call.kwargs)  # noqa: SLF001
+        return jitted._cache_miss(*args, **kwargs)  # noqa: SLF001
+
+    rest = pxla.JitGlobalCppCacheKeys(), tree_util.dispatch_registry, pxla.cc_shard_arg
+    return _jax.pjit("kept", None, miss, positions, names, *rest)
+
+
+@functools.cache
+def _can_dispatch() -> bool:
+    one = np.float32(1)
+    program = _PROBE.lower(one).compile()
+    chosen = _dispatcher(_PROBE, (0,), (), lambda args, _: Call(program, args[1:], {}))
+    left = _dispatcher(_PROBE, (), (), lambda *_: None)
+    return all(np.asarray(x) == one for _ in range(2) for x in (chosen("static", one), left(one)))
+
+
+def never_cached(function: Callable) -> Callable:
+    """`function` under a name that no entry of JAX's cache has, so that it is really compiled.
+
+    An executable that was loaded loses its machine code when it is serialized again.
+    """
+
+    @functools.wraps(function, updated=())
+    def renamed(*args: object, **kwargs: object) -> object:
+        return function(*args, **kwargs)
+
+    renamed.__name__ += f"_{secrets.token_hex(8)}"
+    return renamed
+
+
+def without_writing_to_cache() -> contextlib.AbstractContextManager:
+    """In this thread. JAX's public setting holds for all."""
+    try:
+        from jax._src.config import persistent_cache_min_compile_time_secs
+    except ImportError:
+        return contextlib.nullcontext()
+    return persistent_cache_min_compile_time_secs(float("inf"))
+
+
+def needs_its_process(jaxpr: jax.extend.core.Jaxpr) -> bool:
+    """Whether a program calls Python, or a GPU solver that only its lowering sets up."""
+    waiting, seen, names = [jaxpr], set(), set[str]()
+    while waiting:
+        if (part := waiting.pop()) not in seen:
+            seen.add(part)
+            names.update(equation.primitive.name for equation in part.eqns)
+            waiting += jax.extend.core.subjaxprs(part)
+    hybrid = jax.default_backend() != "cpu" and not names.isdisjoint(("eig", "geqp3"))
+    return hybrid or any("callback" in name or "debug" in name for name in names)
+
+
+def initialize_lapack() -> None:
+    """JAX does so only when it lowers a LAPACK call. A loaded one would crash the process."""
+    from jaxlib import lapack
+
+    lapack.prepare_lapack_call("getrf_ffi", np.dtype(np.float32))
 
 
 def wait_for_all_processes(name: str) -> None:

@@ -56,6 +56,10 @@ class Cell:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Cell) and self._key == other._key)
 
+    def cache_key(self) -> Hashable | None:
+        """What tells it from other cells in any process. Python functions have no such thing."""
+        return None
+
     def named(self, x: Params, v: Params, p: Params) -> tuple[Values, Values, Values]:
         x, v = (jnp.unstack(a) if isinstance(a, jax.Array) and len(a) else a for a in (x, v))
         return (

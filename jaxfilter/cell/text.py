@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from types import ModuleType
 
 import jax
@@ -89,6 +89,9 @@ class TextCell(Cell):
                 )
         sent = {n.text for node in self._signals.values() for n in self.reach(node)}
         self._sent_readouts = [name for name in self._order if name in sent]
+
+    def cache_key(self) -> Hashable:
+        return self._key
 
     def _transport(self, state: str) -> str:
         """The state's equation, apart from its reactions."""

@@ -118,6 +118,10 @@ class Geometry:
         steps = " x ".join(f"{self.spacing * ratio:g}" for ratio in self.aspect or (1,))
         return self.title + f", spacing {steps}" * (steps != "1") + ", physical" * self.physical
 
+    def cache_key(self) -> tuple:
+        """What tells it from other geometries in any process."""
+        return self.key, self.sites
+
     def outline(self) -> Hashable:
         """The key, without the last bits of numbers that another processor may round otherwise."""
         return self.key

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter import cache, limits
+from jaxfilter import limits
+from jaxfilter.caching import folder as cache
 from jaxfilter.xla import on_host
 
 

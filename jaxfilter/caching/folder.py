@@ -1,4 +1,4 @@
-"""Compiled code on disk, between runs. It is loaded and run, so only its owner may write it."""
+"""The cache's folder. What it holds is loaded and run, so only its owner may write it."""
 
 import contextlib
 import os
@@ -10,7 +10,10 @@ from typing import TextIO
 import jax
 
 MOST_BYTES = 2**29
+SUFFIX = "-program"  # of the package's entries; JAX's end in -cache
 _FAILURE = r"Error (reading|writing) persistent compilation cache entry for '([^']*)'"
+
+_current: Path | None = None
 
 
 def configure(*, float64: bool = True, cache: bool = True) -> None:
@@ -28,13 +31,38 @@ def configure(*, float64: bool = True, cache: bool = True) -> None:
 
 def use_cache() -> None:
     """Where JAX was told to keep it, or else in the user's cache folder, if that can be private."""
+    global _current
     if (chosen := jax.config.values["jax_compilation_cache_dir"]) is None:
         if (folder := _private_folder()) is None:
             return
         _prune(folder)
         jax.config.update("jax_compilation_cache_dir", chosen := str(folder))
+    elif (folder := _if_private(chosen)) is not None:
+        _prune(folder, (SUFFIX,))
+    _current = folder if jax.config.values["jax_enable_compilation_cache"] else None
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _repair_on_failure(Path(chosen))
+
+
+def current() -> Path | None:
+    """Where the package's own entries are, or None if it keeps none."""
+    return _current
+
+
+def is_private(facts: os.stat_result) -> bool:
+    """Whether only this user can write the file or folder."""
+    return not hasattr(os, "getuid") or (facts.st_uid == os.getuid() and not facts.st_mode & 0o022)
+
+
+def _if_private(chosen: str) -> Path | None:
+    """A folder that the user chose may be shared on purpose, so its permissions are left alone."""
+    if not chosen or "://" in str(chosen):
+        return None
+    try:
+        (folder := Path(chosen).absolute()).mkdir(0o700, parents=True, exist_ok=True)
+        return folder if is_private(folder.stat()) else None
+    except OSError:
+        return None
 
 
 def _private_folder() -> Path | None:
@@ -47,17 +75,19 @@ def _private_folder() -> Path | None:
             if folder.stat().st_mode & 0o077:
                 folder.chmod(0o700)
                 for entry in folder.iterdir():
-                    if entry.lstat().st_uid != os.getuid() or entry.lstat().st_mode & 0o022:
+                    if not is_private(entry.lstat()):
                         entry.unlink()  # someone else could have written it
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
 
 
-def _prune(folder: Path) -> None:
+def _prune(folder: Path, suffixes: tuple[str, ...] = ("-cache", SUFFIX)) -> None:
     """Keep the entries that were used last. JAX's own limit would lock the folder at each use."""
     with contextlib.suppress(OSError):  # another run may be pruning too
-        entries = [(entry.stat(), entry) for entry in folder.glob("*-cache")]
+        entries = [
+            (entry.stat(), entry) for entry in folder.iterdir() if entry.name.endswith(suffixes)
+        ]
         total = 0
         for facts, entry in sorted(
             entries, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)

@@ -1,0 +1,127 @@
+"""The key of a cache entry: a digest of everything that its content depends on.
+
+An object of the package that is no NamedTuple, enum or frozen dataclass takes part through a
+method `cache_key`, which returns what it is made of, or None if that cannot be said.
+"""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import sys
+import types
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from jaxfilter.caching import environment, folder
+
+_LITERALS = {type(None), bool, int, float, complex, str, bytes, range, type(...)}
+_BUILT_IN = {*_LITERALS, tuple, list, dict, set, frozenset, jax.tree_util.Partial}
+
+
+class NoKeyError(Exception):
+    """Something cannot be told from others of its kind by its content, such as a closure."""
+
+
+def program_key(*parts: object) -> str | None:
+    """The same in any process for the same parts, source, libraries, machine and settings.
+
+    It is None if the cache is off, or if a part cannot be described by its content.
+    """
+    return Description().key(parts)
+
+
+class Description:
+    """Objects as text, which differs wherever they do."""
+
+    def __init__(self) -> None:
+        self.objects: dict[str, object] = {}  # those with a `cache_key`, by their description
+
+    def key(self, parts: object) -> str | None:
+        if folder.current() is None or (installation := environment.installation()) is None:
+            return None
+        try:
+            return _digest(self.of((parts, installation, environment.settings())))
+        except NoKeyError:
+            return None
+
+    def of(self, part: object) -> str:
+        if type(part) in _LITERALS:
+            return repr(part)
+        if isinstance(part, type):
+            return _class_name(part)
+        if (described := self._of_library_object(part)) is not None:
+            return described
+        name = _class_name(type(part))
+        if hasattr(part, "cache_key"):
+            if (content := part.cache_key()) is None:
+                raise NoKeyError
+            self.objects[described := f"{name}({_digest(self.of(content))})"] = part
+            return described
+        if isinstance(part, enum.Enum):
+            return f"{name}.{part.name}"
+        if isinstance(part, tuple | list):
+            return self._call(name, part)
+        if isinstance(part, dict):
+            return self._call(name, part.items())
+        if isinstance(part, set | frozenset):
+            return f"{name}({','.join(sorted(map(self.of, part)))})"
+        if dataclasses.is_dataclass(part) and vars(type(part))["__dataclass_params__"].frozen:
+            return self._call(name, (getattr(part, f.name) for f in dataclasses.fields(part)))
+        raise NoKeyError
+
+    def _of_library_object(self, part: object) -> str | None:
+        match part:
+            case types.FunctionType():
+                return _function_name(part)
+            case types.MethodType():
+                return self._call("method", (part.__func__, part.__self__))
+            case functools.partial() if type(part) in (functools.partial, jax.tree_util.Partial):
+                return self._call("partial", (part.func, part.args, part.keywords))
+            case np.dtype():
+                return repr(part)
+            case np.ndarray() | np.generic() if not part.dtype.hasobject:
+                content = hashlib.sha256(part.tobytes()).digest()
+                return self._call(type(part).__name__, (part.dtype, part.shape, content))
+            case jax.tree_util.PyTreeDef():
+                return self._call("tree", (part.node_data(), *part.children()))
+            case jax.ShapeDtypeStruct():
+                facts = part.shape, str(part.dtype), part.weak_type, part.sharding
+                return self._call("shape", facts)
+            case jax.Device():
+                return self._call("device", (part.platform, part.id, part.device_kind))
+            case jax.sharding.SingleDeviceSharding():
+                return self._call("on", (*part.device_set, part.memory_kind))
+            case jax.sharding.NamedSharding() if isinstance(part.mesh, jax.sharding.Mesh):
+                return self._call("over", (repr(part), *part.mesh.devices.flat))
+        return None
+
+    def _call(self, name: str, parts: Iterable[object]) -> str:
+        return f"{name}({','.join(map(self.of, parts))})"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+
+
+def _own_name(module: str, name: str) -> str:
+    """Only the package's source is in the key, so only its definitions are known by their names."""
+    if not module.startswith("jaxfilter.") or "<" in name:
+        raise NoKeyError
+    return f"{module}.{name}"
+
+
+def _class_name(kind: type) -> str:
+    return kind.__name__ if kind in _BUILT_IN else _own_name(kind.__module__, kind.__qualname__)
+
+
+def _function_name(function: types.FunctionType) -> str:
+    if function.__closure__ is None:
+        code = function.__code__
+        name = _own_name(function.__globals__.get("__name__", ""), code.co_qualname)
+        return f"{name}:{code.co_firstlineno}"
+    if getattr(sys.modules.get(function.__module__), function.__qualname__, None) is not function:
+        raise NoKeyError
+    return _own_name(function.__module__, function.__qualname__)  # a decorated one

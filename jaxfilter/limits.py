@@ -48,6 +48,11 @@ def host_memory() -> float:
     return min([machine, *filter(None, _job_limits())])
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def device_memory(device: jax.Device) -> float:
     return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
 

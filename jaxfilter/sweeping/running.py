@@ -61,10 +61,7 @@ def _computed(
 ) -> Iterator[tuple[Region, Results]]:
     """In order. One CPU device gets a few chunks at once, as one alone leaves cores idle."""
     on_one_cpu = len(engine.devices) == 1 and engine.devices[0].platform == "cpu"
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    threads = min(cores, _MOST_THREADS) if on_one_cpu else 1
+    threads = min(limits.cores(), _MOST_THREADS) if on_one_cpu else 1
     double = real_dtype() == np.float64
 
     def run(region: Region) -> tuple[Region, Results]:

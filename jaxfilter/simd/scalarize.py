@@ -1,0 +1,204 @@
+"""From a jaxpr to a `Graph`: every small array becomes its entries."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+
+from jaxfilter.simd import arithmetic, arrays
+from jaxfilter.simd.arithmetic import Complex
+from jaxfilter.simd.arrays import Entries, Stored
+from jaxfilter.simd.graph import INDEX, Graph, Node, UnsupportedError
+
+Value = Entries | Stored
+
+_MOST_ENTRIES = 2**18  # in one array
+_UNROLLED_TURNS, _UNROLLED_NODES = 12, 4000
+_IDENTITIES = ("stop_gradient", "copy", "optimization_barrier")
+# The parameter that holds what each of these computes. No derivative is taken any more.
+_CALLS = {
+    "jit": "jaxpr",
+    "pjit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+def evaluate(g: Graph, closed: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
+    jaxpr = closed.jaxpr
+    known: dict[Var, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
+    for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
+        known[var] = _constants(g, var, value)
+
+    def read(var: Var | Literal) -> Value:
+        return _constants(g, var, var.val) if isinstance(var, Literal) else known[var]
+
+    if closed.effects:
+        raise UnsupportedError("a side effect")
+    for equation in _needed(closed):
+        results = _apply(g, equation, [read(var) for var in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _needed(closed: ClosedJaxpr) -> list[JaxprEqn]:
+    used, equations = {var for var in closed.jaxpr.outvars if isinstance(var, Var)}, []
+    for equation in reversed(closed.jaxpr.eqns):
+        if not used.isdisjoint(equation.outvars):
+            equations.append(equation)
+            used.update(var for var in equation.invars if isinstance(var, Var))
+    return equations[::-1]
+
+
+def require_small(shape: Sequence[int], dtype: object) -> None:
+    if math.prod(shape) > _MOST_ENTRIES:
+        raise UnsupportedError(f"an array of shape {shape}")
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc" or dtype == np.float16:
+        raise UnsupportedError(f"an array of {dtype}")
+
+
+def require_real(dtype: np.dtype) -> None:
+    if dtype.kind == "c":
+        raise UnsupportedError("a complex argument")
+
+
+def _constants(g: Graph, var: Var | Literal, value: object) -> Entries:
+    require_small(var.aval.shape, var.aval.dtype)  # type: ignore[attr-defined]
+    return arrays.constants(g, np.asarray(value, var.aval.dtype))  # type: ignore[attr-defined]
+
+
+def loaded(g: Graph, value: Value) -> Entries:
+    if not isinstance(value, Stored):
+        return value
+    require_small(value.shape, value.dtype)
+    return value.at(g, [g.constant(0, INDEX)] * len(value.shape), value.shape)
+
+
+@functools.cache
+def _parameters(rule: Callable) -> frozenset[str]:
+    return frozenset(inspect.signature(rule).parameters)
+
+
+def _apply(g: Graph, equation: JaxprEqn, operands: list) -> Sequence[Value]:
+    name, params = equation.primitive.name, equation.params
+    if name in _IDENTITIES:
+        return operands
+    if name in _CALLS:
+        return evaluate(g, params[_CALLS[name]], operands)
+    if name in _CONTROL:
+        return _CONTROL[name](g, operands, params)
+    avals: list = [var.aval for var in equation.outvars]
+    for aval in avals:
+        require_small(aval.shape, aval.dtype)
+    if not any(aval.size for aval in avals):
+        return [np.empty(aval.shape, object) for aval in avals]
+    first = name in arrays.READ_MEMORY
+    operands[first:] = [loaded(g, operand) for operand in operands[first:]]
+    rule = arrays.RULES.get(name) or arithmetic.REAL.get(name) or arithmetic.COMPLEX.get(name)
+    if rule is None:
+        raise UnsupportedError(name)
+    wanted = _parameters(rule)
+    params = {key: value for key, value in (params | {"out": avals[0]}).items() if key in wanted}
+    if name not in arrays.RULES:
+        return [arrays.elementwise(name, g, *operands, **params)]
+    result = rule(g, *operands, **params)
+    return result if equation.primitive.multiple_results else [result]
+
+
+def flattened(g: Graph, values: Sequence[Value]) -> list[Node]:
+    every = (entry for value in values for entry in loaded(g, value).flat)
+    return [n for e in every for n in ((e.real, e.imag) if isinstance(e, Complex) else (e,))]
+
+
+def _shaped(nodes: Sequence[Node], avals: Sequence) -> list[Entries]:
+    rest = iter(nodes)
+
+    def entry(dtype: np.dtype) -> Node | Complex:
+        return Complex(next(rest), next(rest)) if dtype.kind == "c" else next(rest)
+
+    return [arrays.entries([entry(a.dtype) for _ in range(a.size)], a.shape) for a in avals]
+
+
+def _while(g: Graph, operands: list, params: dict) -> list[Entries]:
+    test, body = params["cond_jaxpr"], params["body_jaxpr"]
+    middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def run(closed: ClosedJaxpr, fixed: list, nodes: list[Node]) -> list[Node]:
+        return flattened(g, evaluate(g, closed, [*fixed, *_shaped(nodes, body.out_avals)]))
+
+    last = g.loop(
+        flattened(g, operands[end:]),
+        lambda nodes: run(test, operands[:middle], nodes)[0],
+        lambda nodes: run(body, operands[middle:end], nodes),
+    )
+    return _shaped(last, body.out_avals)
+
+
+def _scan(g: Graph, operands: list, params: dict) -> list[Value]:
+    """A short one is unrolled, so that its indices are constants."""
+    body, length = params["jaxpr"], params["length"]
+    middle, count = params["num_consts"], params["num_carry"]
+    carry, inputs = operands[middle : middle + count], operands[middle + count :]
+    zero, outputs = arrays.constants(g, np.zeros((), INDEX)), body.out_avals[count:]
+
+    def turn(index: Node, carry: Sequence[Value]) -> list[Value]:
+        place = arrays.entries([g("sub", length - 1, index) if params["reverse"] else index], ())
+        rows = [
+            arrays.RULES["dynamic_slice"](
+                g, a, place, *[zero] * (len(a.shape) - 1), slice_sizes=(1, *a.shape[1:])
+            )[0, ...]
+            for a in inputs
+        ]
+        return evaluate(g, body, [*operands[:middle], *carry, *rows])
+
+    done, before, rows = 0, g.size, []
+    while done < length and (outputs or length <= _UNROLLED_TURNS):
+        results = turn(g.constant(done, INDEX), carry)
+        if not (done or outputs) and (g.size - before) * length > _UNROLLED_NODES:
+            break
+        done, carry = done + 1, results[:count]
+        rows.append([loaded(g, result) for result in results[count:]])
+    if done == length:
+        rows = rows[::-1] if params["reverse"] else rows
+        stacks = (np.array([row[i] for row in rows], object) for i in range(len(outputs)))
+        return [
+            *carry,
+            *(s.reshape(length, *a.shape) for s, a in zip(stacks, outputs, strict=True)),
+        ]
+
+    def advance(nodes: list[Node]) -> list[Node]:
+        results = turn(nodes[0], _shaped(nodes[1:], body.out_avals))
+        return [g("add", nodes[0], 1), *flattened(g, results)]
+
+    first = [zero.item(), *flattened(g, carry)]
+    last = g.loop(first, lambda nodes: g("lt", nodes[0], length), advance)
+    return [*_shaped(last[1:], body.out_avals)]
+
+
+def _cond(g: Graph, operands: list, params: dict) -> list[Entries]:
+    index, results = loaded(g, operands[0]).item(), None
+    for case, closed in enumerate(params["branches"]):
+
+        def compute(closed: ClosedJaxpr = closed) -> list[Node]:
+            return flattened(g, evaluate(g, closed, operands[1:]))
+
+        flag = g("eq", index, case)
+        if flag.is_constant:
+            results = compute() if flag.detail else results
+        else:
+            nodes = g.branch(flag, compute) if closed.jaxpr.eqns else compute()
+            pairs = zip(nodes, results or nodes, strict=True)
+            results = [g.select(flag, new, old) for new, old in pairs]
+    assert results is not None
+    return _shaped(results, params["branches"][0].out_avals)
+
+
+_CONTROL: dict[str, Callable[[Graph, list, dict], Sequence[Value]]] = {
+    "while": _while,
+    "scan": _scan,
+    "cond": _cond,
+}

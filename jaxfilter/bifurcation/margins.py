@@ -199,7 +199,7 @@ def watch_of(solver: Solver) -> Watch:
         values = values[:, np.argsort(k2)]
     else:
         assert isinstance(spectrum, Searched)
-        (outer, outer_k2, _), (inner, inner_k2, _) = map(trimmed, spectrum.levels)
+        (outer, outer_k2, _), (inner, inner_k2, _) = map(trimmed, spectrum.levels.tables)
         values = np.r_[outer + inner[0], outer[-1] + inner[1:]][None, ::-1]
         k2 = outer_k2.min() + inner_k2.min()
     with np.errstate(divide="ignore"):

@@ -1,6 +1,7 @@
 """The cell's small linear system about a steady state, by `jax.jacfwd`."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ from jaxfilter.cell.cell import Cell, Params, stacked
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
-from jaxfilter.kernels.minors import UNROLLED_ROWS
-from jaxfilter.kernels.system import REDUCED_STATES, Coupled, System, Wiring
+from jaxfilter.kernels.minors import UNROLLED_ROWS, Pattern
+from jaxfilter.kernels.system import REDUCED_STATES, SPARSE_STATES, Coupled, System, Wiring
 from jaxfilter.tracing import Scalar
 
 Parts = dict[tuple[int, ...], Array]  # by the spectra whose eigenvalues multiply each
@@ -87,7 +88,8 @@ def linearize(
         driven = (driven[..., None] * jnp.asarray(inputs.weights, x.dtype)).sum(axis=2)
     a, b, c, d = whole[:, :n, :n], driven[:, :n], whole[:, n:, :n], driven[:, n:]
     receiving, coupled = _receiving(totals), _coupled(totals, readouts, names)
-    system = System(a, b, c, d, wiring.rank, nested=nested, receiving=receiving, coupled=coupled)
+    shape: dict = {"receiving": receiving, "coupled": coupled, "pattern": _pattern(totals)}
+    system = System(a, b, c, d, wiring.rank, nested=nested, **shape)
     if strength is not None:
         system = _with_molecules(
             system, structure, molecules_of(cell).columns(x, arriving, p) * strength
@@ -154,6 +156,26 @@ def _coupled(totals: Totals, readouts: Sequence[str], inputs: Sequence[str]) -> 
         not sent.isdisjoint(inputs)
         or any(uses.readouts[cell.readouts.index(name)].signals for name in readouts),
     )
+
+
+@functools.lru_cache(maxsize=256)
+def _pattern(totals: Totals) -> Pattern | None:
+    """For `System`, in the coordinates that hold the totals. Large cells have no use for it."""
+    free, held, uses = list(totals.free), len(totals.over_tissue), totals.dependence
+    if len(free) + held > SPARSE_STATES:
+        return None
+    states = range(len(totals.cell.states))
+    rates, arriving = (
+        np.array([[j in row.states for j in states] for row in rows])
+        for rows in (uses.rates, uses.through_signals)
+    )
+    members = totals.sampled_weights() != 0 if totals.replaced else rates[:0]
+    # A state that a total replaces moves with the other members, which may be replaced too.
+    moves = np.eye(len(states), dtype=bool)
+    moves[list(totals.replaced)] = members
+    entries = np.r_[rates[free], members[:held] @ arriving] @ moves @ moves
+    entries = entries[:, [*free, *totals.over_tissue]] | np.eye(len(entries), dtype=bool)
+    return tuple(tuple(np.flatnonzero(row).tolist()) for row in entries)
 
 
 def coordinates(totals: Totals, p: Params) -> tuple[Array, Array]:

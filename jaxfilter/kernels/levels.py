@@ -1,5 +1,6 @@
 """A real spectrum in a form that can be searched without visiting every mode."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -34,15 +35,43 @@ class Table(NamedTuple):
         return jax.lax.fori_loop(0, bits, add_bit, jnp.zeros(points.shape, jnp.int32))
 
 
-class Levels(NamedTuple):
+class Visited(NamedTuple):
+    """Some levels, as in a `Table`, and their places among all."""
+
+    values: Float[Array, "*level"]
+    k2: Float[Array, "*level"]
+    counts: Float[Array, "*level"]
+    places: Int[Array, "*level"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Levels:
     """The eigenvalues are all sums of one from `outer` and one from `inner`.
 
     A large grid has its axes here; any other spectrum is all `inner`, with `outer` = [0].
     Squared wavenumbers add up in the same way. No shape depends on the tissue's exact size.
+
+    A SIMD kernel has its lanes filled by parameter sets, so it visits levels `one_by_one`. If they
+    are known to be `few`, it need not compile the search that many would call for.
     """
 
     outer: Table
     inner: Table
+    one_by_one: bool = dataclasses.field(default=False, metadata={"static": True})
+    few: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def tables(self) -> tuple[Table, Table]:
+        return self.outer, self.inner
+
+    @property
+    def is_sum(self) -> bool:
+        return len(self.outer.values) > 1
+
+    @property
+    def size(self) -> Int[Array, ""]:
+        return self.outer.size * self.inner.size if self.is_sum else self.inner.size
 
     @property
     def low(self) -> Float[Array, ""]:
@@ -52,21 +81,41 @@ class Levels(NamedTuple):
     def high(self) -> Float[Array, ""]:
         return self.outer.values[-1] + self.inner.values[-1]
 
-    def fold(self, function: Callable[[T, Table], T], first: T, block: int) -> T:
-        """Visit every level, `block` at a time. The padding of the last block counts no modes."""
-        outer, inner = self
-        total, is_sum = outer.size * inner.size, len(outer.values) > 1
-        block *= 16 if is_sum else 1
+    def at(self, places: Int[Array, "*level"]) -> Visited:
+        """Places count through `inner` for each of `outer`, and must be less than `size`."""
+        i, j = jnp.divmod(places, self.inner.size) if self.is_sum else (0, places)
+        outer, inner = (
+            [
+                jnp.asarray(column).at[k].get(mode="clip", wrap_negative_indices=False)
+                for column in t[:3]
+            ]
+            for t, k in ((self.outer, i), (self.inner, j))
+        )
+        if not self.is_sum:
+            return Visited(*inner, places)
+        return Visited(outer[0] + inner[0], outer[1] + inner[1], outer[2] * inner[2], places)
 
-        def step(index: Array, carry: T) -> T:
-            flat = index * block + jnp.arange(block, dtype=jnp.int32)
-            real, flat = flat < total, jnp.minimum(flat, total - 1)
-            i, j = (flat // inner.size, flat % inner.size) if is_sum else (0, flat)
-            values, k2 = outer.values[i] + inner.values[j], outer.k2[i] + inner.k2[j]
-            counts = jnp.where(real, outer.counts[i] * inner.counts[j], 0)
-            return function(carry, Table(values, k2, counts, jnp.int32(block)))
+    def fold(
+        self,
+        function: Callable[[T, Visited], T],
+        first: T,
+        block: int,
+        between: tuple[Array, Array] | None = None,
+    ) -> T:
+        """Visit every level, or the places `between` two that are included, `block` at a time.
 
-        return jax.lax.fori_loop(jnp.int32(0), (total - 1) // block + 1, step, first)
+        The last block is padded with the last level, which then counts no modes.
+        """
+        block = 1 if self.one_by_one else block * 16 if self.is_sum else block
+        start, last = between or (jnp.int32(0), self.size - 1)
+
+        def step(loop: tuple[Array, T]) -> tuple[Array, T]:
+            places = loop[0] + np.arange(block, dtype=np.int32)
+            some = self.at(jnp.minimum(places, last) if block > 1 else places)
+            some = some._replace(counts=jnp.where(places <= last, some.counts, 0))
+            return loop[0] + block, function(loop[1], some)
+
+        return jax.lax.while_loop(lambda loop: loop[0] <= last, step, (start, first))[1]
 
     def below(self, points: Float[Array, " point"]) -> Float[Array, " point"]:
         """The largest eigenvalue under each point, or -inf."""
@@ -76,7 +125,7 @@ class Levels(NamedTuple):
 
     def around(self, points: list[Array]) -> tuple[Float[Array, " level"], Float[Array, " level"]]:
         """The two ends and the eigenvalues next to each point, with their squared wavenumbers."""
-        outer, inner = self
+        outer, inner = self.tables
         values = [jnp.stack([self.low, self.high])]
         k2 = [jnp.stack([outer.k2[i] + inner.k2[i] for i in (0, -1)])]
         if points:
@@ -87,7 +136,7 @@ class Levels(NamedTuple):
                     rows[None] + columns.at[index].get(mode="clip", wrap_negative_indices=False)
                     for rows, columns in ((outer.values, inner.values), (outer.k2, inner.k2))
                 )
-                if len(outer.values) > 1:
+                if self.is_sum:
                     nearest = jnp.where(exists, side * found, jnp.inf).argmin(axis=1, keepdims=True)
                     found = jnp.take_along_axis(found, nearest, axis=1)
                     found_k2 = jnp.take_along_axis(found_k2, nearest, axis=1)

@@ -9,14 +9,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Inexact
 
 from jaxfilter.tracing import with_own_rules
 
 Matrices = Inexact[Array, "row column *batch"]
 
 _SCALAR_ROWS = 4  # fastest of all, but its compile time grows as the cube
-_LOOPED_ROWS = 8  # as far as the reduced path goes, which calls no LAPACK
+_LOOPED_ROWS = 12  # as far as the reduced path goes, which calls no LAPACK
 _FOLDED_TERMS = 8
 
 
@@ -66,6 +66,20 @@ def solve(a: Matrices, b: Matrices) -> Matrices:
         return _looped(jnp.concatenate([a, b], axis=1))
     a, b = (jnp.moveaxis(m, (0, 1), (-2, -1)) for m in (a, b))
     return jnp.moveaxis(jnp.linalg.solve(a, b), (-2, -1), (0, 1))
+
+
+def solve_unpivoted(a: Matrices, b: Matrices) -> tuple[Matrices, Bool[Array, "*batch"]]:
+    """a^-1 b, and whether det(a) is positive, for a caller that checks the result.
+
+    Exchanging no rows keeps a sparse `a` cheap.
+    """
+    rows, is_positive = jnp.concatenate([a, b], axis=1), jnp.ones(a.shape[2:], bool)
+    place = np.arange(len(a)).reshape((-1,) + (1,) * (a.ndim - 1))
+    for k in range(len(a)):
+        is_positive ^= rows[k, 0] < 0
+        pivot = rows[k : k + 1, 1:] * (1 / rows[k : k + 1, :1])
+        rows = jnp.where(place == k, pivot, rows[:, 1:] - rows[:, :1] * pivot)
+    return rows, is_positive
 
 
 def _by_scalars(a: Matrices, b: Matrices) -> Matrices:

@@ -58,9 +58,7 @@ def at_frequency(system: System, frequency: Float[Array, ""]) -> System:
     """The system whose steady gain is this one's gain at an angular frequency."""
     dtype = jnp.result_type(system.a.dtype, 1j)
     system = jax.tree.map(lambda parts: parts.astype(dtype), system)
-    return dataclasses.replace(
-        system, a=system.a.at[0].add(-1j * frequency * jnp.eye(system.states))
-    )
+    return system.shifted(1j * frequency)
 
 
 def with_coloured_sources(system: System, time: Float[Array, ""]) -> System:
@@ -76,4 +74,5 @@ def with_coloured_sources(system: System, time: Float[Array, ""]) -> System:
         d=jnp.zeros_like(system.d),
         receiving=(),
         coupled=None,
+        pattern=None,
     )

@@ -108,10 +108,11 @@ def _roots_between_turns(coefficients: Array, low: Array, high: Array) -> Array:
         width = turns.at[-1].set(high) - left
         sign = horner(polynomial, left) > 0
 
-        def halve(step: Array, root: Array) -> Array:
-            trial = root + width * jnp.exp2(-(step + 1).astype(root.dtype))
-            return jnp.where((horner(polynomial, trial) > 0) == sign, trial, root)
+        def halve(root: Array, share: Array) -> tuple[Array, None]:
+            trial = root + width * share
+            return jnp.where((horner(polynomial, trial) > 0) == sign, trial, root), None
 
-        return jax.lax.fori_loop(0, jnp.finfo(row.dtype).nmant + 2, halve, left), None
+        shares = 0.5 ** np.arange(1, jnp.finfo(row.dtype).nmant + 3)
+        return jax.lax.scan(halve, left, shares.astype(row.dtype))[0], None
 
     return jax.lax.scan(level, jnp.full(degree, high), table)[0]

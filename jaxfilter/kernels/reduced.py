@@ -1,6 +1,7 @@
 """The reduced path: every mode's results from a few polynomials in s and the eigenvalue."""
 
 import dataclasses
+import operator
 from typing import NamedTuple
 
 import jax
@@ -9,15 +10,27 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.kernels.minors import UNROLLED_ROWS, determinant
-from jaxfilter.kernels.polynomials import Polynomial, all_positive, horner, is_stable, routh
+from jaxfilter.kernels.polynomials import all_positive, horner, is_stable, routh
 from jaxfilter.kernels.system import Coupled, System
 from jaxfilter.xla import computed_once
 
 Block = Array | list[list[Array | None]]  # a small one is held scalar by scalar
-Table = list[list[Array]]  # [i][j] is the coefficient of s^i lambda^j
-
 
 _EXPANDED_SOURCES = 3
+
+
+class Coefficient(NamedTuple):
+    """Of one power of s: a polynomial in the eigenvalue."""
+
+    powers: list[Array]
+    uniform: Array | None  # its value at the eigenvalue 0, if totals are held there
+
+    def at(self, x: Array) -> Array:
+        value = horner(self.powers, x)
+        return value if self.uniform is None else jnp.where(x == 0, self.uniform, value)
+
+
+Table = list[Coefficient]  # lowest power of s first
 
 
 class Units(NamedTuple):
@@ -47,16 +60,22 @@ def units(system: System, reach: Float[Array, ""]) -> Units:
     return Units(_power_of_two(typical), _power_of_two(jnp.log2(reach)))
 
 
-def _table(parts: list[Block], system: System, in_s: bool) -> Table:
+def _table(parts: list[Block], system: System, in_s: bool, uniform: Table | None) -> Table:
     """det(s E + the sum of lambda^j parts[j]), where E has a 1 on the diagonal for each state."""
     size, n, order = len(parts[0]), system.states, len(parts) - 1
     terms: dict = {(0, power): part for power, part in enumerate(parts)}
     if in_s:
         terms[1, 0] = [[1.0 if i == j < n else None for j in range(size)] for i in range(size)]
-    found = determinant(terms, (n * in_s, system.rank))
+    pattern = system.pattern
+    if pattern and size > n:  # bordered by B and C
+        pattern = (*((*row, n) for row in pattern), tuple(range(size)))
+    found = determinant(terms, (n * in_s, system.rank), pattern)
     zero = jnp.zeros((), system.a.dtype)
     return [
-        [found.get((i, j), zero) for j in range(min(order * (size - i), system.rank) + 1)]
+        Coefficient(
+            [found.get((i, j), zero) for j in range(min(order * (size - i), system.rank) + 1)],
+            uniform[i].powers[0] if uniform else None,
+        )
         for i in range(n * in_s + 1)
     ]
 
@@ -93,7 +112,8 @@ def characteristic(system: System, unit: Units, in_s: bool = True) -> Table:
         _blocks([[(system.a[part], -scale / unit.rate)]], system.coupled if part else None)
         for part, scale in enumerate(_scales(system, unit))
     ]
-    return _table(parts, system, in_s)
+    uniform = characteristic(system.uniform_mode(), unit, in_s) if system.held else None
+    return _table(parts, system, in_s, uniform)
 
 
 def numerator(system: System, unit: Units, source: int, in_s: bool = True) -> Table:
@@ -104,15 +124,14 @@ def numerator(system: System, unit: Units, source: int, in_s: bool = True) -> Ta
         above = [(system.a[part], per_rate), (system.b[part, :, column], per_rate)]
         below = [(system.c[part, :1], scale), (system.d[part, :1, column], scale)]
         parts.append(_blocks([above, below], system.coupled if part else None))
-    return _table(parts, system, in_s)
+    uniform = numerator(system.uniform_mode(), unit, source, in_s) if system.held else None
+    return _table(parts, system, in_s, uniform)
 
 
 def in_s(table: Table, unit: Units, eigenvalues: Array) -> list[Array]:
     """The polynomial in s of each mode."""
     x = eigenvalues * (1 / unit.eigenvalue)
-    return [
-        jnp.broadcast_to(horner(row, x), x.shape).astype(jnp.result_type(x, *row)) for row in table
-    ]
+    return [jnp.broadcast_to(c.at(x), x.shape).astype(jnp.result_type(x, *c.powers)) for c in table]
 
 
 def gain(system: System, unit: Units, eigenvalues: Array) -> Inexact[Array, "source *mode"]:
@@ -128,13 +147,15 @@ def gain(system: System, unit: Units, eigenvalues: Array) -> Inexact[Array, "sou
 def gain_curve(system: System, unit: Units) -> Partial:
     """`gain` from the first source, with its two polynomials worked out beforehand."""
     tables = numerator(system, unit, 0, in_s=False), characteristic(system, unit, in_s=False)
-    top, bottom = ([computed_once(c) for c in table[0]] for table in tables)
+    top, bottom = (jax.tree.map(computed_once, table[0]) for table in tables)
     return Partial(_ratio, top, bottom, 1 / unit.eigenvalue)
 
 
-def _ratio(top: Polynomial, bottom: Polynomial, scale: Array | float, eigenvalues: Array) -> Array:
+def _ratio(
+    top: Coefficient, bottom: Coefficient, scale: Array | float, eigenvalues: Array
+) -> Array:
     x = eigenvalues * scale
-    return jnp.broadcast_to(horner(top, x) / horner(bottom, x), x.shape)
+    return jnp.broadcast_to(top.at(x) / bottom.at(x), x.shape)
 
 
 def _numerators(system: System, unit: Units) -> list[Table]:
@@ -147,7 +168,7 @@ def _numerators(system: System, unit: Units) -> list[Table]:
         return numerator(dataclasses.replace(system, b=b[..., None], d=d[..., None]), unit, 0)
 
     tables = jax.vmap(one, -1)(system.b, system.d)
-    return [[[c[source] for c in row] for row in tables] for source in sources]
+    return [jax.tree.map(operator.itemgetter(source), tables) for source in sources]
 
 
 def variance(system: System, unit: Units, eigenvalues: Array) -> Float[Array, "*mode"]:

@@ -6,15 +6,16 @@ sides of each turning point, and at the two ends of the spectrum, holds at every
 
 import dataclasses
 import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.kernels import general, growth, modal, reduced
 from jaxfilter.kernels.bands import HALF_POWER, longest_among_largest
-from jaxfilter.kernels.levels import Levels, Table
+from jaxfilter.kernels.levels import Levels, Visited
 from jaxfilter.kernels.lyapunov import lyapunov
 from jaxfilter.kernels.minors import determinant
 from jaxfilter.kernels.polynomials import Polynomial, derivative, real_roots
@@ -24,7 +25,8 @@ from jaxfilter.xla import computed_once
 Samples = tuple[Float[Array, " level"], Float[Array, " level"]]  # eigenvalues, wavenumbers squared
 
 _MARCHES = 8
-_FEW_LEVELS = 400
+_FEW_LEVELS = 2**12
+_MOST_TURNS = 100
 _SEARCHED_RANK = 4  # with more signals, the gain's turning points cost more than visiting modes
 
 
@@ -35,6 +37,12 @@ def _reach(levels: Levels) -> Array:
 def block_size(system: System) -> int:
     """For a visit to every level: smaller where each costs more."""
     return 128 if system.reducible else 16
+
+
+def for_lanes(levels: Levels, states: int) -> Levels:
+    """For a SIMD kernel. A cell whose search is in closed form has one kernel for every size."""
+    few = states > 3 and int(levels.size) <= _FEW_LEVELS
+    return dataclasses.replace(levels, one_by_one=True, few=few)
 
 
 def _hurwitz_degree(system: System) -> int:
@@ -53,27 +61,98 @@ def _roots(polynomials: list[Polynomial], unit: reduced.Units, levels: Levels) -
     return [root * unit.eigenvalue for p in polynomials for root in real_roots(p, low, high)]
 
 
-def _stability_samples(system: System, levels: Levels) -> tuple[Samples, Bool[Array, " level"]]:
-    """Modes among which one is unstable if any is, and which of them are stable.
+class _Unstable(NamedTuple):
+    """What a look for unstable modes has found."""
+
+    exists: Bool[Array, ""]
+    eigenvalue: Float[Array, ""]  # of one of them
+    k2: Float[Array, ""]
+    between: tuple[Int[Array, ""], Int[Array, ""]]  # the places of all
+
+
+Test = Callable[[Float[Array, " level"]], Bool[Array, " level"]]  # whether modes are unstable
+
+
+def _turning_points(
+    system: System, table: reduced.Table, unit: reduced.Units, levels: Levels
+) -> list[Array]:
+    """Beside which one mode is unstable, if any is.
 
     A root crosses the axis only where the determinant or the last Hurwitz minor is zero.
     """
-    n, unit = system.states, reduced.units(system, _reach(levels))
-    table = reduced.characteristic(system, unit)
-    boundaries: list[Polynomial] = [table[0]]
+    n, rows = system.states, [coefficient.powers for coefficient in table]
+    boundaries: list[Polynomial] = [rows[0]]
     if n > 1:
 
         def entry(power: int, j: int) -> Array | None:
-            return table[power][j] if 0 <= power <= n and j < len(table[power]) else None
+            return rows[power][j] if 0 <= power <= n and j < len(rows[power]) else None
 
         terms = {
             (0, j): [[entry(n - 1 - 2 * k + i, j) for k in range(n - 1)] for i in range(n - 1)]
-            for j in range(len(table[0]))
+            for j in range(len(rows[0]))
         }
         hurwitz = determinant(terms, (0, _hurwitz_degree(system)))
         boundaries.append([hurwitz[powers] for powers in sorted(hurwitz)])
-    samples = levels.around(_roots([derivative(p) for p in boundaries], unit, levels))
-    return samples, reduced.stable(table, unit, samples[0])
+    return _roots([derivative(p) for p in boundaries], unit, levels) + _end_of_waves(system, levels)
+
+
+def _end_of_waves(system: System, levels: Levels) -> list[Array]:
+    """Where totals are held the uniform mode stands apart, so the one next to it is an end too."""
+    return [levels.high] * bool(system.held)
+
+
+def _unstable_by_visits(
+    system: System, is_unstable: Test, levels: Levels, between: tuple[Array, Array]
+) -> _Unstable:
+    """The mode given is where a peak is likeliest: at an end, or amid the first unstable run."""
+    none = jnp.int32(jnp.iinfo(jnp.int32).max)
+
+    def visit(seen: tuple[Array, Array, Array], some: Visited) -> tuple[Array, Array, Array]:
+        unstable, places = is_unstable(some.values), some.places
+        first = jnp.minimum(seen[0], jnp.where(unstable, places, none).min())
+        past_run = jnp.minimum(seen[1], jnp.where(~unstable & (places > first), places, none).min())
+        return first, past_run, jnp.maximum(seen[2], jnp.where(unstable, places, -1).max())
+
+    unseen = none, none, jnp.int32(-1)
+    first, past_run, last = levels.fold(visit, unseen, block_size(system), between)
+    place = first + ((jnp.minimum(past_run - 1, last) - first) >> 1)
+    if system.held:
+        place = jnp.where(last == levels.size - 2, last, place)
+    mode = levels.at(jnp.where(first == 0, first, place).clip(0, levels.size - 1))
+    return _Unstable(last >= 0, mode.values, mode.k2, (first, last))
+
+
+def _unstable_mode(
+    system: System, levels: Levels, between: tuple[Array, Array], skipped: Sequence[Array] = ()
+) -> _Unstable:
+    """By Routh's test, among the modes at the places `between`, but for the eigenvalues `skipped`."""
+    unit = reduced.units(system, _reach(levels))
+    table = jax.tree.map(computed_once, reduced.characteristic(system, unit))
+
+    def is_unstable(values: Array) -> Array:
+        flags = [~reduced.stable(table, unit, values), *(values != value for value in skipped)]
+        return functools.reduce(jnp.logical_and, flags)
+
+    def searched() -> _Unstable:
+        values, k2 = levels.around(_turning_points(system, table, unit, levels))
+        index = (unstable := is_unstable(values)).argmax()
+        return _Unstable(unstable.any(), values[index], k2[index], between)
+
+    def visited() -> _Unstable:
+        return _unstable_by_visits(system, is_unstable, levels, between)
+
+    if _can_search_stability(system) and _hurwitz_degree(system) <= 3:
+        return searched()
+    if levels.few or not _can_search_stability(system):
+        return visited()
+    # These turning points take bisection, which costs as much as a visit to many modes.
+    return (
+        searched() if levels.is_sum else jax.lax.cond(levels.size <= _FEW_LEVELS, visited, searched)
+    )
+
+
+def _all_places(levels: Levels) -> tuple[Array, Array]:
+    return jnp.int32(0), jnp.int32(levels.size - 1)
 
 
 def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
@@ -102,35 +181,17 @@ def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
     return jax.lax.while_loop(lambda loop: loop[1] & (loop[0] >= ends).any(), step, start)[1]
 
 
-def _stable_by_visits(system: System, levels: Levels) -> Bool[Array, ""]:
-    if system.reducible:
-        unit = reduced.units(system, _reach(levels))
-        table = jax.tree.map(computed_once, reduced.characteristic(system, unit))
-        test = functools.partial(reduced.stable, table, unit)
-    else:
-        test = functools.partial(lambda values: general.stable(system, values[None]))
-
-    def visit(stable: Array, some: Table) -> Array:
-        return stable & test(some.values).all()
-
-    return levels.fold(visit, jnp.array(True), block_size(system))
-
-
 def all_stable(system: System, levels: Levels) -> Bool[Array, ""]:
     system = jax.lax.stop_gradient(system)
-    if not (system.reducible or system.nested):
+    if system.reducible:
+        return ~_unstable_mode(system, levels, _all_places(levels)).exists
+    if not system.nested:
         return _stable_by_marching(system, levels)
-    if not _can_search_stability(system):
-        return _stable_by_visits(system, levels)
 
-    def searched() -> Bool[Array, ""]:
-        return _stability_samples(system, levels)[1].all()
+    def visit(stable: Array, some: Visited) -> Array:
+        return stable & general.stable(system, some.values[None]).all()
 
-    if _hurwitz_degree(system) <= 3 or len(levels.outer.values) > 1:
-        return searched()
-    # These turning points take bisection, which costs as much as a visit to hundreds of modes.
-    few = levels.inner.size <= _FEW_LEVELS
-    return jax.lax.cond(few, lambda: _stable_by_visits(system, levels), searched)
+    return levels.fold(visit, jnp.array(True), block_size(system))
 
 
 class _Fastest(NamedTuple):
@@ -140,9 +201,8 @@ class _Fastest(NamedTuple):
     k2: Float[Array, ""]
 
 
-def _faster(system: System, best: _Fastest, samples: Samples) -> _Fastest:
-    """The fastest of `best` and the samples. Among equals, it is the longest wave."""
-    values, k2 = samples
+def _faster(system: System, best: _Fastest, values: Array, k2: Array) -> _Fastest:
+    """The fastest of `best` and these modes. Among equals, it is the longest wave."""
     roots = growth.rightmost(system, values[None])
     index = jnp.where(roots.real == roots.real.max(), k2, jnp.inf).argmin()
     found = _Fastest(roots[index].real, roots[index], values[index], k2[index])
@@ -150,22 +210,52 @@ def _faster(system: System, best: _Fastest, samples: Samples) -> _Fastest:
     return jax.tree.map(functools.partial(jnp.where, better), found, best)
 
 
+class _LevelSet(NamedTuple):
+    turns: Int[Array, ""]
+    best: _Fastest
+    slack: Float[Array, ""]  # by which a mode must beat the best
+    rival: _Unstable
+
+
+def _by_level_sets(system: System, levels: Levels, first: _Fastest) -> _Fastest:
+    """Shifted by the best rate so far, the system is unstable just where a mode does better.
+
+    So solve one mode, look for a better one, and repeat: Boyd and Balakrishnan's method for the
+    H-infinity norm. The matrix is shifted before it is expanded, which resolves crowded roots.
+    """
+    eps = jnp.finfo(system.a.dtype).eps
+    least_slack = eps**2 * jnp.abs(jnp.diagonal(system.a[0])).max() + jnp.finfo(eps.dtype).tiny
+    # The shift does not reach the uniform mode of held totals, which is solved first.
+    skipped = [jnp.zeros_like(levels.high)] * bool(system.held)
+
+    def improve(state: _LevelSet) -> _LevelSet:
+        rival = state.rival
+        best = _faster(system, state.best, rival.eigenvalue[None], rival.k2[None])
+        slack = jnp.maximum(8 * eps * jnp.abs(best.rate), least_slack)
+        # A rival that is no better was only rounding, which the slack must come to exceed.
+        slack = jnp.where(best.rate > state.best.rate + state.slack, slack, 8 * state.slack)
+        shifted = system.shifted(best.rate + slack)
+        rival = _unstable_mode(shifted, levels, rival.between, [best.eigenvalue, *skipped])
+        return _LevelSet(state.turns + 1, best, slack, rival)
+
+    def unfinished(state: _LevelSet) -> Bool[Array, ""]:
+        is_valid = (state.turns == 0) | jnp.isfinite(state.best.rate)
+        return state.rival.exists & is_valid & (state.turns < _MOST_TURNS)
+
+    longest = levels.at(_all_places(levels)[1])
+    rival = _Unstable(jnp.array(True), longest.values, longest.k2, _all_places(levels))
+    state = _LevelSet(jnp.int32(0), first, least_slack, rival)
+    return jax.lax.while_loop(unfinished, improve, state).best
+
+
 def fastest(system: System, levels: Levels) -> tuple[Complex[Array, ""], Array, Array]:
     """The rightmost root over all modes, with its mode's eigenvalue and squared wavenumber."""
     fixed, zero = jax.lax.stop_gradient(system), jnp.zeros((), system.a.dtype)
     best = _Fastest(zero - jnp.inf, (zero + jnp.nan) * 1j, levels.high, zero)
-    if _can_search_stability(system):
-        # Shifted by the best rate so far, the system is unstable just where a mode does better.
-        def improve(loop: tuple) -> tuple:
-            count, best, _ = loop
-            shift = jnp.where(jnp.isfinite(best.rate), best.rate, 0) * jnp.eye(system.states)
-            moved = dataclasses.replace(fixed, a=fixed.a.at[0].add(-shift))
-            found = _faster(fixed, best, _stability_samples(moved, levels)[0])
-            return count + 1, found, found.rate > best.rate
-
-        best = jax.lax.while_loop(lambda s: s[2] & (s[0] < 100), improve, (0, best, True))[1]
+    if system.reducible:
+        best = _by_level_sets(fixed, levels, best)
     else:
-        best = levels.fold(lambda b, some: _faster(fixed, b, some[:2]), best, block_size(system))
+        best = levels.fold(lambda b, some: _faster(fixed, b, *some[:2]), best, block_size(system))
     root = growth.with_derivative(system, best.eigenvalue[None, None], best.root[None])[0]
     return root, best.eigenvalue, best.k2
 
@@ -183,7 +273,7 @@ def _visited_samples(system: System, levels: Levels, with_edges: bool) -> Sample
     """The peak's mode; and from a second visit, the outermost that pass and that do not."""
     gain, eps = modal.gain_curve(system, _reach(levels)), jnp.finfo(system.a.dtype).eps
 
-    def visit(marks: _Marks, some: Table) -> _Marks:
+    def visit(marks: _Marks, some: Visited) -> _Marks:
         sizes = jnp.abs(gain(some.values))
         i = longest_among_largest(sizes, some.k2)
         level = jnp.abs(sizes[i] - marks.size) <= 8 * eps * sizes[i]
@@ -215,8 +305,8 @@ def gain_samples(system: System, levels: Levels, with_zeros: bool) -> Samples:
     if not system.reducible or system.rank > _SEARCHED_RANK:
         return _visited_samples(system, levels, with_zeros)
     unit = reduced.units(system, _reach(levels))
-    (top,) = reduced.numerator(system, unit, 0, in_s=False)
-    (bottom,) = reduced.characteristic(system, unit, in_s=False)
+    top = reduced.numerator(system, unit, 0, in_s=False)[0].powers
+    bottom = reduced.characteristic(system, unit, in_s=False)[0].powers
     # The numerator of the gain's derivative. Terms of equal powers cancel.
     slope: dict[int, Array] = {}
     for i, above in enumerate(top):
@@ -224,4 +314,5 @@ def gain_samples(system: System, levels: Levels, with_zeros: bool) -> Samples:
             if i != j:
                 slope[i + j - 1] = slope.get(i + j - 1, 0) + (i - j) * above * below
     turning: list[Polynomial] = [[slope[k] for k in sorted(slope)], derivative(bottom)]
-    return levels.around(_roots(turning + [top] * with_zeros, unit, levels))
+    points = _roots(turning + [top] * with_zeros, unit, levels)
+    return levels.around(points + _end_of_waves(system, levels))

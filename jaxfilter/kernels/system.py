@@ -12,11 +12,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
 from jaxfilter.kernels.linalg import safe_root
+from jaxfilter.kernels.minors import Pattern, full_pattern, products
 
 T = TypeVar("T")
 Eigenvalues = Inexact[Array, "spectrum *mode"]
 
 REDUCED_STATES = 8  # up to here, polynomials in the eigenvalue beat per-mode solves
+SPARSE_STATES = 12  # and up to here, if the minors are few
+_MOST_PRODUCTS = 1024  # those of 8 states that all act on each other
+_MOST_HELD_IN_SINGLE = 2  # each total adds a power of the smallest eigenvalue, which may underflow
 
 
 class Wiring(NamedTuple):
@@ -42,6 +46,14 @@ class Coupled(NamedTuple):
     ends: bool  # anywhere in B, C or D
 
 
+def has_polynomial(pattern: Pattern, dtype: np.dtype) -> bool:
+    """Whether the characteristic polynomial of such a matrix is cheap, and stays in range."""
+    if len(pattern) <= REDUCED_STATES:
+        return True
+    is_double = jnp.finfo(dtype).bits == 64
+    return is_double and len(pattern) <= SPARSE_STATES and products(pattern) <= _MOST_PRODUCTS
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
@@ -54,7 +66,7 @@ class System:
     totals, which cannot move in a mode whose eigenvalues are zero. `receiving`, if given, lists
     in order the rows of A and B that can depend on the eigenvalues, those of totals included.
     The last sources are molecules that hop, each in the spectrum that `hops` gives for it.
-    `coupled`, if given, lets an expansion skip the terms that are always zero.
+    `coupled` and the `pattern` of A, if given, let an expansion skip terms that are always zero.
     """
 
     a: Inexact[Array, "part state state"]
@@ -67,6 +79,7 @@ class System:
     nested: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata={"static": True})
     hops: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     coupled: Coupled | None = dataclasses.field(default=None, metadata={"static": True})
+    pattern: Pattern | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def states(self) -> int:
@@ -83,7 +96,21 @@ class System:
 
     @property
     def reducible(self) -> bool:
-        return self.spectra == 1 and self.states <= REDUCED_STATES and not self.held
+        most_held = self.states if jnp.finfo(self.a.dtype).bits == 64 else _MOST_HELD_IN_SINGLE
+        pattern = self.pattern or full_pattern(self.states)
+        return (
+            self.spectra == 1 and self.held <= most_held and has_polynomial(pattern, self.a.dtype)
+        )
+
+    def uniform_mode(self) -> "System":
+        """That mode alone, in which the totals are held."""
+        a = self.matrices(np.zeros(self.spectra, self.a.dtype))[None]
+        return System(a, self.b[:1], self.c[:1], self.d[:1], 0, pattern=self.pattern)
+
+    def shifted(self, rate: Array) -> "System":
+        """With every root less by `rate`, except in the uniform mode of held totals."""
+        identity = np.eye(self.states, dtype=self.a.dtype)
+        return dataclasses.replace(self, a=self.a.at[0].add(-rate * identity))
 
     def less_damped(self) -> "System":
         """By a few roundings, so that a neutral mode never counts as stable."""

@@ -1,6 +1,5 @@
 """The nonlinear tissue's steady state as a root, in the coordinates that suit Newton's method."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.linearize import Structure, coordinates, linearize
-from jaxfilter.kernels.system import System
 from jaxfilter.nonlinear.field import Amounts, Equations, Medium, spread_over
 from jaxfilter.nonlinear.holds import Hold
 from jaxfilter.solvers.base import Fields
@@ -40,7 +38,7 @@ class Balance:
         self._system = linearize(structure, self.fixed.uniform, self.fixed.p).system
         self._kept, self._free = self._system.states, len(self._totals.free)
         if self.fixed.leak is not None:  # or the uniform mode would have no inverse
-            self._system = self._damped(self.fixed.leak * jnp.abs(self._system.a[1:]).max())
+            self._system = self._system.shifted(self.fixed.leak * jnp.abs(self._system.a[1:]).max())
         self._inverse = medium.preconditioner.inverse(self._system)
         self._is_rotated = bool(self._totals.replaced or self._totals.aside)
         self.fastest_rate = jnp.abs(self._system.a).max()
@@ -56,10 +54,6 @@ class Balance:
         inputs = self.fixed._replace(holds={})
         push = jax.jvp(lambda share: self._net(zero, share, inputs), (none,), (none + 1,))[1]
         return self.unless_held(-self._inverse(push), zero)
-
-    def _damped(self, rate: Array) -> System:
-        a = self._system.a.at[0].add(-rate * jnp.eye(self._kept))
-        return dataclasses.replace(self._system, a=a)
 
     def _row(self, state: str) -> int:
         return self._totals.free.index(self._totals.cell.states.index(state))
@@ -132,7 +126,7 @@ class Balance:
 
     def stepping(self, rate: Array) -> Callable[[Fields, Fields], Fields]:
         """The preconditioned residual of an implicit Euler step of length 1 / rate."""
-        damped, size = self._medium.preconditioner.inverse(self._damped(rate)), self._size
+        damped, size = self._medium.preconditioner.inverse(self._system.shifted(rate)), self._size
         return lambda z, before: self.unless_held(
             damped(self._net(z * size, 1.0, self.fixed) - rate * size * (z - before)) / size, z
         )

@@ -136,7 +136,7 @@ class Solver(abc.ABC):
         if levels is None:
             return self.arrays(self._listed())
         low, high = levels.low, levels.high
-        has_uniform = all((table.values == 0).any() for table in levels)
+        has_uniform = all((table.values == 0).any() for table in levels.tables)
         finest = (levels.outer.k2[0] + levels.inner.k2[0]) ** 0.5
         scales = Scales._make((max(-low, high), has_uniform, carrier.spacing, finest))
         return self.arrays(Searched(scales, levels, carrier.curve() or self._listed()))

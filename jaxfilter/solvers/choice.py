@@ -69,9 +69,9 @@ def spectrum_for_batches(solver: Solver, with_wavelengths: bool) -> Spectrum:
     Without wavelengths, it does not count modes either.
     """
     spectrum = solver.spectrum
-    if not isinstance(spectrum, Searched) or len(spectrum.levels.outer.values) == 1:
+    if not isinstance(spectrum, Searched) or not spectrum.levels.is_sum:
         return spectrum
-    outer, inner = map(trimmed, spectrum.levels)
+    outer, inner = map(trimmed, spectrum.levels.tables)
     square = all(map(np.array_equal, outer, inner))
 
     def pairs(column: int, join: np.ufunc = np.add) -> list[np.ndarray]:

@@ -35,7 +35,7 @@ class Span(NamedTuple):
 
 def span_of(levels: Levels, curve: Curve) -> Span | None:
     """On the host. None if there is no wave but the uniform one."""
-    (outer, outer_k2, _), (inner, inner_k2, _) = map(trimmed, levels)
+    (outer, outer_k2, _), (inner, inner_k2, _) = map(trimmed, levels.tables)
     longest = np.add.outer(np.sort(outer_k2)[:2], np.sort(inner_k2)[:2])
     if not longest.any():
         return None

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxfilter.kernels import bands, growth, modal, search
 from jaxfilter.kernels.bands import BandNumbers, Samples
-from jaxfilter.kernels.levels import Curve, Levels, Table
+from jaxfilter.kernels.levels import Curve, Levels, Visited
 from jaxfilter.kernels.system import Eigenvalues, System
 from jaxfilter.tissue.tables import USUAL_LEVELS
 from jaxfilter.xla import Work
@@ -167,7 +167,7 @@ class Searched(NamedTuple):
         return bands.along_curve(self._samples(system, True), gain, self.order, self.scales.spacing)
 
     def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
-        def add(total: Array, some: Table) -> Array:
+        def add(total: Array, some: Visited) -> Array:
             each = function(Modes(((some.values,),), self.scales.reach))
             return total + jnp.where(some.counts > 0, some.counts * each, 0).sum()
 
@@ -176,7 +176,7 @@ class Searched(NamedTuple):
     def largest(
         self, system: System, function: Callable[[Modes], Array]
     ) -> tuple[Array, Array, Array]:
-        def visit(best: tuple[Array, Array], some: Table) -> tuple[Array, Array]:
+        def visit(best: tuple[Array, Array], some: Visited) -> tuple[Array, Array]:
             each = function(Modes(((some.values,),), self.scales.reach))
             higher = each.max() > best[0]
             return jnp.where(higher, each.max(), best[0]), jnp.where(

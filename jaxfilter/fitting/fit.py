@@ -102,10 +102,10 @@ def fit(
 
         descend = functools.partial(reverse.search, optimizer)
     # One start without a steady state would hold up the whole batch in a thorough search for it.
-    stages = [stage for stage in steady_search.stages() if stage.effort != Effort.DAMPED_NEWTON]
+    plain = steady_search._replace(effort=Effort.PLAIN_NEWTON)
     # Following the flow at every trial costs a hundred times as much as checking the answer once.
     shortcut = Search(totals, Rule.NEAREST, Effort.PLAIN_NEWTON)
-    stages = stages if steady_search.may_use_newton else [shortcut, *stages]
+    stages = [plain if steady_search.may_use_newton else shortcut, steady_search]
 
     def holds(params: dict[str, float]) -> bool:
         is_guess = stage == shortcut and steady_search.rule == Rule.FLOW

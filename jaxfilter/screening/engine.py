@@ -3,7 +3,6 @@
 Each stage runs only on what the one before has left, gathered into full blocks.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -21,8 +20,8 @@ from jaxfilter.screening.kinetics import Kinetics
 from jaxfilter.screening.verdicts import Question, Verdict
 from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady.root import Outcome, Root
-from jaxfilter.steady.search import Rule, Search
-from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices
+from jaxfilter.steady.search import Effort, Rule, Search
+from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices, block_runner
 from jaxfilter.sweeping.points import Chunks, Region
 from jaxfilter.sweeping.running import Results
 from jaxfilter.tracing import Numeric, real_dtype
@@ -126,7 +125,8 @@ class Engine:
         states, unsolved = self._states(tables, sets)
         does_it = decided = np.zeros(0, bool)
         if len(states.sets):
-            runner = _judging(self._kinetics, self._setting, self.job.question, self.devices)
+            static = self._kinetics, self._setting, self.job.question
+            runner = block_runner(_judge_block, static, self.devices, Work.ITERATIVE)
             size = self._lanes // (16 if self._setting.geometry else 4)
             (does_it, decided), x = self._in_blocks(
                 runner, (tables, self._spectrum), states[:2], size
@@ -141,24 +141,18 @@ class Engine:
         self._choose_examples(tables, hits.taken(~tally.reached[hits.sets // DRAWS]), tally)
 
     def _in_blocks(self, runner: BlockRunner, shared: tuple, points: tuple, size: int) -> tuple:
-        """One shape serves any number of points, so that it compiles once."""
+        """In a CPU's small blocks, one shape serves any number of points, and compiles once."""
         blocks = Blocks(NETWORKS, max(size, 1))
-        most = math.prod(blocks) * len(self.devices)
-        parts = [
-            runner(shared, tuple(column[first : first + most] for column in points), blocks)
-            for first in range(0, len(points[0]), most)
-        ]
-        return (
-            parts[0]
-            if len(parts) == 1
-            else jax.tree.map(lambda *each: np.concatenate(each), *parts)
-        )
+        if self._lanes > DRAWS:
+            blocks = Blocks.rounded(len(points[0]), blocks.size, len(self.devices))
+        return runner.in_parts(shared, points, blocks)
 
     def _states(self, tables: _Tables, sets: np.ndarray) -> tuple[_States, np.ndarray]:
         """The candidates, and the sets in which a state may have been missed."""
         found, ladder = [], roots.efforts(self._kinetics.nodes)
         for effort in ladder:
-            runner = _solving(self._kinetics, effort, self._skips_gentle, self.devices)
+            static = self._kinetics, effort, self._skips_gentle
+            runner = block_runner(_solve_block, static, self.devices, Work.ITERATIVE)
             size = 2 ** int(math.log2(max(self._lanes // effort.starts, 1)))
             x, is_candidate, decided, alone = self._in_blocks(runner, tables, (sets,), size)
             row, start = np.nonzero(is_candidate & (decided | (effort == ladder[-1]))[:, None])
@@ -178,49 +172,43 @@ class Engine:
         hits = hits.taken(~tally.reached[networks] & (tally.tried[networks] + turn < _FLOWS))
         if len(hits.sets):
             tally.tried += np.bincount(hits.sets // DRAWS, minlength=len(tally.tried))
-            x, outcome = self._in_blocks(_flowing(self._setting, self.devices), tables, hits[:1], 8)
+            runner = block_runner(_flow_block, (self._setting,), self.devices, Work.MODERATE)
+            x, outcome = self._in_blocks(runner, tables, hits[:1], 8)
             same = (outcome == Outcome.FOUND) & np.isclose(x, hits.x, 1e-3, 0).all(axis=1)
             tally.keep(hits.taken(same), draws, True)
 
 
-@functools.lru_cache(maxsize=16)
-def _solving(
-    kinetics: Kinetics, effort: roots.Effort, skips_gentle: bool, devices: Devices
-) -> BlockRunner:
-    def one_block(tables: _Tables, points: tuple[Array]) -> roots.Roots:
-        return roots.find(roots.Sets.of(kinetics, *tables.at(*points)), effort, skips_gentle)
+def _solve_block(
+    kinetics: Kinetics,
+    effort: roots.Effort,
+    skips_gentle: bool,
+    tables: _Tables,
+    points: tuple[Array],
+) -> roots.Roots:
+    return roots.find(roots.Sets.of(kinetics, *tables.at(*points)), effort, skips_gentle)
 
-    return BlockRunner(one_block, devices, Work.ITERATIVE)
 
-
-@functools.lru_cache(maxsize=16)
-def _judging(
-    kinetics: Kinetics, setting: Setting, question: Question, devices: Devices
-) -> BlockRunner:
-    def one(spectrum: Spectrum, p: tuple[Array, ...], x: Array) -> Verdict:
+def _judge_block(
+    kinetics: Kinetics,
+    setting: Setting,
+    question: Question,
+    shared: tuple[_Tables, Spectrum],
+    points: tuple[Array, Array],
+) -> tuple[Verdict, Array]:
+    def one(p: tuple[Array, ...], x: Array) -> Verdict:
         definition = Definition(p, tuple(x), setting.structure.totals.cell, Labels("network"))
         return question.verdict(
-            setting.about(definition, Root(x, jnp.int32(Outcome.FOUND)), spectrum)
+            setting.about(definition, Root(x, jnp.int32(Outcome.FOUND)), shared[1])
         )
 
-    def one_block(
-        shared: tuple[_Tables, Spectrum], points: tuple[Array, Array]
-    ) -> tuple[Verdict, Array]:
-        signs, p = shared[0].at(points[0])
-        x = roots.polished(roots.Sets.of(kinetics, signs, p), points[1])
-        return jax.vmap(one, (None, 0, 0))(shared[1], (*p, *signs), x), x
-
-    return BlockRunner(one_block, devices, Work.ITERATIVE)
+    signs, p = shared[0].at(points[0])
+    x = roots.polished(roots.Sets.of(kinetics, signs, p), points[1])
+    return jax.vmap(one)((*p, *signs), x), x
 
 
-@functools.lru_cache(maxsize=16)
-def _flowing(setting: Setting, devices: Devices) -> BlockRunner:
-    def one_block(tables: _Tables, points: tuple[Array]) -> Root:
-        signs, p = tables.at(*points)
-        start = jnp.ones((len(setting.structure.totals.free), p.shape[1]))
-        x, outcome = Search(setting.structure.totals, Rule.FLOW).run(
-            (*p, *signs), start, _FLOW_STEPS
-        )
-        return Root(x.T, outcome)
-
-    return BlockRunner(one_block, devices, Work.MODERATE)
+def _flow_block(setting: Setting, tables: _Tables, points: tuple[Array]) -> Root:
+    signs, p = tables.at(*points)
+    start = jnp.ones((len(setting.structure.totals.free), p.shape[1]))
+    search = Search(setting.structure.totals, Rule.FLOW, least=Effort.FULL)
+    x, outcome = search.run((*p, *signs), start, _FLOW_STEPS)
+    return Root(x.T, outcome)

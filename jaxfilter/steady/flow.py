@@ -1,8 +1,6 @@
 """Where the uniform cell goes from a start: a stiff integration that watches for the end.
 
-The method is RODAS of Hairer and Wanner, of order 4 and L-stable, so that near rest its steps
-grow into Newton's. It is written out because a batch must run as vector instructions, with the
-cell's equations compiled once; diffrax's implicit solvers do neither.
+The method is L-stable, so near rest its steps grow into Newton's.
 """
 
 import enum
@@ -14,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.kernels.linalg import fold, identity_like, inverse
+from jaxfilter.steady.rosenbrock import GAMMA, rodas_step
 from jaxfilter.steady.uniform import (
     Flags,
     Matrix,
@@ -35,32 +34,6 @@ _FLOOR = 1e-6  # of a state's peak, below which its error is not judged against 
 _FROZEN = 1e-17
 _MOST_REJECTIONS = 40
 _GROWTH = (0.1, 8.0)  # of the step, at least and at most
-
-_GAMMA = 0.25
-_LAST_POINT = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
-_POINTS = (
-    (),
-    (1.544,),
-    (0.9466785280815826, 0.2557011698983284),
-    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
-    _LAST_POINT,
-    (*_LAST_POINT, 1),
-    (*_LAST_POINT, 1, 1),  # the result; the last stage is its error
-)
-_CARRIED = (
-    (),
-    (-5.6688,),
-    (-2.430093356833875, -0.2063599157091915),
-    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
-    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616),
-    (
-        8.083246795921522,
-        -7.981132988064893,
-        -31.52159432874371,
-        16.31930543123136,
-        -6.058818238834054,
-    ),
-)
 
 
 class Fate(enum.IntEnum):
@@ -175,27 +148,17 @@ def _rosenbrock(
     cell: UniformCell, course: Course, tangent: Tangent, step: Array, tolerance: float
 ) -> _Step:
     x, floor, replaced = course.x, _floor(course, tangent), cell.mask(cell.totals.replaced)
-    rate = 1 / (_GAMMA * step)
+    rate = 1 / (GAMMA * step)
     inverted = _step_inverse(cell, tangent, rate, jnp.abs(x) + _FLOOR * course.peak)
-    points, carried = (_table(rows, x) for rows in (_POINTS, _CARRIED))
     rounding = cell.eps * (tangent.spread(jnp.abs(x)) + jnp.abs(tangent.rates))
     noise = 8 * times(jnp.abs(inverted), jnp.where(replaced, 0, rounding))
 
-    def point(index: int | Array, stages: Array) -> Vector:
+    def corrected(y: Vector) -> Vector:
         """An overshoot of zero within the tolerance is undone, or it might leave the domain."""
-        y = x + fold(jnp.add, points[index] * stages)
         overshot = (x >= 0) & (y < 0) & (-y <= tolerance * floor + noise)
         return jnp.where(overshot, jnp.minimum(-y, 0.1 * x), y)
 
-    def stage(index: Array, stages: Array) -> Array:
-        y = point(index, stages)
-        rates = cell.rates(y)
-        right = jnp.where(replaced, 0, rates + fold(jnp.add, carried[index] * stages) / step)
-        # Rounding must not seed a species that is absent.
-        return stages.at[index].set(jnp.where((y == 0) & (rates == 0), 0, times(inverted, right)))
-
-    stages = jax.lax.fori_loop(0, len(carried), stage, jnp.zeros((len(carried), *x.shape), x.dtype))
-    new = point(len(carried), stages)
+    new, stages = rodas_step(cell, x, step, inverted, corrected)
     allowed = tolerance * (jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor) + jnp.finfo(x.dtype).tiny
     # Beside a saddle little moves, and a long step would damp the very mode that leads away.
     care = jnp.clip(0.05 * fold(jnp.maximum, jnp.abs(new - x) / allowed), 1e-3, 1)
@@ -203,11 +166,6 @@ def _rosenbrock(
     error = jnp.where(every(jnp.isfinite(errors + new)), fold(jnp.maximum, errors), jnp.inf)
     unresolved = jnp.abs(diagonal(inverted)) * rate
     return _Step(new, error, _at_rest(cell, tangent, x, floor, stages[0], unresolved))
-
-
-def _table(rows: tuple[tuple[float, ...], ...], x: Vector) -> Array:
-    square = np.array([row + (0,) * (len(_CARRIED) - len(row)) for row in rows], x.dtype)
-    return jnp.asarray(square.reshape(square.shape + (1,) * x.ndim))
 
 
 def _at_rest(

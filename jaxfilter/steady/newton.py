@@ -51,9 +51,8 @@ class _Plain(NamedTuple):
     found: Flags
 
 
-def plain(cell: UniformCell, steps: int | Array = PLAIN_STEPS) -> tuple[Vector, Flags]:
-    """Full steps from the start. If no state starts negative, none becomes so."""
-    positive = every(cell.start >= 0)
+def plain(cell: UniformCell, positive: Flags, steps: int | Array) -> tuple[Vector, Flags]:
+    """Full steps from the start. Where `positive`, no state becomes negative."""
 
     def advance(state: _Plain) -> _Plain:
         x, tangent = state.x, cell.tangent(state.x)

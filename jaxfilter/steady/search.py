@@ -12,7 +12,9 @@ from jaxfilter.cell.cell import Params
 from jaxfilter.cell.model import Definition, Packed
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import resolve
-from jaxfilter.steady import flow, newton
+from jaxfilter.kernels.system import SPARSE_STATES
+from jaxfilter.simd.kernel import Kernel, kernel_for
+from jaxfilter.steady import coarse, flow, newton
 from jaxfilter.steady.flow import Course, Fate
 from jaxfilter.steady.root import Outcome, Root, examined
 from jaxfilter.steady.uniform import Flags, UniformCell, Vector, chosen, every
@@ -35,37 +37,52 @@ def as_rule(steady: str) -> Rule:
 
 
 class Effort(enum.IntEnum):
+    """The methods, cheapest first."""
+
     PLAIN_NEWTON = 0
     DAMPED_NEWTON = 1
-    FULL = 2
+    COARSE_FLOW = 2
+    FULL = 3
 
 
 class Search(NamedTuple):
     """The part of a search that compilation depends on.
 
-    With less than full effort the outcome may be pending. What is decided is the same.
+    It tries the methods from `least` to `effort`. With less than full effort the outcome may be
+    pending. What is decided is the same.
     """
 
     totals: Totals
     rule: Rule
     effort: Effort = Effort.FULL
+    least: Effort = Effort.PLAIN_NEWTON
 
     @property
     def may_use_newton(self) -> bool:
         return self.rule == Rule.NEAREST or uniqueness(self.totals) is not None
 
+    def _uses(self, effort: Effort) -> bool:
+        if not self.least <= effort <= self.effort:
+            return False
+        if effort == Effort.COARSE_FLOW:
+            return coarse.applies(self.totals)
+        return effort == Effort.FULL or self.may_use_newton
+
     def stages(self) -> list["Search"]:
-        """To try in turn, by a caller that can look at the outcome, and so compile less."""
-        return (
-            [self._replace(effort=effort) for effort in Effort] if self.may_use_newton else [self]
-        )
+        """One method each, for a caller that can look at the outcomes, and so compile less."""
+        return [self._replace(effort=e, least=e) for e in Effort if self._uses(e)]
 
     def run(self, p: Params, start: Vector, steps: int | Array = flow.ALL_STEPS) -> Root:
         cell = UniformCell(self.totals, p, start)
         root = Root(cell.start, jnp.full(start.shape[1:], int(Outcome.PENDING), jnp.int32))
-        if self.may_use_newton:
+        has_newton = self._uses(Effort.PLAIN_NEWTON) or self._uses(Effort.DAMPED_NEWTON)
+        if has_newton:
             root = self._by_newton(cell, root, steps)
-        if self.effort == Effort.FULL:
+        # After Newton's method the flow is too seldom needed to be worth compiling twice.
+        if self._uses(Effort.COARSE_FLOW) and not has_newton:
+            x, found = coarse.find(cell, root.pending, jnp.minimum(steps, coarse.ALL_STEPS))
+            root = root.taking(found & _no_sink_has_stopped(cell, x), x)
+        if self._uses(Effort.FULL):
             root = self._by_flow(cell, root, steps)
         return examined(cell, root)
 
@@ -73,12 +90,15 @@ class Search(NamedTuple):
         proof = uniqueness(self.totals)
         unique = jnp.zeros_like(root.pending) if proof is None else proof.holds(cell.p, cell.start)
         allowed = (unique | (self.rule == Rule.NEAREST)) & (steps > 0)
-        x, found = newton.plain(cell, jnp.minimum(steps, newton.PLAIN_STEPS))
-        if self.effort > Effort.PLAIN_NEWTON:
-            x, found = _damped_root(cell, _Hunt(jnp.int32(0), x, found), allowed, unique)
-        if self.rule == Rule.FLOW and self.totals.aside:
-            # Only the flow knows how much a sink took in before it stopped.
-            found &= every(~cell.mask(self.totals.aside) | (jnp.abs(cell.rates(x)) > cell.eps))
+        positive, x, found = every(cell.start >= 0), cell.start, jnp.zeros_like(allowed)
+        if proof is not None and not proof.nonnegative:  # the only root may be negative
+            positive &= ~unique
+        if self._uses(Effort.PLAIN_NEWTON):
+            x, found = newton.plain(cell, positive, jnp.minimum(steps, newton.PLAIN_STEPS))
+        if self._uses(Effort.DAMPED_NEWTON):
+            x, found = _damped_root(cell, _Hunt(jnp.int32(0), x, found), allowed, unique, positive)
+        if self.rule == Rule.FLOW:
+            found &= _no_sink_has_stopped(cell, x)
         return root.taking(found & allowed, x)
 
     def _by_flow(self, cell: UniformCell, root: Root, steps: int | Array) -> Root:
@@ -88,6 +108,11 @@ class Search(NamedTuple):
         unreached = (course.fate == int(Fate.RUNS_AWAY)) & (self.rule == Rule.FLOW)
         root = root.taking(found & unreached, x, Outcome.UNREACHED).taking(found, x)
         return root.taking(ended, course.x, Outcome.NONE)
+
+
+def _no_sink_has_stopped(cell: UniformCell, x: Vector) -> Flags:
+    """Only the whole flow knows how much a sink took in before it stopped."""
+    return every(~cell.mask(cell.totals.aside) | (jnp.abs(cell.rates(x)) > cell.eps))
 
 
 class _Region(NamedTuple):
@@ -119,10 +144,10 @@ class _Hunt(NamedTuple):
 
 
 def _damped_root(
-    cell: UniformCell, first: _Hunt, wanted: Flags, unique: Flags
+    cell: UniformCell, first: _Hunt, wanted: Flags, unique: Flags, positive: Flags
 ) -> tuple[Vector, Flags]:
     """From the start. Where there is only one root, it does not matter which guess finds it."""
-    multiples, positive = _multiples(cell), every(cell.start >= 0)
+    multiples = _multiples(cell)
 
     def sought(hunt: _Hunt) -> Flags:
         return wanted & ~hunt.found & (unique | (hunt.guess == 0)) & (hunt.guess < _STRICT_GUESSES)
@@ -226,10 +251,28 @@ def _within_totals(cell: UniformCell, x: Vector) -> Vector:
 def find_root(search: Search, definition: Definition) -> Root:
     """A plain call can look at each stage's outcome, and so seldom compiles the last."""
     p, start = definition.numbers()
-    for stage in search.stages()[:-1] if is_plain() and search.effort == Effort.FULL else ():
-        if np.asarray((root := _run(stage, p, start)).outcome) != Outcome.PENDING:
-            return root
-    return _run(search, p, start)
+    if not is_plain():
+        return _run(search, p, start)
+    for stage in search.stages():
+        kernel = search_kernel(stage) if jax.default_backend() == "cpu" else None
+        root = kernel((), (tuple(p), start)) if kernel else _run(stage, p, start)
+        if np.asarray(root.outcome) != Outcome.PENDING:
+            break
+    return root
+
+
+def search_kernel(search: Search) -> Kernel | None:
+    """For the CPU. A point is the parameters, one by one, and the start."""
+    cell = search.totals.cell
+    if len(cell.states) > SPARSE_STATES:
+        return None
+    return kernel_for(
+        _at_point, (search,), (), ((0.0,) * len(cell.parameters), np.zeros(len(cell.states)))
+    )
+
+
+def _at_point(search: Search, shared: tuple, point: tuple[Params, Vector]) -> Root:
+    return search.run(*point)
 
 
 @compiled("search", work=Work.LIGHT)

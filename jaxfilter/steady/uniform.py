@@ -1,5 +1,6 @@
 """The equations of a tissue whose cells are all alike. One batch axis may come last."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -11,6 +12,8 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.linalg import fold
+from jaxfilter.kernels.minors import Pattern, determinant
+from jaxfilter.kernels.polynomials import Polynomial
 
 T = TypeVar("T")
 Vector = Float[Array, "state *batch"]
@@ -83,15 +86,48 @@ class UniformCell:
 
         States that are set aside stay where they are.
         """
-        rates, jacobian = tangent.rates, self.with_totals(tangent.jacobian)
-        if self.weights is not None:
-            distance = times(self.weights, self.start - x)
-            rates = rates.at[np.array(self.totals.replaced)].set(distance)
+        jacobian = self.with_totals(tangent.jacobian)
         if self.totals.aside:
             aside = self.mask(self.totals.aside)
             still = -np.eye(len(x), dtype=x.dtype).reshape(len(x), *aside.shape)
-            rates, jacobian = jnp.where(aside, 0, rates), jnp.where(aside[:, None], still, jacobian)
-        return Tangent(rates, jacobian)
+            jacobian = jnp.where(aside[:, None], still, jacobian)
+        return Tangent(self.residual(x, tangent.rates), jacobian)
+
+    def residual(self, x: Vector, rates: Vector | None = None) -> Vector:
+        """The `balance` without its Jacobian."""
+        rates = self.rates(x) if rates is None else rates
+        if self.weights is not None:
+            distance = times(self.weights, self.start - x)
+            rates = rates.at[np.array(self.totals.replaced)].set(distance)
+        return jnp.where(self.mask(self.totals.aside), 0, rates) if self.totals.aside else rates
+
+    def characteristic(self, tangent: Tangent) -> Polynomial:
+        """The monic polynomial whose roots are the cell's rates of growth with its totals held.
+
+        Its variable is scaled, to keep its coefficients in range.
+        """
+        kept, free = np.array(self.totals.kept), self.totals.free
+        rate = fold(jnp.add, jnp.abs(tangent.diagonal[np.array(free)])) / len(free)
+        matrix = -self.with_totals(tangent.jacobian / rate)[kept][:, kept]
+        moving = [[1.0 if i == j and i in free else None for j in kept] for i in kept]
+
+        def expanded(matrix: Matrix) -> Polynomial:
+            terms: dict = {(0, 0): matrix, (1, 0): moving}
+            found = determinant(terms, (len(free), 0), jacobian_pattern(self.totals))
+            return [found[power, 0] for power in range(len(free) + 1)]
+
+        return expanded(matrix) if matrix.ndim == 2 else jax.vmap(expanded, -1)(matrix)
+
+
+@functools.lru_cache(maxsize=256)
+def jacobian_pattern(totals: Totals) -> Pattern:
+    """Of `with_totals`, among the states that are kept."""
+    rows = {i: {i, *rate.states} for i, rate in enumerate(totals.dependence.uniform_rates)}
+    if totals.replaced:
+        rows |= zip(
+            totals.replaced, map(set, map(np.flatnonzero, totals.sampled_weights())), strict=True
+        )
+    return tuple(tuple(k for k, j in enumerate(totals.kept) if j in rows[i]) for i in totals.kept)
 
 
 def times(matrix: Matrix, vector: Vector) -> Vector:

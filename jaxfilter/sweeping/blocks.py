@@ -1,14 +1,17 @@
 """Running a function of one block of points over many blocks, on several devices."""
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Hashable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 from jaxtyping import Array
 
+from jaxfilter.caching.programs import kept_jit
 from jaxfilter.tracing import real_dtype, with_own_rules
 from jaxfilter.waiting import waiting
 from jaxfilter.xla import Work, compiler_options
@@ -17,6 +20,8 @@ Shared = TypeVar("Shared")
 Points = TypeVar("Points")
 Results = TypeVar("Results")
 Devices = tuple[jax.Device, ...]
+
+_LEAST_BLOCK = 16
 
 
 class Blocks(NamedTuple):
@@ -30,6 +35,16 @@ class Blocks(NamedTuple):
         per_device = -(-points // (most * devices))
         return Blocks(per_device, -(-points // (per_device * devices)))
 
+    @staticmethod
+    def rounded(points: int, most: int, devices: int) -> "Blocks":
+        """For a number of points that changes from call to call: few shapes, and little padding."""
+        share = _power_of_four(-(-points // devices))
+        return Blocks(1, share) if share <= most else Blocks(-(-points // (most * devices)), most)
+
+
+def _power_of_four(least: int) -> int:
+    return max(4 ** -(-(least - 1).bit_length() // 2), _LEAST_BLOCK)
+
 
 class BlockRunner(Generic[Shared, Points, Results]):
     """Each device loops over its share of the blocks, and waits for no other."""
@@ -37,17 +52,20 @@ class BlockRunner(Generic[Shared, Points, Results]):
     def __init__(
         self, one_block: Callable[[Shared, Points], Results], devices: Devices, work: Work
     ) -> None:
-        self._one_block, self._devices = jax.jit(with_own_rules(one_block)), len(devices)
-        whole, split = PartitionSpec(), PartitionSpec("points")
-        mesh = Mesh(np.array(devices), ("points",))
-        sharded = jax.shard_map(
-            self._loop, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
-        )
+        self._one_block, self._devices = jax.jit(with_own_rules(one_block)), devices
+        self._on_cpu, loop = devices[0].platform == "cpu", self._loop
         # One device needs no mesh, under which everything would be traced anew.
-        alone = devices == (jax.local_devices()[0],) and jax.process_count() == 1
-        self.compiled = jax.jit(
-            self._loop if alone else sharded, compiler_options=compiler_options(work)
-        )
+        self._whole: Sharding = SingleDeviceSharding(devices[0])
+        self._split = self._whole
+        if len(devices) > 1:
+            whole, split = PartitionSpec(), PartitionSpec("points")
+            mesh = Mesh(np.array(devices), ("points",))
+            self._whole, self._split = NamedSharding(mesh, whole), NamedSharding(mesh, split)
+            loop = jax.shard_map(
+                loop, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+            )
+        options = compiler_options(work) if self._on_cpu else {}
+        self.compiled = kept_jit(loop, ("blocks", one_block, devices), compiler_options=options)
 
     def _loop(self, shared: Shared, blocks: Points, used: Array) -> Results:
         def block(index: int | Array) -> Points:
@@ -64,31 +82,59 @@ class BlockRunner(Generic[Shared, Points, Results]):
         empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, used, step, empty)
 
+    def placed(self, shared: Shared) -> Shared:
+        """On every device, so that the calls that follow need not send it."""
+        return jax.device_put(shared, self._whole)
+
     @waiting("Compiling and running the sweep")
     def __call__(self, shared: Shared, points: Points, blocks: Blocks) -> Results:
         """Each array of `points`, and of the results, has a row for each point."""
-        count = len(jax.tree.leaves(points)[0])
-        used = -(-count // (blocks.size * self._devices))
+        count, devices = len(jax.tree.leaves(points)[0]), len(self._devices)
+        used = -(-count // (blocks.size * devices))
+        share = used * blocks.size
 
-        def padded(column: np.ndarray) -> np.ndarray:
+        def padded(column: np.ndarray) -> Array:
             rest, dtype = (
                 column.shape[1:],
                 real_dtype() if column.dtype.kind == "f" else column.dtype,
             )
-            result = np.zeros((self._devices, blocks.per_device * blocks.size, *rest), dtype)
-            share = used * blocks.size
+            result = np.zeros((devices, blocks.per_device * blocks.size, *rest), dtype)
             for device, row in enumerate(result):
                 part = column[device * share : (device + 1) * share]
                 row[: len(part)], row[len(part) : share] = part, column[-1]
-            return result.reshape(-1, blocks.size, *rest)
+            return jax.device_put(result.reshape(-1, blocks.size, *rest), self._split)
 
         def joined(result: Array) -> np.ndarray:
-            by_device = np.asarray(result).reshape(
-                self._devices, blocks.per_device, *result.shape[1:]
-            )
-            rows = self._devices * used * blocks.size
-            return by_device[:, :used].reshape(rows, *result.shape[2:])[:count]
+            """A CPU's array is seen from NumPy without a copy. Any other is cut where it is."""
+            shards, parts = {shard.device: shard.data for shard in result.addressable_shards}, []
+            for first, device in zip(range(0, count, share), self._devices, strict=False):
+                part = np.asarray(shards[device]) if self._on_cpu else shards[device]
+                rows = part.reshape(blocks.per_device * blocks.size, *result.shape[2:])
+                parts.append(np.asarray(rows[: min(share, count - first)]))
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-        return jax.tree.map(
-            joined, self.compiled(shared, jax.tree.map(padded, points), np.int32(used))
-        )
+        results = self.compiled(self.placed(shared), jax.tree.map(padded, points), np.int32(used))
+        return jax.tree.map(joined, results)
+
+    def in_parts(self, shared: Shared, points: Points, blocks: Blocks) -> Results:
+        """For any number of points, in as many calls as that takes."""
+        most = blocks.per_device * blocks.size * len(self._devices)
+        parts = [
+            self(
+                shared,
+                jax.tree.map(operator.itemgetter(slice(first, first + most)), points),
+                blocks,
+            )
+            for first in range(0, len(jax.tree.leaves(points)[0]), most)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+
+@functools.lru_cache(maxsize=64)
+def block_runner(
+    function: Callable, static: tuple[Hashable, ...], devices: Devices, work: Work
+) -> BlockRunner:
+    """For `function(*static, shared, points)`."""
+    return BlockRunner(functools.partial(function, *static), devices, work)

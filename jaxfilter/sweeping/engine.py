@@ -1,5 +1,6 @@
 """Computing one chunk of a sweep: its steady states first, each once, and then its measures."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -10,14 +11,18 @@ import numpy as np
 from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array
 
+from jaxfilter.caching.entries import kept_result
 from jaxfilter.cell.model import Definition
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.filtering.linear import Setting
-from jaxfilter.solvers.spectra import Spectrum
-from jaxfilter.steady import flow, newton
+from jaxfilter.kernels.search import for_lanes
+from jaxfilter.kernels.system import SPARSE_STATES
+from jaxfilter.simd.kernel import Kernel, kernel_for
+from jaxfilter.solvers.spectra import Searched, Spectrum
+from jaxfilter.steady import coarse, flow, newton
 from jaxfilter.steady.root import Outcome, Root
-from jaxfilter.steady.search import Effort, Search
-from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices
+from jaxfilter.steady.search import Effort, Search, search_kernel
+from jaxfilter.sweeping.blocks import Blocks, Devices, block_runner
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
 from jaxfilter.tracing import real_dtype, with_own_rules
@@ -35,6 +40,7 @@ _LIVE_ARRAYS = 12  # of about the largest size, at one time
 _ROUNDS = {
     Effort.PLAIN_NEWTON: (7, newton.PLAIN_STEPS),
     Effort.DAMPED_NEWTON: (newton.PLAIN_STEPS,),
+    Effort.COARSE_FLOW: (48, 256, coarse.ALL_STEPS),
     Effort.FULL: (300, 2100, flow.ALL_STEPS),
 }
 
@@ -71,22 +77,42 @@ class Engine:
         size = job.points.size * max(len(job.definition.start) / 3, 1) ** 4
         is_light = size <= _LIGHT_POINTS and job.request.is_quick
         self._work = Work.LIGHT if is_light else Work.MODERATE  # chunks have a thread each
-        self.results, self._block = self._rehearse()
+        self._kernel = self._measuring_kernel() if self._on_cpu else None
+        if self._kernel:
+            self.results, self._block = self._kernel.results, _CPU_BLOCK
+        else:
+            self.results, self._block = self._rehearse()
         self._solved: dict[tuple[int, ...], Root] = {}
+
+    @property
+    def _example(self) -> tuple[Definition, Root]:
+        x = np.zeros(len(self._definition.start), real_dtype())
+        return self._definition, Root._make((x, np.int32(0)))
+
+    def _measuring_kernel(self) -> Kernel | None:
+        """There is one if a point's work is on a few modes at a time."""
+        states, spectrum = len(self._definition.start), self._spectrum
+        if states > SPARSE_STATES or not self.job.request.fits_in_lanes(spectrum):
+            return None
+        assert isinstance(spectrum, Searched)
+        spectrum = spectrum._replace(levels=for_lanes(spectrum.levels, states))
+        kernel = kernel_for(
+            _measure_point, (self._setting, self.job.request), spectrum, self._example
+        )
+        self._spectrum = spectrum if kernel else self._spectrum
+        return kernel
 
     def _rehearse(self) -> tuple[dict[str, jax.ShapeDtypeStruct], int]:
         """The results at one point, and how many points fit in a block."""
-        zero = np.zeros((), real_dtype())
-        root = Root._make((np.zeros(len(self._definition.start), zero.dtype), np.int32(0)))
-        shared, point = (
-            (self._definition, self._spectrum),
-            (dict.fromkeys(self.job.points.values, zero), root),
+        shared = self._definition, self._spectrum
+        columns = dict.fromkeys(self.job.points.values, np.zeros((), real_dtype()))
+        outline = jax.tree.map(_outline, (shared, (columns, self._example[1])))
+        results, largest = kept_result(
+            _rehearsed, self._setting, self.job.request, *jax.tree.flatten(outline)
         )
-        traced = _measured.trace(self._setting, self.job.request, shared, point)
-        largest = _largest_array(traced.jaxpr.jaxpr)
         block = self._memory / 2 / (_LIVE_ARRAYS * largest * len(self.devices))
         block = min(block, _CPU_BLOCK, _CPU_BLOCK_BYTES / largest) if self._on_cpu else block
-        return traced.out_info, max(int(block), 1)
+        return results, max(int(block), 1)
 
     @property
     def point_bytes(self) -> int:
@@ -128,12 +154,16 @@ class Engine:
         x = np.empty((count, len(self._definition.start)), real_dtype())
         outcome, pending = np.empty(count, np.int32), np.arange(count)
         for search in self.job.search.stages():
-            for steps in _ROUNDS[search.effort]:
+            kernel = search_kernel(search) if self._on_cpu and len(pending) else None
+            for steps in (flow.ALL_STEPS,) if kernel else _ROUNDS[search.effort]:
                 if len(pending):
                     some = slice(None) if len(pending) == count else pending
-                    found = self._round(
-                        search, steps, {k: v[some] for k, v in columns.items()}, len(pending)
-                    )
+                    values = {name: column[some] for name, column in columns.items()}
+                    if kernel:
+                        point = self._at(values).values, np.array(self._definition.start)
+                        found = kernel((), point, len(pending))
+                    else:
+                        found = self._round(search, steps, values, len(pending))
                     x[some], outcome[some] = found
                     pending = pending[found.outcome == Outcome.PENDING]
         if self.job.request.volume:
@@ -143,44 +173,53 @@ class Engine:
         self._solved = {key: (roots := Root._make((x, outcome)))}
         return roots
 
+    def _at(self, columns: Columns) -> Definition:
+        """With a column of values for each parameter that has one."""
+        values = (columns.get(name, value) for name, value in self._definition.params.items())
+        return dataclasses.replace(self._definition, values=tuple(values))
+
     def _round(self, search: Search, steps: int, columns: Columns, count: int) -> Root:
         size = max(_CPU_BLOCK * 9 // max(len(self._definition.start) ** 2, 9), 1)
         size = min(size, _FLOW_BLOCK) if search.effort > Effort.PLAIN_NEWTON else size
-        size = (size if self._on_cpu else self._block) if self._movers else 1
-        work = Work.MODERATE if search.effort == Effort.FULL and self._movers else self._work
-        blocks, runner = Blocks(_BLOCKS_IN_A_CHUNK, size), _solving(search, self.devices, work)
-        most, parts = math.prod(blocks) * len(self.devices), []
-        for first in range(0, count, most):
-            some = {name: column[first : first + most] for name, column in columns.items()}
-            rows = np.zeros(min(most, count - first), bool)
-            parts.append(runner((self._definition, np.int32(steps)), (some, rows), blocks))
-        return (
-            parts[0]
-            if len(parts) == 1
-            else Root._make(map(np.concatenate, zip(*parts, strict=True)))
+        blocks = Blocks(_BLOCKS_IN_A_CHUNK, size if self._movers else 1)
+        if not self._on_cpu:
+            blocks = Blocks.rounded(count, self._block, len(self.devices))
+        flows = search.effort >= Effort.COARSE_FLOW and self._movers
+        runner = block_runner(
+            _solve_block, (search,), self.devices, Work.MODERATE if flows else self._work
         )
+        points = columns, np.zeros(count, bool)
+        return runner.in_parts((self._definition, np.int32(steps)), points, blocks)
 
     def _measures(self, chunks: Chunks, region: Region, roots: Root) -> Columns:
         sharing = region_size(region) // len(roots.outcome)
         if sharing > 1:
             roots = Root._make(np.repeat(part, sharing, axis=0) for part in roots)
         columns = chunks.columns(region, chunks.order, list(self.job.points.values))
+        if self._kernel:
+            return self._kernel(self._spectrum, (self._at(columns), roots), len(roots.outcome))
         is_cheap = self._setting.geometry is None and self._spectrum.is_cheap
         blocks = self._blocks(math.prod(chunks.shape), self._block, is_cheap)
-        runner = _measuring(self._setting, self.job.request, self.devices, self._work)
+        static = self._setting, self.job.request
+        runner = block_runner(_measure_block, static, self.devices, self._work)
+        self._spectrum = runner.placed(self._spectrum)
         return runner((self._definition, self._spectrum), (columns, roots), blocks)
 
 
-@functools.lru_cache(maxsize=16)
-def _solving(search: Search, devices: Devices, work: Work) -> BlockRunner:
-    def one_block(shared: tuple[Definition, Array], points: tuple[Columns, Array]) -> Root:
-        (definition, steps), (columns, rows) = shared, points
-        p = [columns.get(name, value) for name, value in definition.params.items()]
-        start = jnp.tile(jnp.asarray(definition.start)[:, None], (1, len(rows)))
-        x, outcome = search.run(p, start, steps)
-        return Root(x.T, outcome)
+def _solve_block(
+    search: Search, shared: tuple[Definition, Array], points: tuple[Columns, Array]
+) -> Root:
+    (definition, steps), (columns, rows) = shared, points
+    p = [columns.get(name, value) for name, value in definition.params.items()]
+    start = jnp.tile(jnp.asarray(definition.start)[:, None], (1, len(rows)))
+    x, outcome = search.run(p, start, steps)
+    return Root(x.T, outcome)
 
-    return BlockRunner(one_block, devices, work)
+
+def _measure_point(
+    setting: Setting, request: Request, spectrum: Spectrum, point: tuple[Definition, Root]
+) -> dict[str, Array]:
+    return request.evaluate(setting.about(*point, spectrum))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -192,14 +231,23 @@ def _measured(
     point: tuple[Columns, Root],
 ) -> dict[str, Array]:
     (definition, spectrum), (values, root) = shared, point
-    return request.evaluate(setting.about(definition.with_params(values), root, spectrum))
+    return _measure_point(setting, request, spectrum, (definition.with_params(values), root))
 
 
-@functools.lru_cache(maxsize=16)
-def _measuring(setting: Setting, request: Request, devices: Devices, work: Work) -> BlockRunner:
-    return BlockRunner(
-        jax.vmap(functools.partial(_measured, setting, request), (None, 0)), devices, work
-    )
+def _measure_block(setting: Setting, request: Request, shared: tuple, points: tuple) -> dict:
+    return jax.vmap(functools.partial(_measured, setting, request, shared))(points)
+
+
+def _outline(leaf: Array | np.ndarray) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+
+
+def _rehearsed(
+    setting: Setting, request: Request, leaves: list, tree: jax.tree_util.PyTreeDef
+) -> tuple[dict[str, jax.ShapeDtypeStruct], int]:
+    """The results at one point, and the bytes of the largest array on the way to them."""
+    traced = _measured.trace(setting, request, *tree.unflatten(leaves))
+    return jax.tree.map(_outline, traced.out_info), _largest_array(traced.jaxpr.jaxpr)
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:

@@ -21,6 +21,7 @@ from jaxfilter.filtering.states import is_multistable
 from jaxfilter.filtering.status import Status
 from jaxfilter.filtering.summaries import LeadingMode
 from jaxfilter.kernels import bands, modal
+from jaxfilter.solvers.spectra import Listed, Searched, Spectrum
 
 Function = Callable[[Filter], ArrayLike]
 Measures = Sequence[str | Function | Mapping[str, Function]] | Mapping[str, Function]
@@ -51,6 +52,13 @@ class Request:
     def is_quick(self) -> bool:
         """Whether a point costs only a few searches of the spectrum."""
         return not self.needs_tissue and self.noise is None and "multistable" not in self.named
+
+    def fits_in_lanes(self, spectrum: Spectrum) -> bool:
+        """Whether a point needs no array over all the modes, or over many starts."""
+        if self.needs_tissue or "multistable" in self.named or not isinstance(spectrum, Searched):
+            return False
+        has_band = any(name.startswith("passband") for name in self.named)
+        return not (has_band and isinstance(spectrum.order, Listed))
 
     @property
     def volume(self) -> float | None:

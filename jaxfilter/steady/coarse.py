@@ -1,0 +1,297 @@
+"""A first, loose integration of the uniform cell, which stops as soon as the outcome is plain.
+
+It takes a tenth of the steps of `flow.follow`, and cheaper ones. It answers only where it is safe
+to: it carries an estimate of its global error, and leaves the cell to that integration if the error
+could decide where the cell goes, as beside a basin's boundary.
+"""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter.cell.totals import Totals
+from jaxfilter.kernels.linalg import fold, identity_like, solve_unpivoted
+from jaxfilter.kernels.polynomials import is_stable
+from jaxfilter.kernels.system import SPARSE_STATES, has_polynomial
+from jaxfilter.steady import newton, oscillation
+from jaxfilter.steady.oscillation import Windows
+from jaxfilter.steady.rosenbrock import GAMMA, rodas_step
+from jaxfilter.steady.uniform import (
+    Flags,
+    Matrix,
+    StateFlags,
+    Tangent,
+    UniformCell,
+    Vector,
+    chosen,
+    every,
+    finite_or,
+    jacobian_pattern,
+    times,
+)
+from jaxfilter.tracing import real_dtype
+
+ALL_STEPS = 2**11
+_TOLERANCE = 1e-3  # of the state, in a step
+_PER_MOVE = 3e-3  # and of the step's move, so that small features are resolved as well as large
+_SENSITIVE = 0.2  # of a step's move; a global error that is larger, and grows, could matter
+_AMPLIFIED = 5
+_NEAR = 0.03  # of each state, from the root that Newton's step points to
+_LINEAR = 0.2  # the share of nonlinear terms that is allowed, three times as far from the root
+_VANISHED = 1e-4  # of a state's peak
+_FLOOR = 1e-9  # of a state's peak, below which its error is not judged against its own size
+_SEED = 1e-7  # of the smallest start: that floor for a state that starts at zero
+_GUESSES = 10
+_GROWTH = (0.2, 6.0)  # of the step, at least and at most
+
+
+class _End(enum.IntEnum):
+    NOT_YET = 0
+    NEAR_ROOT = 1
+    OSCILLATES = 2  # on a limit cycle, or ever less
+    UNSURE = 4
+
+
+class _GlobalError(NamedTuple):
+    vector: Vector  # less the part that is only a shift in time
+    size: Float[Array, "*batch"]  # squared, and relative to the states
+    growth: Float[Array, "*batch"]  # of that, since it last was least
+
+
+class _Trajectory(NamedTuple):
+    x: Vector
+    root: Vector  # that Newton's step from there points to
+    step: Float[Array, "*batch"]
+    best_step: Float[Array, "*batch"]  # that the last one could have had
+    move: Float[Array, "*batch"]  # the squared size of the last step's, relative to the states
+    peak: Vector  # the largest size that each state has had
+    is_signed: StateFlags  # whether it has been negative
+    error: _GlobalError
+    windows: Windows
+    end: Int[Array, "*batch"]
+
+
+def applies(totals: Totals) -> bool:
+    """Stability is tested on the characteristic polynomial, which must be cheap."""
+    if not totals.free or len(totals.kept) > SPARSE_STATES:
+        return False
+    return has_polynomial(jacobian_pattern(totals), real_dtype())
+
+
+def find(cell: UniformCell, wanted: Flags, steps: int | Array = ALL_STEPS) -> tuple[Vector, Flags]:
+    """The steady state that the cell comes to or circles, and whether that is certain."""
+    start = cell.start
+    smallest = fold(jnp.minimum, jnp.where(start != 0, jnp.abs(start), 1))
+    seed = jnp.where(start == 0, _SEED * smallest, 0)
+
+    def advance(loop: tuple[Array, _Trajectory]) -> tuple[Array, _Trajectory]:
+        count, now = loop
+        following = _advanced(cell, now, seed)
+        return count + 1, chosen(
+            now.end == int(_End.NOT_YET), following, now
+        ) if start.ndim > 1 else following
+
+    def unfinished(loop: tuple[Array, _Trajectory]) -> Bool[Array, ""]:
+        return (loop[0] < steps) & (loop[1].end == int(_End.NOT_YET)).any()
+
+    tangent = cell.tangent(start)
+    speeds = jnp.abs(tangent.rates) / (jnp.abs(start) + 1e4 * seed) + jnp.abs(tangent.diagonal)
+    step = finite_or(0.2 / fold(jnp.maximum, speeds), 1)
+    end = jnp.where(wanted, jnp.int32(_End.NOT_YET), jnp.int32(_End.UNSURE))
+    zero = jnp.zeros_like(start)
+    error = _GlobalError(zero, zero[0], zero[0] + 1)
+    first = _Trajectory(
+        start, start, step, step, zero[0], jnp.abs(start), start < 0, error, Windows.at(start), end
+    )
+    last = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
+    x, found = _polished(cell, last)
+    # A state that never rose far above its floor was not resolved.
+    return x, found & every((last.peak == 0) | (last.peak > 10 * seed))
+
+
+def _squared(vector: Vector, weights: Vector) -> Float[Array, "*batch"]:
+    return fold(jnp.add, (vector * weights) ** 2)
+
+
+def _uneven(cell: UniformCell) -> Float[np.ndarray, "state *one"]:
+    """Factors near 1 that no symmetry of a model shares."""
+    factors = 1 + 0.4 * np.cos(2.4 * np.arange(len(cell.start)))
+    return factors.reshape(cell.mask(()).shape).astype(cell.start.dtype)
+
+
+def _shifted(cell: UniformCell, tangent: Tangent, rate: Array) -> Matrix:
+    """rate I - J, with totals as constraints."""
+    return -cell.with_totals(tangent.jacobian - rate * identity_like(tangent.jacobian))
+
+
+def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector) -> _Trajectory:
+    x, step, tangent = now.x, now.step, cell.tangent(now.x)
+    rate, judged = 1 / (GAMMA * step), ~cell.mask(cell.totals.aside)
+    matrix = _shifted(cell, tangent, rate)
+    inverted = solve_unpivoted(matrix, jnp.broadcast_to(identity_like(matrix), matrix.shape))[0]
+    new, stages = rodas_step(cell, x, step, inverted)
+
+    floor = jnp.where(jnp.abs(x) < now.peak, _FLOOR * now.peak, seed)
+    size = jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor
+    size = jnp.where(now.is_signed, jnp.maximum(size, 0.3 * now.peak), size)
+    weights, move = jnp.where(judged, 1 / size, 0), new - x
+    moved = _squared(move, weights)
+    allowed = jnp.minimum(_TOLERANCE**2, _PER_MOVE**2 * moved) + (64 * cell.eps) ** 2
+    excess = _squared(stages[-1], weights) / allowed
+    factor = 0.9 * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(excess)))
+    best = step * jnp.where(factor > _GROWTH[0], jnp.minimum(factor, _GROWTH[1]), _GROWTH[0])
+    # Gustafsson's prediction: a step that has had to shrink will have to shrink again.
+    following = best * jnp.clip(best / now.best_step, 0.5, 1)
+
+    speeds_up = moved > _squared(step * tangent.rates, weights)
+    error, is_sensitive = _propagated(
+        cell, now.error, rate * inverted, move, stages[-1], weights, speeds_up
+    )
+    root, captured, is_saddle = _capture(cell, now, tangent)
+    noise = jnp.where(judged, 100 * cell.eps * size + floor, jnp.inf)
+    windows, is_trapped = oscillation.extended(now.windows, x, new, stages, step, noise, is_saddle)
+    end = jnp.where(is_trapped, int(_End.OSCILLATES), now.end)
+    accepted = _Trajectory(
+        x=new,
+        root=root,
+        step=following,
+        best_step=best,
+        move=moved,
+        peak=jnp.maximum(now.peak, jnp.abs(new)),
+        is_signed=now.is_signed | (new < -_TOLERANCE * now.peak),
+        error=error,
+        windows=windows,
+        end=jnp.where(is_sensitive, int(_End.UNSURE), end),
+    )
+    result = chosen(excess <= 1, accepted, now._replace(step=best))
+    is_lost = ~every(jnp.isfinite(tangent.rates + tangent.diagonal + following)) | (following == 0)
+    end = jnp.where(is_lost, int(_End.UNSURE), captured)
+    return chosen(end == int(_End.NOT_YET), result, result._replace(x=x, root=root, end=end))
+
+
+def _propagated(
+    cell: UniformCell,
+    error: _GlobalError,
+    resolvent: Matrix,
+    move: Vector,
+    local: Vector,
+    weights: Vector,
+    speeds_up: Flags,
+) -> tuple[_GlobalError, Flags]:
+    """The global error a step later, and whether it has grown into something that matters."""
+    replaced, tiny = cell.mask(cell.totals.replaced), jnp.finfo(move.dtype).tiny
+
+    def damped(vector: Vector) -> Vector:
+        return times(resolvent, jnp.where(replaced, 0, vector))
+
+    # With V = (I - h J / 4)^-1, exp(h J) is V^3 + V^2 - V to second order.
+    grown = damped(damped(damped(error.vector) + error.vector) - error.vector)
+    # A small error along the path only changes when the cell arrives.
+    moved = _squared(move, weights)
+    along = fold(jnp.add, (grown * weights) * (move * weights)) / (moved + tiny)
+    vector = grown - jnp.clip(along, -_SENSITIVE, _SENSITIVE) * move
+    size = _squared(vector, weights)
+    growth = jnp.maximum(error.growth * size / (error.size + tiny), 1)
+    grows = (growth > _AMPLIFIED**2) & (size > error.size)
+    is_sensitive = grows & speeds_up & (size > _SENSITIVE**2 * moved) | (size > 0.25)
+    added = (jnp.abs(local) + 0.03 * _PER_MOVE * jnp.abs(move)) * _uneven(cell)
+    vector += jnp.where(vector < 0, -added, added)
+    return _GlobalError(vector, _squared(vector, weights), growth), is_sensitive
+
+
+def _vanishing(x: Vector, root: Vector, peak: Vector) -> StateFlags:
+    return (jnp.abs(x) <= _VANISHED * peak) & (jnp.abs(root) <= 1e-3 * jnp.abs(x))
+
+
+def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vector, Array]:
+    """The root that Newton's step points to, and whether the cell is bound to end there.
+
+    It is if that root is stable, and the equations are nearly linear around it, out to well beyond
+    the cell. The last step must be comparable to the distance left, so that no transient is to come.
+    """
+    x, balance = now.x, cell.balance(now.x, tangent)
+    # A slight shift keeps a zero on the diagonal from being a pivot.
+    matrix = cell.balance(
+        x, Tangent(x, -_shifted(cell, tangent, cell.eps**0.5 / now.step))
+    ).jacobian
+
+    def newton_step(rates: Vector) -> Vector:
+        return solve_unpivoted(-matrix, rates[:, None])[0][:, 0]
+
+    left, is_positive = solve_unpivoted(-matrix, balance.rates[:, None])
+    root = x + (left := left[:, 0])
+    vanishing = _vanishing(x, root, now.peak)
+    size = jnp.where(vanishing, now.peak, jnp.abs(root))
+    weights = jnp.where(size > 0, 1 / size, 0)
+    distance = _squared(left, weights)
+    is_near = (distance < _NEAR**2) & (distance <= 9 * now.move + cell.eps)
+    is_near &= every((size > 0) | (left == 0))
+
+    def examine() -> Array:
+        radius = 3 * jnp.sqrt(distance) + cell.eps**0.3
+        offset = radius * jnp.abs(root) * _uneven(cell) * ~cell.mask(cell.totals.aside)
+        misses = (
+            newton_step(cell.residual(root + sign * offset)) + sign * offset for sign in (1, -1)
+        )
+        is_linear = functools.reduce(jnp.add, (_squared(m, weights) for m in misses))
+        is_linear = is_linear < 2 * (_LINEAR * radius) ** 2
+        decays = is_stable(cell.characteristic(cell.tangent(root)))
+        end = jnp.where(distance < cell.eps, jnp.int32(_End.UNSURE), jnp.int32(_End.NOT_YET))
+        return jnp.where(is_linear & decays, int(_End.NEAR_ROOT), end)
+
+    not_yet = jnp.full_like(now.end, int(_End.NOT_YET))
+    end = jnp.where(is_near, jax.lax.cond(is_near.any(), examine, lambda: not_yet), not_yet)
+    return root, end, ~is_positive
+
+
+class _Polish(NamedTuple):
+    guess: Int[Array, ""]
+    root: Vector
+    found: Flags
+    is_ambiguous: Flags
+
+
+def _polished(cell: UniformCell, last: _Trajectory) -> tuple[Vector, Flags]:
+    """An oscillation has one state only if Newton's method finds no other inside it."""
+    rests, oscillates = last.end == int(_End.NEAR_ROOT), last.end == int(_End.OSCILLATES)
+    low, high, mean, _ = last.windows.earlier
+    near = _NEAR * jnp.maximum(jnp.abs(last.x), jnp.abs(last.root))
+    below, above = (
+        jnp.where(rests, last.root + sign * near, edge + sign * (high - low))
+        + sign * 16 * cell.eps * last.peak
+        for sign, edge in ((-1, low), (1, high))
+    )
+    shares = np.random.default_rng(0).random((_GUESSES, *cell.mask(()).shape))
+    shares[1:3] = np.reshape([0.15, 0.85], (2,) + (1,) * low.ndim)
+
+    def is_wanted(state: _Polish) -> Flags:
+        seeks = (~state.found | (state.guess < 3)) & (state.guess < _GUESSES)
+        return rests & (state.guess == 0) | oscillates & seeks
+
+    def attempt(state: _Polish) -> _Polish:
+        guess = low + (high - low) * jnp.asarray(shares, low.dtype)[state.guess]
+        guess = jnp.where(state.guess == 0, jnp.where(rests, last.root, mean), guess)
+        root, found, invadable = newton.damped(cell, guess, ~rests & (low >= 0), is_wanted(state))
+        aside = cell.mask(cell.totals.aside)
+        found &= every(aside | (root >= below) & (root <= above)) & (rests | ~invadable)
+        differs = ~every(aside | (jnp.abs(root - state.root) <= 1e-3 * (above - below)))
+        root = jnp.where(state.found, state.root, root)
+        is_ambiguous = state.is_ambiguous | found & state.found & differs
+        return _Polish(state.guess + 1, root, state.found | found, is_ambiguous)
+
+    first = _Polish(jnp.int32(0), last.root, *[jnp.zeros_like(rests)] * 2)
+    polish = jax.lax.while_loop(lambda state: is_wanted(state).any(), attempt, first)
+
+    # What has vanished must have done so exactly, or there is more to see on a smaller scale.
+    vanished = rests & _vanishing(last.x, last.root, last.peak)
+    is_zero = (vanished | ~rests) & (jnp.abs(polish.root) <= 16 * cell.eps * last.peak)
+    tangent = cell.tangent(root := jnp.where(is_zero, 0, polish.root))
+    found = polish.found & ~polish.is_ambiguous
+    found &= every((is_zero | ~vanished) & (~is_zero | (tangent.rates == 0)))
+    # No cycle surrounds a lone saddle.
+    return root, found & (rests | (cell.characteristic(tangent)[0] > 0))

@@ -1,17 +1,19 @@
-"""Run the benchmarks on whatever device JAX has, and write the table in docs/performance.md."""
+"""Run the benchmarks on whatever device JAX has, and write the tables in docs/performance.md."""
 
 import argparse
 import importlib
 import os
 import platform
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
 import scipy
 
-from benchmarks.measure import Row
+from benchmarks.corpus import CASES
+from benchmarks.measure import Row, figure, table_row
 
 GROUPS = {
     "first_look": "first_look",
@@ -29,29 +31,25 @@ GROUPS = {
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
-def _figure(value: float) -> str:
-    return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"
-
-
 def _time(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    return f"{_figure(seconds)} s" if seconds >= 1 else f"{_figure(seconds * 1e3)} ms"
+    return f"{figure(seconds)} s" if seconds >= 1 else f"{figure(seconds * 1e3)} ms"
 
 
 def _line(row: Row) -> str:
-    memory = "" if row.memory is None else f"{_figure(row.memory / 2**20)} MiB"
+    memory = "" if row.memory is None else f"{figure(row.memory / 2**20)} MiB"
     cells = [
         row.case,
         _time(row.ours),
         row.baseline,
         _time(row.theirs),
-        _figure(row.theirs / row.ours),
+        figure(row.theirs / row.ours),
         _time(row.first_seconds),
         memory,
         row.note,
     ]
-    return f"| {' | '.join(cells)} |"
+    return table_row(cells)
 
 
 def _hardware() -> str:
@@ -65,34 +63,52 @@ def _hardware() -> str:
     )
 
 
+def _results(groups: Sequence[str]) -> Iterator[str]:
+    yield "| case | ours | fastest baseline | its time | ratio | first call | memory | note |"
+    yield "|---|--:|---|--:|--:|--:|--:|---|"
+    for name in groups:
+        for row in getattr(importlib.import_module(f"benchmarks.{GROUPS[name]}"), name)():
+            yield _line(row)
+            jax.clear_caches()  # so that each first call compiles all that it needs
+
+
+def _report(table: str, rows: Iterator[str], write: bool) -> None:
+    """Prints a table as it is measured, and may put it between its two marks on the page."""
+    lines = [f"On {_hardware()}.\n"]
+    print(lines[0])
+    for line in rows:
+        lines.append(line)
+        print(line, flush=True)
+    if write:
+        start, end = f"<!-- {table} -->", f"<!-- end of {table} -->"
+        before, rest = PAGE.read_text("utf-8").split(start)
+        PAGE.write_text("\n".join([before + start, *lines, "", end + rest.split(end)[1]]), "utf-8")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    every = [*GROUPS, "corpus"]
     parser.add_argument(
         "groups",
         nargs="*",
         metavar="GROUP",
-        help=f"any of {', '.join(GROUPS)}; without any, all run and the page is rewritten",
+        help=f"any of {', '.join(every)}; all by default. A table that is run whole is rewritten",
     )
     parser.add_argument("--print-only", action="store_true", help="leave the page as it is")
+    parser.add_argument("--models", nargs="+", choices=CASES, help="only these of the corpus")
+    parser.add_argument("--against", metavar="REV", help="run the corpus at this git revision too")
     options = parser.parse_args()
-    if unknown := set(options.groups) - set(GROUPS):
+    groups = options.groups or (["corpus"] if options.models else every)
+    if unknown := set(groups) - set(every):
         parser.error(f"unknown group: {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", True)
-    lines = [
-        f"On {_hardware()}.",
-        "",
-        "| case | ours | fastest baseline | its time | ratio | first call | memory | note |",
-        "|---|--:|---|--:|--:|--:|--:|---|",
-    ]
-    print("\n".join(lines))
-    for name in options.groups or GROUPS:
-        for row in getattr(importlib.import_module(f"benchmarks.{GROUPS[name]}"), name)():
-            lines.append(_line(row))
-            print(lines[-1], flush=True)
-            jax.clear_caches()  # so that each first call compiles all that it needs
-    if not (options.print_only or options.groups):
-        before, start, _ = PAGE.read_text("utf-8").partition("<!-- results -->\n")
-        PAGE.write_text(before + start + "\n".join(lines) + "\n", "utf-8")
+    if others := [name for name in groups if name in GROUPS]:
+        _report("results", _results(others), not options.print_only and others == list(GROUPS))
+    if "corpus" in groups:
+        from benchmarks.corpus.table import lines  # here, since it needs SymPy
+
+        rows = lines(options.models or list(CASES), options.against)
+        _report("corpus", rows, not (options.print_only or options.models))
 
 
 main()

@@ -82,3 +82,11 @@ def check(ours: Any, theirs: Any, tolerance: float) -> None:
     error = np.abs(np.asarray(ours) - theirs).max() / np.abs(theirs).max()
     if not error <= tolerance:
         raise AssertionError(f"The results differ by {error:.2g}; the limit is {tolerance:g}.")
+
+
+def figure(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def table_row(cells: list[str]) -> str:
+    return f"| {' | '.join(cells)} |"

@@ -1,0 +1,108 @@
+"""Each sweep of the corpus beside its Numba baseline, and beside an earlier revision."""
+
+import contextlib
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.corpus import baseline
+from benchmarks.corpus.cases import CASES, LAYOUTS, Case, kept
+from benchmarks.measure import timed
+
+_ROOT = Path(__file__).parents[2]
+_MOST_DIFFERENT = 8  # sets, which may lie on the boundary of a basin
+# Release 9891f78 would take minutes, or hours, over all the sets of these.
+_EARLIER_STRIDES = {
+    "gierer-meinhardt": 2,
+    "polarity": 2,
+    "circadian": 2,
+    "repressilator": 2,
+    "pathway": 16,
+    "phosphorylation": 16,
+    "nodal-lefty": 16,
+}
+
+Results = Mapping[str, np.ndarray]
+
+
+class Run(NamedTuple):
+    seconds: float  # for one set, once warm
+    first_seconds: float
+    sets: int
+    different: int  # sets whose results are not ours
+
+
+class Comparison(NamedTuple):
+    case: Case
+    layout: str
+    ours: Run
+    numba: Run
+    earlier: Run | None
+
+
+def _count_different(ours: Results, theirs: Results, where: tuple[slice, ...] = ()) -> int:
+    same = [
+        np.isclose(ours[name][where], theirs[name], rtol=1e-6, atol=1e-9, equal_nan=True)
+        for name in ("status", "growth_rate", "peak_gain")
+    ]
+    return int((~np.all(same, axis=0)).sum())
+
+
+def _in_new_process(folder: Path, case: Case, layout: str, stride: int) -> Results:
+    """With the jaxfilter that is in `folder`."""
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(map(str, (folder, _ROOT))),
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        file = Path(scratch, "results.npz")
+        command = [sys.executable, "-P", "-m", "benchmarks.corpus.worker", case.name, layout]
+        command += [f"--stride={stride}", f"--save={file}"]
+        subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
+        with np.load(file) as saved:
+            results = dict(saved)
+    assert Path(str(results["package"])).is_relative_to(folder)
+    return results
+
+
+def _run(results: Results, different: int) -> Run:
+    seconds, first = float(results["seconds"]), float(results["first"])
+    return Run(seconds, first, results["status"].size, different)
+
+
+@contextlib.contextmanager
+def _exported(revision: str) -> Iterator[Path]:
+    archive = subprocess.check_output(["git", "archive", revision, "jaxfilter"], cwd=_ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        # Or its first calls would include compiling the Python source.
+        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+        yield Path(folder)
+
+
+def _compare(case: Case, folder: Path | None) -> Iterator[Comparison]:
+    sweep, stride = baseline.sweeper(case), _EARLIER_STRIDES.get(case.name, 1)
+    for layout in LAYOUTS:
+        ours, earlier = _in_new_process(_ROOT, case, layout, 1), None
+        theirs, sets = timed(functools.partial(sweep, case.sets(layout))), ours["status"].size
+        different = _count_different(ours, theirs.result)
+        if different > _MOST_DIFFERENT:
+            raise AssertionError(f"{case.name}, {layout}: {different} sets differ from Numba's.")
+        if folder:
+            results = _in_new_process(folder, case, layout, stride)
+            earlier = _run(results, _count_different(ours, results, kept(layout, stride)))
+        numba = Run(theirs.seconds / sets, theirs.first_seconds, sets, different)
+        yield Comparison(case, layout, _run(ours, 0), numba, earlier)
+
+
+def comparisons(names: Sequence[str], revision: str | None) -> Iterator[Comparison]:
+    with _exported(revision) if revision else contextlib.nullcontext() as folder:
+        for name in names:
+            yield from _compare(CASES[name], folder)

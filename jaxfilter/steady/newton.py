@@ -58,7 +58,7 @@ def plain(cell: UniformCell, positive: Flags, steps: int | Array) -> tuple[Vecto
         x, tangent = state.x, cell.tangent(state.x)
         step = _step(cell.balance(x, tangent))
         small = jnp.abs(step) <= cell.eps**_DIGITS * jnp.abs(x) + cell.eps**2 * cell.scale
-        doubtful = jnp.isinf(tangent.diagonal) | _invadable(cell, x, tangent)
+        doubtful = jnp.isinf(tangent.diagonal) | jnp.isinf(step) | _invadable(cell, x, tangent)
         moved = jnp.where(state.found, x, _kept_positive(x + step, x, positive))
         return _Plain(state.taken + 1, moved, state.found | every(small & ~doubtful))
 

@@ -19,7 +19,7 @@ from jaxfilter.cell.totals import find_totals
 from jaxfilter.filtering.status import Status, is_linearized
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.choice import bind, spectrum_for_batches
-from jaxfilter.solvers.spectra import Listed, Scales, Spectrum
+from jaxfilter.solvers.spectra import Listed, Scales, Searched, Spectrum
 from jaxfilter.steady.root import Outcome, Root, steady_values, working_state
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tracing import as_real, compiled, gate
@@ -59,6 +59,12 @@ class Setting(NamedTuple):
         """The tissue about this root. `spectrum` replaces the solver's own."""
         state = _assessed(self.structure, root, *definition.numbers(), spectrum or self.spectrum)
         return LinearTissue(definition, state, spectrum, self)
+
+    def with_fastest(self, definition: Definition, root: Root, spectrum: Searched) -> Searched:
+        """For one who wants the fastest mode anyway. It spares `about` a visit to every mode."""
+        x = working_state(self.structure.totals, root.x)
+        system = linearize(self.structure, x, definition.values).system
+        return spectrum._replace(known=spectrum.fastest(system))
 
     def about_cell(self, definition: Definition, root: Root) -> "LinearTissue":
         """With the status of the uniform mode alone, where the other modes do not matter."""

@@ -7,16 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxfilter.kernels import cubic, general, reduced
+from jaxfilter.kernels import abscissa, cubic, general, reduced
 from jaxfilter.kernels.linalg import Matrices, identity_like, inverse, nearly_singular_inverse
-from jaxfilter.kernels.polynomials import (
-    Polynomial,
-    derivative,
-    horner,
-    is_stable,
-    routh,
-    shifted,
-)
 from jaxfilter.kernels.system import Eigenvalues, System, in_chunks, is_uniform
 from jaxfilter.limits import working_entries
 from jaxfilter.tracing import with_own_rules
@@ -25,7 +17,6 @@ from jaxfilter.xla import computed_once
 Roots = Complex[Array, " mode"]
 
 _CHUNK = 2**15
-_OCTAVE_BITS = 7  # a root more than 2^128 times smaller than the largest counts as zero
 _ROUGH_BITS = 17
 _FINER = 16
 _SHARP_DIGITS = 0.62  # of the dtype's; a root with fewer is refined from the matrix
@@ -56,16 +47,15 @@ def rightmost(
                 if not refine:
                     return jnp.where(doubtful, jnp.nan, root * unit.rate)
             else:
-                root, doubtful = _root_at(polynomial, *_abscissa(polynomial)), jnp.array(True)
+                root, doubtful = abscissa.rightmost(polynomial, _SHARP_DIGITS)
 
             def refined(loop: tuple[Roots, Array]) -> tuple[Roots, Array]:
-                blur = _blur(polynomial, loop[0] / unit.rate) * unit.rate
+                blur = abscissa.blur(polynomial, loop[0] / unit.rate) * unit.rate
                 return _sharpen(fixed, values, loop[0], blur), jnp.array(False)
 
             # A loop of at most one turn: unlike a branch, it is skipped under vmap too.
-            return jax.lax.while_loop(lambda s: s[1], refined, (root * unit.rate, doubtful.any()))[
-                0
-            ]
+            first = root * unit.rate, doubtful.any()
+            return jax.lax.while_loop(lambda loop: loop[1], refined, first)[0]
 
     else:
         size = general.chunk_size(system)
@@ -85,74 +75,6 @@ def with_derivative(system: System, values: Eigenvalues, roots: Roots) -> Roots:
     """Roots that were found with the system held still."""
     roots = _as_function_of(system.matrices(values), roots)
     return jnp.where(is_uniform(values), 0, roots) if system.held == system.states else roots
-
-
-def _abscissa(polynomial: Polynomial, bits: int = 64) -> tuple[Array, Array]:
-    """The rightmost root's real part to `bits` leading bits, and a point just right of it.
-
-    It is the least shift that passes Routh's test.
-    That is bisected on the floating-point number's own bits, which cannot fail, and is as
-    precise for a small root as for a large one.
-    """
-    dtype = polynomial[0].dtype
-    info = jnp.finfo(dtype)
-    integer, decays = jnp.dtype(f"int{info.bits}"), is_stable(polynomial)
-    largest = _bound_on_roots(polynomial, integer)
-    span = 1 << (info.nmant + _OCTAVE_BITS)
-
-    def shift(pattern: Array) -> Array:
-        size = jax.lax.bitcast_convert_type(pattern, dtype)
-        return jnp.where(decays, -size, size)
-
-    def halve(pattern: Array, step: Array) -> tuple[Array, None]:
-        unchanged = is_stable(shifted(polynomial, shift(pattern + step))) == decays
-        return jnp.where(unchanged, pattern + step, pattern), None
-
-    count = _OCTAVE_BITS + min(bits, info.nmant)
-    steps = jnp.asarray(span >> np.arange(1, count + 1), integer)
-    least = jnp.maximum(largest - span, 0)
-    pattern = jax.lax.scan(halve, least, steps)[0]
-    real = jnp.where(pattern > least, shift(pattern), 0)
-    return real, shift(jnp.where(decays, pattern, pattern + steps[-1]))
-
-
-def _bound_on_roots(polynomial: Polynomial, integer: np.dtype) -> Int[Array, "*mode"]:
-    """The bits of a power of two above every root (Fujiwara), so that no trial need overflow."""
-    info, degree = jnp.finfo(polynomial[0].dtype), len(polynomial) - 1
-    octaves = []
-    for power, c in enumerate(polynomial[:-1]):
-        exponent = jax.lax.bitcast_convert_type(jnp.abs(c), integer) >> info.nmant
-        octave = (exponent.astype(jnp.float32) + info.minexp) / (degree - power)
-        octaves.append(jnp.where(c == 0, -jnp.inf, octave))
-    biased = jnp.ceil(functools.reduce(jnp.maximum, octaves)) + (2 - info.minexp)
-    return biased.clip(0, info.maxexp - info.minexp).astype(integer) << info.nmant
-
-
-def _root_at(polynomial: Polynomial, real: Array, right: Array) -> Roots:
-    """The root with this real part, from `_abscissa`."""
-    root = jax.lax.complex(real, jnp.zeros_like(real))
-    if len(polynomial) < 3:
-        return root
-    # A pair on the axis is the root of the table's quadratic row.
-    column, _ = routh(shifted(polynomial, right))
-    pair = jax.lax.complex(real, jnp.sqrt(jnp.abs(column[-1] / column[-3])))
-    misfits = [jnp.abs(horner(polynomial, s)) / _rounding(polynomial, s) for s in (root, pair)]
-    return jnp.where((misfits[1] < misfits[0]) & (misfits[0] > 100), pair, root)
-
-
-def _rounding(polynomial: Polynomial, s: Roots) -> Float[Array, " mode"]:
-    info = jnp.finfo(s.dtype)
-    return info.eps * horner([jnp.abs(c) for c in polynomial], jnp.abs(s)) + info.tiny
-
-
-def _blur(polynomial: Polynomial, root: Roots) -> Float[Array, " mode"]:
-    """How far the true root may be: the least of (error / k-th Taylor coefficient)^(1/k)."""
-    blur, taylor = jnp.full_like(root.real, jnp.inf), polynomial
-    error = _rounding(polynomial, root) + jnp.abs(horner(polynomial, root))
-    for order in range(1, len(polynomial)):
-        taylor = [coefficient / order for coefficient in derivative(taylor)]
-        blur = jnp.fmin(blur, (error / jnp.abs(horner(taylor, root))) ** (1 / order))
-    return blur
 
 
 def _sharpen(system: System, values: Eigenvalues, root: Roots, blur: Array) -> Roots:
@@ -220,10 +142,11 @@ def highest(system: System, samples: Float[Array, " sample"]) -> Float[Array, ""
     if system.reducible:
         unit = reduced.units(fixed, jnp.abs(samples).max())
         table = jax.tree.map(computed_once, reduced.characteristic(fixed, unit))
-        points = around(_abscissa(reduced.in_s(table, unit, samples), _ROUGH_BITS)[0].argmax())
-        real, right = _abscissa(reduced.in_s(table, unit, points), _ROUGH_BITS)
+        rough = functools.partial(abscissa.bracket, bits=_ROUGH_BITS)
+        points = around(rough(reduced.in_s(table, unit, samples))[0].argmax())
+        real, right = rough(reduced.in_s(table, unit, points))
         best = real.argmax()[None]
-        root = _root_at(reduced.in_s(table, unit, points[best]), real[best], right[best])
+        root = abscissa.root_at(reduced.in_s(table, unit, points[best]), real[best], right[best])
         root, real = root * unit.rate, real * unit.rate
     else:
         points = around(rightmost(fixed, samples[None]).real.argmax())

@@ -1,6 +1,7 @@
 """A real spectrum in a form that can be searched without visiting every mode."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -8,11 +9,13 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.kernels.linalg import safe_root
 
 T = TypeVar("T")
+
+_TESTED = (4, 2)  # levels between branches, in pairs: more at once would not fit the registers
 
 
 class Table(NamedTuple):
@@ -42,6 +45,19 @@ class Visited(NamedTuple):
     k2: Float[Array, "*level"]
     counts: Float[Array, "*level"]
     places: Int[Array, "*level"]
+
+
+class Flagged(NamedTuple):
+    values: Float[Array, " level"]
+    places: Int[Array, " level"]
+    flags: Bool[Array, " level"]
+
+
+class Screen(NamedTuple):
+    """A test of eigenvalues, and a proof that it `flags` none from one eigenvalue up to another."""
+
+    flags: Callable[[Float[Array, " level"]], Bool[Array, " level"]]
+    clears: Callable[[Float[Array, ""], Float[Array, ""]], Bool[Array, ""]]
 
 
 @jax.tree_util.register_dataclass
@@ -116,6 +132,58 @@ class Levels:
             return loop[0] + block, function(loop[1], some)
 
         return jax.lax.while_loop(lambda loop: loop[0] <= last, step, (start, first))[1]
+
+    def fold_flagged(
+        self,
+        screen: Screen,
+        function: Callable[[T, Flagged], T],
+        first: T,
+        block: int,
+        between: tuple[Array, Array],
+    ) -> T:
+        """`fold`, for a function that may be spared the blocks in which no level is flagged."""
+        if not self.one_by_one:
+
+            def visit(kept: T, some: Visited) -> T:
+                return function(kept, Flagged(some.values, some.places, screen.flags(some.values)))
+
+            return self.fold(visit, first, block, between)
+        # Every lane goes through the same blocks, so that one load serves them all.
+        size, count = self.inner.size, math.prod(_TESTED)
+        blocks = -(-size // count)
+        per_range = jnp.ceil(jnp.sqrt(size.astype(self.low.dtype)) / count).astype(jnp.int32)
+
+        def in_block(row: Array, index: Array, kept: T) -> T:
+            values = jax.lax.dynamic_slice_in_dim(self.inner.values, index * count, count)
+            values += jnp.asarray(self.outer.values)[row] if self.is_sum else 0
+            places = jnp.minimum(index * count + np.arange(count, dtype=np.int32), size - 1)
+            flags = jax.lax.map(screen.flags, values.reshape(_TESTED)).ravel()
+            some = Flagged(values, row * size + places, flags)
+            return jax.lax.cond(flags.any(), lambda: function(kept, some), lambda: kept)
+
+        def in_range(row: Array, index: Array, kept: T) -> T:
+            begin, end = index * per_range, jnp.minimum((index + 1) * per_range, blocks)
+            low, high = (
+                self.at(row * size + place)
+                for place in (begin * count, jnp.minimum(end * count, size) - 1)
+            )
+            is_clear = jax.lax.cond(
+                (low.places <= between[1]) & (high.places >= between[0]),
+                lambda: screen.clears(low.values, high.values),
+                lambda: jnp.array(True),
+            )
+            visit = functools.partial(in_block, row)
+            return jax.lax.cond(
+                is_clear, lambda: kept, lambda: jax.lax.fori_loop(begin, end, visit, kept)
+            )
+
+        def in_row(row: Array, kept: T) -> T:
+            ranges = -(-blocks // per_range)
+            return jax.lax.fori_loop(jnp.int32(0), ranges, functools.partial(in_range, row), kept)
+
+        if not self.is_sum:
+            return in_row(jnp.int32(0), first)
+        return jax.lax.fori_loop(jnp.int32(0), self.outer.size, in_row, first)
 
     def below(self, points: Float[Array, " point"]) -> Float[Array, " point"]:
         """The largest eigenvalue under each point, or -inf."""

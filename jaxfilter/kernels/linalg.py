@@ -5,6 +5,7 @@ That beats a LAPACK call for each matrix, and it lowers to any device.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,18 +69,38 @@ def solve(a: Matrices, b: Matrices) -> Matrices:
     return jnp.moveaxis(jnp.linalg.solve(a, b), (-2, -1), (0, 1))
 
 
-def solve_unpivoted(a: Matrices, b: Matrices) -> tuple[Matrices, Bool[Array, "*batch"]]:
-    """a^-1 b, and whether det(a) is positive, for a caller that checks the result.
+class Unpivoted(NamedTuple):
+    """The LU factors of a matrix, for a caller that checks what they give.
 
-    Exchanging no rows keeps a sparse `a` cheap.
+    Exchanging no rows keeps a sparse matrix sparse.
     """
-    rows, is_positive = jnp.concatenate([a, b], axis=1), jnp.ones(a.shape[2:], bool)
+
+    factors: Matrices  # off the diagonal, each column is divided by its pivot
+    reciprocals: Inexact[Array, "row *batch"]  # of the pivots
+
+    @property
+    def has_positive_determinant(self) -> Bool[Array, "*batch"]:
+        return fold(jnp.multiply, jnp.sign(self.reciprocals)) > 0
+
+    @jax.jit
+    def solve(self, b: Inexact[Array, "row *batch"]) -> Inexact[Array, "row *batch"]:
+        place = np.arange(len(b)).reshape((-1,) + (1,) * (b.ndim - 1))
+        for k in range(len(b) - 1):
+            b = jnp.where(place > k, b - self.factors[:, k] * b[k], b)
+        for k in range(len(b) - 1, 0, -1):
+            b = jnp.where(place < k, b - self.factors[:, k] * b[k], b)
+        return b * self.reciprocals
+
+
+@jax.jit
+def unpivoted(a: Matrices) -> Unpivoted:
     place = np.arange(len(a)).reshape((-1,) + (1,) * (a.ndim - 1))
+    columns, reciprocals = [], []
     for k in range(len(a)):
-        is_positive ^= rows[k, 0] < 0
-        pivot = rows[k : k + 1, 1:] * (1 / rows[k : k + 1, :1])
-        rows = jnp.where(place == k, pivot, rows[:, 1:] - rows[:, :1] * pivot)
-    return rows, is_positive
+        reciprocals.append(1 / a[k, 0])
+        columns.append(a[:, 0] * reciprocals[-1])
+        a = jnp.where(place > k, a[:, 1:] - columns[-1][:, None] * a[k, 1:], a[:, 1:])
+    return Unpivoted(jnp.stack(columns, axis=1), jnp.stack(reciprocals))
 
 
 def _by_scalars(a: Matrices, b: Matrices) -> Matrices:

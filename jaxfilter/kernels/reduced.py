@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.kernels.minors import UNROLLED_ROWS, determinant
-from jaxfilter.kernels.polynomials import all_positive, horner, is_stable, routh
+from jaxfilter.kernels.polynomials import all_positive, horner, is_stable, routh, shifted
 from jaxfilter.kernels.system import Coupled, System
 from jaxfilter.xla import computed_once
 
@@ -181,3 +182,18 @@ def variance(system: System, unit: Units, eigenvalues: Array) -> Float[Array, "*
 
 def stable(table: Table, unit: Units, eigenvalues: Array) -> Bool[Array, "*mode"]:
     return is_stable(in_s(table, unit, eigenvalues))
+
+
+def stable_between(table: Table, unit: Units, low: Array, high: Array) -> Bool[Array, ""]:
+    """A sufficient test for all the eigenvalues in a range, by Kharitonov's theorem.
+
+    Polynomials whose coefficients lie in intervals are all stable if four of their corners are.
+    """
+    middle, half = ((high + sign * low) * (0.5 / unit.eigenvalue) for sign in (1, -1))
+    corners = []
+    for power, coefficient in enumerate(table):
+        centre, *slopes = shifted(coefficient.powers, middle)
+        radius = horner([0, *map(jnp.abs, slopes)], half)
+        corners.append(centre + np.roll([1, 1, -1, -1], power).astype(half.dtype) * radius)
+    stands_apart = table[0].uniform is not None and high == 0
+    return jax.lax.map(is_stable, corners).all() & jnp.logical_not(stands_apart)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.kernels import general, growth, modal, reduced
 from jaxfilter.kernels.bands import HALF_POWER, longest_among_largest
-from jaxfilter.kernels.levels import Levels, Visited
+from jaxfilter.kernels.levels import Flagged, Levels, Screen, Visited
 from jaxfilter.kernels.lyapunov import lyapunov
 from jaxfilter.kernels.minors import determinant
 from jaxfilter.kernels.polynomials import Polynomial, derivative, real_roots
@@ -70,7 +70,7 @@ class _Unstable(NamedTuple):
     between: tuple[Int[Array, ""], Int[Array, ""]]  # the places of all
 
 
-Test = Callable[[Float[Array, " level"]], Bool[Array, " level"]]  # whether modes are unstable
+Test = Callable[[Float[Array, " level"]], Bool[Array, " level"]]
 
 
 def _turning_points(
@@ -102,19 +102,29 @@ def _end_of_waves(system: System, levels: Levels) -> list[Array]:
 
 
 def _unstable_by_visits(
-    system: System, is_unstable: Test, levels: Levels, between: tuple[Array, Array]
+    system: System,
+    screen: Screen,
+    is_wanted: Test,
+    levels: Levels,
+    between: tuple[Array, Array],
 ) -> _Unstable:
     """The mode given is where a peak is likeliest: at an end, or amid the first unstable run."""
     none = jnp.int32(jnp.iinfo(jnp.int32).max)
 
-    def visit(seen: tuple[Array, Array, Array], some: Visited) -> tuple[Array, Array, Array]:
-        unstable, places = is_unstable(some.values), some.places
-        first = jnp.minimum(seen[0], jnp.where(unstable, places, none).min())
-        past_run = jnp.minimum(seen[1], jnp.where(~unstable & (places > first), places, none).min())
-        return first, past_run, jnp.maximum(seen[2], jnp.where(unstable, places, -1).max())
+    def visit(seen: tuple[Array, ...], some: Flagged) -> tuple[Array, ...]:
+        (first, past_run, last), places = seen, some.places
+        unstable = some.flags & is_wanted(some.values)
+        first = jnp.minimum(first, jnp.where(unstable, places, none).min())
+        past_run = jnp.minimum(
+            past_run, jnp.where(~unstable & (places > first), places, none).min()
+        )
+        was_spared = (last >= 0) & (last + 1 < places[0])
+        past_run = jnp.where(was_spared, jnp.minimum(past_run, last + 1), past_run)
+        return first, past_run, jnp.maximum(last, jnp.where(unstable, places, -1).max())
 
-    unseen = none, none, jnp.int32(-1)
-    first, past_run, last = levels.fold(visit, unseen, block_size(system), between)
+    unseen: tuple[Array, ...] = none, none, jnp.int32(-1)
+    block = block_size(system)
+    first, past_run, last = levels.fold_flagged(screen, visit, unseen, block, between)
     place = first + ((jnp.minimum(past_run - 1, last) - first) >> 1)
     if system.held:
         place = jnp.where(last == levels.size - 2, last, place)
@@ -130,16 +140,20 @@ def _unstable_mode(
     table = jax.tree.map(computed_once, reduced.characteristic(system, unit))
 
     def is_unstable(values: Array) -> Array:
-        flags = [~reduced.stable(table, unit, values), *(values != value for value in skipped)]
-        return functools.reduce(jnp.logical_and, flags)
+        return ~reduced.stable(table, unit, values)
+
+    def is_wanted(values: Array) -> Array:
+        flags = (values != value for value in skipped)
+        return functools.reduce(jnp.logical_and, flags, jnp.ones(values.shape, bool))
 
     def searched() -> _Unstable:
         values, k2 = levels.around(_turning_points(system, table, unit, levels))
-        index = (unstable := is_unstable(values)).argmax()
+        index = (unstable := is_unstable(values) & is_wanted(values)).argmax()
         return _Unstable(unstable.any(), values[index], k2[index], between)
 
     def visited() -> _Unstable:
-        return _unstable_by_visits(system, is_unstable, levels, between)
+        screen = Screen(is_unstable, functools.partial(reduced.stable_between, table, unit))
+        return _unstable_by_visits(system, screen, is_wanted, levels, between)
 
     if _can_search_stability(system) and _hurwitz_degree(system) <= 3:
         return searched()
@@ -181,8 +195,13 @@ def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
     return jax.lax.while_loop(lambda loop: loop[1] & (loop[0] >= ends).any(), step, start)[1]
 
 
-def all_stable(system: System, levels: Levels) -> Bool[Array, ""]:
+def all_stable(system: System, levels: Levels, rate: Array | None = None) -> Bool[Array, ""]:
+    """The largest growth `rate`, if it is known, decides unless it is near zero."""
     system = jax.lax.stop_gradient(system)
+    if rate is not None:
+        noise = jnp.finfo(rate.dtype).eps ** 0.4 * jnp.abs(jnp.diagonal(system.a[0])).max()
+        is_plain = (jnp.abs(rate) > noise) & (noise > 0)
+        return jax.lax.cond(is_plain, lambda: rate < 0, lambda: all_stable(system, levels))
     if system.reducible:
         return ~_unstable_mode(system, levels, _all_places(levels)).exists
     if not system.nested:

@@ -164,11 +164,8 @@ def _scan(g: Graph, operands: list, params: dict) -> list[Value]:
         rows.append([loaded(g, result) for result in results[count:]])
     if done == length:
         rows = rows[::-1] if params["reverse"] else rows
-        stacks = (np.array([row[i] for row in rows], object) for i in range(len(outputs)))
-        return [
-            *carry,
-            *(s.reshape(length, *a.shape) for s, a in zip(stacks, outputs, strict=True)),
-        ]
+        empty = [np.empty((0, *aval.shape), object) for aval in outputs]
+        return [*carry, *(map(np.stack, zip(*rows, strict=True)) if rows else empty)]
 
     def advance(nodes: list[Node]) -> list[Node]:
         results = turn(nodes[0], _shaped(nodes[1:], body.out_avals))

@@ -135,6 +135,7 @@ class Searched(NamedTuple):
     scales: Scales
     levels: Levels
     order: Curve | Listed
+    known: Fastest | None = None  # of the one system that it will be asked about
 
     @property
     def is_cheap(self) -> bool:
@@ -147,9 +148,12 @@ class Searched(NamedTuple):
         return Work.LIGHT if is_usual else Work.MODERATE
 
     def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        return search.all_stable(system, self.levels), jnp.array(True)
+        rate = None if self.known is None else self.known.root.real
+        return search.all_stable(system, self.levels, rate), jnp.array(True)
 
     def fastest(self, system: System) -> Fastest:
+        if self.known is not None:
+            return self.known
         root, value, square = search.fastest(system, self.levels)
         return Fastest(root, bands.wavelength(jnp.sqrt(square), self.scales.spacing), value[None])
 

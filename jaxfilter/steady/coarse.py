@@ -7,6 +7,7 @@ could decide where the cell goes, as beside a basin's boundary.
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.totals import Totals
-from jaxfilter.kernels.linalg import fold, identity_like, solve_unpivoted
+from jaxfilter.kernels.linalg import fold, identity_like, unpivoted
 from jaxfilter.kernels.polynomials import is_stable
 from jaxfilter.kernels.system import SPARSE_STATES, has_polynomial
 from jaxfilter.steady import newton, oscillation
@@ -32,7 +33,6 @@ from jaxfilter.steady.uniform import (
     every,
     finite_or,
     jacobian_pattern,
-    times,
 )
 from jaxfilter.tracing import real_dtype
 
@@ -132,9 +132,8 @@ def _shifted(cell: UniformCell, tangent: Tangent, rate: Array) -> Matrix:
 def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector) -> _Trajectory:
     x, step, tangent = now.x, now.step, cell.tangent(now.x)
     rate, judged = 1 / (GAMMA * step), ~cell.mask(cell.totals.aside)
-    matrix = _shifted(cell, tangent, rate)
-    inverted = solve_unpivoted(matrix, jnp.broadcast_to(identity_like(matrix), matrix.shape))[0]
-    new, stages = rodas_step(cell, x, step, inverted)
+    solve = unpivoted(_shifted(cell, tangent, rate)).solve
+    new, stages = rodas_step(cell, x, step, solve)
 
     floor = jnp.where(jnp.abs(x) < now.peak, _FLOOR * now.peak, seed)
     size = jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor
@@ -150,11 +149,13 @@ def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector) -> _Trajectory:
 
     speeds_up = moved > _squared(step * tangent.rates, weights)
     error, is_sensitive = _propagated(
-        cell, now.error, rate * inverted, move, stages[-1], weights, speeds_up
+        cell, now.error, lambda v: solve(rate * v), move, stages[-1], weights, speeds_up
     )
     root, captured, is_saddle = _capture(cell, now, tangent)
     noise = jnp.where(judged, 100 * cell.eps * size + floor, jnp.inf)
-    windows, is_trapped = oscillation.extended(now.windows, x, new, stages, step, noise, is_saddle)
+    windows, is_trapped = oscillation.extended(
+        now.windows, x, new, stages, step, noise, root, is_saddle
+    )
     end = jnp.where(is_trapped, int(_End.OSCILLATES), now.end)
     accepted = _Trajectory(
         x=new,
@@ -177,7 +178,7 @@ def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector) -> _Trajectory:
 def _propagated(
     cell: UniformCell,
     error: _GlobalError,
-    resolvent: Matrix,
+    resolvent: Callable[[Vector], Vector],
     move: Vector,
     local: Vector,
     weights: Vector,
@@ -187,7 +188,7 @@ def _propagated(
     replaced, tiny = cell.mask(cell.totals.replaced), jnp.finfo(move.dtype).tiny
 
     def damped(vector: Vector) -> Vector:
-        return times(resolvent, jnp.where(replaced, 0, vector))
+        return resolvent(jnp.where(replaced, 0, vector))
 
     # With V = (I - h J / 4)^-1, exp(h J) is V^3 + V^2 - V to second order.
     grown = damped(damped(damped(error.vector) + error.vector) - error.vector)
@@ -216,15 +217,9 @@ def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vec
     """
     x, balance = now.x, cell.balance(now.x, tangent)
     # A slight shift keeps a zero on the diagonal from being a pivot.
-    matrix = cell.balance(
-        x, Tangent(x, -_shifted(cell, tangent, cell.eps**0.5 / now.step))
-    ).jacobian
-
-    def newton_step(rates: Vector) -> Vector:
-        return solve_unpivoted(-matrix, rates[:, None])[0][:, 0]
-
-    left, is_positive = solve_unpivoted(-matrix, balance.rates[:, None])
-    root = x + (left := left[:, 0])
+    shifted = Tangent(x, -_shifted(cell, tangent, cell.eps**0.5 / now.step))
+    factors = unpivoted(-cell.balance(x, shifted).jacobian)
+    root = x + (left := factors.solve(balance.rates))
     vanishing = _vanishing(x, root, now.peak)
     size = jnp.where(vanishing, now.peak, jnp.abs(root))
     weights = jnp.where(size > 0, 1 / size, 0)
@@ -236,7 +231,7 @@ def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vec
         radius = 3 * jnp.sqrt(distance) + cell.eps**0.3
         offset = radius * jnp.abs(root) * _uneven(cell) * ~cell.mask(cell.totals.aside)
         misses = (
-            newton_step(cell.residual(root + sign * offset)) + sign * offset for sign in (1, -1)
+            factors.solve(cell.residual(root + sign * offset)) + sign * offset for sign in (1, -1)
         )
         is_linear = functools.reduce(jnp.add, (_squared(m, weights) for m in misses))
         is_linear = is_linear < 2 * (_LINEAR * radius) ** 2
@@ -246,7 +241,7 @@ def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vec
 
     not_yet = jnp.full_like(now.end, int(_End.NOT_YET))
     end = jnp.where(is_near, jax.lax.cond(is_near.any(), examine, lambda: not_yet), not_yet)
-    return root, end, ~is_positive
+    return root, end, ~factors.has_positive_determinant
 
 
 class _Polish(NamedTuple):

@@ -158,7 +158,7 @@ def _rosenbrock(
         overshot = (x >= 0) & (y < 0) & (-y <= tolerance * floor + noise)
         return jnp.where(overshot, jnp.minimum(-y, 0.1 * x), y)
 
-    new, stages = rodas_step(cell, x, step, inverted, corrected)
+    new, stages = rodas_step(cell, x, step, lambda v: times(inverted, v), corrected)
     allowed = tolerance * (jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor) + jnp.finfo(x.dtype).tiny
     # Beside a saddle little moves, and a long step would damp the very mode that leads away.
     care = jnp.clip(0.05 * fold(jnp.maximum, jnp.abs(new - x) / allowed), 1e-3, 1)

@@ -22,11 +22,12 @@ class Windows(NamedTuple):
     turns: Vector  # of each state, in the present window
     count: Float[Array, "*batch"]
     met_saddle: Flags  # in the present window, the Jacobian had a saddle's determinant
+    met_root: Flags  # in it, Newton's step pointed into the earlier window
 
     @staticmethod
     def at(x: Vector) -> "Windows":
         zero = jnp.zeros_like(x)
-        return Windows(Orbit.at(x), Orbit.at(x), zero, zero, zero[0], zero[0] > 0)
+        return Windows(Orbit.at(x), Orbit.at(x), zero, zero, zero[0], *[zero[0] > 0] * 2)
 
 
 def extended(
@@ -36,12 +37,14 @@ def extended(
     stages: Array,
     step: Array,
     noise: Vector,
+    root: Vector,
     is_saddle: Flags,
 ) -> tuple[Windows, Flags]:
     """With the step from `x` to `new`. Moves within the `noise` count for nothing.
 
     The flag says that the cell is trapped: a window has ended that repeats the one before, or that
-    lies inside it and gives no sign of a saddle, which could part it between two states.
+    lies inside it. That must then hold a root, or the cell is only ringing as it drifts; and give
+    no sign of a saddle, which could part it between two states.
     """
     move, bend = new - x, bulge(stages)
     # Steps are too long for their ends to find the extremes. A parabola does.
@@ -58,11 +61,12 @@ def extended(
     outward = jnp.maximum(orbit.high - windows.earlier.high, windows.earlier.low - orbit.low)
     inward = jnp.maximum(windows.earlier.high - orbit.high, orbit.low - windows.earlier.low)
     shrinks = ends & (windows.count > 1) & every(outward <= slack)
-    following = Windows(
-        Orbit.at(new), orbit, heading, jnp.zeros_like(turns), windows.count + 1, is_saddle
+    met_saddle = windows.met_saddle | is_saddle
+    met_root = windows.met_root | every(
+        (root >= windows.earlier.low - noise) & (root <= windows.earlier.high + noise)
     )
-    going_on = Windows(
-        orbit, windows.earlier, heading, turns, windows.count, windows.met_saddle | is_saddle
-    )
-    is_trapped = shrinks & (every(inward <= slack) | ~going_on.met_saddle)
+    restarted = jnp.zeros_like(turns), windows.count + 1, is_saddle, jnp.zeros_like(met_root)
+    following = Windows(Orbit.at(new), orbit, heading, *restarted)
+    going_on = Windows(orbit, windows.earlier, heading, turns, windows.count, met_saddle, met_root)
+    is_trapped = shrinks & (every(inward <= slack) | met_root & ~met_saddle)
     return chosen(ends, following, going_on), is_trapped

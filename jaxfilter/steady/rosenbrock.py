@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.kernels.linalg import fold
-from jaxfilter.steady.uniform import Matrix, UniformCell, Vector, times
+from jaxfilter.steady.uniform import UniformCell, Vector
 
 GAMMA = 0.25
 
@@ -64,12 +64,12 @@ def rodas_step(
     cell: UniformCell,
     x: Vector,
     step: Float[Array, "*batch"],
-    inverted: Matrix,
+    solve: Callable[[Vector], Vector],
     corrected: Callable[[Vector], Vector] = lambda y: y,
 ) -> tuple[Vector, Float[Array, "stage state *batch"]]:
     """The next state, and the stages, of which the last estimates its error.
 
-    `inverted` is (I / (GAMMA step) - J)^-1, with totals as constraints. Each point is `corrected`
+    `solve` applies (I / (GAMMA step) - J)^-1, with totals as constraints. Each point is `corrected`
     before the rates are taken there.
     """
     a, c = (_table(rows, x) for rows in (_A, _C))
@@ -83,7 +83,7 @@ def rodas_step(
         rates = cell.rates(y)
         right = jnp.where(replaced, 0, rates + fold(jnp.add, c[index] * stages) * per_step)
         # Rounding must not seed a species that is absent.
-        return stages.at[index].set(jnp.where((y == 0) & (rates == 0), 0, times(inverted, right)))
+        return stages.at[index].set(jnp.where((y == 0) & (rates == 0), 0, solve(right)))
 
     stages = jax.lax.fori_loop(0, len(c), stage, jnp.zeros((len(c), *x.shape), x.dtype))
     return point(len(c), stages), stages

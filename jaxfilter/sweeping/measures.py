@@ -49,6 +49,10 @@ class Request:
         return bool(self.custom) or any(MEASURES[name].visits_modes for name in self.named)
 
     @property
+    def needs_fastest(self) -> bool:
+        return "growth_rate" in self.named or "instability" in self.named
+
+    @property
     def is_quick(self) -> bool:
         """Whether a point costs only a few searches of the spectrum."""
         return not self.needs_tissue and self.noise is None and "multistable" not in self.named

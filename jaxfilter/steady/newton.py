@@ -1,5 +1,6 @@
 """Newton's method for the uniform cell: plain, which is cheap, and damped, which is robust."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -51,18 +52,24 @@ class _Plain(NamedTuple):
     found: Flags
 
 
-def plain(cell: UniformCell, positive: Flags, steps: int | Array) -> tuple[Vector, Flags]:
-    """Full steps from the start. Where `positive`, no state becomes negative."""
+def plain(
+    cell: UniformCell,
+    guess: Vector,
+    positive: Flags,
+    steps: int | Array,
+    bounded: Callable[[Vector, Vector], Vector],
+) -> tuple[Vector, Flags]:
+    """Full steps. Where `positive`, no state becomes negative; `bounded` may limit a step too."""
 
     def advance(state: _Plain) -> _Plain:
         x, tangent = state.x, cell.tangent(state.x)
         step = _step(cell.balance(x, tangent))
         small = jnp.abs(step) <= cell.eps**_DIGITS * jnp.abs(x) + cell.eps**2 * cell.scale
         doubtful = jnp.isinf(tangent.diagonal) | jnp.isinf(step) | _invadable(cell, x, tangent)
-        moved = jnp.where(state.found, x, _kept_positive(x + step, x, positive))
+        moved = jnp.where(state.found, x, bounded(x, _kept_positive(x + step, x, positive)))
         return _Plain(state.taken + 1, moved, state.found | every(small & ~doubtful))
 
-    first = _Plain(jnp.int32(0), cell.start, jnp.zeros_like(positive))
+    first = _Plain(jnp.int32(0), guess, jnp.zeros_like(positive))
     last = jax.lax.while_loop(lambda s: (s.taken < steps) & ~s.found.all(), advance, first)
     return last.x, last.found
 

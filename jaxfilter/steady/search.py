@@ -1,6 +1,7 @@
 """Which steady state: the one that the flow leads to, or the one nearest by Newton's method."""
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -72,12 +73,19 @@ class Search(NamedTuple):
         """One method each, for a caller that can look at the outcomes, and so compile less."""
         return [self._replace(effort=e, least=e) for e in Effort if self._uses(e)]
 
-    def run(self, p: Params, start: Vector, steps: int | Array = flow.ALL_STEPS) -> Root:
+    def run(
+        self,
+        p: Params,
+        start: Vector,
+        steps: int | Array = flow.ALL_STEPS,
+        guess: Vector | None = None,
+    ) -> Root:
+        """A `guess` is used only where there is one root, and so cannot change which is found."""
         cell = UniformCell(self.totals, p, start)
         root = Root(cell.start, jnp.full(start.shape[1:], int(Outcome.PENDING), jnp.int32))
         has_newton = self._uses(Effort.PLAIN_NEWTON) or self._uses(Effort.DAMPED_NEWTON)
         if has_newton:
-            root = self._by_newton(cell, root, steps)
+            root = self._by_newton(cell, root, steps, cell.start if guess is None else guess)
         # After Newton's method the flow is too seldom needed to be worth compiling twice.
         if self._uses(Effort.COARSE_FLOW) and not has_newton:
             x, found = coarse.find(cell, root.pending, jnp.minimum(steps, coarse.ALL_STEPS))
@@ -86,17 +94,33 @@ class Search(NamedTuple):
             root = self._by_flow(cell, root, steps)
         return examined(cell, root)
 
-    def _by_newton(self, cell: UniformCell, root: Root, steps: int | Array) -> Root:
+    def _by_newton(self, cell: UniformCell, root: Root, steps: int | Array, guess: Vector) -> Root:
         proof = uniqueness(self.totals)
         unique = jnp.zeros_like(root.pending) if proof is None else proof.holds(cell.p, cell.start)
         allowed = (unique | (self.rule == Rule.NEAREST)) & (steps > 0)
         positive, x, found = every(cell.start >= 0), cell.start, jnp.zeros_like(allowed)
         if proof is not None and not proof.nonnegative:  # the only root may be negative
             positive &= ~unique
+
+        def is_sought(x: Vector, is_from_start: Flags | bool = True) -> Flags | bool:
+            """Beyond the proof's bounds there may be roots that the flow cannot reach."""
+            is_nearest = is_from_start & (self.rule == Rule.NEAREST)
+            return proof is None or is_nearest | proof.within_bounds(cell.p, x)
+
+        def bounded(x: Vector, trial: Vector) -> Vector:
+            if proof is None or self.rule == Rule.NEAREST:
+                return trial
+            return proof.kept_within_bounds(cell.p, x, trial)
+
         if self._uses(Effort.PLAIN_NEWTON):
-            x, found = newton.plain(cell, positive, jnp.minimum(steps, newton.PLAIN_STEPS))
+            guess = jnp.where(unique & ~cell.mask(cell.totals.aside), guess, cell.start)
+            x, found = newton.plain(
+                cell, guess, positive, jnp.minimum(steps, newton.PLAIN_STEPS), bounded
+            )
+            found &= is_sought(x)
         if self._uses(Effort.DAMPED_NEWTON):
-            x, found = _damped_root(cell, _Hunt(jnp.int32(0), x, found), allowed, unique, positive)
+            hunt = _Hunt(jnp.int32(0), x, found)
+            x, found = _damped_root(cell, hunt, allowed, unique, positive, is_sought)
         if self.rule == Rule.FLOW:
             found &= _no_sink_has_stopped(cell, x)
         return root.taking(found & allowed, x)
@@ -144,7 +168,12 @@ class _Hunt(NamedTuple):
 
 
 def _damped_root(
-    cell: UniformCell, first: _Hunt, wanted: Flags, unique: Flags, positive: Flags
+    cell: UniformCell,
+    first: _Hunt,
+    wanted: Flags,
+    unique: Flags,
+    positive: Flags,
+    is_sought: Callable[[Vector, Flags], Flags | bool],
 ) -> tuple[Vector, Flags]:
     """From the start. Where there is only one root, it does not matter which guess finds it."""
     multiples = _multiples(cell)
@@ -157,6 +186,7 @@ def _damped_root(
         guess = jnp.where(kept, cell.start, cell.scale * multiples[hunt.guess])
         attempt = newton.damped(cell, guess, positive, sought(hunt))
         good = attempt.found & ~attempt.invadable & ~_is_flat(cell, attempt.root)
+        good &= is_sought(attempt.root, hunt.guess == 0)
         return _Hunt(hunt.guess + 1, jnp.where(good, attempt.root, hunt.x), hunt.found | good)
 
     return jax.lax.while_loop(lambda hunt: sought(hunt).any(), advance, first)[1:]
@@ -255,24 +285,23 @@ def find_root(search: Search, definition: Definition) -> Root:
         return _run(search, p, start)
     for stage in search.stages():
         kernel = search_kernel(stage) if jax.default_backend() == "cpu" else None
-        root = kernel((), (tuple(p), start)) if kernel else _run(stage, p, start)
+        root = kernel((), (tuple(p), start, start)) if kernel else _run(stage, p, start)
         if np.asarray(root.outcome) != Outcome.PENDING:
             break
     return root
 
 
 def search_kernel(search: Search) -> Kernel | None:
-    """For the CPU. A point is the parameters, one by one, and the start."""
+    """For the CPU. A point is the parameters, one by one, the start, and a guess."""
     cell = search.totals.cell
     if len(cell.states) > SPARSE_STATES:
         return None
-    return kernel_for(
-        _at_point, (search,), (), ((0.0,) * len(cell.parameters), np.zeros(len(cell.states)))
-    )
+    x = np.zeros(len(cell.states))
+    return kernel_for(_at_point, (search,), (), ((0.0,) * len(cell.parameters), x, x))
 
 
-def _at_point(search: Search, shared: tuple, point: tuple[Params, Vector]) -> Root:
-    return search.run(*point)
+def _at_point(search: Search, shared: tuple, point: tuple[Params, Vector, Vector]) -> Root:
+    return search.run(*point[:2], guess=point[2])
 
 
 @compiled("search", work=Work.LIGHT)

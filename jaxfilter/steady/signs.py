@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 from jaxfilter.cell.parser import Node
 
@@ -31,7 +31,7 @@ def _sum(terms: Iterable[Signs]) -> Signs:
     return functools.reduce(add, terms, ZERO)
 
 
-def is_constant(node: Node, domain: Domain) -> bool:
+def is_constant(node: Node, domain: Container[str]) -> bool:
     return not any(part.op == "name" and part.text in domain for part in node.walk())
 
 
@@ -75,6 +75,7 @@ def _function(node: Node, args: list[Signs], domain: Domain) -> tuple[Signs, Sig
     if op in ("pow", "sqrt", "hill", "hill_repression"):
         _require(first <= NOT_NEGATIVE)
         falls = op == "hill_repression"
+        rising = POSITIVE if node.args[2:] == (Node("number", text="1"),) else rising
         return (POSITIVE, product([rising, NEGATIVE])) if falls else (first, rising)
     if op == "over":
         _require(first in (POSITIVE, NEGATIVE))

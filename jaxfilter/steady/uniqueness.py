@@ -9,11 +9,11 @@ signs (Craciun and Feinberg's injectivity). That is a few inequalities in the pa
 import contextlib
 import functools
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.cell.cell import Params, Values
@@ -23,23 +23,59 @@ from jaxfilter.cell.text import TextCell
 from jaxfilter.cell.totals import Totals
 from jaxfilter.steady import signs
 from jaxfilter.steady.signs import Domain, Signs, UnprovenError
+from jaxfilter.steady.terms import (
+    Factors,
+    Polynomial,
+    Terms,
+    added,
+    by_terms,
+    divides,
+    eliminated,
+    expanded,
+    multiplied,
+    scaled,
+    subtracted,
+    with_complements,
+)
 from jaxfilter.steady.uniform import Flags, Vector, every
 
-Factors = tuple[Node, ...]
-Polynomial = dict[Factors, float]  # the weight of each product
-
 _MOST_STATES = 8
-_MOST_PRODUCTS = 400
 _MOST_NODES = 2000
 
 
 class Uniqueness(NamedTuple):
-    """The conditions for one root at most, among all states or among the `nonnegative` ones."""
+    """The conditions for one root at most, among all states or among the `nonnegative` ones.
+
+    Those may be bounded further, by `complements` such as 1 - x that stay nonnegative too.
+    """
 
     parameters: tuple[str, ...]
+    states: Mapping[str, int]  # with their places in the cell
     positive: list[Polynomial]
     not_negative: list[Polynomial]
     nonnegative: bool
+    complements: Mapping[str, Node]
+    divisors: list[str]  # states that must start above zero
+
+    def _complements(self, p: Params, x: Vector) -> list[Array]:
+        values = dict(zip(self.parameters, p, strict=True))
+        values |= {name: x[place] for name, place in self.states.items()}
+        return [_value(node, values) for node in self.complements.values()]
+
+    def within_bounds(self, p: Params, x: Vector) -> Flags:
+        tests = [value >= 0 for value in self._complements(p, x)]
+        tests += [x[self.states[name]] > 0 for name in self.divisors]
+        return functools.reduce(jnp.logical_and, tests, jnp.ones(x.shape[1:], bool))
+
+    def kept_within_bounds(self, p: Params, x: Vector, trial: Vector) -> Vector:
+        """`trial`, with the members of a complement drawn back towards `x` if it is negative."""
+        for i, node in enumerate(self.complements.values()):
+            before, after = (self._complements(p, point)[i] for point in (x, trial))
+            members = [self.states[name] for name in subtracted(node, self.states)]
+            is_member = np.isin(np.arange(len(x)), members).reshape(-1, *[1] * (x.ndim - 1))
+            drawn = x + (trial - x) * (0.9 * before / (before - after))
+            trial = jnp.where(is_member & (before >= 0) & (after < 0), drawn, trial)
+        return trial
 
     def holds(self, p: Params, start: Vector) -> Flags:
         values = dict(zip(self.parameters, p, strict=True))
@@ -52,9 +88,8 @@ class Uniqueness(NamedTuple):
 
         tests = [total(polynomial) > 0 for polynomial in self.positive]
         tests += [total(polynomial) >= 0 for polynomial in self.not_negative]
-        return functools.reduce(
-            jnp.logical_and, tests, every((start >= 0) | (not self.nonnegative))
-        )
+        tests.append(every((start >= 0) | (not self.nonnegative)))
+        return functools.reduce(jnp.logical_and, tests, self.within_bounds(p, start))
 
 
 def _value(factor: Node, values: Values) -> Array:
@@ -68,11 +103,13 @@ def uniqueness(totals: Totals) -> Uniqueness | None:
     if not isinstance(cell, TextCell) or totals.replaced or len(totals.free) > _MOST_STATES:
         return None
     arriving = dict(zip(dict(cell.signals), totals.row_sums, strict=True))
-    states = [cell.states[i] for i in totals.free]
-    for nonnegative in (False, True):
+    states = {cell.states[i]: i for i in totals.free}
+    for nonnegative, is_bounded in ((False, False), (True, False), (True, True)):
         with contextlib.suppress(UnprovenError):
             trees = {name: _inlined(cell.rate_trees[name], cell, arriving, [0]) for name in states}
-            return _proof(trees, cell.parameters, nonnegative)
+            trees, complements = with_complements(trees) if is_bounded else (trees, {})
+            proof = Uniqueness(cell.parameters, states, [], [], nonnegative, complements, [])
+            return _completed(proof, trees)
     return None
 
 
@@ -91,47 +128,6 @@ def _inlined(node: Node, cell: TextCell, arriving: Mapping[str, float], size: li
     return args[0] if share else Node("number", text="0")
 
 
-def _added(polynomials: Iterable[Polynomial]) -> Polynomial:
-    total: Polynomial = defaultdict(float)
-    for polynomial in polynomials:
-        for factors, weight in polynomial.items():
-            total[factors] += weight
-    if len(total) > _MOST_PRODUCTS:
-        raise UnprovenError
-    return {factors: weight for factors, weight in total.items() if weight}
-
-
-def _multiplied(first: Polynomial, second: Polynomial) -> Polynomial:
-    return _added(
-        {tuple(sorted(a + b)): u * v} for a, u in first.items() for b, v in second.items()
-    )
-
-
-def _scaled(polynomial: Polynomial, factor: float) -> Polynomial:
-    return _multiplied(polynomial, {(): factor})
-
-
-def _expanded(node: Node) -> Polynomial:
-    if node.op == "number":
-        return _added([{(): float(node.text)}])
-    if node.op == "sum":
-        return _added(map(_expanded, node.args))
-    if node.op == "neg":
-        return _scaled(_expanded(node.args[0]), -1)
-    if node.op == "product":
-        return functools.reduce(_multiplied, map(_expanded, node.args))
-    return {(node,): 1.0}
-
-
-def _by_terms(polynomial: Polynomial, domain: Domain) -> dict[Factors, Polynomial]:
-    """For each product of factors that vary with the states, its coefficient."""
-    terms: dict[Factors, Polynomial] = defaultdict(dict)
-    for factors, weight in polynomial.items():
-        constant = tuple(factor for factor in factors if signs.is_constant(factor, domain))
-        terms[tuple(factor for factor in factors if factor not in constant)][constant] = weight
-    return terms
-
-
 def _term(factors: Factors, domain: Domain) -> Node:
     """The product, with x/(K + x) recognized as rising, which the product rule cannot see."""
     for below in factors:
@@ -148,17 +144,35 @@ def _term(factors: Factors, domain: Domain) -> Node:
     return Node("product", factors)
 
 
-def _proof(trees: Mapping[str, Node], parameters: tuple[str, ...], nonnegative: bool) -> Uniqueness:
-    domain: Domain = dict.fromkeys(trees, signs.NOT_NEGATIVE if nonnegative else signs.ANY)
-    rates = {name: _by_terms(_expanded(tree), domain) for name, tree in trees.items()}
+def _completed(proof: Uniqueness, trees: Mapping[str, Node]) -> Uniqueness:
+    """With its conditions. A complement counts as one more state, which follows from the others."""
+    possible = signs.NOT_NEGATIVE if proof.nonnegative else signs.ANY
+    domain: Domain = dict.fromkeys([*trees, *proof.complements], possible)
+    members = {name: subtracted(node, domain) for name, node in proof.complements.items()}
+    sums = {name: expanded(tree) for name, tree in trees.items()}
+    sums |= {name: scaled(added(sums[x] for x in members[name]), -1) for name in members}
+    rates = {name: by_terms(polynomial, domain) for name, polynomial in sums.items()}
     inside = {n for terms in rates.values() for term in terms for f in term for n in f.walk()}
     assumed = sorted(node for node in inside if node.op == "name" and node.text not in domain)
-    proof = Uniqueness(parameters, [{(node,): 1.0} for node in assumed], [], nonnegative)
-    if nonnegative:
+    proof.positive.extend({(node,): 1.0} for node in assumed)
+    if proof.nonnegative:
+        proof.divisors.extend(name for name in trees if not members and divides(name, rates))
+        domain = {**domain, **dict.fromkeys(proof.divisors, signs.POSITIVE)}
         domain = _roots_domain(rates, domain, proof)
+    for name in proof.divisors:
+        decay = rates[name].get((Node("name", text=name),), {})
+        proof.positive.extend(c if c is not decay else scaled(c, -1) for c in rates[name].values())
+        rates = eliminated(name, rates, domain)
     slopes: dict[Node, Signs] = {}
-    rows = [[_entry(rates[row], column, domain, slopes) for column in trees] for row in trees]
-    groups = _by_terms(_determinant(rows), domain)
+
+    def entry(row: str, column: str) -> Polynomial:
+        through = [name for name in members for member in members[name] if member == column]
+        parts = (scaled(_entry(rates[row], name, domain, slopes), -1) for name in through)
+        return added([_entry(rates[row], column, domain, slopes), *parts])
+
+    left = [name for name in trees if name in rates]
+    rows = [[entry(row, column) for column in left] for row in left]
+    groups = by_terms(_determinant(rows), domain)
     signed = [(signs.product(slopes[s] for s in term), c) for term, c in groups.items()]
     if not _require_nonnegative(signed, proof):
         raise UnprovenError
@@ -174,18 +188,16 @@ def _require_nonnegative(terms: list[tuple[Signs, Polynomial]], proof: Uniquenes
     for possible, coefficient in terms:
         if possible == signs.ZERO:
             continue
-        oriented = _scaled(coefficient, 1 if 1 in possible else -1)
+        oriented = scaled(coefficient, 1 if 1 in possible else -1)
         if {-1, 1} <= possible or max(oriented.values()) < 0:
             raise UnprovenError
         proof.not_negative.append(oriented)
         strict += [oriented] * (0 not in possible)
-    proof.positive.extend([_added(strict)] if strict else [])
+    proof.positive.extend([added(strict)] if strict else [])
     return bool(strict)
 
 
-def _roots_domain(
-    rates: Mapping[str, Mapping[Factors, Polynomial]], domain: Domain, proof: Uniqueness
-) -> Domain:
+def _roots_domain(rates: Mapping[str, Terms], domain: Domain, proof: Uniqueness) -> Domain:
     """Require that no state can turn negative, and find those that no root has at zero."""
 
     def at_zero(name: str, known: Domain) -> list[tuple[Signs, Polynomial]]:
@@ -203,19 +215,17 @@ def _roots_domain(
     return roots
 
 
-def _entry(
-    terms: Mapping[Factors, Polynomial], state: str, domain: Domain, slopes: dict[Node, Signs]
-) -> Polynomial:
+def _entry(terms: Terms, state: str, domain: Domain, slopes: dict[Node, Signs]) -> Polynomial:
     """Of -S R. Each slope of a nonlinear term is an unknown, whose signs go into `slopes`."""
     parts = []
     for factors, coefficient in terms.items():
         possible = signs.slope_signs(_term(factors, domain), state, domain)
         if factors == (Node("name", text=state),):
-            parts.append(_scaled(coefficient, -1))
+            parts.append(scaled(coefficient, -1))
         elif possible != signs.ZERO:
             slopes[slope := Node("slope", factors, state)] = possible
-            parts.append(_multiplied(coefficient, {(slope,): -1.0}))
-    return _added(parts)
+            parts.append(multiplied(coefficient, {(slope,): -1.0}))
+    return added(parts)
 
 
 def _determinant(rows: list[list[Polynomial]]) -> Polynomial:
@@ -224,8 +234,8 @@ def _determinant(rows: list[list[Polynomial]]) -> Polynomial:
         if not columns:
             return {(): 1.0}
         row = rows[-len(columns)]
-        return _added(
-            _multiplied(_scaled(row[column], (-1) ** i), minor(columns[:i] + columns[i + 1 :]))
+        return added(
+            multiplied(scaled(row[column], (-1) ** i), minor(columns[:i] + columns[i + 1 :]))
             for i, column in enumerate(columns)
             if row[column]
         )

@@ -21,6 +21,8 @@ Points = TypeVar("Points")
 Results = TypeVar("Results")
 Devices = tuple[jax.Device, ...]
 
+CPU_BLOCK = 2048  # points at a time, so that intermediate arrays stay in cache
+BLOCKS_IN_A_CHUNK = 32
 _LEAST_BLOCK = 16
 
 

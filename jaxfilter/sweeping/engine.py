@@ -1,12 +1,10 @@
 """Computing one chunk of a sweep: its steady states first, each once, and then its measures."""
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array
@@ -19,30 +17,18 @@ from jaxfilter.kernels.search import for_lanes
 from jaxfilter.kernels.system import SPARSE_STATES
 from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.solvers.spectra import Searched, Spectrum
-from jaxfilter.steady import coarse, flow, newton
 from jaxfilter.steady.root import Outcome, Root
-from jaxfilter.steady.search import Effort, Search, search_kernel
-from jaxfilter.sweeping.blocks import Blocks, Devices, block_runner
+from jaxfilter.steady.search import Search
+from jaxfilter.sweeping.blocks import BLOCKS_IN_A_CHUNK, CPU_BLOCK, Blocks, Devices, block_runner
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
+from jaxfilter.sweeping.roots import Columns, RootFinder, with_columns, z_order
 from jaxfilter.tracing import real_dtype, with_own_rules
 from jaxfilter.xla import Work
 
-Columns = dict[str, np.ndarray]
-
-_CPU_BLOCK = 2048  # points at a time, so that intermediate arrays stay in cache
 _CPU_BLOCK_BYTES = 2**21
-_BLOCKS_IN_A_CHUNK = 32
-_FLOW_BLOCK = 128
 _LIGHT_POINTS = 2**15  # of three states; optimizing their code would take longer than they do
 _LIVE_ARRAYS = 12  # of about the largest size, at one time
-# A block takes as many steps as its slowest point, so slow points are left for a later round.
-_ROUNDS = {
-    Effort.PLAIN_NEWTON: (7, newton.PLAIN_STEPS),
-    Effort.DAMPED_NEWTON: (newton.PLAIN_STEPS,),
-    Effort.COARSE_FLOW: (48, 256, coarse.ALL_STEPS),
-    Effort.FULL: (300, 2100, flow.ALL_STEPS),
-}
 
 
 class Job(NamedTuple):
@@ -79,9 +65,13 @@ class Engine:
         self._work = Work.LIGHT if is_light else Work.MODERATE  # chunks have a thread each
         self._kernel = self._measuring_kernel() if self._on_cpu else None
         if self._kernel:
-            self.results, self._block = self._kernel.results, _CPU_BLOCK
+            self.results, self._block = self._kernel.results, CPU_BLOCK
         else:
             self.results, self._block = self._rehearse()
+        swept = {name: job.points.values[name] for name in self._movers}
+        self._roots = RootFinder(
+            job.search, self._definition, swept, devices, self._block, self._work
+        )
         self._solved: dict[tuple[int, ...], Root] = {}
 
     @property
@@ -111,7 +101,7 @@ class Engine:
             _rehearsed, self._setting, self.job.request, *jax.tree.flatten(outline)
         )
         block = self._memory / 2 / (_LIVE_ARRAYS * largest * len(self.devices))
-        block = min(block, _CPU_BLOCK, _CPU_BLOCK_BYTES / largest) if self._on_cpu else block
+        block = min(block, CPU_BLOCK, _CPU_BLOCK_BYTES / largest) if self._on_cpu else block
         return results, max(int(block), 1)
 
     @property
@@ -123,7 +113,7 @@ class Engine:
         """Half of the budget is for the chunks in flight, their inputs and their copies."""
         inputs = 8 * (len(self.job.points.values) + len(self._definition.start))
         fitting = self._memory / 2 / (8 * (self.point_bytes + inputs))
-        return max(int(min(fitting, self._block * _BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
+        return max(int(min(fitting, self._block * BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
 
     def run(self, chunks: Chunks, region: Region) -> Columns:
         results = self._measures(chunks, region, self._steady_states(chunks, region))
@@ -142,78 +132,46 @@ class Engine:
     def _blocks(self, points: int, most: int, is_cheap: bool) -> Blocks:
         """One shape for any number of points, so that it compiles once, if padding costs little."""
         fitting = Blocks.fitting(points, most, len(self.devices))
-        usual = is_cheap and self._on_cpu and fitting.per_device <= _BLOCKS_IN_A_CHUNK
-        return Blocks(_BLOCKS_IN_A_CHUNK, most) if usual else fitting
+        usual = is_cheap and self._on_cpu and fitting.per_device <= BLOCKS_IN_A_CHUNK
+        return Blocks(BLOCKS_IN_A_CHUNK, most) if usual else fitting
 
     def _steady_states(self, chunks: Chunks, region: Region) -> Root:
         key = tuple(region[axis].start for axis in self.moving)
         if (known := self._solved.get(key)) is not None:
             return known
-        columns = chunks.columns(region, self.moving, self._movers)
         count = region_size(tuple(region[axis] for axis in self.moving))
-        x = np.empty((count, len(self._definition.start)), real_dtype())
-        outcome, pending = np.empty(count, np.int32), np.arange(count)
-        for search in self.job.search.stages():
-            kernel = search_kernel(search) if self._on_cpu and len(pending) else None
-            for steps in (flow.ALL_STEPS,) if kernel else _ROUNDS[search.effort]:
-                if len(pending):
-                    some = slice(None) if len(pending) == count else pending
-                    values = {name: column[some] for name, column in columns.items()}
-                    if kernel:
-                        point = self._at(values).values, np.array(self._definition.start)
-                        found = kernel((), point, len(pending))
-                    else:
-                        found = self._round(search, steps, values, len(pending))
-                    x[some], outcome[some] = found
-                    pending = pending[found.outcome == Outcome.PENDING]
+        x, outcome = roots = self._roots.find(
+            chunks.columns(region, self.moving, self._movers), count
+        )
         if self.job.request.volume:
             self._least.append(
                 np.where((x > 0) & (outcome < Outcome.NONE)[:, None], x, np.inf).min(0)
             )
-        self._solved = {key: (roots := Root._make((x, outcome)))}
+        self._solved = {key: roots}
         return roots
-
-    def _at(self, columns: Columns) -> Definition:
-        """With a column of values for each parameter that has one."""
-        values = (columns.get(name, value) for name, value in self._definition.params.items())
-        return dataclasses.replace(self._definition, values=tuple(values))
-
-    def _round(self, search: Search, steps: int, columns: Columns, count: int) -> Root:
-        size = max(_CPU_BLOCK * 9 // max(len(self._definition.start) ** 2, 9), 1)
-        size = min(size, _FLOW_BLOCK) if search.effort > Effort.PLAIN_NEWTON else size
-        blocks = Blocks(_BLOCKS_IN_A_CHUNK, size if self._movers else 1)
-        if not self._on_cpu:
-            blocks = Blocks.rounded(count, self._block, len(self.devices))
-        flows = search.effort >= Effort.COARSE_FLOW and self._movers
-        runner = block_runner(
-            _solve_block, (search,), self.devices, Work.MODERATE if flows else self._work
-        )
-        points = columns, np.zeros(count, bool)
-        return runner.in_parts((self._definition, np.int32(steps)), points, blocks)
 
     def _measures(self, chunks: Chunks, region: Region, roots: Root) -> Columns:
         sharing = region_size(region) // len(roots.outcome)
         if sharing > 1:
             roots = Root._make(np.repeat(part, sharing, axis=0) for part in roots)
         columns = chunks.columns(region, chunks.order, list(self.job.points.values))
+        if self._kernel and self.job.points.dims == ("sample",) and roots.x.shape[1] > 3:
+            order = z_order(list(columns.values()))
+            columns, roots = jax.tree.map(lambda rows: rows[order], (columns, roots))
+            point = with_columns(self._definition, columns), roots
+            results, back = self._kernel(self._spectrum, point, len(order)), np.empty_like(order)
+            back[order] = np.arange(len(order))
+            return {name: rows[back] for name, rows in results.items()}
         if self._kernel:
-            return self._kernel(self._spectrum, (self._at(columns), roots), len(roots.outcome))
+            return self._kernel(
+                self._spectrum, (with_columns(self._definition, columns), roots), len(roots.outcome)
+            )
         is_cheap = self._setting.geometry is None and self._spectrum.is_cheap
         blocks = self._blocks(math.prod(chunks.shape), self._block, is_cheap)
         static = self._setting, self.job.request
         runner = block_runner(_measure_block, static, self.devices, self._work)
         self._spectrum = runner.placed(self._spectrum)
         return runner((self._definition, self._spectrum), (columns, roots), blocks)
-
-
-def _solve_block(
-    search: Search, shared: tuple[Definition, Array], points: tuple[Columns, Array]
-) -> Root:
-    (definition, steps), (columns, rows) = shared, points
-    p = [columns.get(name, value) for name, value in definition.params.items()]
-    start = jnp.tile(jnp.asarray(definition.start)[:, None], (1, len(rows)))
-    x, outcome = search.run(p, start, steps)
-    return Root(x.T, outcome)
 
 
 def _measure_point(

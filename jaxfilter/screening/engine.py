@@ -21,7 +21,7 @@ from jaxfilter.screening.verdicts import Question, Verdict
 from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady.root import Outcome, Root
 from jaxfilter.steady.search import Effort, Rule, Search
-from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices, block_runner
+from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices, are_cpus, block_runner
 from jaxfilter.sweeping.points import Chunks, Region
 from jaxfilter.sweeping.running import Results
 from jaxfilter.tracing import Numeric, real_dtype
@@ -96,7 +96,7 @@ class Engine:
         self._setting = (
             job.setting if callable(question.wanted) else job.setting._replace(geometry=None)
         )
-        self._lanes = _LANES if devices[0].platform == "cpu" else NETWORKS * DRAWS
+        self._lanes = _LANES if are_cpus(devices) else NETWORKS * DRAWS
 
     @property
     def point_bytes(self) -> int:

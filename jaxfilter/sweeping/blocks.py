@@ -26,6 +26,10 @@ BLOCKS_IN_A_CHUNK = 32
 _LEAST_BLOCK = 16
 
 
+def are_cpus(devices: Devices) -> bool:
+    return devices[0].platform == "cpu"
+
+
 class Blocks(NamedTuple):
     """The shape that is compiled. Only as many blocks as the points fill are run."""
 
@@ -55,7 +59,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
         self, one_block: Callable[[Shared, Points], Results], devices: Devices, work: Work
     ) -> None:
         self._one_block, self._devices = jax.jit(with_own_rules(one_block)), devices
-        self._on_cpu, loop = devices[0].platform == "cpu", self._loop
+        self._on_cpu, loop = are_cpus(devices), self._loop
         # One device needs no mesh, under which everything would be traced anew.
         self._whole: Sharding = SingleDeviceSharding(devices[0])
         self._split = self._whole

@@ -19,7 +19,14 @@ from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.solvers.spectra import Searched, Spectrum
 from jaxfilter.steady.root import Outcome, Root
 from jaxfilter.steady.search import Search
-from jaxfilter.sweeping.blocks import BLOCKS_IN_A_CHUNK, CPU_BLOCK, Blocks, Devices, block_runner
+from jaxfilter.sweeping.blocks import (
+    BLOCKS_IN_A_CHUNK,
+    CPU_BLOCK,
+    Blocks,
+    Devices,
+    are_cpus,
+    block_runner,
+)
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
 from jaxfilter.sweeping.roots import Columns, RootFinder, with_columns, z_order
@@ -44,7 +51,7 @@ class Engine:
 
     def __init__(self, job: Job, devices: Devices, memory: float) -> None:
         self.job, self.devices, self._memory = job, devices, memory
-        self._on_cpu = devices[0].platform == "cpu"
+        self._on_cpu = are_cpus(devices)
         parameters = job.definition.cell.parameters
         movers = {parameters[i] for i in job.search.totals.moving_parameters}
         self._movers = [name for name in job.points.values if name in movers]
@@ -70,7 +77,7 @@ class Engine:
             self.results, self._block = self._rehearse()
         swept = {name: job.points.values[name] for name in self._movers}
         self._roots = RootFinder(
-            job.search, self._definition, swept, devices, self._block, self._work
+            job.search, self._definition, swept, devices, self._on_cpu, self._block, self._work
         )
         self._solved: dict[tuple[int, ...], Root] = {}
 

@@ -61,12 +61,13 @@ class RootFinder:
         definition: Definition,
         swept: Columns,
         devices: Devices,
+        on_cpu: bool,
         block: int,
         work: Work,
     ) -> None:
         self._search, self._definition, self._swept = search, definition, swept
         self._devices, self._block, self._work = devices, block, work
-        self._on_cpu = devices[0].platform == "cpu"
+        self._on_cpu = on_cpu
         self._start = np.array(definition.start, real_dtype())
 
     def find(self, columns: Columns, count: int) -> Root:

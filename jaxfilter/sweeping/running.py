@@ -15,7 +15,7 @@ from jax.experimental import multihost_utils
 from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.progress import progress_bar
-from jaxfilter.sweeping.blocks import Devices
+from jaxfilter.sweeping.blocks import Devices, are_cpus
 from jaxfilter.sweeping.dataset import Layout
 from jaxfilter.sweeping.points import Chunks, Region, region_size
 from jaxfilter.sweeping.processes import together
@@ -60,7 +60,7 @@ def _computed(
     engine: Engine, chunks: Chunks, regions: Iterable[Region]
 ) -> Iterator[tuple[Region, Results]]:
     """In order. One CPU device gets a few chunks at once, as one alone leaves cores idle."""
-    on_one_cpu = len(engine.devices) == 1 and engine.devices[0].platform == "cpu"
+    on_one_cpu = len(engine.devices) == 1 and are_cpus(engine.devices)
     threads = min(limits.cores(), _MOST_THREADS) if on_one_cpu else 1
     double = real_dtype() == np.float64
 

@@ -45,3 +45,16 @@ def plate(digits):
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def as_if_on_gpu(monkeypatch):
+    """Sweeps and screens take the branches that are meant for other devices than a CPU."""
+    from jaxfilter.screening import engine as screening
+    from jaxfilter.sweeping import blocks, engine, running
+
+    for module in (blocks, engine, running, screening):
+        monkeypatch.setattr(module, "are_cpus", lambda _: False)
+    blocks.block_runner.cache_clear()
+    yield
+    blocks.block_runner.cache_clear()

@@ -5,12 +5,13 @@ import graphlib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-CORE = {"kernels", "cell", "steady", "tissue", "solvers", "filtering"}
+CORE = {"simd", "kernels", "cell", "steady", "tissue", "solvers", "filtering"}
 MAY_IMPORT = {
+    "simd": set(),
     "kernels": set(),
     "cell": {"kernels"},
     "tissue": {"kernels"},
-    "steady": {"kernels", "cell"},
+    "steady": {"simd", "kernels", "cell"},
     "solvers": {"kernels", "tissue"},
     **dict.fromkeys(("filtering", "sweeping", "nonlinear", "io"), CORE),
     **dict.fromkeys(("fitting", "bifurcation"), CORE | {"nonlinear"}),

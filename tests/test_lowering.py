@@ -20,21 +20,24 @@ def assert_stays_on_the_device(function, *arguments):
     assert not re.findall(r"callback|lapack|hybrid|solver", text)
 
 
-def test_sweep(digits, monkeypatch):
+def test_sweep(digits, monkeypatch, as_if_on_gpu):
     lowered = []
 
     def lower_instead(runner, shared, points, blocks):
         blocked = jax.tree.map(lambda a: np.resize(a, (*blocks, *a.shape[1:])), points)
         assert_stays_on_the_device(runner.compiled, shared, blocked, np.int32(1))
         lowered.append(runner)
+        count = len(jax.tree.leaves(points)[0])
         results = jax.eval_shape(runner.compiled, shared, blocked, np.int32(1))
         # No search ends, so every kind of search is reached.
-        return jax.tree.map(lambda r: np.full((2, *r.shape[2:]), Outcome.PENDING, r.dtype), results)
+        return jax.tree.map(
+            lambda r: np.full((count, *r.shape[2:]), Outcome.PENDING, r.dtype), results
+        )
 
     monkeypatch.setattr(BlockRunner, "__call__", lower_instead)
     measures = ["turing", "instability", "peak_gain", "passband_edges", "total_variance"]
     jf.sweep(digits, jf.grid((40, 40)), {"k2": [1, 2]}, measures=measures, **PATH)
-    assert len(set(lowered)) == 4
+    assert len(set(lowered)) == 5
 
 
 def test_fit(digits, monkeypatch):

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.corpus import baseline
+from benchmarks.corpus import baseline, lsoda
 from benchmarks.corpus.cases import CASES, LAYOUTS, Case, kept
 from benchmarks.measure import timed
 
 _ROOT = Path(__file__).parents[2]
-_MOST_DIFFERENT = 8  # sets, which may lie on the boundary of a basin
+_MOST_DIFFERENT = 40  # sets. The baseline loses a few beside the boundary of a basin.
 # Release 9891f78 would take minutes, or hours, over all the sets of these.
 _EARLIER_STRIDES = {
     "gierer-meinhardt": 2,
@@ -47,12 +47,25 @@ class Comparison(NamedTuple):
     earlier: Run | None
 
 
-def _count_different(ours: Results, theirs: Results, where: tuple[slice, ...] = ()) -> int:
+def _different(ours: Results, theirs: Results, where: tuple[slice, ...] = ()) -> np.ndarray:
     same = [
         np.isclose(ours[name][where], theirs[name], rtol=1e-6, atol=1e-9, equal_nan=True)
         for name in ("status", "growth_rate", "peak_gain")
     ]
-    return int((~np.all(same, axis=0)).sum())
+    return ~np.all(same, axis=0)
+
+
+def _check_disputed(case: Case, layout: str, ours: Results, disputed: np.ndarray) -> None:
+    """Where the baseline differs, our state must be the one that LSODA reaches."""
+    if disputed.sum() > _MOST_DIFFERENT:
+        raise AssertionError(f"{case.name}, {layout}: {disputed.sum()} sets differ from Numba's.")
+    sets = case.sets(layout)
+    for place in map(tuple, np.argwhere(disputed)):
+        places = place if layout == "grid" else place * len(case.ranges)
+        params = {name: sets[name][i] for name, i in zip(case.ranges, places, strict=True)}
+        state = dict(zip(ours["states"], ours["steady_state"][place], strict=True))
+        if not lsoda.fate(case.equations(), params).fits(state):
+            raise AssertionError(f"{case.name}: at {params}, the state is not the flow's.")
 
 
 def _in_new_process(folder: Path, case: Case, layout: str, stride: int) -> Results:
@@ -64,7 +77,7 @@ def _in_new_process(folder: Path, case: Case, layout: str, stride: int) -> Resul
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "results.npz")
         command = [sys.executable, "-P", "-m", "benchmarks.corpus.worker", case.name, layout]
-        command += [f"--stride={stride}", f"--save={file}"]
+        command += [f"--stride={stride}", f"--save={file}", *["--states"] * (folder == _ROOT)]
         subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
         with np.load(file) as saved:
             results = dict(saved)
@@ -92,13 +105,11 @@ def _compare(case: Case, folder: Path | None) -> Iterator[Comparison]:
     for layout in LAYOUTS:
         ours, earlier = _in_new_process(_ROOT, case, layout, 1), None
         theirs, sets = timed(functools.partial(sweep, case.sets(layout))), ours["status"].size
-        different = _count_different(ours, theirs.result)
-        if different > _MOST_DIFFERENT:
-            raise AssertionError(f"{case.name}, {layout}: {different} sets differ from Numba's.")
+        _check_disputed(case, layout, ours, disputed := _different(ours, theirs.result))
         if folder:
             results = _in_new_process(folder, case, layout, stride)
-            earlier = _run(results, _count_different(ours, results, kept(layout, stride)))
-        numba = Run(theirs.seconds / sets, theirs.first_seconds, sets, different)
+            earlier = _run(results, _different(ours, results, kept(layout, stride)).sum())
+        numba = Run(theirs.seconds / sets, theirs.first_seconds, sets, disputed.sum())
         yield Comparison(case, layout, _run(ours, 0), numba, earlier)
 
 

@@ -20,7 +20,7 @@ def _numbers(row: Comparison) -> list[float]:
 
 
 def _note(row: Comparison, revision: str | None) -> str:
-    notes = [f"{row.numba.different} differ from Numba"] if row.numba.different else []
+    notes = [f"Numba has the wrong state in {row.numba.different}"] if row.numba.different else []
     if row.earlier and row.earlier.sets < row.ours.sets:
         notes.append(f"{revision} on {row.earlier.sets:,} sets")
     if row.earlier and row.earlier.different:

@@ -17,6 +17,7 @@ def main() -> None:
     parser.add_argument("layout", choices=LAYOUTS)
     parser.add_argument("--stride", type=int, default=1, help="keep one set in its square")
     parser.add_argument("--save", help="an .npz file for the times and results")
+    parser.add_argument("--states", action="store_true", help="save the steady states too")
     options = parser.parse_args()
     jf.configure(cache=False)
     case = CASES[options.model]
@@ -39,6 +40,9 @@ def main() -> None:
     )
     if options.save:
         arrays = {name: result[name].values for name in result}
+        if options.states:
+            states = sweep(measures=["steady_state"])["steady_state"]
+            arrays |= {"steady_state": states.values, "states": states["state"].values.astype(str)}
         np.savez(options.save, seconds=seconds, first=first, package=jf.__file__, **arrays)
 
 

@@ -213,7 +213,9 @@ class Filter:
         self, core: Callable[..., Array], path: Linearization, *more: Array | None
     ) -> Array:
         solver = self._linear.setting.solver
-        return solver.each_mode(path.system.states, functools.partial(core, path, *more))
+        # Up to these sizes, sharing equal eigenvalues saves less than it costs.
+        is_costly = path.system.states > (2 if core is responses.growth_rate else 4)
+        return solver.each_mode(is_costly, functools.partial(core, path, *more))
 
     def _cell_noise(self, readout: str, inputs: Inputs, cell: tuple[int, ...] | None) -> tuple:
         solver, parts = self._linear.setting.solver, []

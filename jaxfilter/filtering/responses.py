@@ -115,7 +115,8 @@ def growth_rate(path: Linearization, modes: Modes) -> Array:
 
 @compiled("refine", work=_of_modes)
 def _growth_rate(path: Linearization, refine: bool, modes: Modes) -> Array:
-    return _masked(path.ok, growth.rightmost(path.system, modes.eigenvalues(), refine).real)
+    rates = growth.rates if refine else growth.unrefined_rates
+    return _masked(path.ok, rates(path.system, modes.eigenvalues()))
 
 
 @compiled(work=_of_spectrum)

@@ -1,7 +1,8 @@
 """The rightmost root of a monic polynomial of degree three at most, in real arithmetic.
 
-Cubics follow Kahan ("To solve a real cubic equation", 1986): Newton's method from a start that
-cannot fail finds the most isolated root, and the other two are those of a quadratic.
+Cubics follow Kahan ("To solve a real cubic equation", 1986): an iteration from a start that cannot
+fail finds the most isolated root, and the other two are those of a quadratic. Halley's steps take
+half as many divisions as Newton's.
 """
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from jaxfilter.kernels.polynomials import Polynomial, derivative, horner
 
-_NEWTON_STEPS = 7
+_HALLEY_STEPS = 3
 _PLASTIC = 1.324718  # the root of x^3 = x + 1
 
 
@@ -24,9 +25,11 @@ def rightmost(polynomial: Polynomial) -> tuple[Array, Array]:
     x = _isolated_root(polynomial)
     # Dividing it out loses no digits if that begins at the right end.
     is_large = jnp.abs(x * x * x) > jnp.abs(d)
-    constant = jnp.where(is_large, -d / x, (x + b) * x + c)
-    linear = jnp.where(is_large, (constant - c) / x, x + b)
-    x = jnp.where(is_large | (constant == 0), x, -d / constant)
+    forward = (x + b) * x + c
+    reciprocal = 1 / jnp.where(is_large, x, forward)
+    constant = jnp.where(is_large, -d * reciprocal, forward)
+    linear = jnp.where(is_large, (constant - c) * reciprocal, x + b)
+    x = jnp.where(is_large | (forward == 0), x, -d * reciprocal)
     real, imaginary = _of_quadratic(constant, linear)
     return jnp.where(x >= real, x, real), jnp.where(x >= real, 0, imaginary)
 
@@ -45,11 +48,13 @@ def _isolated_root(polynomial: Polynomial) -> Array:
     reach = _above_cube_root(jnp.abs(value))
     reach = jnp.where(slope < 0, _PLASTIC * jnp.maximum(reach, jnp.sqrt(jnp.abs(slope))), reach)
 
-    def newton(_: int, x: Array) -> Array:
-        slope = horner(slopes, x)
-        return x - horner(polynomial, x) / jnp.where(slope > 0, slope, jnp.inf)
-
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, centre - jnp.sign(value) * reach)
+    x = centre - jnp.sign(value) * reach
+    for is_halley in [True] * _HALLEY_STEPS + [False]:
+        value, slope = horner(polynomial, x), horner(slopes, x)
+        if is_halley:
+            value, slope = value * slope, slope * slope - 3 * value * (x - centre)
+        x -= value / jnp.where(slope > 0, slope, jnp.inf)
+    return x
 
 
 def _above_cube_root(value: Array) -> Array:

@@ -1,6 +1,7 @@
 """The rightmost eigenvalue of each mode. Its real part is the growth rate."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -26,13 +27,41 @@ def has_closed_form(system: System, eigenvalues: Eigenvalues) -> bool:
     return system.reducible and system.states <= 3 and not jnp.iscomplexobj(eigenvalues)
 
 
-def rightmost(
-    system: System, eigenvalues: Eigenvalues, refine: bool = True
-) -> Complex[Array, "*mode"]:
-    """The eigenvalue of A with the largest real part, leaving out those of held totals.
+def unrefined_rates(system: System, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
+    """The closed form in one pass over the modes. It is NaN where it may have lost digits."""
+    unit = reduced.units(system, jnp.abs(eigenvalues).max())
+    table = jax.tree.map(computed_once, reduced.characteristic(system, unit))
+    polynomial = reduced.in_s(table, unit, eigenvalues[0])
+    real, imaginary = cubic.rightmost(polynomial)
+    doubtful = cubic.is_doubtful(polynomial, real, imaginary, _SHARP_DIGITS)
+    rates = jnp.where(doubtful, jnp.nan, real * unit.rate)
+    return jnp.where(is_uniform(eigenvalues), 0, rates) if system.held == system.states else rates
 
-    Without `refine`, a closed form that may have lost digits gives NaN.
-    """
+
+@jax.custom_jvp
+def rates(system: System, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
+    """The real part of `rightmost`."""
+    if not has_closed_form(system, eigenvalues):
+        return rightmost(system, eigenvalues).real
+    quick = unrefined_rates(system, eigenvalues)
+    return _once_if(jnp.isnan(quick.sum()), lambda _: rightmost(system, eigenvalues).real, quick)
+
+
+@rates.defjvp
+@with_own_rules
+def _rates_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jax.jvp(lambda *given: rightmost(*given).real, primals, tangents)
+
+
+def _once_if(flag: Bool[Array, ""], function: Callable[[Array], Array], value: Array) -> Array:
+    """A loop of at most one turn: unlike a branch, it is skipped under vmap too."""
+    return jax.lax.while_loop(
+        lambda loop: loop[0], lambda loop: (jnp.array(False), function(loop[1])), (flag, value)
+    )[1]
+
+
+def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode"]:
+    """The eigenvalue of A with the largest real part, leaving out those of held totals."""
     fixed = jax.lax.stop_gradient(system)
     if system.reducible and not jnp.iscomplexobj(eigenvalues):
         unit = reduced.units(fixed, jnp.abs(eigenvalues).max())
@@ -44,18 +73,14 @@ def rightmost(
                 real, imaginary = cubic.rightmost(polynomial)
                 root = jax.lax.complex(real, imaginary)
                 doubtful = cubic.is_doubtful(polynomial, real, imaginary, _SHARP_DIGITS)
-                if not refine:
-                    return jnp.where(doubtful, jnp.nan, root * unit.rate)
             else:
                 root, doubtful = abscissa.rightmost(polynomial, _SHARP_DIGITS)
 
-            def refined(loop: tuple[Roots, Array]) -> tuple[Roots, Array]:
-                blur = abscissa.blur(polynomial, loop[0] / unit.rate) * unit.rate
-                return _sharpen(fixed, values, loop[0], blur), jnp.array(False)
+            def refined(root: Roots) -> Roots:
+                blur = abscissa.blur(polynomial, root / unit.rate) * unit.rate
+                return _sharpen(fixed, values, root, blur)
 
-            # A loop of at most one turn: unlike a branch, it is skipped under vmap too.
-            first = root * unit.rate, doubtful.any()
-            return jax.lax.while_loop(lambda loop: loop[1], refined, first)[0]
+            return _once_if(doubtful.any(), refined, root * unit.rate)
 
     else:
         size = general.chunk_size(system)

@@ -55,6 +55,26 @@ def routh(
     return a, total
 
 
+def squared_norm(denominator: Polynomial, numerators: Sequence[Polynomial]) -> Array:
+    """The summed squared H2 norms of fractions with a monic denominator; inf if it is unstable."""
+    if len(denominator) > 4:
+        column, total = routh(denominator, numerators)
+        return jnp.where(all_positive(column), total, jnp.inf)
+    # Up to degree three the recursion has a closed form with one division (Newton, Gould, Kaiser).
+    if len(denominator) == 2:
+        above, below = sum(b0 * b0 for (b0,) in numerators), denominator[0]
+    elif len(denominator) == 3:
+        a0, a1, _ = denominator
+        above, below = sum(b0 * b0 + a0 * b1 * b1 for b0, b1 in numerators), a0 * a1
+    else:
+        a0, a1, a2, _ = denominator
+        above = sum(
+            a0 * (a1 * b2 * b2 + b1 * b1 - 2 * b0 * b2) + a2 * b0 * b0 for b0, b1, b2 in numerators
+        )
+        below = a0 * (a2 * a1 - a0)
+    return jnp.where(is_stable(denominator), above, jnp.inf) / jnp.abs(2 * below)
+
+
 def all_positive(column: Polynomial) -> Bool[Array, "..."]:
     return functools.reduce(jnp.logical_and, [entry > 0 for entry in column[1:]])
 

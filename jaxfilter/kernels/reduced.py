@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.kernels.minors import UNROLLED_ROWS, determinant
-from jaxfilter.kernels.polynomials import all_positive, horner, is_stable, routh, shifted
+from jaxfilter.kernels.polynomials import horner, is_stable, shifted, squared_norm
 from jaxfilter.kernels.system import Coupled, System
 from jaxfilter.xla import computed_once
 
@@ -173,11 +173,12 @@ def _numerators(system: System, unit: Units) -> list[Table]:
 
 
 def variance(system: System, unit: Units, eigenvalues: Array) -> Float[Array, "*mode"]:
-    tops = [in_s(table[:-1], unit, eigenvalues) for table in _numerators(system, unit)]
+    tables = characteristic(system, unit), _numerators(system, unit)
+    bottom, numerators = jax.tree.map(computed_once, tables)
+    tops = [in_s(table[:-1], unit, eigenvalues) for table in numerators]
     for top, strength in zip(tops, system.strengths(eigenvalues[None]), strict=True):
         top[:] = top if strength is None else [c * strength for c in top]
-    column, total = routh(in_s(characteristic(system, unit), unit, eigenvalues), tops)
-    return jnp.where(all_positive(column), total * unit.rate, jnp.inf)
+    return squared_norm(in_s(bottom, unit, eigenvalues), tops) * unit.rate
 
 
 def stable(table: Table, unit: Units, eigenvalues: Array) -> Bool[Array, "*mode"]:

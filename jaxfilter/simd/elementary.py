@@ -84,6 +84,7 @@ def power(g: Graph, base: Node, exponent: Node) -> Node:
     value = g.select(g("or", is_zero, g("eq", size, np.inf)), limit, value)
     half = g("mul", y, 0.5)
     signed = g.select(g("eq", half, g("rint", half)), value, g("neg", value))
-    value = g.select(g("lt", x, 0), g.select(g("eq", y, g("rint", y)), signed, np.nan), value)
+    unreal = g.select(g("eq", size, np.inf), value, np.nan)
+    value = g.select(g("lt", x, 0), g.select(g("eq", y, g("rint", y)), signed, unreal), value)
     value = g.select(g("or", g("ne", x, x), g("ne", y, y)), np.nan, value)
     return g.convert(g.select(g("or", g("eq", y, 0), g("eq", x, 1)), 1, value), base.dtype)

@@ -91,8 +91,8 @@ class Solver(abc.ABC):
     def wavelengths(self) -> Float[np.ndarray, "*mode"]:
         raise JaxfilterError(self.modal.why_no_modes())
 
-    def each_mode(self, states: int, function: Callable[[Modes], Array]) -> Array:
-        """A result by mode, for a cell of this many states."""
+    def each_mode(self, is_costly: bool, function: Callable[[Modes], Array]) -> Array:
+        """A result by mode. A costly one may be shared by modes with equal eigenvalues."""
         return function(self.modes)
 
     def cell_noise(

@@ -16,8 +16,6 @@ from jaxfilter.solvers.spectra import Modes
 from jaxfilter.tissue.geometry import Basis
 from jaxfilter.tracing import compiled
 
-_CHEAP_STATES = 4  # for these, sharing equal eigenvalues saves less than it costs
-
 
 class ByModes(NamedTuple):
     modes: Modes
@@ -73,8 +71,8 @@ class Transforms(Solver):
         found: tuple = (Modes._make((((values,),), np.abs(values).max())), index.astype(np.int32))
         return self.arrays(found)
 
-    def each_mode(self, states: int, function: Callable[[Modes], Array]) -> Array:
-        if states <= _CHEAP_STATES or self.distinct is None:
+    def each_mode(self, is_costly: bool, function: Callable[[Modes], Array]) -> Array:
+        if not is_costly or self.distinct is None:
             return function(self.modes)
         return _spread(function(self.distinct[0]), self.distinct[1])
 

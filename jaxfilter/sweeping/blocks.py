@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxfilter.caching.programs import kept_jit
@@ -61,7 +61,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
         self._one_block, self._devices = jax.jit(with_own_rules(one_block)), devices
         self._on_cpu, loop = are_cpus(devices), self._loop
         # One device needs no mesh, under which everything would be traced anew.
-        self._whole: Sharding = SingleDeviceSharding(devices[0])
+        self._whole: NamedSharding | jax.Device = devices[0]
         self._split = self._whole
         if len(devices) > 1:
             whole, split = PartitionSpec(), PartitionSpec("points")
@@ -119,8 +119,9 @@ class BlockRunner(Generic[Shared, Points, Results]):
                 parts.append(np.asarray(rows[: min(share, count - first)]))
             return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-        results = self.compiled(self.placed(shared), jax.tree.map(padded, points), np.int32(used))
-        return jax.tree.map(joined, results)
+        with jax.set_mesh(None):  # the caller's would clash with ours
+            given = self.placed(shared), jax.tree.map(padded, points), np.int32(used)
+            return jax.tree.map(joined, self.compiled(*given))
 
     def in_parts(self, shared: Shared, points: Points, blocks: Blocks) -> Results:
         """For any number of points, in as many calls as that takes."""

@@ -47,7 +47,7 @@ def test_a_visit_to_every_mode_agrees_with_the_search(tissue):
     for w, b, spread in [(1, 0, 1), (0, 0, 1), (1, 0, 1e-3), (0, 30, 1), (1, -0.4, 3), (1, 0, 40)]:
         small, large = (
             jf.analyze(padded_with_bystanders(n).with_params(w=w, b=b, D=spread), tissue)
-            for n in (0, 8)
+            for n in (0, 11)
         )
         searched, visited = small.passband("z", "u"), large.passband("z", "u")
         kinds.add(visited.kind)

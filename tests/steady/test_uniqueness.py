@@ -63,3 +63,36 @@ def test_a_sweep_across_the_edge_of_the_proof_equals_analyze(digits):
     for k2, state in zip(values, swept["steady_state"].values, strict=True):
         filt = jf.analyze(model.with_params(k2=k2), jf.ring(3))
         np.testing.assert_allclose(state, list(filt.steady_state.values()), rtol=1e-10)
+
+
+SWITCH = "a*(1 - x)/(0.1 + 1 - x) - x/(0.1 + x)"
+ACTIVATOR = {"x": "s + x^2/(y*(1 + x^2/9)) - x", "y": "x^2 - a*y"}
+
+
+@pytest.mark.parametrize(
+    ("equations", "changes", "unique"),
+    [
+        ({"x": SWITCH}, {}, True),
+        ({"x": SWITCH}, {"x": 1.5}, False),  # beyond the pole
+        ({"x": SWITCH + " + s"}, {}, False),  # it can cross the bound
+        ({"x": "(s + x^4)*(1 - x) - x/9"}, {}, False),
+        ({"x": "a*(1 - x - y) - x", "y": "x - y/(1 + y)*2 - y"}, {"x": 0.2, "y": 0.2}, True),
+        (ACTIVATOR, {}, True),
+        (ACTIVATOR, {"s": 0}, False),  # it can die out
+        (ACTIVATOR, {"y": 0}, False),
+        (ACTIVATOR | {"y": "x - a*y"}, {}, False),
+        (ACTIVATOR | {"y": "s + x^2 - a*y"}, {}, False),
+    ],
+)
+def test_bounded_states_and_divisors(equations, changes, unique):
+    start = {name: changes.get(name, 1) for name in equations}
+    model = reference.model(equations, {"a": 2, "s": changes.get("s", 0.01)}, start=start)
+    assert proven(model) == unique
+
+
+def test_a_root_beyond_the_bound_is_never_taken():
+    a = np.geomspace(0.01, 100, 200)
+    model = reference.model({"x": SWITCH}, {"a": 1}, start={"x": 0})
+    x = jf.sweep(model, jf.ring(3), {"a": a}, measures=["steady_state"])["steady_state"][:, 0]
+    b = 1 - a + 0.1 + 0.1 * a  # Goldbeter and Koshland's function
+    np.testing.assert_allclose(x, 0.2 * a / (b + np.sqrt(b * b - 0.4 * (1 - a) * a)), rtol=1e-10)

@@ -6,7 +6,7 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.kernels.bands import KINDS
-from jaxfilter.sweeping import engine
+from jaxfilter.sweeping import roots
 from tests import reference
 from tests.cells import MIXED
 
@@ -135,13 +135,12 @@ def test_classes_of_instability():
 
 def test_steady_states_are_shared_and_hard_ones_set_aside(monkeypatch):
     model = reference.model({"x": "a - x^2 + D*laplacian(x)"}, {"a": 1, "D": 1})
-    solved, original = [], engine.Engine._round
+    solved, original = [], roots.search_kernel
 
-    def counting(self, search, steps, columns, count):
-        solved.append((steps, count))
-        return original(self, search, steps, columns, count)
+    def counting(search):
+        return lambda *given: (solved.append(given[-1]), original(search)(*given))[1]
 
-    monkeypatch.setattr(engine.Engine, "_round", counting)
+    monkeypatch.setattr(roots, "search_kernel", counting)
     a = np.r_[-1, np.linspace(0.5, 2, 299)]
     results = jf.sweep(
         model,
@@ -150,7 +149,7 @@ def test_steady_states_are_shared_and_hard_ones_set_aside(monkeypatch):
         measures=["steady_state"],
         chunk_size=39 * 300,
     )
-    assert [count for _, count in solved] == [300, 1, 1, 1, 1]
+    assert solved == [1, 300, 1, 1, 1]  # the median set first
     assert (results["status"] == np.where(a < 0, 2, 0)).all()
     np.testing.assert_allclose(results["steady_state"][5, :, 0], np.r_[np.nan, np.sqrt(a[1:])])
 

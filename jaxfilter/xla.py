@@ -91,6 +91,14 @@ def computed_once(value: Array) -> Array:
     return value / (1 + jnp.isnan(value).astype(jnp.result_type(value)))
 
 
+def scan_layout(params: dict) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many are carried. JAX 0.12 has a tree."""
+    if "ft_in" in params:
+        constants, carried, _ = map(len, params["ft_in"].unpack())
+        return constants, carried
+    return params["num_consts"], params["num_carry"]
+
+
 def on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arrays: Array) -> Array:
     """`jax.pure_callback` for real arrays of one dtype, which the result has too.
 

@@ -153,7 +153,8 @@ def _compile(
     closed, results = jax.make_jaxpr(traced, return_shape=True)(*examples)
     try:
         source = _source(closed, signature)
-    except UnsupportedError:
+    # A later JAX may rename what its primitives hold. XLA is then slower, but right.
+    except (UnsupportedError, KeyError, TypeError, AttributeError):
         return None
     machine, module = _machine(), llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
+from jaxfilter import xla
 from jaxfilter.simd import arithmetic, arrays
 from jaxfilter.simd.arithmetic import Complex
 from jaxfilter.simd.arrays import Entries, Stored
@@ -141,7 +142,7 @@ def _while(g: Graph, operands: list, params: dict) -> list[Entries]:
 def _scan(g: Graph, operands: list, params: dict) -> list[Value]:
     """A short one is unrolled, so that its indices are constants."""
     body, length = params["jaxpr"], params["length"]
-    middle, count = params["num_consts"], params["num_carry"]
+    middle, count = xla.scan_layout(params)
     carry, inputs = operands[middle : middle + count], operands[middle + count :]
     zero, outputs = arrays.constants(g, np.zeros((), INDEX)), body.out_avals[count:]
 

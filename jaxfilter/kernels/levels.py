@@ -108,7 +108,7 @@ class Levels:
             for t, k in ((self.outer, i), (self.inner, j))
         )
         if not self.is_sum:
-            return Visited(*inner, places)
+            return Visited._make((*inner, places))
         return Visited(outer[0] + inner[0], outer[1] + inner[1], outer[2] * inner[2], places)
 
     def fold(

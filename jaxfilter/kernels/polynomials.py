@@ -133,6 +133,6 @@ def _roots_between_turns(coefficients: Array, low: Array, high: Array) -> Array:
             return jnp.where((horner(polynomial, trial) > 0) == sign, trial, root), None
 
         shares = 0.5 ** np.arange(1, jnp.finfo(row.dtype).nmant + 3)
-        return jax.lax.scan(halve, left, shares.astype(row.dtype))[0], None
+        return jax.lax.scan(halve, left, jnp.asarray(shares, row.dtype))[0], None
 
     return jax.lax.scan(level, jnp.full(degree, high), table)[0]

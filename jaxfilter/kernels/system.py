@@ -104,7 +104,7 @@ class System:
 
     def uniform_mode(self) -> "System":
         """That mode alone, in which the totals are held."""
-        a = self.matrices(np.zeros(self.spectra, self.a.dtype))[None]
+        a = self.matrices(jnp.zeros(self.spectra, self.a.dtype))[None]
         return System(a, self.b[:1], self.c[:1], self.d[:1], 0, pattern=self.pattern)
 
     def shifted(self, rate: Array) -> "System":

@@ -224,7 +224,8 @@ class _Writer:
             return self._load(node)
         a, b = node.args[0], node.args[-1]
         if op == "select":
-            return f"select {self._flags} {self._flag(a)}, {self._typed(node.args[1])}, {self._typed(b)}"
+            cases = ", ".join(map(self._typed, node.args[1:]))
+            return f"select {self._flags} {self._flag(a)}, {cases}"
         if instruction := _INSTRUCTIONS[a.dtype.kind].get(op):
             return f"{instruction} {self._typed(a)}, {self._name(b)}"
         if instruction := _COMPARISONS[a.dtype.kind].get(op):

@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxfilter.kernels import bands, growth, modal, search
 from jaxfilter.kernels.bands import BandNumbers, Samples
+from jaxfilter.kernels.fastest import fastest
 from jaxfilter.kernels.levels import Curve, Levels, Visited
+from jaxfilter.kernels.stability import all_stable
 from jaxfilter.kernels.system import Eigenvalues, System
 from jaxfilter.tissue.tables import USUAL_LEVELS
 from jaxfilter.xla import Work
@@ -149,12 +151,12 @@ class Searched(NamedTuple):
 
     def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         rate = None if self.known is None else self.known.root.real
-        return search.all_stable(system, self.levels, rate), jnp.array(True)
+        return all_stable(system, self.levels, rate), jnp.array(True)
 
     def fastest(self, system: System) -> Fastest:
         if self.known is not None:
             return self.known
-        root, value, square = search.fastest(system, self.levels)
+        root, value, square = fastest(system, self.levels)
         return Fastest(root, bands.wavelength(jnp.sqrt(square), self.scales.spacing), value[None])
 
     def _samples(self, system: System, with_zeros: bool) -> Samples:

@@ -6,8 +6,6 @@ could decide where the cell goes, as beside a basin's boundary.
 """
 
 import enum
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +18,7 @@ from jaxfilter.kernels.linalg import fold, identity_like, unpivoted
 from jaxfilter.kernels.polynomials import is_stable
 from jaxfilter.kernels.system import SPARSE_STATES, has_polynomial
 from jaxfilter.steady import newton, oscillation
+from jaxfilter.steady.global_error import GlobalError, propagated
 from jaxfilter.steady.oscillation import Windows
 from jaxfilter.steady.rosenbrock import GAMMA, rodas_step
 from jaxfilter.steady.uniform import (
@@ -33,20 +32,20 @@ from jaxfilter.steady.uniform import (
     every,
     finite_or,
     jacobian_pattern,
+    squared,
 )
 from jaxfilter.tracing import real_dtype
 
 ALL_STEPS = 2**11
 _TOLERANCE = 1e-3  # of the state, in a step
 _PER_MOVE = 3e-3  # and of the step's move, so that small features are resolved as well as large
-_SENSITIVE = 0.2  # of a step's move; a global error that is larger, and grows, could matter
-_AMPLIFIED = 5
+_LEAST_ERROR = 0.03 * _PER_MOVE
 _NEAR = 0.03  # of each state, from the root that Newton's step points to
 _LINEAR = 0.2  # the share of nonlinear terms that is allowed, three times as far from the root
 _VANISHED = 1e-4  # of a state's peak
 _FLOOR = 1e-9  # of a state's peak, below which its error is not judged against its own size
 _SEED = 1e-7  # of the smallest start: that floor for a state that starts at zero
-_GUESSES = 10
+_GUESSES, _LEAST_GUESSES = 10, 3  # at the root inside an oscillation
 _GROWTH = (0.2, 6.0)  # of the step, at least and at most
 
 
@@ -54,13 +53,7 @@ class _End(enum.IntEnum):
     NOT_YET = 0
     NEAR_ROOT = 1
     OSCILLATES = 2  # on a limit cycle, or ever less
-    UNSURE = 4
-
-
-class _GlobalError(NamedTuple):
-    vector: Vector  # less the part that is only a shift in time
-    size: Float[Array, "*batch"]  # squared, and relative to the states
-    growth: Float[Array, "*batch"]  # of that, since it last was least
+    UNSURE = 3
 
 
 class _Trajectory(NamedTuple):
@@ -71,7 +64,7 @@ class _Trajectory(NamedTuple):
     move: Float[Array, "*batch"]  # the squared size of the last step's, relative to the states
     peak: Vector  # the largest size that each state has had
     is_signed: StateFlags  # whether it has been negative
-    error: _GlobalError
+    error: GlobalError
     windows: Windows
     end: Int[Array, "*batch"]
 
@@ -92,9 +85,9 @@ def find(cell: UniformCell, wanted: Flags, steps: int | Array = ALL_STEPS) -> tu
     def advance(loop: tuple[Array, _Trajectory]) -> tuple[Array, _Trajectory]:
         count, now = loop
         following = _advanced(cell, now, seed)
-        return count + 1, chosen(
-            now.end == int(_End.NOT_YET), following, now
-        ) if start.ndim > 1 else following
+        if start.ndim > 1:  # a batch goes on until its last cell has ended
+            following = chosen(now.end == int(_End.NOT_YET), following, now)
+        return count + 1, following
 
     def unfinished(loop: tuple[Array, _Trajectory]) -> Bool[Array, ""]:
         return (loop[0] < steps) & (loop[1].end == int(_End.NOT_YET)).any()
@@ -104,7 +97,7 @@ def find(cell: UniformCell, wanted: Flags, steps: int | Array = ALL_STEPS) -> tu
     step = finite_or(0.2 / fold(jnp.maximum, speeds), 1)
     end = jnp.where(wanted, jnp.int32(_End.NOT_YET), jnp.int32(_End.UNSURE))
     zero = jnp.zeros_like(start)
-    error = _GlobalError(zero, zero[0], zero[0] + 1)
+    error = GlobalError.none(start)
     first = _Trajectory(
         start, start, step, step, zero[0], jnp.abs(start), start < 0, error, Windows.at(start), end
     )
@@ -112,16 +105,6 @@ def find(cell: UniformCell, wanted: Flags, steps: int | Array = ALL_STEPS) -> tu
     x, found = _polished(cell, last)
     # A state that never rose far above its floor was not resolved.
     return x, found & every((last.peak == 0) | (last.peak > 10 * seed))
-
-
-def _squared(vector: Vector, weights: Vector) -> Float[Array, "*batch"]:
-    return fold(jnp.add, (vector * weights) ** 2)
-
-
-def _uneven(cell: UniformCell) -> Float[np.ndarray, "state *one"]:
-    """Factors near 1 that no symmetry of a model shares."""
-    factors = 1 + 0.4 * np.cos(2.4 * np.arange(len(cell.start)))
-    return factors.reshape(cell.mask(()).shape).astype(cell.start.dtype)
 
 
 def _shifted(cell: UniformCell, tangent: Tangent, rate: Array) -> Matrix:
@@ -139,17 +122,19 @@ def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector) -> _Trajectory:
     size = jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor
     size = jnp.where(now.is_signed, jnp.maximum(size, 0.3 * now.peak), size)
     weights, move = jnp.where(judged, 1 / size, 0), new - x
-    moved = _squared(move, weights)
+    moved = squared(move, weights)
     allowed = jnp.minimum(_TOLERANCE**2, _PER_MOVE**2 * moved) + (64 * cell.eps) ** 2
-    excess = _squared(stages[-1], weights) / allowed
+    excess = squared(stages[-1], weights) / allowed
     factor = 0.9 * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(excess)))
     best = step * jnp.where(factor > _GROWTH[0], jnp.minimum(factor, _GROWTH[1]), _GROWTH[0])
     # Gustafsson's prediction: a step that has had to shrink will have to shrink again.
     following = best * jnp.clip(best / now.best_step, 0.5, 1)
 
-    speeds_up = moved > _squared(step * tangent.rates, weights)
-    error, is_sensitive = _propagated(
-        cell, now.error, lambda v: solve(rate * v), move, stages[-1], weights, speeds_up
+    # The estimate can pass through zero by chance.
+    local = jnp.abs(stages[-1]) + _LEAST_ERROR * jnp.abs(move)
+    speeds_up = moved > squared(step * tangent.rates, weights)
+    error, is_sensitive = propagated(
+        cell, now.error, lambda v: solve(rate * v), move, local, weights, speeds_up
     )
     root, captured, is_saddle = _capture(cell, now, tangent)
     noise = jnp.where(judged, 100 * cell.eps * size + floor, jnp.inf)
@@ -175,45 +160,16 @@ def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector) -> _Trajectory:
     return chosen(end == int(_End.NOT_YET), result, result._replace(x=x, root=root, end=end))
 
 
-def _propagated(
-    cell: UniformCell,
-    error: _GlobalError,
-    resolvent: Callable[[Vector], Vector],
-    move: Vector,
-    local: Vector,
-    weights: Vector,
-    speeds_up: Flags,
-) -> tuple[_GlobalError, Flags]:
-    """The global error a step later, and whether it has grown into something that matters."""
-    replaced, tiny = cell.mask(cell.totals.replaced), jnp.finfo(move.dtype).tiny
-
-    def damped(vector: Vector) -> Vector:
-        return resolvent(jnp.where(replaced, 0, vector))
-
-    # With V = (I - h J / 4)^-1, exp(h J) is V^3 + V^2 - V to second order.
-    grown = damped(damped(damped(error.vector) + error.vector) - error.vector)
-    # A small error along the path only changes when the cell arrives.
-    moved = _squared(move, weights)
-    along = fold(jnp.add, (grown * weights) * (move * weights)) / (moved + tiny)
-    vector = grown - jnp.clip(along, -_SENSITIVE, _SENSITIVE) * move
-    size = _squared(vector, weights)
-    growth = jnp.maximum(error.growth * size / (error.size + tiny), 1)
-    grows = (growth > _AMPLIFIED**2) & (size > error.size)
-    is_sensitive = grows & speeds_up & (size > _SENSITIVE**2 * moved) | (size > 0.25)
-    added = (jnp.abs(local) + 0.03 * _PER_MOVE * jnp.abs(move)) * _uneven(cell)
-    vector += jnp.where(vector < 0, -added, added)
-    return _GlobalError(vector, _squared(vector, weights), growth), is_sensitive
-
-
 def _vanishing(x: Vector, root: Vector, peak: Vector) -> StateFlags:
     return (jnp.abs(x) <= _VANISHED * peak) & (jnp.abs(root) <= 1e-3 * jnp.abs(x))
 
 
-def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vector, Array]:
+def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vector, Array, Flags]:
     """The root that Newton's step points to, and whether the cell is bound to end there.
 
     It is if that root is stable, and the equations are nearly linear around it, out to well beyond
-    the cell. The last step must be comparable to the distance left, so that no transient is to come.
+    the cell. The last step must be near the distance left, so that no transient is to come.
+    The last result says whether the Jacobian has a saddle's determinant.
     """
     x, balance = now.x, cell.balance(now.x, tangent)
     # A slight shift keeps a zero on the diagonal from being a pivot.
@@ -223,18 +179,17 @@ def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vec
     vanishing = _vanishing(x, root, now.peak)
     size = jnp.where(vanishing, now.peak, jnp.abs(root))
     weights = jnp.where(size > 0, 1 / size, 0)
-    distance = _squared(left, weights)
+    distance = squared(left, weights)
     is_near = (distance < _NEAR**2) & (distance <= 9 * now.move + cell.eps)
     is_near &= every((size > 0) | (left == 0))
 
     def examine() -> Array:
         radius = 3 * jnp.sqrt(distance) + cell.eps**0.3
-        offset = radius * jnp.abs(root) * _uneven(cell) * ~cell.mask(cell.totals.aside)
+        offset = radius * jnp.abs(root) * cell.uneven * ~cell.mask(cell.totals.aside)
         misses = (
             factors.solve(cell.residual(root + sign * offset)) + sign * offset for sign in (1, -1)
         )
-        is_linear = functools.reduce(jnp.add, (_squared(m, weights) for m in misses))
-        is_linear = is_linear < 2 * (_LINEAR * radius) ** 2
+        is_linear = sum(squared(miss, weights) for miss in misses) < 2 * (_LINEAR * radius) ** 2
         decays = is_stable(cell.characteristic(cell.tangent(root)))
         end = jnp.where(distance < cell.eps, jnp.int32(_End.UNSURE), jnp.int32(_End.NOT_YET))
         return jnp.where(is_linear & decays, int(_End.NEAR_ROOT), end)
@@ -265,7 +220,7 @@ def _polished(cell: UniformCell, last: _Trajectory) -> tuple[Vector, Flags]:
     shares[1:3] = np.reshape([0.15, 0.85], (2,) + (1,) * low.ndim)
 
     def is_wanted(state: _Polish) -> Flags:
-        seeks = (~state.found | (state.guess < 3)) & (state.guess < _GUESSES)
+        seeks = (~state.found | (state.guess < _LEAST_GUESSES)) & (state.guess < _GUESSES)
         return rests & (state.guess == 0) | oscillates & seeks
 
     def attempt(state: _Polish) -> _Polish:

@@ -20,7 +20,7 @@ class Windows(NamedTuple):
     earlier: Orbit
     heading: Vector  # each state's last move
     turns: Vector  # of each state, in the present window
-    count: Float[Array, "*batch"]
+    ended: Float[Array, "*batch"]  # windows so far
     met_saddle: Flags  # in the present window, the Jacobian had a saddle's determinant
     met_root: Flags  # in it, Newton's step pointed into the earlier window
 
@@ -56,17 +56,17 @@ def extended(
     moves = jnp.abs(move) > noise
     turns = windows.turns + jnp.where(moves & ((move > 0) == (windows.heading < 0)), 1, 0)
     heading = jnp.where(moves, move, windows.heading)
-    ends = ~every(turns < 2 + 2 * jnp.floor(windows.count / _PERIODS_TO_DOUBLE))
+    ends = ~every(turns < 2 + 2 * jnp.floor(windows.ended / _PERIODS_TO_DOUBLE))
     slack = _SAME * (orbit.high - orbit.low) + noise
     outward = jnp.maximum(orbit.high - windows.earlier.high, windows.earlier.low - orbit.low)
     inward = jnp.maximum(windows.earlier.high - orbit.high, orbit.low - windows.earlier.low)
-    shrinks = ends & (windows.count > 1) & every(outward <= slack)
+    shrinks = ends & (windows.ended > 1) & every(outward <= slack)
     met_saddle = windows.met_saddle | is_saddle
     met_root = windows.met_root | every(
         (root >= windows.earlier.low - noise) & (root <= windows.earlier.high + noise)
     )
-    restarted = jnp.zeros_like(turns), windows.count + 1, is_saddle, jnp.zeros_like(met_root)
+    restarted = jnp.zeros_like(turns), windows.ended + 1, is_saddle, jnp.zeros_like(met_root)
     following = Windows(Orbit.at(new), orbit, heading, *restarted)
-    going_on = Windows(orbit, windows.earlier, heading, turns, windows.count, met_saddle, met_root)
+    going_on = Windows(orbit, windows.earlier, heading, turns, windows.ended, met_saddle, met_root)
     is_trapped = shrinks & (every(inward <= slack) | met_root & ~met_saddle)
     return chosen(ends, following, going_on), is_trapped

@@ -75,6 +75,12 @@ class UniformCell:
         chosen = np.isin(np.arange(len(self.start)), states)
         return chosen.reshape(-1, *[1] * (self.start.ndim - 1))
 
+    @property
+    def uneven(self) -> Float[np.ndarray, "state *one"]:
+        """Factors near 1 that no symmetry of a model shares."""
+        factors = 1 + 0.4 * np.cos(2.4 * np.arange(len(self.start)))
+        return factors.reshape(self.mask(()).shape).astype(self.start.dtype)
+
     def with_totals(self, jacobian: Matrix) -> Matrix:
         """The row of each state that a total replaces becomes that total's."""
         if self.weights is None:
@@ -124,14 +130,17 @@ def jacobian_pattern(totals: Totals) -> Pattern:
     """Of `with_totals`, among the states that are kept."""
     rows = {i: {i, *rate.states} for i, rate in enumerate(totals.dependence.uniform_rates)}
     if totals.replaced:
-        rows |= zip(
-            totals.replaced, map(set, map(np.flatnonzero, totals.sampled_weights())), strict=True
-        )
+        for i, weights in zip(totals.replaced, totals.sampled_weights(), strict=True):
+            rows[i] = set(np.flatnonzero(weights).tolist())
     return tuple(tuple(k for k, j in enumerate(totals.kept) if j in rows[i]) for i in totals.kept)
 
 
 def times(matrix: Matrix, vector: Vector) -> Vector:
     return fold(jnp.add, matrix * vector[None], 1)
+
+
+def squared(vector: Vector, weights: Vector) -> Float[Array, "*batch"]:
+    return fold(jnp.add, (vector * weights) ** 2)
 
 
 def diagonal(matrix: Matrix) -> Vector:

@@ -76,7 +76,7 @@ class RootFinder:
 
     @functools.cached_property
     def _guess(self) -> Float[np.ndarray, " state"]:
-        """The root of the median set. It is the same for every chunk, so none can change a result."""
+        """The root of the median set. Every chunk has the same, so none can change a result."""
         stages = [stage for stage in self._search.stages() if stage.effort < Effort.COARSE_FLOW]
         if not (stages and self._swept) or self._search.rule == Rule.NEAREST:
             return self._start

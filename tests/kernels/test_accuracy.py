@@ -7,7 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from jaxfilter.kernels import general, growth, linalg, modal, polynomials, search
+from jaxfilter.kernels import general, growth, linalg, modal, polynomials, stability
 from jaxfilter.kernels.condense import condensed
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.system import System
@@ -117,7 +117,7 @@ def test_growth_and_stability_of_any_matrix(states):
 def test_the_search_finds_narrow_unstable_bands(states):
     values = np.sort(-(np.linspace(0, 3, 8000) ** 2))
     levels = jax.device_put(as_levels(tabulate(values, -values)))
-    verdict = compiled()(search.all_stable)
+    verdict = compiled()(stability.all_stable)
     for seed in range(12):
         rng = np.random.default_rng([states, seed])
         a, k = rng.normal(size=(states, states)) * 2, np.diag(10 ** rng.uniform(-1.5, 1, states))

@@ -76,7 +76,8 @@ def watched(runner, *arguments):
 def run(**options):
     used.clear()
     a = np.linspace(1, 2, 7)
-    results = jf.sweep(jf.load_model("brusselator"), jf.ring(8), {"a": a}, measures=["steady_state"], **options)
+    model = jf.load_model("brusselator")
+    results = jf.sweep(model, jf.ring(8), {"a": a}, measures=["steady_state"], **options)
     np.testing.assert_allclose(results["steady_state"][:, 0], a, 1e-5)
 
 blocks.BlockRunner.__init__ = watched

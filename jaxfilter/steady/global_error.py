@@ -1,0 +1,61 @@
+"""An estimate of a loose integration's global error, carried along by the linearized flow.
+
+Beside the boundary of a basin the cell passes a saddle, where that error grows.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilter.kernels.linalg import fold
+from jaxfilter.steady.uniform import Flags, UniformCell, Vector, squared
+
+# It matters once it is this share of a step's move, and this many times its least size.
+_SENSITIVE, _AMPLIFIED = 0.2, 5
+_LOST = 0.5  # of the states, at which it matters anyway
+
+
+class GlobalError(NamedTuple):
+    vector: Vector  # less the part that is only a shift in time
+    size: Float[Array, "*batch"]  # squared, and relative to the states
+    growth: Float[Array, "*batch"]  # of that, since it last was least
+
+    @staticmethod
+    def none(x: Vector) -> "GlobalError":
+        zero = jnp.zeros_like(x)
+        return GlobalError(zero, zero[0], zero[0] + 1)
+
+
+def propagated(
+    cell: UniformCell,
+    error: GlobalError,
+    resolvent: Callable[[Vector], Vector],
+    move: Vector,
+    local: Vector,
+    weights: Vector,
+    speeds_up: Flags,
+) -> tuple[GlobalError, Flags]:
+    """The global error a step later, and whether it has grown into something that matters.
+
+    The step's `local` error is added so as to lengthen it.
+    """
+    replaced, tiny = cell.mask(cell.totals.replaced), jnp.finfo(move.dtype).tiny
+
+    def damped(vector: Vector) -> Vector:
+        return resolvent(jnp.where(replaced, 0, vector))
+
+    # With V = (I - h J / 4)^-1, exp(h J) is V^3 + V^2 - V to second order.
+    grown = damped(damped(damped(error.vector) + error.vector) - error.vector)
+    # A small error along the path only changes when the cell arrives.
+    moved = squared(move, weights)
+    along = fold(jnp.add, (grown * weights) * (move * weights)) / (moved + tiny)
+    vector = grown - jnp.clip(along, -_SENSITIVE, _SENSITIVE) * move
+    size = squared(vector, weights)
+    growth = jnp.maximum(error.growth * size / (error.size + tiny), 1)
+    grows = (growth > _AMPLIFIED**2) & (size > error.size)
+    is_sensitive = grows & speeds_up & (size > _SENSITIVE**2 * moved) | (size > _LOST**2)
+    added = local * cell.uneven
+    vector += jnp.where(vector < 0, -added, added)
+    return GlobalError(vector, squared(vector, weights), growth), is_sensitive

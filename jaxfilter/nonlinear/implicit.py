@@ -15,7 +15,7 @@ from jaxfilter.nonlinear import langevin
 from jaxfilter.nonlinear.dynamics import Advanced, Conditions, Dynamics, Plan, Span
 from jaxfilter.nonlinear.field import spread_over
 from jaxfilter.nonlinear.newton_krylov import krylov_solve
-from jaxfilter.nonlinear.steppers import Helpers, Midpoint, Rosenbrock
+from jaxfilter.nonlinear.steppers import AdaptiveSteps, EqualSteps, Helpers, Midpoint, Rosenbrock
 from jaxfilter.solvers.base import Fields
 from jaxfilter.tracing import Scalar, compiled
 
@@ -83,8 +83,8 @@ class _Implicit(Dynamics):
         return diffrax.ControlTerm(response, diffrax.UnsafeBrownianPath(shapes, key))  # type: ignore[arg-type]
 
     def options(self, x: Fields, span: Span) -> dict:
-        times = {"t0": jnp.zeros_like(span.length), "t1": span.length, "dt0": span.first_step}
-        helpers = Helpers(self.inverse, self.error_scale)
+        times = {"t0": jnp.zeros_like(span.length), "t1": span.length, "dt0": None}
+        helpers = Helpers(self.inverse, self.error_scale, span.first_step)
         return times | {"y0": x, "args": helpers, "throw": False, "adjoint": diffrax.ForwardMode()}
 
     def drift(self) -> diffrax.AbstractTerm:
@@ -97,7 +97,7 @@ def advance(plan: Plan, conditions: Conditions, x: Fields, span: Span) -> Advanc
     solution = diffrax.diffeqsolve(
         dynamics.drift(),
         Rosenbrock(),
-        stepsize_controller=diffrax.PIDController(0.0, 1.0, norm=lambda e: jnp.abs(e).max()),
+        stepsize_controller=AdaptiveSteps(0.0, 1.0, norm=lambda e: jnp.abs(e).max()),
         max_steps=STEPS_A_CALL,
         **dynamics.options(x, span),
     )
@@ -116,6 +116,12 @@ def advance_with_noise(
     """In equal steps, to the span's end."""
     dynamics = _Implicit(plan, conditions, span.start)
     terms: diffrax.AbstractTerm = diffrax.MultiTerm(dynamics.drift(), dynamics.noise(x, key))
-    solution = diffrax.diffeqsolve(terms, Midpoint(), max_steps=None, **dynamics.options(x, span))
+    solution = diffrax.diffeqsolve(
+        terms,
+        Midpoint(),
+        stepsize_controller=EqualSteps(),
+        max_steps=None,
+        **dynamics.options(x, span),
+    )
     assert solution.ys is not None
     return solution.ys[0]

@@ -30,6 +30,32 @@ _EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295
 class Helpers(NamedTuple):
     inverse: Callable
     allowed_error: Callable
+    first_step: Time
+
+
+class _FromFirstStep(diffrax.AbstractStepSizeController):
+    """Given `dt0`, diffrax checks it by a call to Python, and no cache can hold such a program."""
+
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: jax.Array,
+        dt0: Time | None,
+        args: Helpers,
+        func: Callable,
+        error_order: Time | None,
+    ) -> tuple:
+        return super().init(terms, t0, t1, y0, args.first_step, args, func, error_order)
+
+
+class AdaptiveSteps(_FromFirstStep, diffrax.PIDController):
+    pass
+
+
+class EqualSteps(_FromFirstStep, diffrax.ConstantStepSize):
+    pass
 
 
 class _Stepper(diffrax.AbstractSolver):

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var
 from jaxtyping import ArrayLike
 
+from jaxfilter.caching.entries import kept_result
 from jaxfilter.cell.cell import Cell
 from jaxfilter.tracing import Scalar, real_dtype, with_own_rules
 
@@ -36,6 +37,10 @@ class Dependence(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
+    return kept_result(_dependence, cell, row_sums)
+
+
+def _dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
     def results(x: list, v: list, p: list) -> list[Scalar]:
         named = cell.named(x, v, p)
         rates, readouts = cell.f(*named), cell.h(*named)

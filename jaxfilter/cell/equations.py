@@ -45,11 +45,12 @@ def _states(
         if states and name not in start:
             resolve(name, states, "species", " under [diffusion]")
     states += unplaced
+    first: dict[str, str] = {}
     for name in states if chemistry.reactions else ():
-        twins = [other for other in states if other.casefold() == name.casefold()]
-        if name not in (*start, *equations, twins[0]):
+        twin = first.setdefault(name.casefold(), name)
+        if name != twin and name not in start and name not in equations:
             warn(
-                f"The species {twins[0]} and {name} differ only in case. "
+                f"The species {twin} and {name} differ only in case. "
                 "If both are meant, give each a [start]."
             )
     return list(start) if any(chemistry) and set(start) == set(states) else states

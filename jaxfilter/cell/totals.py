@@ -6,6 +6,8 @@ model's structure: a total that exists only because some rate is set to zero is 
 
 import dataclasses
 import functools
+from collections import Counter
+from collections.abc import Sequence
 from types import ModuleType
 from typing import TypeVar
 
@@ -14,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilter.caching.entries import kept_result
 from jaxfilter.cell.cell import Cell, Params
 from jaxfilter.cell.dependence import Dependence, dependence
 from jaxfilter.tracing import Numeric, real_dtype
@@ -22,6 +25,7 @@ A = TypeVar("A", jax.Array, np.ndarray)
 
 _RANK_TOLERANCE = 1e-10
 _DENOMINATOR = 25_200  # of all usual stoichiometric fractions
+_TRIED_SINGLY = 4  # parameters
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,14 +88,7 @@ class Totals:
 
     def sampled_weights(self, changed: int | None = None) -> np.ndarray:
         """The weights at random parameter values, of which `changed` is then raised."""
-        x, extra, drawn = _draws(self.cell, spread=1.0)
-        p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
-        if changed is not None:
-            p[changed] *= 1.37
-        uniform, coupled = (self.cell.sample(x, e, p, self.row_sums) for e in (0 * extra, extra))
-        weights = self._fit(uniform, coupled, np)
-        simple = np.round(weights * _DENOMINATOR) / _DENOMINATOR
-        return np.where(np.abs(weights - simple) < 1e-11, simple, weights)
+        return _sampled_weights(self, () if changed is None else (changed,))
 
     def _fit(self, uniform: A, coupled: A, xp: ModuleType) -> A:
         identity = np.eye(len(self.cell.states))
@@ -124,9 +121,40 @@ class Totals:
         ]
 
 
+@functools.lru_cache(maxsize=64)
+def _sampled_weights(totals: Totals, raised: tuple[int, ...]) -> np.ndarray:
+    """Each parameter is raised by another factor, since a weight may be the ratio of two."""
+    x, extra, drawn = _draws(totals.cell, spread=1.0)
+    p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
+    p[list(raised)] *= np.append(1.37, np.random.default_rng(0).uniform(1.1, 1.7, len(raised)))[
+        :-1, None
+    ]
+    uniform, coupled = (totals.cell.sample(x, e, p, totals.row_sums) for e in (0 * extra, extra))
+    weights = totals._fit(uniform, coupled, np)  # noqa: SLF001
+    simple = np.round(weights * _DENOMINATOR) / _DENOMINATOR
+    return np.where(np.abs(weights - simple) < 1e-11, simple, weights)
+
+
+def _shaping(totals: Totals, parameters: tuple[int, ...]) -> tuple[int, ...]:
+    """Those of `parameters` that the weights depend on. They are few, so bisection finds them."""
+
+    def matter(raised: tuple[int, ...]) -> bool:
+        weights = _sampled_weights(totals, raised)
+        return not np.allclose(weights, totals.sampled_weights(), rtol=1e-7, atol=1e-9)
+
+    if len(parameters) <= _TRIED_SINGLY:
+        return tuple(i for i in parameters if matter((i,)))
+    halves = parameters[: len(parameters) // 2], parameters[len(parameters) // 2 :]
+    return tuple(i for half in halves if matter(half) for i in _shaping(totals, half))
+
+
 @functools.lru_cache(maxsize=256)
 def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...] = ()) -> Totals:
     """The totals of `cell`, when a uniform signal w arrives as `row_sums * w`."""
+    return kept_result(_find_totals, cell, row_sums, pinned)
+
+
+def _find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]) -> Totals:
     everything = tuple(range(len(cell.states)))
     x, extra, drawn = _draws(cell, spread=3.0)
     p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
@@ -136,9 +164,9 @@ def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]
     for i in pinned:
         uniform[i] = coupled[i] = np.random.default_rng(i).normal(size=uniform.shape[1])
     read, aside = _read_and_aside(dependence(cell, row_sums), uniform, coupled, pinned)
-    free = _independent(uniform, read)
+    free = _Span(uniform, read).independent
     rest = tuple(i for i in read if i not in free)
-    moving = _independent(coupled, (*free, *rest))
+    moving = _Span(coupled, (*free, *rest)).independent
     if not moving:  # nothing would be left to linearize
         return Totals(cell, row_sums, everything, (), ())
     over_tissue = tuple(i for i in rest if i in moving)
@@ -146,12 +174,7 @@ def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]
     totals = Totals(cell, row_sums, free, over_tissue, in_cell, aside=aside, pinned=pinned)
     if not rest:
         return totals
-    base = totals.sampled_weights()
-    shaped_by = tuple(
-        i
-        for i in range(len(cell.parameters))
-        if not np.allclose(totals.sampled_weights(i), base, rtol=1e-7, atol=1e-9)
-    )
+    shaped_by = _shaping(totals, tuple(range(len(cell.parameters))))
     return dataclasses.replace(totals, shaped_by=shaped_by)
 
 
@@ -159,21 +182,23 @@ def _read_and_aside(
     uses: Dependence, uniform: np.ndarray, coupled: np.ndarray, pinned: tuple[int, ...]
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """A state that no rate reads is set aside, unless a total of the others fixes it anyway."""
-    read = list(range(len(uniform)))
+    states = range(len(uniform))
+    readers = Counter(i for j in states for i in uses.rates[j].states if i != j)
 
-    def is_read(i: int) -> bool:
-        others = (i in uses.rates[j].states for j in read if j != i)
-        return i in pinned or i in uses.uniform_rates[i].states or any(others)
+    def is_unread(i: int) -> bool:
+        return not (readers[i] or i in pinned or i in uses.uniform_rates[i].states)
 
-    while (still_read := list(filter(is_read, read))) != read:
-        read = still_read
+    unread = list(filter(is_unread, states))
+    for j in unread:  # it grows by the states that only those in it read
+        readers.subtract(others := uses.rates[j].states - {j})
+        unread += filter(is_unread, others)
+    unread, read = sorted(unread), sorted(set(states) - set(unread))
 
-    def is_fixed(i: int) -> bool:
-        travels = i in uses.rates[i].states
-        return i not in _independent(uniform if travels else coupled, (*read, i))
+    @functools.cache
+    def span(travels: bool) -> _Span:
+        return _Span(uniform if travels else coupled, read)
 
-    unread = [i for i in range(len(uniform)) if i not in read]
-    aside = tuple(i for i in unread if not is_fixed(i))
+    aside = tuple(i for i in unread if span(i in uses.rates[i].states).beyond(i) is not None)
     return (*read, *(i for i in unread if i not in aside)), aside
 
 
@@ -195,15 +220,20 @@ def _balanced(rates: A, xp: ModuleType) -> tuple[A, A]:
     return rates / norms, norms
 
 
-def _independent(rates: np.ndarray, order: tuple[int, ...]) -> tuple[int, ...]:
-    """The rows, taken in `order`, that are no combination of those before them."""
-    rates, _ = _balanced(rates, np)
-    basis, kept = np.zeros((0, rates.shape[1])), []
-    for i in order:
-        row = rates[i]
+class _Span:
+    """Of some rows of `rates`. Those that are no combination of earlier ones are `independent`."""
+
+    def __init__(self, rates: np.ndarray, order: Sequence[int]) -> None:
+        self._rates, self._basis = _balanced(rates, np)[0], np.empty(rates.shape)
+        self.independent: tuple[int, ...] = ()
+        for i in order:
+            if (direction := self.beyond(i)) is not None:
+                self._basis[len(self.independent)] = direction
+                self.independent += (i,)
+
+    def beyond(self, i: int) -> np.ndarray | None:
+        """The direction in which row `i` leaves the span, if it does."""
+        row, basis = self._rates[i], self._basis[: len(self.independent)]
         for _ in range(2):  # the second pass removes what rounding left of the first
             row = row - basis.T @ (basis @ row)
-        if (norm := np.linalg.norm(row)) > _RANK_TOLERANCE:
-            basis = np.vstack([basis, row / norm])
-            kept.append(i)
-    return tuple(kept)
+        return row / norm if (norm := np.linalg.norm(row)) > _RANK_TOLERANCE else None

@@ -60,6 +60,10 @@ class Cell:
         """What tells it from other cells in any process. Python functions have no such thing."""
         return None
 
+    def prepared(self, p: Params) -> Params:
+        """The parameters in the form that the equations take soonest: here, each by itself."""
+        return tuple(p)
+
     def named(self, x: Params, v: Params, p: Params) -> tuple[Values, Values, Values]:
         x, v = (jnp.unstack(a) if isinstance(a, jax.Array) and len(a) else a for a in (x, v))
         return (
@@ -89,7 +93,7 @@ class Cell:
         """What arrives when every cell is in state x, plus `extra`. Diffusion gives a literal 0."""
         v: list = [np.zeros((), real_dtype())] * len(self.signals)
         for signals in self.rounds:
-            sent = self.sent(x, v, p)
+            sent = self.sent(x, v, p) if any(row_sums[i] for i in signals) else []
             for i in signals:
                 v[i] = row_sums[i] * sent[i][0] if row_sums[i] else v[i]
                 v[i] = v[i] if extra is None else v[i] + extra[i]
@@ -112,6 +116,8 @@ class Cell:
             return np.asarray(jax.vmap(rates, in_axes=1, out_axes=1)(x, extra, p))
 
 
-def stacked(values: Sequence[Scalar]) -> Array:
+def stacked(values: Params) -> Array:
     dtype = real_dtype()
+    if isinstance(values, jax.Array | np.ndarray):
+        return jnp.asarray(values, dtype)
     return jnp.stack([jnp.asarray(v, dtype) for v in values]) if values else jnp.zeros(0, dtype)

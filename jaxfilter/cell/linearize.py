@@ -35,11 +35,14 @@ class Linearization(NamedTuple):
     ok: Bool[Array, ""]  # whether results from it mean anything
 
 
-def perturbed(
-    cell: Cell, p: Params, added: Mapping[str, Array]
-) -> tuple[list[Scalar], list[Scalar]]:
+def perturbed(cell: Cell, p: Params, added: Mapping[str, Array]) -> tuple[Params, list[Scalar]]:
     """The parameters with the inputs added, and the term that the inputs add to each rate."""
-    params = [v + added[k] if k in added else v for k, v in zip(cell.parameters, p, strict=True)]
+    moved = {i: added[name] for i, name in enumerate(cell.parameters) if name in added}
+    params: Params
+    if isinstance(p, jax.Array):
+        params = p.at[np.array([*moved])].add(stacked([*moved.values()])) if moved else p
+    else:
+        params = [value + moved[i] if i in moved else value for i, value in enumerate(p)]
     return params, [added.get(name, 0.0) for name in cell.states]
 
 
@@ -55,12 +58,12 @@ def linearize(
     A mode with eigenvalue lambda receives a signal w as (row sum + slope * lambda) w.
     """
     totals, wiring = structure
-    cell, n = totals.cell, len(x)
+    cell, n, p = totals.cell, len(x), totals.cell.prepared(p)
     inputs, strength = (inputs or Sources((), ())).apart()
     names = inputs.names
     arriving = stacked(cell.uniform_signals(x, p, wiring.row_sums))
 
-    def moved(z: Array) -> tuple[list[Scalar], list[Scalar]]:
+    def moved(z: Array) -> tuple[Params, list[Scalar]]:
         return perturbed(cell, p, dict(zip(names, z[n:], strict=True)))
 
     def respond(z: Array, v: Array) -> Array:

@@ -1,23 +1,30 @@
 """A cell written as text: equations, reactions and readouts, checked and turned into f, g and h."""
 
+import functools
 import graphlib
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxfilter import limits
-from jaxfilter.cell.cell import Cell, Values, coefficient
+from jaxfilter.cell.cell import Cell, Params, Values, coefficient, stacked
 from jaxfilter.cell.evaluate import evaluate, signal_name
 from jaxfilter.cell.fluxes import with_fluxes
 from jaxfilter.cell.parser import NAME, SIGNALS, Node, parse
 from jaxfilter.cell.reactions import NO_CHEMISTRY, Chemistry, parse_reaction, term
+from jaxfilter.cell.vectorized import Vectorized
 from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.tracing import Scalar
 
 _SMOOTH = ("number", "name", "sum", "product", "neg", "over")
+# Up to either size, scalar operations compile soon enough, and run faster.
+_SCALAR_STATES, _SCALAR_NODES = 12, 500
 
 
 class TextCell(Cell):
@@ -32,15 +39,16 @@ class TextCell(Cell):
         chemistry: Chemistry = NO_CHEMISTRY,
     ) -> None:
         self.other_terms, self.formulas, self.chemistry = dict(equations), dict(readouts), chemistry
-        names = [*states, *parameters, *readouts]
+        names = dict.fromkeys([*states, *parameters, *readouts])
         for name in names:
             if not NAME.fullmatch(name):
                 raise JaxfilterError(
                     f"{name!r} cannot be a name in equations. Use letters, digits and "
                     "underscores, and do not start with a digit."
                 )
+        constants = set(parameters)
         self.reactions = [
-            parse_reaction(*entry, parameters) for entry in chemistry.reactions.items()
+            parse_reaction(*entry, constants) for entry in chemistry.reactions.items()
         ]
         self.reaction_trees = {
             r.name: _tree(r.rate, f"the rate of {r.name}", names) for r in self.reactions
@@ -56,16 +64,23 @@ class TextCell(Cell):
         self._other_trees = {
             k: _tree(self._transport(k), f"the equation for {k}", names) for k in states
         }
+        self._changing: dict[str, list[int]] = {name: [] for name in states}  # its reactions
+        for i, changes in enumerate(self.change_trees):
+            for name in changes:
+                self._changing[name].append(i)
         self.equations = {name: self._equation(name) for name in states}
-        self.rate_trees = {name: self._rate_tree(name) for name in states}
+        self.rate_trees = self._rate_trees([*self.reaction_trees.values()])
+        # No name in a model begins with a space.
+        self._named_rates = {f" {name}": tree for name, tree in self.reaction_trees.items()}
+        self._sums = self._rate_trees([Node("name", text=name) for name in self._named_rates])
         self.readout_trees = {
             k: _tree(text, f"the readout {k}", names) for k, text in readouts.items()
         }
         self._order = _in_order_of_use(self.readout_trees)
         self._signals = self._signals_in_order()
-        names = list(self._signals)
+        signals = list(self._signals)
         inner = [
-            tuple(sorted({names.index(name) for name in self._reads(node)}))
+            tuple(sorted({signals.index(name) for name in self._reads(node)}))
             for node in self._signals.values()
         ]
         kinds = {name: node.op for name, node in self._signals.items()}
@@ -77,7 +92,7 @@ class TextCell(Cell):
         )
         if len(self.rounds) > limits.COUPLING_NESTING:
             raise JaxfilterError(
-                f"{names[self.rounds[-1][0]]} has {len(self.rounds)} couplings inside each other; "
+                f"{signals[self.rounds[-1][0]]} has {len(self.rounds)} couplings inside each other; "
                 f"the limit is {limits.COUPLING_NESTING}. Give an inner one a state that follows "
                 "it quickly."
             )
@@ -89,6 +104,11 @@ class TextCell(Cell):
                 )
         sent = {n.text for node in self._signals.values() for n in self.reach(node)}
         self._sent_readouts = [name for name in self._order if name in sent]
+        size = sum(
+            1 for tree in (*self._sums.values(), *self._definitions().values()) for _ in tree.walk()
+        )
+        self.is_vectorized = len(states) > _SCALAR_STATES and size > _SCALAR_NODES
+        self._functions: dict[tuple[Node, ...], Callable] = {}
 
     def cache_key(self) -> Hashable:
         return self._key
@@ -101,23 +121,24 @@ class TextCell(Cell):
         return " + ".join([f"({terms[0]})", terms[1]] if terms[1:] else terms) if terms else "0"
 
     def _equation(self, state: str) -> str:
-        terms = [
-            term(r.changes[state], r.rate)
-            for r in self.reactions
-            if r.changes.get(state, "0") != "0"
-        ]
+        reactions = (self.reactions[i] for i in self._changing[state])
+        terms = [term(r.changes[state], r.rate) for r in reactions]
         if (rest := self._transport(state)) != "0" and terms:
             terms.append(f"+ {rest}")
         return " ".join(terms).removeprefix("+ ") or rest
 
-    def _rate_tree(self, state: str, rates: Sequence[Node] = ()) -> Node:
-        pairs = zip(self.change_trees, rates or self.reaction_trees.values(), strict=True)
-        terms = [
-            Node("product", (change[state], rate)) for change, rate in pairs if state in change
-        ]
-        return (
-            Node("sum", (*terms, self._other_trees[state])) if terms else self._other_trees[state]
-        )
+    def _rate_trees(self, rates: Sequence[Node]) -> dict[str, Node]:
+        """Each state's equation, with these rates of the reactions."""
+        trees = {}
+        for state, rest in self._other_trees.items():
+            reactions = self._changing[state]
+            terms = [Node("product", (self.change_trees[i][state], rates[i])) for i in reactions]
+            trees[state] = Node("sum", (*terms, rest)) if terms else rest
+        return trees
+
+    def _definitions(self) -> dict[str, Node]:
+        """The readouts and the rates of the reactions, each after those that it uses."""
+        return {name: self.readout_trees[name] for name in self._order} | self._named_rates
 
     def reach(self, tree: Node, into_signals: bool = True) -> Iterator[Node]:
         """The nodes below `tree`, and those of each readout that they name, once."""
@@ -161,6 +182,44 @@ class TextCell(Cell):
                 sent[key] = evaluate(tree, values, xp)
         return sent
 
+    def prepared(self, p: Params) -> Params:
+        return stacked(p) if self.is_vectorized else super().prepared(p)
+
+    def rates(self, x: Params, v: Params, p: Params) -> Array:
+        if not self.is_vectorized:
+            return super().rates(x, v, p)
+        return self._vectorized_rates(x, v, p)
+
+    def sent(self, x: Params, v: Params, p: Params) -> list[tuple[Scalar, Scalar | None]]:
+        if not (self.is_vectorized and self._signals):
+            return super().sent(x, v, p)
+        trees = tuple(tree for node in self._signals.values() for tree in node.args)
+        values = iter(jnp.unstack(self._vectorized(trees)(x, v, p)))
+        return [
+            (next(values), next(values) if n.args[1:] else None) for n in self._signals.values()
+        ]
+
+    def read(self, names: Sequence[str], x: Params, v: Params, p: Params) -> list[Array]:
+        if not (self.is_vectorized and names):
+            return super().read(names, x, v, p)
+        trees = tuple(Node("name", text=name) for name in names)
+        return list(jnp.unstack(self._vectorized(trees)(x, v, p)))
+
+    @functools.cached_property
+    def _vectorized_rates(self) -> Callable:
+        return self._jitted([*self._sums.values()], self._definitions())
+
+    def _vectorized(self, trees: tuple[Node, ...]) -> Callable:
+        if trees not in self._functions:
+            used = {node.text for node in self.reach(Node("sum", trees), into_signals=False)}
+            definitions = {k: tree for k, tree in self._definitions().items() if k in used}
+            self._functions[trees] = self._jitted(trees, definitions)
+        return self._functions[trees]
+
+    def _jitted(self, trees: Sequence[Node], definitions: Mapping[str, Node]) -> Callable:
+        function = Vectorized(trees, definitions, self.states, [*self._signals], self.parameters)
+        return jax.jit(lambda *given: function(*map(stacked, given)))
+
     def sample(
         self, x: np.ndarray, extra: np.ndarray, p: np.ndarray, row_sums: Sequence[float]
     ) -> np.ndarray:
@@ -172,13 +231,8 @@ class TextCell(Cell):
                 sent = self._g(states, v, params, np)
                 v = {k: total * sent[k] + added[k] for k, total in zip(v, row_sums, strict=True)}
             values = dict(self.values(states, v, params, np))
-            stand_ins = [Node("name", text=f" {name}") for name in self.reaction_trees]
-            values |= zip(
-                (node.text for node in stand_ins),
-                self._unrelated_rates(values, x.shape[1]),
-                strict=True,
-            )
-            rates = [evaluate(self._rate_tree(name, stand_ins), values, np) for name in self.states]
+            values |= zip(self._named_rates, self._unrelated_rates(values, x.shape[1]), strict=True)
+            rates = [evaluate(tree, values, np) for tree in self._sums.values()]
         return np.stack([np.broadcast_to(rate, x.shape[1:]) for rate in rates])
 
     def _unrelated_rates(self, values: Values, count: int) -> list[np.ndarray]:
@@ -186,30 +240,34 @@ class TextCell(Cell):
         slow or rare a reaction is. Only rates that are multiples of each other stay so.
         """
         rng = np.random.default_rng(0)
-        true: list[np.ndarray] = []
         drawn: list[np.ndarray] = []
-        for tree in self.reaction_trees.values():
+        # Multiples have the same ratio of two samples, so only those alike in that are compared.
+        alike: dict[int, list[tuple[int, np.ndarray]]] = defaultdict(list)
+        for index, tree in enumerate(self.reaction_trees.values()):
             rate = np.broadcast_to(evaluate(tree, values, np), count)
             draw = rng.uniform(0.5, 2, count)
             if not rate.any() and all(n.op in _SMOOTH for n in self.reach(Node("sum", (tree,)))):
                 draw = rate
-            for other, its_draw in zip(true, drawn, strict=True):
-                ratios = rate / other
-                if np.ptp(ratios) < 1e-12 * abs(ratios[0]) and 1e-6 < abs(ratios[0]) < 1e6:
-                    draw = its_draw * ratios[0]
-            true.append(rate)
+            if np.isfinite(logarithms := np.log(np.abs(rate))).all():
+                mark = round(1e9 * (logarithms[-1] - logarithms[-2]))
+                for earlier, other in reversed(alike[mark]):
+                    ratios = rate / other
+                    if np.ptp(ratios) < 1e-12 * abs(ratios[0]) and 1e-6 < abs(ratios[0]) < 1e6:
+                        draw = drawn[earlier] * ratios[0]
+                        break
+                for near in (mark - 1, mark, mark + 1):
+                    alike[near].append((index, rate))
             drawn.append(draw)
         return drawn
 
 
-def _tree(text: str, where: str, names: Sequence[str]) -> Node:
+def _tree(text: str, where: str, names: Collection[str]) -> Node:
     """The parsed text, with every name checked."""
-    declared = set(names)
 
     def checked(node: Node) -> Node:
         if node.op != "name":
             return node._replace(args=tuple(map(checked, node.args)))
-        if node.text in declared:
+        if node.text in names:
             return node
         if node.text in ("pi", "π"):
             return Node("number", text=repr(math.pi))

@@ -23,9 +23,10 @@ from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.filtering.summaries import Band, LeadingMode
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.tracing import as_real, is_traced
+from jaxfilter.tracing import as_real, is_traced, on_device
 
 Inputs = Noise | Sequence[Noise]
+_FEW_READOUTS = 32
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +63,14 @@ class Filter:
     def steady_state(self) -> dict[str, Float[Array, ""]]:
         """The value of every state and readout."""
         values = self._linear.state.values
-        return dict(zip(self._cell.readouts, jnp.unstack(values, axis=-1), strict=True))
+        is_short = is_traced(values) or values.shape[-1] <= _FEW_READOUTS
+        each = jnp.unstack(values, axis=-1) if is_short else self._steady_values
+        return dict(zip(self._cell.readouts, each, strict=True))
+
+    @functools.cached_property
+    def _steady_values(self) -> list[Array]:
+        """Split on the host, since hundreds of slices would take seconds to compile."""
+        return on_device(list(np.moveaxis(np.asarray(self._linear.state.values), -1, 0)))
 
     @property
     def stable(self) -> Bool[Array, ""]:

@@ -114,7 +114,7 @@ def _assessed(
     structure: Structure, root: Root, p: Packed, start: Packed, spectrum: Spectrum
 ) -> SteadyState:
     totals = structure.totals
-    x, fixed = jax.lax.stop_gradient((working_state(totals, root.x), tuple(p)))
+    x, fixed = jax.lax.stop_gradient((working_state(totals, root.x), totals.cell.prepared(p)))
     system = linearize(structure, x, fixed).system.less_damped()
     stable, decided = spectrum.stability(system)
     # A fixed edge holds the uniform mode, which is the one that a degenerate state leaves free.
@@ -140,7 +140,7 @@ def _linearized(
     structure: Structure, ends: _Ends, state: SteadyState, p: Packed, weights: tuple
 ) -> Linearization:
     ok = state.status == int(Status.OK) if ends.needs_stability else is_linearized(state.status)
-    x, p, weights = gate(ok, (working_state(structure.totals, state.values), tuple(p), weights))
+    x, p, weights = gate(ok, (working_state(structure.totals, state.values), p, weights))
     inputs = Sources(ends.inputs, weights) if ends.inputs else None
     path = linearize(structure, x, p, ends.readouts, inputs)
     system = path.system

@@ -92,9 +92,9 @@ class TextCell(Cell):
         )
         if len(self.rounds) > limits.COUPLING_NESTING:
             raise JaxfilterError(
-                f"{signals[self.rounds[-1][0]]} has {len(self.rounds)} couplings inside each other; "
-                f"the limit is {limits.COUPLING_NESTING}. Give an inner one a state that follows "
-                "it quickly."
+                f"{signals[self.rounds[-1][0]]} has {len(self.rounds)} couplings inside each "
+                f"other; the limit is {limits.COUPLING_NESTING}. Give an inner one a state that "
+                "follows it quickly."
             )
         for name, tree in self.diffusion_trees.items():
             if any(n.op in SIGNALS or n.text in states for n in self.reach(Node("sum", (tree,)))):
@@ -183,7 +183,10 @@ class TextCell(Cell):
         return sent
 
     def prepared(self, p: Params) -> Params:
-        return stacked(p) if self.is_vectorized else super().prepared(p)
+        if not self.is_vectorized:
+            return super().prepared(p)
+        is_batch = isinstance(p, Sequence) and any(map(np.ndim, p))
+        return stacked(jnp.broadcast_arrays(*p) if is_batch else p)
 
     def rates(self, x: Params, v: Params, p: Params) -> Array:
         if not self.is_vectorized:
@@ -239,7 +242,7 @@ class TextCell(Cell):
         """Random rates for the reactions, so that totals follow from the stoichiometry, however
         slow or rare a reaction is. Only rates that are multiples of each other stay so.
         """
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(1)  # seed 0 would repeat the draws of the added signals
         drawn: list[np.ndarray] = []
         # Multiples have the same ratio of two samples, so only those alike in that are compared.
         alike: dict[int, list[tuple[int, np.ndarray]]] = defaultdict(list)

@@ -1,6 +1,6 @@
 """The structure of a model, without its numbers: the part that compilation depends on."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -121,3 +121,10 @@ def stacked(values: Params) -> Array:
     if isinstance(values, jax.Array | np.ndarray):
         return jnp.asarray(values, dtype)
     return jnp.stack([jnp.asarray(v, dtype) for v in values]) if values else jnp.zeros(0, dtype)
+
+
+def substituted(p: Params, others: Params, indices: Collection[int]) -> Params:
+    """`p` with the values of `others` at these indices. An array stays one."""
+    if isinstance(p, jax.Array):
+        return jnp.where(np.isin(np.arange(len(p)), [*indices]), stacked(others), p)
+    return [others[i] if i in indices else value for i, value in enumerate(p)]

@@ -185,8 +185,11 @@ class TextCell(Cell):
     def prepared(self, p: Params) -> Params:
         if not self.is_vectorized:
             return super().prepared(p)
-        is_batch = isinstance(p, Sequence) and any(map(np.ndim, p))
-        return stacked(jnp.broadcast_arrays(*p) if is_batch else p)
+        if not isinstance(p, Sequence):
+            return stacked(p)
+        if not any(isinstance(value, jax.Array) for value in p):
+            return stacked(np.array(np.broadcast_arrays(*p)))
+        return stacked(jnp.broadcast_arrays(*p) if any(map(np.ndim, p)) else p)
 
     def rates(self, x: Params, v: Params, p: Params) -> Array:
         if not self.is_vectorized:

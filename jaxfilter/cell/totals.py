@@ -17,9 +17,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.caching.entries import kept_result
-from jaxfilter.cell.cell import Cell, Params
+from jaxfilter.cell.cell import Cell, Params, stacked, substituted
 from jaxfilter.cell.dependence import Dependence, dependence
 from jaxfilter.tracing import Numeric, real_dtype
+from jaxfilter.xla import blas_threads
 
 A = TypeVar("A", jax.Array, np.ndarray)
 
@@ -77,7 +78,9 @@ class Totals:
         if not self.shaped_by:
             return jnp.asarray(self.sampled_weights(), real_dtype())
         x, extra, drawn = _draws(self.cell, spread=0.3)
-        generic = [p[i] if i in self.shaped_by else float(v) for i, v in enumerate(drawn[:, 0])]
+        p = self.cell.prepared(p)
+        others = stacked(drawn[:, 0]) if isinstance(p, jax.Array) else drawn[:, 0].tolist()
+        generic = substituted(others, p, self.shaped_by)
 
         def rates(x: Numeric, extra: Numeric) -> Array:
             v = self.cell.uniform_signals(x, generic, self.row_sums, extra)
@@ -86,9 +89,9 @@ class Totals:
         sample = jax.vmap(rates, in_axes=1, out_axes=1)
         return self._fit(sample(x, 0 * extra), sample(x, extra), jnp)
 
-    def sampled_weights(self, changed: int | None = None) -> np.ndarray:
-        """The weights at random parameter values, of which `changed` is then raised."""
-        return _sampled_weights(self, () if changed is None else (changed,))
+    def sampled_weights(self) -> np.ndarray:
+        """The weights at random parameter values."""
+        return _sampled_weights(self, ())
 
     def _fit(self, uniform: A, coupled: A, xp: ModuleType) -> A:
         identity = np.eye(len(self.cell.states))
@@ -126,11 +129,10 @@ def _sampled_weights(totals: Totals, raised: tuple[int, ...]) -> np.ndarray:
     """Each parameter is raised by another factor, since a weight may be the ratio of two."""
     x, extra, drawn = _draws(totals.cell, spread=1.0)
     p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
-    p[list(raised)] *= np.append(1.37, np.random.default_rng(0).uniform(1.1, 1.7, len(raised)))[
-        :-1, None
-    ]
+    p[list(raised)] *= np.random.default_rng(0).uniform(1.1, 1.7, (len(raised), 1))
     uniform, coupled = (totals.cell.sample(x, e, p, totals.row_sums) for e in (0 * extra, extra))
-    weights = totals._fit(uniform, coupled, np)  # noqa: SLF001
+    with blas_threads(len(x)):
+        weights = totals._fit(uniform, coupled, np)  # noqa: SLF001
     simple = np.round(weights * _DENOMINATOR) / _DENOMINATOR
     return np.where(np.abs(weights - simple) < 1e-11, simple, weights)
 
@@ -151,7 +153,8 @@ def _shaping(totals: Totals, parameters: tuple[int, ...]) -> tuple[int, ...]:
 @functools.lru_cache(maxsize=256)
 def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...] = ()) -> Totals:
     """The totals of `cell`, when a uniform signal w arrives as `row_sums * w`."""
-    return kept_result(_find_totals, cell, row_sums, pinned)
+    with blas_threads(len(cell.states)):
+        return kept_result(_find_totals, cell, row_sums, pinned)
 
 
 def _find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]) -> Totals:

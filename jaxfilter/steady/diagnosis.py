@@ -17,7 +17,7 @@ from jaxfilter.tracing import compiled
 
 @compiled("totals")
 def _course(totals: Totals, p: Params, start: Params) -> tuple[Course, Array]:
-    cell = UniformCell(totals, tuple(p), jnp.asarray(start))
+    cell = UniformCell(totals, p, jnp.asarray(start))
     course = flow.follow(cell, cell.start, jnp.array(True))
     return course, cell.rates(course.x)
 
@@ -25,7 +25,7 @@ def _course(totals: Totals, p: Params, start: Params) -> tuple[Course, Array]:
 @compiled("totals")
 def _jacobian(totals: Totals, p: Params, values: Array) -> Float[Array, "state state"]:
     x = working_state(totals, values)
-    cell = UniformCell(totals, tuple(p), x)
+    cell = UniformCell(totals, p, x)
     return cell.balance(x, cell.tangent(x)).jacobian
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.cell.cell import Params
+from jaxfilter.cell.cell import Params, substituted
 from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.linalg import fold, inverse
 from jaxfilter.steady.uniform import Flags, Matrix, Tangent, UniformCell, Vector, every, times
@@ -94,8 +94,8 @@ def working_state(totals: Totals, values: Float[Array, " readout"]) -> State:
 def steady_values(totals: Totals, root: Root, p: Params, start: State) -> Float[Array, " readout"]:
     """The states, then the further readouts, as functions of the parameters. NaN if not found."""
     cell, moving = totals.cell, totals.moving_parameters
-    p, start = gate(root.found, (tuple(p), start))
-    movers = [value if i in moving else jax.lax.stop_gradient(value) for i, value in enumerate(p)]
+    p, start = gate(root.found, (cell.prepared(p), start))
+    movers = substituted(jax.lax.stop_gradient(p), p, moving)
     endless = jnp.isinf(root.x)
     x = _as_function_of(totals, jnp.where(endless, 1, root.x), movers, start)
     arriving = cell.uniform_signals(x, p, totals.row_sums)

@@ -42,7 +42,7 @@ class UniformCell:
 
     def __init__(self, totals: Totals, p: Params, start: Vector) -> None:
         self.totals = totals
-        self.p, self.start = jax.lax.stop_gradient((tuple(p), start))
+        self.p, self.start = jax.lax.stop_gradient((totals.cell.prepared(p), start))
         self.eps = float(jnp.finfo(start.dtype).eps)
         # Each state's size at the start, or for a zero that of the largest.
         size = jnp.abs(self.start)
@@ -55,7 +55,8 @@ class UniformCell:
     def _each(self, function: Callable[[Array, Params], T], x: Vector) -> T:
         if self.start.ndim == 1:
             return function(x, self.p)
-        axes = tuple(0 if jnp.ndim(value) else None for value in self.p)
+        shared = 1 if isinstance(self.p, jax.Array) else 0  # the axes of a value without a batch
+        axes = jax.tree.map(lambda value: -1 if jnp.ndim(value) > shared else None, self.p)
         return jax.vmap(function, (-1, axes), -1)(x, self.p)
 
     def _rates(self, x: Array, p: Params) -> Array:

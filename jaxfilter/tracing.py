@@ -99,8 +99,12 @@ def compiled(
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             if not xla.is_plain():
                 return nested(*args, **kwargs)
+            amount = work(*args) if callable(work) else work
             with waiting(label):
-                return outermost(work(*args) if callable(work) else work)(*args, **kwargs)
+                if amount != xla.Work.DENSE:
+                    return outermost(amount)(*args, **kwargs)
+                with xla.blas_threads():
+                    return jax.block_until_ready(outermost(amount)(*args, **kwargs))
 
         return call
 

@@ -30,6 +30,7 @@ _CPU_OPTIONS: dict = {
 }
 # LLVM's input is copied for each part, so there should be no more parts than cores.
 _PARTS: dict = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
+DENSE_ROWS = 64  # BLAS keeps smaller matrices on one thread by itself
 
 
 class Work(enum.IntEnum):
@@ -39,6 +40,11 @@ class Work(enum.IntEnum):
     MODERATE = 1  # waking a second thread for a kernel would take longer than the kernel
     LIGHT = 2  # and it is over long before LLVM could have optimized it
     ITERATIVE = 3  # long kernels update arrays in place, which the older emitter does not vectorize
+    DENSE = 4  # many LAPACK calls, on matrices of `DENSE_ROWS` or more
+
+    def with_rows(self, rows: int) -> "Work":
+        """For a call that also factors matrices of this size."""
+        return Work.DENSE if rows >= DENSE_ROWS else self
 
     @staticmethod
     def on(entries: int) -> "Work":
@@ -58,7 +64,7 @@ _UNOPTIMIZED: dict = {
     "xla_disable_hlo_passes": f"{_THREADS},{_TIDYING}",
     "xla_backend_optimization_level": 0,
 }
-_BY_WORK: tuple[dict, ...] = ({}, _ONE_THREAD, _UNOPTIMIZED, _ONE_THREAD)
+_BY_WORK: tuple[dict, ...] = ({}, _ONE_THREAD, _UNOPTIMIZED, _ONE_THREAD, _ONE_THREAD)
 
 
 def compiler_options(work: Work = Work.HEAVY) -> dict[str, str | bool]:
@@ -208,6 +214,22 @@ def initialize_lapack() -> None:
     from jaxlib import lapack
 
     lapack.prepare_lapack_call("getrf_ffi", np.dtype(np.float32))
+
+
+def blas_threads(rows: int = DENSE_ROWS) -> contextlib.AbstractContextManager:
+    """One BLAS thread, for matrices of a large cell. XLA already shares a batch among the cores.
+
+    OpenBLAS's threads spin while they wait, which made an inverse 30 times slower on busy cores.
+    """
+    return _thread_pools().limit(limits=1) if rows >= DENSE_ROWS else contextlib.nullcontext()
+
+
+@functools.cache
+def _thread_pools() -> Any:  # noqa: ANN401
+    import threadpoolctl
+
+    initialize_lapack()  # only loaded libraries are found
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def wait_for_all_processes(name: str) -> None:

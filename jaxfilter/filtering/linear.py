@@ -109,7 +109,7 @@ class LinearTissue:
         return _linearized(self.setting.structure, ends, self.state, p, inputs.weights)
 
 
-@compiled("structure", work=lambda *given: given[-1].work())
+@compiled("structure", work=lambda *given: given[-1].work().with_rows(len(given[-2])))
 def _assessed(
     structure: Structure, root: Root, p: Packed, start: Packed, spectrum: Spectrum
 ) -> SteadyState:
@@ -132,7 +132,7 @@ def _assessed(
     status = jnp.int32(Status.OK)
     for flaw, applies in flaws.items():
         status = jnp.where(applies, int(flaw), status)
-    return SteadyState(steady_values(totals, root, tuple(p), jnp.asarray(start)), status)
+    return SteadyState(steady_values(totals, root, p, jnp.asarray(start)), status)
 
 
 @compiled("structure", "ends", work=Work.LIGHT)

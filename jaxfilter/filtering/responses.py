@@ -39,11 +39,17 @@ def _valid(path: Linearization, modes: Modes, result: Array, fill: float = jnp.n
 
 
 def _of_spectrum(path: Linearization, spectrum: Spectrum) -> Work:
-    return spectrum.work()
+    return spectrum.work().with_rows(path.system.states)
 
 
 def _of_modes(path: Linearization, setting: Array | bool | None, modes: Modes) -> Work:
-    return Work.on(modes.size * getattr(setting, "size", 1) * max(path.system.states // 3, 1) ** 2)
+    states = path.system.states
+    entries = modes.size * getattr(setting, "size", 1) * max(states // 3, 1) ** 2
+    return Work.on(entries).with_rows(states)
+
+
+def _heavy(path: Linearization, *_: object) -> Work:
+    return Work.HEAVY.with_rows(path.system.states)
 
 
 def _for_each(function: Callable[[Array], Array], values: Array) -> Array:
@@ -67,7 +73,7 @@ def gain(path: Linearization, frequency: Array | None, modes: Modes) -> Array:
     return _valid(path, modes, result)
 
 
-@compiled()
+@compiled(work=_heavy)
 def power_spectrum(path: Linearization, frequency: Array, modes: Modes) -> Array:
     def power(w: Array) -> Array:
         gains = path.system.scaled(_gains_at(path.system, modes, w), modes.eigenvalues())
@@ -76,7 +82,7 @@ def power_spectrum(path: Linearization, frequency: Array, modes: Modes) -> Array
     return _valid(path, modes, _for_each(power, gate(path.ok, frequency)))
 
 
-@compiled()
+@compiled(work=_heavy)
 def step_response(path: Linearization, time: Array, modes: Modes) -> Array:
     def at(t: Array) -> Array:
         response = general.step_response(path.system, modes.eigenvalues(), jnp.maximum(t, 0))
@@ -95,7 +101,7 @@ def variance(path: Linearization, time: Array | None, modes: Modes) -> Array:
     return jnp.where(path.ok | jnp.isinf(result) & jnp.isfinite(system.a).all(), result, jnp.nan)
 
 
-@compiled()
+@compiled(work=_heavy)
 def covariance(path: Linearization, modes: Modes) -> Array:
     values = modes.eigenvalues()
     direct = path.system.at_modes(path.system.d, values)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxfilter.steady.flow import Orbit
 from jaxfilter.steady.rosenbrock import bulge

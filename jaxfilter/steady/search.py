@@ -275,6 +275,6 @@ def _at_point(search: Search, shared: tuple, point: tuple[Params, Vector]) -> Ro
     return search.run(*point)
 
 
-@compiled("search", work=Work.LIGHT)
+@compiled("search", work=lambda search, p, start: Work.LIGHT.with_rows(len(start)))
 def _run(search: Search, p: Packed, start: Packed) -> Root:
-    return search.run(tuple(p), jnp.asarray(start))
+    return search.run(p, jnp.asarray(start))

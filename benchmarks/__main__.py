@@ -17,6 +17,8 @@ from benchmarks.measure import Row, figure, table_row
 
 GROUPS = {
     "first_look": "first_look",
+    "second_process": "first_look",
+    "large_models": "large_models",
     "modes": "modes",
     "states": "modes",
     "graphs": "graphs",

@@ -172,8 +172,11 @@ class TextCell(Cell):
         return self._with_readouts(self._order, {**x, **v, **p}, xp)
 
     def _f(self, x: Values, v: Values, p: Values) -> Values:
-        values = self.values(x, v, p)
-        return {name: evaluate(tree, values, jnp) for name, tree in self.rate_trees.items()}
+        values = dict(self.values(x, v, p))
+        # Once for each reaction, however many species it changes.
+        for (name, tree), changes in zip(self._named_rates.items(), self.change_trees, strict=True):
+            values[name] = evaluate(tree, values, jnp) if changes else 0.0
+        return {name: evaluate(tree, values, jnp) for name, tree in self._sums.items()}
 
     def _g(self, x: Values, v: Values, p: Values, xp: ModuleType = jnp) -> Values:
         values, sent = self._with_readouts(self._sent_readouts, {**x, **v, **p}, xp), {}

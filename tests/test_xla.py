@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from jax.experimental import multihost_utils
 
 from jaxfilter import xla
@@ -83,3 +84,22 @@ def test_the_private_barrier_is_still_there():
     assert hasattr(distributed.global_state, "client")
     assert hasattr(_jax.DistributedRuntimeClient, "wait_at_barrier")
     assert "timeout" not in inspect.getsource(multihost_utils.sync_global_devices)
+
+
+def test_blas_has_one_thread_only_for_large_matrices_and_only_meanwhile():
+    def threads():
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+    xla.initialize_lapack()
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        with xla.blas_threads(xla.DENSE_ROWS - 1):
+            assert threads() == before
+        with xla.blas_threads(xla.DENSE_ROWS):
+            assert threads() <= {1}
+        assert threads() == before
+
+
+def test_the_private_dispatch_is_still_there():
+    assert xla._can_dispatch()

@@ -68,7 +68,7 @@ class Description:
             return self._call(name, part.items())
         if isinstance(part, set | frozenset):
             return f"{name}({','.join(sorted(map(self.of, part)))})"
-        if dataclasses.is_dataclass(part) and vars(type(part))["__dataclass_params__"].frozen:
+        if dataclasses.is_dataclass(part) and part.__dataclass_params__.frozen:  # type: ignore[union-attr]
             return self._call(name, (getattr(part, f.name) for f in dataclasses.fields(part)))
         raise NoKeyError
 

@@ -134,5 +134,4 @@ def test_a_sweep_and_a_derivative_of_a_large_model(tmp_path):
 
 
 def test_a_model_of_twelve_states_stays_scalar(tmp_path):
-    """SIMD kernels take no gathers."""
     assert not definition_of(load(Network(12, 300, False), "toml", tmp_path)).cell.is_vectorized

@@ -1,0 +1,55 @@
+"""A later process loads what an earlier one traced and compiled."""
+
+import json
+import os
+import subprocess
+import sys
+
+PROGRAM = """
+import json, jax, numpy as np, jaxfilter as jf
+from jaxfilter.io.models import parse_model
+
+traced = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="": event.endswith("jaxpr_trace_duration") and traced.append(fun_name)
+)
+jf.configure()
+jax.config.update("jax_disable_most_optimizations", True)
+model = parse_model('''
+[parameters]
+k = 1
+d = 2
+[equations]
+x = "1 - k*x + d*laplacian(x)"
+''', "decay")
+tissue, path = jf.ring(8), {"readout": "x", "input": "x"}
+filt = jf.analyze(model, tissue)
+swept = jf.sweep(model, tissue, {"k": [1, 2]}, **path, measures=["growth_rate", "peak_gain"])
+target = jf.GainCurve([4, 8], [0.2, 0.4])
+stiff = model.with_params(d=1e4)
+results = [
+    filt.gain(**path),
+    filt.growth_rate(),
+    swept["peak_gain"],
+    jf.fit(model, tissue, target, **path, free={"d": (0.1, 10)}).params["d"],
+    jf.simulate(stiff, tissue, times=[0, 100], perturbation=0.01).state["x"],
+]
+before_noise = list(traced)  # JAX traces a few functions of its own to make a random key
+results.append(jf.simulate(model, tissue, times=[0, 0.1], noise=["x"], step=0.01).state["x"])
+print(json.dumps([before_noise, traced, [np.asarray(result).tolist() for result in results]]))
+"""
+
+
+def test_it_traces_nothing_and_gives_the_same_results(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+
+    def run():
+        return json.loads(subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment))
+
+    (_, traced, results), (before_noise, traced_again, results_again) = run(), run()
+    for core in ("_steps", "advance", "advance_with_noise"):
+        assert any(name.startswith(core) for name in traced)
+        assert not any(name.startswith(core) for name in traced_again)
+    assert before_noise == ["<lambda>"]  # the probe of XLA's options
+    assert results_again == results

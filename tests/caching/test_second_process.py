@@ -32,11 +32,11 @@ results = [
     filt.growth_rate(),
     swept["peak_gain"],
     jf.fit(model, tissue, target, **path, free={"d": (0.1, 10)}).params["d"],
-    jf.simulate(stiff, tissue, times=[0, 100], perturbation=0.01).state["x"],
 ]
-before_noise = list(traced)  # JAX traces a few functions of its own to make a random key
+so_far = list(traced)  # a simulation also uses a few of JAX's functions, such as `fold_in`
+results.append(jf.simulate(stiff, tissue, times=[0, 100], perturbation=0.01).state["x"])
 results.append(jf.simulate(model, tissue, times=[0, 0.1], noise=["x"], step=0.01).state["x"])
-print(json.dumps([before_noise, traced, [np.asarray(result).tolist() for result in results]]))
+print(json.dumps([so_far, traced, [np.asarray(result).tolist() for result in results]]))
 """
 
 
@@ -47,9 +47,9 @@ def test_it_traces_nothing_and_gives_the_same_results(tmp_path):
     def run():
         return json.loads(subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment))
 
-    (_, traced, results), (before_noise, traced_again, results_again) = run(), run()
+    (_, traced, results), (so_far, traced_again, results_again) = run(), run()
     for core in ("_steps", "advance", "advance_with_noise"):
         assert any(name.startswith(core) for name in traced)
         assert not any(name.startswith(core) for name in traced_again)
-    assert before_noise == ["<lambda>"]  # the probe of XLA's options
+    assert so_far == ["<lambda>"]  # the probe of XLA's options
     assert results_again == results

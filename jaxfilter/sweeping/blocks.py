@@ -21,7 +21,13 @@ Points = TypeVar("Points")
 Results = TypeVar("Results")
 Devices = tuple[jax.Device, ...]
 
+CPU_BLOCK = 2048  # points at a time, so that intermediate arrays stay in cache
+BLOCKS_IN_A_CHUNK = 32
 _LEAST_BLOCK = 16
+
+
+def are_cpus(devices: Devices) -> bool:
+    return devices[0].platform == "cpu"
 
 
 class Blocks(NamedTuple):
@@ -53,7 +59,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
         self, one_block: Callable[[Shared, Points], Results], devices: Devices, work: Work
     ) -> None:
         self._one_block, self._devices = jax.jit(with_own_rules(one_block)), devices
-        self._on_cpu, loop = devices[0].platform == "cpu", self._loop
+        self._on_cpu, loop = are_cpus(devices), self._loop
         # One device needs no mesh, under which everything would be traced anew.
         self._whole: Sharding = SingleDeviceSharding(devices[0])
         self._split = self._whole

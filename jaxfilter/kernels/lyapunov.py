@@ -1,7 +1,5 @@
 """Lyapunov equations and stability by the matrix sign iteration, which needs only inverses."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
@@ -65,21 +63,32 @@ def is_hurwitz(a: Stack) -> Bool[Array, " mode"]:
 @with_own_rules
 def lyapunov(a: Stack, q: Stack) -> tuple[Stack, Bool[Array, " mode"]]:
     """X with A X + X A* + Q = 0, and whether A is stable, without which X means nothing."""
+    q = q.astype(a.dtype)
+    x, decays = _solved(*jax.lax.stop_gradient((a, q)))
+    return _as_function_of(a, q, x), decays
 
-    def solver(matrix: Stack) -> Callable:
-        @with_own_rules
-        def run(_: object, right: Stack) -> tuple[Stack, Array]:
-            sign, doubled = _iterate(matrix, right)
-            assert doubled is not None
-            return doubled / 2, _is_minus_identity(sign)
 
-        return run
+@with_own_rules
+def _solved(a: Stack, q: Stack) -> tuple[Stack, Bool[Array, " mode"]]:
+    sign, doubled = _iterate(a, q)
+    assert doubled is not None
+    return doubled / 2, _is_minus_identity(sign)
 
+
+# `custom_linear_solve` batches an auxiliary result under any `vmap`, which `jacfwd` then refuses.
+@jax.custom_jvp
+def _as_function_of(a: Stack, q: Stack, x: Stack) -> Stack:
+    return x
+
+
+@_as_function_of.defjvp
+@with_own_rules
+def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Stack, Stack]:
+    a, (da, dq, _), x = primals[0], tangents, _as_function_of(*primals)
     fixed = jax.lax.stop_gradient(a)
-    return jax.lax.custom_linear_solve(
-        lambda x: -(a @ x + x @ adjoint(a)),
-        q.astype(a.dtype),
-        solver(fixed),
-        solver(fixed.swapaxes(1, 2)),
-        has_aux=True,
+    return x, jax.lax.custom_linear_solve(
+        lambda dx: -(a @ dx + dx @ adjoint(a)),
+        dq + da @ x + x @ adjoint(da),
+        lambda _, right: _solved(fixed, right)[0],
+        lambda _, right: _solved(fixed.swapaxes(1, 2), right)[0],
     )

@@ -135,3 +135,13 @@ def test_a_sweep_and_a_derivative_of_a_large_model(tmp_path):
 
 def test_a_model_of_twelve_states_stays_scalar(tmp_path):
     assert not definition_of(load(Network(12, 300, False), "toml", tmp_path)).cell.is_vectorized
+
+
+def test_forward_derivatives_with_values_beyond_the_polynomial_path():
+    """As a fit takes them. Each state's variance is 1 / (2 k)."""
+    model = reference.model({f"x{i}": f"1 - k*x{i}" for i in range(13)}, {"k": 1})
+
+    def variance(k):
+        return (jf.analyze(model.with_params(k=k), jf.ring(2)).variance("x0", ["x0"])[0],) * 2
+
+    assert_close(jax.jacfwd(variance, has_aux=True)(2.0), [-1 / 8, 1 / 4])

@@ -115,12 +115,12 @@ class LinearTissue:
         return _linearized(self.setting.structure, ends, self.state, p, inputs.weights)
 
 
-@compiled("structure", work=lambda *given: given[-1].work())
+@compiled("structure", work=lambda *given: given[-1].work().with_rows(len(given[-2])))
 def _assessed(
     structure: Structure, root: Root, p: Packed, start: Packed, spectrum: Spectrum
 ) -> SteadyState:
     totals = structure.totals
-    x, fixed = jax.lax.stop_gradient((working_state(totals, root.x), tuple(p)))
+    x, fixed = jax.lax.stop_gradient((working_state(totals, root.x), totals.cell.prepared(p)))
     system = linearize(structure, x, fixed).system.less_damped()
     stable, decided = spectrum.stability(system)
     # A fixed edge holds the uniform mode, which is the one that a degenerate state leaves free.
@@ -138,7 +138,7 @@ def _assessed(
     status = jnp.int32(Status.OK)
     for flaw, applies in flaws.items():
         status = jnp.where(applies, int(flaw), status)
-    return SteadyState(steady_values(totals, root, tuple(p), jnp.asarray(start)), status)
+    return SteadyState(steady_values(totals, root, p, jnp.asarray(start)), status)
 
 
 @compiled("structure", "ends", work=Work.LIGHT)
@@ -146,7 +146,7 @@ def _linearized(
     structure: Structure, ends: _Ends, state: SteadyState, p: Packed, weights: tuple
 ) -> Linearization:
     ok = state.status == int(Status.OK) if ends.needs_stability else is_linearized(state.status)
-    x, p, weights = gate(ok, (working_state(structure.totals, state.values), tuple(p), weights))
+    x, p, weights = gate(ok, (working_state(structure.totals, state.values), p, weights))
     inputs = Sources(ends.inputs, weights) if ends.inputs else None
     path = linearize(structure, x, p, ends.readouts, inputs)
     system = path.system

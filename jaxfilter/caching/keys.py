@@ -92,10 +92,10 @@ class Description:
                 return self._call("shape", facts)
             case jax.Device():
                 return self._call("device", (part.platform, part.id, part.device_kind))
-            case jax.sharding.SingleDeviceSharding():
-                return self._call("on", (*part.device_set, part.memory_kind))
             case jax.sharding.NamedSharding() if isinstance(part.mesh, jax.sharding.Mesh):
                 return self._call("over", (repr(part), *part.mesh.devices.flat))
+            case jax.sharding.Sharding() if type(part).__name__ == "SingleDeviceSharding":
+                return self._call("on", (*part.device_set, part.memory_kind))
         return None
 
     def _call(self, name: str, parts: Iterable[object]) -> str:

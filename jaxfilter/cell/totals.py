@@ -46,6 +46,7 @@ class Totals:
     shaped_by: tuple[int, ...] = ()  # parameters that the weights depend on, such as volumes
     aside: tuple[int, ...] = ()
     pinned: tuple[int, ...] = ()  # held from outside in some cells, and so part of no total
+    fixed_weights: tuple[tuple[float, ...], ...] = ()  # see `fixed_at`
 
     @property
     def replaced(self) -> tuple[int, ...]:
@@ -76,7 +77,7 @@ class Totals:
     def weights(self, p: Params) -> Float[Array, "total state"]:
         """One row for each total, in the order of `replaced`."""
         if not self.shaped_by:
-            return jnp.asarray(self.sampled_weights(), real_dtype())
+            return jnp.asarray(self.fixed_weights or self.sampled_weights(), real_dtype())
         x, extra, drawn = _draws(self.cell, spread=0.3)
         p = self.cell.prepared(p)
         others = stacked(drawn[:, 0]) if isinstance(p, jax.Array) else drawn[:, 0].tolist()
@@ -88,6 +89,17 @@ class Totals:
 
         sample = jax.vmap(rates, in_axes=1, out_axes=1)
         return self._fit(sample(x, 0 * extra), sample(x, extra), jnp)
+
+    def fixed_at(self, p: Params) -> "Totals":
+        """For a batch in which the parameters that shape the weights keep these values."""
+        if not self.shaped_by:
+            return self
+        values = _draws(self.cell, spread=0.3)[2]
+        values[list(self.shaped_by), 0] = [p[i] for i in self.shaped_by]
+        weights = np.where(self.sampled_weights() != 0, _weights_at(self, values, 0.3), 0)
+        return dataclasses.replace(
+            self, shaped_by=(), fixed_weights=tuple(map(tuple, weights.tolist()))
+        )
 
     def sampled_weights(self) -> np.ndarray:
         """The weights at random parameter values."""
@@ -127,14 +139,19 @@ class Totals:
 @functools.lru_cache(maxsize=64)
 def _sampled_weights(totals: Totals, raised: tuple[int, ...]) -> np.ndarray:
     """Each parameter is raised by another factor, since a weight may be the ratio of two."""
-    x, extra, drawn = _draws(totals.cell, spread=1.0)
-    p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
+    p = _draws(totals.cell, spread=1.0)[2]
     p[list(raised)] *= np.random.default_rng(0).uniform(1.1, 1.7, (len(raised), 1))
-    uniform, coupled = (totals.cell.sample(x, e, p, totals.row_sums) for e in (0 * extra, extra))
-    with blas_threads(len(x)):
-        weights = totals._fit(uniform, coupled, np)  # noqa: SLF001
+    weights = _weights_at(totals, p, 1.0)
     simple = np.round(weights * _DENOMINATOR) / _DENOMINATOR
     return np.where(np.abs(weights - simple) < 1e-11, simple, weights)
+
+
+def _weights_at(totals: Totals, p: Float[np.ndarray, "parameter 1"], spread: float) -> np.ndarray:
+    x, extra, _ = _draws(totals.cell, spread)
+    p = np.repeat(p, x.shape[1], axis=1)
+    uniform, coupled = (totals.cell.sample(x, e, p, totals.row_sums) for e in (0 * extra, extra))
+    with blas_threads(len(x)):
+        return totals._fit(uniform, coupled, np)  # noqa: SLF001
 
 
 def _shaping(totals: Totals, parameters: tuple[int, ...]) -> tuple[int, ...]:

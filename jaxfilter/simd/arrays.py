@@ -30,7 +30,7 @@ class Stored(NamedTuple):
         first = g.constant(0, INDEX)
         for start, length in zip(starts, self.shape, strict=True):
             first = g("add", g("mul", first, length), start)
-        offsets = (np.ravel_multi_index(i, self.shape) if i else 0 for i in np.ndindex(*sizes))
+        offsets = (int(np.ravel_multi_index(i, self.shape)) if i else 0 for i in np.ndindex(*sizes))
         loads = [g.node("load", (g("add", first, k),), self.dtype, self.source) for k in offsets]
         return entries(loads, sizes)
 
@@ -84,9 +84,8 @@ def _window(g: Graph, a: Entries | Stored, starts: Sequence[Node], sizes: Sequen
     if isinstance(a, Stored):
         return a.at(g, starts, sizes)
     if all(start.is_constant for start in starts):
-        return a[
-            (*(slice(i.detail, i.detail + n) for i, n in zip(starts, sizes, strict=True)), ...)
-        ]
+        box: list = [slice(i.detail, i.detail + n) for i, n in zip(starts, sizes, strict=True)]
+        return a[tuple(box or [...])]
     if all(isinstance(entry, Node) and entry.is_constant for entry in a.flat):
         g.tables.append(table := np.array([entry.detail for entry in a.flat]))
         return Stored(("table", len(g.tables) - 1), a.shape, table.dtype).at(g, starts, sizes)

@@ -294,7 +294,7 @@ def find_root(search: Search, definition: Definition) -> Root:
 def search_kernel(search: Search) -> Kernel | None:
     """For the CPU. A point is the parameters, one by one, the start, and a guess."""
     cell = search.totals.cell
-    if len(cell.states) > SPARSE_STATES:
+    if len(cell.states) > SPARSE_STATES or search.totals.shaped_by:  # those weights need LAPACK
         return None
     x = np.zeros(len(cell.states))
     return kernel_for(_at_point, (search,), (), ((0.0,) * len(cell.parameters), x, x))

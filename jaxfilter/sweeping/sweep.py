@@ -63,6 +63,10 @@ def sweep(
     setting = Setting.of(definition, geometry_of(tissue))
     points = as_points(values, definition.cell.parameters)
     request = as_request(definition.cell, measures, readout, input, noise)
+    totals = setting.structure.totals
+    if not any(definition.cell.parameters[i] in points.values for i in totals.shaped_by):
+        totals = totals.fixed_at(definition.values)
+        setting = setting._replace(structure=setting.structure._replace(totals=totals))
     used = checked_devices(devices)
     room = min(limits.host_memory(), *map(limits.device_memory, used))
     budget = min(positive(memory, "The memory budget"), room / 2)
@@ -70,7 +74,7 @@ def sweep(
         from jaxfilter.sweeping.store import rule_of
 
         steady = rule_of(store)
-    search = Search(setting.structure.totals, as_rule("flow" if steady is None else steady))
+    search = Search(totals, as_rule("flow" if steady is None else steady))
     engine = Engine(Job(definition, setting, search, points, request), used, budget)
     most = min(engine.chunk_size, -(-points.size // jax.process_count()))
     most = most if chunk_size is None else whole_number(chunk_size, "The chunk size")

@@ -97,3 +97,14 @@ def test_slow_decay_is_no_total():
 def test_a_term_that_switches_on_far_away_is_not_passed_over():
     model = reference.model({"a": "1e6 - a", "b": "max(a - 1e5, 0)"})
     assert jf.analyze(model, jf.ring(3), throw=False).status == jf.Status.NO_STEADY_STATE
+
+
+@pytest.mark.parametrize("volume", [4.0, 1e-14])
+def test_a_sweep_holds_a_total_that_a_volume_weighs(volume):
+    rates = {"c": "(n - k*c)/V + laplacian(c)", "n": "k*c - n"}
+    model = reference.model(rates, {"V": volume, "k": 2}, start={"c": 3, "n": 0})
+    k = np.array([0.5, 2, 7])
+    for values in ({"k": k}, {"k": k, "V": [volume]}):
+        results = jf.sweep(model, jf.ring(3), values, measures=["steady_state"])
+        c = results["steady_state"].sel(state="c").values.ravel()
+        np.testing.assert_allclose(c, 3 * volume / (volume + k), rtol=1e-9)

@@ -282,7 +282,9 @@ def find_root(search: Search, definition: Definition) -> Root:
     """A plain call can look at each stage's outcome, and so seldom compiles the last."""
     p, start = definition.numbers()
     if not is_plain():
-        return _run(search, p, start)
+        # For one cell, the coarse flow saves far less than XLA would take to compile it.
+        least = search.least if search.may_use_newton else Effort.FULL
+        return _run(search._replace(least=least), p, start)
     for stage in search.stages():
         kernel = search_kernel(stage) if jax.default_backend() == "cpu" else None
         root = kernel((), (tuple(p), start, start)) if kernel else _run(stage, p, start)

@@ -47,7 +47,7 @@ class _FromFirstStep(diffrax.AbstractStepSizeController):
         func: Callable,
         error_order: Time | None,
     ) -> tuple:
-        return super().init(terms, t0, t1, y0, args.first_step, args, func, error_order)
+        return super().init(terms, t0, t1, y0, args.first_step, args, func, error_order)  # type: ignore[safe-super]
 
 
 class AdaptiveSteps(_FromFirstStep, diffrax.PIDController):

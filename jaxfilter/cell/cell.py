@@ -25,6 +25,8 @@ class Cell:
     share compiled code.
     """
 
+    is_vectorized = False  # whether its expressions of one form are one array operation
+
     def __init__(
         self,
         f: Callable[[Values, Values, Values], Values],

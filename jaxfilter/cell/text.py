@@ -25,6 +25,7 @@ from jaxfilter.tracing import Scalar
 _SMOOTH = ("number", "name", "sum", "product", "neg", "over")
 # Up to either size, scalar operations compile soon enough, and run faster.
 _SCALAR_STATES, _SCALAR_NODES = 12, 500
+_MOST_SCALAR_NODES = 1200  # however few the states: some 80 reactions
 
 
 class TextCell(Cell):
@@ -107,7 +108,8 @@ class TextCell(Cell):
         size = sum(
             1 for tree in (*self._sums.values(), *self._definitions().values()) for _ in tree.walk()
         )
-        self.is_vectorized = len(states) > _SCALAR_STATES and size > _SCALAR_NODES
+        most = _SCALAR_NODES if len(states) > _SCALAR_STATES else _MOST_SCALAR_NODES
+        self.is_vectorized = size > most
         self._functions: dict[tuple[Node, ...], Callable] = {}
 
     def cache_key(self) -> Hashable:

@@ -293,11 +293,17 @@ def find_root(search: Search, definition: Definition) -> Root:
     return root
 
 
+def suits_kernels(totals: Totals) -> bool:
+    """A large cell's would take a minute to compile, and weights that vary need LAPACK."""
+    cell = totals.cell
+    return len(cell.states) <= SPARSE_STATES and not (cell.is_vectorized or totals.shaped_by)
+
+
 def search_kernel(search: Search) -> Kernel | None:
     """For the CPU. A point is the parameters, one by one, the start, and a guess."""
-    cell = search.totals.cell
-    if len(cell.states) > SPARSE_STATES or search.totals.shaped_by:  # those weights need LAPACK
+    if not suits_kernels(search.totals):
         return None
+    cell = search.totals.cell
     x = np.zeros(len(cell.states))
     return kernel_for(_at_point, (search,), (), ((0.0,) * len(cell.parameters), x, x))
 

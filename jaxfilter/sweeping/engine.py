@@ -14,11 +14,10 @@ from jaxfilter.cell.model import Definition
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.kernels.search import for_lanes
-from jaxfilter.kernels.system import SPARSE_STATES
 from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.solvers.spectra import Searched, Spectrum
 from jaxfilter.steady.root import Outcome, Root
-from jaxfilter.steady.search import Search
+from jaxfilter.steady.search import Search, suits_kernels
 from jaxfilter.sweeping.blocks import (
     BLOCKS_IN_A_CHUNK,
     CPU_BLOCK,
@@ -89,7 +88,7 @@ class Engine:
     def _measuring_kernel(self) -> Kernel | None:
         """There is one if a point's work is on a few modes at a time."""
         states, spectrum = len(self._definition.start), self._spectrum
-        if states > SPARSE_STATES or not self.job.request.fits_in_lanes(spectrum):
+        if not (suits_kernels(self.job.search.totals) and self.job.request.fits_in_lanes(spectrum)):
             return None
         assert isinstance(spectrum, Searched)
         spectrum = spectrum._replace(levels=for_lanes(spectrum.levels, states))

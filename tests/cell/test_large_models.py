@@ -133,8 +133,10 @@ def test_a_sweep_and_a_derivative_of_a_large_model(tmp_path):
     assert_close(slope, -np.linalg.solve(jacobian, network.stoichiometry[:, 0] * x[0])[0])
 
 
-def test_a_model_of_twelve_states_stays_scalar(tmp_path):
-    assert not definition_of(load(Network(12, 300, False), "toml", tmp_path)).cell.is_vectorized
+@pytest.mark.parametrize("reactions", [60, 300])
+def test_a_model_of_twelve_states_stays_scalar_unless_it_is_long(reactions, tmp_path):
+    cell = definition_of(load(Network(12, reactions, False), "toml", tmp_path)).cell
+    assert cell.is_vectorized == (reactions == 300)
 
 
 def test_forward_derivatives_with_values_beyond_the_polynomial_path():

@@ -10,8 +10,9 @@ from jaxfilter.cell.totals import Totals
 from jaxfilter.checks import as_seed, whole_number
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import LinearTissue, Setting
+from jaxfilter.steady.guesses import survey
 from jaxfilter.steady.root import Outcome, Root, working_state
-from jaxfilter.steady.search import Effort, Rule, Search, find_root, survey
+from jaxfilter.steady.search import Effort, Rule, Search, find_root
 from jaxfilter.steady.uniqueness import uniqueness
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.tracing import Scalar, compiled, with_own_rules

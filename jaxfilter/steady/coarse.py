@@ -17,7 +17,7 @@ from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.linalg import fold, identity_like, unpivoted
 from jaxfilter.kernels.polynomials import is_stable
 from jaxfilter.kernels.system import SPARSE_STATES, has_polynomial
-from jaxfilter.steady import newton, oscillation
+from jaxfilter.steady import features, newton, oscillation
 from jaxfilter.steady.global_error import GlobalError, propagated
 from jaxfilter.steady.oscillation import Windows
 from jaxfilter.steady.rosenbrock import GAMMA, rodas_step
@@ -71,7 +71,7 @@ class _Trajectory(NamedTuple):
 
 def applies(totals: Totals) -> bool:
     """Stability is tested on the characteristic polynomial, which must be cheap."""
-    if not totals.free or len(totals.kept) > SPARSE_STATES:
+    if not totals.free or len(totals.kept) > SPARSE_STATES or features.has_windows(totals.cell):
         return False
     return has_polynomial(jacobian_pattern(totals), real_dtype())
 
@@ -103,6 +103,7 @@ def find(cell: UniformCell, wanted: Flags, steps: int | Array = ALL_STEPS) -> tu
     )
     last = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
     x, found = _polished(cell, last)
+    found &= ~features.crosses_a_pole(cell, x)
     # A state that never rose far above its floor was not resolved.
     return x, found & every((last.peak == 0) | (last.peak > 10 * seed))
 
@@ -116,9 +117,13 @@ def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector) -> _Trajectory:
     x, step, tangent = now.x, now.step, cell.tangent(now.x)
     rate, judged = 1 / (GAMMA * step), ~cell.mask(cell.totals.aside)
     solve = unpivoted(_shifted(cell, tangent, rate)).solve
-    new, stages = rodas_step(cell, x, step, solve)
-
     floor = jnp.where(jnp.abs(x) < now.peak, _FLOOR * now.peak, seed)
+
+    def corrected(y: Vector) -> Vector:
+        """A power of a state that overshoots zero has no value."""
+        return jnp.where((y < 0) & (y >= -floor) & ~now.is_signed, 0, y)
+
+    new, stages = rodas_step(cell, x, step, solve, corrected)
     size = jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor
     size = jnp.where(now.is_signed, jnp.maximum(size, 0.3 * now.peak), size)
     weights, move = jnp.where(judged, 1 / size, 0), new - x
@@ -167,7 +172,7 @@ def _vanishing(x: Vector, root: Vector, peak: Vector) -> StateFlags:
 def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vector, Array, Flags]:
     """The root that Newton's step points to, and whether the cell is bound to end there.
 
-    It is if that root is stable, and the equations are nearly linear around it, out to well beyond
+    It is if the equations are nearly linear and stable around that root, out to well beyond
     the cell. The last step must be near the distance left, so that no transient is to come.
     The last result says whether the Jacobian has a saddle's determinant.
     """
@@ -190,9 +195,18 @@ def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vec
             factors.solve(cell.residual(root + sign * offset)) + sign * offset for sign in (1, -1)
         )
         is_linear = sum(squared(miss, weights) for miss in misses) < 2 * (_LINEAR * radius) ** 2
-        decays = is_stable(cell.characteristic(cell.tangent(root)))
+        # A weakly damped root may lie inside a small unstable cycle, so look around it too.
+        around = jnp.stack([3 * left, -3 * left, offset, -offset, 0 * left])
+        around = jnp.where(vanishing, 0, around)
+
+        def probe(loop: tuple[Array, Flags]) -> tuple[Array, Flags]:
+            there = cell.tangent(root + around[loop[0]])
+            return loop[0] + 1, loop[1] & is_stable(cell.characteristic(there))
+
+        first = jnp.int32(0), is_linear
+        holds = jax.lax.while_loop(lambda s: (s[0] < len(around)) & s[1].any(), probe, first)[1]
         end = jnp.where(distance < cell.eps, jnp.int32(_End.UNSURE), jnp.int32(_End.NOT_YET))
-        return jnp.where(is_linear & decays, int(_End.NEAR_ROOT), end)
+        return jnp.where(holds, int(_End.NEAR_ROOT), end)
 
     not_yet = jnp.full_like(now.end, int(_End.NOT_YET))
     end = jnp.where(is_near, jax.lax.cond(is_near.any(), examine, lambda: not_yet), not_yet)
@@ -237,11 +251,12 @@ def _polished(cell: UniformCell, last: _Trajectory) -> tuple[Vector, Flags]:
     first = _Polish(jnp.int32(0), last.root, *[jnp.zeros_like(rests)] * 2)
     polish = jax.lax.while_loop(lambda state: is_wanted(state).any(), attempt, first)
 
-    # What has vanished must have done so exactly, or there is more to see on a smaller scale.
     vanished = rests & _vanishing(last.x, last.root, last.peak)
     is_zero = (vanished | ~rests) & (jnp.abs(polish.root) <= 16 * cell.eps * last.peak)
     tangent = cell.tangent(root := jnp.where(is_zero, 0, polish.root))
     found = polish.found & ~polish.is_ambiguous
-    found &= every((is_zero | ~vanished) & (~is_zero | (tangent.rates == 0)))
+    found &= every(~is_zero | (tangent.rates == 0))
+    found &= every(~vanished | (jnp.abs(root) <= jnp.abs(last.x)) & (root * last.x >= 0))
+    polynomial = cell.characteristic(tangent)
     # No cycle surrounds a lone saddle.
-    return root, found & (rests | (cell.characteristic(tangent)[0] > 0))
+    return root, found & jnp.where(rests, is_stable(polynomial), polynomial[0] > 0)

@@ -1,13 +1,12 @@
 """Which steady state: the one that the flow leads to, or the one nearest by Newton's method."""
 
 import enum
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.model import Definition, Packed
@@ -16,16 +15,13 @@ from jaxfilter.errors import resolve
 from jaxfilter.kernels.system import SPARSE_STATES
 from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.steady import coarse, flow, newton
-from jaxfilter.steady.flow import Course, Fate
+from jaxfilter.steady.flow import Fate
+from jaxfilter.steady.guesses import Hunt, damped_root, root_of
 from jaxfilter.steady.root import Outcome, Root, examined
-from jaxfilter.steady.uniform import Flags, UniformCell, Vector, chosen, every
+from jaxfilter.steady.uniform import Flags, UniformCell, Vector, every
 from jaxfilter.steady.uniqueness import uniqueness
 from jaxfilter.tracing import compiled
 from jaxfilter.xla import Work, is_plain
-
-_GUESSES = 16
-_STRICT_GUESSES = 10  # the others take any root
-_SURVEY_STEPS, _SURVEY_TOLERANCE = 100, 1e-2
 
 
 class Rule(enum.StrEnum):
@@ -119,8 +115,8 @@ class Search(NamedTuple):
             )
             found &= is_sought(x)
         if self._uses(Effort.DAMPED_NEWTON):
-            hunt = _Hunt(jnp.int32(0), x, found)
-            x, found = _damped_root(cell, hunt, allowed, unique, positive, is_sought)
+            hunt = Hunt(jnp.int32(0), x, found)
+            x, found = damped_root(cell, hunt, allowed, unique, positive, is_sought)
         if self.rule == Rule.FLOW:
             found &= _no_sink_has_stopped(cell, x)
         return root.taking(found & allowed, x)
@@ -128,8 +124,11 @@ class Search(NamedTuple):
     def _by_flow(self, cell: UniformCell, root: Root, steps: int | Array) -> Root:
         course = flow.follow(cell, cell.start, root.pending, steps)
         ended = root.pending & (course.fate != int(Fate.MOVING))
-        x, found = _root_of(cell, course, ended)
-        unreached = (course.fate == int(Fate.RUNS_AWAY)) & (self.rule == Rule.FLOW)
+        x, found = root_of(cell, course, ended)
+        # A cell that runs away reaches no root, and a nonnegative cycle circles no negative one.
+        is_beyond = every(course.orbit.low >= 0) & ~every(x >= -(cell.eps**0.5) * course.peak)
+        is_beyond &= course.fate == int(Fate.CIRCLES)
+        unreached = ((course.fate == int(Fate.RUNS_AWAY)) | is_beyond) & (self.rule == Rule.FLOW)
         root = root.taking(found & unreached, x, Outcome.UNREACHED).taking(found, x)
         return root.taking(ended, course.x, Outcome.NONE)
 
@@ -137,145 +136,6 @@ class Search(NamedTuple):
 def _no_sink_has_stopped(cell: UniformCell, x: Vector) -> Flags:
     """Only the whole flow knows how much a sink took in before it stopped."""
     return every(~cell.mask(cell.totals.aside) | (jnp.abs(cell.rates(x)) > cell.eps))
-
-
-class _Region(NamedTuple):
-    """Where the root that belongs to a course should lie, and the best guess at it."""
-
-    centre: Vector
-    low: Vector
-    high: Vector
-
-
-def _region(cell: UniformCell, course: Course) -> _Region:
-    # A state that has all but vanished is tried at exactly zero, where a degenerate root shows.
-    x, nothing = course.x, 32 * cell.eps * course.peak
-    slack = jnp.where(course.vanished, 2, 1e-2) * jnp.abs(x) + nothing
-    rest = _Region(jnp.where(course.vanished, 0, x), x - slack, x + slack)
-    low, high, mean, _ = course.orbit
-    below = jnp.where(low >= 0, jnp.maximum(2 * low - high, 0), 2 * low - high)
-    orbit = _Region(mean, below, 2 * high - low + nothing)
-    far = jnp.full_like(x, jnp.inf)
-    anywhere = _Region(cell.start, jnp.where(every(cell.start >= 0), 0, -far), far)
-    elsewhere = chosen(course.fate == int(Fate.CIRCLES), orbit, anywhere)
-    return chosen(course.fate == int(Fate.RESTS), rest, elsewhere)
-
-
-class _Hunt(NamedTuple):
-    guess: Int[Array, ""]
-    x: Vector
-    found: Flags
-
-
-def _damped_root(
-    cell: UniformCell,
-    first: _Hunt,
-    wanted: Flags,
-    unique: Flags,
-    positive: Flags,
-    is_sought: Callable[[Vector, Flags], Flags | bool],
-) -> tuple[Vector, Flags]:
-    """From the start. Where there is only one root, it does not matter which guess finds it."""
-    multiples = _multiples(cell)
-
-    def sought(hunt: _Hunt) -> Flags:
-        return wanted & ~hunt.found & (unique | (hunt.guess == 0)) & (hunt.guess < _STRICT_GUESSES)
-
-    def advance(hunt: _Hunt) -> _Hunt:
-        kept = (hunt.guess == 0) | cell.mask(cell.totals.aside)
-        guess = jnp.where(kept, cell.start, cell.scale * multiples[hunt.guess])
-        attempt = newton.damped(cell, guess, positive, sought(hunt))
-        good = attempt.found & ~attempt.invadable & ~_is_flat(cell, attempt.root)
-        good &= is_sought(attempt.root, hunt.guess == 0)
-        return _Hunt(hunt.guess + 1, jnp.where(good, attempt.root, hunt.x), hunt.found | good)
-
-    return jax.lax.while_loop(lambda hunt: sought(hunt).any(), advance, first)[1:]
-
-
-def _multiples(cell: UniformCell) -> Float[Array, "guess state *one"]:
-    factors = _scatter(len(cell.start), _GUESSES, 0, np.arange(_GUESSES) > _STRICT_GUESSES)
-    return jnp.asarray(factors.T.reshape(_GUESSES, *cell.mask(()).shape), cell.start.dtype)
-
-
-def _root_of(cell: UniformCell, course: Course, wanted: Flags) -> tuple[Vector, Flags]:
-    """The polished state of rest; or one that the orbit circles; or failing that, any."""
-    region, rests = _region(cell, course), course.fate == int(Fate.RESTS)
-    circles, (low, high, _, _) = course.fate == int(Fate.CIRCLES), course.orbit
-    multiples = _multiples(cell)
-    shares = jnp.asarray(np.random.default_rng(0).random(multiples.shape), course.x.dtype)
-
-    def advance(hunt: _Hunt) -> _Hunt:
-        index, strict = hunt.guess, hunt.guess < _STRICT_GUESSES
-        on_orbit = low + (high - low) * shares[index]
-        guess = jnp.where(circles & strict, on_orbit, cell.scale * multiples[index])
-        guess = jnp.where(index % _STRICT_GUESSES == 0, region.centre, guess)
-        guess = jnp.where(rests & (index > 0), course.x, guess)
-        guess = jnp.where(cell.mask(cell.totals.aside), region.centre, guess)
-        attempt = newton.damped(cell, guess, strict & (region.low >= 0), wanted & ~hunt.found)
-        slack = cell.eps * cell.scale
-        inside = every((attempt.root >= region.low - slack) & (attempt.root <= region.high + slack))
-        vanished = ~every((guess != 0) | (course.x == 0))
-        good = attempt.found & (~strict | (inside & ~(attempt.invadable & (vanished | ~rests))))
-        good &= rests | ~_is_flat(cell, attempt.root)
-        # If zero repels, what seemed to vanish is only small, and is polished where it is.
-        kept = rests & ~(attempt.invadable & (index == 0))
-        return _Hunt(index + 1, jnp.where(good, attempt.root, hunt.x), hunt.found | good | kept)
-
-    def unfinished(hunt: _Hunt) -> Bool[Array, ""]:
-        return (hunt.guess < _GUESSES) & (wanted & ~hunt.found).any()
-
-    hunt = jax.lax.while_loop(
-        unfinished, advance, _Hunt(jnp.int32(0), course.x, jnp.zeros_like(wanted))
-    )
-    return hunt.x, hunt.found & wanted
-
-
-def _is_flat(cell: UniformCell, x: Vector) -> Flags:
-    """Far out, rates may underflow to zero, as exp(-x) does. That is no root."""
-    return every(cell.rates(x * 1.01 + 1e-3 * cell.scale) == 0)
-
-
-def _scatter(
-    states: int, count: int, seed: int, signed: Bool[np.ndarray, " guess"]
-) -> Float[np.ndarray, "state guess"]:
-    """Factors within three decades of 1. The `signed` guesses have either sign."""
-    rng = np.random.default_rng(seed)
-    factors = 10 ** (rng.uniform(-1, 1, (states, count)) * rng.uniform(0.3, 3, count))
-    return factors * np.where(signed, rng.choice([-1, 1], (states, count)), 1)
-
-
-def survey(totals: Totals, p: Params, start: Float[Array, " state"], count: int, seed: int) -> Root:
-    """A root from each of `count` scattered guesses, which are along the last axis.
-
-    Half of them follow the flow roughly first, which favours the stable states.
-    """
-    cell = UniformCell(totals, p, jnp.broadcast_to(start[:, None], (len(start), count)))
-    index = np.arange(count)
-    guesses = cell.scale * _scatter(len(start), count, seed, index % 2 == 1).astype(start.dtype)
-    guesses = jnp.where((index == 0) | cell.mask(totals.aside), cell.start, guesses)
-    guesses = _within_totals(cell, guesses)
-    course = flow.follow(
-        cell, guesses, jnp.asarray(index % 4 > 1), _SURVEY_STEPS, _SURVEY_TOLERANCE
-    )
-    x = jnp.where(course.vanished, 0, course.x)
-    attempt = newton.damped(cell, x, every(x >= 0), jnp.ones(count, bool))
-    found = attempt.found & ~_is_flat(cell, attempt.root)
-    outcome = jnp.where(found, jnp.int32(Outcome.FOUND), jnp.int32(Outcome.NONE))
-    return examined(cell, Root(attempt.root, outcome))
-
-
-def _within_totals(cell: UniformCell, x: Vector) -> Vector:
-    """`x`, with the members of each total scaled in turn until the totals are the start's."""
-    if (weights := cell.weights) is None:
-        return x
-
-    def scaled(turn: Array, x: Vector) -> Vector:
-        row = weights[turn % len(weights)]
-        ratio = (row * cell.start).sum(axis=0) / (row * x).sum(axis=0)
-        moved = x * ratio ** (row / jnp.abs(row).max(axis=0))
-        return jnp.where(every(jnp.isfinite(moved)), moved, x)
-
-    return jax.lax.fori_loop(0, 20 * len(weights), scaled, x)
 
 
 def find_root(search: Search, definition: Definition) -> Root:

@@ -39,7 +39,7 @@ from jaxfilter.steady.terms import (
 )
 from jaxfilter.steady.uniform import Flags, Vector, every
 
-_MOST_STATES = 8
+_MOST_STATES = 12
 _MOST_NODES = 2000
 
 

@@ -7,6 +7,7 @@ import scipy.integrate
 import scipy.optimize
 
 import jaxfilter as jf
+from jaxfilter.steady import flow
 from tests import reference
 
 RING = jf.ring(3)
@@ -138,3 +139,54 @@ def test_rounding_does_not_choose_between_steep_rivals(floor):
     model = reference.model(equations, {"c": floor}, start=dict.fromkeys(equations, 0))
     state = jf.analyze(model, jf.ring(1)).steady_state
     assert state["b"] > 0.99 and state["a"] < 1e-3
+
+
+EXCITABLE = {"v": "v - v^3/3 - w + 0.0711738", "w": "0.00765741*(v + 0.241143 - 1.674268*w)"}
+PAST_ITS_TOTAL = {"r": "0.003 - r*e", "e": "0.6*r*(0.6 - e)/(0.602 - e) - 0.24*e/(0.002 + e)"}
+
+
+@pytest.mark.parametrize(
+    ("equations", "start"),
+    [
+        (EXCITABLE, 0),  # it passes a stable root just outside that root's unstable cycle
+        (PAST_ITS_TOTAL, 1),  # it stops just short of a pole
+        ({"x": "0.2*(1 - x/10) - exp(-((x - 5)/0.02)^2)"}, 0),
+        ({"x": "0.2*(1 - x/10) - 40*where(x > 5, where(x < 5.3, (x - 5)*(5.3 - x), 0), 0)"}, 0),
+    ],
+    ids=["canard", "pole", "gaussian", "window"],
+)
+def test_what_a_long_step_would_miss(equations, start):
+    texts = [compile(text.replace("^", "**"), "rate", "eval") for text in equations.values()]
+
+    def rates(_, x):
+        return [eval(text, vars(np), dict(zip(equations, x, strict=True))) for text in texts]
+
+    x = [start] * len(equations)
+    x = scipy.integrate.solve_ivp(
+        rates, (0, 100), x, "LSODA", rtol=1e-9, atol=1e-12, max_step=0.05
+    ).y[:, -1]
+    x = scipy.integrate.solve_ivp(rates, (0, 3e4), x, "LSODA", rtol=1e-9, atol=1e-12).y[:, -1]
+    model = reference.model(equations, start=dict.fromkeys(equations, start))
+    np.testing.assert_allclose([*jf.analyze(model, jf.ring(3)).steady_state.values()], x, 1e-6)
+
+
+def test_a_predator_that_dies_out_on_its_preys_cycle():
+    """Hastings and Powell's food chain. It also has a stable root, with a negative population."""
+    eaten, hunted = "3.0447*x*y/(1 + 3.1165*x)", "0.13205*y*z/(1 + 2.2728*y)"
+    equations = {
+        "x": f"1.9476*x*(1 - x) - {eaten}",
+        "y": f"{eaten} - {hunted} - 0.30206*y",
+        "z": f"{hunted} - 0.035349*z",
+    }
+    filt = jf.analyze(reference.model(equations, start={"x": 0.8, "y": 0.2, "z": 8}), jf.ring(3))
+    prey = 0.30206 / (3.0447 - 0.30206 * 3.1165)
+    assert not filt.stable
+    np.testing.assert_allclose([filt.steady_state[k] for k in "xz"], [prey, 0], 1e-9, 1e-12)
+
+
+def test_a_free_exponent_and_an_empty_start_need_no_exact_flow(monkeypatch):
+    equations = {"m": "9/(1 + q^n) - m", "p": "m - p", "l": "7/(1 + p^n) - l", "q": "l - q"}
+    model = reference.model(equations, {"n": 2.5}, start=dict.fromkeys(equations, 0))
+    monkeypatch.setattr(flow, "follow", None)
+    results = jf.sweep(model, jf.ring(3), {"n": [1.5, 2.5, 3.5]}, measures=["steady_state"])
+    assert (results["status"] == 0).all() and (results["steady_state"][:, 0] > 7).all()

@@ -16,7 +16,7 @@ from jaxfilter.kernels.bands import KINDS, BandNumbers
 from jaxfilter.kernels.system import System, is_uniform
 from jaxfilter.solvers.spectra import Modes, Spectrum
 from jaxfilter.tracing import compiled, gate
-from jaxfilter.xla import Work, is_plain
+from jaxfilter.xla import Work, computed_once, is_plain
 
 T = TypeVar("T")
 
@@ -98,7 +98,9 @@ def variance(path: Linearization, time: Array | None, modes: Modes) -> Array:
         system = modal.with_coloured_sources(system, gate(path.ok, time))
     result = modal.variance(system, modes.eigenvalues(), modes.reach)
     result = _without_fed_totals(path, modes, result, jnp.inf)
-    return jnp.where(path.ok | jnp.isinf(result) & jnp.isfinite(system.a).all(), result, jnp.nan)
+    # Where the path is not ok, only an infinite variance means anything.
+    least = jnp.where(path.ok, -jnp.inf, jnp.where(jnp.isfinite(system.a).all(), jnp.inf, jnp.nan))
+    return jnp.where(result >= computed_once(least), result, jnp.nan)
 
 
 @compiled(work=_heavy)

@@ -41,7 +41,8 @@ def variance(system: System, eigenvalues: Eigenvalues, reach: Array) -> Float[Ar
         result = reduced.variance(system, reduced.units(system, reach), eigenvalues[0])
     else:
         result = general.covariance(system, eigenvalues)[0, 0].real
-    for direct in system.at_modes(system.d[:, 0], eigenvalues):
+    is_constant = system.coupled is not None and not system.coupled.ends
+    for direct in system.d[0, 0] if is_constant else system.at_modes(system.d[:, 0], eigenvalues):
         result = jnp.where(direct != 0, jnp.inf, result)
     return result
 

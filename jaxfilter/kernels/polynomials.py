@@ -68,11 +68,13 @@ def squared_norm(denominator: Polynomial, numerators: Sequence[Polynomial]) -> A
         above, below = sum(b0 * b0 + a0 * b1 * b1 for b0, b1 in numerators), a0 * a1
     else:
         a0, a1, a2, _ = denominator
+        # The leading coefficient is usually the same in every mode, so its products come first.
         above = sum(
-            a0 * (a1 * b2 * b2 + b1 * b1 - 2 * b0 * b2) + a2 * b0 * b0 for b0, b1, b2 in numerators
+            a0 * (a1 * (b2 * b2) - b0 * (2 * b2) + b1 * b1) + a2 * (b0 * b0)
+            for b0, b1, b2 in numerators
         )
         below = a0 * (a2 * a1 - a0)
-    return jnp.where(is_stable(denominator), above, jnp.inf) / jnp.abs(2 * below)
+    return jnp.where(is_stable(denominator), above / (below + below), jnp.inf)
 
 
 def all_positive(column: Polynomial) -> Bool[Array, "..."]:

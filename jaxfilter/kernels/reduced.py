@@ -72,9 +72,10 @@ def _table(parts: list[Block], system: System, in_s: bool, uniform: Table | None
         pattern = (*((*row, n) for row in pattern), tuple(range(size)))
     found = determinant(terms, (n * in_s, system.rank), pattern)
     zero = jnp.zeros((), system.a.dtype)
+    rows = n if system.coupled and not system.coupled.ends else size  # that eigenvalues reach
     return [
         Coefficient(
-            [found.get((i, j), zero) for j in range(min(order * (size - i), system.rank) + 1)],
+            [found.get((i, j), zero) for j in range(min(order * (rows - i), system.rank) + 1)],
             uniform[i].powers[0] if uniform else None,
         )
         for i in range(n * in_s + 1)

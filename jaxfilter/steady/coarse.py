@@ -45,6 +45,7 @@ _LINEAR = 0.2  # the share of nonlinear terms that is allowed, three times as fa
 _VANISHED = 1e-4  # of a state's peak
 _FLOOR = 1e-9  # of a state's peak, below which its error is not judged against its own size
 _SEED = 1e-7  # of the smallest start: that floor for a state that starts at zero
+_UNWATCHED = 32  # steps before it looks for an oscillation; most cells are at rest by then
 _GUESSES, _LEAST_GUESSES = 10, 3  # at the root inside an oscillation
 _GROWTH = (0.2, 6.0)  # of the step, at least and at most
 
@@ -84,7 +85,7 @@ def find(cell: UniformCell, wanted: Flags, steps: int | Array = ALL_STEPS) -> tu
 
     def advance(loop: tuple[Array, _Trajectory]) -> tuple[Array, _Trajectory]:
         count, now = loop
-        following = _advanced(cell, now, seed)
+        following = _advanced(cell, now, seed, count >= _UNWATCHED)
         if start.ndim > 1:  # a batch goes on until its last cell has ended
             following = chosen(now.end == int(_End.NOT_YET), following, now)
         return count + 1, following
@@ -113,7 +114,7 @@ def _shifted(cell: UniformCell, tangent: Tangent, rate: Array) -> Matrix:
     return -cell.with_totals(tangent.jacobian - rate * identity_like(tangent.jacobian))
 
 
-def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector) -> _Trajectory:
+def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector, is_watched: Array) -> _Trajectory:
     x, step, tangent = now.x, now.step, cell.tangent(now.x)
     rate, judged = 1 / (GAMMA * step), ~cell.mask(cell.totals.aside)
     solve = unpivoted(_shifted(cell, tangent, rate)).solve
@@ -142,9 +143,13 @@ def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector) -> _Trajectory:
         cell, now.error, lambda v: solve(rate * v), move, local, weights, speeds_up
     )
     root, captured, is_saddle = _capture(cell, now, tangent)
-    noise = jnp.where(judged, 100 * cell.eps * size + floor, jnp.inf)
-    windows, is_trapped = oscillation.extended(
-        now.windows, x, new, stages, step, noise, root, is_saddle
+
+    def watched() -> tuple[Windows, Flags]:
+        noise = jnp.where(judged, 100 * cell.eps * size + floor, jnp.inf)
+        return oscillation.extended(now.windows, x, new, stages, step, noise, root, is_saddle)
+
+    windows, is_trapped = jax.lax.cond(
+        is_watched, watched, lambda: (now.windows, jnp.zeros_like(is_saddle))
     )
     end = jnp.where(is_trapped, int(_End.OSCILLATES), now.end)
     accepted = _Trajectory(
@@ -196,7 +201,7 @@ def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vec
         )
         is_linear = sum(squared(miss, weights) for miss in misses) < 2 * (_LINEAR * radius) ** 2
         # A weakly damped root may lie inside a small unstable cycle, so look around it too.
-        around = jnp.stack([3 * left, -3 * left, offset, -offset, 0 * left])
+        around = jnp.stack([3 * left, -3 * left, offset, -offset])
         around = jnp.where(vanishing, 0, around)
 
         def probe(loop: tuple[Array, Flags]) -> tuple[Array, Flags]:

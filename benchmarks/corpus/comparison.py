@@ -18,16 +18,10 @@ from benchmarks.measure import timed
 
 _ROOT = Path(__file__).parents[2]
 _MOST_DIFFERENT = 40  # sets. The baseline loses a few beside the boundary of a basin.
-# Release 9891f78 would take minutes, or hours, over all the sets of these.
-_EARLIER_STRIDES = {
-    "gierer-meinhardt": 2,
-    "polarity": 2,
-    "circadian": 2,
-    "repressilator": 2,
-    "pathway": 16,
-    "phosphorylation": 16,
-    "nodal-lefty": 16,
-}
+# Release 9891f78 would take minutes over all the sets of these.
+_EARLIER_STRIDES = {"gierer-meinhardt": 2, "polarity": 2, "circadian": 2, "repressilator": 2}
+# And up to hours over these. It pads a few sets to a block, so timing those would be unfair to it.
+_NOT_EARLIER = ("pathway", "phosphorylation", "nodal-lefty")
 
 Results = Mapping[str, np.ndarray]
 
@@ -106,7 +100,7 @@ def _compare(case: Case, folder: Path | None) -> Iterator[Comparison]:
         ours, earlier = _in_new_process(_ROOT, case, layout, 1), None
         theirs, sets = timed(functools.partial(sweep, case.sets(layout))), ours["status"].size
         _check_disputed(case, layout, ours, disputed := _different(ours, theirs.result))
-        if folder:
+        if folder and case.name not in _NOT_EARLIER:
             results = _in_new_process(folder, case, layout, stride)
             earlier = _run(results, _different(ours, results, kept(layout, stride)).sum())
         numba = Run(theirs.seconds / sets, theirs.first_seconds, sets, disputed.sum())

@@ -1,5 +1,6 @@
 """The corpus's table: a row for each model and layout, then a summary of each column."""
 
+import itertools
 import statistics
 from collections.abc import Iterator, Sequence
 
@@ -29,7 +30,8 @@ def _note(row: Comparison, revision: str | None) -> str:
 
 
 def _summary(rows: Sequence[Comparison]) -> Iterator[tuple[str, Sequence[float]]]:
-    columns = list(zip(*map(_numbers, rows), strict=True))
+    every = itertools.zip_longest(*map(_numbers, rows))
+    columns = [[number for number in column if number is not None] for column in every]
     ranked = [sorted(each, reverse=i in _HIGHER_IS_BETTER) for i, each in enumerate(columns)]
     yield "geometric mean", [statistics.geometric_mean(each) for each in columns]
     yield "median", [statistics.median(each) for each in columns]
@@ -46,7 +48,8 @@ def lines(names: Sequence[str], revision: str | None) -> Iterator[str]:
     for row in comparisons(names, revision):
         rows.append(row)
         labels = [row.case.name, str(len(row.case.equations().texts)), row.layout]
-        yield table_row([*labels, *map(figure, _numbers(row)), _note(row, revision)])
+        cells = [*map(figure, _numbers(row)), *[""] * len(headings)][: len(headings)]
+        yield table_row([*labels, *cells, _note(row, revision)])
     for layout in LAYOUTS:
         for name, numbers in _summary([row for row in rows if row.layout == layout]):
             yield table_row([f"**{name}**", "", layout, *map(figure, numbers), ""])

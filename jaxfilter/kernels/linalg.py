@@ -17,7 +17,8 @@ from jaxfilter.tracing import with_own_rules
 Matrices = Inexact[Array, "row column *batch"]
 
 _SCALAR_ROWS = 4  # fastest of all, but its compile time grows as the cube
-_LOOPED_ROWS = 12  # as far as the reduced path goes, which calls no LAPACK
+_LOOPED_ROWS = 8  # beyond that, LAPACK is quicker on a batch
+_LOOPED_ALONE = 12  # one matrix may be in a SIMD kernel, which cannot call LAPACK
 _FOLDED_TERMS = 8
 
 
@@ -63,7 +64,7 @@ def solve(a: Matrices, b: Matrices) -> Matrices:
     """a^-1 b, by elimination with partial pivoting. A singular matrix gives inf or NaN."""
     if len(a) <= _SCALAR_ROWS:
         return _by_scalars(a, b)
-    if len(a) <= _LOOPED_ROWS:
+    if len(a) <= (_LOOPED_ALONE if a.size == len(a) ** 2 else _LOOPED_ROWS):
         return _looped(jnp.concatenate([a, b], axis=1))
     a, b = (jnp.moveaxis(m, (0, 1), (-2, -1)) for m in (a, b))
     return jnp.moveaxis(jnp.linalg.solve(a, b), (-2, -1), (0, 1))

@@ -62,7 +62,7 @@ def _candidates(
 ) -> list[Root]:
     """On the host. Where there can be only one root, the starts are not needed."""
     proof = uniqueness(totals)
-    if proof is not None and (nonnegative or not proof.nonnegative):
+    if proof is not None and not proof.complements and (nonnegative or not proof.nonnegative):
         root = jax.device_get(find_root(Search(totals, Rule.FLOW, Effort.PLAIN_NEWTON), definition))
         if root.found:
             return [root]

@@ -96,3 +96,9 @@ def test_a_root_beyond_the_bound_is_never_taken():
     x = jf.sweep(model, jf.ring(3), {"a": a}, measures=["steady_state"])["steady_state"][:, 0]
     b = 1 - a + 0.1 + 0.1 * a  # Goldbeter and Koshland's function
     np.testing.assert_allclose(x, 0.2 * a / (b + np.sqrt(b * b - 0.4 * (1 - a) * a)), rtol=1e-10)
+
+
+def test_steady_states_lists_a_root_beyond_the_bound_too():
+    model = reference.model({"x": SWITCH}, {"a": 0.5}, start={"x": 0})
+    found = sorted(float(filt.steady_state["x"]) for filt in jf.steady_states(model, jf.ring(3)))
+    np.testing.assert_allclose(found, np.sort(np.roots([0.5, -0.65, 0.05])), rtol=1e-10)

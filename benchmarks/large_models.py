@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import scipy.integrate
 
 import jaxfilter as jf
 from benchmarks.measure import Row, check, timed
@@ -26,15 +25,7 @@ def _ours(path: Path, network: Network) -> np.ndarray:
 
 def _by_hand(network: Network) -> np.ndarray:
     """For the distinct waves, in which no total is held."""
-    x = scipy.integrate.solve_ivp(
-        lambda _, x: network.rates(x),
-        (0, 1e5),
-        np.ones(network.states),
-        "LSODA",
-        jac=lambda _, x: network.jacobian(x),
-        rtol=1e-9,
-        atol=1e-12,
-    ).y[:, -1]
+    x = network.settled(1e5, rtol=1e-9, atol=1e-12)
     diffusion = np.diag([network.diffusion.get(f"x{i}", 0) for i in range(network.states)])
     values = 4 * np.sin(np.pi * np.arange(1, _CELLS // 2 + 1) / _CELLS) ** 2
     modes = network.jacobian(x) - values[:, None, None] * diffusion

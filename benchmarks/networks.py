@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import scipy.integrate
 
 
 class Network:
@@ -47,6 +48,18 @@ class Network:
         slopes[rows, self._reactants[0]] = self.k * by_first
         slopes[rows, self._reactants[1]] = self.k * a
         return self.stoichiometry @ slopes[:, :-1]
+
+    def settled(self, time: float, rtol: float, atol: float) -> np.ndarray:
+        """The state that LSODA reaches from the start."""
+        return scipy.integrate.solve_ivp(
+            lambda _, x: self.rates(x),
+            (0, time),
+            np.ones(self.states),
+            "LSODA",
+            jac=lambda _, x: self.jacobian(x),
+            rtol=rtol,
+            atol=atol,
+        ).y[:, -1]
 
     @property
     def diffusion(self) -> dict[str, float]:

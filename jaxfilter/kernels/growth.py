@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.kernels import abscissa, cubic, general, reduced
+from jaxfilter.kernels.abscissa import Roots
 from jaxfilter.kernels.linalg import Matrices, identity_like, inverse, nearly_singular_inverse
 from jaxfilter.kernels.system import Eigenvalues, System, in_chunks, is_uniform
 from jaxfilter.limits import working_entries
 from jaxfilter.tracing import with_own_rules
 from jaxfilter.xla import computed_once
-
-Roots = Complex[Array, " mode"]
 
 _CHUNK = 2**15
 _ROUGH_BITS = 17

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.totals import Totals
-from jaxfilter.kernels.linalg import fold, identity_like, unpivoted
+from jaxfilter.kernels.linalg import fold, unpivoted
 from jaxfilter.kernels.polynomials import is_stable
 from jaxfilter.kernels.system import SPARSE_STATES, has_polynomial
 from jaxfilter.steady import features, newton, oscillation
@@ -23,7 +23,6 @@ from jaxfilter.steady.oscillation import Windows
 from jaxfilter.steady.rosenbrock import GAMMA, rodas_step
 from jaxfilter.steady.uniform import (
     Flags,
-    Matrix,
     StateFlags,
     Tangent,
     UniformCell,
@@ -109,15 +108,10 @@ def find(cell: UniformCell, wanted: Flags, steps: int | Array = ALL_STEPS) -> tu
     return x, found & every((last.peak == 0) | (last.peak > 10 * seed))
 
 
-def _shifted(cell: UniformCell, tangent: Tangent, rate: Array) -> Matrix:
-    """rate I - J, with totals as constraints."""
-    return -cell.with_totals(tangent.jacobian - rate * identity_like(tangent.jacobian))
-
-
 def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector, is_watched: Array) -> _Trajectory:
     x, step, tangent = now.x, now.step, cell.tangent(now.x)
     rate, judged = 1 / (GAMMA * step), ~cell.mask(cell.totals.aside)
-    solve = unpivoted(_shifted(cell, tangent, rate)).solve
+    solve = unpivoted(cell.shifted(tangent, rate)).solve
     floor = jnp.where(jnp.abs(x) < now.peak, _FLOOR * now.peak, seed)
 
     def corrected(y: Vector) -> Vector:
@@ -183,7 +177,7 @@ def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vec
     """
     x, balance = now.x, cell.balance(now.x, tangent)
     # A slight shift keeps a zero on the diagonal from being a pivot.
-    shifted = Tangent(x, -_shifted(cell, tangent, cell.eps**0.5 / now.step))
+    shifted = Tangent(x, -cell.shifted(tangent, cell.eps**0.5 / now.step))
     factors = unpivoted(-cell.balance(x, shifted).jacobian)
     root = x + (left := factors.solve(balance.rates))
     vanishing = _vanishing(x, root, now.peak)

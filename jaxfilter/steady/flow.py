@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.kernels.linalg import fold, identity_like, inverse
+from jaxfilter.kernels.linalg import fold, inverse
 from jaxfilter.steady.rosenbrock import GAMMA, rodas_step
 from jaxfilter.steady.uniform import (
     Flags,
@@ -139,7 +139,7 @@ def _floor(course: Course, tangent: Tangent) -> Vector:
 
 def _step_inverse(cell: UniformCell, tangent: Tangent, rate: Array, size: Vector) -> Matrix:
     """(rate I - J)^-1, with totals as constraints. Rows are scaled, so pivots suit any units."""
-    shifted = -cell.with_totals(tangent.jacobian - rate * identity_like(tangent.jacobian))
+    shifted = cell.shifted(tangent, rate)
     rows = finite_or(1 / times(jnp.abs(shifted), size), 1)
     return inverse(shifted * rows[:, None]) * rows[None]
 

@@ -106,7 +106,7 @@ class Search(NamedTuple):
         def bounded(x: Vector, trial: Vector) -> Vector:
             if proof is None or self.rule == Rule.NEAREST:
                 return trial
-            return proof.kept_within_bounds(cell.p, x, trial)
+            return proof.kept_within_bounds(cell, x, trial)
 
         if self._uses(Effort.PLAIN_NEWTON):
             guess = jnp.where(unique & ~cell.mask(cell.totals.aside), guess, cell.start)

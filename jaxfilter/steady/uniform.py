@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.totals import Totals
-from jaxfilter.kernels.linalg import fold
+from jaxfilter.kernels.linalg import fold, identity_like
 from jaxfilter.kernels.minors import Pattern, determinant
 from jaxfilter.kernels.polynomials import Polynomial
 
@@ -87,6 +87,10 @@ class UniformCell:
         if self.weights is None:
             return jacobian
         return jacobian.at[np.array(self.totals.replaced)].set(-self.weights)
+
+    def shifted(self, tangent: Tangent, rate: Array) -> Matrix:
+        """rate I - J, with totals as constraints."""
+        return -self.with_totals(tangent.jacobian - rate * identity_like(tangent.jacobian))
 
     def balance(self, x: Vector, tangent: Tangent) -> Tangent:
         """What a root makes zero: the rates, but each total's distance from its start.

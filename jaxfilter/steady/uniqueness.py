@@ -13,7 +13,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.cell.cell import Params, Values
@@ -37,7 +36,7 @@ from jaxfilter.steady.terms import (
     subtracted,
     with_complements,
 )
-from jaxfilter.steady.uniform import Flags, Vector, every
+from jaxfilter.steady.uniform import Flags, UniformCell, Vector, every
 
 _MOST_STATES = 12
 _MOST_NODES = 2000
@@ -67,12 +66,11 @@ class Uniqueness(NamedTuple):
         tests += [x[self.states[name]] > 0 for name in self.divisors]
         return functools.reduce(jnp.logical_and, tests, jnp.ones(x.shape[1:], bool))
 
-    def kept_within_bounds(self, p: Params, x: Vector, trial: Vector) -> Vector:
+    def kept_within_bounds(self, cell: UniformCell, x: Vector, trial: Vector) -> Vector:
         """`trial`, with the members of a complement drawn back towards `x` if it is negative."""
         for i, node in enumerate(self.complements.values()):
-            before, after = (self._complements(p, point)[i] for point in (x, trial))
-            members = [self.states[name] for name in subtracted(node, self.states)]
-            is_member = np.isin(np.arange(len(x)), members).reshape(-1, *[1] * (x.ndim - 1))
+            before, after = (self._complements(cell.p, point)[i] for point in (x, trial))
+            is_member = cell.mask(tuple(self.states[k] for k in subtracted(node, self.states)))
             drawn = x + (trial - x) * (0.9 * before / (before - after))
             trial = jnp.where(is_member & (before >= 0) & (after < 0), drawn, trial)
         return trial

@@ -161,23 +161,26 @@ class Engine:
         if sharing > 1:
             roots = Root._make(np.repeat(part, sharing, axis=0) for part in roots)
         columns = chunks.columns(region, chunks.order, list(self.job.points.values))
-        if self._kernel and self.job.points.dims == ("sample",) and roots.x.shape[1] > 3:
-            order = z_order(list(columns.values()))
-            columns, roots = jax.tree.map(lambda rows: rows[order], (columns, roots))
-            point = with_columns(self._definition, columns), roots
-            results, back = self._kernel(self._spectrum, point, len(order)), np.empty_like(order)
-            back[order] = np.arange(len(order))
-            return {name: rows[back] for name, rows in results.items()}
         if self._kernel:
-            return self._kernel(
-                self._spectrum, (with_columns(self._definition, columns), roots), len(roots.outcome)
-            )
+            return self._in_lanes(self._kernel, columns, roots)
         is_cheap = self._setting.geometry is None and self._spectrum.is_cheap
         blocks = self._blocks(math.prod(chunks.shape), self._block, is_cheap)
         static = self._setting, self.job.request
         runner = block_runner(_measure_block, static, self.devices, self._work)
         self._spectrum = runner.placed(self._spectrum)
         return runner((self._definition, self._spectrum), (columns, roots), blocks)
+
+    def _in_lanes(self, kernel: Kernel, columns: Columns, roots: Root) -> Columns:
+        """Samples of a larger cell are sorted first, so that lanes visit the same modes."""
+        order: slice | np.ndarray = slice(None)
+        back = order
+        if self.job.points.dims == ("sample",) and roots.x.shape[1] > 3:
+            order, back = z_order(list(columns.values())), np.empty(len(roots.x), int)
+            back[order] = np.arange(len(back))
+        columns, roots = jax.tree.map(lambda rows: rows[order], (columns, roots))
+        point = with_columns(self._definition, columns), roots
+        results = kernel(self._spectrum, point, len(roots.x))
+        return {name: rows[back] for name, rows in results.items()}
 
 
 def _measure_point(

@@ -27,16 +27,7 @@ def load(network, kind, folder):
 
 
 def settled(network):
-    course = scipy.integrate.solve_ivp(
-        lambda _, x: network.rates(x),
-        (0, 1e4),
-        np.ones(network.states),
-        "LSODA",
-        jac=lambda _, x: network.jacobian(x),
-        rtol=1e-12,
-        atol=1e-14,
-    )
-    return course.y[:, -1]
+    return network.settled(1e4, rtol=1e-12, atol=1e-14)
 
 
 @pytest.mark.parametrize(("states", "closed", "kind"), [(65, False, "toml"), (25, True, "xml")])

@@ -5,6 +5,7 @@ without its reactants, and a net rate runs backward.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,36 +15,51 @@ from jaxfilter.cell.reactions import Reaction
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError
 
-Directions = tuple[Node, ...]
 _SAMPLES = 64
-_TRACE = 1e-12  # of a reactant, that stands for none
+_TRACE = 1e-30  # of a reactant, that stands for none
+
+
+class Directions(NamedTuple):
+    """`doubtful` is the positive part of a rate that was read as one-way, but may be a net one."""
+
+    rates: tuple[Node, ...]
+    doubtful: Node | None = None
 
 
 def directions(cell: TextCell, reaction: Reaction) -> Directions:
     tree = cell.reaction_trees[reaction.name]
-    # Both directions need a catalyst.
-    used = [name for name in reaction.reactants if reaction.changes[name] != "0"]
-    usual, starved = (_draws(cell, used, share) for share in (1, _TRACE))
+    if reaction.has_two_rates:
+        return Directions((tree.args[0], tree.args[1].args[0]))
+    changes = cell.change_trees[cell.reactions.index(reaction)]
+    usual = _draws(cell, [], 1)
+    consumed = [name for name, change in changes.items() if _sampled(change, usual)[0] < 0]
+    starved, splits = _draws(cell, consumed, _TRACE), list(_splits(cell, tree))
 
-    def outlasts_reactants(rate: Node) -> bool:
-        sizes = [np.abs(_sampled(rate, values)) for values in (usual, starved)]
-        return bool(np.any(sizes[1] > 1e-3 * sizes[0]))
+    @np.errstate(all="ignore")
+    def outlasts_reactants(split: _Split) -> bool:
+        (forward, backward), (scarce_forward, scarce_backward) = (
+            [np.abs(_sampled(rate, values)) for rate in split[:2]] for values in (usual, starved)
+        )
+        takes_over = scarce_backward / scarce_forward > 1e3 * backward / forward
+        return bool(np.any((scarce_backward > 1e-3 * backward) | takes_over))
 
-    splits = list(_splits(cell, tree))
-    if used:
-        net = [pair for pair in splits if outlasts_reactants(pair[1])]
+    if consumed:
+        net = list(filter(outlasts_reactants, splits))
     else:
-        net = splits if reaction.reversible or _is_a_sum(cell, tree) else []
+        is_net = reaction.reversible or _written_out(cell, tree).op == "sum"
+        net = [split for split in splits if is_net or not _is_an_amount(cell, split.difference)]
+        if len(net) > 1:
+            net = [split for split in net if not _is_an_amount(cell, split.difference)] or net
     if len(net) == 1:
-        return net[0]
+        return Directions(net[0][:2])
     backward = _sampled(tree, starved) < -1e-3 * np.abs(_sampled(tree, usual))
-    if net or (backward.any() and (reaction.reversible or used)):
+    if net or (backward.any() and (reaction.reversible or consumed)):
         raise JaxfilterError(
             f"There is no molecular noise for the reaction {reaction.name}: its rate is the net of "
             "two directions that cannot be told apart, and would understate the noise. Write each "
             "direction as a reaction of its own."
         )
-    return (tree,)
+    return Directions((tree,), splits[0].forward if splits and not consumed else None)
 
 
 def _draws(cell: TextCell, scarce: list[str], share: float) -> dict:
@@ -71,28 +87,43 @@ def _written_out(cell: TextCell, node: Node) -> Node:
     return node
 
 
-def _is_a_sum(cell: TextCell, node: Node) -> bool:
-    return _written_out(cell, node).op == "sum"
+def _is_an_amount(cell: TextCell, difference: Node) -> bool:
+    """Whether it reads as what is left of a total, as 1 - X/K and total - 2*X do."""
+    added = [term for term in difference.args if not _is_negated(term)]
+    if len(added) > 1 or _written_out(cell, added[0]).op not in ("name", "number"):
+        return False
+    taken = (node for term in difference.args if _is_negated(term) for node in term.walk())
+    factors = (factor for node in taken if node.op == "product" for factor in node.args)
+    return added[0].op == "number" or not any(f.text in cell.parameters for f in factors)
 
 
 def _is_negated(node: Node) -> bool:
     return node.op == "neg" or (node.op == "product" and sum(map(_is_negated, node.args)) % 2 == 1)
 
 
-def _splits(cell: TextCell, node: Node) -> Iterator[tuple[Node, Node]]:
+class _Split(NamedTuple):
+    forward: Node
+    backward: Node
+    difference: Node  # the sum at whose minus signs it was split
+
+
+def _splits(cell: TextCell, node: Node) -> Iterator[_Split]:
     """Each way to write it as a difference, at an outermost minus sign."""
     node = _written_out(cell, node)
     if node.op == "neg":
-        yield from (pair[::-1] for pair in _splits(cell, node.args[0]))
+        yield from (_Split(b, a, place) for a, b, place in _splits(cell, node.args[0]))
     elif node.op == "sum":
         added = tuple(term for term in node.args if not _is_negated(term))
         taken = tuple(Node("neg", (term,)) for term in node.args if _is_negated(term))
         if added and taken:
-            yield Node("sum", added), Node("sum", taken)
+            yield _Split(Node("sum", added), Node("sum", taken), node)
     elif node.op == "product":
         for i, factor in enumerate(node.args):
-            for pair in _splits(cell, factor):
+            for *pair, place in _splits(cell, factor):
                 first, second = (
                     node._replace(args=(*node.args[:i], part, *node.args[i + 1 :])) for part in pair
                 )
-                yield first, second
+                # With a negative factor outside, as in -k*(a - b), the directions change places.
+                if sum(map(_is_negated, node.args[:i] + node.args[i + 1 :])) % 2:
+                    first, second = Node("neg", (second,)), Node("neg", (first,))
+                yield _Split(first, second, place)

@@ -2,7 +2,7 @@
 
 from jaxfilter.cell.cell import Values
 from jaxfilter.cell.inputs import input_name
-from jaxfilter.cell.model import Labels, Model, assemble, definition_of
+from jaxfilter.cell.model import Labels, Model, Start, assemble, definition_of
 from jaxfilter.cell.reactions import NO_CHEMISTRY, Chemistry, parse_reaction
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError, resolve, warn
@@ -12,7 +12,7 @@ def text_model(
     equations: dict[str, str],
     readouts: dict[str, str],
     parameters: Values,
-    start: Values,
+    start: Start,
     labels: Labels,
     chemistry: Chemistry = NO_CHEMISTRY,
 ) -> Model:
@@ -35,7 +35,7 @@ def text_model(
 
 
 def _states(
-    equations: dict[str, str], parameters: Values, start: Values, chemistry: Chemistry
+    equations: dict[str, str], parameters: Values, start: Start, chemistry: Chemistry
 ) -> list[str]:
     """As they first appear; but with reactions, in the order of a [start] that lists them all."""
     reactions = (parse_reaction(*entry, parameters) for entry in chemistry.reactions.items())

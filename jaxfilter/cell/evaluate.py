@@ -78,19 +78,28 @@ def _power(base: Scalar, exponent: Scalar, xp: ModuleType) -> Scalar:
         return np.power(base, exponent)
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
         return jnp.asarray(base) ** int(exponent)
-    return _real_power(base, exponent)
+    return _real_power(base, exponent, 0)
 
 
-@jax.custom_jvp
-def _real_power(base: Array, exponent: Array) -> Array:
-    return jnp.power(base, exponent)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _real_power(base: Array, exponent: Array, order: int) -> Array:
+    """`order` counts the derivatives that have led to this power."""
+    value = jnp.power(base, exponent)
+    # An infinite slope is reported. Beyond that, inf would make NaN of a change that is zero.
+    return jnp.where((base == 0) & (exponent < 0), _vast(value), value) if order > 1 else value
 
 
 @_real_power.defjvp
-def _real_power_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _real_power_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # JAX's own rule takes log(base), whose NaN at base < 0 spoils derivatives by anything else.
     (base, exponent), (d_base, d_exponent) = primals, tangents
-    value = _real_power(base, exponent)
-    slope = exponent * _real_power(base, jnp.where(exponent == 0, 1, exponent - 1))
-    logarithm = jnp.log(jnp.where(base == 0, 1, jnp.abs(base)))
+    value, is_zero = _real_power(base, exponent, order), base == 0
+    jumps = is_zero & (exponent == 0)  # 0^e is 1 there, and 0 just above
+    slope = exponent * _real_power(base, jnp.where(jumps, 1, exponent - 1), order + 1)
+    logarithm = jnp.where(jumps, -_vast(value), jnp.log(jnp.where(is_zero, 1, jnp.abs(base))))
     return value, slope * d_base + value * logarithm * d_exponent
+
+
+def _vast(like: Array) -> float:
+    """Stands for an infinite derivative, and leaves room to be multiplied."""
+    return float(jnp.finfo(like.dtype).max) ** 0.5

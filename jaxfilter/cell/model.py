@@ -13,8 +13,10 @@ from jaxtyping import Array
 from jaxfilter import limits
 from jaxfilter.cell.cell import Cell, Values
 from jaxfilter.cell.parser import COUPLINGS
+from jaxfilter.cell.start import Formulas, parameters_read, shifted_to, start_values
+from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import JaxfilterError, listing, resolve
-from jaxfilter.tracing import Scalar, as_real, is_traced, real_dtype
+from jaxfilter.tracing import Numeric, Scalar, as_real, is_traced, real_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Labels:
     input: str | None = None
 
 
+Start = Mapping[str, Scalar | str]
 Packed = Array | tuple[Array, ...]  # numbers, as compiled code takes them
 
 
@@ -36,9 +39,23 @@ class Definition:
     """What a `Model` is made of, as the package passes it around."""
 
     values: tuple[Scalar, ...]
-    start: tuple[Scalar, ...]
+    given_start: tuple[Scalar, ...]  # 0 where a formula gives it
     cell: Cell = dataclasses.field(metadata={"static": True})
     labels: Labels = dataclasses.field(metadata={"static": True})
+    formulas: Formulas = dataclasses.field(default=(), metadata={"static": True})
+
+    @property
+    def start(self) -> tuple[Scalar, ...]:
+        return start_values(self.cell, self.formulas, self.values, self.given_start)
+
+    @property
+    def written_start(self) -> dict[str, Scalar | str]:
+        return dict(zip(self.cell.states, self.given_start, strict=True)) | dict(self.formulas)
+
+    def moving_parameters(self, totals: Totals) -> set[str]:
+        """Those that can move the homogeneous steady state, through the rates or the start."""
+        indices = totals.moving_parameters | parameters_read(self.cell, self.formulas)
+        return {self.cell.parameters[i] for i in indices}
 
     @property
     def params(self) -> dict[str, Scalar]:
@@ -47,12 +64,41 @@ class Definition:
     def with_params(self, changes: Values) -> "Definition":
         return dataclasses.replace(self, values=_updated(self.params, changes, "parameter"))
 
+    def with_columns(self, columns: Mapping[str, Numeric]) -> "Definition":
+        """For a batch: with an array of values for each parameter that has one."""
+        values = (columns.get(name, value) for name, value in self.params.items())
+        return dataclasses.replace(self, values=tuple(values))
+
+    def with_start(self, changes: Start) -> "Definition":
+        start = self.written_start
+        for name, value in changes.items():
+            start[resolve(name, start, "state")] = (
+                value if isinstance(value, str) else _scalar(value, f"The state {name}")
+            )
+        formulas = tuple((name, text) for name, text in start.items() if isinstance(text, str))
+        given = tuple(0.0 if isinstance(value, str) else value for value in start.values())
+        return dataclasses.replace(self, given_start=given, formulas=formulas)
+
+    def starting_at(self, x: Sequence[Scalar], totals: Totals) -> "Definition":
+        """From this steady state. Totals go on following the parameters that set them."""
+        begin = [float(self.start[i] if i in totals.aside else v) for i, v in enumerate(x)]
+        formulas = self.formulas if totals.replaced else ()
+        texts = shifted_to(self.cell, formulas, self.values, begin)
+        return self.with_start(dict(zip(self.cell.states, begin, strict=True)) | texts)
+
+    def checked(self) -> "Definition":
+        for name, text in self.formulas:
+            _scalar(self.start[self.cell.states.index(name)], f"The start of {name}, {text},")
+        return self
+
     def numbers(self) -> tuple[Packed, Packed]:
         """The parameters' values, and the start."""
         return _packed(self.values), _packed(self.start)
 
     def model(self) -> "Model":
-        return Model.tree_unflatten((self.cell, self.labels), (self.values, self.start))
+        return Model.tree_unflatten(
+            (self.cell, self.labels, self.formulas), (self.values, self.given_start)
+        )
 
 
 @jax.tree_util.register_pytree_node_class
@@ -68,7 +114,8 @@ class Model:
         f: the time derivative of each state.
         g: the value of each signal. By default a signal is the state of the same name.
         h: further readouts. Every state is a readout already.
-        states: the names, or a mapping from them to where the cell starts (1).
+        states: the names, or a mapping from them to where the cell starts (1): a number, or an
+            expression of the parameters.
         params: the value of each parameter.
         signals: for each signal, "laplacian", "neighbor_mean", "ddx", "ddy" or "ddz".
         name: for summaries and pictures.
@@ -82,7 +129,7 @@ class Model:
         g: Callable[[Values, Values], Values] | None = None,
         h: Callable[[Values, Values, Values], Values] | None = None,
         *,
-        states: Sequence[str] | Mapping[str, float],
+        states: Sequence[str] | Mapping[str, float | str],
         params: Mapping[str, float] | None = None,
         signals: Mapping[str, str] | None = None,
         name: str = "model",
@@ -122,23 +169,23 @@ class Model:
     @property
     def start(self) -> dict[str, Any]:
         """Where the cell starts on its way to rest. It also fixes any conserved totals."""
-        return dict(zip(self.states, self._definition.start, strict=True))
+        values = (v if is_traced(v) or np.ndim(v) else float(v) for v in self._definition.start)
+        return dict(zip(self.states, values, strict=True))
 
     def with_params(self, values: Values | None = None, /, **named: Scalar) -> "Model":
         """A model with these values changed. Pass a mapping for a name such as `lambda`."""
-        return self._definition.with_params({**(values or {}), **named}).model()
+        return self._definition.with_params({**(values or {}), **named}).checked().model()
 
-    def with_start(self, values: Values | None = None, /, **named: Scalar) -> "Model":
-        """A model whose cell starts at these states."""
-        changed = _updated(self.start, {**(values or {}), **named}, "state")
-        return dataclasses.replace(self._definition, start=changed).model()
+    def with_start(self, values: Start | None = None, /, **named: Scalar | str) -> "Model":
+        """A model whose cell starts at these states: numbers, or expressions of the parameters."""
+        return self._definition.with_start({**(values or {}), **named}).checked().model()
 
-    def tree_flatten(self) -> tuple[tuple, tuple[Cell, Labels]]:
+    def tree_flatten(self) -> tuple[tuple, tuple[Cell, Labels, Formulas]]:
         inner = self._definition
-        return (inner.values, inner.start), (inner.cell, inner.labels)
+        return (inner.values, inner.given_start), (inner.cell, inner.labels, inner.formulas)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Cell, Labels], leaves: tuple) -> "Model":
+    def tree_unflatten(cls, static: tuple[Cell, Labels, Formulas], leaves: tuple) -> "Model":
         self = object.__new__(cls)
         self._definition = Definition(leaves[0], leaves[1], *static)
         return self
@@ -162,7 +209,7 @@ def definition_of(model: Model) -> Definition:
     return model._definition  # noqa: SLF001
 
 
-def assemble(cell: Cell, params: Values, start: Values, labels: Labels) -> Definition:
+def assemble(cell: Cell, params: Values, start: Start, labels: Labels) -> Definition:
     """A checked model. States that `start` leaves out begin at 1."""
     if not 0 < len(cell.states) <= limits.STATES:
         raise JaxfilterError(
@@ -174,8 +221,7 @@ def assemble(cell: Cell, params: Values, start: Values, labels: Labels) -> Defin
                 f"{name!r} is defined twice among the states, parameters and readouts. Rename one."
             )
     values = tuple(_scalar(params[name], f"The parameter {name}") for name in cell.parameters)
-    begin = _updated(dict.fromkeys(cell.states, 1.0), start, "state")
-    return Definition(values, begin, cell, labels)
+    return Definition(values, (1.0,) * len(cell.states), cell, labels).with_start(start).checked()
 
 
 def _packed(values: tuple[Scalar, ...]) -> Packed:

@@ -21,6 +21,7 @@ from jaxfilter.kernels.linalg import safe_root
 from jaxfilter.tracing import Scalar, is_traced
 
 FEW = 10  # molecules in a cell, below which the noise is far from Gaussian
+_CANCELLED = 1e-6  # of a rate, beside its positive part
 
 
 @jax.tree_util.register_pytree_node_class
@@ -78,7 +79,16 @@ class Molecules:
     def one_way_rates(self, x: Params, v: Params, p: Params, xp: ModuleType = jnp) -> list[list]:
         """Of each reaction, in each direction that it has."""
         values = self._values(x, v, p, xp)
-        return [[evaluate(tree, values, xp) for tree in trees] for trees in self._directions]
+        return [[evaluate(tree, values, xp) for tree in d.rates] for d in self._directions]
+
+    def _balanced(self, x: Params, v: Params, p: Params, xp: ModuleType) -> dict[str, Scalar]:
+        """For each rate that may be a net one: whether its two parts cancel, so that it must be."""
+        values, flags = self._values(x, v, p, xp), {}
+        for reaction, (rates, part) in zip(self._cell.reactions, self._directions, strict=True):
+            if part is not None:
+                net, gross = (abs(evaluate(tree, values, xp)) for tree in (rates[0], part))
+                flags[reaction.name] = net < _CANCELLED * gross
+        return flags
 
     def changes(self, x: Params, v: Params, p: Params) -> list[dict[int, Scalar]]:
         """For each reaction, by the state's index."""
@@ -105,13 +115,21 @@ class Molecules:
         rates = self.one_way_rates(x, v, p) + [[2 * rate] for rate in self.hopping_rates(x, v, p)]
         totals, least = stacked(list(map(sum, rates))), stacked([_least(each) for each in rates])
         is_possible = least >= -(jnp.finfo(x.dtype).eps ** 0.75) * jnp.abs(totals).max()
+        for is_balanced in self._balanced(x, v, p, jnp).values():
+            is_possible &= jnp.logical_not(is_balanced)
         return jnp.stack(list(map(stacked, rows)), 1) * jnp.where(
             is_possible, safe_root(totals), jnp.nan
         )
 
     def why_impossible(self, x: np.ndarray, v: Params, p: Params) -> str:
-        """On the host. Empty unless some rate is negative."""
+        """On the host. Empty unless some rate is negative, or is plainly a net one."""
         with np.errstate(all="ignore"):
+            if net := [name for name, flag in self._balanced(x, v, p, np).items() if flag]:
+                return (
+                    f"There is no molecular noise for {listing(net)}: at the steady state the two "
+                    "parts of its rate cancel, so it is the net of two directions. Write it with "
+                    "<->, or each direction as a reaction of its own."
+                )
             rates = zip(self._cell.reactions, self.one_way_rates(x, v, p, np), strict=True)
             names = [f"the rate of {r.name}" for r, each in rates if not min(each) >= 0]
         names += [self._cell.states[i] for i, _ in self.hoppers if x[i] < 0]
@@ -131,6 +149,13 @@ class Molecules:
             )
 
     def warn_of_silent_terms(self) -> None:
+        for reaction, (_, part) in zip(self._cell.reactions, self._directions, strict=True):
+            if part is not None and any(reaction.changes[k] != "0" for k in reaction.reactants):
+                warn(
+                    f"The rate of {reaction.name} is read as births that crowding slows. If it is "
+                    "births less deaths, the noise is larger: write it with <->. Otherwise, write "
+                    'it as in "X <-> 2 X; rate; 0".'
+                )
         terms = self._cell.other_terms
         shown = [f"{k}: {text[:60]}" for k, text in terms.items() if text.strip() != "0"]
         if shown:

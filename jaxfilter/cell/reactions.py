@@ -32,6 +32,7 @@ class Reaction(NamedTuple):
     changes: dict[str, str]  # of each species, as an expression; those that it leaves alone have 0
     rate: str
     reversible: bool
+    has_two_rates: bool  # then `rate` is the first less the second
 
 
 def parse_reaction(name: str, text: str, constants: Collection[str]) -> Reaction:
@@ -62,7 +63,7 @@ def parse_reaction(name: str, text: str, constants: Collection[str]) -> Reaction
         fail("has neither reactants nor products")
     rate = rates[0] if len(rates) == 1 else f"({rates[0]}) - ({rates[1]})"
     changes = {species: _net(terms) for species, terms in counts.items()}
-    return Reaction(name, tuple(reactants), changes, rate, reversible)
+    return Reaction(name, tuple(reactants), changes, rate, reversible, len(rates) == 2)
 
 
 def _terms(side: str) -> list[str]:

@@ -52,18 +52,18 @@ class TextCell(Cell):
             parse_reaction(*entry, constants) for entry in chemistry.reactions.items()
         ]
         self.reaction_trees = {
-            r.name: _tree(r.rate, f"the rate of {r.name}", names) for r in self.reactions
+            r.name: checked_tree(r.rate, f"the rate of {r.name}", names) for r in self.reactions
         }
         self.change_trees = [
-            {k: _tree(n, f"the reaction {r.name}", names) for k, n in r.changes.items() if n != "0"}
+            {k: checked_tree(n, f"the reaction {r.name}", names) for k, n in r.changes.items() if n != "0"}
             for r in self.reactions
         ]
         self.diffusion_trees = {
-            k: _tree(text, f"the diffusion rate of {k}", names)
+            k: checked_tree(text, f"the diffusion rate of {k}", names)
             for k, text in chemistry.diffusion.items()
         }
         self._other_trees = {
-            k: _tree(self._transport(k), f"the equation for {k}", names) for k in states
+            k: checked_tree(self._transport(k), f"the equation for {k}", names) for k in states
         }
         self._changing: dict[str, list[int]] = {name: [] for name in states}  # its reactions
         for i, changes in enumerate(self.change_trees):
@@ -75,9 +75,9 @@ class TextCell(Cell):
         self._named_rates = {f" {name}": tree for name, tree in self.reaction_trees.items()}
         self._sums = self._rate_trees([Node("name", text=name) for name in self._named_rates])
         self.readout_trees = {
-            k: _tree(text, f"the readout {k}", names) for k, text in readouts.items()
+            k: checked_tree(text, f"the readout {k}", names) for k, text in readouts.items()
         }
-        self._order = _in_order_of_use(self.readout_trees)
+        self._order = in_order_of_use(self.readout_trees, "Readouts", "states and parameters")
         self._signals = self._signals_in_order()
         signals = list(self._signals)
         inner = [
@@ -272,7 +272,7 @@ class TextCell(Cell):
         return drawn
 
 
-def _tree(text: str, where: str, names: Collection[str]) -> Node:
+def checked_tree(text: str, where: str, names: Collection[str]) -> Node:
     """The parsed text, with every name checked."""
 
     def checked(node: Node) -> Node:
@@ -293,7 +293,7 @@ def _tree(text: str, where: str, names: Collection[str]) -> Node:
     return with_fluxes(checked(parse(text, where)), where)
 
 
-def _in_order_of_use(trees: Mapping[str, Node]) -> list[str]:
+def in_order_of_use(trees: Mapping[str, Node], what: str, basis: str) -> list[str]:
     uses = {
         name: [node.text for node in tree.walk() if node.op == "name" and node.text in trees]
         for name, tree in trees.items()
@@ -302,6 +302,6 @@ def _in_order_of_use(trees: Mapping[str, Node]) -> list[str]:
         return list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
         raise JaxfilterError(
-            f"Readouts are defined by each other: {' -> '.join(error.args[1])}. "
-            "Write one of them in terms of states and parameters."
+            f"{what} are defined by each other: {' -> '.join(error.args[1])}. "
+            f"Write one of them in terms of {basis}."
         ) from None

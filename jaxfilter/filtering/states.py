@@ -52,8 +52,7 @@ def steady_states(
     filters = []
     for root in sorted(distinct, key=lambda root: tuple(root.x[kept])):
         # Starting there, `analyze` and `sweep` stay with this state too.
-        there = model.with_start({model.states[i]: root.x[i] for i in kept})
-        filters.append(Filter(setting.about(definition_of(there), root), True))
+        filters.append(Filter(setting.about(definition.starting_at(root.x, totals), root), True))
     return filters
 
 

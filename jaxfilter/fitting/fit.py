@@ -92,7 +92,7 @@ def fit(
     )
     totals, tables = setting.structure.totals, Tables(setting.spectrum, solver.span)
     steady_search = Search(totals, as_rule(steady))
-    moves_state = any(totals.cell.parameters[i] in names for i in totals.moving_parameters)
+    moves_state = not definition.moving_parameters(totals).isdisjoint(names)
     root = None if moves_state else find_root(steady_search, definition)
     numbers, present = Numbers(definition, goals, box, margin, root), model.params
     current = box.unit(np.array([present[name] for name in names], float))

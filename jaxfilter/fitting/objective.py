@@ -20,7 +20,7 @@ from jaxfilter.solvers.span import Span
 from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search
-from jaxfilter.tracing import compiled
+from jaxfilter.tracing import as_real, compiled
 from jaxfilter.xla import computed_once
 
 _VALUES_AT_ONCE = 2**22  # cells times starts times parameters, for targets that see every cell
@@ -78,11 +78,12 @@ def evaluate(
     problem: Problem, tables: Tables, numbers: Numbers, unit: Float[Array, "start free"]
 ) -> Evaluation:
     model, (values, slopes) = numbers.definition, numbers.box.values(unit)
-    start, count = jnp.asarray(model.start), len(values)
+    count = len(values)
     if problem.search is not None:
         columns = dict(zip(problem.names, jax.lax.stop_gradient(values).T, strict=True))
-        p = [columns.get(name, value) for name, value in model.params.items()]
-        x, outcome = problem.search.run(p, jnp.broadcast_to(start[:, None], (len(start), count)))
+        batch_of_models = model.with_columns(columns)
+        start = jnp.stack([jnp.broadcast_to(as_real(x), count) for x in batch_of_models.start])
+        x, outcome = problem.search.run(batch_of_models.values, start)
         roots = Root(x.T, outcome)
     else:
         assert numbers.root is not None

@@ -10,14 +10,14 @@ from typing import Any
 
 from jaxfilter import limits
 from jaxfilter.cell.equations import text_model, written_cell
-from jaxfilter.cell.model import Labels, Model, definition_of
+from jaxfilter.cell.model import Labels, Model, Start, definition_of
 from jaxfilter.cell.reactions import Chemistry
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.io.files import PathLike, existing, read_text, writing
 from jaxfilter.io.sbml.load import load_sbml
 
-FORMAT = 2
+FORMAT = 3
 _TEXTS = ("name", "description", "readout", "input")
 _TABLES = ("parameters", "reactions", "diffusion", "equations", "start", "readouts")
 # TOML wants quotes around a key such as a Greek letter, but people do not write them.
@@ -101,22 +101,24 @@ def _formulas(table: dict[str, Any]) -> dict[str, str]:
     return {name: str(formula) for name, formula in table.items()}
 
 
-def _least_format(cell: TextCell) -> int:
+def _least_format(cell: TextCell, start: Start) -> int:
     """So that an earlier release can read whatever it could express."""
+    if any(isinstance(value, str) for value in start.values()):
+        return 3
     is_plain = all(kind in ("laplacian", "neighbor_mean") for _, kind in cell.signals)
     return 1 if is_plain and len(cell.rounds) <= 1 and not any(cell.chemistry) else 2
 
 
 def model_text(model: Model) -> str:
     """The model file that loads as `model`."""
-    cell = written_cell(model)
-    lines = [f"format = {_least_format(cell)}"]
+    cell, start = written_cell(model), definition_of(model).written_start
+    lines = [f"format = {_least_format(cell, start)}"]
     for key in _TEXTS:
         if (value := getattr(definition_of(model).labels, key)) is not None and (
             value or key == "name"
         ):
             lines.append(f"{key} = {_quoted(value)}")
-    tables = (model.params, *cell.chemistry, cell.other_terms, model.start, cell.formulas)
+    tables = (model.params, *cell.chemistry, cell.other_terms, start, cell.formulas)
     for heading, table in zip(_TABLES, tables, strict=True):
         lines += ["", f"[{heading}]"] if table else []
         for name, value in table.items():
@@ -159,4 +161,5 @@ def with_source(model: Model, state: str, value: float) -> tuple[Model, str]:
         name += "_"
     equations = cell.other_terms | {state: f"({cell.other_terms.get(state, 0)}) + {name}"}
     params, labels = model.params | {name: value}, definition_of(model).labels
-    return text_model(equations, cell.formulas, params, model.start, labels, cell.chemistry), name
+    start = definition_of(model).written_start
+    return text_model(equations, cell.formulas, params, start, labels, cell.chemistry), name

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxfilter.cell.start import parameters_read
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.status import Status
@@ -106,6 +107,9 @@ def _record(job: Job) -> dict[str, str | int]:
         "readouts": cell.formulas if isinstance(cell, TextCell) else None,
         "start": {name: float(value) for name, value in model.start.items()},
     }
+    formulas = job.definition.formulas
+    if any(cell.parameters[i] in points.values for i in parameters_read(cell, formulas)):
+        definition["start"] = job.definition.written_start
     if isinstance(cell, TextCell) and request.volume:
         definition["chemistry"] = cell.chemistry
     asked = {"readout": request.readout, "input": request.input, "noise": request.noise}

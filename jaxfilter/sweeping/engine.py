@@ -28,7 +28,7 @@ from jaxfilter.sweeping.blocks import (
 )
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
-from jaxfilter.sweeping.roots import Columns, RootFinder, with_columns, z_order
+from jaxfilter.sweeping.roots import Columns, RootFinder, z_order
 from jaxfilter.tracing import real_dtype, with_own_rules
 from jaxfilter.xla import Work
 
@@ -51,8 +51,7 @@ class Engine:
     def __init__(self, job: Job, devices: Devices, memory: float) -> None:
         self.job, self.devices, self._memory = job, devices, memory
         self._on_cpu = are_cpus(devices)
-        parameters = job.definition.cell.parameters
-        movers = {parameters[i] for i in job.search.totals.moving_parameters}
+        movers = job.definition.moving_parameters(job.search.totals)
         self._movers = [name for name in job.points.values if name in movers]
         self.moving = tuple(sorted({job.points.axis[name] for name in self._movers}))
         self._definition = jax.tree.map(lambda v: np.asarray(v, real_dtype()), job.definition)
@@ -178,7 +177,7 @@ class Engine:
             order, back = z_order(list(columns.values())), np.empty(len(roots.x), int)
             back[order] = np.arange(len(back))
         columns, roots = jax.tree.map(lambda rows: rows[order], (columns, roots))
-        point = with_columns(self._definition, columns), roots
+        point = self._definition.with_columns(columns), roots
         results = kernel(self._spectrum, point, len(roots.x))
         return {name: rows[back] for name, rows in results.items()}
 

@@ -1,6 +1,5 @@
 """The steady states of many parameter sets. Each method gets those that the one before left."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -13,7 +12,7 @@ from jaxfilter.steady import coarse, flow, newton
 from jaxfilter.steady.root import Outcome, Root
 from jaxfilter.steady.search import Effort, Rule, Search, search_kernel
 from jaxfilter.sweeping.blocks import BLOCKS_IN_A_CHUNK, CPU_BLOCK, Blocks, Devices, block_runner
-from jaxfilter.tracing import real_dtype
+from jaxfilter.tracing import as_real, real_dtype
 from jaxfilter.xla import Work
 
 Columns = dict[str, np.ndarray]
@@ -28,12 +27,6 @@ _ROUNDS = {
     Effort.COARSE_FLOW: (48, 256, coarse.ALL_STEPS),
     Effort.FULL: (300, 2100, flow.ALL_STEPS),
 }
-
-
-def with_columns(definition: Definition, columns: Columns) -> Definition:
-    """With a column of values for each parameter that has one."""
-    values = (columns.get(name, value) for name, value in definition.params.items())
-    return dataclasses.replace(definition, values=tuple(values))
 
 
 def _quantiles(values: np.ndarray, count: int) -> np.ndarray:
@@ -99,8 +92,9 @@ class RootFinder:
                     some = pending = pending[z_order([c[some] for c in columns.values()])]
                 values = {name: column[some] for name, column in columns.items()}
                 if kernel:
-                    p = with_columns(self._definition, values).values
-                    found = kernel((), (p, self._start, guess), len(pending))
+                    sets = self._definition.with_columns(values)
+                    start = np.stack(np.broadcast_arrays(*sets.start), axis=-1)
+                    found = kernel((), (sets.values, start, guess), len(pending))
                 else:
                     found = self._round(search, steps, values, len(pending), guess)
                 x[some], outcome[some] = found
@@ -125,6 +119,7 @@ def _solve_block(
     search: Search, shared: tuple[Definition, Array, Array], points: tuple[Columns, Array]
 ) -> Root:
     (definition, steps, guess), (columns, rows) = shared, points
-    start = jnp.tile(jnp.asarray(definition.start)[:, None], (1, len(rows)))
-    x, outcome = search.run(with_columns(definition, columns).values, start, steps, guess[:, None])
+    sets = definition.with_columns(columns)
+    start = jnp.stack([jnp.broadcast_to(as_real(x), len(rows)) for x in sets.start])
+    x, outcome = search.run(sets.values, start, steps, guess[:, None])
     return Root(x.T, outcome)

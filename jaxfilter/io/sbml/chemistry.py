@@ -18,7 +18,7 @@ def tables(cell: Moment) -> tuple[dict[str, str], Chemistry]:
         return cell.equations, Chemistry({}, {})
     main = Counter(sizes.values()).most_common(1)[0][0]
     reactions = {
-        name: _written(name, reaction, sizes, main)
+        name: _written(name, reaction, sizes, main, cell.system.conversion_factors)
         for name, reaction in cell.system.reactions.items()
         if any(species in sizes for _, species in (*reaction.reactants, *reaction.products))
     }
@@ -31,8 +31,10 @@ def tables(cell: Moment) -> tuple[dict[str, str], Chemistry]:
     return equations, Chemistry(reactions, diffusion)
 
 
-def _written(name: str, reaction: Reaction, sizes: dict[str, str], main: str) -> str:
+def _written(name: str, reaction: Reaction, sizes: dict[str, str], main: str, factors: dict[str, str]) -> str:
     def term(count: str, species: str) -> str:
+        if species in factors:
+            count = f"({count}*{factors[species]})"
         if sizes[species] != main:
             count = f"({count}*{main}/{sizes[species]})"
         elif not re.fullmatch(r"[0-9.]+|\(.*\)", count):

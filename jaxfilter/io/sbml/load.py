@@ -47,7 +47,8 @@ def load_sbml(
         cell.couple(diffusion or {}, contact or {})
         labels = Labels(model.getName() or model.getId() or file.stem)
         equations, tables = chemistry.tables(cell)
-        return text_model(equations, cell.readouts, cell.parameters, cell.start, labels, tables)
+        start = cell.start | (cell.start_formulas() if time is None else {})
+        return text_model(equations, cell.readouts, cell.parameters, start, labels, tables)
     except JaxfilterError as error:
         raise JaxfilterError(f"{file}: {error}") from None
     except RecursionError:

@@ -18,6 +18,19 @@ class Moment:
     start: dict[str, float]
     diffusion: dict[str, str] = dataclasses.field(default_factory=dict)  # each rate's name
 
+    def start_formulas(self) -> dict[str, str]:
+        """The initial assignments that can follow the parameters."""
+        system = self.system
+        assigned = {system.amounts.get(name, (name,))[0] for name in system.assigned}
+        known = {*self.parameters, *self.equations, *self.readouts}
+        known -= {k for k, text in self.readouts.items() if text.startswith("neighbor_mean(")}
+        reach = dataclasses.replace(system, readouts=self.readouts).reach
+        return {
+            name: system.initial[name]
+            for name in self.equations
+            if name in assigned and (uses := reach([system.initial[name]])) and uses <= known
+        }
+
     def couple(self, diffusion: Mapping[str, float], contact: Mapping[str, str]) -> None:
         amounts = {k: v for k, v in self.system.amounts.items() if v[0] in self.equations}
         for name, rate in diffusion.items():

@@ -50,6 +50,7 @@ class System:
     reactions: dict[str, Reaction] = dataclasses.field(default_factory=dict)
     # Species whose equation is their reactions alone: what each one's amount is divided by.
     reacting: dict[str, str] = dataclasses.field(default_factory=dict)
+    conversion_factors: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def fresh(self, name: str) -> str:
         while name in self.taken:

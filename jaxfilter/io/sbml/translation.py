@@ -189,6 +189,7 @@ class _Translation:
         change = " ".join(self._changes.get(name, [])).removeprefix("+ ") or "0"
         if factor := species.getConversionFactor() or self._model.getConversionFactor():
             change = f"{factor}*({change})"
+            system.conversion_factors[name] = factor
         dilute = self._dilute(species)
         if dilute and reacts and volume in self._rate_rules:
             system.equations[name] = f"({change} - {name}*({self._rate_rules[volume]}))/{volume}"
@@ -200,7 +201,7 @@ class _Translation:
             system.equations |= {amount: change} if reacts else {}
         elif reacts:
             system.equations[name] = f"({change})/{volume}" if dilute and change != "0" else change
-            if name in self._changes and not factor:
+            if name in self._changes:
                 system.reacting[name] = volume if dilute else "1"
 
     def _define_rates_of(self) -> None:

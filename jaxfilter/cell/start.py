@@ -1,0 +1,65 @@
+"""Initial conditions that are expressions of the parameters."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfilter.cell.cell import Cell, Params
+from jaxfilter.cell.evaluate import evaluate
+from jaxfilter.cell.parser import SIGNALS, Node
+from jaxfilter.cell.text import TextCell, checked_tree, in_order_of_use
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.tracing import Scalar
+
+Formulas = tuple[tuple[str, str], ...]  # a state, and the expression for its start
+
+
+@functools.lru_cache(maxsize=256)
+def _trees(cell: Cell, formulas: Formulas) -> dict[str, Node]:
+    """The formulas and the readouts that they use, each after those that it reads."""
+    readouts = cell.readout_trees if isinstance(cell, TextCell) else {}
+    names = {*cell.states, *cell.parameters, *readouts}
+    trees = {k: checked_tree(text, f"the start of {k}", names) for k, text in formulas}
+    waiting = list(trees.items())
+    for state, tree in waiting:
+        for node in tree.walk():
+            if node.op in SIGNALS:
+                raise JaxfilterError(
+                    f"The start of {state} reads other cells. Write it with parameters; for a "
+                    "start that differs between cells, give `simulate` an initial field."
+                )
+            if node.op == "name" and node.text in readouts and node.text not in trees:
+                trees[node.text] = readouts[node.text]
+                waiting.append((state, trees[node.text]))
+    return {name: trees[name] for name in in_order_of_use(trees, "Starts", "parameters")}
+
+
+def start_values(cell: Cell, formulas: Formulas, p: Params, given: Params) -> tuple[Scalar, ...]:
+    """`given`, with each formula's value in place. In a formula, a state stands for its start."""
+    if not formulas:
+        return tuple(given)
+    values = dict(zip((*cell.states, *cell.parameters), (*given, *p), strict=True))
+    xp = jnp if any(isinstance(value, jax.Array) for value in values.values()) else np
+    with np.errstate(all="ignore"):
+        for name, tree in _trees(cell, formulas).items():
+            values[name] = evaluate(tree, values, xp)
+    return tuple(values[name] for name in cell.states)
+
+
+def parameters_read(cell: Cell, formulas: Formulas) -> frozenset[int]:
+    nodes = (node for tree in _trees(cell, formulas).values() for node in tree.walk())
+    names = {node.text for node in nodes if node.op == "name"}
+    return frozenset(i for i, name in enumerate(cell.parameters) if name in names)
+
+
+def shifted_to(cell: Cell, formulas: Formulas, p: Params, x: Sequence[float]) -> dict[str, str]:
+    """Formulas that give `x` at these parameters, and change with them as before."""
+    texts = {}
+    for state, text in formulas:
+        index = cell.states.index(state)
+        now = float(start_values(cell, ((state, text),), p, x)[index])
+        texts[state] = f"{x[index]!r} + (({text}) - ({now!r}))"
+    return texts

@@ -40,8 +40,8 @@ class Stage(NamedTuple):
 class _Multiplier(NamedTuple):
     values: Inexact[Array, "*mode"]
 
-    def __call__(self, field: Array) -> Array:
-        return jnp.fft.ifftn(self.values * jnp.fft.fftn(field)).real
+    def __call__(self, field: Array, beyond: Array | float = 0.0) -> Array:
+        return jnp.fft.ifftn(self.values * jnp.fft.fftn(field - beyond)).real
 
 
 def _torus(solver: Solver, eigenvalues: np.ndarray, shapes: list[Field]) -> Stage:

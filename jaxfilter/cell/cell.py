@@ -62,6 +62,10 @@ class Cell:
         """What tells it from other cells in any process. Python functions have no such thing."""
         return None
 
+    def numbers(self) -> list[float] | None:
+        """The sizes of the numbers in its equations. Python functions do not show theirs."""
+        return None
+
     def prepared(self, p: Params) -> Params:
         """The parameters in the form that the equations take soonest: here, each by itself."""
         return tuple(p)

@@ -2,8 +2,9 @@
 
 from typing import NoReturn
 
-from jaxfilter.cell.parser import FLUX, Node
-from jaxfilter.errors import JaxfilterError
+from jaxfilter.cell.cell import Cell
+from jaxfilter.cell.parser import FLUX, SLOPES, Node
+from jaxfilter.errors import JaxfilterError, warn
 
 _ONE = Node("number", text="1")
 
@@ -26,6 +27,21 @@ def with_fluxes(node: Node, where: str) -> Node:
         for index, (factors, w) in enumerate(terms)
     )
     return Node("sum", fluxes)
+
+
+def warn_of_nested_slopes(cell: Cell) -> None:
+    """Two central differences along one axis reach only every second cell."""
+    axes: list[set[str]] = []
+    for (name, kind), inner in zip(cell.signals, cell.inner, strict=True):
+        within = set[str]().union(*(axes[i] for i in inner))
+        if kind in within:
+            warn(
+                f"{name} has a {kind} inside it. Such a difference skips every other cell, which "
+                "gives false short waves, and loses mass at an edge. In place of "
+                f"{kind}(a*{kind}(w)), write div(a*grad(w)); for diffusion along one axis of a "
+                "sheet, give that signal a lattice of its own with per_signal."
+            )
+        axes.append(within | {kind} & {*SLOPES})
 
 
 def _has_gradient(node: Node) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, NoReturn
 
 from jaxfilter import limits
@@ -64,6 +64,16 @@ def parse(text: str, where: str) -> Node:
     if parser.next.kind != "end":
         parser.unexpected("an operator")
     return tree
+
+
+def with_names_for_numbers(text: str, names: Mapping[float, str]) -> str:
+    """Each name is put in parentheses, so that it can also be the count of a species."""
+
+    def renamed(token: re.Match) -> str:
+        name = token["number"] and names.get(float(token["number"]))
+        return f" ({name})" if name else token[0]
+
+    return _TOKEN.sub(renamed, text.translate(_TYPOGRAPHY))
 
 
 class _Parser:

@@ -16,7 +16,7 @@ from jaxfilter import limits
 from jaxfilter.cell.cell import Cell, Params, Values, coefficient, stacked
 from jaxfilter.cell.evaluate import evaluate, signal_name
 from jaxfilter.cell.fluxes import with_fluxes
-from jaxfilter.cell.parser import NAME, SIGNALS, Node, parse
+from jaxfilter.cell.parser import NAME, SIGNALS, Node, parse, with_names_for_numbers
 from jaxfilter.cell.reactions import NO_CHEMISTRY, Chemistry, parse_reaction, term
 from jaxfilter.cell.vectorized import Vectorized
 from jaxfilter.errors import JaxfilterError, resolve
@@ -55,7 +55,11 @@ class TextCell(Cell):
             r.name: checked_tree(r.rate, f"the rate of {r.name}", names) for r in self.reactions
         }
         self.change_trees = [
-            {k: checked_tree(n, f"the reaction {r.name}", names) for k, n in r.changes.items() if n != "0"}
+            {
+                k: checked_tree(n, f"the reaction {r.name}", names)
+                for k, n in r.changes.items()
+                if n != "0"
+            }
             for r in self.reactions
         ]
         self.diffusion_trees = {
@@ -114,6 +118,27 @@ class TextCell(Cell):
 
     def cache_key(self) -> Hashable:
         return self._key
+
+    def numbers(self) -> list[float]:
+        return self._numbers
+
+    @functools.cached_property
+    def _numbers(self) -> list[float]:
+        trees = (*self.rate_trees.values(), *self.readout_trees.values())
+        return sorted({float(n.text) for tree in trees for n in tree.walk() if n.op == "number"})
+
+    def with_numbers_as_parameters(self, numbers: Sequence[float]) -> "TextCell":
+        """A cell with a further parameter in place of each of these numbers."""
+        stem = "_" * max(map(len, (*self.readouts, *self.parameters)))
+        names = {number: f"{stem}{i}" for i, number in enumerate(numbers)}
+        equations, readouts, reactions, diffusion = (
+            {key: with_names_for_numbers(text, names) for key, text in table.items()}
+            for table in (self.other_terms, self.formulas, *self.chemistry)
+        )
+        parameters = [*self.parameters, *names.values()]
+        return TextCell(
+            self.states, equations, readouts, parameters, Chemistry(reactions, diffusion)
+        )
 
     def _transport(self, state: str) -> str:
         """The state's equation, apart from its reactions."""

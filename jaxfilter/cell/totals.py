@@ -19,13 +19,15 @@ from jaxtyping import Array, Float
 from jaxfilter.caching.entries import kept_result
 from jaxfilter.cell.cell import Cell, Params, stacked, substituted
 from jaxfilter.cell.dependence import Dependence, dependence
+from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.weights import Monomials, as_monomials, simplified
 from jaxfilter.tracing import Numeric, real_dtype
 from jaxfilter.xla import blas_threads
 
 A = TypeVar("A", jax.Array, np.ndarray)
 
 _RANK_TOLERANCE = 1e-10
-_DENOMINATOR = 25_200  # of all usual stoichiometric fractions
+_EXTREME = 1e4  # and its reciprocal; such a number in an equation may hide other terms
 _TRIED_SINGLY = 4  # parameters
 
 
@@ -46,7 +48,7 @@ class Totals:
     shaped_by: tuple[int, ...] = ()  # parameters that the weights depend on, such as volumes
     aside: tuple[int, ...] = ()
     pinned: tuple[int, ...] = ()  # held from outside in some cells, and so part of no total
-    fixed_weights: tuple[tuple[float, ...], ...] = ()  # see `fixed_at`
+    monomials: Monomials | None = None  # the weights, unless they must be fitted each time
 
     @property
     def replaced(self) -> tuple[int, ...]:
@@ -76,8 +78,10 @@ class Totals:
 
     def weights(self, p: Params) -> Float[Array, "total state"]:
         """One row for each total, in the order of `replaced`."""
-        if not self.shaped_by:
-            return jnp.asarray(self.fixed_weights or self.sampled_weights(), real_dtype())
+        if not self.replaced:
+            return jnp.zeros((0, len(self.cell.states)), real_dtype())
+        if self.monomials is not None:
+            return jnp.asarray(self.monomials.at(p, jnp), real_dtype())
         x, extra, drawn = _draws(self.cell, spread=0.3)
         p = self.cell.prepared(p)
         others = stacked(drawn[:, 0]) if isinstance(p, jax.Array) else drawn[:, 0].tolist()
@@ -94,15 +98,18 @@ class Totals:
         """For a batch in which the parameters that shape the weights keep these values."""
         if not self.shaped_by:
             return self
-        values = _draws(self.cell, spread=0.3)[2]
-        values[list(self.shaped_by), 0] = [p[i] for i in self.shaped_by]
-        weights = np.where(self.sampled_weights() != 0, _weights_at(self, values, 0.3), 0)
-        return dataclasses.replace(
-            self, shaped_by=(), fixed_weights=tuple(map(tuple, weights.tolist()))
-        )
+        if self.monomials is not None:
+            weights = self.monomials.at(p, np)
+        else:
+            values = _draws(self.cell, spread=0.3)[2]
+            values[list(self.shaped_by), 0] = [p[i] for i in self.shaped_by]
+            weights = np.where(self.sampled_weights() != 0, _weights_at(self, values, 0.3), 0)
+        return dataclasses.replace(self, shaped_by=(), monomials=Monomials.constant(weights))
 
     def sampled_weights(self) -> np.ndarray:
         """The weights at random parameter values."""
+        if self.monomials is not None:
+            return self.monomials.at(_draws(self.cell, spread=1.0)[2][:, 0], np)
         return _sampled_weights(self, ())
 
     def _fit(self, uniform: A, coupled: A, xp: ModuleType) -> A:
@@ -129,10 +136,12 @@ class Totals:
         return [
             " + ".join(
                 name if np.isclose(weight, 1) else f"{weight:.6g}*{name}"
-                for name, weight in zip(self.cell.states, row, strict=True)
-                if abs(weight) > 1e-6 * np.abs(row).max()
+                for name, weight, usual in zip(self.cell.states, row, members, strict=True)
+                if weight and usual
             ).replace("+ -", "- ")
-            for row in np.asarray(self.weights(p))
+            for row, members in zip(
+                np.asarray(self.weights(p)), self.sampled_weights(), strict=True
+            )
         ]
 
 
@@ -141,9 +150,7 @@ def _sampled_weights(totals: Totals, raised: tuple[int, ...]) -> np.ndarray:
     """Each parameter is raised by another factor, since a weight may be the ratio of two."""
     p = _draws(totals.cell, spread=1.0)[2]
     p[list(raised)] *= np.random.default_rng(0).uniform(1.1, 1.7, (len(raised), 1))
-    weights = _weights_at(totals, p, 1.0)
-    simple = np.round(weights * _DENOMINATOR) / _DENOMINATOR
-    return np.where(np.abs(weights - simple) < 1e-11, simple, weights)
+    return simplified(_weights_at(totals, p, 1.0))
 
 
 def _weights_at(totals: Totals, p: Float[np.ndarray, "parameter 1"], spread: float) -> np.ndarray:
@@ -175,6 +182,31 @@ def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]
 
 
 def _find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]) -> Totals:
+    """Extreme numbers are sampled like parameters, or one term would drown all the others."""
+    totals = _by_sampling(cell, row_sums, pinned)
+    numbers = [n for n in cell.numbers() or () if n and not 1 / _EXTREME <= n <= _EXTREME]
+    if not (numbers and isinstance(cell, TextCell)):
+        return totals
+    generic = _by_sampling(cell.with_numbers_as_parameters(numbers), row_sums, pinned)
+    # A total may rest on a ratio of two such numbers, which sampling them apart destroys.
+    is_lost = len(totals.replaced) > len(generic.replaced) and _hold_at_all_scales(totals)
+    if is_lost or (generic.replaced and generic.monomials is None):
+        return totals
+    count = len(cell.parameters)
+    monomials = generic.monomials and generic.monomials.with_values(dict(enumerate(numbers, count)))
+    shaped_by = tuple(i for i in generic.shaped_by if i < count)
+    return dataclasses.replace(generic, cell=cell, shaped_by=shaped_by, monomials=monomials)
+
+
+def _hold_at_all_scales(totals: Totals) -> bool:
+    x, extra, drawn = _draws(totals.cell, spread=20.0)
+    p = np.repeat(drawn, x.shape[1], axis=1)
+    rates, weights = totals.cell.sample(x, 0 * extra, p, totals.row_sums), totals.sampled_weights()
+    with np.errstate(all="ignore"):
+        return not (np.abs(weights @ rates) > 1e-6 * (np.abs(weights) @ np.abs(rates))).any()
+
+
+def _by_sampling(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]) -> Totals:
     everything = tuple(range(len(cell.states)))
     x, extra, drawn = _draws(cell, spread=3.0)
     p = np.repeat(drawn[:, :1], x.shape[1], axis=1)
@@ -195,7 +227,12 @@ def _find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...
     if not rest:
         return totals
     shaped_by = _shaping(totals, tuple(range(len(cell.parameters))))
-    return dataclasses.replace(totals, shaped_by=shaped_by)
+    monomials: Monomials | None = Monomials.constant(totals.sampled_weights())
+    if shaped_by:
+        monomials = as_monomials(
+            lambda p: _weights_at(totals, p[:, None], 1.0), drawn[:, 0], shaped_by
+        )
+    return dataclasses.replace(totals, shaped_by=shaped_by, monomials=monomials)
 
 
 def _read_and_aside(

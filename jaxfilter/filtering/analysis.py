@@ -25,5 +25,5 @@ def analyze(model: Model, tissue: Tissue, *, throw: bool = True, steady: str = "
     definition = definition_of(model)
     setting = Setting.of(definition, geometry_of(tissue))
     root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
-    linear = setting.about(definition, root)
+    linear = setting.about_found(definition, root)
     return Filter(Refusals(linear, throw).unless_found(linear), throw)

@@ -1,5 +1,7 @@
 """Errors that say, with the model's own names and numbers, why a result was refused."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -9,10 +11,13 @@ from jaxfilter.filtering import responses
 from jaxfilter.filtering.linear import LinearTissue
 from jaxfilter.filtering.status import Status
 from jaxfilter.filtering.summaries import LeadingMode
+from jaxfilter.precision import double, is_single, widened
 from jaxfilter.steady import diagnosis
 from jaxfilter.tracing import known
+from jaxfilter.xla import is_plain
 
 CHANGES_TOTAL = "The input changes a conserved total"
+BEYOND_SINGLE = "Or its numbers are beyond the range of float32: call jf.configure() for float64"
 
 
 def of_total(linear: LinearTissue, path: Linearization) -> Exception:
@@ -34,8 +39,13 @@ def of_total(linear: LinearTissue, path: Linearization) -> Exception:
 
 def of_status(linear: LinearTissue) -> Exception:
     # On the host, so that an error can be explained in the middle of `grad`.
-    with jax.core.eval_context():
-        return _of_known_status(jax.tree.map(known, linear))
+    linear = dataclasses.replace(jax.tree.map(known, linear), given_spectrum=None)
+    was_single = is_single() and not is_plain()
+    with jax.core.eval_context(), double():
+        error = _of_known_status(widened(linear))
+    if was_single and linear.state.status == Status.NOT_DIFFERENTIABLE:
+        return SteadyStateError(f"{error} {BEYOND_SINGLE}.")
+    return error
 
 
 def _of_known_status(linear: LinearTissue) -> Exception:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Concatenate, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +23,29 @@ from jaxfilter.filtering.pattern import input_fields, pattern
 from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.filtering.summaries import Band, LeadingMode
+from jaxfilter.precision import double, narrowed
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.tracing import as_real, is_traced, on_device
+from jaxfilter.xla import is_plain
 
 Inputs = Noise | Sequence[Noise]
+T = TypeVar("T")
+P = ParamSpec("P")
 _FEW_READOUTS = 32
+
+
+def _precisely(
+    method: "Callable[Concatenate[Filter, P], T]",
+) -> "Callable[Concatenate[Filter, P], T]":
+    @functools.wraps(method)
+    def call(self: "Filter", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        if self._linear.needs_double is not True:
+            return method(self, *args, **kwargs)
+        with self._linear.precision():
+            result = method(self, *args, **kwargs)
+        return narrowed(result)
+
+    return call
 
 
 @jax.tree_util.register_dataclass
@@ -63,14 +82,17 @@ class Filter:
     def steady_state(self) -> dict[str, Float[Array, ""]]:
         """The value of every state and readout."""
         values = self._linear.state.values
-        is_short = is_traced(values) or values.shape[-1] <= _FEW_READOUTS
+        is_short = is_traced(values) or (
+            isinstance(values, jax.Array) and values.shape[-1] <= _FEW_READOUTS
+        )
         each = jnp.unstack(values, axis=-1) if is_short else self._steady_values
         return dict(zip(self._cell.readouts, each, strict=True))
 
     @functools.cached_property
     def _steady_values(self) -> list[Array]:
         """Split on the host, since hundreds of slices would take seconds to compile."""
-        return on_device(list(np.moveaxis(np.asarray(self._linear.state.values), -1, 0)))
+        values = narrowed(np.asarray(self._linear.state.values))
+        return on_device(list(np.moveaxis(values, -1, 0)))
 
     @property
     def stable(self) -> Bool[Array, ""]:
@@ -86,7 +108,8 @@ class Filter:
     def conserved(self) -> list[str]:
         """The totals that are held at their starting values, such as "A + 2*B"."""
         totals = self._linear.setting.structure.totals
-        return totals.describe(self._linear.definition.values) if totals.replaced else []
+        with double(is_plain()):
+            return totals.describe(self._linear.definition.values) if totals.replaced else []
 
     @property
     def set_aside(self) -> list[str]:
@@ -96,16 +119,19 @@ class Filter:
         """
         return [self._cell.states[i] for i in self._linear.setting.structure.totals.aside]
 
+    @_precisely
     def growth_rate(self) -> Float[Array, "*mode"]:
         """The dispersion relation: the largest real part of an eigenvalue of A."""
         return self._each_mode(responses.growth_rate, self._refusals.path(needs_stability=False))
 
+    @_precisely
     def leading_mode(self) -> LeadingMode:
         """The growth rate, frequency and wavelength of the mode that grows fastest."""
         return responses.leading_mode(
             self._refusals.path(needs_stability=False), self._linear.spectrum
         )
 
+    @_precisely
     def gain(
         self, readout: str, input: Input, *, frequency: ArrayLike | None = None
     ) -> Inexact[Array, "*batch_and_mode"]:
@@ -117,6 +143,7 @@ class Filter:
         w = None if frequency is None else _numbers(frequency, "frequency")
         return self._refusals.if_total_is_fed(self._each_mode(responses.gain, path, w), path)
 
+    @_precisely
     def step_response(
         self, readout: str, input: Input, time: ArrayLike
     ) -> Inexact[Array, "*batch_and_mode"]:
@@ -128,12 +155,14 @@ class Filter:
         response = self._each_mode(responses.step_response, path, _numbers(time, "time"))
         return self._refusals.if_total_is_fed(response, path)
 
+    @_precisely
     def passband(self, readout: str, input: Input) -> Band:
         """The filter's kind, its peak gain and wavelength, and its half-power edges."""
         path = self._refusals.path([readout], one_source(self._cell, input))
         band = Band(*responses.passband(path, self._linear.spectrum))
         return self._refusals.if_total_is_fed(band, path)
 
+    @_precisely
     def variance(
         self, readout: str, inputs: Inputs, *, correlation_time: ArrayLike | None = None
     ) -> Float[Array, "*mode"]:
@@ -154,6 +183,7 @@ class Filter:
             variance = self._refusals.if_noise_is_direct(variance, path, readout)
         return self._refusals.if_total_is_fed(variance, path)
 
+    @_precisely
     def power_spectrum(
         self, readout: str, inputs: Inputs, frequency: ArrayLike
     ) -> Float[Array, "*batch_and_mode"]:
@@ -162,6 +192,7 @@ class Filter:
         power = self._each_mode(responses.power_spectrum, path, _numbers(frequency, "frequency"))
         return self._refusals.if_total_is_fed(power, path)
 
+    @_precisely
     def covariance(
         self, readouts: Sequence[str], inputs: Inputs
     ) -> Inexact[Array, "*mode readout readout"]:
@@ -172,10 +203,12 @@ class Filter:
         covariance = self._refusals.if_noise_is_direct(covariance, path, listing(names))
         return self._refusals.if_total_is_fed(covariance, path)
 
+    @_precisely
     def cell_variance(self, readout: str, inputs: Inputs) -> Float[Array, "*cell"]:
         """The variance in each cell, when every cell has its own white noise on each input."""
         return self._cell_noise(readout, inputs, None)[0]
 
+    @_precisely
     def correlation(
         self, readout: str, inputs: Inputs, *, cell: int | Sequence[int] | None = None
     ) -> Float[Array, "*cell"]:
@@ -186,6 +219,7 @@ class Filter:
         cause = f"The noise does not reach {readout}, so it has no correlation"
         return self._refusals.refuse(shared, own[index] <= 0, cause) / jnp.sqrt(own * own[index])
 
+    @_precisely
     def apply(
         self, readout: str, inputs: Mapping[str, ArrayLike], *, tolerance: float | None = None
     ) -> Float[Array, "*batch_and_cell"]:

@@ -19,6 +19,7 @@ from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue
 from jaxfilter.filtering.pattern import InputFields, Pattern
 from jaxfilter.filtering.responses import feeds_a_total
 from jaxfilter.filtering.status import Status
+from jaxfilter.precision import is_single
 from jaxfilter.tracing import Numeric, known
 
 T = TypeVar("T")
@@ -78,6 +79,7 @@ class Refusals(NamedTuple):
     def unless_found(self, result: T) -> T:
         none, rough = int(Status.NO_STEADY_STATE), int(Status.NOT_DIFFERENTIABLE)
         cause = "No differentiable steady state was found"
+        cause += f". {explanations.BEYOND_SINGLE}" * is_single()
         return self._by_status(result, lambda status: (status == none) | (status == rough), cause)
 
     def unless_stable(self, result: T) -> T:
@@ -93,6 +95,7 @@ class Refusals(NamedTuple):
     ) -> Linearization:
         """`LinearTissue.path`, for names that a user gave."""
         names = self._readouts(readouts)
+        self.linear.warn_of_inputs_to_the_start(inputs.names)
         path = self.linear.path(names, inputs, needs_stability=needs_stability)
         ok = self.unless_stable(path.ok) if needs_stability else self.unless_found(path.ok)
         if (weight := inputs.apart()[1]) is not None:

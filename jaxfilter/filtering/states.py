@@ -10,6 +10,7 @@ from jaxfilter.cell.totals import Totals
 from jaxfilter.checks import as_seed, whole_number
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import LinearTissue, Setting
+from jaxfilter.precision import double
 from jaxfilter.steady.guesses import survey
 from jaxfilter.steady.root import Outcome, Root, working_state
 from jaxfilter.steady.search import Effort, Rule, Search, find_root
@@ -18,6 +19,7 @@ from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.tracing import Scalar, compiled, with_own_rules
 
 _STARTS_IN_A_SWEEP = 48
+_NOTHING = 1e-24  # of a start
 _MOST_DEGENERATE = 8  # a continuum would give another state for each start
 
 
@@ -39,20 +41,26 @@ def steady_states(
     setting = Setting.of(definition, geometry_of(tissue))
     starts, seed = whole_number(starts, "The number of starts"), as_seed(seed)
     totals = setting.structure.totals
-    start, kept = np.array(definition.start), list(totals.kept)
+    kept = list(totals.kept)
+    with double():
+        candidates = _candidates(totals, definition, starts, seed, nonnegative)
+    # Each state's own size, since they may have different units.
+    sizes = np.max([np.abs(root.x[kept]) for root in candidates], axis=0, initial=0)
+    sizes = np.minimum(sizes, np.where(start := np.abs(definition.start)[kept], start, np.inf))
     distinct: list[Root] = []
-    for root in _candidates(totals, definition, starts, seed, nonnegative):
+    for root in candidates:
         x, alike = root.x[kept], [other for other in distinct if other.outcome == root.outcome]
         if not (
-            (nonnegative and (x < -1e-9 * np.abs(start).max()).any())
+            (nonnegative and (x < -1e-9 * sizes - _NOTHING * start).any())
             or (root.outcome == Outcome.DEGENERATE and len(alike) >= _MOST_DEGENERATE)
-            or any(_same(x, other.x[kept], np.abs(start).max()) for other in distinct)
+            or any(_same(x, other.x[kept], sizes + _NOTHING**0.5 * start) for other in distinct)
         ):
             distinct.append(root)
     filters = []
     for root in sorted(distinct, key=lambda root: tuple(root.x[kept])):
         # Starting there, `analyze` and `sweep` stay with this state too.
-        filters.append(Filter(setting.about(definition.starting_at(root.x, totals), root), True))
+        there = definition.starting_at(root.x, totals)
+        filters.append(Filter(setting.about_found(there, root), True))
     return filters
 
 
@@ -89,6 +97,6 @@ def is_multistable(linear: LinearTissue) -> Bool[Array, ""]:
         return there.stable, working_state(totals, root.x)
 
     stable, states = jax.vmap(assessed, -1)(_survey(totals, p, start, _STARTS_IN_A_SWEEP, 0))
-    return (
-        stable & ~_same(states, states[stable.argmax()], jnp.abs(jnp.asarray(start)).max())
-    ).any()
+    sizes = jnp.where(stable[:, None], jnp.abs(states), 0).max(axis=0)
+    sizes += _NOTHING**0.5 * jnp.abs(jnp.asarray(start))
+    return (stable & ~_same(states, states[stable.argmax()], sizes)).any()

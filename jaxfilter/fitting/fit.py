@@ -22,6 +22,7 @@ from jaxfilter.fitting.pattern import Pattern
 from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.fitting.search import Best, Found, first_places, search
 from jaxfilter.fitting.targets import Target
+from jaxfilter.precision import in_double
 from jaxfilter.progress import progress_bar
 from jaxfilter.steady.search import Effort, Rule, Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
@@ -34,6 +35,7 @@ _DISTINCT = 0.1  # of the range of some parameter
 _MOST_ALTERNATIVES = 5
 
 
+@in_double
 def fit(
     model: Model,
     tissue: Tissue,

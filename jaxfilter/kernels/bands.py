@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter.kernels import modal
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.system import Eigenvalues, System
+from jaxfilter.tracing import with_own_rules
 
 KINDS = ("lowpass", "highpass", "bandpass", "bandstop", "flat", "undefined")
 HALF_POWER = 0.5**0.5
@@ -106,20 +107,32 @@ def along_curve(samples: Samples, gain: Partial, curve: Curve, spacing: Array) -
 
 def crossing(gain: Partial, inner: Array, outer: Array, level: Array) -> Array:
     """The eigenvalues between `inner` and `outer` at which the gain's size is `level`."""
-
-    def excess(gain: Partial, level: Array, values: Array) -> Array:
-        return jnp.abs(gain(values)) - level
-
     fixed = jax.lax.stop_gradient((gain, level))
-    side = excess(*fixed, inner) >= 0
+    side = _excess(*fixed, inner) >= 0
 
     def halve(_: int, loop: tuple[Array, Array]) -> tuple[Array, Array]:
         point, width = loop[0], loop[1] / 2
-        return jnp.where((excess(*fixed, point + width) >= 0) == side, point + width, point), width
+        return jnp.where((_excess(*fixed, point + width) >= 0) == side, point + width, point), width
 
     # The bracket may be the whole spectrum, and the edge many decades nearer to zero.
     root = jax.lax.fori_loop(0, jnp.finfo(inner.dtype).nmant + 32, halve, (inner, outer - inner))[0]
-    slope = jax.jvp(lambda v: excess(*fixed, v), (root,), (jnp.ones_like(root),))[1]
-    miss = excess(gain, level, root)
-    # Zero in value; its derivative moves the crossing as the gain and the level move.
-    return root - (miss - jax.lax.stop_gradient(miss)) / jnp.where(slope != 0, slope, jnp.inf)
+    return _as_function_of(gain, level, root)
+
+
+def _excess(gain: Partial, level: Array, values: Array) -> Array:
+    return jnp.abs(gain(values)) - level
+
+
+@jax.custom_jvp
+def _as_function_of(gain: Partial, level: Array, root: Array) -> Array:
+    """`root`, with the derivatives of all orders that keep it a crossing."""
+    return root
+
+
+@_as_function_of.defjvp
+@with_own_rules
+def _implicit(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (gain, level, _), root = primals, _as_function_of(*primals)
+    slope = jax.jvp(lambda v: _excess(gain, level, v), (root,), (jnp.ones_like(root),))[1]
+    push = jax.jvp(lambda *given: _excess(*given, root), (gain, level), tangents[:2])[1]
+    return root, -push * jnp.where(slope != 0, 1 / jnp.where(slope != 0, slope, 1), 0)

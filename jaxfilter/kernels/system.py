@@ -112,10 +112,11 @@ class System:
         identity = np.eye(self.states, dtype=self.a.dtype)
         return dataclasses.replace(self, a=self.a.at[0].add(-rate * identity))
 
-    def less_damped(self) -> "System":
-        """By a few roundings, so that a neutral mode never counts as stable."""
-        own = np.zeros(self.a.shape, self.a.dtype)
-        own[0] = 8 * jnp.finfo(self.a.dtype).eps * np.eye(self.states)
+    def less_damped(self, share: Array | float = 0.0) -> "System":
+        """By a `share` and a few roundings, so that a neutral mode never counts as stable."""
+        diagonal = np.zeros(self.a.shape, bool)
+        diagonal[0] = np.eye(self.states)
+        own = jnp.where(diagonal, share + 8 * float(jnp.finfo(self.a.dtype).eps), 0)
         return dataclasses.replace(self, a=self.a + own * jnp.abs(self.a))
 
     def between(self, readout: Array, source: Array) -> "System":

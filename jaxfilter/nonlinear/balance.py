@@ -13,7 +13,6 @@ from jaxfilter.nonlinear.field import Amounts, Equations, Medium, spread_over
 from jaxfilter.nonlinear.holds import Hold
 from jaxfilter.solvers.base import Fields
 
-_NEGLIGIBLE_SIZE = 1e-12  # of the largest state
 _DRIFT = 1e3  # tolerances, by which a total may seem to move
 
 
@@ -27,6 +26,12 @@ class Given(NamedTuple):
     leak: Float[Array, ""] | None = None  # if holds break a total: a small eigenvalue's size
 
 
+def _rate(parts: Float[Array, "part state state"]) -> Float[Array, ""]:
+    """The fastest, by products around cycles, which do not depend on the units of the states."""
+    roots = jnp.sqrt(jnp.abs(parts).sum(axis=0))
+    return (roots * roots.T).max()
+
+
 class Balance:
     """The unknown z is the deviation in the filter's coordinates, so that conserved totals stay
     put, as a share of each state's size. Only `given` carries derivatives.
@@ -38,10 +43,10 @@ class Balance:
         self._system = linearize(structure, self.fixed.uniform, self.fixed.p).system
         self._kept, self._free = self._system.states, len(self._totals.free)
         if self.fixed.leak is not None:  # or the uniform mode would have no inverse
-            self._system = self._system.shifted(self.fixed.leak * jnp.abs(self._system.a[1:]).max())
+            self._system = self._system.shifted(self.fixed.leak * _rate(self._system.a[1:]))
         self._inverse = medium.preconditioner.inverse(self._system)
         self._is_rotated = bool(self._totals.replaced or self._totals.aside)
-        self.fastest_rate = jnp.abs(self._system.a).max()
+        self.fastest_rate = _rate(self._system.a)
         prediction = self._linear_prediction()
         self._size = self._sizes(prediction)
         self.prediction = prediction / self._size
@@ -70,10 +75,20 @@ class Balance:
         size += jnp.abs(prediction).reshape(self._kept, -1).max(axis=1)
         for name, (cells, values) in self.fixed.holds.items():
             size = size.at[self._row(name)].max(jnp.where(cells, jnp.abs(values), 0).max())
+
+        def reach_further(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            """A state that is zero to first order has the size that the others drive it to."""
+            moved = jnp.broadcast_to(spread_over(loop[0], prediction), prediction.shape)
+            driven = jnp.abs(self._inverse(self._net(moved, 1.0, self.fixed)))
+            driven = driven.reshape(self._kept, -1).max(axis=1)
+            is_new = (loop[0] == 0) & (driven > 0) & jnp.isfinite(driven)
+            return jnp.where(is_new, driven, loop[0]), is_new.any()
+
+        size = jax.lax.while_loop(
+            lambda loop: loop[1] & (loop[0] == 0).any(), reach_further, (size, jnp.array(True))
+        )[0]
         largest = jnp.where(size.max() > 0, size.max(), 1)
-        return spread_over(
-            jnp.where(size > _NEGLIGIBLE_SIZE * size.max(), size, largest), prediction
-        )
+        return spread_over(jnp.where(size > 0, size, largest), prediction)
 
     def equations(self, given: Given, share: Array | float = 1.0) -> Equations:
         rest = dict(zip(self._totals.cell.states, given.uniform, strict=True))
@@ -136,6 +151,10 @@ class Balance:
         rates = self._rates(z * self._size, 1.0, self.fixed)
         rates, hold = rates.at[np.array(self._totals.aside, int)].set(0), jnp.array(True)
         if self._totals.replaced:
-            drift = jnp.abs(jnp.tensordot(self._totals.weights(self.fixed.p), rates, 1)).max()
-            hold = drift <= _DRIFT * tolerance * self.fastest_rate * self._size.max()
+            weights = self._totals.weights(self.fixed.p)
+            drift, sizes = (
+                jnp.abs(each).reshape(len(each), -1).max(axis=1)
+                for each in (jnp.tensordot(weights, rates, 1), self.states(z, self.fixed))
+            )
+            hold = (drift <= _DRIFT * tolerance * self.fastest_rate * (abs(weights) @ sizes)).all()
         return jnp.abs(rates).max(), hold

@@ -13,6 +13,7 @@ from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
 from jaxfilter.nonlinear.field import amounts_of
 from jaxfilter.nonlinear.solve import Solution, solve_about
+from jaxfilter.precision import in_double
 from jaxfilter.tissue.tissue import Tissue
 
 _DOUBLINGS = 12
@@ -56,6 +57,7 @@ class Check:
         return f"{verdict} It stays within {100 * self.tolerance:g}% {reach}."
 
 
+@in_double
 def linearization_error(
     model: Model,
     tissue: Tissue,

@@ -1,6 +1,6 @@
-"""Taking a simulation from frame to frame, by the method that its stiffness calls for."""
+"""Taking a simulation without noise from frame to frame, by the method that suits it."""
 
-import functools
+import enum
 import math
 
 import jax
@@ -8,112 +8,142 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.nonlinear import explicit
-from jaxfilter.nonlinear.dynamics import Conditions, Plan, Span
+from jaxfilter.nonlinear import explicit, implicit, timescales
+from jaxfilter.nonlinear.dynamics import Advanced, Conditions, Plan, Span
 from jaxfilter.tracing import as_real
 
 _IMPLICIT_COST = 40  # of one step, in explicit ones
-_FEW_STEPS = 2_000  # explicit ones, which cost less than compiling the other method
+_FEW_STEPS = 2_000  # explicit ones, which cost less than compiling another method
 _VERY_MANY_STEPS = 100_000
 _MOST_COST = 200_000 * _IMPLICIT_COST  # of a frame
-_SHORTEST_STEP = 1e-14  # of the frame
-_STEPS_BETWEEN_CHOICES = {False: explicit.STEPS_A_CALL, True: 64}
+_STALLED_STEP = 1e-14  # of the frame
+_SHORTEST_STEP = 1e-8  # of the fastest time scale
+_MOST_STAGES = 400  # of a Chebyshev step
+_RADIUS_MARGIN = 1.25  # power iteration falls short of the spectral radius
+
+
+class Method(enum.Enum):
+    EXPLICIT = enum.auto()
+    CHEBYSHEV = enum.auto()
+    IMPLICIT = enum.auto()
 
 
 class Course:
-    """Without noise. Explicit steps give way to implicit ones once the tissue changes so slowly
-    that only stability keeps them short, and come back if the implicit ones are short too.
+    """Explicit steps give way to stiff ones once the tissue changes so slowly that only stability
+    keeps them short, and come back if the stiff ones are short too.
+
+    An implicit solve spreads its rounding over all cells, where it may grow. So while some are
+    empty, stiff steps are Chebyshev's.
     """
 
-    def __init__(
-        self, plan: Plan, conditions: Conditions, x: Array, step: float, end: float
-    ) -> None:
-        self._plan, self._conditions, self._step, self._end = plan, conditions, step, end
+    def __init__(self, plan: Plan, conditions: Conditions, x: Array, end: float) -> None:
+        self._plan, self._conditions, self._end = plan, conditions, end
         self.x, self._now = x, 0.0
-        self._stride = 0.0  # the mean implicit step, when the method was last chosen
+        self._stride = 0.0  # the mean stiff step, when the method was last chosen
         self._probe = as_real(np.random.default_rng(0).standard_normal(x.shape))
+        # A third-order step may change a state by the cube root of the tolerance.
+        self._change = float(conditions.tolerance) ** (1 / 3)
         self._take_stock()
-        self.is_stiff = end > _VERY_MANY_STEPS * self._stable_step
+        self._step = 0.1 * min(self._time_scale, end)
+        self.method = Method.EXPLICIT
+        if end > _VERY_MANY_STEPS * self._stable_step:
+            self.method = self._stiff_method(0.0)
 
     def _take_stock(self) -> None:
-        rate = float(
-            explicit.fastest_rate(
-                self._plan, self._conditions, self.x, as_real(self._now), self._probe
-            )
-        )
-        self._stable_step = explicit.STABLE_REACH / rate if 0 < rate < math.inf else math.inf
+        given = self._plan, self._conditions, self.x, as_real(self._now)
+        self._stiffness = jax.device_get(timescales.stiffness(*given, self._probe))
+        rate = float(self._stiffness.spectral_radius)
+        self._time_scale = 1 / rate if 0 < rate < math.inf else math.inf
+        self._stable_step = explicit.STABLE_REACH * self._time_scale
         self._then, self._before, self._tried = self._now, np.asarray(self.x), 0
+        self._invasion: timescales.Invasion | None = None
+
+    @property
+    def _invading(self) -> timescales.Invasion:
+        if self._invasion is None and self._stiffness.has_rare_cells:
+            given = self._plan, self._conditions, self.x, as_real(self._now)
+            self._invasion = timescales.invasion(*given)
+        return self._invasion or timescales.Invasion()
+
+    @property
+    def _chebyshev_step(self) -> float:
+        """The longest. Its stages amplify rounding as the square of their number."""
+        rounding = np.finfo(self._before.dtype).eps / float(self._conditions.tolerance)
+        square = min(_MOST_STAGES**2, max(0.1 / rounding, 16))
+        return explicit.CHEBYSHEV_REACH * square * self._time_scale / _RADIUS_MARGIN
+
+    def _stiff_method(self, step: float) -> Method:
+        if not self._stiffness.has_empty_cells:
+            return Method.IMPLICIT
+        is_held_back = step > self._chebyshev_step / 2
+        is_far = self._end - self._now > _FEW_STEPS * self._chebyshev_step
+        if is_held_back and is_far and self._invading.possible <= 0:
+            return Method.IMPLICIT
+        return Method.CHEBYSHEV
 
     def _choose_method(self) -> None:
         before, step = self._before, (self._now - self._then) / self._tried
         self._take_stock()
-        if self.is_stiff:
+        if self.method != Method.EXPLICIT:
+            worth = _IMPLICIT_COST / 8 if self.method == Method.IMPLICIT else 1
             # Steps that still grow are those of a fast beginning, which will pass.
-            self.is_stiff = step > min(self._stable_step * _IMPLICIT_COST / 8, 1.5 * self._stride)
+            is_stiff = step > min(self._stable_step * worth, 1.5 * self._stride)
             self._stride = step
-        elif self._end - self._now > _FEW_STEPS * step:
-            # A third-order step may change the tissue by the cube root of the tolerance.
-            allowed = float(self._conditions.tolerance) ** (1 / 3)
+        else:
             change = _relative_change(before, self._before, np.asarray(self._conditions.uniform))
-            self.is_stiff = change / explicit.STEPS_A_CALL * _IMPLICIT_COST < allowed
+            is_slow = change / explicit.STEPS_A_CALL * _IMPLICIT_COST < self._change
+            is_stiff = is_slow and self._end - self._now > _FEW_STEPS * step
+        self.method = self._stiff_method(step) if is_stiff else Method.EXPLICIT
 
-    def advance_to(self, time: float) -> None:
+    def _advanced(self, left: float, frame: float) -> Advanced:
+        longest = {
+            Method.EXPLICIT: self._stable_step,
+            Method.CHEBYSHEV: self._chebyshev_step,
+            Method.IMPLICIT: math.inf,
+        }[self.method]
+        # The error of a few invaders is too small to notice beside a full cell's, yet it grows.
+        if (growth := self._invading.actual) > 0:
+            longest = min(longest, 3 * self._change / growth)
+        shortest = _SHORTEST_STEP * min(self._time_scale, frame)
+        numbers = self._now, left, min(self._step, longest), longest, shortest
+        span = Span._make(
+            map(as_real, (*numbers, _RADIUS_MARGIN / self._time_scale, *self._stiffness[1:3]))
+        )
+        given = self._plan, self._conditions, self.x, span
+        if self.method == Method.IMPLICIT:
+            return implicit.advance(*given)
+        return explicit.advance(*given, self.method == Method.CHEBYSHEV)
+
+    def advance_to(self, time: float, is_turn: bool = False) -> None:
         began, left, cost = self._now, time - self._now, 0
         while left > 0:
-            advance = explicit.advance
-            if self.is_stiff:
-                from jaxfilter.nonlinear.implicit import advance
-            span = Span(*map(as_real, (self._now, left, self._step, self._stable_step)))
-            self.x, *counts = advance(self._plan, self._conditions, self.x, span)
+            self.x, *counts = self._advanced(left, time - began)
             reached, step, steps, ok = (np.asarray(count).item() for count in counts)
-            left = 0 if reached >= span.length else left - reached
+            left = 0 if reached >= as_real(left) else left - reached
             self._now, self._step = time - left, step
-            cost += steps * (_IMPLICIT_COST if self.is_stiff else 1)
+            is_explicit = self.method == Method.EXPLICIT
+            cost += steps * (1 if is_explicit else _IMPLICIT_COST)
             self._tried += steps
-            stalled = step < _SHORTEST_STEP * (time - began) or cost > _MOST_COST
-            if not ok or (left > 0 and stalled):
+            is_tiny = step < _STALLED_STEP * min(time - began, 1e4 * (self._now - began))
+            if not ok or (left > 0 and (is_tiny or cost > _MOST_COST)):
                 remedy = "Check the model for unbounded growth, or ask for frames closer together"
-                raise _failure(began, time, remedy)
-            if self._tried >= _STEPS_BETWEEN_CHOICES[self.is_stiff]:
+                raise failure(began, time, remedy)
+            if self._tried >= (explicit.STEPS_A_CALL if is_explicit else implicit.STEPS_A_CALL):
                 self._choose_method()
 
 
 def _relative_change(before: np.ndarray, after: np.ndarray, uniform: np.ndarray) -> float:
-    """The largest of any state, as a share of its deviation."""
-    before, after = (x.reshape(len(x), -1) - uniform[:, None] for x in (before, after))
-    sizes = np.maximum(np.abs(before), np.abs(after)).max(axis=1)
-    floor = np.finfo(sizes.dtype).eps ** 0.6 * np.abs(uniform) + np.finfo(sizes.dtype).tiny
-    return (np.abs(after - before).max(axis=1) / (sizes + floor)).max()
+    """The largest of any state, as a share of its size or of its deviation."""
+    before, after = (x.reshape(len(x), -1) for x in (before, after))
+    size, deviation = (
+        np.maximum(np.abs(before - base), np.abs(after - base)).max(axis=1)
+        for base in (0, uniform[:, None])
+    )
+    floor = np.finfo(size.dtype).eps ** 0.6 * size + np.finfo(size.dtype).tiny ** 0.8
+    return (np.abs(after - before).max(axis=1) / (np.minimum(size, deviation) + floor)).max()
 
 
-class NoisyCourse:
-    """In equal steps of at most `step`."""
-
-    def __init__(
-        self, plan: Plan, conditions: Conditions, x: Array, step: float, seed: int
-    ) -> None:
-        from jaxfilter.nonlinear.implicit import advance_with_noise
-
-        self._advance = functools.partial(advance_with_noise, plan, conditions)
-        self.x, self._step, self._key, self._now, self._frame = (
-            x,
-            step,
-            jax.random.key(seed),
-            0.0,
-            0,
-        )
-
-    def advance_to(self, time: float) -> None:
-        length = time - self._now
-        step = length / max(math.ceil(length / self._step), 1) or self._step
-        key = jax.random.fold_in(self._key, np.uint32(self._frame))
-        self.x = self._advance(self.x, Span(*map(as_real, (self._now, length, step, step))), key)
-        if not np.isfinite(self.x).all():
-            raise _failure(self._now, time, "Use a smaller step or weaker noise")
-        self._now, self._frame = time, self._frame + 1
-
-
-def _failure(began: float, time: float, remedy: str) -> JaxfilterError:
+def failure(began: float, time: float, remedy: str) -> JaxfilterError:
     return JaxfilterError(
         f"The simulation blew up or stalled between times {began:g} and {time:g}. {remedy}."
     )

@@ -41,7 +41,7 @@ class Conditions(NamedTuple):
     noise_weights: Float[Array, "name source"]
     volumes: "Volumes | None"  # with molecular noise
     tolerance: Float[Array, ""]
-    least: Float[Array, ""]  # the deviation that errors are judged against, at least
+    least: Float[Array, " state"]  # the size that errors are judged against, at least
 
 
 class Span(NamedTuple):
@@ -49,6 +49,10 @@ class Span(NamedTuple):
     length: Scalar
     first_step: Scalar
     longest_step: Scalar
+    shortest_step: Scalar  # taken whatever its error, which may be that of a state leaving zero
+    spectral_radius: Scalar
+    sizes: Float[Array, " state"]  # when the next was found
+    terms: Float[Array, " state"]  # what the terms of each rate add to it in the fastest time scale
 
 
 class Advanced(NamedTuple):
@@ -76,17 +80,25 @@ class Dynamics:
     def rates(self, x: Each, time: Scalar) -> list[Array]:
         return self.equations.rates(x, self.amounts(time))
 
-    def deviations(self, x: Each) -> Float[Array, " state"]:
-        """How far each state is from the homogeneous one, at most."""
-        return largest([field - self.conditions.uniform[i] for i, field in enumerate(x)])
-
-    def allowed_error(self, deviations: Float[Array, " state"]) -> Float[Array, " state"]:
-        """Relative to the deviation, or a long step would damp a perturbation that should grow."""
-        info = jnp.finfo(deviations.dtype)
-        rounding = 100 * info.eps * (jnp.abs(self.conditions.uniform) + deviations.max())
-        return (
-            self.conditions.tolerance * (deviations + self.conditions.least) + rounding + info.tiny
+    def sizes(self, x: Each) -> Float[Array, "2 state"]:
+        """How far each state is from zero, and from the homogeneous one, at most."""
+        ends = jnp.stack([_extremes(field) for field in x], axis=1)
+        return jnp.stack(
+            [jnp.abs(ends - base).max(axis=0) for base in (0, self.conditions.uniform)]
         )
+
+    def allowed_error(self, sizes: Float[Array, "2 state"], span: Span) -> Float[Array, " state"]:
+        """Relative to the state's own size. Where its deviation is smaller, relative to that, or
+        a long step would damp a perturbation that should grow.
+        """
+        info, (size, _) = jnp.finfo(sizes.dtype), sizes
+        terms = span.terms * jnp.where(size < span.sizes, size / span.sizes, 1)
+        rounding = 100 * info.eps * jnp.maximum(size, terms) + info.tiny / info.eps
+        return self.conditions.tolerance * (sizes.min(axis=0) + self.conditions.least) + rounding
+
+
+def _extremes(field: Array) -> Float[Array, " 2"]:
+    return jnp.stack([field.min(axis=0).min(), field.max(axis=0).max()])
 
 
 def largest(fields: Sequence[Array]) -> Float[Array, " state"]:
@@ -103,6 +115,6 @@ def read(
 
 
 @compiled("plan", work=lambda plan, conditions, x, _: Work.on(x.size))
-def push(plan: Plan, conditions: Conditions, x: Fields, time: Array) -> Float[Array, ""]:
-    """The largest rate that `x` would have at this time."""
-    return largest(Dynamics(plan, conditions).rates(x, time)).max()
+def push(plan: Plan, conditions: Conditions, x: Fields, time: Array) -> Float[Array, " state"]:
+    """The largest rate that each state of `x` would have at this time."""
+    return largest(Dynamics(plan, conditions).rates(x, time))

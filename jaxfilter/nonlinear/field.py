@@ -40,6 +40,7 @@ def amounts_of(
     geometry = linear.setting.geometry
     assert geometry is not None
     given = input_fields(linear.definition, geometry, inputs, scan=scan)
+    linear.warn_of_inputs_to_the_start(given.names)
     if any(field.shape != geometry.shape for field in given.fields):
         raise JaxfilterError(
             "The nonlinear tissue takes one field for each input, with no batch axes."
@@ -82,6 +83,16 @@ class Equations(NamedTuple):
         found = zip(self.cell.states, self.in_each_cell(rates, x, amounts), strict=True)
         return self.stilled([rate + amounts[k] if k in amounts else rate for k, rate in found])
 
+    def local_rates(self, x: Each, amounts: Amounts) -> list[Array]:
+        """As if each cell had neighbours just like itself."""
+        cell, row_sums = self.cell, self.structure.wiring.row_sums
+
+        def rates(x: list, _: list, p: list) -> list:
+            found = cell.f(*cell.named(x, cell.uniform_signals(x, p, row_sums), p))
+            return [found[name] for name in cell.states]
+
+        return self.stilled(self._mapped(rates, self.pinned(x), [], amounts))
+
     def read(self, readouts: Sequence[str], x: Each, amounts: Amounts) -> list[Array]:
         return self.in_each_cell(lambda *at: self.cell.read(readouts, *at), x, amounts)
 
@@ -114,17 +125,13 @@ class Equations(NamedTuple):
                     at_rest[i],
                     self.operators[carriers[i]],
                 )
-                spread = operator(w - w_rest)
-                if a is not None:
-                    spread = _flux(operator, a - a_rest, w - w_rest) + (a + a_rest) / 2 * spread
+                spread = operator(w, w_rest)
+                if a is not None:  # div(a grad w), from three Laplacians
+                    across = operator(a * w, a_rest * w_rest) - w * operator(a, a_rest)
+                    spread = (across + a * spread) / 2
                 spread = slopes[i] * spread
                 arriving[i] = row_sums[i] * w + spread if row_sums[i] else spread
         return arriving
-
-
-def _flux(laplacian: Operator, a: Array, w: Array) -> Array:
-    """What div(a grad w) has beyond half of a times the Laplacian of w."""
-    return (laplacian(a * w) - w * laplacian(a)) / 2
 
 
 def spread_over(vector: Array, like: Fields) -> Array:

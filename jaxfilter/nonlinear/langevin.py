@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.cell.molecules import Molecules, molecules_of
@@ -50,6 +49,8 @@ class Volumes(NamedTuple):
 
 def _links(cells: Geometry, counts: np.ndarray) -> Links:
     """A weight is in molecules per unit of concentration."""
+    import scipy.sparse
+
     matrix = scipy.sparse.diags_array(counts) @ cells.matrix()
     inner = (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocoo()
     losses = -matrix.sum(axis=1)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -19,21 +18,21 @@ from jaxfilter.checks import as_field, as_seed, positive
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue, Setting
 from jaxfilter.kernels.system import System
-from jaxfilter.nonlinear.course import Course, NoisyCourse
+from jaxfilter.nonlinear.course import Course
 from jaxfilter.nonlinear.dynamics import Conditions, Plan, push, read
 from jaxfilter.nonlinear.field import Medium, amounts_of
 from jaxfilter.nonlinear.holds import Held, Hold, as_holds
+from jaxfilter.nonlinear.langevin import Volumes
 from jaxfilter.nonlinear.schedule import SAMPLES, Function, Schedule
+from jaxfilter.nonlinear.stochastic import NoisyCourse
+from jaxfilter.precision import are_moderate, double, narrowed
 from jaxfilter.progress import progress_bar
 from jaxfilter.steady.search import Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.tracing import as_real, compiled, real_dtype
 from jaxfilter.xla import Work, is_plain
 
-if TYPE_CHECKING:
-    from jaxfilter.nonlinear.langevin import Volumes
-
-_NOISY_STEP = 0.1  # of the cell's fastest time scale
+_SINGLE_TOLERANCE = 2e-5  # the least that float32 can meet
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -69,7 +68,7 @@ def simulate(
 ) -> Trajectory:
     """Integrate the nonlinear tissue from time 0, keeping only the frames at `times`.
 
-    Steps are explicit, or linearly implicit where the tissue is stiff or noisy.
+    The method is chosen by the stiffness, and again as the tissue changes.
 
     Args:
         model, tissue: as for `analyze`. The homogeneous state may be unstable.
@@ -85,9 +84,9 @@ def simulate(
             equation.
         seed: for the perturbation and the noise.
         readouts: those to keep; all by default.
-        tolerance: on each step's error, as a share of the deviation from the homogeneous state.
-            It applies without noise.
-        step: the time step with noise; by default a tenth of the cell's fastest time scale.
+        tolerance: on each step's error, as a share of each state's own size, or of its deviation
+            from the homogeneous state if that is less. It applies without noise.
+        step: a fixed time step with noise. By default the steps follow the tissue's time scales.
         progress: whether to show a bar; by default, only on a terminal.
         steady: as for `analyze`.
     """
@@ -99,48 +98,81 @@ def simulate(
     definition, geometry = definition_of(model), geometry_of(tissue)
     setting = Setting.of(definition, geometry)
     root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
-    linear = setting.about_cell(definition, root)
-    fields, functions = _constant_and_varying(inputs)
-    schedule = Schedule(definition, geometry, functions) if functions else None
+    linear = setting.about_found(definition, root, cell_only=True)
     wanted = [readouts] if isinstance(readouts, str) else readouts or model.readouts
     kept = tuple(resolve(name, model.readouts, "readout") for name in wanted)
     needed = 8 * len(frames) * len(kept) * tissue.size
     limits.require_memory(needed, "Keeping these frames", "Ask for fewer times or readouts.")
+    tolerance = positive(tolerance, "The tolerance")
+    step = None if step is None else positive(step, "The step")
+    with double():
+        uniform = _uniform_state(linear)
+        x = _initial(model, tissue, uniform, {} if initial is None else initial, perturbation, seed)
+        holds = as_holds(definition.cell, geometry, held)
+        x = _pinned(model, x, holds)
+    sizes = np.abs(x).reshape(len(x), -1).max(axis=1)
+    is_delicate = linear.needs_double is True or tolerance < _SINGLE_TOLERANCE
+    with double(is_delicate or not are_moderate(sizes, perturbation)):
+        plan, conditions = _problem(linear, inputs, kept, noise, holds, tolerance)
+        x, turns = as_real(x), np.zeros(0)
+        if plan.schedule is not None:
+            turns, strongest = plan.schedule.survey(frames[-1])
+            conditions = _with_least_sizes(plan, conditions, x, strongest, frames[-1])
+        given = plan, jax.device_put(conditions)
+        course = (
+            NoisyCourse(*given, x, setting.solver, step, seed)
+            if noise
+            else Course(*given, x, frames[-1])
+        )
+        state = np.empty((len(kept), len(frames), *tissue.shape), real_dtype())
+        with progress_bar("simulate", "frames", len(frames), progress) as report:
+            for index, time in enumerate(frames):
+                for turn in turns[(turns <= time) & (turns > frames[:index].max(initial=0))]:
+                    course.advance_to(turn, is_turn=True)
+                course.advance_to(time)
+                state[:, index] = read(*given, course.x, as_real(time))
+                report(1)
+    return Trajectory(frames, narrowed(dict(zip(kept, state, strict=True))))
 
+
+def _problem(
+    linear: LinearTissue,
+    inputs: Mapping[str, ArrayLike | Function] | None,
+    readouts: tuple[str, ...],
+    noise: Sequence[Noise] | None,
+    holds: dict[str, Hold],
+    tolerance: float,
+) -> tuple[Plan, Conditions]:
+    definition, setting = linear.definition, linear.setting
+    assert setting.geometry is not None
+    fields, functions = _constant_and_varying(inputs)
+    schedule = Schedule(definition, setting.geometry, functions) if functions else None
     driven, molecular = (sources(definition.cell, noise) if noise else NO_SOURCES).apart()
-    plan = Plan(_without_totals(linear.setting.structure), driven.names, kept, schedule)
-    p, uniform = linear.definition.numbers()[0], _uniform_state(linear)
-    conditions = Conditions(
-        medium=Medium.of(linear.setting.solver),
+    plan = Plan(_without_totals(setting.structure), driven.names, readouts, schedule)
+    p, uniform = definition.numbers()[0], _uniform_state(linear)
+    return plan, Conditions(
+        medium=Medium.of(setting.solver),
         p=p,
         uniform=uniform,
         system=_linearized(plan.structure, p, uniform),
         amounts=amounts_of(linear, fields),
-        holds=as_holds(definition.cell, geometry, held),
+        holds=holds,
         noise_weights=as_real(driven.weights or np.zeros((0, 1))),
         volumes=None if molecular is None else _volumes(setting, uniform, float(molecular) ** -2),
-        tolerance=as_real(positive(tolerance, "The tolerance")),
-        least=as_real(0.0),
+        tolerance=as_real(tolerance),
+        least=0 * uniform,
     )
-    x = _initial(model, tissue, uniform, {} if initial is None else initial, perturbation, seed)
-    stride = _usual_step(conditions) if step is None else positive(step, "The step")
-    x, turns = _pinned(model, x, conditions.holds), np.zeros(0)
-    if schedule is not None:
-        turns, strongest = schedule.survey(frames[-1])
-        # From rest, the first moments of a pulse have no deviation yet to be judged against.
-        rate = max(float(push(plan, conditions, x, as_real(time))) for time in strongest)
-        conditions = conditions._replace(least=as_real(rate * min(stride, frames[-1] / SAMPLES)))
 
-    state = np.empty((len(kept), len(frames), *tissue.shape), real_dtype())
-    with progress_bar("simulate", "frames", len(frames), progress) as report:
-        given = (plan, jax.device_put(conditions), x, stride)
-        course = NoisyCourse(*given, seed) if noise else Course(*given, frames[-1])
-        for index, time in enumerate(frames):
-            for stop in (*turns[(turns < time) & (turns > frames[:index].max(initial=0))], time):
-                course.advance_to(stop)
-            state[:, index] = read(*given[:2], course.x, as_real(time))
-            report(1)
-    return Trajectory(frames, dict(zip(kept, state, strict=True)))
+
+def _with_least_sizes(
+    plan: Plan, conditions: Conditions, x: Array, times: list[float], end: float
+) -> Conditions:
+    """From rest, the first moments of a pulse have no deviation yet to be judged against."""
+    usual = push(plan._replace(schedule=None), conditions, x, as_real(0.0))
+    rates = np.max([push(plan, conditions, x, as_real(time)) for time in times], axis=0)
+    fastest = np.abs(np.linalg.eigvals(np.asarray(conditions.system.a)[0])).max()
+    moment = 1 / max(10 * fastest, SAMPLES / end) if end else 0.0
+    return conditions._replace(least=as_real(np.abs(rates - np.asarray(usual)) * moment))
 
 
 def _constant_and_varying(inputs: Mapping | None) -> tuple[Mapping | None, dict[str, Function]]:
@@ -150,9 +182,7 @@ def _constant_and_varying(inputs: Mapping | None) -> tuple[Mapping | None, dict[
     return {name: value for name, value in inputs.items() if name not in functions}, functions
 
 
-def _volumes(setting: Setting, uniform: Array, volume: float) -> "Volumes":
-    from jaxfilter.nonlinear.langevin import Volumes
-
+def _volumes(setting: Setting, uniform: Array, volume: float) -> Volumes:
     molecules = molecules_of(setting.structure.totals.cell)
     molecules.warn_if_few(np.asarray(uniform), volume)
     return Volumes.of(setting.solver, molecules, volume)
@@ -174,10 +204,6 @@ def _uniform_state(linear: LinearTissue) -> Array:
     steady = np.asarray(linear.state.values)[: len(start)]
     uniform = np.where(np.isin(range(len(start)), aside), np.asarray(start), steady)
     return as_real(uniform if np.isfinite(uniform).all() else start)
-
-
-def _usual_step(conditions: Conditions) -> float:
-    return _NOISY_STEP / (np.abs(np.linalg.eigvals(np.asarray(conditions.system.a)[0])).max() or 1)
 
 
 def _checked_times(times: ArrayLike | Sequence[float]) -> np.ndarray:

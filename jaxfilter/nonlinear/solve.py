@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxfilter.nonlinear.balance import Balance, Given
 from jaxfilter.nonlinear.field import Amounts, Medium, amounts_of
 from jaxfilter.nonlinear.holds import Held, Hold, as_holds
 from jaxfilter.nonlinear.newton_krylov import follow, relax, tangent_solve
+from jaxfilter.precision import double, narrowed
 from jaxfilter.solvers.base import Fields
 from jaxfilter.steady.root import working_state
 from jaxfilter.steady.search import Search, as_rule, find_root
@@ -120,19 +121,27 @@ def solve(
     """
     definition = definition_of(model)
     setting = Setting.of(definition, geometry := geometry_of(tissue))
-    holds = as_holds(definition.cell, geometry, held)
+    with double(is_plain()):
+        holds = as_holds(definition.cell, geometry, held)
     if not (holds or (isinstance(inputs, Mapping) and inputs)):
         raise JaxfilterError(f"{NEEDS_NAMES} Or hold a state in some cells, with held=.")
     root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
-    about = (
-        setting.about if _leak(setting, _holding(setting, holds)) is None else setting.about_cell
-    )
-    refusals = Refusals(about(definition, root), throw)
+    cell_only = _leak(setting, _holding(setting, holds)) is not None
+    refusals = Refusals(setting.about_found(definition, root, cell_only=cell_only), throw)
     linear = refusals.unless_stable(refusals.unless_found(refusals.linear))
-    solution = solve_about(linear, amounts_of(linear, inputs, scan=throw), tolerance, holds=holds)
+    with linear.precision():
+        amounts = amounts_of(linear, inputs, scan=throw)
+        solution = solve_about(linear, amounts, tolerance, holds=holds)
+    solution = dataclasses.replace(
+        solution, state=narrowed(solution.state), **narrowed(_numbers(solution), check=False)
+    )
     return refusals.refuse(
         solution, ~solution.converged, _UNREACHED, lambda: _error(linear, solution)
     )
+
+
+def _numbers(solution: Solution) -> dict[str, Any]:
+    return {"residual": solution.residual, "amplitude": solution.amplitude}
 
 
 def _error(linear: LinearTissue, solution: Solution) -> Exception:

@@ -1,6 +1,6 @@
-"""Two linearly implicit diffrax solvers, so that stiff diffusion does not shorten the step.
+"""A linearly implicit diffrax solver, so that stiff diffusion does not shorten the step.
 
-Each takes `args.inverse(c, y, t)`, the function that applies (I - c J)^-1 with the Jacobian J at y.
+It takes `args.inverse(c, y, t)`, the function that applies (I - c J)^-1 with the Jacobian J at y.
 """
 
 from collections.abc import Callable
@@ -31,9 +31,10 @@ class Helpers(NamedTuple):
     inverse: Callable
     allowed_error: Callable
     first_step: Time
+    shortest_step: Time
 
 
-class _FromFirstStep(diffrax.AbstractStepSizeController):
+class AdaptiveSteps(diffrax.PIDController):
     """Given `dt0`, diffrax checks it by a call to Python, and no cache can hold such a program."""
 
     def init(
@@ -47,18 +48,12 @@ class _FromFirstStep(diffrax.AbstractStepSizeController):
         func: Callable,
         error_order: Time | None,
     ) -> tuple:
-        return super().init(terms, t0, t1, y0, args.first_step, args, func, error_order)  # type: ignore[safe-super]
+        return super().init(terms, t0, t1, y0, args.first_step, args, func, error_order)
 
 
-class AdaptiveSteps(_FromFirstStep, diffrax.PIDController):
-    pass
+class Rosenbrock(diffrax.AbstractAdaptiveSolver):
+    """A Rosenbrock W-method whose error estimate is a multiple of `args.allowed_error`."""
 
-
-class EqualSteps(_FromFirstStep, diffrax.ConstantStepSize):
-    pass
-
-
-class _Stepper(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
@@ -71,10 +66,6 @@ class _Stepper(diffrax.AbstractSolver):
         self, terms: diffrax.AbstractTerm, t0: Time, y0: jax.Array, args: Helpers
     ) -> jax.Array:
         return terms.vf(t0, y0, args)
-
-
-class Rosenbrock(_Stepper, diffrax.AbstractAdaptiveSolver):
-    """A Rosenbrock W-method whose error estimate is a multiple of `args.allowed_error`."""
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
         return 3
@@ -108,27 +99,7 @@ class Rosenbrock(_Stepper, diffrax.AbstractAdaptiveSolver):
         weights, embedded = jnp.array([_WEIGHTS, _EMBEDDED], y0.dtype)
         y1 = y0 + jnp.tensordot(weights, stages, 1)
         error = jnp.tensordot(weights - embedded, stages, 1) / args.allowed_error(y0, y1)
+        # The controller lengthens an accepted step only if its error is well under 1.
+        error = jnp.where(step <= args.shortest_step, jnp.minimum(jnp.abs(error), 0.5), error)
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-class Midpoint(_Stepper, diffrax.AbstractItoSolver):
-    """The linearly implicit midpoint rule. A linear tissue gets its exact variance at any step."""
-
-    def order(self, terms: diffrax.AbstractTerm) -> int:
-        return 1
-
-    def step(
-        self,
-        terms: diffrax.AbstractTerm,
-        t0: Time,
-        t1: Time,
-        y0: jax.Array,
-        args: Helpers,
-        solver_state: None,
-        made_jump: Flag,
-    ) -> tuple:
-        middle = (t0 + t1) / 2
-        change = terms.vf_prod(middle, y0, args, terms.contr(t0, t1))
-        y1 = y0 + args.inverse((t1 - t0) / 2, y0, middle)(change)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

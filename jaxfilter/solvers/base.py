@@ -122,6 +122,11 @@ class Solver(abc.ABC):
 
     @functools.cached_property
     def preconditioner(self) -> Preconditioner:
+        return self.local_preconditioner
+
+    @functools.cached_property
+    def local_preconditioner(self) -> Preconditioner:
+        """It passes nothing between cells."""
         own = np.array([carrier.matrix().diagonal().mean() for carrier in self.carriers])
         return self.arrays(TypicalCell._make([own]))
 

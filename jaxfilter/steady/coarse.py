@@ -32,6 +32,7 @@ from jaxfilter.steady.uniform import (
     finite_or,
     jacobian_pattern,
     squared,
+    times,
 )
 from jaxfilter.tracing import real_dtype
 
@@ -46,6 +47,7 @@ _FLOOR = 1e-9  # of a state's peak, below which its error is not judged against 
 _SEED = 1e-7  # of the smallest start: that floor for a state that starts at zero
 _UNWATCHED = 32  # steps before it looks for an oscillation; most cells are at rest by then
 _GUESSES, _LEAST_GUESSES = 10, 3  # at the root inside an oscillation
+_PROBE_RATIO, _DEEPEST_PROBE = 25, 1e-22  # below a state that has vanished
 _GROWTH = (0.2, 6.0)  # of the step, at least and at most
 
 
@@ -212,6 +214,25 @@ def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vec
     return root, end, ~factors.has_positive_determinant
 
 
+def _fades_out(cell: UniformCell, last: _Trajectory, root: Vector, fading: StateFlags) -> Flags:
+    """Whether the rates stay linear in these states all the way down to zero.
+
+    A cell whose own scale is far below its start may come to rest on the way.
+    """
+    seen = jnp.where(fading, _VANISHED * last.peak * cell.uneven, 0)
+    tangent = cell.tangent(root)
+    slopes, sizes = times(tangent.jacobian, seen), tangent.spread(seen)
+
+    def probe(loop: tuple[Array, Flags]) -> tuple[Array, Flags]:
+        share, holds = loop
+        miss = jnp.abs(cell.rates(root + share * seen) - share * slopes)
+        return share / _PROBE_RATIO, holds & every(~fading | (miss <= 0.25 * share * sizes))
+
+    least = max(_DEEPEST_PROBE, cell.eps**2)
+    first = jnp.ones((), root.dtype), jnp.ones_like(fading[0])
+    return jax.lax.while_loop(lambda loop: loop[0] > least, probe, first)[1]
+
+
 class _Polish(NamedTuple):
     guess: Int[Array, ""]
     root: Vector
@@ -222,7 +243,7 @@ class _Polish(NamedTuple):
 def _polished(cell: UniformCell, last: _Trajectory) -> tuple[Vector, Flags]:
     """An oscillation has one state only if Newton's method finds no other inside it."""
     rests, oscillates = last.end == int(_End.NEAR_ROOT), last.end == int(_End.OSCILLATES)
-    low, high, mean, _ = last.windows.earlier
+    (low, high, mean, _), aside = last.windows.earlier, cell.mask(cell.totals.aside)
     near = _NEAR * jnp.maximum(jnp.abs(last.x), jnp.abs(last.root))
     below, above = (
         jnp.where(rests, last.root + sign * near, edge + sign * (high - low))
@@ -240,7 +261,6 @@ def _polished(cell: UniformCell, last: _Trajectory) -> tuple[Vector, Flags]:
         guess = low + (high - low) * jnp.asarray(shares, low.dtype)[state.guess]
         guess = jnp.where(state.guess == 0, jnp.where(rests, last.root, mean), guess)
         root, found, invadable = newton.damped(cell, guess, ~rests & (low >= 0), is_wanted(state))
-        aside = cell.mask(cell.totals.aside)
         found &= every(aside | (root >= below) & (root <= above)) & (rests | ~invadable)
         differs = ~every(aside | (jnp.abs(root - state.root) <= 1e-3 * (above - below)))
         root = jnp.where(state.found, state.root, root)
@@ -255,7 +275,12 @@ def _polished(cell: UniformCell, last: _Trajectory) -> tuple[Vector, Flags]:
     tangent = cell.tangent(root := jnp.where(is_zero, 0, polish.root))
     found = polish.found & ~polish.is_ambiguous
     found &= every(~is_zero | (tangent.rates == 0))
-    found &= every(~vanished | (jnp.abs(root) <= jnp.abs(last.x)) & (root * last.x >= 0))
+    # A state that ends near its floor was not resolved.
+    found &= every(is_zero | aside | ~vanished & (jnp.abs(root) >= 10 * _FLOOR * last.peak))
+    fading = found & is_zero & (last.peak > 0)
+    found &= jax.lax.cond(
+        fading.any(), lambda: _fades_out(cell, last, root, fading), lambda: jnp.ones_like(found)
+    )
     polynomial = cell.characteristic(tangent)
     # No cycle surrounds a lone saddle.
     return root, found & jnp.where(rests, is_stable(polynomial), polynomial[0] > 0)

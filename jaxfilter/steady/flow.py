@@ -4,6 +4,7 @@ The method is L-stable, so near rest its steps grow into Newton's.
 """
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax
@@ -30,7 +31,12 @@ from jaxfilter.steady.uniform import (
 ALL_STEPS = 2**14
 _FIRST_WINDOW = 128  # steps; each window is as long as all before it
 _SAME_ORBIT = 0.02  # of a state's range, by which its extremes may differ between two windows
-_FLOOR = 1e-6  # of a state's peak, below which its error is not judged against its own size
+# Shares of a state's peak. Its error is judged against its own size down to the second, since a
+# start may be in other units than the cell. The first serves where a rate jumps.
+_FLOOR, _DEEP_FLOOR = 1e-6, 1e-32
+LOST = 1e3 * _DEEP_FLOOR
+BALANCED = 32  # roundings, within which a rate counts as zero
+_INSTANT = 1e-9  # of the time so far
 _FROZEN = 1e-17
 _MOST_REJECTIONS = 40
 _GROWTH = (0.1, 8.0)  # of the step, at least and at most
@@ -71,6 +77,7 @@ class Course(NamedTuple):
     step: Float[Array, "*batch"]  # 0 until one is chosen
     tipped: Flags
     rejections: Int[Array, "*batch"]  # in a row
+    time: Float[Array, "*batch"]
 
     @property
     def vanished(self) -> StateFlags:
@@ -94,6 +101,7 @@ def follow(
 ) -> Course:
     """Integrate from `x` until the fate is known, for at most `steps` steps."""
     tolerance = max(tolerance, 1000 * cell.eps)
+    depth = _DEEP_FLOOR if tolerance <= _FLOOR else _FLOOR
 
     def advance(loop: tuple[Array, Course]) -> tuple[Array, Course]:
         count, course = loop
@@ -101,7 +109,9 @@ def follow(
         # A slope may be infinite at a zero that the cell is leaving. Error control makes up for it.
         tangent = tangent._replace(jacobian=finite_or(tangent.jacobian, 0))
         step = jnp.where(course.step == 0, _first_step(course, tangent), course.step)
-        moved = _moved(cell, course, _rosenbrock(cell, course, tangent, step, tolerance), step)
+        floor = _floor(course, tangent, step, depth)
+        taken = _rosenbrock(cell, course, tangent, step, tolerance, floor)
+        moved = _moved(cell, course, taken, step)
         moved = _watched(cell, _tipped(cell, moved, x, tolerance), count + 1, tolerance)
         return count + 1, chosen(course.fate == int(Fate.MOVING), moved, course)
 
@@ -121,6 +131,7 @@ def follow(
         orbit.time,
         ~wanted,
         jnp.zeros_like(fate),
+        orbit.time,
     )
     return jax.lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
 
@@ -130,11 +141,13 @@ def _first_step(course: Course, tangent: Tangent) -> Float[Array, "*batch"]:
     return finite_or(1e-3 / fold(jnp.maximum, speeds), 1)
 
 
-def _floor(course: Course, tangent: Tangent) -> Vector:
+def _floor(course: Course, tangent: Tangent, step: Array, depth: float) -> Vector:
     """None for a species that is multiplying: however rare it is, it will matter."""
     growth = tangent.diagonal * course.x
     multiplies = (tangent.diagonal > 0) & (jnp.abs(tangent.rates - growth) < 0.1 * jnp.abs(growth))
-    return jnp.where(multiplies, 0, _FLOOR * course.peak)
+    is_held_up = (step < _INSTANT * course.time) | (course.rejections > 8)
+    is_absent = (course.x == 0) & (tangent.rates == 0)
+    return jnp.where(multiplies, 0, jnp.where(is_held_up | is_absent, _FLOOR, depth) * course.peak)
 
 
 def _step_inverse(cell: UniformCell, tangent: Tangent, rate: Array, size: Vector) -> Matrix:
@@ -145,13 +158,18 @@ def _step_inverse(cell: UniformCell, tangent: Tangent, rate: Array, size: Vector
 
 
 def _rosenbrock(
-    cell: UniformCell, course: Course, tangent: Tangent, step: Array, tolerance: float
+    cell: UniformCell,
+    course: Course,
+    tangent: Tangent,
+    step: Array,
+    tolerance: float,
+    floor: Vector,
 ) -> _Step:
-    x, floor, replaced = course.x, _floor(course, tangent), cell.mask(cell.totals.replaced)
-    rate = 1 / (GAMMA * step)
-    inverted = _step_inverse(cell, tangent, rate, jnp.abs(x) + _FLOOR * course.peak)
+    x, replaced, rate = course.x, cell.mask(cell.totals.replaced), 1 / (GAMMA * step)
+    inverted = _step_inverse(cell, tangent, rate, jnp.abs(x) + floor)
+    in_sums = cell.rounding(x)
     rounding = cell.eps * (tangent.spread(jnp.abs(x)) + jnp.abs(tangent.rates))
-    noise = 8 * times(jnp.abs(inverted), jnp.where(replaced, 0, rounding))
+    noise = 8 * times(jnp.abs(inverted), jnp.where(replaced, 0, jnp.maximum(rounding, in_sums)))
 
     def corrected(y: Vector) -> Vector:
         """An overshoot of zero within the tolerance is undone, or it might leave the domain."""
@@ -163,9 +181,17 @@ def _rosenbrock(
     # Beside a saddle little moves, and a long step would damp the very mode that leads away.
     care = jnp.clip(0.05 * fold(jnp.maximum, jnp.abs(new - x) / allowed), 1e-3, 1)
     errors = jnp.abs(stages[-1]) / (care * allowed + noise + jnp.finfo(x.dtype).tiny)
+    # A rate that switches on cannot be located more finely than the time is.
+    switches_on = (step < 0.1 * _INSTANT * course.time) & (
+        jnp.abs(step * tangent.rates) < 1e-3 * jnp.abs(new - x)
+    )
+    errors = jnp.where(switches_on, 0, errors)
     error = jnp.where(every(jnp.isfinite(errors + new)), fold(jnp.maximum, errors), jnp.inf)
     unresolved = jnp.abs(diagonal(inverted)) * rate
-    return _Step(new, error, _at_rest(cell, tangent, x, floor, stages[0], unresolved))
+    # For the test of rest, what is within the rounding of its terms is no rate.
+    rates = jnp.where(jnp.abs(tangent.rates) <= BALANCED * in_sums, 0, tangent.rates)
+    rests = _at_rest(cell, tangent._replace(rates=rates), x, floor, stages[0], unresolved)
+    return _Step(new, error, rests)
 
 
 def _at_rest(
@@ -200,6 +226,7 @@ def _moved(cell: UniformCell, course: Course, taken: _Step, step: Array) -> Cour
         step=following,
         tipped=course.tipped,
         rejections=rejections,
+        time=course.time + jnp.where(accepted, step, 0),
     )
 
 
@@ -232,12 +259,19 @@ def _runs_away(cell: UniformCell, x: Vector, step: Array) -> Flags:
     return ~every(cell.mask(cell.totals.aside) | (jnp.abs(x) < bound)) | (step > longest)
 
 
+def _largest(now: Orbit, before: Orbit, course: Course) -> Vector:
+    """Each state's peak; but less, if all that still move have fallen far below theirs."""
+    sizes = functools.reduce(jnp.maximum, map(jnp.abs, (*now[:2], *before[:2])))
+    moves = now.high - now.low > _SAME_ORBIT * sizes
+    return course.peak * fold(jnp.maximum, jnp.where(moves, sizes / course.peak, _FLOOR**4))
+
+
 def _watched(cell: UniformCell, course: Course, count: Array, tolerance: float) -> Course:
     """At the end of a window, an orbit like the last window's is a cycle."""
     now, before = course.orbit, course.earlier
     ends = (count >= _FIRST_WINDOW) & (count & (count - 1) == 0) & (course.fate == int(Fate.MOVING))
     change = jnp.abs(now.low - before.low) + jnp.abs(now.high - before.high)
-    slack = _SAME_ORBIT * (now.high - now.low) + tolerance * _FLOOR * course.peak
+    slack = _SAME_ORBIT * (now.high - now.low) + tolerance * _FLOOR * _largest(now, before, course)
     repeats = every(cell.mask(cell.totals.aside) | (change <= slack)) | (count >= ALL_STEPS)
     circles = course._replace(fate=jnp.full_like(course.fate, int(Fate.CIRCLES)))
     watched = chosen(repeats, circles, course._replace(orbit=Orbit.at(course.x), earlier=now))

@@ -13,7 +13,7 @@ from jaxfilter.cell.totals import Totals
 from jaxfilter.steady import flow, newton
 from jaxfilter.steady.flow import Course, Fate
 from jaxfilter.steady.root import Outcome, Root, examined
-from jaxfilter.steady.uniform import Flags, UniformCell, Vector, chosen, every
+from jaxfilter.steady.uniform import Flags, StateFlags, UniformCell, Vector, chosen, every
 
 _GUESSES = 16
 _STRICT_GUESSES = 10  # the others take any root
@@ -28,11 +28,20 @@ class _Region(NamedTuple):
     high: Vector
 
 
-def _region(cell: UniformCell, course: Course) -> _Region:
+def _dying(cell: UniformCell, course: Course, size: Vector) -> StateFlags:
+    """The states that are small, and that nothing would bring back from zero."""
+    small = course._replace(x=size).vanished
+    x = jnp.where(small, 0, course.x)
+    is_fed = jnp.abs(cell.rates(x)) > flow.BALANCED * cell.rounding(x)
+    has_settled = (course.fate == int(Fate.RESTS)) & ~course.fading
+    return small & ~is_fed & ~(has_settled & (jnp.abs(size) > flow.LOST * course.peak))
+
+
+def _region(cell: UniformCell, course: Course, vanished: StateFlags) -> _Region:
     # A state that has all but vanished is tried at exactly zero, where a degenerate root shows.
-    x, nothing = course.x, 32 * cell.eps * course.peak
-    slack = jnp.where(course.vanished, 2, 1e-2) * jnp.abs(x) + nothing
-    rest = _Region(jnp.where(course.vanished, 0, x), x - slack, x + slack)
+    x, nothing = course.x, 32 * cell.eps * cell.scale
+    slack = jnp.where(vanished, 2, 1e-2) * jnp.abs(x) + nothing
+    rest = _Region(jnp.where(vanished, 0, x), x - slack, x + slack)
     low, high, mean, _ = course.orbit
     below = jnp.where(low >= 0, jnp.maximum(2 * low - high, 0), 2 * low - high)
     orbit = _Region(mean, below, 2 * high - low + nothing)
@@ -80,8 +89,12 @@ def _multiples(cell: UniformCell) -> Float[Array, "guess state *one"]:
 
 def root_of(cell: UniformCell, course: Course, wanted: Flags) -> tuple[Vector, Flags]:
     """The polished state of rest; or one that the orbit circles; or failing that, any."""
-    region, rests = _region(cell, course), course.fate == int(Fate.RESTS)
+    rests = course.fate == int(Fate.RESTS)
     circles, (low, high, _, _) = course.fate == int(Fate.CIRCLES), course.orbit
+    lasting = jnp.where(circles, jnp.maximum(jnp.abs(low), jnp.abs(high)), course.x)
+    is_lasting = (rests | circles) & ~_dying(cell, course, lasting)
+    cell = cell.at_scale(jnp.where(is_lasting, lasting, jnp.where(rests | circles, course.peak, 0)))
+    region = _region(cell, course, ~is_lasting & course.vanished)
     # A species may be dying out on a cycle, though it would regrow at the root inside it.
     lives = (low < 0) | (high > jnp.maximum(cell.eps**0.5 * course.peak, course.earlier.high / 2))
     dies_out = circles & ~every(lives | (cell.start == 0))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxfilter.cell.cell import Params, substituted
 from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.linalg import fold, inverse
+from jaxfilter.steady.flow import BALANCED
 from jaxfilter.steady.uniform import Flags, Matrix, Tangent, UniformCell, Vector, every, times
 from jaxfilter.tracing import gate, with_own_rules
 
@@ -48,8 +49,8 @@ class Root(NamedTuple):
         return Root(jnp.where(new, x, self.x), jnp.where(new, int(outcome), self.outcome))
 
 
-def examined(cell: UniformCell, root: Root) -> Root:
-    """`root`, with what its Jacobian reveals."""
+def examined(cell: UniformCell, root: Root, is_last: bool = True) -> Root:
+    """`root`, with what its Jacobian reveals. A doubtful one is left pending, unless `is_last`."""
     x, outcome = root
     shares = np.cos(2.4 * np.arange(len(x))).reshape(-1, *[1] * (x.ndim - 1))
     nudge = max(_NUDGE, 3 * cell.eps**0.5) * (shares + np.sign(shares)) / 2
@@ -63,7 +64,18 @@ def examined(cell: UniformCell, root: Root) -> Root:
     if cell.weights is not None:
         # Sampling can miss a term that switches on only far away, and take its state for a total.
         leak = jnp.abs(times(cell.weights, here.rates)) > times(jnp.abs(cell.weights), rounding)
+        # Or it can get a weight wrong, which shows in the slopes.
+        terms = cell.weights[:, :, None] * here.jacobian[None] * x[None, None]
+        net, gross = (fold(jnp.add, t, 1) for t in (terms, jnp.abs(terms)))
+        leak |= fold(jnp.add, jnp.abs(net), 1) > cell.eps**0.3 * fold(jnp.add, gross, 1)
         outcome = jnp.where(root.found & ~every(~leak), int(Outcome.NONE), outcome)
+    # The backward error of each equation by itself, which no choice of units can change.
+    allowed = cell.eps**0.4 * here.spread(jnp.abs(x))
+    allowed += BALANCED * cell.rounding(x) if is_last else 0
+    others = cell.mask((*cell.totals.replaced, *cell.totals.aside))
+    is_root = every(others | ~(jnp.abs(here.rates) > allowed))
+    doubtful = (outcome == int(Outcome.FOUND)) & ~is_root
+    outcome = jnp.where(doubtful, int(Outcome.NONE if is_last else Outcome.PENDING), outcome)
     if cell.totals.aside:
         drifts = cell.mask(cell.totals.aside) & (jnp.abs(here.rates) > rounding)
         x = jnp.where(drifts, jnp.sign(here.rates) * jnp.inf, x)

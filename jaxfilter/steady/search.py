@@ -13,12 +13,13 @@ from jaxfilter.cell.model import Definition, Packed
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import resolve
 from jaxfilter.kernels.system import SPARSE_STATES
+from jaxfilter.precision import double, is_single, narrowed, widened
 from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.steady import coarse, flow, newton
 from jaxfilter.steady.flow import Fate
 from jaxfilter.steady.guesses import Hunt, damped_root, root_of
 from jaxfilter.steady.root import Outcome, Root, examined
-from jaxfilter.steady.uniform import Flags, UniformCell, Vector, every
+from jaxfilter.steady.uniform import Flags, UniformCell, Vector, chosen, every
 from jaxfilter.steady.uniqueness import uniqueness
 from jaxfilter.tracing import compiled
 from jaxfilter.xla import Work, is_plain
@@ -86,9 +87,22 @@ class Search(NamedTuple):
         if self._uses(Effort.COARSE_FLOW) and not has_newton:
             x, found = coarse.find(cell, root.pending, jnp.minimum(steps, coarse.ALL_STEPS))
             root = root.taking(found & _no_sink_has_stopped(cell, x), x)
+        if self.least < Effort.FULL:
+            root = examined(cell, self._unless_stuck(cell, root), is_last=False)
         if self._uses(Effort.FULL):
-            root = self._by_flow(cell, root, steps)
-        return examined(cell, root)
+            root = chosen(root.pending, examined(cell, self._by_flow(cell, root, steps)), root)
+        return root
+
+    def _unless_stuck(self, cell: UniformCell, root: Root) -> Root:
+        """A species does not die out if its births and deaths differ only by rounding."""
+        gone = root.found & (cell.start != 0) & (jnp.abs(root.x) <= cell.eps * cell.scale)
+
+        def is_stuck() -> Flags:
+            rounding = flow.BALANCED * cell.rounding(cell.start)
+            return ~every(~gone | (jnp.abs(cell.rates(cell.start)) > rounding))
+
+        stuck = jax.lax.cond(gone.any(), is_stuck, lambda: jnp.zeros_like(root.found))
+        return root._replace(outcome=jnp.where(stuck, int(Outcome.PENDING), root.outcome))
 
     def _by_newton(self, cell: UniformCell, root: Root, steps: int | Array, guess: Vector) -> Root:
         proof = uniqueness(self.totals)
@@ -139,6 +153,15 @@ def _no_sink_has_stopped(cell: UniformCell, x: Vector) -> Flags:
 
 
 def find_root(search: Search, definition: Definition) -> Root:
+    """Always in float64. Under a transformation, the root comes in the flag's precision."""
+    if not is_single():
+        return _find_root(search, definition)
+    with double():
+        root = _find_root(search, widened(definition))
+    return jax.device_get(root) if is_plain() else narrowed(root, check=False)
+
+
+def _find_root(search: Search, definition: Definition) -> Root:
     """A plain call can look at each stage's outcome, and so seldom compiles the last."""
     p, start = definition.numbers()
     if not is_plain():
@@ -154,9 +177,10 @@ def find_root(search: Search, definition: Definition) -> Root:
 
 
 def suits_kernels(totals: Totals) -> bool:
-    """A large cell's would take a minute to compile, and weights that vary need LAPACK."""
+    """A large cell's would take a minute to compile, and weights that are fitted need LAPACK."""
     cell = totals.cell
-    return len(cell.states) <= SPARSE_STATES and not (cell.is_vectorized or totals.shaped_by)
+    is_fitted = totals.shaped_by and totals.monomials is None
+    return len(cell.states) <= SPARSE_STATES and not (cell.is_vectorized or is_fitted)
 
 
 def search_kernel(search: Search) -> Kernel | None:

@@ -1,5 +1,6 @@
 """The equations of a tissue whose cells are all alike. One batch axis may come last."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -14,6 +15,7 @@ from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.linalg import fold, identity_like
 from jaxfilter.kernels.minors import Pattern, determinant
 from jaxfilter.kernels.polynomials import Polynomial
+from jaxfilter.steady.rounding import rounding_error
 
 T = TypeVar("T")
 Vector = Float[Array, "state *batch"]
@@ -52,6 +54,12 @@ class UniformCell:
         if totals.replaced:
             self.weights = self._each(lambda _, p: totals.weights(p), self.start)
 
+    def at_scale(self, x: Vector) -> "UniformCell":
+        """With the sizes of `x`, where it is not zero, in place of those of the start."""
+        other = copy.copy(self)
+        other.scale = jnp.where(jnp.isfinite(x) & (x != 0), jnp.abs(x), self.scale)
+        return other
+
     def _each(self, function: Callable[[Array, Params], T], x: Vector) -> T:
         if self.start.ndim == 1:
             return function(x, self.p)
@@ -68,6 +76,10 @@ class UniformCell:
 
     def rates(self, x: Vector) -> Vector:
         return self._each(self._rates, x)
+
+    def rounding(self, x: Vector) -> Vector:
+        """How much of each rate may be rounding."""
+        return self._each(functools.partial(rounding_error, self._rates), x)
 
     def tangent(self, x: Vector) -> Tangent:
         return self._each(self._tangent, x)

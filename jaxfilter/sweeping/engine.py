@@ -14,6 +14,7 @@ from jaxfilter.cell.model import Definition
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.kernels.search import for_lanes
+from jaxfilter.precision import are_moderate, double, is_single, narrowed
 from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.solvers.spectra import Searched, Spectrum
 from jaxfilter.steady.root import Outcome, Root
@@ -50,6 +51,16 @@ class Engine:
 
     def __init__(self, job: Job, devices: Devices, memory: float) -> None:
         self.job, self.devices, self._memory = job, devices, memory
+        self._narrows = is_single() and not _suits_single(job)
+        with double(self._narrows):
+            self._prepare(job, devices)
+        canonical = jax.dtypes.canonicalize_dtype
+        self.results = {
+            name: jax.ShapeDtypeStruct(r.shape, canonical(r.dtype))
+            for name, r in self.results.items()
+        }
+
+    def _prepare(self, job: Job, devices: Devices) -> None:
         self._on_cpu = are_cpus(devices)
         movers = job.definition.moving_parameters(job.search.totals)
         self._movers = [name for name in job.points.values if name in movers]
@@ -75,7 +86,7 @@ class Engine:
             self.results, self._block = self._rehearse()
         swept = {name: job.points.values[name] for name in self._movers}
         self._roots = RootFinder(
-            job.search, self._definition, swept, devices, self._on_cpu, self._block, self._work
+            job.search, job.definition, swept, devices, self._on_cpu, self._block, self._work
         )
         self._solved: dict[tuple[int, ...], Root] = {}
 
@@ -121,7 +132,9 @@ class Engine:
         return max(int(min(fitting, self._block * BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
 
     def run(self, chunks: Chunks, region: Region) -> Columns:
-        results = self._measures(chunks, region, self._steady_states(chunks, region))
+        with double(self._narrows):
+            results = self._measures(chunks, region, self._steady_states(chunks, region))
+        results = narrowed(results) if self._narrows else results
         shape = [region[axis].stop - region[axis].start for axis in chunks.order]
         back = np.argsort(chunks.order).tolist()
         return {
@@ -180,6 +193,16 @@ class Engine:
         point = self._definition.with_columns(columns), roots
         results = kernel(self._spectrum, point, len(roots.x))
         return {name: rows[back] for name, rows in results.items()}
+
+
+def _suits_single(job: Job) -> bool:
+    """Whether all that is known beforehand is of moderate size."""
+    definition, literals = job.definition, job.definition.cell.numbers()
+    ends = [(v.min(), v.max()) for v in job.points.values.values()]
+    weights = [weight for source in job.request.noise or () for _, weight in source]
+    reach = np.asarray(job.setting.spectrum.scales.reach)
+    numbers = definition.values, definition.start, *ends, weights, reach
+    return literals is not None and are_moderate(literals, *numbers)
 
 
 def _measure_point(

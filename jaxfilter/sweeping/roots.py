@@ -3,11 +3,13 @@
 import functools
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.cell.model import Definition
+from jaxfilter.precision import double, is_single, narrowed
 from jaxfilter.steady import coarse, flow, newton
 from jaxfilter.steady.root import Outcome, Root
 from jaxfilter.steady.search import Effort, Rule, Search, search_kernel
@@ -58,14 +60,27 @@ class RootFinder:
         block: int,
         work: Work,
     ) -> None:
-        self._search, self._definition, self._swept = search, definition, swept
+        self._search, self._exact, self._swept = search, definition, swept
         self._devices, self._block, self._work = devices, block, work
         self._on_cpu = on_cpu
-        self._start = np.array(definition.start, real_dtype())
+        self._start = np.array(definition.start, float)
+
+    @property
+    def _definition(self) -> Definition:
+        return jax.tree.map(as_real, self._exact)
 
     def find(self, columns: Columns, count: int) -> Root:
-        """With a row for each set."""
-        return self._by_stages(self._search.stages(), columns, count, self._guess)
+        """With a row for each set. In float32, only a plain root by a cheap method is trusted."""
+        stages = self._search.stages()
+        if not is_single():
+            return self._by_stages(stages, columns, count, self._guess)
+        x, outcome = self._by_stages(stages[:-1][:1], columns, count, self._guess)
+        if len(rest := np.flatnonzero(outcome != Outcome.FOUND)):
+            some = {name: column[rest] for name, column in columns.items()}
+            with double():
+                found = self._by_stages(stages, some, len(rest), self._guess)
+            x[rest], outcome[rest] = narrowed(found, check=False)
+        return Root._make((x, outcome))
 
     @functools.cached_property
     def _guess(self) -> Float[np.ndarray, " state"]:
@@ -81,7 +96,7 @@ class RootFinder:
         self, stages: Sequence[Search], columns: Columns, count: int, guess: np.ndarray
     ) -> Root:
         x = np.empty((count, len(self._start)), real_dtype())
-        outcome, pending = np.empty(count, np.int32), np.arange(count)
+        outcome, pending = np.full(count, Outcome.PENDING, np.int32), np.arange(count)
         for search in stages:
             kernel = search_kernel(search) if self._on_cpu and len(pending) else None
             for steps in (flow.ALL_STEPS,) if kernel else _ROUNDS[search.effort]:
@@ -111,7 +126,7 @@ class RootFinder:
             blocks = Blocks.rounded(count, self._block, len(self._devices))
         work = Work.MODERATE if search.effort >= Effort.COARSE_FLOW and columns else self._work
         runner = block_runner(_solve_block, (search,), self._devices, work)
-        shared = self._definition, np.int32(steps), guess
+        shared = self._definition, np.int32(steps), as_real(guess)
         return runner.in_parts(shared, (columns, np.zeros(count, bool)), blocks)
 
 

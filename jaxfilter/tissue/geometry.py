@@ -33,9 +33,13 @@ class Basis(Protocol):
 
 
 class Operator(Protocol):
-    """A pytree that applies a tissue's Laplacian to fields."""
+    """A pytree that applies a tissue's Laplacian to fields.
 
-    def __call__(self, field: Array) -> Array: ...
+    Cells past a fixed edge have the value `beyond`. It works on differences, so that the result
+    is exactly zero where the field is even.
+    """
+
+    def __call__(self, field: Array, beyond: Array | float = 0.0) -> Array: ...
 
 
 class Route(NamedTuple):

@@ -158,19 +158,15 @@ class Grid(Geometry):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Differences:
-    """The Laplacian of a field that is zero beyond fixed edges."""
-
     boundaries: tuple[str, ...]
     weights: tuple[float, ...]
 
-    def __call__(self, field: Array) -> Array:
+    def __call__(self, field: Array, beyond: Array | float = 0.0) -> Array:
         first = field.ndim - len(self.weights)
         # One copy with a border serves every neighbour. `jnp.pad` would make two for each axis.
         border = [(0, 0, 0)] * first + [(1, 1, 0)] * len(self.weights)
-        padded, total = (
-            jax.lax.pad(field, jnp.zeros((), field.dtype), border),
-            jnp.zeros_like(field),
-        )
+        padded = jax.lax.pad(field, jnp.asarray(beyond, field.dtype), border)
+        total = jnp.zeros_like(field)
         for axis, boundary in enumerate(self.boundaries, first):
             for side in (-1, 1):
                 starts = [low + side * (i == axis) for i, (low, _, _) in enumerate(border)]

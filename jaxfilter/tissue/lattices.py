@@ -252,7 +252,7 @@ def _checked_stencil(stencil: Mapping, axes: int) -> Stencil:
 class Shifts:
     stencil: Stencil
 
-    def __call__(self, field: Array) -> Array:
+    def __call__(self, field: Array, beyond: Array | float = 0.0) -> Array:
         total = jnp.zeros_like(field)
         for offset, weight in self.stencil:
             beside = jnp.roll(field, [-step for step in offset], tuple(range(-len(offset), 0)))

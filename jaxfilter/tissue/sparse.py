@@ -30,25 +30,25 @@ class SparseOperator(NamedTuple):
     Slots make the product one gather, which is much faster than a scatter.
     """
 
-    diagonal: Float[Array, "*cell"]
+    row_sums: Float[Array, "*cell"]  # zero, but beside a fixed edge
     columns: tuple[Int[Array, " cell"], ...]
     weights: tuple[Float[Array, " cell"], ...]
     extra_rows: Int[Array, " entry"]
     extra_columns: Int[Array, " entry"]
     extra_weights: Float[Array, " entry"]
 
-    def __call__(self, field: Array) -> Array:
+    def __call__(self, field: Array, beyond: Array | float = 0.0) -> Array:
         shape = field.shape
-        field = field.reshape(*shape[: field.ndim - self.diagonal.ndim], self.diagonal.size)
+        field = field.reshape(*shape[: field.ndim - self.row_sums.ndim], self.row_sums.size)
 
         def at(cells: Array) -> Array:
             return field.at[..., cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        total = self.diagonal.ravel() * field
+        total = self.row_sums.ravel() * (field - beyond)
         for columns, weights in zip(self.columns, self.weights, strict=True):
-            total = total + weights * at(columns)
+            total = total + weights * (at(columns) - field)
         if self.extra_rows.size:
-            extra = self.extra_weights * at(self.extra_columns)
+            extra = self.extra_weights * (at(self.extra_columns) - at(self.extra_rows))
             total = total.at[..., self.extra_rows].add(extra, indices_are_sorted=True)
         return jnp.reshape(total, shape)
 
@@ -66,7 +66,9 @@ def sparse_operator(matrix: scipy.sparse.csr_array, shape: tuple[int, ...]) -> S
     columns[place[fits], rows[fits]] = links.indices[fits]
     weights[place[fits], rows[fits]] = links.data[fits]
     extra = (rows[~fits], links.indices[~fits].astype(np.int32), links.data[~fits])
-    return SparseOperator._make((diagonal.reshape(shape), tuple(columns), tuple(weights), *extra))
+    sums = matrix.sum(axis=1)
+    sums = np.where(np.abs(sums) > 1e-12 * abs(matrix).sum(axis=1), sums, 0)
+    return SparseOperator._make((sums.reshape(shape), tuple(columns), tuple(weights), *extra))
 
 
 def lowest_eigenvalue(symmetric: scipy.sparse.csr_array) -> float:

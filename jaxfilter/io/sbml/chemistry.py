@@ -31,7 +31,9 @@ def tables(cell: Moment) -> tuple[dict[str, str], Chemistry]:
     return equations, Chemistry(reactions, diffusion)
 
 
-def _written(name: str, reaction: Reaction, sizes: dict[str, str], main: str, factors: dict[str, str]) -> str:
+def _written(
+    name: str, reaction: Reaction, sizes: dict[str, str], main: str, factors: dict[str, str]
+) -> str:
     def term(count: str, species: str) -> str:
         if species in factors:
             count = f"({count}*{factors[species]})"

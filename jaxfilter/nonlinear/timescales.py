@@ -1,0 +1,120 @@
+"""The rates in a tissue at one moment, which decide how it can be stepped."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.cell.linearize import perturbed
+from jaxfilter.nonlinear.dynamics import Conditions, Dynamics, Plan, largest
+from jaxfilter.nonlinear.field import Amounts, spread_over
+from jaxfilter.solvers.base import Fields
+from jaxfilter.tracing import compiled
+from jaxfilter.xla import Work
+
+_POWER_STEPS = 20
+_RARE = 1e-2  # of a state's largest value: its error there is hardly judged
+_EMPTY = 1e-6  # and here it would be lost in the residual of a Krylov solve
+_SAMPLED_CELLS = 32
+
+
+class Stiffness(NamedTuple):
+    spectral_radius: Float[Array, ""]
+    sizes: Float[Array, " state"]
+    terms: Float[Array, " state"]  # the size of the terms of each rate, over the spectral radius
+    least_shares: Float[Array, " state"]  # of each state's smallest value in its largest
+
+    @property
+    def has_rare_cells(self) -> bool:
+        return bool((self.least_shares < _RARE).any())
+
+    @property
+    def has_empty_cells(self) -> bool:
+        return bool((self.least_shares < _EMPTY).any())
+
+
+def own_scales(conditions: Conditions, x: Fields) -> Array:
+    """A size for each state, so that no norm depends on their units."""
+    sizes = largest([*x])
+    sizes = jnp.where(sizes > 0, sizes, jnp.abs(conditions.uniform))
+    return spread_over(jnp.where(sizes > 0, sizes, 1), x)
+
+
+@compiled("plan", work=lambda plan, conditions, x, *_: Work.on(x[0].size))
+def stiffness(
+    plan: Plan, conditions: Conditions, x: Fields, time: Array, probe: Fields
+) -> Stiffness:
+    """The spectral radius is found roughly, by power iteration from `probe`."""
+    dynamics = Dynamics(plan, conditions)
+    slope = jax.linearize(lambda x: dynamics.rates(x, time), list(x))[1]
+    scales, sizes = own_scales(conditions, x), largest([*x])
+
+    def iterate(turn: Array, loop: tuple[list[Array], Array, Array]) -> tuple:
+        """The first turn only measures the terms."""
+        image = slope(
+            [
+                jnp.where(turn == 0, r * x_i, v * s)
+                for v, s, r, x_i in zip(loop[0], scales, probe, x, strict=True)
+            ]
+        )
+        terms = jnp.where(turn == 0, largest(image), loop[2])
+        image = [
+            jnp.where(turn == 0, v, w / s) for v, w, s in zip(loop[0], image, scales, strict=True)
+        ]
+        size = largest(image).max()
+        # A mean over several turns, since a rotation stretches by turns and shrinks.
+        logarithms = loop[1] + jnp.where(turn > _POWER_STEPS // 2, jnp.log(size), 0)
+        return [field / size for field in image], logarithms, terms
+
+    first = list(probe), jnp.zeros((), x.dtype), sizes
+    _, total, terms = jax.lax.fori_loop(0, _POWER_STEPS + 1, iterate, first)
+    radius = jnp.exp(total / (_POWER_STEPS // 2))
+    terms = jnp.where(jnp.isfinite(terms / radius), terms / radius, 0)
+    moving = jnp.stack(dynamics.equations.stilled([jnp.ones_like(field) for field in x])) > 0
+    least = jnp.where(moving, jnp.abs(x), jnp.inf).reshape(len(x), -1).min(axis=1)
+    return Stiffness(radius, sizes, terms, jnp.where(sizes > 0, least / sizes, 1))
+
+
+class Invasion(NamedTuple):
+    """Of the species that are rare in some cells: how fast they could multiply there, and do."""
+
+    possible: float = 0.0
+    actual: float = 0.0
+
+
+def invasion(plan: Plan, conditions: Conditions, x: Fields, time: Array) -> Invasion:
+    states = np.abs(np.asarray(x)).reshape(len(x), -1)
+    rare = states < _RARE * states.max(axis=1, keepdims=True)
+    # Half of the sample is of cells where there is something to multiply.
+    groups = [np.flatnonzero(flags.any(axis=0)) for flags in (rare, rare & (states > 0))]
+    places = np.linspace(0, 1, _SAMPLED_CELLS // 2)
+    cells = [g[(places * (len(g) - 1)).astype(int)] for g in groups if len(g)]
+    if not cells:
+        return Invasion()
+    chosen = np.concatenate([cells[0], cells[-1]]).astype(np.int32)
+    jacobians, per_capita = map(np.asarray, _in_cells(plan, conditions, x, time, chosen))
+    among = rare[:, chosen].T
+    blocks = np.where(among[:, :, None] & among[:, None] & np.isfinite(jacobians), jacobians, 0)
+    possible = np.linalg.eigvals(blocks.astype(float)).real.max(axis=1)
+    seen = np.where(among & np.isfinite(per_capita), per_capita, 0).max(axis=1)
+    return Invasion(float(possible.max()), float(np.minimum(possible, seen).max()))
+
+
+@compiled("plan", work=lambda plan, conditions, x, *_: Work.on(x[0].size))
+def _in_cells(
+    plan: Plan, conditions: Conditions, x: Fields, time: Array, cells: Array
+) -> tuple[Float[Array, "cell state state"], Float[Array, "cell state"]]:
+    """The Jacobian of each cell's own reactions, and its rates over its states."""
+    dynamics, cell = Dynamics(plan, conditions), plan.structure.totals.cell
+
+    def jacobian(state: Array, amounts: Amounts) -> Array:
+        p = perturbed(cell, dynamics.equations.p, amounts)[0]
+        return jax.jacfwd(cell.uniform_rates)(state, p, plan.structure.wiring.row_sums)
+
+    states, rates = (
+        jnp.stack(f).reshape(len(x), -1)[:, cells].T for f in ([*x], dynamics.rates(x, time))
+    )
+    amounts = {name: field.ravel()[cells] for name, field in dynamics.amounts(time).items()}
+    return jax.vmap(jacobian)(states, amounts), rates / states

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.bifurcation.margins import Mode, Probe, Watch
-from jaxfilter.cell.cell import Params
+from jaxfilter.cell.cell import Params, stacked
 from jaxfilter.cell.linearize import Structure, linearize
+from jaxfilter.cell.start import Formulas, start_values
 from jaxfilter.kernels.system import REDUCED_STATES, System, is_uniform
 from jaxfilter.steady import newton
 from jaxfilter.steady.root import Outcome, Root, State, working_state
@@ -23,6 +24,7 @@ from jaxfilter.steady.uniform import UniformCell, chosen
 _FEWEST_STEPS = 256  # across the range; a quarter of that for a large cell
 _MOST_STEPS = 20_000
 _MISS = 0.05  # of a margin or a state, from its forecast
+_STEEP = 1e5  # the slope of a branch at a fold, at least, in sizes of the state over the range
 _BLIND_DIGITS = 0.7  # of the dtype's; a shorter step is taken whatever the margins do
 
 
@@ -41,6 +43,11 @@ class Path(NamedTuple):
 
     structure: Structure
     parameter: int
+    formulas: Formulas  # of the start
+
+    def start(self, p: Params, given: State) -> State:
+        cell = self.structure.totals.cell
+        return stacked(start_values(cell, self.formulas, p, given)) if self.formulas else given
 
     def at(self, p: Params, value: Array) -> tuple:
         return tuple(value if i == self.parameter else own for i, own in enumerate(p))
@@ -48,8 +55,10 @@ class Path(NamedTuple):
     def system(self, x: State, p: Params) -> System:
         return linearize(self.structure, working_state(self.structure.totals, x), p).system
 
-    def nearest_state(self, p: Params, start: State, guess: State) -> tuple[State, Bool[Array, ""]]:
-        cell = UniformCell(self.structure.totals, p, start)
+    def nearest_state(
+        self, p: Params, start: State, guess: State, scale: State
+    ) -> tuple[State, Bool[Array, ""]]:
+        cell = UniformCell(self.structure.totals, p, self.start(p, start)).at_scale(scale)
         attempt = newton.damped(cell, guess, jnp.array(False), jnp.array(True))
         return attempt.root, attempt.found
 
@@ -62,6 +71,8 @@ class Crossing(NamedTuple):
     x: State
     mode: Mode
     frequency: Float[Array, ""]  # with a flow, its sign tells which way a wave runs
+    scale: State  # a usual size of each state
+    turns: Bool[Array, ""]  # whether the branch ends there, rather than crosses another
 
     @property
     def found(self) -> Bool[Array, ""]:
@@ -108,17 +119,25 @@ class _Range(NamedTuple):
         return jnp.where(self._has_one_sign, jnp.minimum(linear, logarithmic), linear) / steps
 
 
+def _scales(path: Path, p: Params, start: State, x: State) -> State:
+    """Each state's size at the first end; or, where it is zero there, at the start."""
+    return UniformCell(path.structure.totals, p, start).at_scale(x).scale
+
+
 def follow(
     path: Path, p: Params, start: State, root: Root, ends: Float[Array, " 2"], watch: Watch
 ) -> Crossing:
     """From `root`, the steady state at the first of the two `ends`."""
     span, eps = _Range(*ends), float(jnp.finfo(ends.dtype).eps)
-    scale = UniformCell(path.structure.totals, p, start).scale
+    scale = _scales(path, p, start, root.x)
     steps = _FEWEST_STEPS if len(start) <= REDUCED_STATES else _FEWEST_STEPS // 4
+
+    x = jnp.where(jnp.isinf(root.x), 1, root.x)
+    watch = watch.reaching([path.system(x, path.at(p, end)) for end in ends])
 
     @jax.jit
     def visit(value: Array, guess: State) -> tuple[State, Bool[Array, ""], Probe]:
-        x, found = path.nearest_state(path.at(p, value), start, guess)
+        x, found = path.nearest_state(path.at(p, value), start, guess, scale)
         system = path.system(x, path.at(p, value)).less_damped()
         probe = watch.probe(system)
         rounding = (
@@ -158,7 +177,6 @@ def follow(
         resolved = walk.step < 2 * eps * span.size(walk.here.value)
         return ~resolved & (walk.here.value != span.last) & (walk.taken < _MOST_STEPS)
 
-    x = jnp.where(jnp.isinf(root.x), 1, root.x)
     shapes = visit.eval_shape(span.first, x)[2]
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     here = _Point(span.first, x, blank.margins)
@@ -189,7 +207,7 @@ def _ending(
     is_tied = jnp.isinf(watch.longest) & (
         jnp.abs(jnp.abs(root) - jnp.abs(uniform_root)) <= rounding
     )
-    is_tied &= uniform_root.real >= root.real - rounding
+    is_tied &= (uniform_root.real >= root.real - rounding) & (system.held < system.states)
     mode = chosen(is_tied, uniform, mode)
     oscillates = crossed & (jnp.abs(root.imag) > rounding)
     flat = is_uniform(mode.eigenvalues)
@@ -208,4 +226,5 @@ def _ending(
         reversed(cases.items()),
         jnp.int32(Kind.TURING),
     )
-    return Crossing(kind, value, x, mode, jnp.where(oscillates, root.imag, 0))
+    ends = (jnp.abs(walk.slope.x * (span.last - span.first)) > _STEEP * (jnp.abs(x) + scale)).any()
+    return Crossing(kind, value, x, mode, jnp.where(oscillates, root.imag, 0), scale, ends)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxfilter.bifurcation.branch import Crossing, Path
 from jaxfilter.cell.cell import Params
-from jaxfilter.kernels.linalg import inverse, solve
+from jaxfilter.kernels.linalg import balancing_scales, cycle_rate, inverse, solve
 from jaxfilter.kernels.system import System
 from jaxfilter.steady.root import Outcome, Root, State, steady_values
 from jaxfilter.tracing import gate, with_own_rules
@@ -21,6 +21,7 @@ from jaxfilter.tracing import gate, with_own_rules
 
 def system_on_branch(path: Path, p: Params, start: State, x: State) -> System:
     """About the steady state x, which moves with the parameters under a derivative."""
+    start = path.start(p, start)
     values = steady_values(path.structure.totals, Root(x, jnp.int32(Outcome.FOUND)), p, start)
     return path.system(values, p)
 
@@ -41,10 +42,14 @@ def _conditions(
     """`shifts` are those of the value, the frequency, and the wavenumber's logarithm."""
     system = system_on_branch(path, path.at(p, crossing.value + shifts[0]), start, crossing.x)
     values = crossing.mode.eigenvalues
+    sizes = jax.lax.stop_gradient(system).sizes(values)
+    scales, rate = balancing_scales(sizes), cycle_rate(sizes)
 
     def test(s: Array, stretch: Array) -> Array:
         stretched = values.real * jnp.exp(2 * stretch) + 1j * values.imag * jnp.exp(stretch)
-        return _singularity(system.matrices(stretched), s)
+        return _singularity(
+            system.matrices(stretched) * (scales / scales[:, None] / rate), s / rate
+        )
 
     s = 1j * (crossing.frequency + shifts[1])
     zero, linear = jax.linearize(test, s, shifts[2])

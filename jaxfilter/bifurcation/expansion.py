@@ -20,6 +20,7 @@ from jaxfilter.bifurcation.stages import Field, Stage, Wave
 from jaxfilter.cell.linearize import Structure, coordinates, linearize
 from jaxfilter.cell.model import Packed
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.kernels.linalg import balancing_scales
 from jaxfilter.nonlinear.field import Equations, spread_over
 from jaxfilter.steady.root import State, working_state
 from jaxfilter.tissue.geometry import Operator
@@ -47,6 +48,7 @@ class _Linear(NamedTuple):
     c: Inexact[Array, "readout state"]
     forward: Array
     back: Array
+    scales: Array  # the units of those coordinates, which balance A
 
 
 @compiled("path", work=Work.LIGHT)
@@ -64,7 +66,12 @@ def _linear(path: Path, p: Packed, start: Packed, crossing: Crossing) -> _Linear
     if not (totals.replaced or totals.aside):
         forward = back = jnp.eye(len(x))
     c = system.at_modes(system.c, values)
-    return _Linear(a, slope, system.matrices(0 * values), c, forward[: len(a)], back[:, : len(a)])
+    scales = balancing_scales(system.sizes(values))
+    a, slope, uniform = (
+        m * (scales / scales[:, None]) for m in (a, slope, system.matrices(0 * values))
+    )
+    forward, back = forward[: len(a)] / scales[:, None], back[:, : len(a)] * scales
+    return _Linear(a, slope, uniform, c * scales, forward, back, scales)
 
 
 @compiled("path", work=Work.LIGHT)
@@ -73,8 +80,8 @@ def _matrices(path: Path, p: Packed, x: State, values: Numeric) -> Array:
 
 
 @compiled("path", work=Work.LIGHT)
-def _state_near(path: Path, p: Packed, start: Packed, x: State) -> tuple[State, Array]:
-    return path.nearest_state(tuple(p), jnp.asarray(start), x)
+def _state_near(path: Path, p: Packed, start: Packed, crossing: Crossing) -> tuple[State, Array]:
+    return path.nearest_state(tuple(p), jnp.asarray(start), crossing.x, crossing.scale)
 
 
 @compiled("structure", work=Work.LIGHT)
@@ -122,7 +129,7 @@ class Expansion:
     def true_growth(self, value: float) -> float:
         """The critical mode's, at another value; NaN if the steady state has gone."""
         p = as_real(self.path.at(self.p, as_real(value)))
-        x, found = _state_near(self.path, p, self.start, self.crossing.x)
+        x, found = _state_near(self.path, p, self.start, self.crossing)
         a = np.asarray(_matrices(self.path, p, x, self.crossing.mode.eigenvalues))
         return np.linalg.eigvals(a).real.max() if found and np.isfinite(a).all() else np.nan
 
@@ -140,8 +147,9 @@ class Expansion:
             shapes = shapes[:1]  # every phase is alike
         found = [self.terms(stage, shape / np.abs(shape).max()) for shape in shapes]
         power = [np.mean(np.abs(terms.shape) ** 2) for terms in found]
+        most = max(abs(terms.quadratic) for terms in found) or 1
         ranks = [
-            (-np.float32(terms.quadratic**2 / size), terms.cubic / size)
+            (-round((terms.quadratic / most) ** 2 / size, 6), terms.cubic / size)
             for terms, size in zip(found, power, strict=True)
         ]
         return [found[i] for i in sorted(range(len(found)), key=ranks.__getitem__)]
@@ -212,10 +220,10 @@ class Expansion:
         weights = np.moveaxis(stage.to_modes(np.tensordot(self.linear.forward, driven, 1)), 0, -1)
         values = self.wave.solver.arrays(stage.eigenvalues)
         a = np.asarray(_matrices(self.path, self.p, self.crossing.x, values)).astype(complex)
-        a = s * np.eye(len(self.left)) - a
+        a = s * np.eye(len(self.left)) - a * (self.linear.scales / self.linear.scales[:, None])
         if not self.frequency:
             critical = self.wave.is_among(stage.eigenvalues)
-            a[critical] += np.outer(self.right, self.left) * (np.abs(self.linear.a).max() + 1)
+            a[critical] += np.outer(self.right, self.left) * (np.abs(a).max() or 1)
             weights[critical] -= np.multiply.outer(weights[critical] @ self.left, self.right)
         # A mode that nothing drives may be singular, as in a tissue in several pieces.
         sizes = np.abs(weights).max(axis=-1)

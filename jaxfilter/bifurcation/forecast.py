@@ -9,6 +9,8 @@ from jaxfilter.bifurcation.expansion import Expansion, Terms
 from jaxfilter.errors import JaxfilterError, warn
 
 _NEGLIGIBLE_JUMP = 0.1  # of the amplitude at which the expansion fails
+_ABSENT = 1e-6  # of its usual size
+_FEW_WAVELENGTHS = 1.25  # too few to be modulated
 _MOST_STRAIN = 0.5
 _MOST_BENDING = 0.25  # of the growth rate, from its tangent
 
@@ -52,14 +54,35 @@ class Forecast(NamedTuple):
         return max(amplitude * terms.strain / _MOST_STRAIN, (2 * rate / self.expansion.gap) ** 0.5)
 
     @property
+    def _side_of_invasion(self) -> int:
+        """In a transcritical bifurcation, the sign of the amplitudes that keep a population that
+        is zero from turning negative. Otherwise 0.
+        """
+        expansion, crossing = self.expansion, self.expansion.crossing
+        if expansion.oscillates or crossing.turns or not expansion.rivals[0].quadratic:
+            return 0
+        shares = (expansion.linear.back @ expansion.right).real
+        moves = (
+            np.abs(expansion.linear.back)
+            @ (np.abs(expansion.right) > 1e-9 * np.abs(expansion.right).max())
+            > 0
+        )
+        absent = moves & (np.abs(crossing.x) <= _ABSENT * crossing.scale)
+        shape = expansion.rivals[0].shape.real
+        signs = np.outer(np.sign(shares[absent]), np.sign(shape[np.abs(shape) > 1e-9]))
+        return int(signs.flat[0]) if signs.size and not np.ptp(signs) else 0
+
+    @property
     def supercritical(self) -> bool:
         expansion = self.expansion
+        if side := self._side_of_invasion:
+            return side * expansion.rivals[0].quadratic < 0
         if not all(terms.cubic > 0 for terms in expansion.rivals):
             return False
         winner = expansion.rivals[0]
         jump = abs(winner.quadratic) / winner.cubic
         if self._kind == Kind.FOLD:  # but for a symmetric one, which only rounding would upset
-            sizes = np.abs(expansion.crossing.x) + np.abs(expansion.start)
+            sizes = np.abs(expansion.crossing.x) + expansion.crossing.scale
             return bool(
                 (jump * np.abs(expansion.linear.back @ expansion.right) <= 1e-4 * sizes).all()
             )
@@ -69,7 +92,7 @@ class Forecast(NamedTuple):
         if self.supercritical:
             return
         what = "The state leaves for a distant one at this fold"
-        if self._kind != Kind.FOLD:
+        if self._kind != Kind.FOLD or self._side_of_invasion:
             what = (
                 "This onset is subcritical: the pattern jumps at once to a size that no expansion "
                 "about the threshold can give"
@@ -95,16 +118,34 @@ class Forecast(NamedTuple):
     def amplitude(self, readout: int, value: float) -> float:
         self._require_supercritical()
         terms, rate = self.expansion.rivals[0], self._rate(value)
-        size = _upper_root(rate, terms.quadratic, terms.cubic) if rate > 0 else 0.0
-        self._warn_if_far(value, self._reach(terms, size))
+        size, reach = 0.0, 0.0
+        if rate > 0 and self._side_of_invasion:
+            square = terms.quadratic**2 + 4 * terms.cubic * rate
+            size = 2 * rate / (abs(terms.quadratic) + max(square, 0) ** 0.5)
+            reach = max(2 * rate / self.expansion.gap, np.inf if square < 0 else 0)
+        elif rate > 0:
+            size = _upper_root(rate, terms.quadratic, terms.cubic)
+        self._warn_if_far(value, max(reach, self._reach(terms, size)))
+        if size and (held := self._drifting_total()):
+            warn(
+                f"Stripes of this amplitude exist, but the conserved total {held} can drift along "
+                "them until they collapse. Check with `simulate` that they last."
+            )
         return float(size * abs(self.expansion.response(readout)))
+
+    def _drifting_total(self) -> str:
+        """One that can gather in some stripes, at the cost of others (Matthews and Cox, 2000)."""
+        totals, widths = self.expansion.path.structure.totals, self.expansion.wave.widths
+        if not (totals.over_tissue and self.expansion.wave.eigenvalues.any()):
+            return ""
+        is_short = widths is not None and widths.max() < _FEW_WAVELENGTHS
+        return "" if is_short else totals.describe(self.expansion.p)[0]
 
     def _response(self, readout: int) -> complex:
         response, linear = self.expansion.response(readout), self.expansion.linear
-        if (
-            abs(response)
-            <= np.finfo(linear.back.dtype).eps ** 0.6 * np.abs(linear.c[readout]).sum()
-        ):
+        # The mode's shares are in balanced units, so that its rounding is the same in each state.
+        rounding = 1e3 * np.finfo(linear.back.dtype).eps * np.abs(self.expansion.right).max()
+        if abs(response) <= rounding * np.abs(linear.c[readout]).sum():
             raise JaxfilterError("This readout takes no part in the pattern. Choose another.")
         return response
 
@@ -134,15 +175,13 @@ class Forecast(NamedTuple):
                 f"The onset is of the kind {self._kind.name.lower()}, which makes no standing "
                 "stripes or spots. Use `simulate`."
             )
-        if not self._has_hexagons:
-            return self._of_one_mode(readout, value)
-        totals = expansion.path.structure.totals
-        if totals.over_tissue:
-            held = totals.describe(expansion.p)[0]
+        if held := self._drifting_total():
             raise JaxfilterError(
-                f"The conserved total {held} drifts slowly across a sheet, which can upset both "
+                f"The conserved total {held} drifts slowly across the tissue, which can upset both "
                 "stripes and spots, and is not in their amplitude equations. Use `simulate`."
             )
+        if not self._has_hexagons:
+            return self._of_one_mode(readout, value)
         self._require_supercritical()
         stripes, hexagons, rate = expansion.rivals[0], expansion.hexagons, self._rate(value)
         if hexagons.cubic <= 0:

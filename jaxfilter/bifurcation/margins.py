@@ -3,6 +3,7 @@
 The fastest growth rate alone would not do: a slow, idle state can hide the rise of another.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import jax
@@ -11,16 +12,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxfilter.kernels import bands, reduced
+from jaxfilter.kernels.linalg import cycle_rate
 from jaxfilter.kernels.polynomials import routh
 from jaxfilter.kernels.system import REDUCED_STATES, Eigenvalues, System
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.spectra import Listed, Searched, Spectrum
+from jaxfilter.steady.uniform import chosen
 from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tissue.tables import trimmed
 
 _WATCHED, _WATCHED_BY_ROOTS = 512, 32  # of a tissue's modes
 _WAVES = 128  # on a continuum, even in the logarithm
-_LONGEST = 1e-6  # of the finest wavenumber; a longer wave is as good as uniform
+# Of the finest wavenumber, and of the cell's own least. A longer wave is as good as uniform.
+_LONGEST, _LONGEST_OF_CELL = 1e-6, 1e-4
 _DIPS = 3
 _SHALLOW = 0.05  # a margin's logarithm that bends less than this is resolved
 
@@ -38,6 +42,9 @@ class Probe(NamedTuple):
 
 
 class Watch(Protocol):
+    def reaching(self, systems: Sequence[System]) -> "Watch":
+        """One that covers the length scales of these systems."""
+
     def probe(self, system: System) -> Probe: ...
 
     def unstable_mode(self, system: System, probed: Mode) -> Mode: ...
@@ -75,6 +82,9 @@ class OwnModes(NamedTuple):
     few: Eigenvalues
     longest: Float[Array, ""]
 
+    def reaching(self, systems: Sequence[System]) -> "OwnModes":
+        return self
+
     def probe(self, system: System) -> Probe:
         spread = margins(system, self.many if _by_routh(system, self.many) else self.few).ravel()
         if not _tracks_fastest(system):
@@ -87,6 +97,8 @@ class OwnModes(NamedTuple):
     def unstable_mode(self, system: System, probed: Mode) -> Mode:
         if _tracks_fastest(system):
             return probed
+        if system.held == system.states:  # the uniform mode's rate of 0 must not tie with it
+            system = system.shifted(-cycle_rate(system.sizes(self.few[:, -1])) * 1e-6)
         _, wavelength, values = self.spectrum.fastest(system)
         return Mode(values, wavelength, probed.is_free)
 
@@ -112,6 +124,24 @@ class AllWaves(NamedTuple):
     linear: Inexact[Array, " spectrum"]
     square: Float[Array, " spectrum"]
     spacing: Float[Array, ""]
+    first: Float[Array, ""]  # the least wavenumber that is sampled, `lowest` apart
+
+    def reaching(self, systems: Sequence[System]) -> "AllWaves":
+        own = jnp.stack([self._least_crossover(system) for system in systems]).min()
+        first = jnp.minimum(_LONGEST * self.highest, _LONGEST_OF_CELL * own)
+        return self._replace(first=jnp.maximum(self.lowest, first))
+
+    def _least_crossover(self, system: System) -> Float[Array, ""]:
+        """The least wavenumber at which one power of it overtakes another, around some cycle."""
+        powers = jnp.where(self.square != 0, 2.0, 1.0)
+        orders = jnp.stack([sum((powers[i] for i in path), 0 * powers[0]) for path in system.paths])
+        logs = jnp.log(jnp.abs(system.a))
+        cycles = ((logs[:, None] + logs.swapaxes(1, 2)[None]) / 2).reshape(len(logs) ** 2, -1)
+        orders = ((orders[:, None] + orders[None]) / 2).ravel()
+        least = jnp.where(jnp.isfinite(cycles), cycles, jnp.inf).min(axis=1)
+        largest = jnp.where(jnp.isfinite(cycles), cycles, -jnp.inf).max(axis=1)
+        gaps = orders[None] - orders[:, None]
+        return jnp.exp(jnp.where(gaps >= 1, (least[:, None] - largest[None]) / gaps, jnp.inf).min())
 
     @property
     def longest(self) -> Float[Array, ""]:
@@ -122,8 +152,7 @@ class AllWaves(NamedTuple):
 
     def probe(self, system: System) -> Probe:
         """Near a threshold a margin dips sharply, which shows even between coarse samples."""
-        eps = jnp.finfo(self.lowest.dtype).eps
-        first = jnp.maximum(self.lowest, max(_LONGEST, 10 * eps**0.5) * self.highest)
+        eps, first = jnp.finfo(self.lowest.dtype).eps, self.first
         step = jnp.nan_to_num(jnp.log(self.highest / first)) / (_WAVES - 1)
         places = jnp.log(first) + step * jnp.arange(-1, _WAVES + 1)
         inside = jnp.exp(places[2:-2])
@@ -176,7 +205,11 @@ class AllWaves(NamedTuple):
         values = self._eigenvalues(self.lowest[None])
         reaches = ~(margins(system, values) > 0).all()
         longest = Mode(values[:, 0], self.longest, jnp.array(False))
-        return jax.tree.map(lambda *pair: jnp.where(reaches, *pair), longest, probed)
+        # Then the longest wave that is sampled stands for the limit of ever longer ones.
+        sampled = self._eigenvalues(self.first[None])
+        is_limit = ~(margins(system, sampled) > 0).all()
+        limit = Mode(sampled[:, 0], self.longest, jnp.array(False))
+        return chosen(reaches, longest, chosen(is_limit, limit, probed))
 
 
 def _bends(found: Float[Array, "margin *dip sample"]) -> Float[Array, "*dip inner_sample"]:
@@ -192,7 +225,7 @@ def watch_of(solver: Solver) -> Watch:
         k = np.sqrt(modal.squared_wavenumbers())
         linear = 1j * slopes if slopes.any() else 0.0 * slopes
         return solver.arrays(
-            AllWaves._make((k.min(), k.max(), linear, slopes - 1.0, modal.spacing))
+            AllWaves._make((k.min(), k.max(), linear, slopes - 1.0, modal.spacing, k.min()))
         )
     if isinstance(spectrum, Listed):
         k2, values = np.asarray(spectrum.squared_wavenumbers), np.asarray(spectrum.eigenvalues)

@@ -18,11 +18,12 @@ from jaxfilter.filtering import explanations
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.refusals import refuse
 from jaxfilter.filtering.status import Status
+from jaxfilter.precision import double, is_single, narrowed, widened
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.tracing import as_real, compiled, is_traced, known, real_dtype
-from jaxfilter.xla import Work
+from jaxfilter.xla import Work, is_plain
 
 
 def onset(
@@ -50,18 +51,25 @@ def onset(
     """
     definition = definition_of(model)
     setting, names = Setting.of(definition, geometry_of(tissue)), definition.cell.parameters
-    parameter, ends = resolve(parameter, names, "parameter"), _checked_ends(between)
-    path, watch = Path(setting.structure, names.index(parameter)), watch_of(setting.solver)
+    parameter = resolve(parameter, names, "parameter")
+    with double(is_plain()):
+        ends = _checked_ends(between)
+        others = [name for name in names if name != parameter]
+        curve = {} if along is None else _checked_curve(along, others)
+    path = Path(setting.structure, names.index(parameter), definition.formulas)
     search = Search(setting.structure.totals, as_rule(steady))
     definition = definition.with_params({parameter: ends[0]})
-    curve = {} if along is None else _checked_curve(along, [k for k in names if k != parameter])
-    if curve:
-        crossing = _curve(path, search, definition, curve, ends, watch)
+    with double():
+        crossing = _crossing(
+            path, search, *widened((definition, curve, ends)), watch_of(setting.solver)
+        )
+    if is_plain():
+        crossing = jax.device_get(crossing) if is_single() else crossing
     else:
-        crossing = _one(path, *definition.numbers(), find_root(search, definition), ends, watch)
+        crossing = _with_derivatives(path, definition, curve, narrowed(crossing, check=False))
 
     def why(index: int | tuple = ()) -> Exception:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), double():
             given, values, found, (first, last) = jax.tree.map(
                 known, (definition, curve, crossing, ends)
             )
@@ -135,19 +143,32 @@ def _checked_curve(along: Mapping[str, ArrayLike], others: list[str]) -> dict[st
     return {name: values}
 
 
+def _crossing(
+    path: Path, search: Search, definition: Definition, curve: dict, ends: Array, watch: Watch
+) -> Crossing:
+    if curve:
+        return _curve(path, search, definition, curve, ends, watch)
+    return _one(path, *definition.numbers(), find_root(search, definition), ends, watch)
+
+
 @compiled("path", work=Work.LIGHT)
 def _one(path: Path, p: Packed, start: Packed, root: Root, ends: Array, watch: Watch) -> Crossing:
-    given = tuple(p), jnp.asarray(start)
-    crossing = follow(path, *jax.lax.stop_gradient((*given, root, ends)), watch)
-    return as_function_of(path, crossing, *given)
+    return follow(path, tuple(p), jnp.asarray(start), root, ends, watch)
 
 
 @compiled("path", "search", work=Work.MODERATE)
 def _curve(
     path: Path, search: Search, definition: Definition, curve: dict, ends: Array, watch: Watch
 ) -> Crossing:
-    def one(values: dict[str, Array]) -> Crossing:
-        here = definition.with_params(values)
-        return _one(path, *here.numbers(), find_root(search, here), ends, watch)
+    return jax.vmap(
+        lambda values: _crossing(path, search, definition.with_params(values), {}, ends, watch)
+    )(curve)
 
-    return jax.vmap(one)(curve)
+
+@compiled("path")
+def _with_derivatives(path: Path, definition: Definition, curve: dict, found: Crossing) -> Crossing:
+    def one(values: dict[str, Array], crossing: Crossing) -> Crossing:
+        p, start = definition.with_params(values).numbers()
+        return as_function_of(path, crossing, tuple(p), jnp.asarray(start))
+
+    return jax.vmap(one)(curve, found) if curve else one({}, found)

@@ -17,6 +17,7 @@ from jaxfilter.checks import finite
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.refusals import checked_readout
+from jaxfilter.precision import in_double, narrowed, widened
 from jaxfilter.tracing import is_traced, known
 
 _KINDS = np.array([kind.name.lower() for kind in Kind], object)
@@ -40,8 +41,8 @@ class Onset:
 
     def _if_found(self, number: Array) -> Array:
         if (kind := known(self._crossing.kind)) is not None and (kind < Kind.NONE).all():
-            return number
-        return jnp.where(self._crossing.found, number, jnp.nan)
+            return number if isinstance(number, jax.Array) else jnp.asarray(narrowed(number))
+        return jnp.where(self._crossing.found, narrowed(number), jnp.nan)
 
     @property
     def value(self) -> Float[Array, "*point"]:
@@ -49,13 +50,17 @@ class Onset:
 
     @property
     def wavelength(self) -> Float[Array, "*point"]:
-        """Of the mode that loses stability; inf if it is uniform."""
+        """Of the mode that loses stability; inf if it is uniform, or the limit of long waves."""
         return self._if_found(self._crossing.mode.wavelength)
 
     @property
     def frequency(self) -> Float[Array, "*point"]:
         """Its angular frequency; 0 unless it oscillates."""
-        return self._if_found(jnp.abs(self._crossing.frequency))
+        mode = self._crossing.mode
+        is_long_wave = (mode.wavelength == np.inf) & (mode.eigenvalues != 0).any(axis=-1)
+        return self._if_found(
+            abs(self._crossing.frequency) * (~is_long_wave).astype(mode.wavelength.dtype)
+        )
 
     @property
     def kind(self) -> str | Array:
@@ -71,20 +76,19 @@ class Onset:
     @property
     def model(self) -> Model:
         """At the threshold, and starting from its steady state there."""
-        definition, x = self._at_threshold(), np.asarray(self._crossing.x)
-        aside = self._setting.structure.totals.aside
-        return definition.model().with_start(
-            {name: x[i] for i, name in enumerate(definition.cell.states) if i not in aside}
-        )
+        x, totals = np.asarray(self._crossing.x).tolist(), self._setting.structure.totals
+        return self._at_threshold().starting_at(x, totals).model()
 
     @property
+    @in_double
     def supercritical(self) -> bool | np.ndarray:
-        """Whether stripes, or the oscillation, grow from nothing past the threshold, or jump."""
+        """Whether stripes, the oscillation or an invader grow from nothing past the threshold, or jump."""
         if np.ndim(self._crossing.kind) != 1 or is_traced(self._crossing.kind):
             return self._forecast.supercritical
         found = enumerate(np.asarray(self._crossing.kind) < Kind.NONE)
         return np.array([is_found and self[i].supercritical for i, is_found in found], bool)
 
+    @in_double
     def amplitude(self, readout: str, value: float) -> float:
         """A in `readout` = its mean + A cos(phase), for stripes or the oscillation at `value`.
 
@@ -93,6 +97,7 @@ class Onset:
         """
         return self._forecast.amplitude(self._readout(readout), finite(value, "The value"))
 
+    @in_double
     def patterns(self, readout: str, value: float) -> tuple[str, ...]:
         """Those of "stripes", "spots" and "holes" that are stable at `value`, as for `amplitude`.
 
@@ -100,6 +105,7 @@ class Onset:
         """
         return self._forecast.patterns(self._readout(readout), finite(value, "The value"))
 
+    @in_double
     def coefficients(self, readout: str) -> Coefficients:
         """Of the amplitude equations, for amplitudes of `readout`."""
         return self._forecast.coefficients(self._readout(readout))
@@ -131,11 +137,17 @@ class Onset:
     @functools.cached_property
     def _forecast(self) -> Forecast:
         definition, setting = self._at_threshold(), self._setting
-        path = Path(setting.structure, definition.cell.parameters.index(self.parameter))
-        wave = Wave(setting.solver, self._crossing.mode)
-        return Forecast(
-            Expansion(path, *definition.numbers(), self._crossing, wave), self.parameter
-        )
+        index = definition.cell.parameters.index(self.parameter)
+        path, crossing = Path(setting.structure, index, definition.formulas), self._crossing
+        if np.isinf(crossing.mode.wavelength) and np.any(crossing.mode.eigenvalues):
+            raise JaxfilterError(
+                "This onset is at infinite wavelength, where a conserved total coarsens, and no "
+                "amplitude equation of one mode holds. Ask on a tissue of finite size, or use "
+                "`simulate`."
+            )
+        wave = Wave(setting.solver, crossing.mode)
+        expansion = Expansion(path, *definition.numbers(), widened(crossing), wave)
+        return Forecast(expansion, self.parameter)
 
     def __repr__(self) -> str:
         if is_traced(self._crossing.value) or np.ndim(self._crossing.kind):

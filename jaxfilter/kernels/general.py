@@ -1,10 +1,12 @@
 """The general path: one linear or Lyapunov solve for each mode, in chunks."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxfilter.kernels.linalg import product, solve
+from jaxfilter.kernels.linalg import balancing_scales, product, solve
 from jaxfilter.kernels.lyapunov import adjoint, is_hurwitz, lyapunov
 from jaxfilter.kernels.system import Eigenvalues, System, in_chunks
 from jaxfilter.limits import working_entries
@@ -20,6 +22,14 @@ def _modes_first(matrices: Array) -> Array:
     return jnp.moveaxis(matrices, -1, 0)
 
 
+def _balanced(system: System, eigenvalues: Eigenvalues) -> System:
+    """In units of the states in which pivots and norms mean something."""
+    reach = jnp.abs(eigenvalues).reshape(len(eigenvalues), -1).max(axis=1)
+    scales = balancing_scales(jax.lax.stop_gradient(system.sizes(reach)))
+    a, b, c = system.a * (scales / scales[:, None]), system.b / scales[:, None], system.c * scales
+    return dataclasses.replace(system, a=a, b=b, c=c)
+
+
 def gain(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout source *mode"]:
     """D - C A^-1 B."""
 
@@ -33,6 +43,7 @@ def gain(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout so
 
 def covariance(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout readout *mode"]:
     """C Q C*, where A Q + Q A* + B B* = 0. It is inf in an unstable mode."""
+    system = _balanced(system, eigenvalues)
 
     def some(values: Eigenvalues) -> Array:
         a = _modes_first(system.matrices(values))
@@ -44,6 +55,8 @@ def covariance(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "read
 
 
 def stable(system: System, eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
+    system = _balanced(system, eigenvalues)
+
     def some(values: Eigenvalues) -> Array:
         return is_hurwitz(_modes_first(system.matrices(values)))
 
@@ -54,12 +67,15 @@ def step_response(
     system: System, eigenvalues: Eigenvalues, time: Float[Array, ""]
 ) -> Inexact[Array, "*mode"]:
     """The first readout, `time` after the first source steps from 0 to 1."""
+    system = _balanced(system, eigenvalues)
+    size = jax.lax.stop_gradient(jnp.abs(system.b[..., 0]).max() * time)
+    size = jnp.where(size > 0, size, 1)  # of the step, so that B adds nothing to the norm
 
     def some(values: Eigenvalues) -> Array:
         a, b, c, d = (system.at_modes(m, values) for m in (system.a, system.b, system.c, system.d))
         # The source is one more state, which stays at 1.
-        grown = jnp.pad(jnp.concatenate([a, b[:, :1]], axis=1), ((0, 1), (0, 0), (0, 0)))
+        grown = jnp.pad(jnp.concatenate([a, b[:, :1] / size], axis=1), ((0, 1), (0, 0), (0, 0)))
         flow = jax.scipy.linalg.expm(_modes_first(grown) * time, max_squarings=48)
-        return d[0, 0] + (c[0] * flow[:, :-1, -1].T).sum(axis=0)
+        return d[0, 0] + size * (c[0] * flow[:, :-1, -1].T).sum(axis=0)
 
     return in_chunks(some, eigenvalues, chunk_size(system))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.tracing import with_own_rules
 
@@ -38,6 +38,35 @@ def fold(operation: Callable[[Array, Array], Array], array: Array, axis: int = 0
 def safe_root(value: Array) -> Array:
     """The square root of what is positive, and otherwise 0, with a finite slope there."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
+
+
+def cycle_rate(sizes: Float[Array, "state state"]) -> Float[Array, ""]:
+    """The fastest rate of a matrix, by products around cycles, which no choice of units changes."""
+    roots = jnp.sqrt(sizes)
+    return fold(jnp.maximum, fold(jnp.maximum, roots * roots.T))
+
+
+def balancing_scales(sizes: Float[Array, "state state"]) -> Float[Array, " state"]:
+    """Units for the states in which no entry is much larger than the matrix's fastest rate.
+
+    They are the longest paths through the logarithms of the entries (max-plus balancing).
+    """
+    rate = cycle_rate(sizes)
+    logs = jnp.log(sizes) - jnp.log(jnp.where(rate > 0, rate, 1))
+
+    def lengthen(paths: Array, _: None) -> tuple[Array, Array]:
+        longer = (logs + paths[None]).max(axis=1)
+        return longer, longer
+
+    # Karp's algorithm gives the largest mean around any cycle, by which all are first reduced.
+    n, none = len(sizes), jnp.zeros_like(logs[0])
+    walks = jnp.concatenate([none[None], jax.lax.scan(lengthen, none, length=n)[1]])
+    steps = jnp.arange(n + 1, dtype=logs.dtype)[:, None]
+    means = jnp.where(
+        jnp.isfinite(walks[:-1]), (walks[-1] - walks[:-1]) / (n - steps[:-1]), jnp.inf
+    )
+    paths = (walks - jnp.maximum(means.min(axis=0).max(), 0) * steps).max(axis=0)
+    return jnp.where(jnp.isfinite(paths), jnp.exp(paths - paths.max() / 2), 1)
 
 
 def product(a: Matrices, b: Matrices) -> Matrices:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from jaxfilter.kernels.linalg import safe_root
+from jaxfilter.kernels.linalg import cycle_rate, safe_root
 from jaxfilter.kernels.minors import Pattern, full_pattern, products
 
 T = TypeVar("T")
@@ -133,6 +133,10 @@ class System:
         )
         return functools.reduce(jnp.add, terms)
 
+    def sizes(self, eigenvalues: Inexact[Array, " spectrum"]) -> Array:
+        """Of the entries of A in one mode, if no part cancelled another."""
+        return self.at_modes(jnp.abs(self.a), jnp.abs(eigenvalues))
+
     def strengths(self, eigenvalues: Eigenvalues) -> list[Array | None]:
         """By mode, what multiplies each source that hops: the root of minus its eigenvalue."""
         still: list[Array | None] = [None] * (self.b.shape[-1] - len(self.hops))
@@ -153,7 +157,7 @@ class System:
         """A for each mode. Where totals are held, their zero eigenvalues are moved far left."""
         a = self.at_modes(self.a, eigenvalues)
         if self.held:
-            far = jax.lax.stop_gradient(2 * jnp.abs(self.a[0]).sum(axis=1).max())
+            far = 2 * self.states * cycle_rate(jax.lax.stop_gradient(jnp.abs(self.a[0])))
             totals = jnp.diag(jnp.arange(self.states) >= self.states - self.held)
             totals = totals.reshape(totals.shape + (1,) * (a.ndim - 2))
             a = jnp.where(totals & is_uniform(eigenvalues), -jnp.where(far > 0, far, 1), a)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.linearize import Structure, coordinates, linearize
+from jaxfilter.kernels.linalg import cycle_rate
 from jaxfilter.nonlinear.field import Amounts, Equations, Medium, spread_over
 from jaxfilter.nonlinear.holds import Hold
 from jaxfilter.solvers.base import Fields
@@ -26,12 +27,6 @@ class Given(NamedTuple):
     leak: Float[Array, ""] | None = None  # if holds break a total: a small eigenvalue's size
 
 
-def _rate(parts: Float[Array, "part state state"]) -> Float[Array, ""]:
-    """The fastest, by products around cycles, which do not depend on the units of the states."""
-    roots = jnp.sqrt(jnp.abs(parts).sum(axis=0))
-    return (roots * roots.T).max()
-
-
 class Balance:
     """The unknown z is the deviation in the filter's coordinates, so that conserved totals stay
     put, as a share of each state's size. Only `given` carries derivatives.
@@ -43,10 +38,12 @@ class Balance:
         self._system = linearize(structure, self.fixed.uniform, self.fixed.p).system
         self._kept, self._free = self._system.states, len(self._totals.free)
         if self.fixed.leak is not None:  # or the uniform mode would have no inverse
-            self._system = self._system.shifted(self.fixed.leak * _rate(self._system.a[1:]))
+            self._system = self._system.shifted(
+                self.fixed.leak * cycle_rate(jnp.abs(self._system.a[1:]).sum(axis=0))
+            )
         self._inverse = medium.preconditioner.inverse(self._system)
         self._is_rotated = bool(self._totals.replaced or self._totals.aside)
-        self.fastest_rate = _rate(self._system.a)
+        self.fastest_rate = cycle_rate(jnp.abs(self._system.a).sum(axis=0))
         prediction = self._linear_prediction()
         self._size = self._sizes(prediction)
         self.prediction = prediction / self._size
@@ -72,8 +69,10 @@ class Balance:
     def _sizes(self, prediction: Fields) -> Array:
         forward = coordinates(self._totals, self.fixed.p)[0][: self._kept]
         size = jnp.abs(forward) @ jnp.abs(self.fixed.uniform)
+        is_empty = size == 0
         size += jnp.abs(prediction).reshape(self._kept, -1).max(axis=1)
         for name, (cells, values) in self.fixed.holds.items():
+            is_empty = is_empty.at[self._row(name)].set(False)
             size = size.at[self._row(name)].max(jnp.where(cells, jnp.abs(values), 0).max())
 
         def reach_further(loop: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -81,11 +80,12 @@ class Balance:
             moved = jnp.broadcast_to(spread_over(loop[0], prediction), prediction.shape)
             driven = jnp.abs(self._inverse(self._net(moved, 1.0, self.fixed)))
             driven = driven.reshape(self._kept, -1).max(axis=1)
-            is_new = (loop[0] == 0) & (driven > 0) & jnp.isfinite(driven)
-            return jnp.where(is_new, driven, loop[0]), is_new.any()
+            is_new = (loop[0] < lost * driven) & jnp.isfinite(driven) & is_empty
+            return jnp.where(is_new, driven, loop[0]), jnp.where(is_new.any(), loop[1] - 1, 0)
 
+        lost = 100 * jnp.finfo(size.dtype).eps
         size = jax.lax.while_loop(
-            lambda loop: loop[1] & (loop[0] == 0).any(), reach_further, (size, jnp.array(True))
+            lambda loop: loop[1] > 0, reach_further, (size, is_empty.sum(dtype=jnp.int32))
         )[0]
         largest = jnp.where(size.max() > 0, size.max(), 1)
         return spread_over(jnp.where(size > 0, size, largest), prediction)

@@ -23,7 +23,7 @@ from jaxfilter.nonlinear.balance import Balance, Given
 from jaxfilter.nonlinear.field import Amounts, Medium, amounts_of
 from jaxfilter.nonlinear.holds import Held, Hold, as_holds
 from jaxfilter.nonlinear.newton_krylov import follow, relax, tangent_solve
-from jaxfilter.precision import double, narrowed
+from jaxfilter.precision import double, narrowed, widened
 from jaxfilter.solvers.base import Fields
 from jaxfilter.steady.root import working_state
 from jaxfilter.steady.search import Search, as_rule, find_root
@@ -75,8 +75,11 @@ class Solution:
             raise JaxfilterError("Ask one solution for its stability, outside jit, vmap and grad.")
         if not self.converged:
             return np.float64(np.nan)
-        medium, point = Medium.of(self._setting.solver), stability.Point(*self._point)
-        return np.float64(stability.growth_rate(self._setting.structure, medium, point))
+        with double():
+            point = stability.Point(*widened(self._point))
+            return np.float64(
+                stability.growth_rate(self._setting.structure, self._setting.solver, point)
+            )
 
     @property
     def stable(self) -> np.bool_:

@@ -2,7 +2,7 @@
 
 The rightmost eigenvalue of J gives the largest of exp(tJ), which Arnoldi's method finds readily.
 A Chebyshev series applies exp(tJ) in a number of products that grows only as the root of the
-stiffness.
+stiffness. Where a flow takes J far from normal, it is assembled and balanced instead.
 """
 
 from collections.abc import Callable
@@ -11,20 +11,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 import scipy.special
 from jaxtyping import Array, Float
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from jaxfilter.cell.linearize import Structure
+from jaxfilter.cell.parser import FLUX, SLOPES
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.nonlinear.assembly import sparse_jacobian
 from jaxfilter.nonlinear.balance import Balance, Given
 from jaxfilter.nonlinear.field import Medium
-from jaxfilter.solvers.base import Fields
+from jaxfilter.solvers.base import Fields, Solver
+from jaxfilter.tissue.balancing import symmetrizing_logs
+from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
+from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tracing import as_real, compiled
 from jaxfilter.waiting import waiting
 from jaxfilter.xla import Work
 
 DENSE_UNKNOWNS = 1200
+_NEARLY_NORMAL = 4.0  # the range of the logarithms of the scales that would make J symmetric
 _POWER_STEPS = 30
 _LONGEST_SPAN = 2.0**15  # t times the spectral radius
 _TERMS = 1100  # enough for that span
@@ -93,12 +100,52 @@ def _evolved(
     return jax.lax.fori_loop(0, series.repeats, once, balance.unless_held(v, jnp.zeros_like(v)))
 
 
+@compiled("structure", work=lambda structure, medium, point, v: Work.on(v.size))
+def _product(structure: Structure, medium: Medium, point: Point, v: Fields) -> tuple[Array, Array]:
+    balance = Balance(structure, medium, point.given)
+    moving = balance.unless_held(jnp.ones_like(v), jnp.zeros_like(v))
+    return balance.slope(point.z)(v), moving.ravel() > 0
+
+
 @waiting("Finding the growth rate of the pattern")
-def growth_rate(structure: Structure, medium: Medium, point: Point) -> float:
+def growth_rate(structure: Structure, solver: Solver, point: Point) -> float:
+    medium, (states, *shape) = Medium.of(solver), point.z.shape
     if point.z.size <= DENSE_UNKNOWNS:
-        matrix, moving = map(np.asarray, _matrix(structure, medium, point))
-        roots = np.linalg.eigvals(matrix[moving][:, moving].astype(float))
-        return float(roots.real.max(initial=-np.inf))
+        dense, moving = map(np.asarray, _matrix(structure, medium, point))
+        return _of_matrix(scipy.sparse.csr_array(dense[moving][:, moving]))
+    if not _may_carry(structure, solver):
+        return _by_exponential(structure, medium, point)
+
+    def product(v: np.ndarray) -> np.ndarray:
+        image = _product(structure, medium, point, v.reshape(states, *shape))[0]
+        return np.asarray(image).reshape(v.shape)
+
+    moving = np.asarray(_product(structure, medium, point, point.z)[1])
+    matrix = sparse_jacobian(product, solver, states, len(structure.totals.cell.rounds))
+    matrix = matrix[moving][:, moving]
+    logs, owners = symmetrizing_logs(matrix), np.repeat(range(states), solver.modal.size)[moving]
+    is_one_way = not all(c.conserves_mass or isinstance(c, Slope) for c in solver.carriers)
+    if is_one_way or max(np.ptp(logs[owners == i]) for i in set(owners)) > _NEARLY_NORMAL:
+        return _of_matrix(matrix)
+    return _by_exponential(structure, medium, point)
+
+
+def _may_carry(structure: Structure, solver: Solver) -> bool:
+    """Whether anything may drift one way. A total held over the tissue makes J dense."""
+    drifts = any(kind in (FLUX, *SLOPES) for _, kind in structure.totals.cell.signals)
+    is_directed = not all(carrier.conserves_mass for carrier in solver.carriers)
+    return (drifts or is_directed) and not structure.totals.over_tissue
+
+
+def _of_matrix(matrix: scipy.sparse.csr_array) -> float:
+    if not matrix.shape[0]:
+        return -np.inf
+    if np.isnan(rate := rightmost_eigenvalue(matrix).real):
+        raise _undecided()
+    return rate
+
+
+def _by_exponential(structure: Structure, medium: Medium, point: Point) -> float:
     probe = as_real(np.random.default_rng(0).standard_normal(point.z.shape))
     radius = 1.2 * float(_radius(structure, medium, point, probe))
     digits = float(np.finfo(probe.dtype).eps) ** 0.5
@@ -140,6 +187,6 @@ def _exponential(
 
 def _undecided() -> JaxfilterError:
     return JaxfilterError(
-        "The growth rate of this state could not be computed reliably. Use fewer cells, or "
-        "`simulate` from it with a small perturbation."
+        "The stability of this state is undecided: its growth rate could not be computed "
+        "reliably. Use fewer cells, or `simulate` from it with a small perturbation."
     )

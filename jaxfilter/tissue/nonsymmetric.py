@@ -1,18 +1,26 @@
 """Eigenvalues of matrices that may be far from symmetric, where they can be trusted.
 
 Rounding moves the eigenvalues of a long one-way chain by far more than its own size. But such a
-matrix is block triangular, and has the eigenvalues of its strongly connected blocks.
+matrix is block triangular, and has the eigenvalues of its strongly connected blocks. Those of a
+flow are as sensitive, until the block is balanced.
 """
 
+import contextlib
+import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import ArpackError, eigs, splu
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
+
+from jaxfilter.tissue.balancing import balanced
 
 _DENSE_UNKNOWNS = 1500
+_FEW_UNKNOWNS = 200
+_RATE_TOLERANCE = 1e-4  # of an eigenvalue, beside that of the matrix's rounding
 _ARPACK_TOLERANCE = 1e-7
 _ROUNDING = 64 * np.finfo(float).eps
 _FEW_RESTARTS = 100
@@ -40,10 +48,10 @@ def _with_errors(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if block.ndim == 3:
         values = np.linalg.eigvals(block).ravel()
         return values, np.zeros(len(values))
-    balanced = scipy.linalg.matrix_balance(block)[0]
-    values, left, right = scipy.linalg.eig(balanced, left=True)
+    scaled = scipy.linalg.matrix_balance(block)[0]
+    values, left, right = scipy.linalg.eig(scaled, left=True)
     overlap = np.abs((left.conj() * right).sum(axis=0))
-    return values, _ROUNDING * np.abs(balanced).max() / np.maximum(overlap, 1e-200)
+    return values, _ROUNDING * np.abs(scaled).max() / np.maximum(overlap, 1e-200)
 
 
 def trusted_eigenvalues(matrix: scipy.sparse.sparray) -> np.ndarray | None:
@@ -53,50 +61,90 @@ def trusted_eigenvalues(matrix: scipy.sparse.sparray) -> np.ndarray | None:
     return values if errors.max() <= 1e-7 * abs(matrix).max() else None
 
 
-def _rightmost_of_large(
-    block: scipy.sparse.csr_array, restarts: int
-) -> tuple[np.ndarray, np.ndarray]:
-    start = np.random.default_rng(0).standard_normal(block.shape[0])
+class _Estimate(NamedTuple):
+    value: complex
+    error: float
+    scale: float  # of the block's entries
 
-    def few(matrix: scipy.sparse.sparray) -> tuple[np.ndarray, np.ndarray]:
-        return eigs(
-            matrix, 4, which="LR", v0=start, ncv=60, tol=_ARPACK_TOLERANCE, maxiter=restarts
+    @property
+    def is_accurate(self) -> bool:
+        return self.error <= _RATE_TOLERANCE * abs(self.value) + 1e3 * _ROUNDING * self.scale
+
+
+def _nearest_to_bound(block: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """For a block whose rightmost eigenvalue is real, and so is the nearest to any shift beyond."""
+    symmetric, diagonal = (block + block.T) / 2, block.diagonal()
+    scale = abs(block).max()
+    bound = (abs(symmetric).sum(axis=1) - np.abs(diagonal) + diagonal).max() + 1e-9 * scale
+    factors = splu((block - bound * scipy.sparse.eye_array(len(diagonal))).tocsc())
+    start = 1 + np.random.default_rng(0).random(len(diagonal))
+    (values, right), (_, left) = (
+        eigs(
+            LinearOperator(block.shape, functools.partial(factors.solve, trans=way), dtype=float),
+            1,
+            v0=start,
+            maxiter=_FEW_RESTARTS,
         )
+        for way in "NT"
+    )
+    return bound + 1 / values, _ROUNDING * scale / np.maximum(np.abs(left.T @ right)[0], 1e-200)
 
-    try:
-        values, right = few(block)
-        if values.real.max() < 0:
-            return values, np.zeros(len(values))
-        others, left = few(block.T)
-    except ArpackError:
-        return np.array([np.nan]), np.array([np.inf])
+
+def _by_arnoldi(block: scipy.sparse.csr_array, restarts: int) -> tuple[np.ndarray, np.ndarray]:
+    start = np.random.default_rng(0).standard_normal(block.shape[0])
+    (values, right), (others, left) = (
+        eigs(matrix, 4, which="LR", v0=start, ncv=60, tol=_ARPACK_TOLERANCE, maxiter=restarts)
+        for matrix in (block, block.T)
+    )
     same = np.abs(values[:, None] - others) <= 1e-4 * np.abs(values[:, None])
     overlap = (np.abs(right.T @ left) * same).max(axis=1)
     return values, _ARPACK_TOLERANCE * np.abs(values) / np.maximum(overlap, 1e-200)
 
 
-def rightmost_eigenvalue(matrix: scipy.sparse.sparray, restarts: int = 2000) -> complex:
-    """NaN if it seems to lie right of the axis, but its error may be what puts it there."""
-    found = [
-        _with_errors(block)
-        if isinstance(block, np.ndarray)
-        else _with_errors(block.toarray())
-        if block.shape[0] <= _DENSE_UNKNOWNS
-        else _rightmost_of_large(block, restarts)
-        for block in _blocks(matrix)
-    ]
-    values, errors = map(np.concatenate, zip(*found, strict=True))
-    if (values.real < 0).all():
-        return complex(values[values.real.argmax()])
-    certain = values[values.real >= errors]
-    return complex(certain[certain.real.argmax()]) if certain.size else complex(np.nan)
+def _estimates(block: scipy.sparse.csr_array | np.ndarray) -> list[_Estimate]:
+    """Of a block's eigenvalues: all, or the rightmost few."""
+    if isinstance(block, np.ndarray):
+        values, errors = _with_errors(block)
+        return [_Estimate(values[values.real.argmax()], 0.0, 0.0)]
+    block = balanced(block)
+    size, scale = block.shape[0], abs(block).max()
+    is_metzler = (block - scipy.sparse.diags_array(block.diagonal())).min() >= 0
+    is_real = is_metzler or abs(block - block.T).max() <= 1e-7 * scale
+    values, errors = np.array([np.nan]), np.array([np.inf])
+    with contextlib.suppress(ArpackError, RuntimeError):
+        if is_real and size > _FEW_UNKNOWNS:
+            values, errors = _nearest_to_bound(block)
+        elif size > _DENSE_UNKNOWNS:
+            values, errors = _by_arnoldi(block, _FEW_RESTARTS)
+    if np.isnan(values[0]) and size <= _DENSE_UNKNOWNS:
+        values, errors = _with_errors(block.toarray())
+    return [_Estimate(value, error, scale) for value, error in zip(values, errors, strict=True)]
+
+
+def _rightmost(estimates: list[_Estimate]) -> _Estimate:
+    return max(estimates, key=lambda estimate: np.nan_to_num(estimate.value.real, nan=np.inf))
+
+
+def rightmost_eigenvalue(matrix: scipy.sparse.sparray) -> complex:
+    """NaN if it is too sensitive to rounding to be trusted."""
+    best = _rightmost([estimate for block in _blocks(matrix) for estimate in _estimates(block)])
+    return complex(best.value if best.is_accurate else np.nan)
 
 
 def stability(matrix: scipy.sparse.sparray) -> float:
-    """Negative if every pattern decays, and NaN if that cannot be decided."""
-    if not np.isnan(rate := rightmost_eigenvalue(matrix, _FEW_RESTARTS).real):
-        return rate
-    return -1.0 if _dies_out(matrix) else rightmost_eigenvalue(matrix).real
+    """Negative if every pattern decays, and NaN if that cannot be decided.
+
+    Rounding scatters sensitive eigenvalues around the true ones, so it cannot hide a growing mode.
+    """
+    rate = -np.inf
+    for block in _blocks(matrix):
+        estimates = _estimates(block)
+        if certain := [e.value.real for e in estimates if e.value.real >= e.error]:
+            return max(certain)
+        if not (highest := _rightmost(estimates).value.real) < 0:
+            highest = -1.0 if _dies_out(balanced(block)) else np.nan
+        rate = np.maximum(rate, highest)
+    return float(rate)
 
 
 def _dies_out(matrix: scipy.sparse.sparray) -> bool:

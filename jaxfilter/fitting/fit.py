@@ -13,15 +13,16 @@ from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source
 from jaxfilter.cell.model import Definition, Model, definition_of
 from jaxfilter.checks import as_seed, not_negative, whole_number
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.errors import JaxfilterError, listing, resolve, warn
 from jaxfilter.filtering.linear import Setting
+from jaxfilter.fitting import prominence
 from jaxfilter.fitting.box import Box, as_box
 from jaxfilter.fitting.goal import Goal, prepared, wanted
 from jaxfilter.fitting.objective import Numbers, Problem, Tables
 from jaxfilter.fitting.pattern import Pattern
 from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.fitting.search import Best, Found, first_places, search
-from jaxfilter.fitting.targets import Target
+from jaxfilter.fitting.targets import Target, Wavelength
 from jaxfilter.precision import in_double
 from jaxfilter.progress import progress_bar
 from jaxfilter.steady.search import Effort, Rule, Search, as_rule, find_root
@@ -98,6 +99,7 @@ def fit(
     root = None if moves_state else find_root(steady_search, definition)
     numbers, present = Numbers(definition, goals, box, margin, root), model.params
     current = box.unit(np.array([present[name] for name in names], float))
+    first = first_places(current, starts, seed)
     descend: Callable[..., Found] = search
     if optimizer is not None or len(names) > _FEW_FREE:
         from jaxfilter.fitting import reverse
@@ -116,14 +118,18 @@ def fit(
     for stage in stages if moves_state else [None]:
         attempt = dataclasses.replace(problem, search=stage)
         with progress_bar("fit", "steps", steps, progress) as advance:
-            found = descend(
-                attempt, tables, numbers, first_places(current, starts, seed), steps, advance
-            )
+            found = descend(attempt, tables, numbers, first, steps, advance)
         if found.best.met and holds(_params(names, box, found.best.at.values)):
             break
         if steady_search.may_use_newton and not found.lost_a_state:
             break
 
+    def again(numbers: Numbers, places: np.ndarray, steps: int) -> Found:
+        return descend(attempt, tables, numbers, places, steps, lambda _: None)
+
+    prominent = prominence.most_prominent(again, numbers, first, found, steps)
+    if prominent is not found and holds(_params(names, box, prominent.best.at.values)):
+        found = prominent
     best = found.best
     outcomes = [
         _outcome(type(target).__name__, goal, achieved, float(error), best.shortfall == 0)
@@ -137,10 +143,16 @@ def fit(
         for k, t in zip(names, best.unit.tolist(), strict=True)
         if not 1e-6 < t < 1 - 1e-6
     }
+    message = _verdict(best, outcomes, at_bounds, margin)
+    for outcome, target in zip(outcomes, given, strict=True):
+        if best.met and isinstance(target, Wavelength):
+            message += f" {prominence.described(outcome.achieved)}"
+            if not prominence.is_seen(outcome.achieved):
+                warn(message)
     return Fit(
         model=model.with_params(params),
         success=best.met,
-        message=_verdict(best, outcomes, at_bounds, margin),
+        message=message,
         params=params,
         outcomes=outcomes,
         growth_rate=float(best.at.growth),

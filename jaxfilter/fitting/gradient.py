@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ class Range(NamedTuple):
 
     def angles(self, values: Numeric) -> Array:
         origin, width, both, either = self._frame()
-        share = (values - origin) / width
+        share = (values - origin) / jnp.where(width != 0, width, 1)
         root = jnp.sqrt(jnp.clip(share, _INSET, jnp.where(both, 1 - _INSET, jnp.inf)))
         return jnp.where(both, jnp.arcsin(root), jnp.where(either, root, share))
 
@@ -68,13 +68,39 @@ class Lowest(NamedTuple):
 def _as_optimizer(
     given: optax.GradientTransformation | None,
 ) -> optax.GradientTransformationExtraArgs:
+    if isinstance(given, optax.MultiSteps):
+        given = given.gradient_transformation()
+    if given is not None and _is_lookahead(given):
+        given = _on_fast_values(given)
     return optax.lbfgs() if given is None else optax.with_extra_args_support(given)
+
+
+def _is_lookahead(given: optax.GradientTransformation) -> bool:
+    try:
+        state = jax.eval_shape(given.init, optax.LookaheadParams.init_synced(np.zeros(1)))
+    except (TypeError, AttributeError, ValueError):
+        return False
+    return isinstance(state, optax.LookaheadState)
+
+
+def _on_fast_values(lookahead: optax.GradientTransformation) -> optax.GradientTransformation:
+    """It moves two sets of values. The slow one is kept in its state."""
+
+    def init(values: optax.Params) -> optax.OptState:
+        return lookahead.init(optax.LookaheadParams.init_synced(values)), values
+
+    def update(slope: optax.Updates, state: Any, values: Any = None) -> tuple:  # noqa: ANN401
+        moves: Any
+        moves, inner = lookahead.update(slope, state[0], optax.LookaheadParams(values, state[1]))
+        return moves.fast, (inner, state[1] + moves.slow)
+
+    return optax.GradientTransformation(init, update)
 
 
 def checked_optimizer(
     given: optax.GradientTransformation | None,
 ) -> optax.GradientTransformationExtraArgs:
-    if given is not None and not isinstance(given, optax.GradientTransformation):
+    if given is not None and not isinstance(given, optax.GradientTransformation | optax.MultiSteps):
         raise JaxfilterError(
             f"The optimizer must be one of optax's, such as optax.adam(0.05), not {given!r}."
         )

@@ -1,5 +1,7 @@
 """`invert`: the prepattern that gives a wanted readout."""
 
+import contextlib
+import reprlib
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -7,10 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.inputs import input_name
-from jaxfilter.checks import as_field, positive
+from jaxfilter.checks import as_field, positive, require_finite, whole_number
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.filtering.filter import Filter, refusals_of
-from jaxfilter.tracing import as_real, compiled, is_traced
+from jaxfilter.fitting import design_checks
+from jaxfilter.precision import double, narrowed
+from jaxfilter.tracing import as_real, compiled, is_traced, known
+from jaxfilter.xla import is_plain
 
 if TYPE_CHECKING:
     import optax
@@ -22,7 +27,7 @@ class Inversion(NamedTuple):
     Attributes:
         prepattern: the input's value in each cell.
         pattern: what the filter, or the nonlinear tissue, makes of it.
-        unreachable: the wanted readout less that pattern.
+        unreachable: the wanted readout less that pattern; NaN where any value will do.
         unreachable_share: its norm, as a share of the wanted departure from the steady state.
     """
 
@@ -48,54 +53,105 @@ def invert(
     *,
     regularization: float = 1e-3,
     nonlinear: bool = False,
-    bounds: tuple[float, float] | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 200,
     progress: bool | None = None,
 ) -> Inversion:
     """The input field that comes closest to giving `wanted`, in actual values.
 
+    It warns if the design is unstable, leaves the physical range, or is no better than no input.
+
     Args:
+        wanted: the readout in each cell; NaN where any value will do.
         regularization: each mode is multiplied by conj(g) / (|g|^2 + (regularization * peak
             gain)^2), so modes whose gain g is below that share of the peak are given up rather
             than driven hard. The nonlinear search puts the same price on the input.
         nonlinear: fit what the full tissue makes of the input, by gradients through `solve`.
-            The remaining arguments are for that.
-        bounds: (low, high) for the input in every cell. Either may be infinite.
-        optimizer: any of optax's; L-BFGS by default.
+        bounds: (low, high) for the input, each a number or a field. Either may be infinite.
+        optimizer: any of optax's; L-BFGS by default. Without `nonlinear`, bounds or NaN, there
+            is no search.
         steps: the most steps to take.
         progress: whether to show a bar; by default, only on a terminal.
     """
-    if not nonlinear and (bounds is not None or optimizer is not None):
-        raise JaxfilterError("bounds= and optimizer= are for a search. Add nonlinear=True.")
     refusals = refusals_of(filt)
-    name = input_name(refusals.linear.definition.cell, input)
-    share = positive(regularization, "The regularization")
-    gains, field = (
-        filt.gain(readout, name),
-        as_field(filt.tissue.shape, wanted, "The wanted pattern"),
-    )
-    cause = f"{name} has no effect on {readout}, so no prepattern can shape it"
-    gains = refusals.refuse(gains, ~gains.astype(bool).any(), cause)
+    linear, shape = refusals.linear, filt.tissue.shape
+    name = input_name(linear.definition.cell, input)
     readout = resolve(readout, filt.model.readouts, "readout")
-    base, uniform = filt.steady_state[readout], filt.model.params.get(name, 0.0)
-    scaled = refusals.linear.setting.solver.scaled
-    deviation = scaled(_inverse_gains(gains, share), field - base)
-    if nonlinear:
-        from jaxfilter.fitting.prepattern import Wish, search
-
-        wish = Wish(field, base, as_real(uniform), share * jnp.abs(gains).max())
-        path, limits = (readout, name), (bounds, optimizer, steps, progress)
-        prepattern, pattern = search(refusals.linear, path, wish, uniform + deviation, *limits)
-    else:
+    share = positive(regularization, "The regularization")
+    with double(is_plain()):
+        field = as_field(shape, wanted, "The wanted pattern", scan=False)
+    matters = np.True_ if (seen := known(field)) is None else ~np.isnan(seen)
+    searches = nonlinear or bounds is not None or not matters.all()
+    if not matters.any():
+        raise JaxfilterError("The wanted pattern is NaN in every cell. Give some cells a value.")
+    if optimizer is not None and not searches:
+        raise JaxfilterError("optimizer= is for a search. Add nonlinear=True.")
+    if searches and (not is_plain() or field.shape != shape):
+        raise JaxfilterError(
+            "A nonlinear inversion, or one with bounds or NaN, takes one wanted pattern, with no "
+            "batch axes, outside jit, vmap and grad."
+        )
+    with double() if searches else linear.precision():
+        base = as_real(linear.state.values)[filt.model.readouts.index(readout)]
+        field = as_real(field if matters.all() else np.where(matters, field, base))
+        require_finite(field, "The wanted pattern")
+        gains, uniform = filt.gain(readout, name), filt.model.params.get(name, 0.0)
+        cause = f"{name} has no effect on {readout} in the filter, so no prepattern can shape it"
+        if not nonlinear:
+            remedy = "If it has one further from its present value, add nonlinear=True."
+            gains = refusals.refuse(gains, ~gains.astype(bool).any(), cause, remedy)
+        scaled = linear.setting.solver.scaled
+        deviation = scaled(_inverse_gains(gains, share), field - base)
         prepattern, pattern = uniform + deviation, base + scaled(gains, deviation)
-    return Inversion(prepattern, pattern, field - pattern, _share(field - pattern, field - base))
+        if searches:
+            from jaxfilter.fitting.prepattern import Misfit, Wish, search
+
+            price = share * jnp.abs(gains).max()
+            wish = Wish._make((field, matters, base, as_real(uniform), gains, price))
+            given = Misfit(readout, name, nonlinear), linear, wish, np.asarray(prepattern)
+            options = share, optimizer, whole_number(steps, "The number of steps"), progress
+            design = search(*given, _checked_bounds(bounds, shape), *options)
+            prepattern, pattern = map(jnp.asarray, design[:2])
+        missed = _share(jnp.where(matters, field - pattern, 0), field - base)
+        unreachable = jnp.where(matters, field - pattern, jnp.nan)
+        result = Inversion(prepattern, pattern, unreachable, missed)
+        if is_plain():
+            design_checks.warn_if_idle(float(missed), bool(searches and design.is_stuck))
+            if bounds is None:
+                design_checks.warn_of_negative_input(linear, name, prepattern, field - base)
+            if nonlinear:
+                design_checks.warn_of_nonlinear_state(linear, name, prepattern)
+            else:
+                design_checks.warn_of_negative_states(linear, {readout: pattern})
+    return narrowed(result, check=False)
+
+
+def _checked_bounds(
+    bounds: tuple[ArrayLike, ArrayLike] | None, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    with contextlib.suppress(TypeError, ValueError):
+        pair = (-np.inf, np.inf) if bounds is None else bounds
+        low, high = (np.asarray(bound, float) for bound in pair)
+        fit = {low.shape, high.shape} <= {(), shape}
+        if (
+            fit
+            and (low <= high).all()
+            and (low < high).any()
+            and np.isfinite(np.clip(0, low, high)).all()
+        ):
+            return np.broadcast_to(low, shape), np.broadcast_to(high, shape)
+    raise JaxfilterError(
+        f"The bounds must be (low, high), with low below high: each a number, or a field of shape "
+        f"{shape}. They are {reprlib.repr(bounds)}."
+    )
 
 
 @compiled()
 def _inverse_gains(gains: Array, share: float) -> Array:
-    power = jnp.abs(gains) ** 2
-    return gains.conj() / (power + share**2 * power.max())
+    peak = jnp.abs(gains).max()
+    peak = jnp.where(peak > 0, peak, 1)
+    return (gains / peak).conj() / (jnp.abs(gains / peak) ** 2 + share**2) / peak
 
 
 @compiled()

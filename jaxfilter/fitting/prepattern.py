@@ -1,39 +1,43 @@
-"""`invert(nonlinear=True)`: a bounded input field, by gradients through `solve`."""
+"""The search for a bounded input field, by gradients through `solve` or through the filter."""
 
-import contextlib
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxfilter.checks import whole_number
 from jaxfilter.errors import JaxfilterError, SteadyStateError
 from jaxfilter.filtering.linear import LinearTissue
 from jaxfilter.fitting import gradient
 from jaxfilter.nonlinear.solve import solve_about
 from jaxfilter.progress import progress_bar
 from jaxfilter.tracing import as_real, compiled
-from jaxfilter.xla import is_plain
+
+Field = Float[np.ndarray, "*cell"]
 
 _SHARES = (1.0, 0.5, 0.1, 0.0)  # of the linear answer, to start from
+_LEVELS = np.r_[0, np.geomspace(1e-3, 0.1, 4)[:-1], np.linspace(0.1, 1, 10)]  # between the bounds
+_LEAST_GAIN = 0.99  # of the first loss
+_LINEAR_STEPS = 20  # for the cost of one through `solve`
 
 
 class Wish(NamedTuple):
-    pattern: Float[Array, "*cell"]
+    pattern: Float[Array, "*cell"]  # the steady readout where it does not matter
+    matters: Bool[Array, "*cell"]
     base: Float[Array, ""]  # the readout at the steady state
     uniform: Float[Array, ""]  # and the input
+    gains: Array
     price: Float[Array, ""]  # of a change in the input, in the readout's units
 
 
 @dataclasses.dataclass(frozen=True)
-class _Misfit:
+class Misfit:
     readout: str
     input: str
+    is_nonlinear: bool
 
     def __call__(self, data: tuple[LinearTissue, Wish], field: Array) -> tuple[Array, Array]:
         return _measured(self, *data, field)[0], jnp.array(False)
@@ -41,57 +45,96 @@ class _Misfit:
 
 @compiled("misfit")
 def _measured(
-    misfit: _Misfit, linear: LinearTissue, wish: Wish, field: Array
+    misfit: Misfit, linear: LinearTissue, wish: Wish, field: Array
 ) -> tuple[Array, Array]:
     """The loss and the pattern. Both are NaN where the homogeneous state's branch has ended."""
     amount = field - wish.uniform
-    pattern = solve_about(linear, {misfit.input: amount}, may_jump=False).state[misfit.readout]
+    if misfit.is_nonlinear:
+        pattern = solve_about(linear, {misfit.input: amount}, may_jump=False).state[misfit.readout]
+    else:
+        pattern = wish.base + linear.setting.solver.scaled(wish.gains, amount)
     size = ((wish.pattern - wish.base) ** 2).sum()
-    cost = ((pattern - wish.pattern) ** 2 + (wish.price * amount) ** 2).sum()
-    return cost / jnp.where(size > 0, size, 1), pattern
+    cost = (((pattern - wish.pattern) * wish.matters) ** 2 + (wish.price * amount) ** 2).sum()
+    return cost / jnp.where(size > 0, size, wish.base**2 + (wish.base == 0)), pattern
+
+
+class Design(NamedTuple):
+    prepattern: Field
+    pattern: Field
+    is_stuck: bool  # at its first guess
 
 
 def search(
+    misfit: Misfit,
     linear: LinearTissue,
-    path: tuple[str, str],
     wish: Wish,
-    linear_answer: Array,
-    bounds: tuple[float, float] | None,
+    linear_answer: Field,
+    bounds: tuple[Field, Field],
+    regularization: float,
     optimizer: optax.GradientTransformation | None,
     steps: int,
     progress: bool | None,
-) -> tuple[Array, Array]:
-    """The prepattern, and its pattern. `path` is the readout and the input."""
-    geometry = linear.setting.geometry
-    if not is_plain() or geometry is None or wish.pattern.shape != geometry.shape:
-        raise JaxfilterError(
-            "A nonlinear inversion takes one wanted pattern, with no batch axes, outside jit, "
-            "vmap and grad."
-        )
-    (low, high), misfit = _checked(bounds), _Misfit(*path)
-    steps = whole_number(steps, "The number of steps")
+) -> Design:
     method = gradient.Descent(misfit, gradient.checked_optimizer(optimizer))
-    data: tuple[LinearTissue, Wish] = jax.tree.map(jnp.asarray, (linear, wish))
+    linear, wish = jax.tree.map(jnp.asarray, (linear, wish))
     uniform = float(wish.uniform)
-    change = np.asarray(linear_answer) - uniform
-    guesses = [as_real(np.clip(uniform + share * change, low, high)) for share in _SHARES]
-    losses = np.array([_measured(misfit, *data, guess)[0] for guess in guesses])
+    guesses = [uniform + share * (linear_answer - uniform) for share in _SHARES]
+    if misfit.is_nonlinear:
+        guess, slope = _from_dose_response(misfit, linear, wish, bounds)
+        guesses.append(guess)
+        wish = wish._replace(
+            price=jnp.asarray(as_real(float(wish.price) or regularization * slope))
+        )
+    else:
+        steps *= _LINEAR_STEPS
+    guesses = [np.clip(guess, *bounds) for guess in guesses]
+    losses = np.array([_measured(misfit, linear, wish, guess)[0] for guess in guesses])
     if not np.isfinite(losses).any():
         raise SteadyStateError(
-            f"The tissue reached no steady state with {misfit.input} between {low:g} and {high:g}. "
-            f"Choose bounds that include its uniform value, {uniform:g}."
+            f"The tissue reached no steady state with {misfit.input} between {bounds[0].min():g} "
+            f"and {bounds[1].max():g}. Choose bounds that include its uniform value, {uniform:g}."
         )
     # A step of one in the angles should be of about the size of the whole answer.
-    scale = float(np.linalg.norm(change) if bounds is None else np.abs(change).max()) or 1.0
-    first, limits = guesses[np.nanargmin(losses)], gradient.Range(low, high, scale)
+    first = guesses[np.nanargmin(losses)]
+    change = next((g - uniform for g in (first, *guesses) if (g != uniform).any()), 1 + 0 * first)
+    scale = np.abs(change).max() if np.isfinite(bounds).any() else np.linalg.norm(change)
     with progress_bar("invert", "steps", steps, progress) as report:
-        best = gradient.minimize(method, data, limits, first, steps, report).values
-    return jnp.asarray(best), _measured(misfit, *data, as_real(best))[1]
+        limits = gradient.Range(*bounds, float(scale))
+        best, history = gradient.minimize(method, (linear, wish), limits, first, steps, report)
+    is_stuck = misfit.is_nonlinear and not history[-1] < _LEAST_GAIN * np.nanmin(losses)
+    return Design(best, np.asarray(_measured(misfit, linear, wish, best)[1]), is_stuck)
 
 
-def _checked(bounds: tuple[float, float] | None) -> tuple[float, float]:
-    with contextlib.suppress(TypeError, ValueError):
-        low, high = (-math.inf, math.inf) if bounds is None else map(float, bounds)
-        if low < high:
-            return low, high
-    raise JaxfilterError(f"The bounds must be (low, high), with low below high, not {bounds!r}.")
+def _from_dose_response(
+    misfit: Misfit, linear: LinearTissue, wish: Wish, bounds: tuple[Field, Field]
+) -> tuple[Field, float]:
+    """For each cell, the even input that gives its wanted value; and the steepest response.
+
+    Unlike the linear answer, it exists where the gain is zero, as in the dark.
+    """
+    uniform, is_dark = float(wish.uniform), not np.any(wish.gains)
+    low, high = bounds[0].min(), bounds[1].max()
+    if np.isfinite(high - low):
+        levels = low + (high - low) * _LEVELS
+    else:
+        reach = np.geomspace(1e-15, 1e15, 61) * is_dark if not uniform else 2.0 ** np.arange(-3, 4)
+        around = uniform + np.outer([-1, 1], (abs(uniform) or 1) * reach).ravel()
+        around = around[around * (uniform or (1 if high > 0 else -1)) >= 0]
+        levels = np.unique(np.r_[uniform, around].clip(low, high))
+    fields = np.stack([np.clip(level, *bounds) for level in levels])
+    patterns = np.stack([_measured(misfit, linear, wish, field)[1] for field in fields])
+    reached = np.isfinite(patterns).reshape(len(levels), -1).all(axis=1)
+    if reached.sum() < 2:
+        return fields[0], 0.0
+    fields, misses = fields[reached], patterns[reached] - np.asarray(wish.pattern)
+    runs, rises = np.diff(fields, axis=0), np.diff(misses, axis=0)
+    if is_dark and not rises.any():
+        raise JaxfilterError(
+            f"{misfit.input} has no effect on {misfit.readout} at any value within the bounds, so "
+            "no prepattern can shape it."
+        )
+    shares = (-misses[:-1] / np.where(rises != 0, rises, np.inf)).clip(0, 1)
+    best = np.abs(misses[:-1] + shares * rises).argmin(axis=0)[None]
+    guess = np.take_along_axis(fields[:-1] + shares * runs, best, 0)[0]
+    slope = np.abs(rises / np.where(runs != 0, runs, np.inf)).max()
+    return np.where(wish.matters, guess, uniform), float(slope)

@@ -26,6 +26,7 @@ from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.span import Span
 
 _ZOOM = np.linspace(-1, 1, 9)
+_SLOPED_END = 0.1  # octaves
 
 
 def require_span(solver: Solver, what: str) -> Span:
@@ -131,6 +132,21 @@ class Response:
             inside, slope / jnp.where(inside, jax.lax.stop_gradient(bend), 1), 0
         )
         return place, jnp.abs(self.gain(near)), at_end
+
+    def prominence(self) -> tuple[Array, Array]:
+        """The share of a white prepattern's variance that ends up within an octave of the peak,
+        and the peak's height over the gain at twice its wavelength.
+        """
+        (place, height, _), density = self.peak, self.span.density
+        centre = jnp.maximum(self.curve.wavenumber(place), self.span.lowest / 4)
+        gains = (
+            self.gain(jnp.append(density.eigenvalues, self.curve.eigenvalue(centre / 2))) / height
+        )
+        powers = density.counts * gains[:-1] ** 2
+        # The octave's ends are sloped, so that the share does not jump as the peak moves.
+        octaves = jnp.abs(jnp.log2(jnp.maximum(density.wavenumbers / centre, 0.1)))
+        near = jnp.clip(0.5 + (1 - octaves) / _SLOPED_END, 0, 1)
+        return (near * powers).sum() / powers.sum(), 1 / jnp.maximum(jnp.abs(gains[-1]), 1e-3)
 
     @functools.cached_property
     def edges(self) -> tuple[Array, Array]:

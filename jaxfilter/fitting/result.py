@@ -46,7 +46,7 @@ class Fit:
     Attributes:
         model: with the best parameters found, or the closest if the fit failed.
         success: whether it is stable, by the margin, and meets every target.
-        message: says so, or why not.
+        message: says so, or why not; and for a `Wavelength`, whether a pattern would show it.
         params: the fitted values of the free parameters.
         outcomes: for each target, what was wanted and achieved.
         growth_rate: the largest at any wavelength that the tissue spans.

@@ -29,6 +29,8 @@ from jaxfilter.fitting.response import Response, require_span
 from jaxfilter.kernels.bands import HALF_POWER
 from jaxfilter.solvers.base import Solver
 
+_AIM_WEIGHT, _AIM_TOLERANCE = 0.15, 0.1  # of the prominence of a peak, beside its wavelength
+
 
 @functools.lru_cache(maxsize=32)
 def _held(solver: Solver, what: str) -> tuple[float, float]:
@@ -57,6 +59,10 @@ def _relative(logarithms: Array) -> Array:
 class Wavelength(Goal):
     """The gain's true peak lies at this wavelength, in the tissue's unit.
 
+    Among the parameters that do so, a fit prefers those whose peak is at least as prominent as the
+    model's own. The outcome has `variance_share`, the part of a pattern's variance within an octave
+    of the peak, and `prominence`, the peak over the gain at twice its wavelength.
+
     Like every target it takes a `weight`, and a relative `tolerance` within which it is met.
 
     Args:
@@ -70,12 +76,21 @@ class Wavelength(Goal):
     sharpness: float | None = None
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class PreparedWavelength(Wavelength):
+    """With aims that yield to the targets. They are 0 until those are met."""
+
+    least_share: float = 0.0
+    least_prominence: float = 0.0
+
+
 @prepared.register
 def _(goal: Wavelength, solver: Solver) -> Goal:
     _require_held(solver, goal.wavelength, "A wavelength")
     for name, value in wanted(goal).items():
         positive(value, f"The {name}")
-    return checked(goal)
+    return checked(PreparedWavelength(**vars(goal)))
 
 
 @wanted.register
@@ -89,7 +104,7 @@ def _(goal: Wavelength) -> dict:
 
 
 @score.register
-def _(goal: Wavelength, response: Response) -> Score:
+def _(goal: PreparedWavelength, response: Response) -> Score:
     place, height, at_end = response.peak
     achieved = {"wavelength": response.wavelength(place), "peak_gain": height}
     if goal.sharpness is not None:
@@ -100,7 +115,12 @@ def _(goal: Wavelength, response: Response) -> Score:
     there = response.eigenvalue(jnp.asarray(goal.wavelength))
     guide = jnp.where(at_end, jnp.tanh(response.slope(there) * there), 0)
     achieved["wavelength"] = jnp.where(place < 0, achieved["wavelength"], jnp.inf)
-    return Score(jnp.append(misses, guide), _relative(misses), achieved)
+    achieved["variance_share"], achieved["prominence"] = reached = response.prominence()
+    aims = jnp.stack([goal.least_share, goal.least_prominence])
+    ratios = jnp.where(aims > 0, aims, 1) / jnp.where(aims > 0, jnp.stack(reached) + 1e-9, 1)
+    shortfalls = jnp.maximum(jnp.log(ratios), 0)
+    error = jnp.maximum(_relative(misses), shortfalls.max() * goal.tolerance / _AIM_TOLERANCE)
+    return Score(jnp.r_[misses, guide, _AIM_WEIGHT * shortfalls], error, achieved)
 
 
 @jax.tree_util.register_dataclass

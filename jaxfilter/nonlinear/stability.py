@@ -25,7 +25,6 @@ from jaxfilter.nonlinear.field import Medium
 from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.balancing import symmetrizing_logs
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
-from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tracing import as_real, compiled
 from jaxfilter.waiting import waiting
 from jaxfilter.xla import Work
@@ -124,7 +123,7 @@ def growth_rate(structure: Structure, solver: Solver, point: Point) -> float:
     matrix = sparse_jacobian(product, solver, states, len(structure.totals.cell.rounds))
     matrix = matrix[moving][:, moving]
     logs, owners = symmetrizing_logs(matrix), np.repeat(range(states), solver.modal.size)[moving]
-    is_one_way = not all(c.conserves_mass or isinstance(c, Slope) for c in solver.carriers)
+    is_one_way = any(_is_asymmetric(carrier.matrix() != 0) for carrier in solver.carriers)
     if is_one_way or max(np.ptp(logs[owners == i]) for i in set(owners)) > _NEARLY_NORMAL:
         return _of_matrix(matrix)
     return _by_exponential(structure, medium, point)
@@ -133,8 +132,12 @@ def growth_rate(structure: Structure, solver: Solver, point: Point) -> float:
 def _may_carry(structure: Structure, solver: Solver) -> bool:
     """Whether anything may drift one way. A total held over the tissue makes J dense."""
     drifts = any(kind in (FLUX, *SLOPES) for _, kind in structure.totals.cell.signals)
-    is_directed = not all(carrier.conserves_mass for carrier in solver.carriers)
+    is_directed = any(_is_asymmetric(carrier.matrix()) for carrier in solver.carriers)
     return (drifts or is_directed) and not structure.totals.over_tissue
+
+
+def _is_asymmetric(matrix: scipy.sparse.csr_array) -> bool:
+    return bool((matrix != matrix.T).nnz)
 
 
 def _of_matrix(matrix: scipy.sparse.csr_array) -> float:

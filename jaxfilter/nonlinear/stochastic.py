@@ -185,6 +185,8 @@ def _some_eigenvalues(carrier: Geometry, shares: np.ndarray) -> np.ndarray:
     """Roughly: the symmetric part of the operator damps a wave, and the rest moves it."""
     matrix = carrier.matrix()
     damping = 2 * np.abs(matrix.diagonal()).max() * (not isinstance(carrier, Slope))
-    is_directed = isinstance(carrier, Slope) or not carrier.conserves_mass
+    is_directed = (
+        bool(carrier.boundaries) or isinstance(carrier, Slope) or not carrier.conserves_mass
+    )
     speed = abs(matrix - matrix.T).sum(axis=1).max() / 2 * is_directed
     return -damping * shares + 1j * speed * shares**0.5

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter.kernels import modal
 from jaxfilter.kernels.system import System
 from jaxfilter.solvers.base import Filtered, Solver, refuse_held_total
+from jaxfilter.solvers.span import Span
 from jaxfilter.tissue.sparse import SparseOperator, sparse_operator
 from jaxfilter.tracing import with_own_rules
 
@@ -19,6 +20,15 @@ MAX_TERMS = 8192
 
 
 class Chebyshev(Solver):
+    @functools.cached_property
+    def span(self) -> Span | None:
+        """Only the range of the modes is known. They are taken to be as dense as a sheet's."""
+        if (span := super().span) is None:
+            return None
+        density = span.density
+        counts = self.arrays(np.asarray(density.counts) * np.asarray(density.wavenumbers))
+        return span._replace(density=density._replace(counts=counts))
+
     @functools.cached_property
     def filtering(self) -> "BySeries":
         form = self.modal.symmetric_form()

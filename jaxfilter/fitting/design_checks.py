@@ -1,0 +1,69 @@
+"""Warnings about a prepattern that `invert` has found, but that would not work."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxfilter.errors import JaxfilterError, listing, warn
+from jaxfilter.filtering.linear import LinearTissue
+from jaxfilter.nonlinear.solve import solve_about
+
+_GOOD, _IDLE = 0.1, 0.95  # of the wanted pattern, that is missed; the uniform input misses all
+_ROUNDING = 1e-6  # of a field's largest value
+
+
+def _is_negative(field: Array) -> bool:
+    values = np.asarray(field)
+    return bool(values.min() < -_ROUNDING * np.abs(values).max())
+
+
+def warn_if_idle(missed: float, is_stuck: bool) -> None:
+    if missed > _IDLE or (is_stuck and missed > _GOOD):
+        warn(
+            f"This design misses {missed:.0%} of the wanted pattern, and is no better than where "
+            "the search began. Widen the bounds, lower the regularization, or choose another input."
+        )
+
+
+def warn_of_negative_input(
+    linear: LinearTissue, input: str, prepattern: Array, departure: Array
+) -> None:
+    """A parameter at 0 may be a signed one, unless the wanted departure has one sign too."""
+    uniform = linear.definition.params.get(input, -1)
+    is_one_sided = not (_is_negative(departure) and _is_negative(-departure))
+    if _is_negative(prepattern) and (uniform > 0 or (uniform == 0 and is_one_sided)):
+        warn(
+            f"This design leaves the physical range: it needs a negative {input}, down to "
+            f"{np.min(prepattern):.3g}. If that cannot be, give bounds=(0, np.inf)."
+        )
+
+
+def warn_of_negative_states(linear: LinearTissue, fields: Mapping[str, Array]) -> None:
+    """Only in a model whose states are all amounts, as far as its steady state shows."""
+    cell, values = linear.definition.cell, np.asarray(linear.state.values)
+    steady = dict(zip(cell.readouts, values, strict=True))
+    negative = [name for name, field in fields.items() if steady[name] > 0 and _is_negative(field)]
+    if negative and (values[: len(cell.states)] >= 0).all():
+        warn(
+            f"This design leaves the physical range: it makes {listing(negative)} negative. Ask "
+            "for a weaker pattern, or narrow the bounds."
+        )
+
+
+def warn_of_nonlinear_state(linear: LinearTissue, input: str, prepattern: Array) -> None:
+    amount = prepattern - linear.definition.params.get(input, 0.0)
+    solution = solve_about(linear, {input: amount}, may_jump=False)
+    states = linear.definition.cell.states
+    warn_of_negative_states(linear, {k: v for k, v in solution.state.items() if k in states})
+    try:
+        rate = solution.growth_rate
+    except JaxfilterError as error:
+        warn(f"This design may be unstable. {error}")
+        return
+    if rate >= 0:
+        warn(
+            f"This design is unstable: a disturbance of its pattern grows at rate {rate:.3g}, so "
+            "the tissue would not keep it. Narrow the bounds, ask for a weaker pattern, or "
+            "`simulate` to see what forms."
+        )

@@ -1,14 +1,17 @@
 """Runs each page's examples in order: Python blocks, commands, and the files that they use."""
 
+import contextlib
+import io
+import os
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.cli.main import run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,26 +24,29 @@ EXAMPLES = [
 
 
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch, capsys, request):
-    monkeypatch.chdir(tmp_path)
-    if "jf.configure(cache" not in page.read_text("utf-8"):
-        request.getfixturevalue("float32")  # as a reader would run it
+def test_examples(page, tmp_path):
+    """As a reader runs them: in a new process, in float32, with XLA's optimizer on."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "-m", "tests.test_docs", page]
+    ended = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert ended.returncode == 0, ended.stderr
+
+
+def run_examples(page):
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "toml":
             Path(re.match(r"# (\S+)", code)[1]).write_text(code, "utf-8")
         elif language == "python":
-            capsys.readouterr()
-            exec(code, names)
-            printed = capsys.readouterr().out
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                exec(code, names)
             for promised in re.findall(r"^print\(.*\)  # (.*)", code, re.MULTILINE):
-                assert promised in printed
+                assert promised in printed.getvalue(), (promised, printed.getvalue())
         else:
             for line in re.findall(r"^jaxfilter (.*)", code.replace("\\\n", ""), re.MULTILINE):
-                with pytest.raises(SystemExit) as ended:
-                    run(shlex.split(line, comments=True))
-                assert ended.value.code == 0, capsys.readouterr().err
-    plt.close("all")
+                arguments = shlex.split(line, comments=True)
+                subprocess.run([sys.executable, "-m", "jaxfilter", *arguments], check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -55,3 +61,7 @@ def test_links(page):
 
 def test_the_citation_has_this_version():
     assert f"\nversion: {jf.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+if __name__ == "__main__":
+    run_examples(Path(sys.argv[1]))

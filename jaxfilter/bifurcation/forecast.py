@@ -139,7 +139,7 @@ class Forecast(NamedTuple):
         if not (totals.over_tissue and self.expansion.wave.eigenvalues.any()):
             return ""
         is_short = widths is not None and widths.max() < _FEW_WAVELENGTHS
-        return "" if is_short else totals.describe(self.expansion.p)[0]
+        return "" if is_short and not self._has_hexagons else totals.describe(self.expansion.p)[0]
 
     def _response(self, readout: int) -> complex:
         response, linear = self.expansion.response(readout), self.expansion.linear

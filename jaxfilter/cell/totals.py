@@ -95,15 +95,12 @@ class Totals:
         return self._fit(sample(x, 0 * extra), sample(x, extra), jnp)
 
     def fixed_at(self, p: Params) -> "Totals":
-        """For a batch in which the parameters that shape the weights keep these values."""
-        if not self.shaped_by:
+        """With no fit, for a batch in which the parameters that shape the weights keep these values."""
+        if not self.shaped_by or self.monomials is not None:
             return self
-        if self.monomials is not None:
-            weights = self.monomials.at(p, np)
-        else:
-            values = _draws(self.cell, spread=0.3)[2]
-            values[list(self.shaped_by), 0] = [p[i] for i in self.shaped_by]
-            weights = np.where(self.sampled_weights() != 0, _weights_at(self, values, 0.3), 0)
+        values = _draws(self.cell, spread=0.3)[2]
+        values[list(self.shaped_by), 0] = [p[i] for i in self.shaped_by]
+        weights = np.where(self.sampled_weights() != 0, _weights_at(self, values, 0.3), 0)
         return dataclasses.replace(self, shaped_by=(), monomials=Monomials.constant(weights))
 
     def sampled_weights(self) -> np.ndarray:

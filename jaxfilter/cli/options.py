@@ -113,6 +113,13 @@ def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
     return found
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def numbers(texts: list[str] | None, flag: str) -> dict[str, float]:
     return {name: number(value, flag) for name, value in assignments(texts, flag).items()}
 
@@ -133,7 +140,7 @@ class CellOptions:
     )
     start: Annotated[
         list[str] | None,
-        Option(metavar="STATE=VALUE", help="Where the cell starts."),
+        Option(metavar="STATE=VALUE", help="Where the cell starts: a number or a formula."),
     ] = None
     readout: Annotated[
         str | None, Option(help="By default the model's own choice, or its first state.")
@@ -176,7 +183,7 @@ class CellOptions:
         else:
             model = jf.load_model(self.model)
         model = model.with_params(numbers(self.set, "--set")).with_start(
-            numbers(self.start, "--start")
+            {k: _number_or_text(v) for k, v in assignments(self.start, "--start").items()}
         )
         readout, input = default_path(model)
         return (

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.kernels.linalg import safe_root
-from jaxfilter.tracing import with_own_rules
 
 T = TypeVar("T")
 
@@ -232,7 +231,7 @@ class Curve(NamedTuple):
 
 
 def _interpolate(x: Array, xs: Float[Array, " point"], ys: Float[Array, " point"]) -> Array:
-    """`jnp.interp`, by comparing with every k-th point and then k more, which needs no loop."""
+    """It finds the interval by comparing with every k-th point and then k more, which needs no loop."""
     x, last = jnp.asarray(x), len(xs) - 2
     stride = math.isqrt(last) + 1
     block = (xs[stride : last + 1 : stride] <= x[..., None]).sum(axis=-1, dtype=jnp.int32) * stride
@@ -241,27 +240,18 @@ def _interpolate(x: Array, xs: Float[Array, " point"], ys: Float[Array, " point"
     run = xs[left + 1] - xs[left]
     share = (x - xs[left]) / jnp.where(run > 0, run, 1)
     share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
-    linear = ys[left] + share * (ys[left + 1] - ys[left])
-    return _with_bend(linear, share, left, xs, ys) if last > 1 else linear
+    chord = ys[left] + share * (ys[left + 1] - ys[left])
+    return chord + _bulge(share, left, xs, ys) if last > 1 else chord
 
 
-@jax.custom_jvp
-def _with_bend(value: Array, share: Array, left: Array, xs: Array, ys: Array) -> Array:
-    """`value`, with the derivatives of the cubic through four points: a chord has no second one."""
-    return value
-
-
-@_with_bend.defjvp
-@with_own_rules
-def _bend_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    _, share, left, xs, ys = primals
-    near = left[..., None] + np.arange(-1, 3, dtype=np.int32)
-    x, y = (column[near.clip(0, len(xs) - 1)] for column in (xs, ys))
-    slopes = jnp.diff(y) / jnp.diff(x)
-    bends = jnp.diff(slopes) / (x[..., 2:] - x[..., :2])
-    first, second, run = bends[..., 0], bends[..., 1], x[..., 2] - x[..., 1]
-    is_smooth = jnp.abs(second - first) < jnp.abs(first)  # not at a corner or an end
-    twist = jnp.where(is_smooth, (second - first) / (x[..., 3] - x[..., 0]), 0)
-    bend = jnp.where(is_smooth, first, 0) + twist * (x[..., 1] - x[..., 0] + share * run)
-    extra = (bend * (2 * share - 1) + twist * run * share * (share - 1)) * run**2
-    return _with_bend(*primals), tangents[0] + extra * tangents[1]
+def _bulge(share: Array, left: Array, xs: Array, ys: Array) -> Array:
+    """What the cubic through four points adds to the chord, which has no second derivative."""
+    x, y = (
+        [column[jnp.clip(left + i, 0, len(xs) - 1)] for i in range(-1, 3)] for column in (xs, ys)
+    )
+    slopes = [(y[i + 1] - y[i]) / (x[i + 1] - x[i]) for i in range(3)]
+    first, second = ((slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i]) for i in range(2))
+    is_smooth, run = jnp.abs(second - first) < jnp.abs(first), x[2] - x[1]  # no corner or end
+    twist = jnp.where(is_smooth, (second - first) / (x[3] - x[0]), 0)
+    bend = jnp.where(is_smooth, first, 0) + twist * (x[1] - x[0] + share * run)
+    return bend * share * (share - 1) * run**2

@@ -18,7 +18,7 @@ _VERY_MANY_STEPS = 100_000
 _MOST_COST = 200_000 * _IMPLICIT_COST  # of a frame
 _STALLED_STEP = 1e-14  # of the frame
 _SHORTEST_STEP = 1e-8  # of the fastest time scale
-_MOST_STAGES = 400  # of a Chebyshev step
+_CHEAP_STAGES, _MOST_STAGES = 60, 400  # of a Chebyshev step
 _RADIUS_MARGIN = 1.25  # power iteration falls short of the spectral radius
 
 
@@ -47,7 +47,7 @@ class Course:
         self._step = 0.1 * min(self._time_scale, end)
         self.method = Method.EXPLICIT
         if end > _VERY_MANY_STEPS * self._stable_step:
-            self.method = self._stiff_method(0.0)
+            self.method = self._stiff_method(end / _FEW_STEPS)
 
     def _take_stock(self) -> None:
         given = self._plan, self._conditions, self.x, as_real(self._now)
@@ -75,9 +75,12 @@ class Course:
     def _stiff_method(self, step: float) -> Method:
         if not self._stiffness.has_empty_cells:
             return Method.IMPLICIT
-        is_held_back = step > self._chebyshev_step / 2
-        is_far = self._end - self._now > _FEW_STEPS * self._chebyshev_step
-        if is_held_back and is_far and self._invading.possible <= 0:
+        cheap = explicit.CHEBYSHEV_REACH * _CHEAP_STAGES**2 * self._time_scale
+        is_costly = step > min(cheap, self._chebyshev_step / 2)
+        is_far = self._end - self._now > _FEW_STEPS / 10 * min(step, cheap)
+        if (
+            self.method == Method.IMPLICIT or (is_costly and is_far)
+        ) and self._invading.possible <= 0:
             return Method.IMPLICIT
         return Method.CHEBYSHEV
 

@@ -74,7 +74,15 @@ def examined(cell: UniformCell, root: Root, is_last: bool = True) -> Root:
     allowed += BALANCED * cell.rounding(x) if is_last else 0
     others = cell.mask((*cell.totals.replaced, *cell.totals.aside))
     is_root = every(others | ~(jnp.abs(here.rates) > allowed))
-    doubtful = (outcome == int(Outcome.FOUND)) & ~is_root
+    # Newton's method leaves a trace of a species that is absent.
+    traces = jnp.where(jnp.abs(x) <= cell.eps**0.6 * cell.scale, x, 0)
+    left = here.rates - times(here.jacobian, traces)
+    is_beside = ~is_root & every(others | (jnp.abs(left) <= allowed))
+    x = jnp.where(is_beside & (outcome == int(Outcome.FOUND)), x - traces, x)
+    # Only the flow can vouch for a degenerate state, which it nears too slowly for this test.
+    doubtful = (
+        (outcome <= int(Outcome.FOUND if is_last else Outcome.DEGENERATE)) & ~is_root & ~is_beside
+    )
     outcome = jnp.where(doubtful, int(Outcome.NONE if is_last else Outcome.PENDING), outcome)
     if cell.totals.aside:
         drifts = cell.mask(cell.totals.aside) & (jnp.abs(here.rates) > rounding)

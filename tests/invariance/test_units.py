@@ -74,7 +74,9 @@ def test_sweep(name):
     def job(case, model, units):
         values = {case.input: np.linspace(*case.swept, 60) * units.input}
         path = {"readout": case.readout, "input": case.input}
-        found = jf.sweep(model, units.ring(), values, measures=["steady_state", "peak_gain"], **path)
+        found = jf.sweep(
+            model, units.ring(), values, measures=["steady_state", "peak_gain"], **path
+        )
         states = {k: (found.steady_state.sel(state=k).values, c) for k, c in units.states.items()}
         return states | {
             "status": (found.status.values, 1),

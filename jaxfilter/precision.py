@@ -1,7 +1,7 @@
 """Delicate steps run in float64 whatever JAX's flag says. Results have the flag's dtype.
 
-float32 is left for arrays of modes and cells, where it is faster, and only while the model's numbers
-are so moderate that their products stay in its range.
+float32 is left for arrays of modes and cells, where it is faster, and only while the model's
+numbers are so moderate that their products stay in its range.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike
 
 from jaxfilter.errors import warn
 from jaxfilter.tracing import is_traced, real_dtype
-from jaxfilter.xla import is_plain
+from jaxfilter.xla import is_plain, with_x64
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -31,7 +31,7 @@ def is_single() -> bool:
 
 
 def double(wanted: bool = True) -> contextlib.AbstractContextManager:
-    """JAX cannot take a reverse-mode derivative through it from outside."""
+    """For plain calls. Under a transformation, use `searched_in_double`."""
     return jax.enable_x64(True) if wanted else contextlib.nullcontext()
 
 
@@ -41,13 +41,12 @@ def are_moderate(*arrays: ArrayLike | tuple | list) -> bool:
 
 
 def widened(tree: T) -> T:
-    """Within `double`, and without derivatives."""
+    """Within `double`."""
 
     def cast(leaf: ArrayLike) -> ArrayLike:
-        if jnp.result_type(leaf) != np.float32 and not is_traced(leaf):
+        if getattr(leaf, "dtype", None) != np.float32:
             return leaf
-        leaf = jax.lax.stop_gradient(leaf) if is_traced(leaf) else np.asarray(leaf)
-        return leaf.astype(np.float64) if leaf.dtype == np.float32 else leaf
+        return jnp.asarray(leaf, np.float64) if is_traced(leaf) else np.asarray(leaf, np.float64)
 
     return jax.tree.map(cast, tree)
 
@@ -61,9 +60,6 @@ def narrowed(tree: T, *, check: bool = True) -> T:
             return dataclasses.replace(leaf, **{k: narrowed(v) for k, v in public.items()})
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic) or leaf.dtype not in _NARROWER:
             return leaf
-        if is_traced(leaf):
-            with double():
-                return leaf.astype(_NARROWER[leaf.dtype])
         wide = np.asarray(leaf)
         if check:
             warn_if_beyond_float32(wide)
@@ -90,6 +86,28 @@ def warn_if_beyond_float32(values: np.ndarray) -> None:
             f"{'infinity' if largest > 1 else 'zero or nearly so'}. Call jf.configure() for "
             "float64, or use other units."
         )
+
+
+def searched_in_double(function: Callable[..., T], *args: object) -> T:
+    """`function(*args)` in float64, for results that need no derivative.
+
+    If the flag is off, they stay in float64 on the host; under a transformation they are float32.
+    """
+    if not is_single():
+        return function(*(args if is_plain() else jax.tree.map(_held_still, args)))
+    if is_plain():
+        with double():
+            return jax.device_get(function(*widened(args)))
+
+    def narrow(*args: object) -> T:
+        results = jax.tree.map(jnp.asarray, function(*widened(args)))
+        return jax.tree.map(lambda r: r.astype(_NARROWER.get(r.dtype, r.dtype)), results)
+
+    return with_x64(narrow, *args)
+
+
+def _held_still(leaf: Any) -> Any:  # noqa: ANN401
+    return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
 def in_double(function: Callable[P, T]) -> Callable[P, T]:

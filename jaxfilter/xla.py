@@ -9,13 +9,16 @@ import functools
 import os
 import secrets
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import batching, mlir
 from jaxtyping import Array
+
+T = TypeVar("T")
 
 
 def is_plain() -> bool:
@@ -124,6 +127,50 @@ def on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arrays
         vmap_method="sequential",
     )
     return jax.lax.bitcast_convert_type(result, dtype)
+
+
+def with_x64(function: Callable[..., T], *args: object) -> T:
+    """`function(*args)` with the x64 flag on, inside a trace that has it off. It has no derivative.
+
+    JAX batches and lowers a traced call later, when a scoped flag no longer holds, and some of its
+    rules then mix precisions. So the call is one primitive, whose rules set the flag again.
+    """
+    leaves, tree = jax.tree.flatten(args)
+    traced = {
+        i: jax.lax.stop_gradient(x) for i, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)
+    }
+
+    def flat(*operands: Array) -> T:
+        given = dict(zip(traced, operands, strict=True))
+        return function(*tree.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.values()]
+    with jax.enable_x64(True):
+        closed, results = jax.make_jaxpr(flat, return_shape=True)(*types)
+    return jax.tree.structure(results).unflatten(_WITH_X64.bind(*traced.values(), closed=closed))
+
+
+def _run_with_x64(*operands: Array, closed: jax.extend.core.ClosedJaxpr) -> list[Array]:
+    with jax.enable_x64(True):
+        return jax.extend.core.jaxpr_as_fun(closed)(*operands)
+
+
+def _lower_with_x64(*given: Any, **params: Any) -> Any:  # noqa: ANN401
+    with jax.enable_x64(True):
+        return mlir.lower_fun(_run_with_x64, multiple_results=True)(*given, **params)
+
+
+def _batch_with_x64(operands: tuple, axes: tuple, *, closed: jax.extend.core.ClosedJaxpr) -> tuple:
+    results = with_x64(jax.vmap(jax.extend.core.jaxpr_as_fun(closed), tuple(axes)), *operands)
+    return results, [0] * len(results)
+
+
+_WITH_X64 = jax.extend.core.Primitive("with_x64")
+_WITH_X64.multiple_results = True
+_WITH_X64.def_impl(_run_with_x64)
+_WITH_X64.def_abstract_eval(lambda *_, closed: closed.out_avals)
+mlir.register_lowering(_WITH_X64, _lower_with_x64)
+batching.primitive_batchers[_WITH_X64] = _batch_with_x64
 
 
 class Call(NamedTuple):

@@ -206,10 +206,9 @@ class AllWaves(NamedTuple):
         reaches = ~(margins(system, values) > 0).all()
         longest = Mode(values[:, 0], self.longest, jnp.array(False))
         # Then the longest wave that is sampled stands for the limit of ever longer ones.
-        sampled = self._eigenvalues(self.first[None])
-        is_limit = ~(margins(system, sampled) > 0).all()
-        limit = Mode(sampled[:, 0], self.longest, jnp.array(False))
-        return chosen(reaches, longest, chosen(is_limit, limit, probed))
+        is_limit = probed.wavelength >= bands.wavelength(self.first, self.spacing) * (1 - 1e-9)
+        limit = probed._replace(wavelength=jnp.where(is_limit, self.longest, probed.wavelength))
+        return chosen(reaches, longest, limit)
 
 
 def _bends(found: Float[Array, "margin *dip sample"]) -> Float[Array, "*dip inner_sample"]:

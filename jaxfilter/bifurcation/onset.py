@@ -18,7 +18,7 @@ from jaxfilter.filtering import explanations
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.refusals import refuse
 from jaxfilter.filtering.status import Status
-from jaxfilter.precision import double, is_single, narrowed, widened
+from jaxfilter.precision import double, searched_in_double
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
@@ -59,14 +59,14 @@ def onset(
     path = Path(setting.structure, names.index(parameter), definition.formulas)
     search = Search(setting.structure.totals, as_rule(steady))
     definition = definition.with_params({parameter: ends[0]})
-    with double():
-        crossing = _crossing(
-            path, search, *widened((definition, curve, ends)), watch_of(setting.solver)
-        )
-    if is_plain():
-        crossing = jax.device_get(crossing) if is_single() else crossing
-    else:
-        crossing = _with_derivatives(path, definition, curve, narrowed(crossing, check=False))
+    crossing = searched_in_double(
+        lambda *given: _crossing(path, search, *given, watch_of(setting.solver)),
+        definition,
+        curve,
+        ends,
+    )
+    if not is_plain():
+        crossing = _with_derivatives(path, definition, curve, crossing)
 
     def why(index: int | tuple = ()) -> Exception:
         with jax.core.eval_context(), double():

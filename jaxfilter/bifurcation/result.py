@@ -82,7 +82,7 @@ class Onset:
     @property
     @in_double
     def supercritical(self) -> bool | np.ndarray:
-        """Whether stripes, the oscillation or an invader grow from nothing past the threshold, or jump."""
+        """Whether stripes, the oscillation or an invader grow from nothing, rather than jump."""
         if np.ndim(self._crossing.kind) != 1 or is_traced(self._crossing.kind):
             return self._forecast.supercritical
         found = enumerate(np.asarray(self._crossing.kind) < Kind.NONE)

@@ -95,7 +95,7 @@ class Totals:
         return self._fit(sample(x, 0 * extra), sample(x, extra), jnp)
 
     def fixed_at(self, p: Params) -> "Totals":
-        """With no fit, for a batch in which the parameters that shape the weights keep these values."""
+        """Fitted once, for a batch in which the parameters that shape the weights are these."""
         if not self.shaped_by or self.monomials is not None:
             return self
         values = _draws(self.cell, spread=0.3)[2]

@@ -6,7 +6,7 @@ Nothing here refuses a result. Where one would mean nothing it is NaN, and has n
 import contextlib
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxfilter.cell.totals import Totals, find_totals
 from jaxfilter.errors import warn
 from jaxfilter.filtering.status import Status, is_linearized
 from jaxfilter.kernels.linalg import fold
-from jaxfilter.precision import are_moderate, double, is_single, widened
+from jaxfilter.precision import are_moderate, double, is_single, searched_in_double
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.choice import bind, spectrum_for_batches
 from jaxfilter.solvers.spectra import Listed, Scales, Searched, Spectrum
@@ -217,11 +217,11 @@ def _slopes_fit_in_single(totals: Totals, definition: Definition, root: Root) ->
         x = working_state(totals, jnp.asarray(x))
         return UniformCell(totals, definition.numbers()[0], x).tangent(x).jacobian * x[None]
 
-    single = slopes(definition, root.x)
-    with double():
-        exact = slopes(*widened((definition, root.x)))
-        misses = jnp.abs(widened(single) - exact).sum(axis=1) > 0.01 * jnp.abs(exact).sum(axis=1)
-        return ~misses.any()
+    def agree(single: Array, *given: Any) -> Bool[Array, ""]:  # noqa: ANN401
+        exact = slopes(*given)
+        return ~(jnp.abs(single - exact).sum(axis=1) > 0.01 * jnp.abs(exact).sum(axis=1)).any()
+
+    return searched_in_double(agree, slopes(definition, root.x), definition, root.x)
 
 
 @compiled("structure", "ends", "narrow", work=Work.LIGHT)

@@ -1,7 +1,7 @@
 """Whether a pattern shows the wavelength that it was fitted to, and the search for one that does.
 
-Many parameters may put the gain's peak at a wavelength. With most of them it is a slight rise, which
-all the other modes together drown.
+Many parameters may put the gain's peak at a wavelength. With most of them it is a slight rise,
+which all the other modes together drown.
 """
 
 import dataclasses

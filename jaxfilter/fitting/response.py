@@ -179,8 +179,11 @@ class Response:
         return modal.variance(system, place[None, None], reach)[0]
 
     def growth_rate(self) -> Array:
-        """The largest at any wavelength that the tissue spans, so never below that of its modes."""
-        if not self._is_real:
+        """The largest at any wavelength that the tissue spans, so never below that of its modes.
+
+        With a total held over the tissue it jumps at the uniform mode, so only the modes count.
+        """
+        if not self._is_real or self._linear.setting.structure.totals.over_tissue:
             return self.filt.leading_mode().growth_rate
         rate = growth.highest(self._system, self.span.eigenvalues)
         return jnp.where(is_linearized(self._linear.state.status), rate, jnp.nan)

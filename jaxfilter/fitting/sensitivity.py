@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.cell.inputs import Input, one_source
 from jaxfilter.cell.model import Model
+from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
 from jaxfilter.filtering.linear import LinearTissue
@@ -33,7 +34,16 @@ def sensitivity(
     source = one_source(refusals.linear.definition.cell, input)
     linear = refusals.if_total_is_fed(refusals.linear, refusals.path([readout], source))
     shares = {name: weights[0] for name, weights in zip(*source, strict=True)}
-    table = np.asarray(_slopes(linear, span, readout, shares))
+    varied = tuple(name for name, value in model.params.items() if value)  # 0 has no logarithm
+    table = np.zeros((3, len(model.params)))
+    if varied:
+        table[:, np.isin([*model.params], varied)] = _slopes(linear, span, readout, shares, varied)
+    if not np.isfinite(table).all():
+        raise JaxfilterError(
+            f"There is no finite sensitivity: the gain to {readout} is zero, or the equations have "
+            "no second derivative at the steady state. Choose another input, or add a small basal "
+            "term."
+        )
     return {
         measure: dict(
             sorted(
@@ -44,19 +54,19 @@ def sensitivity(
     }
 
 
-@compiled("readout")
+@compiled("readout", "varied")
 def _slopes(
-    linear: LinearTissue, span: Span, readout: str, input: Input
+    linear: LinearTissue, span: Span, readout: str, input: Input, varied: tuple[str, ...]
 ) -> Float[Array, "3 parameter"]:
     params, states = linear.definition.params, len(linear.definition.start)
     root = Root(linear.state.values[:states], jnp.int32(Outcome.FOUND))
 
     def logarithms(factors: Array) -> Array:
-        moved = {k: v * f for (k, v), f in zip(params.items(), factors, strict=True)}
+        moved = {k: params[k] * factor for k, factor in zip(varied, factors, strict=True)}
         there = linear.setting.about(linear.definition.with_params(moved), root)
         response = Response(there, span, readout, input)
         place, height, _ = response.peak
         margin = -response.filt.leading_mode().growth_rate
         return jnp.log(jnp.stack([response.wavelength(place), height, margin]))
 
-    return jax.jacfwd(logarithms)(jnp.ones(len(params)))
+    return jax.jacfwd(logarithms)(jnp.ones(len(varied)))

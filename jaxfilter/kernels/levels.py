@@ -231,7 +231,7 @@ class Curve(NamedTuple):
 
 
 def _interpolate(x: Array, xs: Float[Array, " point"], ys: Float[Array, " point"]) -> Array:
-    """It finds the interval by comparing with every k-th point and then k more, which needs no loop."""
+    """It finds the interval with no loop, by comparing with every k-th point and then k more."""
     x, last = jnp.asarray(x), len(xs) - 2
     stride = math.isqrt(last) + 1
     block = (xs[stride : last + 1 : stride] <= x[..., None]).sum(axis=-1, dtype=jnp.int32) * stride

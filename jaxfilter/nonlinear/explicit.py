@@ -1,8 +1,8 @@
 """Explicit steps: Bogacki and Shampine's pair of orders 3 and 2, or for a stiff tissue, the
 Runge-Kutta-Chebyshev method of order 2 (Sommeijer, Shampine and Verwer, 1997).
 
-A step reaches only a few cells, so the rounding of one cell cannot seed a far, empty one. Each state
-is a field of its own, so that a stage is one fused pass over its stencil.
+A step reaches only a few cells, so the rounding of one cell cannot seed a far, empty one. Each
+state is a field of its own, so that a stage is one fused pass over its stencil.
 """
 
 import functools

@@ -1,9 +1,9 @@
 """Time courses with noise, by the linearly implicit midpoint rule.
 
-That rule gives a linear tissue its exact stationary variance at any step, but it damps only the modes
-whose rate is near 2 / step. So the steps vary: they grow from the finest mode's time scale after
-each shock, and run through those scales again and again, as in an ADI iteration. Each is chosen
-before its noise is drawn, so none is rejected.
+That rule gives a linear tissue its exact stationary variance at any step, but it damps only the
+modes whose rate is near 2 / step. So the steps vary: they grow from the finest mode's time scale
+after each shock, and run through those scales again and again, as in an ADI iteration. Each is
+chosen before its noise is drawn, so none is rejected.
 """
 
 import math

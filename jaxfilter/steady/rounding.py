@@ -1,7 +1,7 @@
 """A running error bound: how much of a function's value may be rounding.
 
-A rate is the sum of terms that cancel at a steady state. Whether what is left means anything depends
-on the size of those terms, which the Jacobian does not show.
+A rate is the sum of terms that cancel at a steady state. Whether what is left means anything
+depends on the size of those terms, which the Jacobian does not show.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,6 +1,7 @@
 """Which steady state: the one that the flow leads to, or the one nearest by Newton's method."""
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxfilter.cell.model import Definition, Packed
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import resolve
 from jaxfilter.kernels.system import SPARSE_STATES
-from jaxfilter.precision import double, is_single, narrowed, widened
+from jaxfilter.precision import searched_in_double
 from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.steady import coarse, flow, newton
 from jaxfilter.steady.flow import Fate
@@ -154,11 +155,7 @@ def _no_sink_has_stopped(cell: UniformCell, x: Vector) -> Flags:
 
 def find_root(search: Search, definition: Definition) -> Root:
     """Always in float64. Under a transformation, the root comes in the flag's precision."""
-    if not is_single():
-        return _find_root(search, definition)
-    with double():
-        root = _find_root(search, widened(definition))
-    return jax.device_get(root) if is_plain() else narrowed(root, check=False)
+    return searched_in_double(functools.partial(_find_root, search), definition)
 
 
 def _find_root(search: Search, definition: Definition) -> Root:

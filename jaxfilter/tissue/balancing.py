@@ -1,7 +1,7 @@
 """Diagonal similarity scaling, which takes a sparse matrix as near to a normal one as it can.
 
 Under a flow the eigenvectors grow exponentially along the tissue, so that rounding moves the
-eigenvalues far. LAPACK's balancing stops at once there, since each row is nearly balanced by itself.
+eigenvalues far. LAPACK's balancing stops at once there, since each row is nearly balanced.
 This minimizes the Frobenius norm (Osborne's problem) by Newton's method. The scales are kept as
 logarithms, as they may span thousands of decades.
 """
@@ -37,7 +37,7 @@ def _least_squares(links: scipy.sparse.coo_array, weights: np.ndarray, misses: n
 
 
 def symmetrizing_logs(matrix: scipy.sparse.sparray) -> Logs:
-    """Scales that bring each entry nearest in size to its mirror image. Often that is the optimum."""
+    """Scales that bring each entry nearest in size to its mirror image. Often they are best."""
     links = _links(matrix)
     if not links.nnz:
         return np.zeros(links.shape[0])

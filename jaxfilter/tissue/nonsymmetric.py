@@ -17,6 +17,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
 from jaxfilter.tissue.balancing import balanced
+from jaxfilter.xla import blas_threads
 
 _DENSE_UNKNOWNS = 1500
 _FEW_UNKNOWNS = 200
@@ -49,7 +50,8 @@ def _with_errors(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.linalg.eigvals(block).ravel()
         return values, np.zeros(len(values))
     scaled = scipy.linalg.matrix_balance(block)[0]
-    values, left, right = scipy.linalg.eig(scaled, left=True)
+    with blas_threads(len(scaled)):
+        values, left, right = scipy.linalg.eig(scaled, left=True)
     overlap = np.abs((left.conj() * right).sum(axis=0))
     return values, _ROUNDING * np.abs(scaled).max() / np.maximum(overlap, 1e-200)
 

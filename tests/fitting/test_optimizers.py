@@ -97,7 +97,8 @@ def test_a_bounded_prepattern_against_scipy(bounds):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"bounds": (0, 1)}, "Add nonlinear=True"),
+        ({"optimizer": optax.adam(0.1)}, "Add nonlinear=True"),
+        ({"bounds": (0, np.ones(3))}, r"a field of shape \(8,\)"),
         ({"nonlinear": True, "bounds": (2, 1)}, "low below high"),
         ({"nonlinear": True, "optimizer": "adam"}, "optax.adam"),
         ({"nonlinear": True, "bounds": (-9, -8)}, "include its uniform value, 1"),

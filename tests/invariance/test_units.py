@@ -1,4 +1,4 @@
-"""Every job gives the same answer in any units, order of states and precision, or says it cannot."""
+"""Every job gives the same answer in any units, order and precision, or says that it cannot."""
 
 import contextlib
 import warnings

@@ -23,7 +23,10 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 MODERATE = 1e5  # and its reciprocal. A variance holds the fourth power of such a number.
-_NARROWER = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
+_NARROWER: dict[Any, type] = {
+    np.dtype(np.float64): np.float32,
+    np.dtype(np.complex128): np.complex64,
+}
 
 
 def is_single() -> bool:
@@ -35,7 +38,7 @@ def double(wanted: bool = True) -> contextlib.AbstractContextManager:
     return jax.enable_x64(True) if wanted else contextlib.nullcontext()
 
 
-def are_moderate(*arrays: ArrayLike | tuple | list) -> bool:
+def are_moderate(*arrays: Any) -> bool:  # noqa: ANN401
     sizes = np.abs(np.concatenate([np.ravel(array) for array in arrays]))
     return not ((sizes > MODERATE) | ((sizes > 0) & (sizes < 1 / MODERATE))).any()
 
@@ -64,12 +67,12 @@ def narrowed(tree: T, *, check: bool = True) -> T:
         if check:
             warn_if_beyond_float32(wide)
         with np.errstate(over="ignore", under="ignore"):
-            narrow = wide.astype(_NARROWER[leaf.dtype])
+            narrow: np.ndarray = wide.astype(_NARROWER[leaf.dtype])
         return jnp.asarray(narrow) if isinstance(leaf, jax.Array) else narrow[()]
 
     if not is_single():
         return tree
-    if type(tree) is dict:  # JAX would sort its keys
+    if isinstance(tree, dict):  # JAX would sort its keys
         return {key: narrowed(value, check=check) for key, value in tree.items()}  # type: ignore[return-value]
     if isinstance(tree, list | tuple):
         items = [narrowed(item, check=check) for item in tree]

@@ -142,12 +142,16 @@ def with_x64(function: Callable[..., T], *args: object) -> T:
 
     def flat(*operands: Array) -> T:
         given = dict(zip(traced, operands, strict=True))
-        return function(*tree.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(
+            *jax.tree.unflatten(tree, (given.get(i, leaf) for i, leaf in enumerate(leaves)))
+        )
 
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.values()]
     with jax.enable_x64(True):
         closed, results = jax.make_jaxpr(flat, return_shape=True)(*types)
-    return jax.tree.structure(results).unflatten(_WITH_X64.bind(*traced.values(), closed=closed))
+    return jax.tree.unflatten(
+        jax.tree.structure(results), _WITH_X64.bind(*traced.values(), closed=closed)
+    )
 
 
 def _run_with_x64(*operands: Array, closed: jax.extend.core.ClosedJaxpr) -> list[Array]:

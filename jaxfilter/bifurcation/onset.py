@@ -59,12 +59,11 @@ def onset(
     path = Path(setting.structure, names.index(parameter), definition.formulas)
     search = Search(setting.structure.totals, as_rule(steady))
     definition = definition.with_params({parameter: ends[0]})
-    crossing = searched_in_double(
-        lambda *given: _crossing(path, search, *given, watch_of(setting.solver)),
-        definition,
-        curve,
-        ends,
-    )
+
+    def searched(definition: Definition, curve: dict, ends: Array) -> Crossing:
+        return _crossing(path, search, definition, curve, ends, watch_of(setting.solver))
+
+    crossing = searched_in_double(searched, definition, curve, ends)
     if not is_plain():
         crossing = _with_derivatives(path, definition, curve, crossing)
 

@@ -106,7 +106,7 @@ class Totals:
     def sampled_weights(self) -> np.ndarray:
         """The weights at random parameter values."""
         if self.monomials is not None:
-            return self.monomials.at(_draws(self.cell, spread=1.0)[2][:, 0], np)
+            return np.asarray(self.monomials.at(_draws(self.cell, spread=1.0)[2][:, 0], np))
         return _sampled_weights(self, ())
 
     def _fit(self, uniform: A, coupled: A, xp: ModuleType) -> A:

@@ -46,7 +46,9 @@ def steady_states(
         candidates = _candidates(totals, definition, starts, seed, nonnegative)
     # Each state's own size, since they may have different units.
     sizes = np.max([np.abs(root.x[kept]) for root in candidates], axis=0, initial=0)
-    sizes = np.minimum(sizes, np.where(start := np.abs(definition.start)[kept], start, np.inf))
+    sizes = np.minimum(
+        sizes, np.where(start := np.abs(np.array(definition.start))[kept], start, np.inf)
+    )
     distinct: list[Root] = []
     for root in candidates:
         x, alike = root.x[kept], [other for other in distinct if other.outcome == root.outcome]
@@ -59,7 +61,7 @@ def steady_states(
     filters = []
     for root in sorted(distinct, key=lambda root: tuple(root.x[kept])):
         # Starting there, `analyze` and `sweep` stay with this state too.
-        there = definition.starting_at(root.x, totals)
+        there = definition.starting_at(root.x.tolist(), totals)
         filters.append(Filter(setting.about_found(there, root), True))
     return filters
 

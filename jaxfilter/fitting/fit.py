@@ -127,9 +127,11 @@ def fit(
     def again(numbers: Numbers, places: np.ndarray, steps: int) -> Found:
         return descend(attempt, tables, numbers, places, steps, lambda _: None)
 
-    prominent = prominence.most_prominent(again, numbers, first, found, steps)
-    if prominent is not found and holds(_params(names, box, prominent.best.at.values)):
-        found = prominent
+    has_rivals = any(other.success for other in _alternatives(names, box, found))
+    if has_rivals or not found.best.at.curvature.size or _undetermined(names, box, found.best):
+        prominent = prominence.most_prominent(again, numbers, first, found, steps)
+        if prominent is not found and holds(_params(names, box, prominent.best.at.values)):
+            found = prominent
     best = found.best
     outcomes = [
         _outcome(type(target).__name__, goal, achieved, float(error), best.shortfall == 0)

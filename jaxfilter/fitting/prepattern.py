@@ -102,7 +102,7 @@ def search(
         limits = gradient.Range(*bounds, float(scale))
         best, history = gradient.minimize(method, (linear, wish), limits, first, steps, report)
     is_stuck = misfit.is_nonlinear and not history[-1] < _LEAST_GAIN * np.nanmin(losses)
-    return Design(best, np.asarray(_measured(misfit, linear, wish, best)[1]), is_stuck)
+    return Design(best, np.asarray(_measured(misfit, linear, wish, as_real(best))[1]), is_stuck)
 
 
 def _from_dose_response(

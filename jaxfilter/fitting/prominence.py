@@ -19,6 +19,7 @@ from jaxfilter.fitting.targets import PreparedWavelength
 # The least with which a wavelength is seen, and the least that a fit aims for.
 _SEEN = {"variance_share": 0.4, "prominence": 2**0.5}
 _AIMED = {"variance_share": 0.6, "prominence": 1.6}
+_MOST_PROMINENCE = 30.0  # more only says that the gain passes through zero there
 _ENOUGH = 0.98  # of an aim
 _MOST_STEPS = 100
 
@@ -56,7 +57,7 @@ def _with_aims(goal: Goal, own: Mapping[str, Any]) -> Goal:
     if not isinstance(goal, PreparedWavelength):
         return goal
     share, prominence = (np.fmax(own[name], least) for name, least in _AIMED.items())
-    prominence = prominence if goal.sharpness is None else 0.0
+    prominence = min(prominence, _MOST_PROMINENCE) if goal.sharpness is None else 0.0
     return dataclasses.replace(goal, least_share=share, least_prominence=prominence)
 
 
@@ -66,7 +67,7 @@ def _attained(goals: tuple[Goal, ...], best: Best) -> float:
     for goal, achieved in zip(goals, best.at.achieved, strict=True):
         if isinstance(goal, PreparedWavelength):
             for name, aim in zip(_AIMED, (goal.least_share, goal.least_prominence), strict=True):
-                product *= 1 if achieved[name] >= aim else achieved[name] / aim
+                product *= 1 if achieved[name] >= aim else float(achieved[name] / aim)
     return product
 
 

@@ -118,7 +118,7 @@ def model_text(model: Model) -> str:
             value or key == "name"
         ):
             lines.append(f"{key} = {_quoted(value)}")
-    tables = (model.params, *cell.chemistry, cell.other_terms, start, cell.formulas)
+    tables: tuple = (model.params, *cell.chemistry, cell.other_terms, start, cell.formulas)
     for heading, table in zip(_TABLES, tables, strict=True):
         lines += ["", f"[{heading}]"] if table else []
         for name, value in table.items():

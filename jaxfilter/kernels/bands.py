@@ -1,5 +1,6 @@
 """The passband, from the gain at a few modes."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -134,5 +135,5 @@ def _as_function_of(gain: Partial, level: Array, root: Array) -> Array:
 def _implicit(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (gain, level, _), root = primals, _as_function_of(*primals)
     slope = jax.jvp(lambda v: _excess(gain, level, v), (root,), (jnp.ones_like(root),))[1]
-    push = jax.jvp(lambda *given: _excess(*given, root), (gain, level), tangents[:2])[1]
+    push = jax.jvp(functools.partial(_excess, values=root), (gain, level), tangents[:2])[1]
     return root, -push * jnp.where(slope != 0, 1 / jnp.where(slope != 0, slope, 1), 0)

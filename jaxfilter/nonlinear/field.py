@@ -113,7 +113,7 @@ class Equations(NamedTuple):
 
     def _arriving(self, x: list[Array], amounts: Amounts) -> list[Array]:
         cell, (row_sums, slopes, carriers) = self.cell, self.structure.wiring
-        at_rest = cell.sent(
+        at_rest: list = cell.sent(
             self.uniform, cell.uniform_signals(self.uniform, self.p, row_sums), self.p
         )
         arriving = [jnp.zeros_like(x[0])] * len(cell.signals)

@@ -25,7 +25,7 @@ from jaxfilter.nonlinear.field import Medium
 from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.balancing import symmetrizing_logs
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
-from jaxfilter.tracing import as_real, compiled
+from jaxfilter.tracing import Numeric, as_real, compiled
 from jaxfilter.waiting import waiting
 from jaxfilter.xla import Work
 
@@ -100,10 +100,10 @@ def _evolved(
 
 
 @compiled("structure", work=lambda structure, medium, point, v: Work.on(v.size))
-def _product(structure: Structure, medium: Medium, point: Point, v: Fields) -> tuple[Array, Array]:
+def _product(structure: Structure, medium: Medium, point: Point, v: Numeric) -> tuple[Array, Array]:
     balance = Balance(structure, medium, point.given)
     moving = balance.unless_held(jnp.ones_like(v), jnp.zeros_like(v))
-    return balance.slope(point.z)(v), moving.ravel() > 0
+    return balance.slope(point.z)(jnp.asarray(v)), moving.ravel() > 0
 
 
 @waiting("Finding the growth rate of the pattern")

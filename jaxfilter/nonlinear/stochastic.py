@@ -173,7 +173,9 @@ def _longest_step(conditions: Conditions, solver: Solver) -> float:
     shares = np.r_[0, np.geomspace(1e-8, 1, 48)]  # of the finest mode's squared wavenumber
     values = np.array([_some_eigenvalues(carrier, shares) for carrier in solver.carriers])
     parts = zip(np.asarray(system.a, float), system.paths, strict=True)
-    a = sum(part * values[list(path)].prod(axis=0)[:, None, None] for part, path in parts)
+    a: np.ndarray = np.asarray(
+        sum(part * values[list(path)].prod(axis=0)[:, None, None] for part, path in parts)
+    )
     roots = np.linalg.eigvals(a[:: max(system.states // 16, 1)])
     rate = max(
         np.abs(roots[0]).max(), roots.real.max(), np.abs(roots.imag).max() * _STEP / _FLOW_STEP

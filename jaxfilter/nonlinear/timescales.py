@@ -104,7 +104,7 @@ def invasion(plan: Plan, conditions: Conditions, x: Fields, time: Array) -> Inva
 
 @compiled("plan", work=lambda plan, conditions, x, *_: Work.on(x[0].size))
 def _in_cells(
-    plan: Plan, conditions: Conditions, x: Fields, time: Array, cells: Array
+    plan: Plan, conditions: Conditions, x: Fields, time: Array, cells: np.ndarray
 ) -> tuple[Float[Array, "cell state state"], Float[Array, "cell state"]]:
     """The Jacobian of each cell's own reactions, and its rates over its states."""
     dynamics, cell = Dynamics(plan, conditions), plan.structure.totals.cell

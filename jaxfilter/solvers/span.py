@@ -1,5 +1,6 @@
 """A fixed number of samples that stand for a spectrum, whatever the tissue's size."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -57,10 +58,10 @@ def span_of(levels: Levels, curve: Curve) -> Span | None:
     # Even in the logarithm at long waves, and in the wavenumber at short ones.
     steps = (np.geomspace(first, bottom, _SAMPLES) * np.linspace(first, bottom, _SAMPLES)) ** 0.5
     steps = (steps * np.geomspace(first, bottom, _SAMPLES)) ** 0.5
-    rows, columns = (_binned(*table, 4 * _BINS) for table in tables)
+    rows, columns = (_binned(table, 4 * _BINS) for table in tables)
     joins = np.add, np.add, np.multiply
     sums = (join.outer(a, b).ravel() for join, a, b in zip(joins, rows, columns, strict=True))
-    values, k2, counts = _binned(*sums, _BINS)
+    values, k2, counts = _binned(sums, _BINS)
     padding = 0, _BINS - len(values)
     density = (
         np.pad(values, padding, "edge"),
@@ -71,8 +72,9 @@ def span_of(levels: Levels, curve: Curve) -> Span | None:
     return Span._make((lowest, highest, samples, curve, Density._make(density), None))
 
 
-def _binned(values: np.ndarray, k2: np.ndarray, counts: np.ndarray, most: int) -> list[np.ndarray]:
+def _binned(columns: Iterable[np.ndarray], most: int) -> list[np.ndarray]:
     """The means and the counts in at most that many bins, even in the logarithm."""
+    values, k2, counts = columns
     if len(values) <= most:
         return [values, k2, counts]
     bins = np.geomspace(k2[k2 > 0].min(), k2.max(), most)[:-1].searchsorted(k2, "right")

@@ -49,6 +49,8 @@ class Job(NamedTuple):
 class Engine:
     """Knows the results' shapes and the work's size before any chunk is run."""
 
+    results: dict[str, jax.ShapeDtypeStruct]
+
     def __init__(self, job: Job, devices: Devices, memory: float) -> None:
         self.job, self.devices, self._memory = job, devices, memory
         self._narrows = is_single() and not _suits_single(job)

@@ -70,7 +70,7 @@ class _Estimate(NamedTuple):
 
     @property
     def is_accurate(self) -> bool:
-        return self.error <= _RATE_TOLERANCE * abs(self.value) + 1e3 * _ROUNDING * self.scale
+        return bool(self.error <= _RATE_TOLERANCE * abs(self.value) + 1e3 * _ROUNDING * self.scale)
 
 
 def _nearest_to_bound(block: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

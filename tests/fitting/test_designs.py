@@ -34,7 +34,7 @@ def test_a_fitted_wavelength_is_as_prominent_as_the_models(digits, cells, wavele
 
 
 def test_a_wavelength_that_would_not_be_seen(digits):
-    tissue, free = jf.grid((40, 40)), {"d_b": (2, 3), "d_w": (1, 1.5)}
+    tissue, free = jf.grid((40, 40)), {"d_b": (2, 2.6), "d_w": (1, 1.5)}
     with pytest.warns(InputWarning, match="would not show"):
         found = jf.fit(digits.with_params(l=1.1), tissue, jf.Wavelength(20), free=free, **PATH)
     assert "would not show" in found.message and share_near(found.model, tissue, 20) < 0.2

@@ -38,9 +38,11 @@ def double(wanted: bool = True) -> contextlib.AbstractContextManager:
     return jax.enable_x64(True) if wanted else contextlib.nullcontext()
 
 
-def are_moderate(*arrays: Any) -> bool:  # noqa: ANN401
+def are_moderate(*arrays: Any, exponent: float = 1.0) -> bool:  # noqa: ANN401
+    """Also when they are raised to this exponent."""
+    most = MODERATE ** (4 / max(exponent, 4))
     sizes = np.abs(np.concatenate([np.ravel(array) for array in arrays]))
-    return not ((sizes > MODERATE) | ((sizes > 0) & (sizes < 1 / MODERATE))).any()
+    return not ((sizes > most) | ((sizes > 0) & (sizes < 1 / most))).any()
 
 
 def widened(tree: T) -> T:

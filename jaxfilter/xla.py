@@ -137,7 +137,9 @@ def with_x64(function: Callable[..., T], *args: object) -> T:
     """
     leaves, tree = jax.tree.flatten(args)
     traced = {
-        i: jax.lax.stop_gradient(x) for i, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)
+        i: jax.lax.stop_gradient(jnp.asarray(x, x.dtype))
+        for i, x in enumerate(leaves)
+        if isinstance(x, jax.core.Tracer)
     }
 
     def flat(*operands: Array) -> T:
@@ -146,7 +148,7 @@ def with_x64(function: Callable[..., T], *args: object) -> T:
             *jax.tree.unflatten(tree, (given.get(i, leaf) for i, leaf in enumerate(leaves)))
         )
 
-    types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.values()]
+    types = [jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in traced.values()]
     with jax.enable_x64(True):
         closed, results = jax.make_jaxpr(flat, return_shape=True)(*types)
     return jax.tree.unflatten(

@@ -11,6 +11,7 @@ from jaxfilter.errors import JaxfilterError, warn
 _NEGLIGIBLE_JUMP = 0.1  # of the amplitude at which the expansion fails
 _ABSENT = 1e-6  # of its usual size
 _FEW_WAVELENGTHS = 1.25  # too few to be modulated
+_MOST_CUBIC_SHARE = 0.05  # of an invader's amplitude
 _MOST_STRAIN = 0.5
 _MOST_BENDING = 0.25  # of the growth rate, from its tangent
 
@@ -122,7 +123,9 @@ class Forecast(NamedTuple):
         if rate > 0 and self._side_of_invasion:
             square = terms.quadratic**2 + 4 * terms.cubic * rate
             size = 2 * rate / (abs(terms.quadratic) + max(square, 0) ** 0.5)
-            reach = max(2 * rate / self.expansion.gap, np.inf if square < 0 else 0)
+            # The cubic term is only one of those of second order, so it must stay small.
+            bending = abs(size * abs(terms.quadratic) / rate - 1) / _MOST_CUBIC_SHARE
+            reach = max(2 * rate / self.expansion.gap, bending)
         elif rate > 0:
             size = _upper_root(rate, terms.quadratic, terms.cubic)
         self._warn_if_far(value, max(reach, self._reach(terms, size)))

@@ -66,6 +66,10 @@ class Cell:
         """The sizes of the numbers in its equations. Python functions do not show theirs."""
         return None
 
+    def largest_exponent(self, p: Values) -> float:
+        """Roughly, for parameters of at most these sizes."""
+        return 1.0
+
     def prepared(self, p: Params) -> Params:
         """The parameters in the form that the equations take soonest: here, each by itself."""
         return tuple(p)

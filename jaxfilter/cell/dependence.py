@@ -102,6 +102,8 @@ def _follow(closed: ClosedJaxpr, given: Sequence[Uses]) -> list[Uses]:
         results: list[Uses]
         if name in ("jit", "pjit"):
             results = _follow(equation.params["jaxpr"], inputs)
+        elif name == "custom_jvp_call":
+            results = _follow(equation.params["call_jaxpr"], inputs)
         elif (
             (name == "mul" and None in inputs)
             or (name in _ZERO_IF_FIRST_IS and inputs[0] is None)

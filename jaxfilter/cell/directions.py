@@ -4,13 +4,13 @@ A difference may also be an amount, as free enzyme is in k*(total - bound)*S. Su
 without its reactants, and a net rate runs backward.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfilter.cell.evaluate import evaluate
-from jaxfilter.cell.parser import Node
+from jaxfilter.cell.parser import FLUX, SLOPES, Node
 from jaxfilter.cell.reactions import Reaction
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError
@@ -28,12 +28,17 @@ class Directions(NamedTuple):
 
 def directions(cell: TextCell, reaction: Reaction) -> Directions:
     tree = cell.reaction_trees[reaction.name]
+    if any(node.op in (FLUX, "laplacian", *SLOPES) for node in cell.reach(Node("sum", (tree,)))):
+        raise JaxfilterError(
+            f"There is no molecular noise for the reaction {reaction.name}: its rate is a net "
+            "transport between cells. Write it under [diffusion], or under [equations]."
+        )
     if reaction.has_two_rates:
         return Directions((tree.args[0], tree.args[1].args[0]))
     changes = cell.change_trees[cell.reactions.index(reaction)]
     usual = _draws(cell, [], 1)
     consumed = [name for name, change in changes.items() if _sampled(change, usual)[0] < 0]
-    starved, splits = _draws(cell, consumed, _TRACE), list(_splits(cell, tree))
+    starved, splits = _draws(cell, consumed or reaction.used_up, _TRACE), list(_splits(cell, tree))
 
     @np.errstate(all="ignore")
     def outlasts_reactants(split: _Split) -> bool:
@@ -43,9 +48,13 @@ def directions(cell: TextCell, reaction: Reaction) -> Directions:
         takes_over = scarce_backward / scarce_forward > 1e3 * backward / forward
         return bool(np.any((scarce_backward > 1e-3 * backward) | takes_over))
 
-    if consumed:
-        net = list(filter(outlasts_reactants, splits))
-    else:
+    if not splits and len(terms := _terms(cell, tree)) > 1:  # a parameter may be negative
+        zero, signed = Node("number", text="0"), (terms, [Node("neg", (t,)) for t in terms])
+        return Directions(
+            tuple(Node("sum", tuple(Node("max", (t, zero)) for t in each)) for each in signed)
+        )
+    net = list(filter(outlasts_reactants, splits)) if consumed or reaction.used_up else []
+    if not (consumed or net):
         is_net = reaction.reversible or _written_out(cell, tree).op == "sum"
         net = [split for split in splits if is_net or not _is_an_amount(cell, split.difference)]
         if len(net) > 1:
@@ -62,14 +71,14 @@ def directions(cell: TextCell, reaction: Reaction) -> Directions:
     return Directions((tree,), splits[0].forward if splits and not consumed else None)
 
 
-def _draws(cell: TextCell, scarce: list[str], share: float) -> dict:
+def _draws(cell: TextCell, scarce: Sequence[str], share: float) -> dict:
     rng = np.random.default_rng(0)
     x = {
         name: 10 ** rng.uniform(-1, 1, _SAMPLES) * (share if name in scarce else 1)
         for name in cell.states
     }
     v, p = (
-        {k: rng.uniform(0.5, 2, _SAMPLES) for k in names}
+        {k: rng.uniform(0.5, 2, _SAMPLES) * (share if k in scarce else 1) for k in names}
         for names in (dict(cell.signals), cell.parameters)
     )
     with np.errstate(all="ignore"):
@@ -85,6 +94,15 @@ def _written_out(cell: TextCell, node: Node) -> Node:
     while node.op == "name" and node.text in cell.readout_trees:
         node = cell.readout_trees[node.text]
     return node
+
+
+def _terms(cell: TextCell, node: Node) -> list[Node]:
+    """Those of its outermost sum, each with the factors around that."""
+    node = _written_out(cell, node)
+    for i, factor in enumerate(node.args if node.op == "product" else ()):
+        if len(terms := _terms(cell, factor)) > 1:
+            return [node._replace(args=(*node.args[:i], t, *node.args[i + 1 :])) for t in terms]
+    return list(node.args) if node.op == "sum" else [node]
 
 
 def _is_an_amount(cell: TextCell, difference: Node) -> bool:

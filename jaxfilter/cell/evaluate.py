@@ -9,6 +9,7 @@ from typing import TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from jaxfilter.cell.parser import COMPARISONS, FLUX, SIGNALS, Node
@@ -53,7 +54,7 @@ def _operate(node: Node, args: list, xp: ModuleType) -> Scalar:
     if op == "product":
         result = args[0]
         for factor, value in zip(node.args[1:], args[1:], strict=True):
-            result = xp.divide(result, value) if factor.op == "over" else result * value
+            result = _divided(result, value, xp) if factor.op == "over" else result * value
         return result
     if op == "over":
         return args[0]
@@ -62,8 +63,8 @@ def _operate(node: Node, args: list, xp: ModuleType) -> Scalar:
     if op == "pow":
         return _power(args[0], args[1], xp)
     if op in ("hill", "hill_repression"):
-        ratio = _power(xp.divide(args[0], args[1]), args[2], xp)
-        return (ratio if op == "hill" else 1) / (1 + ratio)
+        ratio = _power(_divided(args[0], args[1], xp), args[2], xp)
+        return _divided(ratio if op == "hill" else 1.0, 1 + ratio, xp)
     if op in ("min", "max"):
         return functools.reduce(xp.minimum if op == "min" else xp.maximum, args)
     if op == "where":
@@ -71,6 +72,26 @@ def _operate(node: Node, args: list, xp: ModuleType) -> Scalar:
     if op in _COMPARE:
         return xp.where(_COMPARE[op](*args), 1.0, 0.0)
     return getattr(xp, "log" if op == "ln" else op)(*args)
+
+
+def _divided(above: Scalar, below: Scalar, xp: ModuleType) -> Scalar:
+    return (
+        xp.divide(above, below) if xp is np or isinstance(below, float) else _quotient(above, below)
+    )
+
+
+@jax.custom_jvp
+def _quotient(above: Array, below: Array) -> Array:
+    return jnp.divide(above, below)
+
+
+@functools.partial(_quotient.defjvp, symbolic_zeros=True)
+def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # JAX's own rule squares the denominator, and so drops a term where that leaves the range.
+    value, (d_above, d_below) = _quotient(*primals), tangents
+    change = 0 if isinstance(d_above, SymbolicZero) else d_above
+    change = change if isinstance(d_below, SymbolicZero) else change - value * d_below
+    return value, change * _quotient(1.0, primals[1])
 
 
 def _power(base: Scalar, exponent: Scalar, xp: ModuleType) -> Scalar:

@@ -29,6 +29,7 @@ NO_CHEMISTRY = Chemistry({}, {})
 class Reaction(NamedTuple):
     name: str
     reactants: tuple[str, ...]
+    used_up: tuple[str, ...]  # the constants that are reactants, and no products
     changes: dict[str, str]  # of each species, as an expression; those that it leaves alone have 0
     rate: str
     reversible: bool
@@ -52,6 +53,7 @@ def parse_reaction(name: str, text: str, constants: Collection[str]) -> Reaction
         fail("needs one rate, after a semicolon")
     counts: dict[str, list[str]] = defaultdict(list)
     reactants = []
+    held: dict[str, list[str]] = {"-": [], "+": []}
     for sign, side in (("-", parts[0]), ("+", parts[2])):
         for term in () if side.strip() in _NOTHING else _terms(side):
             if not (found := _TERM.fullmatch(term)):
@@ -59,11 +61,14 @@ def parse_reaction(name: str, text: str, constants: Collection[str]) -> Reaction
             if found["species"] not in constants:
                 counts[found["species"]].append(sign + (found["count"] or "1"))
                 reactants += [found["species"]] * (sign == "-")
+            else:
+                held[sign].append(found["species"])
     if all(side.strip() in _NOTHING for side in parts[::2]):
         fail("has neither reactants nor products")
     rate = rates[0] if len(rates) == 1 else f"({rates[0]}) - ({rates[1]})"
     changes = {species: _net(terms) for species, terms in counts.items()}
-    return Reaction(name, tuple(reactants), changes, rate, reversible, len(rates) == 2)
+    used_up = tuple(species for species in held["-"] if species not in held["+"])
+    return Reaction(name, tuple(reactants), used_up, changes, rate, reversible, len(rates) == 2)
 
 
 def _terms(side: str) -> list[str]:

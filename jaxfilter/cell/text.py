@@ -127,6 +127,16 @@ class TextCell(Cell):
         trees = (*self.rate_trees.values(), *self.readout_trees.values())
         return sorted({float(n.text) for tree in trees for n in tree.walk() if n.op == "number"})
 
+    def largest_exponent(self, p: Values) -> float:
+        sizes = (float(n.text) if n.op == "number" else p.get(n.text, 1) for n in self._exponents)
+        return float(max(map(abs, sizes), default=1))
+
+    @functools.cached_property
+    def _exponents(self) -> set[Node]:
+        trees = (*self.rate_trees.values(), *self.readout_trees.values())
+        powers = (node for tree in trees for node in tree.walk() if node.op == "pow")
+        return {node for power in powers for node in power.args[1].walk() if not node.args}
+
     def with_numbers_as_parameters(self, numbers: Sequence[float]) -> "TextCell":
         """A cell with a further parameter in place of each of these numbers."""
         stem = "_" * max(map(len, (*self.readouts, *self.parameters)))

@@ -97,7 +97,10 @@ class Setting(NamedTuple):
                 is_marginal = state.status == Status.OK
             numbers = state.values, definition.values, sizes, np.asarray(wide.scales.reach)
         is_stiff = sizes[0, 1] > _SINGLE_STIFFNESS * sizes[0, 0]
-        needs_double = bool(is_marginal or is_stiff or not are_moderate(*numbers))
+        cell = definition.cell
+        exponent = cell.largest_exponent(definition.params)
+        fits = are_moderate(*numbers, cell.numbers() or (), exponent=exponent)
+        needs_double = bool(is_marginal or is_stiff or not fits)
         return LinearTissue(definition, state, spectrum, self, needs_double)
 
     def with_fastest(self, definition: Definition, root: Root, spectrum: Searched) -> Searched:

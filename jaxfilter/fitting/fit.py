@@ -22,7 +22,7 @@ from jaxfilter.fitting.objective import Numbers, Problem, Tables
 from jaxfilter.fitting.pattern import Pattern
 from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.fitting.search import Best, Found, first_places, search
-from jaxfilter.fitting.targets import Target, Wavelength
+from jaxfilter.fitting.targets import PreparedWavelength, Target, Wavelength
 from jaxfilter.precision import in_double
 from jaxfilter.progress import progress_bar
 from jaxfilter.steady.search import Effort, Rule, Search, as_rule, find_root
@@ -127,11 +127,12 @@ def fit(
     def again(numbers: Numbers, places: np.ndarray, steps: int) -> Found:
         return descend(attempt, tables, numbers, places, steps, lambda _: None)
 
-    has_rivals = any(other.success for other in _alternatives(names, box, found))
-    if has_rivals or not found.best.at.curvature.size or _undetermined(names, box, found.best):
-        prominent = prominence.most_prominent(again, numbers, first, found, steps)
-        if prominent is not found and holds(_params(names, box, prominent.best.at.values)):
-            found = prominent
+    if found.best.met and any(isinstance(goal, Wavelength) for goal in goals):
+        goals = prominence.with_aims(again, numbers, first, found.best)
+        if _leaves_room(names, box, found):
+            other = prominence.most_prominent(again, numbers, goals, first, found, steps)
+            if other is not found and holds(_params(names, box, other.best.at.values)):
+                found = other
     best = found.best
     outcomes = [
         _outcome(type(target).__name__, goal, achieved, float(error), best.shortfall == 0)
@@ -146,10 +147,11 @@ def fit(
         if not 1e-6 < t < 1 - 1e-6
     }
     message = _verdict(best, outcomes, at_bounds, margin)
-    for outcome, target in zip(outcomes, given, strict=True):
-        if best.met and isinstance(target, Wavelength):
-            message += f" {prominence.described(outcome.achieved)}"
-            if not prominence.is_seen(outcome.achieved):
+    for outcome, goal in zip(outcomes, goals, strict=True):
+        if best.met and isinstance(goal, PreparedWavelength):
+            is_seen, sentence = prominence.verdict(goal, outcome.achieved)
+            message += f" {sentence}"
+            if not is_seen:
                 warn(message)
     return Fit(
         model=model.with_params(params),
@@ -163,6 +165,13 @@ def fit(
         at_bounds=at_bounds,
         undetermined=_undetermined(names, box, best),
     )
+
+
+def _leaves_room(names: tuple[str, ...], box: Box, found: Found) -> bool:
+    """Whether other parameters may meet the targets too. An optax search cannot tell."""
+    has_rivals = any(other.success for other in _alternatives(names, box, found))
+    is_known = bool(found.best.at.curvature.size)
+    return has_rivals or not is_known or bool(_undetermined(names, box, found.best))
 
 
 def _same_state(first: Search, second: Search, definition: Definition) -> bool:

@@ -20,6 +20,7 @@ from jaxfilter.fitting.targets import PreparedWavelength
 _SEEN = {"variance_share": 0.4, "prominence": 2**0.5}
 _AIMED = {"variance_share": 0.6, "prominence": 1.6}
 _MOST_PROMINENCE = 30.0  # more only says that the gain passes through zero there
+_GAIN_KEPT, _GAIN_LOST = 0.9, 0.01  # of the model's own peak gain, and of that aim
 _ENOUGH = 0.98  # of an aim
 _MOST_STEPS = 100
 
@@ -27,20 +28,22 @@ Places = Float[np.ndarray, "start free"]
 Descend = Callable[[Numbers, Places, int], Found]
 
 
-def most_prominent(
-    descend: Descend, numbers: Numbers, first: Places, found: Found, steps: int
-) -> Found:
-    """`found`, with a best place that meets the targets too, but has a more prominent peak.
-
-    The model's own values are the `first` of the places.
-    """
-    if not (found.best.met and any(isinstance(g, PreparedWavelength) for g in numbers.goals)):
-        return found
+def with_aims(descend: Descend, numbers: Numbers, first: Places, best: Best) -> tuple[Goal, ...]:
+    """The goals, aiming for the model's own peak. Its values are the `first` of the places."""
     own = descend(numbers, first[[0] * len(first)], 0).best
-    goals = tuple(
-        _with_aims(goal, achieved if own.shortfall == 0 else _AIMED)
-        for goal, achieved in zip(numbers.goals, own.at.achieved, strict=True)
-    )
+    usable = own.at.achieved if own.shortfall == 0 else [a | _AIMED for a in best.at.achieved]
+    return tuple(map(_with_aims, numbers.goals, usable))
+
+
+def most_prominent(
+    descend: Descend,
+    numbers: Numbers,
+    goals: tuple[Goal, ...],
+    first: Places,
+    found: Found,
+    steps: int,
+) -> Found:
+    """`found`, with a best place that meets the targets too, and comes nearer to the aims."""
     if (before := _attained(goals, found.best)) >= _ENOUGH:
         return found
     places = np.concatenate([first[:1], found.best.unit[None], first[1:]])[: len(first)]
@@ -58,7 +61,10 @@ def _with_aims(goal: Goal, own: Mapping[str, Any]) -> Goal:
         return goal
     share, prominence = (np.fmax(own[name], least) for name, least in _AIMED.items())
     prominence = min(prominence, _MOST_PROMINENCE) if goal.sharpness is None else 0.0
-    return dataclasses.replace(goal, least_share=share, least_prominence=prominence)
+    gain = _GAIN_KEPT * own["peak_gain"] if goal.peak_gain is None else 0.0
+    return dataclasses.replace(
+        goal, least_share=share, least_prominence=prominence, least_gain=gain
+    )
 
 
 def _attained(goals: tuple[Goal, ...], best: Best) -> float:
@@ -66,22 +72,22 @@ def _attained(goals: tuple[Goal, ...], best: Best) -> float:
     product = 1.0
     for goal, achieved in zip(goals, best.at.achieved, strict=True):
         if isinstance(goal, PreparedWavelength):
-            for name, aim in zip(_AIMED, (goal.least_share, goal.least_prominence), strict=True):
+            for name, aim in goal.aims.items():
                 product *= 1 if achieved[name] >= aim else float(achieved[name] / aim)
     return product
 
 
-def is_seen(achieved: Mapping[str, Any]) -> bool:
-    return all(achieved[name] >= least for name, least in _SEEN.items())
-
-
-def described(achieved: Mapping[str, Any]) -> str:
+def verdict(goal: PreparedWavelength, achieved: Mapping[str, Any]) -> tuple[bool, str]:
+    """Whether the wavelength would be seen, and a sentence that says so."""
     share, prominence = (achieved[name] for name in _SEEN)
     text = f"{share:.0%} of the variance lies within an octave of the peak"
-    if is_seen(achieved):
-        return f"From a white prepattern, {text}."
-    return (
-        f"But the pattern would not show this wavelength: {text}, and the gain there is "
-        f"{prominence:.3g} times that at twice the wavelength. Widen the bounds, or free a "
+    if achieved["peak_gain"] < _GAIN_LOST * goal.least_gain:
+        text = f"its peak gain is {achieved['peak_gain']:.3g}, under a hundredth of the model's"
+    elif all(achieved[name] >= least for name, least in _SEEN.items()):
+        return True, f"From a white prepattern, {text}."
+    else:
+        text += f", and the gain there is {prominence:.3g} times that at twice the wavelength"
+    return False, (
+        f"But the pattern would not show this wavelength: {text}. Widen the bounds, or free a "
         "parameter that brings the tissue nearer to its Turing threshold."
     )

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +84,16 @@ class PreparedWavelength(Wavelength):
 
     least_share: float = 0.0
     least_prominence: float = 0.0
+    least_gain: float = 0.0
+
+    @property
+    def aims(self) -> dict[str, Any]:
+        """By the names of what is achieved."""
+        return {
+            "variance_share": self.least_share,
+            "prominence": self.least_prominence,
+            "peak_gain": self.least_gain,
+        }
 
 
 @prepared.register
@@ -115,9 +126,10 @@ def _(goal: PreparedWavelength, response: Response) -> Score:
     there = response.eigenvalue(jnp.asarray(goal.wavelength))
     guide = jnp.where(at_end, jnp.tanh(response.slope(there) * there), 0)
     achieved["wavelength"] = jnp.where(place < 0, achieved["wavelength"], jnp.inf)
-    achieved["variance_share"], achieved["prominence"] = reached = response.prominence()
-    aims = jnp.stack([goal.least_share, goal.least_prominence])
-    ratios = jnp.where(aims > 0, aims, 1) / jnp.where(aims > 0, jnp.stack(reached) + 1e-9, 1)
+    achieved["variance_share"], achieved["prominence"] = response.prominence()
+    reached = jnp.stack([achieved[name] for name in goal.aims])
+    aims = jnp.stack(list(goal.aims.values()))
+    ratios = jnp.where(aims > 0, aims, 1) / jnp.where(aims > 0, reached + 1e-9 * aims, 1)
     shortfalls = jnp.maximum(jnp.log(ratios), 0)
     error = jnp.maximum(_relative(misses), shortfalls.max() * goal.tolerance / _AIM_TOLERANCE)
     return Score(jnp.r_[misses, guide, _AIM_WEIGHT * shortfalls], error, achieved)

@@ -18,6 +18,7 @@ _VERY_MANY_STEPS = 100_000
 _MOST_COST = 200_000 * _IMPLICIT_COST  # of a frame
 _STALLED_STEP = 1e-14  # of the frame
 _SHORTEST_STEP = 1e-8  # of the fastest time scale
+_TICK = 2e-15  # of the time: the least step that moves the clock
 _CHEAP_STAGES, _MOST_STAGES = 60, 400  # of a Chebyshev step
 _RADIUS_MARGIN = 1.25  # power iteration falls short of the spectral radius
 
@@ -107,7 +108,7 @@ class Course:
         # The error of a few invaders is too small to notice beside a full cell's, yet it grows.
         if (growth := self._invading.actual) > 0:
             longest = min(longest, 3 * self._change / growth)
-        shortest = _SHORTEST_STEP * min(self._time_scale, frame)
+        shortest = max(_SHORTEST_STEP * min(self._time_scale, frame), _TICK * self._now)
         numbers = self._now, left, min(self._step, longest), longest, shortest
         span = Span._make(
             map(as_real, (*numbers, _RADIUS_MARGIN / self._time_scale, *self._stiffness[1:3]))
@@ -127,7 +128,7 @@ class Course:
             is_explicit = self.method == Method.EXPLICIT
             cost += steps * (1 if is_explicit else _IMPLICIT_COST)
             self._tried += steps
-            is_tiny = step < _STALLED_STEP * min(time - began, 1e4 * (self._now - began))
+            is_tiny = reached < _STALLED_STEP * min(time - began, 1e4 * (self._now - began))
             if not ok or (left > 0 and (is_tiny or cost > _MOST_COST)):
                 remedy = "Check the model for unbounded growth, or ask for frames closer together"
                 raise failure(began, time, remedy)

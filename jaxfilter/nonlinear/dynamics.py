@@ -41,7 +41,6 @@ class Conditions(NamedTuple):
     noise_weights: Float[Array, "name source"]
     volumes: "Volumes | None"  # with molecular noise
     tolerance: Float[Array, ""]
-    least: Float[Array, " state"]  # the size that errors are judged against, at least
 
 
 class Span(NamedTuple):
@@ -94,7 +93,7 @@ class Dynamics:
         info, (size, _) = jnp.finfo(sizes.dtype), sizes
         terms = span.terms * jnp.where(size < span.sizes, size / span.sizes, 1)
         rounding = 100 * info.eps * jnp.maximum(size, terms) + info.tiny / info.eps
-        return self.conditions.tolerance * (sizes.min(axis=0) + self.conditions.least) + rounding
+        return self.conditions.tolerance * sizes.min(axis=0) + rounding
 
 
 def _extremes(field: Array) -> Float[Array, " 2"]:
@@ -112,9 +111,3 @@ def read(
 ) -> Float[Array, "readout *cell"]:
     dynamics = Dynamics(plan, conditions)
     return jnp.stack(dynamics.equations.read(plan.readouts, x, dynamics.amounts(time)))
-
-
-@compiled("plan", work=lambda plan, conditions, x, _: Work.on(x.size))
-def push(plan: Plan, conditions: Conditions, x: Fields, time: Array) -> Float[Array, " state"]:
-    """The largest rate that each state of `x` would have at this time."""
-    return largest(Dynamics(plan, conditions).rates(x, time))

@@ -64,7 +64,10 @@ def _links(cells: Geometry, counts: np.ndarray) -> Links:
 def kicked(
     equations: Equations, volumes: Volumes, x: Fields, amounts: Amounts, kicks: tuple
 ) -> Fields:
-    """The change of each state, which is linear in `kicks`. A negative rate counts as zero."""
+    """The change of each state, which is linear in `kicks`. A negative rate counts as zero.
+
+    Without kicks for the links, nothing hops.
+    """
     molecules, counts = molecules_of(equations.cell), volumes.molecules
 
     def local(x: list, v: list, p: list) -> tuple:
@@ -82,7 +85,7 @@ def kicked(
         uniform, equations.cell.uniform_signals(uniform, equations.p, row_sums), equations.p
     )
     for hopper, links, rate, beyond, kick in zip(
-        molecules.hoppers, volumes.links, leaving, at_rest, kicks[1:], strict=True
+        molecules.hoppers, volumes.links, leaving, at_rest, kicks[1:], strict=False
     ):
         every = jnp.append(rate.ravel(), beyond)
         hops = safe_root(links.weights * every[links.senders]) * kick

@@ -63,9 +63,9 @@ class Schedule:
         shape, double = self._geometry.shape, time.dtype == np.float64
         return {name: field(name) - uniform for name, uniform in self._uniform.items()}
 
-    def survey(self, end: float) -> tuple[Float[np.ndarray, " turn"], list[float]]:
-        """The times at which an input starts, stops or turns, and when each is strongest."""
-        times, turns, strongest = np.linspace(0, end, SAMPLES + 1), [], []
+    def turns(self, end: float) -> Float[np.ndarray, " turn"]:
+        """The times at which an input starts, stops or turns."""
+        times, turns = np.linspace(0, end, SAMPLES + 1), []
         for name in self._functions:
             sizes, sums = self._sampled(name, times)
             if not np.isfinite(sizes).all():
@@ -73,8 +73,7 @@ class Schedule:
             changes = np.diff(sums)
             trends = np.sign(changes) * (np.abs(changes) > 1e-6 * np.abs(changes).max())
             turns.append(times[1:-1][np.diff(trends) != 0])
-            strongest.append(float(times[sizes.argmax()]))
-        return np.unique(np.concatenate(turns)), strongest
+        return np.unique(np.concatenate(turns))
 
     def _sampled(self, name: str, times: np.ndarray) -> np.ndarray:
         """At each time: the largest amount, and a sum that nearly any change of the field moves."""

@@ -19,11 +19,11 @@ from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue, Setting
 from jaxfilter.kernels.system import System
 from jaxfilter.nonlinear.course import Course
-from jaxfilter.nonlinear.dynamics import Conditions, Plan, push, read
+from jaxfilter.nonlinear.dynamics import Conditions, Plan, read
 from jaxfilter.nonlinear.field import Medium, amounts_of
 from jaxfilter.nonlinear.holds import Held, Hold, as_holds
 from jaxfilter.nonlinear.langevin import Volumes
-from jaxfilter.nonlinear.schedule import SAMPLES, Function, Schedule
+from jaxfilter.nonlinear.schedule import Function, Schedule
 from jaxfilter.nonlinear.stochastic import NoisyCourse
 from jaxfilter.precision import are_moderate, double, narrowed
 from jaxfilter.progress import progress_bar
@@ -72,8 +72,8 @@ def simulate(
 
     Args:
         model, tissue: as for `analyze`. The homogeneous state may be unstable.
-        inputs: fields that are switched on at time 0, as for `Filter.apply`; or functions
-            of the time that give a field or a number.
+        inputs: fields or numbers that are switched on at time 0, as for `Filter.apply`; or
+            functions of the time that give them.
         times: when to keep a frame, in rising order.
         initial: a value or field for some states. The others begin at the homogeneous steady
             state, or at the model's start if it has none or sets them aside.
@@ -111,13 +111,12 @@ def simulate(
         holds = as_holds(definition.cell, geometry, held)
         x = _pinned(model, x, holds)
     sizes = np.abs(x).reshape(len(x), -1).max(axis=1)
-    is_delicate = linear.needs_double is True or tolerance < _SINGLE_TOLERANCE
+    is_timed = bool(_constant_and_varying(inputs, tissue.shape)[1])  # float32 is too coarse a clock
+    is_delicate = linear.needs_double is True or tolerance < _SINGLE_TOLERANCE or is_timed
     with double(is_delicate or not are_moderate(sizes, perturbation)):
         plan, conditions = _problem(linear, inputs, kept, noise, holds, tolerance)
-        x, turns = as_real(x), np.zeros(0)
-        if plan.schedule is not None:
-            turns, strongest = plan.schedule.survey(frames[-1])
-            conditions = _with_least_sizes(plan, conditions, x, strongest, frames[-1])
+        x = as_real(x)
+        turns = plan.schedule.turns(frames[-1]) if plan.schedule else np.zeros(0)
         given = plan, jax.device_put(conditions)
         course = (
             NoisyCourse(*given, x, setting.solver, step, seed)
@@ -145,7 +144,7 @@ def _problem(
 ) -> tuple[Plan, Conditions]:
     definition, setting = linear.definition, linear.setting
     assert setting.geometry is not None
-    fields, functions = _constant_and_varying(inputs)
+    fields, functions = _constant_and_varying(inputs, setting.geometry.shape)
     schedule = Schedule(definition, setting.geometry, functions) if functions else None
     driven, molecular = (sources(definition.cell, noise) if noise else NO_SOURCES).apart()
     plan = Plan(_without_totals(setting.structure), driven.names, readouts, schedule)
@@ -160,26 +159,17 @@ def _problem(
         noise_weights=as_real(driven.weights or np.zeros((0, 1))),
         volumes=None if molecular is None else _volumes(setting, uniform, float(molecular) ** -2),
         tolerance=as_real(tolerance),
-        least=0 * uniform,
     )
 
 
-def _with_least_sizes(
-    plan: Plan, conditions: Conditions, x: Array, times: list[float], end: float
-) -> Conditions:
-    """From rest, the first moments of a pulse have no deviation yet to be judged against."""
-    usual = push(plan._replace(schedule=None), conditions, x, as_real(0.0))
-    rates = np.max([push(plan, conditions, x, as_real(time)) for time in times], axis=0)
-    fastest = np.abs(np.linalg.eigvals(np.asarray(conditions.system.a)[0])).max()
-    moment = 1 / max(10 * fastest, SAMPLES / end) if end else 0.0
-    return conditions._replace(least=as_real(np.abs(rates - np.asarray(usual)) * moment))
-
-
-def _constant_and_varying(inputs: Mapping | None) -> tuple[Mapping | None, dict[str, Function]]:
+def _constant_and_varying(
+    inputs: Mapping | None, shape: tuple[int, ...]
+) -> tuple[Mapping | None, dict[str, Function]]:
     if not isinstance(inputs, Mapping):
         return inputs, {}
     functions = {name: value for name, value in inputs.items() if callable(value)}
-    return {name: value for name, value in inputs.items() if name not in functions}, functions
+    fields = {k: np.full(shape, v) if np.isscalar(v) else v for k, v in inputs.items()}
+    return {name: field for name, field in fields.items() if name not in functions}, functions
 
 
 def _volumes(setting: Setting, uniform: Array, volume: float) -> Volumes:

@@ -28,7 +28,9 @@ _STEP = 0.1  # of the fastest time scale of the reactions, and of the time since
 _FLOW_STEP = 0.3  # of the time in which a flow turns the phase of a mode by one radian
 _RATIO = 6  # between the steps of one cycle
 _LOCAL_REACH = 400  # of step times rate, that a Krylov solve manages without transforms
-_STEPS_A_CALL = 256
+_NOISE_CHANGE = 0.05  # of its strength, in a step
+_NOISE_DRAWS, _LEAST_NOISE_STEP = 64, 1e-4
+_STEPS_A_CALL = 128
 _MOST_STEPS = 10**8
 
 
@@ -50,7 +52,9 @@ class _Path(NamedTuple):
     taken: Int[Array, ""]
 
 
-def _kicks(dynamics: Implicit, x: Fields, time: Array, key: PRNGKeyArray) -> Fields:
+def _kicks(
+    dynamics: Implicit, x: Fields, time: Array, key: PRNGKeyArray, hops: bool = True
+) -> Fields:
     """The change of each state by the noise, per square root of the time."""
     plan, conditions, equations = dynamics.plan, dynamics.conditions, dynamics.equations
     weights, volumes = conditions.noise_weights, conditions.volumes
@@ -69,8 +73,33 @@ def _kicks(dynamics: Implicit, x: Fields, time: Array, key: PRNGKeyArray) -> Fie
         shapes = volumes.kicks(molecules_of(equations.cell))
         pairs = zip(jax.random.split(keys[0], len(shapes)), shapes, strict=True)
         drawn = tuple(jax.random.normal(key, like.shape, like.dtype) for key, like in pairs)
-        total += langevin.kicked(equations, volumes, x, amounts, drawn)
+        total += langevin.kicked(equations, volumes, x, amounts, drawn if hops else drawn[:1])
     return total
+
+
+def _noise_step(dynamics: Implicit, limits: _Limits, path: _Path) -> Float[Array, ""]:
+    """The step over which the noise changes its own strength but little, in the mean square.
+
+    The drift may be far slower, as in neutral evolution. Hopping is linear, and sets no limit.
+    """
+    x, cells = path.x, tuple(range(2, path.x.ndim + 1))
+    keys = jax.random.split(jax.random.fold_in(path.key, 1), max(_NOISE_DRAWS // x[0].size, 2))
+    kicks = jax.vmap(lambda x, key: _kicks(dynamics, x, path.time, key, hops=False))
+    longest = jnp.minimum(limits.longest_step, limits.since_shock + limits.length)
+
+    def shortened(turn: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The first turn only draws the kicks. Then each draw is moved by another."""
+        step, first = loop
+        moved = x + jnp.sqrt(step) * jnp.roll(first, 1, axis=0)
+        found = kicks(moved, keys)
+        size = jnp.abs(first).max(axis=(0, *cells), keepdims=True)
+        change, whole = (((k / size) ** 2).sum(axis=(0, *cells)) for k in (found - first, first))
+        excess = jnp.where(change > 0, change / whole, 0).max() / _NOISE_CHANGE**2
+        return step / jnp.clip(excess, 1, 30), jnp.where(turn == 0, found, first)
+
+    first = longest, jnp.zeros((len(keys), *x.shape), x.dtype)
+    step = jax.lax.fori_loop(0, 4, shortened, first)[0]
+    return jnp.where(step < longest, jnp.maximum(step, _LEAST_NOISE_STEP * longest), jnp.inf)
 
 
 def _reaction_rate(dynamics: Implicit, path: _Path) -> tuple[Array, Fields]:
@@ -110,10 +139,13 @@ def _stepped(dynamics: Implicit, limits: _Limits, path: _Path) -> _Path:
 @compiled("plan")
 def _advance(plan: Plan, conditions: Conditions, limits: _Limits, path: _Path) -> _Path:
     dynamics = Implicit(plan, conditions, limits.start)
+    path = path._replace(time=jnp.zeros_like(path.time), taken=jnp.zeros_like(path.taken))
+    by_noise = jnp.where(limits.is_adaptive, _noise_step(dynamics, limits, path), jnp.inf)
+    limits = limits._replace(longest_step=jnp.minimum(limits.longest_step, by_noise))
     return jax.lax.while_loop(
         lambda path: (path.time < limits.length) & (path.taken < _STEPS_A_CALL),
         lambda path: _stepped(dynamics, limits, path),
-        path._replace(time=jnp.zeros_like(path.time), taken=jnp.zeros_like(path.taken)),
+        path,
     )
 
 

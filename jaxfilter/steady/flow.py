@@ -254,7 +254,7 @@ def _tipped(cell: UniformCell, course: Course, start: Vector, tolerance: float) 
 
 def _runs_away(cell: UniformCell, x: Vector, step: Array) -> Flags:
     """A state has grown past all reason, or is still drifting after an absurd time."""
-    largest, longest = (1e20, 1e100) if x.dtype == jnp.float64 else (1e12, 1e30)
+    largest, longest = (1e30, 1e100) if x.dtype == jnp.float64 else (1e12, 1e30)
     bound = largest * jnp.maximum(fold(jnp.maximum, cell.scale), 1)
     return ~every(cell.mask(cell.totals.aside) | (jnp.abs(x) < bound)) | (step > longest)
 

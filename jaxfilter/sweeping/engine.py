@@ -204,7 +204,9 @@ def _suits_single(job: Job) -> bool:
     weights = [weight for source in job.request.noise or () for _, weight in source]
     reach = np.asarray(job.setting.spectrum.scales.reach)
     numbers = definition.values, definition.start, *ends, weights, reach
-    return literals is not None and are_moderate(literals, *numbers)
+    largest = {name: np.abs(values).max() for name, values in job.points.values.items()}
+    exponent = definition.cell.largest_exponent(definition.params | largest)
+    return literals is not None and are_moderate(literals, *numbers, exponent=exponent)
 
 
 def _measure_point(

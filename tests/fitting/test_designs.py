@@ -80,3 +80,12 @@ def test_designs_that_would_not_work():
     filt = jf.analyze(model, jf.ring(16))
     with pytest.warns(InputWarning, match="unstable"):
         jf.invert(filt, "u", "a", np.full(16, 1.5), nonlinear=True, steps=3)
+
+
+def test_prominence_is_not_bought_with_amplitude():
+    """A difference of two blurs is sharpest where they are equal, and so cancel."""
+    equations = {"x": "u - x + a*laplacian(x)", "y": "u - y + b*laplacian(y)"}
+    model = reference.model(equations, {"u": 1, "a": 1, "b": 10}, {"z": "x - y"})
+    free = {"a": (0.1, 100), "b": (0.1, 100)}
+    found = jf.fit(model, jf.ring(200), jf.Wavelength(20), readout="z", input="u", free=free)
+    assert found.success and found.outcomes[0].achieved["peak_gain"] > 0.4

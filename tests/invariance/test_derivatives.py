@@ -106,3 +106,20 @@ def test_float32_under_a_transformation(float32):
 
     value, slope = jax.jit(jax.value_and_grad(threshold))(2.0)  # (a / (sqrt(b) - 1))^2, at b = 3
     np.testing.assert_allclose([value, slope], 4 / (3**0.5 - 1) ** 2, 1e-4)
+
+
+def test_a_hill_term_that_is_written_out_in_float32(float32):
+    """The square of its denominator is out of range. At x = K its slope is n / 4K."""
+    model = reference.model(
+        {"x": "s - x + laplacian(x)", "y": "x^n/(K^n + x^n) - y"}, {"s": 1, "K": 1, "n": 4}
+    )
+
+    def state(s, half):
+        return jf.analyze(model.with_params(s=s, K=half), RING).steady_state["y"]
+
+    for half in (9e4, 1e-6):
+        assert jax.grad(state)(half, half) * half == pytest.approx(1, 1e-4)
+    for half, n in ((300, 8), (500, 16)):
+        given = model.with_params(K=half, n=n), RING, {"s": [half]}
+        found = jf.sweep(*given, readout="y", input="s", measures=["peak_gain"])
+        assert found.peak_gain.item() == pytest.approx(n / 4 / half, 1e-4)

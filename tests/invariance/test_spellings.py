@@ -85,3 +85,11 @@ def test_crowding_that_may_be_death():
         contact = fano_factors(from_text(["X -> 2 X; f*X*(1 - X/b)", "X -> ; X"]))
     assert contact[0] == pytest.approx(1)
     assert fano_factors(from_text(["X <-> 2 X; f*X*(1 - X/b); 0", "X -> ; X"]))[0] == contact[0]
+
+
+def test_directions_that_no_minus_sign_shows():
+    np.testing.assert_allclose(fano_factors(from_text(["f -> X; b*(f - X)"])), 1)
+    negative = from_text(["-> X; 2*(f + b*X)"]).with_params(b=-1)
+    np.testing.assert_allclose(fano_factors(negative), 1)
+    with pytest.raises(jf.JaxfilterError, match="transport between cells"):
+        fano_factors(from_text(["<-> X; f; b*X", "-> X; laplacian(X)"]))

@@ -77,3 +77,23 @@ def test_fine_modes_keep_up_with_a_falling_mean():
     ]
     assert_allclose(c.mean(axis=1), 0.25 + 4.75 * np.exp(-4e-4 * np.array(times)), 2e-3)
     assert_allclose(c.var(axis=1) * 1e3 / c.mean(axis=1), 1, 0.06)
+
+
+@pytest.mark.parametrize("spread", [0, 1000])
+def test_regrowth_after_a_pulse_that_kills(spread, float32):
+    model = reference.model({"N": "N*(1 - N) - k*N + D*laplacian(N)"}, {"k": 0, "D": spread})
+    course = jf.simulate(model, jf.ring(8), {"k": lambda t: 3.0 * (5 < t < 15)}, times=[15, 30])
+    survivors = 2 / (3 * np.exp(20) - 1)  # 1/N obeys a linear equation
+    expected = survivors, 1 / (1 + (1 / survivors - 1) * np.exp(-15))
+    assert_allclose(course.state["N"][:, 0], expected, 0.01)
+
+
+def test_neutral_drift_has_no_time_scale_but_its_noise():
+    moran = parse_model(
+        '[reactions]\nup = "A + B -> 2 A; A*B"\ndown = "A + B -> 2 B; B*A"\n'
+        "[start]\nA = 0.5\nB = 0.5",
+        "",
+    )
+    times = np.array([200, 1000])
+    a = jf.simulate(moran, jf.ring(4000), times=times, noise=[jf.Molecular(1e3)]).state["A"]
+    assert_allclose(a.var(axis=1), (1 - np.exp(-2e-3 * times)) / 4, 0.05)

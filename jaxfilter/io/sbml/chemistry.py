@@ -18,7 +18,7 @@ def tables(cell: Moment) -> tuple[dict[str, str], Chemistry]:
         return cell.equations, Chemistry({}, {})
     main = Counter(sizes.values()).most_common(1)[0][0]
     reactions = {
-        name: _written(name, reaction, sizes, main, cell.system.conversion_factors)
+        name: _written(name, reaction, sizes, main, cell)
         for name, reaction in cell.system.reactions.items()
         if any(species in sizes for _, species in (*reaction.reactants, *reaction.products))
     }
@@ -31,20 +31,23 @@ def tables(cell: Moment) -> tuple[dict[str, str], Chemistry]:
     return equations, Chemistry(reactions, diffusion)
 
 
-def _written(
-    name: str, reaction: Reaction, sizes: dict[str, str], main: str, factors: dict[str, str]
-) -> str:
+def _written(name: str, reaction: Reaction, sizes: dict[str, str], main: str, cell: Moment) -> str:
+    factors, shown = cell.system.conversion_factors, set(sizes)
+    if not reaction.reversible and "-" in cell.readouts.get(name, ""):
+        # A constant reactant tells whether a difference in the rate is that of two directions.
+        shown |= cell.parameters.keys()
+
     def term(count: str, species: str) -> str:
         if species in factors:
             count = f"({count}*{factors[species]})"
-        if sizes[species] != main:
+        if sizes.get(species, main) != main:
             count = f"({count}*{main}/{sizes[species]})"
         elif not re.fullmatch(r"[0-9.]+|\(.*\)", count):
             count = f"({count})"
         return species if count == "1" else f"{count} {species}"
 
     left, right = (
-        " + ".join(term(*entry) for entry in side if entry[1] in sizes)
+        " + ".join(term(*entry) for entry in side if entry[1] in shown)
         for side in (reaction.reactants, reaction.products)
     )
     rate = name if main == "1" else f"{name}/{main}"

@@ -251,7 +251,7 @@ def _bulge(share: Array, left: Array, xs: Array, ys: Array) -> Array:
     )
     slopes = [(y[i + 1] - y[i]) / (x[i + 1] - x[i]) for i in range(3)]
     first, second = ((slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i]) for i in range(2))
-    is_smooth, run = jnp.abs(second - first) < jnp.abs(first), x[2] - x[1]  # no corner or end
+    is_smooth, run = jnp.abs(second - first) < jnp.abs(first) / 4, x[2] - x[1]  # no corner or end
     twist = jnp.where(is_smooth, (second - first) / (x[3] - x[0]), 0)
     bend = jnp.where(is_smooth, first, 0) + twist * (x[1] - x[0] + share * run)
     return bend * share * (share - 1) * run**2

@@ -94,7 +94,7 @@ def _noise_step(dynamics: Implicit, limits: _Limits, path: _Path) -> Float[Array
         found = kicks(moved, keys)
         size = jnp.abs(first).max(axis=(0, *cells), keepdims=True)
         change, whole = (((k / size) ** 2).sum(axis=(0, *cells)) for k in (found - first, first))
-        excess = jnp.where(change > 0, change / whole, 0).max() / _NOISE_CHANGE**2
+        excess = jnp.where((whole > 0) & (change > 0), change / whole, 0).max() / _NOISE_CHANGE**2
         return step / jnp.clip(excess, 1, 30), jnp.where(turn == 0, found, first)
 
     first = longest, jnp.zeros((len(keys), *x.shape), x.dtype)

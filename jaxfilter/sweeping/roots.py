@@ -60,14 +60,10 @@ class RootFinder:
         block: int,
         work: Work,
     ) -> None:
-        self._search, self._exact, self._swept = search, definition, swept
+        self._search, self._definition, self._swept = search, definition, swept
         self._devices, self._block, self._work = devices, block, work
         self._on_cpu = on_cpu
         self._start = np.array(definition.start, float)
-
-    @property
-    def _definition(self) -> Definition:
-        return jax.tree.map(as_real, self._exact)
 
     def find(self, columns: Columns, count: int) -> Root:
         """With a row for each set. In float32, only a plain root by a cheap method is trusted."""
@@ -126,7 +122,7 @@ class RootFinder:
             blocks = Blocks.rounded(count, self._block, len(self._devices))
         work = Work.MODERATE if search.effort >= Effort.COARSE_FLOW and columns else self._work
         runner = block_runner(_solve_block, (search,), self._devices, work)
-        shared = self._definition, np.int32(steps), as_real(guess)
+        shared = jax.tree.map(as_real, self._definition), np.int32(steps), as_real(guess)
         return runner.in_parts(shared, (columns, np.zeros(count, bool)), blocks)
 
 

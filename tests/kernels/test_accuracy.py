@@ -154,12 +154,19 @@ def test_real_roots():
 
 
 @pytest.mark.parametrize("points", [2, 3, 17, 1000])
-def test_a_curve_interpolates_as_numpy_does(points):
+def test_a_curve_with_corners_interpolates_as_numpy_does(points):
     rng = np.random.default_rng(points)
-    wavenumbers, roots = np.cumsum(rng.uniform(0.1, 1, (2, points)), axis=1)
+    runs = rng.uniform(0.1, 1, points)
+    wavenumbers, roots = np.cumsum([runs, runs * np.resize([1, 3], points)], axis=1)
     asked = np.r_[wavenumbers, rng.uniform(-1, wavenumbers[-1] + 1, 200), np.inf]
     found = compiled()(Curve.eigenvalue)(Curve(wavenumbers, roots), asked)
     np.testing.assert_allclose(found, -(np.interp(asked, wavenumbers, roots) ** 2), rtol=1e-13)
+
+
+def test_a_smooth_curve_is_followed_between_its_points():
+    wavenumbers, asked = np.linspace(0, np.pi, 1025), np.random.default_rng(0).uniform(0.1, 3, 200)
+    found = compiled()(Curve.eigenvalue)(Curve(wavenumbers, 2 * np.sin(wavenumbers / 2)), asked)
+    np.testing.assert_allclose(found, 2 * np.cos(asked) - 2, rtol=1e-11)
 
 
 @pytest.mark.parametrize("states", [2, 4, 9])

@@ -97,3 +97,7 @@ def test_neutral_drift_has_no_time_scale_but_its_noise():
     times = np.array([200, 1000])
     a = jf.simulate(moran, jf.ring(4000), times=times, noise=[jf.Molecular(1e3)]).state["A"]
     assert_allclose(a.var(axis=1), (1 - np.exp(-2e-3 * times)) / 4, 0.05)
+    # Geometric Brownian motion: its logarithm is normal, with mean -t/2 and variance t.
+    model = reference.model({"x": "r*x"}, {"r": 0})
+    x = jf.simulate(model, jf.ring(4000), times=[2], noise=["r"], initial={"x": 1}).state["x"]
+    assert_allclose([np.log(x).mean(), np.log(x).var()], [-1, 2], 0.07)

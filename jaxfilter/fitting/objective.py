@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -64,6 +65,7 @@ class Numbers(NamedTuple):
     box: Box
     margin: float
     root: Root | None  # if there is no search
+    patience: float = math.inf  # steps without a better result, if fewer than usual will do
 
 
 class Tables(NamedTuple):

@@ -22,7 +22,7 @@ _AIMED = {"variance_share": 0.6, "prominence": 1.6}
 _MOST_PROMINENCE = 30.0  # more only says that the gain passes through zero there
 _GAIN_KEPT, _GAIN_LOST = 0.9, 0.01  # of the model's own peak gain, and of that aim
 _ENOUGH = 0.98  # of an aim
-_MOST_STEPS = 100
+_MOST_STEPS, _PATIENCE = 80, 6
 
 Places = Float[np.ndarray, "start free"]
 Descend = Callable[[Numbers, Places, int], Found]
@@ -48,7 +48,7 @@ def most_prominent(
         return found
     places = np.concatenate([first[:1], found.best.unit[None], first[1:]])[: len(first)]
     steps = min(steps, _MOST_STEPS)
-    drawn = descend(numbers._replace(goals=goals), places, steps).best
+    drawn = descend(numbers._replace(goals=goals, patience=_PATIENCE), places, steps).best
     # Where the aims are out of reach they have pulled at the targets, which are now met alone.
     best = descend(numbers, np.tile(drawn.unit, (len(first), 1)), steps).best
     return (

@@ -118,6 +118,7 @@ def _steps(
 
     def step(loop: tuple[Walk, Array]) -> tuple[Walk, Array]:
         walk = descent.advance(loop[0], measure, first, tolerances, numbers.margin)
+        walk = walk._replace(done=walk.done | (walk.waited >= numbers.patience))
         return walk, loop[1].at[loop[0].evaluations - begun.evaluations].set(walk.best[1])
 
     def unfinished(loop: tuple[Walk, Array]) -> Bool[Array, ""]:

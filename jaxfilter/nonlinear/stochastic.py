@@ -24,7 +24,8 @@ from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tracing import Scalar, as_real, compiled
 
-_STEP = 0.1  # of the fastest time scale of the reactions, and of the time since a shock
+_STEP = 0.1  # of the fastest time scale at the homogeneous state, and of the time since a shock
+_LOCAL_STEP = 0.2  # of the fastest time scale of the reactions in any cell
 _FLOW_STEP = 0.3  # of the time in which a flow turns the phase of a mode by one radian
 _RATIO = 6  # between the steps of one cycle
 _LOCAL_REACH = 400  # of step times rate, that a Krylov solve manages without transforms
@@ -118,7 +119,7 @@ def _reaction_rate(dynamics: Implicit, path: _Path) -> tuple[Array, Fields]:
 def _stepped(dynamics: Implicit, limits: _Limits, path: _Path) -> _Path:
     rate, direction = _reaction_rate(dynamics, path)
     since_shock = limits.since_shock + path.time
-    longest = jnp.minimum(_STEP / rate, _STEP * jnp.maximum(since_shock, limits.finest))
+    longest = jnp.minimum(_LOCAL_STEP / rate, _STEP * jnp.maximum(since_shock, limits.finest))
     longest = jnp.minimum(jnp.where(limits.is_adaptive, longest, jnp.inf), limits.longest_step)
     left = limits.length - path.time
     # What is left is divided evenly, so that the last step is no sliver.

@@ -103,3 +103,13 @@ def test_blas_has_one_thread_only_for_large_matrices_and_only_meanwhile():
 
 def test_the_private_dispatch_is_still_there():
     assert xla._can_dispatch()
+
+
+def test_x64_holds_while_a_call_is_batched_and_lowered(float32):
+    """With a scoped flag alone, the lowering of argmax mixes precisions."""
+
+    def largest(x):
+        return (x.astype(np.float64) + 1e-12 * np.arange(3)).argmax().astype(np.int32)
+
+    inner = jax.jit(lambda x: xla.with_x64(largest, x))
+    assert jax.jit(jax.vmap(inner))(np.float32([[1, 1, 1], [2, 1, 1]])).tolist() == [2, 0]

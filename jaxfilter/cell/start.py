@@ -21,7 +21,7 @@ Formulas = tuple[tuple[str, str], ...]  # a state, and the expression for its st
 def _trees(cell: Cell, formulas: Formulas) -> dict[str, Node]:
     """The formulas and the readouts that they use, each after those that it reads."""
     readouts = cell.readout_trees if isinstance(cell, TextCell) else {}
-    names = {*cell.states, *cell.parameters, *readouts}
+    names = dict.fromkeys([*cell.parameters, *cell.states, *readouts])
     trees = {k: checked_tree(text, f"the start of {k}", names) for k, text in formulas}
     waiting = list(trees.items())
     for state, tree in waiting:

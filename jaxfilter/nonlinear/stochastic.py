@@ -138,7 +138,7 @@ def _stepped(dynamics: Implicit, limits: _Limits, path: _Path) -> _Path:
 
 
 @compiled("plan")
-def _advance(plan: Plan, conditions: Conditions, limits: _Limits, path: _Path) -> _Path:
+def advance_with_noise(plan: Plan, conditions: Conditions, limits: _Limits, path: _Path) -> _Path:
     dynamics = Implicit(plan, conditions, limits.start)
     path = path._replace(time=jnp.zeros_like(path.time), taken=jnp.zeros_like(path.taken))
     by_noise = jnp.where(limits.is_adaptive, _noise_step(dynamics, limits, path), jnp.inf)
@@ -189,7 +189,7 @@ class NoisyCourse:
         while (left := time - self._now) > 0:
             numbers = self._now, left, self._now - self._shock, self._longest, finest
             limits = _Limits._make((*map(as_real, numbers), np.bool_(self._is_adaptive)))
-            self._path = _advance(self._plan, self._conditions, limits, self._path)
+            self._path = advance_with_noise(self._plan, self._conditions, limits, self._path)
             reached = float(self._path.time)
             if not (
                 np.isfinite(self.x).all()

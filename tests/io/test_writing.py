@@ -90,7 +90,7 @@ def test_model_files_as_editors_save_them(tmp_path, digits, encoding):
         ('[equation]\nx = "-x"', "Did you mean 'equations'"),
         ("[equations]\nx = -x", "straight quotes"),
         ('[parameters]\na = "1"\n[equations]\nx = "a - x"', "one real number"),
-        ('format = 3\n[equations]\nx = "-x"', "Upgrade"),
+        ('format = 4\n[equations]\nx = "-x"', "Upgrade"),
         ('name = "m"', r"no \[equations\]"),
     ],
 )

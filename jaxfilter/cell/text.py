@@ -129,7 +129,7 @@ class TextCell(Cell):
 
     def largest_exponent(self, p: Values) -> float:
         sizes = (float(n.text) if n.op == "number" else p.get(n.text, 1) for n in self._exponents)
-        return float(max(map(abs, sizes), default=1))
+        return max((abs(float(size)) for size in sizes), default=1.0)
 
     @functools.cached_property
     def _exponents(self) -> set[Node]:

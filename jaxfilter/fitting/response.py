@@ -133,20 +133,28 @@ class Response:
         )
         return place, jnp.abs(self.gain(near)), at_end
 
-    def prominence(self) -> tuple[Array, Array]:
+    def prominence(self, with_slopes: Array) -> tuple[Array, Array]:
         """The share of a white prepattern's variance that ends up within an octave of the peak,
         and the peak's height over the gain at twice its wavelength.
+
+        The share's slopes cost more than all the rest of a step, so they can be skipped.
         """
         (place, height, _), density = self.peak, self.span.density
         centre = jnp.maximum(self.curve.wavenumber(place), self.span.lowest / 4)
-        gains = (
-            self.gain(jnp.append(density.eigenvalues, self.curve.eigenvalue(centre / 2))) / height
-        )
-        powers = density.counts * gains[:-1] ** 2
+        fixed_centre, unit = jax.lax.stop_gradient((centre, height))
         # The octave's ends are sloped, so that the share does not jump as the peak moves.
-        octaves = jnp.abs(jnp.log2(jnp.maximum(density.wavenumbers / centre, 0.1)))
+        octaves = jnp.abs(jnp.log2(jnp.maximum(density.wavenumbers / fixed_centre, 0.1)))
         near = jnp.clip(0.5 + (1 - octaves) / _SLOPED_END, 0, 1)
-        return (near * powers).sum() / powers.sum(), 1 / jnp.maximum(jnp.abs(gains[-1]), 1e-3)
+
+        def share(gain: Partial) -> Array:
+            powers = density.counts * (gain(density.eigenvalues) / unit) ** 2
+            return (near * powers).sum() / powers.sum()
+
+        found = jax.lax.cond(
+            with_slopes, share, lambda gain: share(jax.lax.stop_gradient(gain)), self.gain
+        )
+        longer = jnp.abs(self.gain(self.curve.eigenvalue(centre / 2))) / height
+        return found, 1 / jnp.maximum(longer, 1e-3)
 
     @functools.cached_property
     def edges(self) -> tuple[Array, Array]:

@@ -126,7 +126,9 @@ def _(goal: PreparedWavelength, response: Response) -> Score:
     there = response.eigenvalue(jnp.asarray(goal.wavelength))
     guide = jnp.where(at_end, jnp.tanh(response.slope(there) * there), 0)
     achieved["wavelength"] = jnp.where(place < 0, achieved["wavelength"], jnp.inf)
-    achieved["variance_share"], achieved["prominence"] = response.prominence()
+    achieved["variance_share"], achieved["prominence"] = response.prominence(
+        jnp.asarray(goal.least_share > 0)
+    )
     reached = jnp.stack([achieved[name] for name in goal.aims])
     aims = jnp.stack(list(goal.aims.values()))
     ratios = jnp.where(aims > 0, aims, 1) / jnp.where(aims > 0, reached + 1e-9 * aims, 1)

@@ -34,6 +34,11 @@ class Mode(NamedTuple):
     wavelength: Float[Array, ""]
     is_free: Bool[Array, ""]  # to change its wavelength, as inside a continuum's range
 
+    @property
+    def is_long_wave_limit(self) -> Bool[Array, ""]:
+        """Whether it stands for ever longer waves, and not for the uniform mode."""
+        return (self.wavelength == np.inf) & (self.eigenvalues != 0).any(axis=-1)
+
 
 class Probe(NamedTuple):
     stable: Bool[Array, ""]

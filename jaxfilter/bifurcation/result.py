@@ -57,9 +57,8 @@ class Onset:
     def frequency(self) -> Float[Array, "*point"]:
         """Its angular frequency; 0 unless it oscillates."""
         mode = self._crossing.mode
-        is_long_wave = (mode.wavelength == np.inf) & (mode.eigenvalues != 0).any(axis=-1)
         return self._if_found(
-            abs(self._crossing.frequency) * (~is_long_wave).astype(mode.wavelength.dtype)
+            abs(self._crossing.frequency) * (~mode.is_long_wave_limit).astype(mode.wavelength.dtype)
         )
 
     @property
@@ -139,7 +138,7 @@ class Onset:
         definition, setting = self._at_threshold(), self._setting
         index = definition.cell.parameters.index(self.parameter)
         path, crossing = Path(setting.structure, index, definition.formulas), self._crossing
-        if np.isinf(crossing.mode.wavelength) and np.any(crossing.mode.eigenvalues):
+        if crossing.mode.is_long_wave_limit:
             raise JaxfilterError(
                 "This onset is at infinite wavelength, where a conserved total coarsens, and no "
                 "amplitude equation of one mode holds. Ask on a tissue of finite size, or use "

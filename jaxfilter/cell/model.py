@@ -7,8 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxfilter import limits
 from jaxfilter.cell.cell import Cell, Values
@@ -69,6 +70,10 @@ class Definition:
         values = (columns.get(name, value) for name, value in self.params.items())
         return dataclasses.replace(self, values=tuple(values))
 
+    def start_columns(self, count: int) -> Float[Array, "state set"]:
+        """The start of each of a batch of parameter sets."""
+        return jnp.stack([jnp.broadcast_to(as_real(x), count) for x in self.start])
+
     def with_start(self, changes: Start) -> "Definition":
         start = self.written_start
         for name, value in changes.items():
@@ -81,14 +86,16 @@ class Definition:
 
     def starting_at(self, x: Sequence[Scalar], totals: Totals) -> "Definition":
         """From this steady state. Totals go on following the parameters that set them."""
-        begin = [float(self.start[i] if i in totals.aside else v) for i, v in enumerate(x)]
+        start = self.start
+        begin = [float(start[i] if i in totals.aside else v) for i, v in enumerate(x)]
         formulas = self.formulas if totals.replaced else ()
         texts = shifted_to(self.cell, formulas, self.values, begin)
         return self.with_start(dict(zip(self.cell.states, begin, strict=True)) | texts)
 
     def checked(self) -> "Definition":
+        start = self.start
         for name, text in self.formulas:
-            _scalar(self.start[self.cell.states.index(name)], f"The start of {name}, {text},")
+            _scalar(start[self.cell.states.index(name)], f"The start of {name}, {text},")
         return self
 
     def numbers(self) -> tuple[Packed, Packed]:

@@ -21,7 +21,7 @@ from jaxfilter.solvers.span import Span
 from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search
-from jaxfilter.tracing import as_real, compiled
+from jaxfilter.tracing import compiled
 from jaxfilter.xla import computed_once
 
 _VALUES_AT_ONCE = 2**22  # cells times starts times parameters, for targets that see every cell
@@ -83,9 +83,8 @@ def evaluate(
     count = len(values)
     if problem.search is not None:
         columns = dict(zip(problem.names, jax.lax.stop_gradient(values).T, strict=True))
-        batch_of_models = model.with_columns(columns)
-        start = jnp.stack([jnp.broadcast_to(as_real(x), count) for x in batch_of_models.start])
-        x, outcome = problem.search.run(batch_of_models.values, start)
+        sets = model.with_columns(columns)
+        x, outcome = problem.search.run(sets.values, sets.start_columns(count))
         roots = Root(x.T, outcome)
     else:
         assert numbers.root is not None

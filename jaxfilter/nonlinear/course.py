@@ -53,8 +53,7 @@ class Course:
     def _take_stock(self) -> None:
         given = self._plan, self._conditions, self.x, as_real(self._now)
         self._stiffness = jax.device_get(timescales.stiffness(*given, self._probe))
-        rate = float(self._stiffness.spectral_radius)
-        self._time_scale = 1 / rate if 0 < rate < math.inf else math.inf
+        self._time_scale = self._stiffness.time_scale
         self._stable_step = explicit.STABLE_REACH * self._time_scale
         self._then, self._before, self._tried = self._now, np.asarray(self.x), 0
         self._invasion: timescales.Invasion | None = None

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -135,16 +135,13 @@ def solve(
     with linear.precision():
         amounts = amounts_of(linear, inputs, scan=throw)
         solution = solve_about(linear, amounts, tolerance, holds=holds)
+    residual, amplitude = narrowed((solution.residual, solution.amplitude), check=False)
     solution = dataclasses.replace(
-        solution, state=narrowed(solution.state), **narrowed(_numbers(solution), check=False)
+        solution, state=narrowed(solution.state), residual=residual, amplitude=amplitude
     )
     return refusals.refuse(
         solution, ~solution.converged, _UNREACHED, lambda: _error(linear, solution)
     )
-
-
-def _numbers(solution: Solution) -> dict[str, Any]:
-    return {"residual": solution.residual, "amplitude": solution.amplitude}
 
 
 def _error(linear: LinearTissue, solution: Solution) -> Exception:

@@ -169,8 +169,7 @@ class NoisyCourse:
         self._path = _Path(x, direction, zero, jax.random.PRNGKey(seed), zero, np.int32(0))  # type: ignore[arg-type]
         given = plan, conditions, x, zero
         stiffness = jax.device_get(timescales.stiffness(*given, as_real(probe)))
-        rate = float(stiffness.spectral_radius)
-        self._finest = 1 / rate if 0 < rate < math.inf else math.inf
+        self._finest = stiffness.time_scale
         self._longest = step or _longest_step(conditions, solver)
         if step is None and stiffness.has_empty_cells and timescales.invasion(*given).possible > 0:
             # A transform would spread its rounding to the empty cells, where it grows.

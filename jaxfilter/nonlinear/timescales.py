@@ -27,6 +27,12 @@ class Stiffness(NamedTuple):
     least_shares: Float[Array, " state"]  # of each state's smallest value in its largest
 
     @property
+    def time_scale(self) -> float:
+        """The fastest; infinite if no rate was found."""
+        rate = float(self.spectral_radius)
+        return 1 / rate if 0 < rate < np.inf else np.inf
+
+    @property
     def has_rare_cells(self) -> bool:
         return bool((self.least_shares < _RARE).any())
 

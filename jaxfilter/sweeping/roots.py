@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -131,6 +130,6 @@ def _solve_block(
 ) -> Root:
     (definition, steps, guess), (columns, rows) = shared, points
     sets = definition.with_columns(columns)
-    start = jnp.stack([jnp.broadcast_to(as_real(x), len(rows)) for x in sets.start])
+    start = sets.start_columns(len(rows))
     x, outcome = search.run(sets.values, start, steps, guess[:, None])
     return Root(x.T, outcome)

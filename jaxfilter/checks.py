@@ -4,7 +4,7 @@ import contextlib
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, SupportsIndex
+from typing import Any, SupportsIndex, TypeVar
 
 import jax
 import numpy as np
@@ -13,11 +13,13 @@ from jaxtyping import Array, ArrayLike
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.tracing import as_real, is_traced, known, real_dtype
 
+T = TypeVar("T")
+
 
 def _as_float(value: ArrayLike) -> float:
     """NaN for anything but one real number."""
     if not (is_traced(value) or isinstance(value, str | bytes | list | tuple)):
-        array = np.asarray(value)
+        array = np.asarray(unmasked(value))
         if array.ndim == 0 and array.dtype.kind in "iuf":
             return float(array)
     return math.nan
@@ -70,6 +72,18 @@ def as_bounds(pair: Sequence[float], name: str, hint: str = "") -> tuple[float, 
     )
 
 
+def unmasked(values: T) -> T:
+    """A masked array with NaN in its masked entries, which `np.asarray` would uncover."""
+    if isinstance(values, np.ma.MaskedArray):
+        is_numeric = values.dtype.kind in "biufc"
+        if is_numeric and np.ma.is_masked(values):
+            return values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+        return values.data
+    if isinstance(values, list | tuple) and any(isinstance(v, np.ma.MaskedArray) for v in values):
+        return list(map(unmasked, values))  # type: ignore[return-value]
+    return values
+
+
 def as_field(
     shape: tuple[int, ...],
     values: ArrayLike,
@@ -80,7 +94,7 @@ def as_field(
 ) -> Array:
     """`values` as floats whose last axes are the tissue's. `scan` refuses NaN and inf too."""
     try:
-        field: Any = values if isinstance(values, jax.Array) else np.asarray(values)
+        field: Any = values if isinstance(values, jax.Array) else np.asarray(unmasked(values))
     except ValueError as error:
         raise JaxfilterError(f"{what} is not a regular array of numbers.") from error
     if field.dtype.kind not in ("biufc" if complex_allowed else "biuf"):
@@ -104,7 +118,7 @@ def require_finite(field: ArrayLike, what: str) -> None:
     if values is not None and not np.isfinite(values).all():
         bad = np.argwhere(~np.isfinite(values))
         raise JaxfilterError(
-            f"{what} has {len(bad):,} NaN or infinite value(s), the first at "
+            f"{what} has {len(bad):,} masked, NaN or infinite value(s), the first at "
             f"{tuple(bad[0].tolist())}. Replace them with numbers, such as the mean of the rest."
         )
 

@@ -1,13 +1,12 @@
 """`jaxfilter fit`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.analyze import has_modes
+from jaxfilter.cli.fit_picture import draw_fit
 from jaxfilter.cli.options import (
     CellOptions,
     Json,
@@ -21,12 +20,9 @@ from jaxfilter.cli.options import (
     pair,
     with_groups,
 )
-from jaxfilter.cli.output import panels, report, save
+from jaxfilter.cli.output import report, save
 from jaxfilter.cli.tissues import FileOptions, TissueOptions
 from jaxfilter.errors import JaxfilterError
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @with_groups
@@ -130,48 +126,11 @@ def fit(
         "undetermined": result.undetermined,
         "other_optima": [other.params | {"loss": other.loss} for other in result.alternatives],
     }
-    filters = {
-        name: jf.analyze(m, tissue, throw=False, steady=steady)
-        for name, m in (("before", model), ("after", result.model))
-    }
-    if has_modes(filters["after"]):
-        found["picture"] = save(
-            _draw(filters, readout, input, wavelength, seed, cells.continuum is None), picture
-        )
+    pictured = draw_fit(model, result, tissue, targets, readout, input, steady, seed)
+    if pictured is not None:
+        found["picture"] = save(pictured, picture)
     if result.success:
         jf.save_model(result.model, output)
     report(found | {"output": output if result.success else None}, json)
     if not result.success:
         raise JaxfilterError(result.message)
-
-
-def _draw(
-    filters: "dict[str, jf.Filter]",
-    readout: str,
-    input: str,
-    wavelength: float | None,
-    seed: int,
-    with_cells: bool,
-) -> "Figure":
-    after = filters["after"]
-    figure, (row,) = panels(
-        1, 4 if with_cells else 2, title=f"{after.model.name} on a {after.tissue}"
-    )
-    noise = 0.01 * np.random.default_rng(seed).normal(size=after.tissue.shape)
-    for index, (name, filt) in enumerate(filters.items()):
-        jf.plot.gain(
-            filt,
-            readout,
-            input,
-            ax=row[0],
-            label=name if filt.stable else f"{name} ({filt.status!s})",
-            passband=False,
-        )
-        jf.plot.dispersion(filt, ax=row[1], label=name)
-        for ax in row[2 + index :][:1]:
-            made = filt.apply(readout, {input: filt.model.params.get(input, 0.0) + noise})
-            jf.plot.pattern(filt.tissue, made, ax=ax, label=readout)
-            ax.set_title(f"{name}, from white noise" if filt.stable else f"{name}: {filt.status!s}")
-    if wavelength is not None:
-        row[0].axvline(wavelength, color="0.3", linestyle="--", linewidth=1)
-    return figure

@@ -1,5 +1,6 @@
 """`Geometry`: what each arrangement of cells supplies."""
 
+import copy
 import functools
 import hashlib
 import math
@@ -51,12 +52,22 @@ class Route(NamedTuple):
     derivative: str = ""  # such as "ddx", in place of the Laplacian
 
 
+class PixelSize(NamedTuple):
+    """The size of a pixel along x, y and z, as a file states it."""
+
+    x: float
+    y: float
+    z: float | None
+    unit: str
+
+
 class Anatomy(NamedTuple):
     """What is known of the cells, apart from their connections."""
 
     positions: np.ndarray | None = None  # in units of the spacing
     ids: tuple[str, ...] | None = None
     image: np.ndarray | None = None  # the index of the cell at each pixel, or -1
+    triangles: np.ndarray | None = None  # of a surface in 3D: three cells' indices in each row
 
 
 Stencil = tuple[tuple[tuple[int, ...], float], ...]  # a weight for each offset
@@ -102,6 +113,9 @@ class Geometry:
     physical = False  # whether rates are per unit of length, instead of per cell
     aspect: tuple[float, ...] = ()  # each axis's step in spacings, if they differ
     sizes: np.ndarray | None = None  # of the cells over their mean, if they differ
+    # These two only label results, so they are no part of the key.
+    unit: str | None = None  # of the spacing
+    pixel_size: PixelSize | None = None  # of the image that the cells came from
 
     def __init__(self, title: str, shape: tuple[int, ...], spacing: float, *key: Hashable) -> None:
         self.title, self.shape, self.spacing = title, shape, positive(spacing, "The spacing")
@@ -116,10 +130,22 @@ class Geometry:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Geometry) and self.key == other.key
+        return (
+            isinstance(other, Geometry)
+            and self.key == other.key
+            and (self.unit, self.pixel_size) == (other.unit, other.pixel_size)
+        )
+
+    def calibrated(self, unit: str | None, pixel_size: PixelSize | None) -> "Geometry":
+        if (unit, pixel_size) == (self.unit, self.pixel_size):
+            return self
+        other = copy.copy(self)
+        other.unit, other.pixel_size = unit, pixel_size
+        return other
 
     def __repr__(self) -> str:
         steps = " x ".join(f"{self.spacing * ratio:g}" for ratio in self.aspect or (1,))
+        steps += f" {self.unit}" if self.unit else ""
         return self.title + f", spacing {steps}" * (steps != "1") + ", physical" * self.physical
 
     def cache_key(self) -> tuple:

@@ -341,4 +341,4 @@ def _checked(anatomy: Anatomy, size: int) -> Anatomy:
     ids = None if anatomy.ids is None else tuple(map(str, anatomy.ids))
     if ids is not None and not len(ids) == len(set(ids)) == size:
         raise JaxfilterError(f"Give {size} different ids, one for each cell.")
-    return Anatomy(positions, ids, anatomy.image)
+    return anatomy._replace(positions=positions, ids=ids)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.tissue.geometry import Basis, Geometry, Route
+from jaxfilter.tissue.geometry import Basis, Geometry, PixelSize, Route
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 
@@ -33,7 +33,8 @@ def _spellings(signal: str) -> list[str]:
 
 class PerSignal(Geometry):
     def __init__(self, default: Geometry, others: dict[str, Geometry]) -> None:
-        self._default, self._others = default, others
+        self._default, self.unit, self.pixel_size = default, default.unit, default.pixel_size
+        self._others = {k: v.calibrated(self.unit, self.pixel_size) for k, v in others.items()}
         title = f"{default.title}, with other routes for {', '.join(others)}"
         routes = tuple((name, other.key) for name, other in sorted(others.items()))
         super().__init__(title, default.shape, default.spacing, default.key, routes)
@@ -41,6 +42,9 @@ class PerSignal(Geometry):
     @property
     def layout(self) -> Geometry:
         return self._default
+
+    def calibrated(self, unit: str | None, pixel_size: PixelSize | None) -> Geometry:
+        return PerSignal(self._default.calibrated(unit, pixel_size), self._others)
 
     def routes(self, signals: Sequence[tuple[str, str]]) -> list[Route]:
         for name in self._others:

@@ -64,6 +64,20 @@ class Tissue:
         return self._geometry.spacing
 
     @property
+    def unit(self) -> str | None:
+        """Of `spacing`, `positions` and `wavelengths`, if it is known."""
+        return self._geometry.unit
+
+    def with_unit(self, unit: str) -> "Tissue":
+        """The same tissue, with its lengths named, as in `jf.ring(50, spacing=8).with_unit("µm")`.
+
+        Pictures and TIFF files state the unit. No number changes.
+        """
+        if not (isinstance(unit, str) and unit.strip() and unit.isprintable() and len(unit) < 25):
+            raise JaxfilterError(f'A unit is a short name, such as "µm" or "mm", not {unit!r}.')
+        return Tissue(self._geometry.calibrated(unit.strip(), self._geometry.pixel_size))
+
+    @property
     def physical(self) -> bool:
         """Whether a model's rates of transport are per unit of length, instead of per cell."""
         return self._geometry.layout.physical

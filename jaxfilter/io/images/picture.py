@@ -13,12 +13,3 @@ class Picture(NamedTuple):
     names: list[str]  # of the channels, if known
     palette: np.ndarray | None = None  # red, green and blue for each value, from 0 to 255
     orientation: int = 1  # as TIFF and EXIF number them
-
-
-class Scale(NamedTuple):
-    """The size of a pixel along x, y and z, where the file states it."""
-
-    x: float
-    y: float
-    z: float | None
-    unit: str

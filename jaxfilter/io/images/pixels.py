@@ -10,8 +10,9 @@ from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.io.files import PathLike, existing, reading
 from jaxfilter.io.formats import file_kind
 from jaxfilter.io.images.arrays import require_room
-from jaxfilter.io.images.picture import COLOURS, Picture, Scale
+from jaxfilter.io.images.picture import COLOURS, Picture
 from jaxfilter.io.options import Frame, Options
+from jaxfilter.tissue.geometry import PixelSize
 
 _RAMP_STEP = 24  # the most that a lookup table's colour changes from one value to the next
 
@@ -152,7 +153,7 @@ def _by_pillow(path: Path, kind: str) -> Picture:
     return Picture(pixels, "YXS"[: pixels.ndim], names, palette, turn)
 
 
-def image_scale(path: Path, kind: str) -> Scale | None:
+def image_scale(path: Path, kind: str) -> PixelSize | None:
     if kind not in ("TIFF", "PNG"):
         return None
     from PIL import PngImagePlugin

@@ -12,7 +12,8 @@ import tifffile
 
 from jaxfilter.errors import JaxfilterError, listing
 from jaxfilter.io.images.arrays import require_room
-from jaxfilter.io.images.picture import COLOURS, Picture, Scale
+from jaxfilter.io.images.picture import COLOURS, Picture
+from jaxfilter.tissue.geometry import PixelSize
 
 _LOSS = re.compile(r"invalid page offset|corrupted|missing \d|failed to read|shaped series", re.I)
 _PRINTING = (1, 72, 96, 100, 120, 144, 150, 200, 240, 300, 600, 1200, 2400)  # dots to an inch
@@ -85,7 +86,7 @@ def _is_whole(file: tifffile.TiffFile, series: list[tifffile.TiffPageSeries]) ->
     return True
 
 
-def tiff_scale(path: Path) -> Scale | None:
+def tiff_scale(path: Path) -> PixelSize | None:
     with _opened(path) as (file, _):
         ome, page, imagej = file.ome_metadata or "", file.pages.first, file.imagej_metadata or {}
         sizes = dict(re.findall(r'PhysicalSize([XYZ](?:Unit)?)="([^"]*)"', ome)[::-1])
@@ -95,17 +96,17 @@ def tiff_scale(path: Path) -> Scale | None:
                 float(sizes[a]) if a in sizes and sizes.get(f"{a}Unit", "\u00b5m") == unit else None
                 for a in "YZ"
             )
-            return Scale(float(sizes["X"]), y or float(sizes["X"]), z, unit)
+            return PixelSize(float(sizes["X"]), y or float(sizes["X"]), z, unit)
         if "XResolution" not in page.tags or not all(dots := page.resolution):
             return None
         unit = str(imagej.get("unit", "")).replace("\\u00B5", "\u00b5")
         if unit and unit not in ("pixel", "pixels", "inch", "inches", "cm"):
-            return Scale(1 / dots[0], 1 / dots[1], imagej.get("spacing"), unit)
+            return PixelSize(1 / dots[0], 1 / dots[1], imagej.get("spacing"), unit)
         code = 0 if unit.startswith("pixel") else {"cm": 3, "": page.resolutionunit}.get(unit, 2)
         return scale_of_dots(dots, code)
 
 
-def scale_of_dots(dots: tuple[float, float], code: int) -> Scale | None:
+def scale_of_dots(dots: tuple[float, float], code: int) -> PixelSize | None:
     """None for a printing resolution or a placeholder, which programs set at will."""
     if code not in _MICROMETRES:
         return None
@@ -114,4 +115,4 @@ def scale_of_dots(dots: tuple[float, float], code: int) -> Scale | None:
     if size >= (10 if code == 2 else 1000) or (printing and code == 3):
         return None
     factor = 1 if code in _UNITS else _MICROMETRES[code]
-    return Scale(factor / dots[0], factor / dots[1], None, _UNITS.get(code, "\u00b5m"))
+    return PixelSize(factor / dots[0], factor / dots[1], None, _UNITS.get(code, "\u00b5m"))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxfilter.fitting.sensitivity import sensitivity
     from jaxfilter.fitting.targets import GainCurve, MaxVariance, Passband, Target, Wavelength
     from jaxfilter.io.fields import load_field
-    from jaxfilter.io.images.pixels import pixel_size
+    from jaxfilter.io.images.calibration import pixel_size
     from jaxfilter.io.models import load_model, save_model
     from jaxfilter.io.results import save_field, save_modes
     from jaxfilter.io.sbml.load import load_sbml
@@ -66,7 +66,7 @@ _HOMES = {
     "fitting.sensitivity": ("sensitivity",),
     "fitting.targets": ("GainCurve", "MaxVariance", "Passband", "Target", "Wavelength"),
     "io.fields": ("load_field",),
-    "io.images.pixels": ("pixel_size",),
+    "io.images.calibration": ("pixel_size",),
     "io.results": ("save_field", "save_modes"),
     "io.sbml.load": ("load_sbml",),
     "io.tissues.load": ("load_tissue",),

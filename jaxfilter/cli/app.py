@@ -1,8 +1,10 @@
 """The `jaxfilter` command and its subcommands."""
 
-from typing import Annotated
+from collections import Counter
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import jaxfilter
 from jaxfilter.cli import (
@@ -10,6 +12,7 @@ from jaxfilter.cli import (
     apply,
     explore,
     fit,
+    invert,
     models,
     onset,
     screen,
@@ -17,7 +20,22 @@ from jaxfilter.cli import (
     solve,
     sweep,
 )
+from jaxfilter.cli.output import warn
 from jaxfilter.cli.paper import command as paper
+
+
+class _Command(TyperCommand):
+    """Says so when a flag that takes one value is given again, and the first is dropped."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:  # noqa: ANN401
+        given = list(args)
+        rest = super().parse_args(ctx, args)
+        for flag, count in Counter(self.make_parser(ctx).parse_args(given)[2]).items():
+            is_switch = getattr(flag, "is_flag", False) and not flag.secondary_opts
+            if count > 1 and not (flag.multiple or is_switch):
+                warn(f"{flag.opts[0]} was given {count} times, and only the last is used.")
+        return rest
+
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -33,6 +51,7 @@ for command in (
     apply.apply,
     sweep.sweep,
     fit.fit,
+    invert.invert,
     onset.onset,
     screen.screen,
     solve.solve,
@@ -40,7 +59,7 @@ for command in (
     models.convert,
     paper.paper,
 ):
-    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
+    app.command(cls=_Command, short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -4,21 +4,25 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 import jaxfilter as jf
 from jaxfilter.cli.analyze import other_states, summary
+from jaxfilter.cli.fields import FileOptions
 from jaxfilter.cli.options import (
     CellOptions,
     Json,
     Picture,
     Steady,
+    Tidy,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save, warn
-from jaxfilter.cli.solve import UNSTABLE_PATTERN, about_mean
-from jaxfilter.cli.tissues import FileOptions, TissueOptions
+from jaxfilter.cli.prepatterns import Prepatterns, about_means, mean_of, read_prepatterns
+from jaxfilter.cli.solve import UNSTABLE_PATTERN
+from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.io.files import checked_suffix
+from jaxfilter.io.formats import FIELD_SUFFIXES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,14 +33,17 @@ _LARGE = 0.5  # of the steady state
 @with_groups
 def apply(
     cell: CellOptions,
-    prepattern: Annotated[
-        Path, Argument(help="The input's value in each cell: PNG, JPEG, TIFF, NPY, NPZ or text.")
-    ],
     cells: TissueOptions,
     files: FileOptions,
+    prepattern: Annotated[
+        Path | None,
+        Argument(help="The input's value in each cell: PNG, JPEG, TIFF, NPY, NPZ or text."),
+    ] = None,
+    prepatterns: Prepatterns = None,
     output: Annotated[
-        Path, Option("--output", "-o", help="The readout, as CSV, NPY or TIFF.")
+        Path, Option("--output", "-o", help="The readout, as CSV, NPY, TIFF or VTU.")
     ] = Path("jaxfilter-apply.csv"),
+    tidy: Tidy = None,
     picture: Picture = Path("jaxfilter-apply.png"),
     check: Annotated[
         bool, Option("--check", help="Solve the nonlinear tissue too, and compare.")
@@ -46,31 +53,31 @@ def apply(
     json: Json = False,
 ) -> None:
     """The pattern that the tissue makes of a prepattern, linearized about the prepattern's mean."""
-    checked_suffix(output)
-    model, readout, input = cell.load()
-    tissue, field = cells.with_field(prepattern, files)
-    if field.ndim > 2 and output == Path("jaxfilter-apply.csv"):
+    checked_suffix(output, FIELD_SUFFIXES)
+    if not (paths := [*filter(None, [prepattern]), *(prepatterns or ())]):
+        raise BadParameter("Give the file of a prepattern after the model, or with --prepattern.")
+    model, readout, names = cell.load_with_inputs()
+    tissue, given = read_prepatterns(names, paths, cells, files)
+    if len(tissue.shape) > 2 and output == Path("jaxfilter-apply.csv"):
         output = output.with_suffix(".npy")
-    model, name, mean = about_mean(model, input, field)
+    model, inputs = about_means(model, given)
     filt = jf.analyze(model, tissue, steady=steady)
-    pattern, base = (
-        np.asarray(filt.apply(readout, {name: field})),
-        float(filt.steady_state[readout]),
-    )
-    warnings = _doubts(filt, readout, {name: field})
+    pattern, base = np.asarray(filt.apply(readout, inputs)), float(filt.steady_state[readout])
+    warnings = _doubts(filt, readout, inputs)
+    means = ", ".join(f"{name} = {mean_of(field):.6g}" for name, field in given.items())
     found = (
         summary(filt, cells)
         | other_states(filt)
         | {
-            "input": input,
-            "linearized_about": f"the prepattern's mean, {input} = {mean:.6g}",
+            "input": ", ".join(given),
+            "linearized_about": f"the prepattern's mean, {means}",
             "readout": readout,
             "range": [pattern.min(), pattern.max()],
         }
     )
     checked = (
         jf.linearization_error(
-            model, tissue, {name: field}, readout=readout, tolerance=tolerance, steady=steady
+            model, tissue, inputs, readout=readout, tolerance=tolerance, steady=steady
         )
         if check
         else None
@@ -84,14 +91,16 @@ def apply(
         }
         if checked.nonlinear is not None and not checked.stable:
             warnings.append(UNSTABLE_PATTERN)
-    figure = _draw(
-        filt, input, field, readout, base, pattern, checked.nonlinear if checked else None
-    )
+    figure = _draw(filt, given, readout, base, pattern, checked.nonlinear if checked else None)
     jf.save_field(output, pattern, tissue, name=readout)
+    if tidy is not None:
+        kept = (name for name in model.readouts if name not in filt.set_aside)
+        jf.save_field(tidy, {name: filt.apply(name, inputs) for name in kept}, tissue, tidy=True)
     found |= {
         "output": output,
+        **({"tidy": tidy} if tidy else {}),
         "picture": save(figure, picture),
-        "note": cells.offered_spacing(prepattern),
+        "note": cells.offered_spacing(paths[0]),
     }
     report(found | ({"warnings": warnings} if json else {}), json)
     for message in warnings:
@@ -120,27 +129,29 @@ def _doubts(filt: "jf.Filter", readout: str, inputs: dict[str, np.ndarray]) -> l
 
 def _draw(
     filt: "jf.Filter",
-    input: str,
-    field: np.ndarray,
+    inputs: dict[str, np.ndarray],
     readout: str,
     base: float,
     linear: np.ndarray,
     nonlinear: np.ndarray | None,
 ) -> "Figure":
     figure, (row,) = panels(
-        1, 2 if nonlinear is None else 4, title=f"{filt.model.name} on a {filt.tissue}"
+        1,
+        len(inputs) + (1 if nonlinear is None else 3),
+        title=f"{filt.model.name} on a {filt.tissue}",
     )
-    jf.plot.pattern(filt.tissue, field, ax=row[0], label=input).set_title("prepattern")
+    for ax, (name, field) in zip(row, inputs.items(), strict=False):
+        jf.plot.pattern(filt.tissue, field, ax=ax, label=name).set_title("prepattern")
     shown = {"pattern, by the filter": linear} | (
         {} if nonlinear is None else {"nonlinear": nonlinear}
     )
     limits = (min(v.min() for v in shown.values()), max(v.max() for v in shown.values()))
-    for ax, (title, values) in zip(row[1:], shown.items(), strict=False):
+    for ax, (title, values) in zip(row[len(inputs) :], shown.items(), strict=False):
         jf.plot.pattern(
             filt.tissue, values, ax=ax, label=readout, center=base, limits=limits
         ).set_title(title)
     if nonlinear is not None:
         jf.plot.pattern(
-            filt.tissue, nonlinear - linear, ax=row[3], label=readout, center=0
+            filt.tissue, nonlinear - linear, ax=row[-1], label=readout, center=0
         ).set_title("nonlinear less linear")
     return figure

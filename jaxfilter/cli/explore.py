@@ -4,15 +4,15 @@ import contextlib
 import importlib.util
 import threading
 import webbrowser
-from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Option
 
+from jaxfilter.cli.fields import FileOptions
 from jaxfilter.cli.options import CellOptions, Steady, Volume, with_groups
-from jaxfilter.cli.solve import about_mean
-from jaxfilter.cli.tissues import FileOptions, TissueOptions
+from jaxfilter.cli.prepatterns import Prepatterns, about_means, read_prepatterns
+from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.waiting import waiting
 
@@ -22,15 +22,16 @@ def explore(
     cell: CellOptions,
     cells: TissueOptions,
     files: FileOptions,
-    prepattern: Annotated[
-        Path | None, Option(help="The input's value in each cell; weak white noise by default.")
-    ] = None,
+    prepattern: Prepatterns = None,
     volume: Volume = None,
     port: Annotated[int, Option(min=0, max=65535, help="By default, a free one.")] = 0,
     browser: Annotated[bool, Option(help="Whether to open the page.")] = True,
     steady: Steady = "flow",
 ) -> None:
-    """Open a local page on which the filter and its pattern follow the parameters' sliders."""
+    """Open a local page on which the filter and its pattern follow the parameters' sliders.
+
+    With no --prepattern, the input is weak white noise.
+    """
     if importlib.util.find_spec("bokeh") is None:
         raise JaxfilterError(
             'The explorer needs Bokeh. In the clone, run pip install ".[explore]"; or pip install '
@@ -39,14 +40,14 @@ def explore(
     from jaxfilter.explorer.server import serve
     from jaxfilter.explorer.subject import Subject
 
-    model, readout, input = cell.load()
-    tissue, field = cells.with_optional_field(prepattern, files)
-    if field is not None:
-        model, input, _ = about_mean(model, input, field)
+    model, readout, names = cell.load_with_inputs()
+    tissue, inputs = read_prepatterns(names, prepattern, cells, files)
+    model, inputs = about_means(model, inputs)
+    input = next(iter(inputs), names[-1])
 
     @waiting("Preparing the page")
     def prepare() -> Subject:
-        return Subject(model, tissue, readout, input, field, volume, steady)
+        return Subject(model, tissue, readout, input, inputs or None, volume, steady)
 
     def ready(address: str) -> None:
         typer.echo(f"The explorer is at {address} until you press Ctrl-C.")

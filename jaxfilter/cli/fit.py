@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli.fields import FileOptions
 from jaxfilter.cli.fit_picture import draw_fit
 from jaxfilter.cli.options import (
     CellOptions,
@@ -21,7 +22,8 @@ from jaxfilter.cli.options import (
     with_groups,
 )
 from jaxfilter.cli.output import report, save
-from jaxfilter.cli.tissues import FileOptions, TissueOptions
+from jaxfilter.cli.prepatterns import paired
+from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 
 
@@ -56,7 +58,8 @@ def fit(
         Path | None, Option(help="Target: an observed pattern, such as a micrograph.")
     ] = None,
     prepattern: Annotated[
-        Path | None, Option(help="The input that made --pattern, if it is known.")
+        list[Path] | None,
+        Option(help="The input that made --pattern, if it is known. Repeat it with each --input."),
     ] = None,
     margin: Annotated[float, Option(help="Every mode must decay at least at this rate.")] = 0.0,
     starts: Annotated[int, Option(help="How many starts run at once.")] = 8,
@@ -72,8 +75,10 @@ def fit(
 
     If none are found, the closest are reported, no model is written, and the exit code is 1.
     """
-    model, readout, input = cell.load()
-    tissue, observed = cells.with_optional_field(pattern, files)
+    model, readout, names = cell.load_with_inputs()
+    paths = paired(names, prepattern)
+    input = next(iter(paths), names[-1])
+    tissue, observed = cells.with_fields([pattern] if pattern else [], files)
     targets: list[Any] = []
     if wavelength is not None:
         targets.append(jf.Wavelength(wavelength, peak_gain=peak_gain, sharpness=sharpness))
@@ -93,10 +98,9 @@ def fit(
         targets.append(jf.MaxVariance(max_variance, noise=noise_of(volume, input)))
     elif volume is not None:
         raise JaxfilterError("--volume goes with --max-variance.")
-    if observed is not None:
-        targets.append(
-            jf.Pattern(observed, None if prepattern is None else jf.load_field(prepattern, tissue))
-        )
+    if observed:
+        fields = {name: jf.load_field(path, tissue) for name, path in paths.items()}
+        targets.append(jf.Pattern(observed[0], fields if len(fields) > 1 else fields.get(input)))
     if not targets or (prepattern and not pattern):
         raise JaxfilterError(
             "Give a target: --wavelength, --passband, --max-variance or --pattern."

@@ -4,18 +4,20 @@ import dataclasses
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from typer import Argument, Option
 
 import jaxfilter as jf
-from jaxfilter.cli.output import PICTURES, warnings_as_messages
+from jaxfilter.cli.output import PICTURES, warn, warnings_as_messages
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.io.files import checked_suffix
 from jaxfilter.waiting import waiting
+
+T = TypeVar("T")
 
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 Picture = Annotated[
@@ -23,6 +25,13 @@ Picture = Annotated[
     Option(
         help="Where to draw the picture.",
         callback=lambda path: checked_suffix(path, PICTURES) and path,
+    ),
+]
+Tidy = Annotated[
+    Path | None,
+    Option(
+        help="Also write one CSV table of every readout, with each cell's id, position and time.",
+        callback=lambda path: path and checked_suffix(path, (".csv",)) and path,
     ),
 ]
 Seed = Annotated[int, Option(min=0, help="For random numbers.")]
@@ -73,6 +82,13 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return flat
 
 
+def last(values: Sequence[T], flag: str) -> T:
+    """The value of a flag that takes only one here."""
+    if len(set(values)) > 1:
+        warn(f"{flag} was given {len(values)} times, and only the last, {values[-1]}, is used.")
+    return values[-1]
+
+
 def number(text: str, flag: str) -> float:
     try:
         return float(text.replace("\u2212", "-"))
@@ -100,6 +116,9 @@ def values_of(text: str, flag: str) -> np.ndarray:
     low, high = pair(":".join(parts[:2]), flag)
     if parts[3:] and min(low, high) <= 0:
         raise JaxfilterError(f"{flag}: a log range needs positive ends, not {text!r}.")
+    from jaxfilter.limits import require_memory
+
+    require_memory(24 * int(parts[2]), f"{flag} with {parts[2]} values", "Ask for fewer.")
     return (np.geomspace if parts[3:] else np.linspace)(low, high, int(parts[2]))
 
 
@@ -146,8 +165,11 @@ class CellOptions:
         str | None, Option(help="By default the model's own choice, or its first state.")
     ] = None
     input: Annotated[
-        str | None,
-        Option(help="A parameter or state. By default the model's own choice, or its first state."),
+        list[str] | None,
+        Option(
+            help="A parameter or state. By default the model's own choice, or its first state. "
+            "Repeat it with each --prepattern."
+        ),
     ] = None
     diffuse: Annotated[
         list[str] | None, Option(metavar="SPECIES=RATE", help="SBML: a species that diffuses.")
@@ -163,9 +185,13 @@ class CellOptions:
     ] = None
     float32: Annotated[bool, Option("--float32", help="Compute in single precision.")] = False
 
-    @waiting("Reading the model")
     def load(self) -> "tuple[jf.Model, str, str]":
         """The model, its readout and its input."""
+        model, readout, inputs = self.load_with_inputs()
+        return model, readout, last(inputs, "--input")
+
+    @waiting("Reading the model")
+    def load_with_inputs(self) -> "tuple[jf.Model, str, list[str]]":
         from jaxfilter.io.models import default_path
 
         if self.diffuse or self.contact or self.at_time is not None:
@@ -189,5 +215,5 @@ class CellOptions:
         return (
             model,
             resolve(self.readout or readout, model.readouts, "readout"),
-            resolve(self.input or input, (*model.params, *model.states), "input"),
+            [resolve(n, (*model.params, *model.states), "input") for n in self.input or [input]],
         )

@@ -27,7 +27,8 @@ PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _KEYWORDS = (
     "along background boundary channel column contact_weights coordinates decimal directed "
     "edge_type encoding frame gap header held id_column index input kind modes physical readout "
-    "resample rows steady edges forbid peak_ratio require store table time transpose weighted"
+    "resample rows steady edges forbid peak_ratio require store table time transpose weighted "
+    "parallel_edges threshold value"
 )
 _OPTION = re.compile(
     rf"(?<!rows )\b({_KEYWORDS.replace(' ', '|')})="

@@ -7,6 +7,7 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli.fields import FileOptions
 from jaxfilter.cli.holds import Held, holds
 from jaxfilter.cli.options import (
     CellOptions,
@@ -14,11 +15,13 @@ from jaxfilter.cli.options import (
     Picture,
     Seed,
     Steady,
+    Tidy,
     Volume,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save
-from jaxfilter.cli.tissues import FileOptions, TissueOptions
+from jaxfilter.cli.prepatterns import Prepatterns, read_prepatterns
+from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import checked_suffix, writing
 
@@ -30,11 +33,9 @@ def simulate(
     files: FileOptions,
     time: Annotated[float, Option(help="How long to simulate.")],
     frames: Annotated[int, Option(min=2, help="How many evenly spaced frames to keep.")] = 51,
-    prepattern: Annotated[
-        Path | None, Option(help="The input's value in each cell, switched on at time 0.")
-    ] = None,
+    prepattern: Prepatterns = None,
     held: Held = None,
-    noise: Annotated[float, Option(min=0, help="The strength of white noise on the input.")] = 0.0,
+    noise: Annotated[float, Option(min=0, help="The strength of white noise on each input.")] = 0.0,
     volume: Volume = None,
     perturbation: Annotated[
         float | None,
@@ -52,38 +53,51 @@ def simulate(
             help="The readout's frames, as NPY or TIFF; or CSV, for one axis of cells.",
         ),
     ] = Path("jaxfilter-simulate.npy"),
+    tidy: Tidy = None,
     picture: Picture = Path("jaxfilter-simulate.png"),
     animation: Annotated[Path | None, Option(help="Write an animated GIF too.")] = None,
     steady: Steady = "flow",
     json: Json = False,
 ) -> None:
-    """A time course of the nonlinear tissue: frames, a kymograph, and an animation if wanted."""
-    model, readout, input = cell.load()
-    tissue, field = cells.with_optional_field(prepattern, files)
+    """A time course of the nonlinear tissue: frames, a kymograph, and an animation if wanted.
+
+    A prepattern is switched on at time 0.
+    """
+    from jaxfilter.limits import require_memory
+
+    model, readout, names = cell.load_with_inputs()
+    tissue, inputs = read_prepatterns(names, prepattern, cells, files, allow_bare=bool(noise))
+    readouts = [readout] if tidy is None else None
+    # The frames are copied for the file and the picture, which has a quadrilateral for each entry.
+    copies = 8 * (len(readouts or model.readouts) + 3) * tissue.size + 200 * tissue.shape[-1]
+    require_memory(frames * copies, f"Keeping {frames:,} frames", "Ask for fewer with --frames.")
     if checked_suffix(output) == ".csv" and len(tissue.shape) > 1:
         raise JaxfilterError(
-            "Frames with two or more axes do not fit a CSV file. Use .npy or .tif."
+            "Frames with two or more axes do not fit a CSV file. Use .npy or .tif, and "
+            "--tidy for a table."
         )
     if animation is not None:
         checked_suffix(animation, (".gif",))
-    sources: list = [{input: noise}] if noise else []
+    sources: list = [{name: noise} for name in dict.fromkeys(inputs or names) if noise]
     sources += [] if volume is None else [jf.Molecular(volume)]
     if perturbation is None:
-        perturbation = 0.01 if field is None and not (sources or held) else 0.0
+        perturbation = 0.01 if not (inputs or sources or held) else 0.0
     course = jf.simulate(
         model,
         tissue,
-        None if field is None else {input: field},
+        inputs or None,
         times=np.linspace(0, time, frames),
         held=holds(held, tissue),
         perturbation=perturbation,
         noise=sources,
         seed=seed,
-        readouts=[readout],
+        readouts=readouts,
         steady=steady,
     )
     values = course.state[readout]
     jf.save_field(output, values, tissue)
+    if tidy is not None:
+        jf.save_field(tidy, course.state, tissue, tidy=True, times=course.times)
     figure, (row,) = panels(1, 2, title=f"{model.name} on a {tissue}")
     jf.plot.kymograph(tissue, course.times, values, ax=row[0], label=readout)
     jf.plot.pattern(tissue, values[-1], ax=row[1], label=readout).set_title(f"time {time:g}")
@@ -97,6 +111,7 @@ def simulate(
     found |= {
         "final_range": [values[-1].min(), values[-1].max()],
         "output": output,
+        **({"tidy": tidy} if tidy else {}),
         "picture": save(figure, picture),
     }
     if animation is not None:

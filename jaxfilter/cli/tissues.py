@@ -4,17 +4,23 @@ import contextlib
 import dataclasses
 import functools
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli.fields import FileOptions, frames, id_column
 from jaxfilter.cli.options import assignments, number, pair, sizes
 from jaxfilter.cli.output import warn, with_flags
 from jaxfilter.errors import JaxfilterError, UnusedOptionWarning
+from jaxfilter.io.files import existing
 from jaxfilter.waiting import waiting
+
+if TYPE_CHECKING:
+    from jaxfilter.tissue.geometry import PixelSize
 
 _OF_TEXT = ("header", "decimal", "encoding")  # of whichever file is a table
 _OF_THE_TISSUE_FILE = (
@@ -27,6 +33,7 @@ _OF_THE_TISSUE_FILE = (
     "transpose",
     "weighted",
     "edge_type",
+    "parallel_edges",
 )
 _TISSUE_SPELLINGS = {"column": "weight-column"} | {
     name: f"tissue-{name.replace('_', '-')}"
@@ -34,12 +41,18 @@ _TISSUE_SPELLINGS = {"column": "weight-column"} | {
 }
 
 
-def _frames(text: str | None, flag: str) -> str | tuple[int, ...] | None:
-    return text if text is None or text == "all" else sizes(text, flag)
+def _value(text: str | None) -> str | list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        return text
 
 
-def _id_column(text: str | None) -> str | bool | None:
-    return False if text == "none" else text
+def _threshold(text: str | None) -> float | tuple[float | None, float | None] | None:
+    if text is None or ":" not in text:
+        return None if text is None else number(text, "--threshold")
+    low, high = (number(end, "--threshold") if end else None for end in text.split(":", 1))
+    return low, high
 
 
 def _warn_unused(flags: dict[str, Any], reason: str) -> None:
@@ -48,30 +61,6 @@ def _warn_unused(flags: dict[str, Any], reason: str) -> None:
             value is not False or name in ("header", "index", "modes", "directed")
         ):
             warn(f"--{name.replace('_', '-')} was not used, as {reason}.")
-
-
-@dataclasses.dataclass
-class FileOptions:
-    channel: Annotated[str | None, Option(help="Of a colour or multi-channel image.")] = None
-    frame: Annotated[str | None, Option(help="Of a stack: 3, or 3,0 for two axes, or all.")] = None
-    column: Annotated[
-        str | None, Option(help="Of a table, or all; or an array of an NPZ or MATLAB file.")
-    ] = None
-    rescale: Annotated[
-        str | None, Option(metavar="LOW:HIGH", help="Map the field's range to this one.")
-    ] = None
-    resample: Annotated[
-        bool, Option("--resample", help="Stretch the field over a tissue of another shape.")
-    ] = False
-    id_column: Annotated[
-        str | None, Option(help="Of a table's cell ids; none if it is in the tissue's order.")
-    ] = None
-    rows: Annotated[
-        list[str] | None, Option(metavar="COLUMN=VALUE", help="Take only these rows of a table.")
-    ] = None
-    table: Annotated[
-        str | None, Option(help="Of a file with several, from 0; or a spreadsheet's sheet.")
-    ] = None
 
 
 @dataclasses.dataclass
@@ -92,7 +81,8 @@ class TissueOptions:
         ),
     ] = None
     tissue: Annotated[
-        Path | None, Option(help="A segmentation, mask, centroids, edge list, network or matrix.")
+        Path | None,
+        Option(help="A segmentation, mask, centroids, mesh, edge list, network or matrix."),
     ] = None
     boundary: Annotated[
         str | None,
@@ -104,16 +94,32 @@ class TissueOptions:
     spacing: Annotated[
         str, Option(help="The size of a cell or pixel; 2,1 for a grid's axes; or 'file'.")
     ] = "1"
+    unit: Annotated[
+        str | None, Option(help="Of the spacing, such as um, for pictures, tables and TIFF files.")
+    ] = None
     physical: Annotated[
         bool, Option("--physical", help="Diffusion is in length^2 / time, instead of per cell.")
     ] = False
     kind: Annotated[
         str | None,
-        Option(help="Of the --tissue file: labels, mask, centroids, edges or adjacency."),
+        Option(
+            help="Of the --tissue file: labels, mask, centroids, sheet, solid, edges or adjacency."
+        ),
     ] = None
     directed: Annotated[bool | None, Option(help="Whether listed edges run one way only.")] = None
     edge_type: Annotated[
         str | None, Option(help="Which edges of a list with a Type column, or all.")
+    ] = None
+    parallel_edges: Annotated[
+        str | None, Option(help="For edges that are listed again: sum or once.")
+    ] = None
+    value: Annotated[
+        str | None,
+        Option(help="The region of the --tissue image with this value, 2 or 1,2; or colour, red."),
+    ] = None
+    threshold: Annotated[
+        str | None,
+        Option(help="The region of the --tissue image above this value; or LOW:HIGH, or :HIGH."),
     ] = None
     weight_column: Annotated[
         str | None, Option(help="The column of an edge list that holds the weights.")
@@ -168,13 +174,29 @@ class TissueOptions:
             raise JaxfilterError(f"--boundary is for a tissue with edges, not --{kinds[0]}.")
         return kinds[0] if kinds else None
 
-    def _spacing(self, image: Path | None) -> float:
+    def _stated(self, image: Path | None) -> "tuple[Path, PixelSize] | None":
+        """The first file that states a pixel size, and that size."""
+        from jaxfilter.io.images.calibration import stated_size
+
+        sized = ((path, stated_size(existing(path))) for path in filter(None, (self.tissue, image)))
+        return next(((path, size) for path, size in sized if size), None)
+
+    def _spacing(self, image: Path | None, axes: int) -> float | list[float]:
+        """`axes` is that of a grid, each of which may have its own, or else 0."""
+        if "," in self.spacing and axes and not self.spacing.startswith("0,"):
+            return [number(step, "--spacing") for step in self.spacing.split(",")]
         if self.spacing != "file":
             return number(self.spacing, "--spacing")
-        for path in filter(None, (self.tissue, image)):
-            if size := jf.pixel_size(path):
-                return size[0]
-        raise JaxfilterError("--spacing file: no file here states a pixel size. Give a number.")
+        if (stated := self._stated(image)) is None:
+            raise JaxfilterError("--spacing file: no file here states a pixel size. Give a number.")
+        path, size = stated
+        if axes == 3 and size.z is None:
+            warn(
+                f"{path} states no depth of a plane, which is taken to be a pixel's width. Give "
+                f"all three, as in --spacing DEPTH,{size.y:g},{size.x:g}."
+            )
+        steps = [size.z or size.x, size.y, size.x][-max(axes, 1) :]
+        return size.x if np.allclose(steps, size.x, 1e-3, 0) else steps
 
     @waiting("Making the tissue")
     def build(self, files: FileOptions | None = None) -> "jf.Tissue":
@@ -190,17 +212,25 @@ class TissueOptions:
     def _build(
         self, shape: tuple[int, ...] = (40, 40), image: Path | None = None, frame: str | None = None
     ) -> "jf.Tissue":
+        from jaxfilter.io.units import standard
+
+        tissue = self._uncalibrated(shape, image, frame)
+        stated = self._stated(image) if self.spacing == "file" else None
+        unit = self.unit or (stated[1].unit if stated else None)
+        return tissue.with_unit(standard(unit) or unit) if unit else tissue
+
+    def _uncalibrated(
+        self, shape: tuple[int, ...], image: Path | None, frame: str | None
+    ) -> "jf.Tissue":
         kind = self._chosen()
-        spacing: Any = (
-            [number(step, "--spacing") for step in self.spacing.split(",")]
-            if "," in self.spacing and kind in (None, "grid") and not self.spacing.startswith("0,")
-            else self._spacing(image)
-        )
+        shape = shape if self.grid is None else sizes(self.grid, "--grid")
+        spacing: Any = self._spacing(image, len(shape) if kind in (None, "grid") else 0)
         units: dict[str, Any] = {"spacing": spacing, "physical": self.physical}
         if self.tissue is not None:
             return self._from_file(self.tissue, spacing, self.tissue_frame or frame)
         own = [flag.replace("-", "_") for flag in _TISSUE_SPELLINGS.values()]
-        _warn_unused(self._given(*_OF_THE_TISSUE_FILE, *own, "coordinates"), "there is no --tissue")
+        own += ["coordinates", "value", "threshold"]
+        _warn_unused(self._given(*_OF_THE_TISSUE_FILE, *own), "there is no --tissue")
         if self.ring is not None:
             return jf.ring(self.ring, **units)
         if self.hexagonal is not None:
@@ -213,13 +243,7 @@ class TissueOptions:
                 np.geomspace(low, high, 200) if 0 < low < high else np.linspace(low, high, 201)[1:]
             )
             return jf.continuum(np.r_[0, wavenumbers], spacing=spacing)
-        cells = (
-            self.line
-            if kind == "line"
-            else sizes(self.grid, "--grid")
-            if self.grid is not None
-            else shape
-        )
+        cells = self.line if kind == "line" else shape
         return jf.grid(cells, self._edges("no-flux"), **units)  # type: ignore[arg-type]
 
     def _edges(self, default: str) -> str | list[str]:
@@ -237,10 +261,12 @@ class TissueOptions:
                     column=self.weight_column,
                     coordinates=self.coordinates and self.coordinates.split(","),
                     channel=self.tissue_channel,
-                    frame=_frames(frame, "--tissue-frame"),
-                    id_column=_id_column(self.tissue_id_column),
+                    frame=frames(frame, "--tissue-frame"),
+                    id_column=id_column(self.tissue_id_column),
                     rows=assignments(self.tissue_rows, "--tissue-rows") or None,
                     table=self.tissue_table,
+                    value=_value(self.value),
+                    threshold=_threshold(self.threshold),
                     **self._given(*_OF_THE_TISSUE_FILE, *_OF_TEXT),
                 )
         except JaxfilterError as error:
@@ -253,48 +279,54 @@ class TissueOptions:
             )
         return tissue
 
-    def with_optional_field(
-        self, path: Path | None, options: FileOptions
-    ) -> "tuple[jf.Tissue, np.ndarray | None]":
-        return (self.build(options), None) if path is None else self.with_field(path, options)
-
-    def with_field(self, path: Path, options: FileOptions) -> "tuple[jf.Tissue, np.ndarray]":
-        """The tissue and the field on it. With no tissue given, a grid of the field's shape."""
+    def with_fields(
+        self, paths: Sequence[Path], options: FileOptions, missing: float | None = None
+    ) -> "tuple[jf.Tissue, list[np.ndarray]]":
+        """The tissue and the fields on it. With no tissue given, a grid of the first's shape."""
+        if not paths:
+            return self.build(options), []
         with warnings.catch_warnings(record=True, action="always") as doubts:
-            found = self._with_field(path, options)
+            found = self._with_fields(paths, options, missing)
+        files = len(paths) + bool(self.tissue)
         unused = [
             str(d.message).partition("=")[0] for d in doubts if d.category is UnusedOptionWarning
         ]
         for doubt in doubts:
             name = str(doubt.message).partition("=")[0]
-            # A flag for text is used if either of two files needs it.
-            if not (self.tissue and name in _OF_TEXT and unused.count(name) == 1):
+            # A flag for text is used if any of the files needs it.
+            if not (name in _OF_TEXT and 0 < unused.count(name) < files):
                 warnings.warn(doubt.message, stacklevel=2)
         return found
 
-    def _with_field(self, path: Path, options: FileOptions) -> "tuple[jf.Tissue, np.ndarray]":
-        read = functools.partial(
-            jf.load_field,
-            path,
-            channel=options.channel,
-            frame=_frames(options.frame, "--frame"),
-            column=options.column,
-            id_column=_id_column(options.id_column),
-            rows=assignments(options.rows, "--rows") or None,
-            table=options.table,
-            rescale=None if options.rescale is None else pair(options.rescale, "--rescale"),
-            **self._given("index", *_OF_TEXT),
-        )
+    def _with_fields(
+        self, paths: Sequence[Path], options: FileOptions, missing: float | None
+    ) -> "tuple[jf.Tissue, list[np.ndarray]]":
+        from jaxfilter.tissue.tissue import geometry_of
+
+        shared = self._given("index", *_OF_TEXT) | {"missing": missing}
+        first, *rest = reads = [
+            functools.partial(jf.load_field, path, **shared, **own)
+            for path, own in zip(paths, options.for_fields(len(paths)), strict=True)
+        ]
         if self._chosen() is None:
-            _warn_unused({"resample": options.resample}, "no tissue is given")
-            field = read()
-            return self._build(field.shape, path), field
-        tissue = None
-        if self.tissue is not None and options.frame is not None:
+            _warn_unused({"resample": options.resample and not rest}, "no tissue is given")
+            tissue, fields, reads = self._build((field := first()).shape, paths[0]), [field], rest
+        else:
+            tissue, fields = self._under(paths[0], options.frame[0] if options.frame else None), []
+        fields += [read(tissue=tissue, resample=options.resample) for read in reads]
+        if self.tissue is not None or (stated := self._stated(paths[0])) is None:
+            return tissue, fields
+        if options.resample and first().shape != tissue.shape:
+            if self.spacing == "file":
+                warn(f"--spacing file is a pixel of {paths[0]}, but the cells are not its pixels.")
+            return tissue, fields
+        return jf.Tissue(geometry_of(tissue).calibrated(tissue.unit, stated[1])), fields
+
+    def _under(self, image: Path, frame: str | None) -> "jf.Tissue":
+        if self.tissue is not None and frame:
             with contextlib.suppress(JaxfilterError):  # the labels may be a stack too
-                tissue = self._build(image=path, frame=options.frame)
-        tissue = tissue or self._build(image=path)
-        return tissue, read(tissue=tissue, resample=options.resample)
+                return self._build(image=image, frame=frame)
+        return self._build(image=image)
 
     def described(self, tissue: "jf.Tissue") -> dict[str, Any]:
         """For a summary: the tissue, and what was read if it came from a file."""
@@ -306,10 +338,9 @@ class TissueOptions:
         return found | ({"read": tissue.census._asdict()} if self.tissue else {})
 
     def offered_spacing(self, image: Path | None = None) -> str | None:
-        for path in filter(None, (self.tissue, image)) if self.spacing == "1" else ():
-            if size := jf.pixel_size(path):
-                return (
-                    f"{path} states a pixel size of {size[0]:.6g} {size[1]}; use it with "
-                    "--spacing file"
-                )
-        return None
+        if self.spacing != "1" or (stated := self._stated(image)) is None:
+            return None
+        path, size = stated
+        sides = [f"{side:.6g}" for side in size[:3] if side]
+        steps = " x ".join(sides) if len(set(sides)) > 1 else sides[0]
+        return f"{path} states a pixel size of {steps} {size.unit}; use it with --spacing file"

@@ -1,6 +1,7 @@
 """An observed pattern as the target of a fit."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -34,14 +35,15 @@ _POINTS_IN_A_BIN = 5
 class Pattern(Goal):
     """The readout looks like `observed`, a value for each cell.
 
-    With the `prepattern` that made it, the two are compared cell by cell; `shape_only` allows
-    the observation any scale and offset. With none, the prepattern is taken to be white and
-    the radial amplitude spectra are compared up to scale, so a micrograph is enough. The
-    error is the share of the observed variation (or spectrum) left unexplained, in norm.
+    With the `prepattern` that made it, or several by the names of their inputs, the two are
+    compared cell by cell; `shape_only` allows the observation any scale and offset. With none,
+    the prepattern is taken to be white and the radial amplitude spectra are compared up to
+    scale, so a micrograph is enough. The error is the share of the observed variation (or
+    spectrum) left unexplained, in norm.
     """
 
     observed: ArrayLike
-    prepattern: ArrayLike | None = None
+    prepattern: ArrayLike | Mapping[str, ArrayLike] | None = None
     _: dataclasses.KW_ONLY
     shape_only: bool = dataclasses.field(default=False, metadata=STATIC)
     tolerance: float = 0.25
@@ -57,12 +59,21 @@ def _(goal: Pattern, solver: Solver) -> Goal:
         eigenvalues, amplitudes = _radial_spectrum(solver, observed)
         spectrum = _Spectrum(eigenvalues, amplitudes, weight=goal.weight, tolerance=goal.tolerance)
         return checked(spectrum)
-    prepattern = as_field(solver.modal.shape, goal.prepattern, "The prepattern")
-    if prepattern.shape != observed.shape:
-        raise JaxfilterError(
-            f"The prepattern has shape {prepattern.shape}, and the pattern {observed.shape}. "
-            "Give one for each."
-        )
+
+    def as_observed(values: ArrayLike) -> Array:
+        field = as_field(solver.modal.shape, values, "The prepattern")
+        if field.shape != observed.shape:
+            raise JaxfilterError(
+                f"The prepattern has shape {field.shape}, and the pattern {observed.shape}. "
+                "Give one for each."
+            )
+        return field
+
+    prepattern = (
+        {name: as_observed(values) for name, values in goal.prepattern.items()}
+        if isinstance(goal.prepattern, Mapping)
+        else as_observed(goal.prepattern)
+    )
     return checked(dataclasses.replace(goal, observed=observed, prepattern=prepattern))
 
 
@@ -74,12 +85,13 @@ def _(goal: Pattern) -> dict:
 @score.register
 def _(goal: Pattern, response: Response) -> Score:
     readout, input = response.path
-    if not isinstance(input, str):
+    if isinstance(goal.prepattern, Mapping):
+        fields = dict(goal.prepattern)
+    elif isinstance(input, str):
+        fields = {input: jnp.asarray(goal.prepattern)}
+    else:
         raise JaxfilterError("A prepattern needs an input that is one name, not a mapping.")
-    made, observed = (
-        response.filt.apply(readout, {input: jnp.asarray(goal.prepattern)}),
-        jnp.asarray(goal.observed),
-    )
+    made, observed = response.filt.apply(readout, fields), jnp.asarray(goal.observed)
     variation, aim = made - made.mean(), observed - observed.mean()
     pair = (best_multiple(variation, aim), aim) if goal.shape_only else (made, observed)
     return Score(*misfit(*pair, aim), {"correlation": _cosine(variation, aim)})

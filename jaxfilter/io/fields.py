@@ -10,11 +10,12 @@ from jaxfilter.checks import require_finite
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io import formats
 from jaxfilter.io.files import PathLike, existing
-from jaxfilter.io.images.arrays import read_array, require_room
+from jaxfilter.io.images.arrays import read_dense
 from jaxfilter.io.images.pixels import read_image
+from jaxfilter.io.meshes.read import vertex_values
 from jaxfilter.io.options import Frame, Options
 from jaxfilter.io.tables.values import read_values
-from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tissue.geometry import Geometry, real_array
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 
@@ -25,7 +26,7 @@ def load_field(
     channel: str | int | None = None,
     frame: Frame = None,
     column: str | int | None = None,
-    id_column: str | bool | None = None,
+    id_column: str | int | None = None,
     rows: Mapping[str, str | float] | None = None,
     table: str | int | None = None,
     rescale: tuple[float, float] | None = None,
@@ -34,16 +35,17 @@ def load_field(
     index: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    missing: float | None = None,
 ) -> np.ndarray:
     """The values in an image, an array or a table, as stored, in float64.
 
     Args:
         path: the file. Its kind is told by its content.
-        tissue: gives one value for each of its cells: from a table, by id or in the order of
-            the labels; or as the mean of an image over each cell of a segmentation.
+        tissue: gives one value for each of its cells: from a table, by a key that the two share;
+            or as the mean of an image over each cell of a segmentation.
         channel: of a colour or multi-channel image, by name or number.
         frame: of a stack; a tuple if it has several axes; "all" for a volume.
-        column: of a table, or "all" for a matrix; or an array of an NPZ or MATLAB file.
+        column: of a table, or "all" for a matrix; or an array of an NPZ, MATLAB or mesh file.
         id_column: the column of the cells' ids; False if the rows are in the tissue's order.
         rows: those with these values in these columns, such as {"embryo": "a"}.
         table: of a file with several, counted from 0; or a spreadsheet's sheet.
@@ -52,6 +54,7 @@ def load_field(
         header, index: whether a table's first row holds names, and its first column.
         decimal: "." or ",". Like `header` and `index`, it is needed only if the file is ambiguous.
         encoding: of text that is neither Unicode nor Windows-1252.
+        missing: stands for NaN and empty cells, which are otherwise refused. It may be NaN.
     """
     file = existing(path)
     options = Options(
@@ -63,52 +66,66 @@ def load_field(
         header=header,
         id_column=id_column,
         index=index,
+        missing=missing,
         rows=rows,
         table=table,
     )
-    values = _read(file, options, tissue)
+    cells = None if tissue is None else geometry_of(tissue).layout
+    values = _read(file, options, cells)
     if not values.ndim or not values.size:
         raise JaxfilterError(
             f"{file} holds an array of shape {values.shape}. A field has a value for each cell."
         )
     values = values.astype(np.float64)
-    require_finite(values, str(file))
-    if tissue is not None:
-        values = _on_cells(file, values, geometry_of(tissue).layout, resample)
+    image = None if cells is None else cells.anatomy.image
+    if image is not None and values.shape == image.shape:
+        values[image < 0] = 0  # not used, and NaN in our own TIFF files
+    if missing is not None:
+        values[np.isnan(values)] = missing
+    if missing is None or np.isfinite(missing):
+        require_finite(values, str(file))
+    if cells is not None:
+        values = _on_cells(file, values, cells, resample)
     elif resample:
         raise JaxfilterError("resample needs a tissue to resample onto.")
-    if rescale is not None:
-        if not np.ptp(values) > 0 or np.shape(rescale) != (2,) or not np.isfinite(rescale).all():
-            raise JaxfilterError(
-                f"Rescaling needs two finite numbers, and values in {file} that differ."
-            )
-        values = rescale[0] + (values - values.min()) / np.ptp(values) * (rescale[1] - rescale[0])
-    return values
+    return values if rescale is None else _rescaled(file, values, rescale)
 
 
-def _read(file: Path, options: Options, tissue: Tissue | None) -> np.ndarray:
+def _rescaled(file: Path, values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    known, pair = values[np.isfinite(values)], real_array(ends, "rescale")
+    if not (known.size and np.ptp(known) > 0 and pair.shape == (2,) and np.isfinite(pair).all()):
+        raise JaxfilterError(
+            f"Rescaling needs two finite numbers, and values in {file} that differ."
+        )
+    return pair[0] + (values - known.min()) / np.ptp(known) * (pair[1] - pair[0])
+
+
+def _read(file: Path, options: Options, cells: Geometry | None) -> np.ndarray:
     kind = formats.file_kind(file)
     if kind in formats.IMAGES:
-        cells = None if tissue is None else geometry_of(tissue).layout.anatomy.image
-        values = read_image(file, kind, options, volume=cells is not None and cells.ndim == 3)
+        layout = cells and (cells if cells.anatomy.image is None else cells.anatomy.image)
+        volume = layout is not None and len(layout.shape) == 3
+        values = read_image(file, kind, options, volume=volume)
     elif kind in formats.TABLES:
-        values = read_values(file, kind, options, None if tissue is None else tissue.ids)
-    elif kind not in formats.ARRAYS:
+        values = read_values(file, kind, options, cells)
+    elif kind in formats.ARRAYS:
+        values = read_dense(file, kind, options)
+    elif kind in formats.MESHES:
+        values = vertex_values(file, kind, options.column, cells.anatomy if cells else None)
+    else:
         raise JaxfilterError(f"{file} is a {kind} file. Save a field as CSV, NPY or TIFF.")
-    elif not isinstance(values := read_array(file, kind, options), np.ndarray):
-        require_room(file, values.shape)
-        values = values.toarray()
     # Without the part that these choose, the values would not be the ones that were meant.
     for name in {"channel", "frame", "column", "rows", "table"} - options.used:
         if vars(options)[name] is not None:
             raise JaxfilterError(f"{name}= does not apply to {file}, a {kind} file. Leave it out.")
+    options.used.add("missing")
     options.report_unused(file, f"a {kind} field")
     return values
 
 
 def _on_cells(file: Path, values: np.ndarray, tissue: Geometry, resample: bool) -> np.ndarray:
     cells = tissue.anatomy.image
-    if values.shape == tissue.shape or values.shape in ((1, *tissue.shape), (*tissue.shape, 1)):
+    if values.squeeze().shape == tuple(size for size in tissue.shape if size > 1):
         return values.reshape(tissue.shape)
     if (
         cells is not None

@@ -10,11 +10,13 @@ from jaxfilter.io.files import decoded_head, reading
 IMAGES = ("PNG", "JPEG", "TIFF")
 ARRAYS = ("NPY", "NPZ", "MATLAB")
 TABLES = ("text", "Excel")
+FIELD_SUFFIXES = (".csv", ".npy", ".tif", ".tiff", ".vtu")  # that are written
+MESHES = ("OBJ", "OFF", "PLY", "STL", "VTK", "VTK XML")
 
 _AS_TIFF = "Open it in Fiji or its own program, and save it as TIFF."
 _AS_CSV = "Save the table as CSV or xlsx."
 _AS_GRAPHML = "Export it as GraphML or as a CSV edge list, as Gephi, NetworkX and igraph can."
-_FROM_MESH = "Export the cells' neighbours as a CSV edge list, or their centroids as a CSV table."
+_FROM_MESH = "Export it as PLY, or the cells' centroids as a CSV table."
 _FROM_HDF5 = "Write the array that you want as NPY or TIFF, with h5py or Fiji."
 _UNPACK = "Unpack it first."
 
@@ -56,14 +58,22 @@ _BINARY = (
     ("PDF", rb"%PDF-", "Export the picture as PNG or TIFF, or the table as CSV."),
     ("ImageJ ROI", rb"Iout\0", "In Fiji, draw the ROIs as a label image, and save that as TIFF."),
     ("MorphoGraphX mesh", rb"MGXM", _FROM_MESH),
-    ("PLY", rb"ply\s+format", _FROM_MESH),
-    ("VTK", rb"# vtk DataFile", _FROM_MESH),
+    ("PLY", rb"ply\s+(format|comment) ", ""),
+    ("VTK", rb"# vtk DataFile", ""),
+    ("glTF or FBX", rb"glTF\x02|Kaydara FBX", _FROM_MESH),
+    # Version 4 has no mark. It begins with a type, two sizes, a flag and a name's length.
+    ("MATLAB", rb"[\0-\x34]\0\0\0...\0...\0[\0\x01]\0\0\0[\x02-\x40]\0\0\0\w+\0", ""),
 )
 _TEXT = (
     ("Matrix Market", r"%%MatrixMarket", ""),
     ("GraphML", r"<.*?<?graphml\b", ""),
     ("GEXF", r"<.*?<?gexf\b", _AS_GRAPHML),
-    ("VTK", r"<.*?<?VTKFile\b", _FROM_MESH),
+    ("VTK XML", r"<(.*?<)?VTKFile\b[^>]*(PolyData|UnstructuredGrid)", ""),
+    (
+        "VTK image or collection",
+        r"<(.*?<)?VTKFile\b",
+        "Save a surface as VTP, or an image as TIFF.",
+    ),
     ("SVG", r"<.*?<?svg\b", "Export it as a label image, in PNG or TIFF."),
     ("TrackMate XML", r"<.*?<?TrackMate\b", "In TrackMate, export the spots as CSV."),
     ("XML or HTML", r"<(\?xml|!DOCTYPE|html)", _AS_CSV),
@@ -72,11 +82,14 @@ _TEXT = (
     ("GML", r"(Creator\s.*?)?graph\s*\[", _AS_GRAPHML),
     ("Graphviz DOT", r'(strict\s+)?(di)?graph\s*[\w"]*\s*\{', _AS_GRAPHML),
     ("Pajek", r"(?i:\*(network|vertices)\s)", _AS_GRAPHML),
+    ("OFF", r"(#[^\n]*\s+)*(ST)?C?N?OFF[\s\d#]", ""),
+    ("STL", r"solid\b[^\n]*\n\s*facet", ""),
     (
-        "OBJ, OFF or STL",
-        r"OFF\s*\n|solid\b[^\n]*\n\s*facet|(.*\n)?v( +[-+.0-9e]+){3}\s*\nv ",
-        _FROM_MESH,
+        "OBJ",
+        r"(.*[\r\n])?[ \t]*v([ \t]+[-+.,0-9eE]+){3,7}[ \t]*(#[^\n]*)?[\r\n]\s*(v[tn]?\s|#)",
+        "",
     ),
+    ("Gmsh", r"\$MeshFormat", "Export its surface as STL or VTK."),
 )
 _IN_ZIP = (
     ("Excel", r"xl/workbook\.xml", ""),
@@ -97,7 +110,11 @@ def file_kind(path: Path) -> str:
     """One of the kinds that can be read; "text" if the content says nothing more."""
     with reading(path, "a file"), path.open("rb") as file:
         head = file.read(2048)
-    text = decoded_head(head)
+        # Binary STL has no mark, but 50 bytes for each of the triangles that it counts.
+        if path.stat().st_size == 84 + 50 * int.from_bytes(head[80:84], "little") > 84:
+            return "STL"
+        # An OBJ file may begin with pages of comments.
+        text = decoded_head(head + file.read(2**16) if head.startswith(b"#") else head)
     matches = [row for row in _BINARY if re.match(row[1], head, re.DOTALL)]
     found = [(kind, remedy) for kind, _, remedy in matches]
     found += [(kind, remedy) for kind, mark, remedy in _TEXT if re.match(mark, text, re.DOTALL)]

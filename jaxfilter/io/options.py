@@ -1,12 +1,35 @@
 """The options that a reader was given, so that none of them is passed over in silence."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import reprlib
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 
-from jaxfilter.errors import UnusedOptionWarning, warn
+import numpy as np
+
+from jaxfilter.errors import JaxfilterError, UnusedOptionWarning, warn
 
 Frame = int | Sequence[int] | str | None
+
+_LIST, _WHOLE = (list, tuple, np.ndarray), (int, np.integer)
+_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
+    **dict.fromkeys(("background", "gap"), (_WHOLE, "a whole number")),
+    **dict.fromkeys(
+        ("boundary", "decimal", "edge_type", "encoding", "parallel_edges"), ((str,), "a string")
+    ),
+    **dict.fromkeys(
+        ("channel", "column", "id_column", "table"), ((str, *_WHOLE), "a name or a number")
+    ),
+    **dict.fromkeys(
+        ("contact_weights", "directed", "header", "index", "transpose", "weighted"),
+        ((bool, np.bool_, int), "True or False"),
+    ),
+    "coordinates": ((str, Collection), "the names or numbers of columns"),
+    "frame": ((str, *_WHOLE, *_LIST), 'a number, a tuple of them or "all"'),
+    "missing": ((Real,), "a number, or NaN"),
+    "rows": ((Mapping,), "a value for each of some named columns, such as {'frame': 0}"),
+}
 
 
 @dataclasses.dataclass
@@ -18,7 +41,7 @@ class Options:
     channel: str | int | None = None
     column: str | int | None = None
     contact_weights: bool | None = None
-    coordinates: Sequence[str] | None = None
+    coordinates: Sequence[str | int] | None = None
     decimal: str | None = None
     directed: bool | None = None
     edge_type: str | None = None
@@ -26,14 +49,21 @@ class Options:
     frame: Frame = None
     gap: int | None = None
     header: bool | None = None
-    id_column: str | bool | None = None
+    id_column: str | int | None = None
     index: bool | None = None
+    missing: float | None = None
+    parallel_edges: str | None = None
     rows: Mapping[str, str | float] | None = None
     table: str | int | None = None
     transpose: bool | None = None
     weighted: bool | None = None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            kinds, wanted = _TYPES[name]
+            is_stray_truth = isinstance(value, bool) and bool not in kinds and name != "id_column"
+            if value is not None and (not isinstance(value, kinds) or is_stray_truth):
+                raise JaxfilterError(f"{name}= takes {wanted}, not {reprlib.repr(value)}.")
         self.used: set[str] = set()
 
     def __getattribute__(self, name: str) -> object:

@@ -1,45 +1,87 @@
-"""Writing patterns and per-mode results as CSV, NPY or float TIFF."""
+"""Writing patterns and per-mode results."""
 
-import itertools
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter.checks import as_field
+from jaxfilter.checks import as_field, unmasked
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.filter import Filter
+from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.io.files import PathLike, checked_suffix, writing
+from jaxfilter.io.formats import FIELD_SUFFIXES
+from jaxfilter.io.images.writing import write_tiff
+from jaxfilter.io.meshes.writing import write_surface
+from jaxfilter.io.tables.tidy import write_tidy
+from jaxfilter.io.tables.writing import write_csv
+from jaxfilter.tissue.geometry import Geometry, real_array
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 
 def save_field(
-    path: PathLike, values: ArrayLike, tissue: Tissue | None = None, *, name: str = "value"
+    path: PathLike,
+    values: ArrayLike | Mapping[str, ArrayLike],
+    tissue: Tissue | None = None,
+    *,
+    name: str = "value",
+    tidy: bool = False,
+    times: ArrayLike | None = None,
 ) -> None:
     """Write a value for each cell. The file appears whole or not at all.
 
     Args:
-        path: ends in .csv, .npy or .tif (float32).
-        values: the field.
+        path: ends in .csv, .npy or .tif (float32); or for a surface .vtu, which ParaView opens.
+        values: the field. A tidy table or a .vtu file takes several too, by name, such as the
+            `state` of a solution or a simulation.
         tissue: if its cells have ids, a CSV file lists them; if it came from a label image, a
             TIFF file is that image with each cell painted in its value, and NaN between them.
+            A TIFF file states its pixel size.
         name: the heading of the values in a CSV file.
+        tidy: a CSV file with a row for each cell at each time: id, position, time and values.
+        times: of the frames along the values' first axis, for a tidy table.
     """
-    suffix, array = checked_suffix(path), np.asarray(values)
-    if tissue is not None:
-        as_field(tissue.shape, array, "The field", scan=False)
-    if suffix != ".csv":
-        _write_array(path, painted(array, tissue) if suffix != ".npy" else array)
-    elif tissue is not None and tissue.ids and array.ndim == 1:
-        write_csv(path, ["id", name], zip(tissue.ids, array.tolist(), strict=True))
+    suffix = checked_suffix(path, (".csv",) if tidy else FIELD_SUFFIXES)
+    cells = None if tissue is None else geometry_of(tissue).layout
+    named = values if isinstance(values, Mapping) else {name: values}
+    if not named or not all(isinstance(key, str) for key in named):
+        raise JaxfilterError("Give at least one field, and a string as each one's name.")
+    fields = {key: _real(field, key, cells) for key, field in named.items()}
+    if tidy:
+        return write_tidy(
+            path, fields, cells, None if times is None else real_array(times, "times")
+        )
+    if times is not None or (named is values and suffix != ".vtu"):
+        raise JaxfilterError("Several fields, or times, need a tidy table. Pass tidy=True.")
+    if suffix == ".vtu":
+        return write_surface(path, fields, cells)
+    if suffix == ".csv":
+        return _write_table(path, name, fields[name], cells)
+    return _write_array(path, fields[name], cells)
+
+
+def _real(values: ArrayLike, name: str, cells: Geometry | None) -> np.ndarray:
+    """Masked values become NaN."""
+    what = "The field" if name == "value" else name
+    if isinstance(values, np.ndarray | list | tuple | jax.Array) and np.iscomplexobj(values):
+        raise JaxfilterError(f"{what} is complex. Save its real and imaginary parts, or its size.")
+    as_field(cells.shape if cells else (), values, what, scan=False)
+    if not (array := np.asarray(unmasked(values))).ndim:
+        raise JaxfilterError(f"{what} is one number. Give a value for each cell.")
+    return array
+
+
+def _write_table(path: PathLike, name: str, array: np.ndarray, cells: Geometry | None) -> None:
+    array = array.astype(int) if array.dtype == bool else array
+    if cells is not None and cells.anatomy.ids and array.ndim == 1:
+        write_csv(path, ["id", name], zip(cells.anatomy.ids, array.tolist(), strict=True))
     elif array.ndim == 1:
-        write_csv(path, [name], array[:, None].tolist())
+        write_csv(path, [name], zip(array.tolist(), strict=True))
     elif array.ndim == 2:
-        write_csv(path, None, array.astype(float).tolist())
+        write_csv(path, None, (row.astype(float).tolist() for row in array))
     else:
         raise JaxfilterError(
-            f"A CSV file holds one or two axes, not {array.ndim}. Use .npy or .tif."
+            f"A CSV file holds one or two axes, not {array.ndim}. Use .npy or .tif, or tidy=True."
         )
 
 
@@ -49,9 +91,12 @@ def save_modes(path: PathLike, filt: Filter, results: Mapping[str, ArrayLike]) -
     A CSV file has a row for each mode, with its index and wavelength. NPY and TIFF files stack
     the results in order. A complex result becomes two, its real and imaginary parts.
     """
+    refusals_of(filt)
+    if not (isinstance(results, Mapping) and results):
+        raise JaxfilterError('Give the results by name, as in {"gain": filt.gain("u", "a")}.')
     columns: dict[str, np.ndarray] = {}
     for name, values in results.items():
-        array = np.asarray(values)
+        array = np.asarray(unmasked(values))
         if array.shape != filt.tissue.shape:
             raise JaxfilterError(
                 f"{name} has shape {array.shape}, but the modes have {filt.tissue.shape}."
@@ -62,7 +107,7 @@ def save_modes(path: PathLike, filt: Filter, results: Mapping[str, ArrayLike]) -
             else {name: array}
         )
     if checked_suffix(path) != ".csv":
-        return _write_array(path, np.stack(list(columns.values())))
+        return _write_array(path, np.stack(list(columns.values())), None)
     indices = {f"mode_{axis}": index for axis, index in enumerate(np.indices(filt.tissue.shape))}
     columns = indices | {"wavelength": filt.wavelengths} | columns
     write_csv(
@@ -70,37 +115,9 @@ def save_modes(path: PathLike, filt: Filter, results: Mapping[str, ArrayLike]) -
     )
 
 
-def painted(values: np.ndarray, tissue: Tissue | None) -> np.ndarray:
-    cells = None if tissue is None else geometry_of(tissue).layout.anatomy.image
-    return values if cells is None else np.where(cells >= 0, values[..., cells], np.nan)
-
-
-def _write_array(path: PathLike, array: np.ndarray) -> None:
+def _write_array(path: PathLike, array: np.ndarray, cells: Geometry | None) -> None:
     with writing(path) as partial:
         if partial.suffix == ".npy":
             np.save(partial, array)
         else:
-            import tifffile
-
-            tifffile.imwrite(
-                partial, np.atleast_2d(array).astype(np.float32), photometric="minisblack"
-            )
-
-
-def _field(cell: str | float) -> str:
-    """A spreadsheet would run a name such as =1+1 as a formula; an apostrophe keeps it text.
-
-    It is put wherever a cell could begin, as the reader's list separator may not be a comma.
-    """
-    if not isinstance(cell, str) or re.fullmatch(r"-[0-9]+|\w+", cell):
-        return str(cell)
-    cell = re.sub(r"""(^|[;\t\r\n])(?=[\s"]*[-+=@])|^(?=[\t\r])""", r"\1'", cell)
-    return '"' + cell.replace('"', '""') + '"' if re.search(r'[",;|\t\r\n]', cell) else cell
-
-
-def write_csv(
-    path: PathLike, header: Sequence[str] | None, rows: Iterable[Sequence[str | float]]
-) -> None:
-    with writing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        for row in rows if header is None else itertools.chain([header], rows):
-            file.write(",".join(map(_field, row)) + "\n")
+            write_tiff(partial, array, cells)

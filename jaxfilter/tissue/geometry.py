@@ -5,14 +5,15 @@ import functools
 import hashlib
 import math
 import numbers
-from collections.abc import Hashable, Sequence
+import reprlib
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfilter import limits
-from jaxfilter.checks import positive
+from jaxfilter.checks import positive, unmasked
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.tissue.edges import neighbours
@@ -68,6 +69,15 @@ class Anatomy(NamedTuple):
     ids: tuple[str, ...] | None = None
     image: np.ndarray | None = None  # the index of the cell at each pixel, or -1
     triangles: np.ndarray | None = None  # of a surface in 3D: three cells' indices in each row
+    dimensions: int | None = None  # 1 for a chain and 2 for a sheet, however it is bent
+    keys: Mapping[str, tuple[str, ...]] | None = None  # columns of a table that name each cell
+
+
+class Volumes(NamedTuple):
+    """The shapes of the cells, in units of the spacing."""
+
+    contacts: "scipy.sparse.csr_array"  # the length or area that two cells share
+    sizes: np.ndarray  # the area or volume of each
 
 
 Stencil = tuple[tuple[tuple[int, ...], float], ...]  # a weight for each offset
@@ -275,6 +285,17 @@ def digest(*arrays: np.ndarray | None) -> str:
             total.update(repr((array.shape, array.dtype.str)).encode())
             total.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return total.hexdigest()[:32]
+
+
+def real_array(values: ArrayLike | Sequence[float], what: str) -> np.ndarray:
+    """As floats, with NaN where it is masked."""
+    try:
+        array = np.asarray(unmasked(values))
+        if array.dtype.kind != "c":
+            return array.astype(float)
+    except (TypeError, ValueError):
+        pass
+    raise JaxfilterError(f"{what} must be an array of real numbers, not {reprlib.repr(values)}.")
 
 
 def as_shape(shape: int | Sequence[int], most_axes: int = 3) -> tuple[int, ...]:

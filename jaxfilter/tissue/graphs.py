@@ -2,13 +2,14 @@
 
 import functools
 import sys
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import ArrayLike
 
+from jaxfilter.checks import positive, unmasked
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.tissue.decomposition import Decomposition, DenseBasis, decompose
@@ -17,7 +18,9 @@ from jaxfilter.tissue.geometry import (
     Geometry,
     Route,
     SymmetricForm,
+    Volumes,
     digest,
+    real_array,
     straight_curve,
 )
 from jaxfilter.tissue.sparse import SparseOperator, lowest_eigenvalue, sparse_operator
@@ -61,15 +64,13 @@ def graph(
         ids = list(nodes) if ids is None else ids
         if positions is None and all(place is not None for place in nodes.values()):
             positions = np.array(list(nodes.values()))
-        adjacency = networkx.to_scipy_sparse_array(adjacency).T
+        try:  # weights may be text, as from a file
+            adjacency = networkx.to_scipy_sparse_array(adjacency, dtype=float).T
+        except (TypeError, ValueError, networkx.NetworkXError) as error:
+            raise JaxfilterError(
+                f"The graph needs nodes, and numbers as weights: {error}"
+            ) from None
     return from_adjacency(adjacency, Anatomy(positions, ids), spacing, modes)  # type: ignore[arg-type]
-
-
-class Volumes(NamedTuple):
-    """The shapes of the cells, in units of the spacing."""
-
-    contacts: scipy.sparse.csr_array  # the length or area that two cells share
-    sizes: np.ndarray  # the area or volume of each
 
 
 def from_adjacency(
@@ -106,21 +107,22 @@ def delaunay(
 ) -> Tissue:
     """Cells at `points`, joined as in their Delaunay triangulation. A square has no diagonal.
 
+    Points in 3D that lie on a sheet, such as the nuclei of an embryo, are joined along it.
+
     Args:
         max_distance: drops longer edges, such as those that span a hollow in the outline.
         spacing: the unit of the points.
         physical: `laplacian` is the true one, by finite volumes on the cells' Voronoi regions.
     """
-    from jaxfilter.tissue.triangulation import checked_points, neighbours, triangulated
-    from jaxfilter.tissue.voronoi import voronoi_cells
+    from jaxfilter.tissue.arrangement import delaunay_cells
 
-    places = checked_points(np.asarray(points, float))
-    links = neighbours(triangulated(places)).tocoo()
-    if max_distance is not None:
+    cells = delaunay_cells(points)
+    places, links = np.asarray(cells.anatomy.positions), cells.links.tocoo()
+    if max_distance is not None and not np.isin(max_distance, (0, np.inf)).all():
         lengths = np.linalg.norm(places[links.row] - places[links.col], axis=1)
-        links.data *= lengths <= (max_distance or np.inf)
-    volumes = Volumes(*voronoi_cells(places, links.tocsr())) if physical else None
-    return from_adjacency(links, Anatomy(places), spacing, None, volumes)
+        links.data *= lengths <= positive(max_distance, "max_distance")
+    volumes = cells.volumes(links.tocsr()) if physical else None
+    return from_adjacency(links, cells.anatomy, spacing, None, volumes)
 
 
 def interconnection(
@@ -244,7 +246,7 @@ class Graph(Geometry):
             weights = np.abs(links.data[links.row != links.col])
             return float(weights.mean()) if weights.size else 1.0
         lengths = ((places[links.row] - places[links.col]) ** 2).sum(axis=1)
-        axes = max(int(np.linalg.matrix_rank(places - places.mean(axis=0))), 1)
+        axes = self.anatomy.dimensions or int(np.linalg.matrix_rank(places - places.mean(0))) or 1
         return float(np.abs(links.data) @ lengths) / (2 * axes * self.size) or 1.0
 
     def eigenvalue_parts(self) -> list[np.ndarray]:
@@ -321,23 +323,33 @@ class FiniteVolumes(Graph):
 def square_matrix(matrix: Adjacency, what: str) -> scipy.sparse.csr_array:
     if is_traced(matrix):
         raise JaxfilterError(f"{what} cannot be traced. Make the tissue outside jit or grad.")
-    array = scipy.sparse.coo_array(matrix) if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+    try:
+        is_sparse = scipy.sparse.issparse(matrix)
+        array = scipy.sparse.coo_array(matrix) if is_sparse else np.asarray(unmasked(matrix))
+    except ValueError:
+        raise JaxfilterError(f"{what} must be square, but its rows differ in length.") from None
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.shape[0]:
         raise JaxfilterError(f"{what} must be square, with a row for each cell, not {array.shape}.")
     if array.dtype.kind not in "biuf":
         raise JaxfilterError(f"{what} must hold real numbers, not {array.dtype}.")
     entries = scipy.sparse.csr_array(array.astype(float))
     if not np.isfinite(entries.data).all():
-        raise JaxfilterError(f"{what} has NaN or infinite entries. Write 0 where there is no edge.")
+        raise JaxfilterError(
+            f"{what} has masked, NaN or infinite entries. Write 0 where there is no edge."
+        )
     return entries
 
 
 def _checked(anatomy: Anatomy, size: int) -> Anatomy:
-    positions = None if anatomy.positions is None else np.array(anatomy.positions, float)
+    positions = (
+        None if anatomy.positions is None else real_array(anatomy.positions, "The positions")
+    )
     if positions is not None and (
         positions.ndim != 2 or len(positions) != size or not np.isfinite(positions).all()
     ):
         raise JaxfilterError(f"Give one row of finite coordinates for each of the {size} cells.")
+    if not isinstance(anatomy.ids, Iterable | None):
+        raise JaxfilterError(f"ids is a list with a name for each cell, not {anatomy.ids!r}.")
     ids = None if anatomy.ids is None else tuple(map(str, anatomy.ids))
     if ids is not None and not len(ids) == len(set(ids)) == size:
         raise JaxfilterError(f"Give {size} different ids, one for each cell.")

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.tissue.edges import as_boundaries
-from jaxfilter.tissue.geometry import Anatomy, Geometry, Route, Sites
+from jaxfilter.tissue.geometry import Anatomy, Geometry, Route, Sites, real_array
 from jaxfilter.tissue.graphs import Graph
 from jaxfilter.tissue.grids import Grid
 from jaxfilter.tissue.tissue import Tissue
@@ -31,8 +31,8 @@ def region(
         spacing, physical: as for `grid`.
         modes: as for `graph`.
     """
-    pixels = np.asarray(mask)
-    values = np.unique(pixels) if pixels.dtype.kind in "biuf" else np.array([np.nan])
+    pixels = real_array(mask, "The mask")
+    values = np.unique(pixels)
     if pixels.ndim not in (2, 3) or np.count_nonzero(values) != 1 or not (values >= 0).all():
         raise JaxfilterError(
             "A mask has two or three axes, and is True (or one positive number) inside and 0 "

@@ -1,25 +1,26 @@
 """Which points are neighbours, by their Delaunay triangulation."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy.spatial import Delaunay, KDTree, QhullError, Voronoi
 
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.tissue.geometry import real_array
 
 Points = Float[np.ndarray, "cell axis"]
 Pairs = Int[np.ndarray, "edge 2"]
 
 # In local spacings: an edge this long spans a hole; and on the outline, a bay.
-_HOLE, _BAY = 3.0, 2.0
+HOLE, _BAY = 3.0, 2.0
 _SLIVER = np.cos(np.radians(115))  # an outer edge seen at a wider angle passes by a cell
 _FLAT = 0.2  # of the spacing; cells whose depth varies less are a sheet
 
 
-def checked_points(points: Points) -> Points:
+def checked_points(given: ArrayLike) -> Points:
+    points = real_array(given, "The points")
     if points.ndim != 2 or points.shape[1] not in (2, 3) or not np.isfinite(points).all():
         raise JaxfilterError("Give points as rows of 2 or 3 finite coordinates.")
     return points
@@ -65,24 +66,17 @@ def neighbours(
     return links
 
 
-def neighbours_within_outline(points: Points, ids: Sequence[str]) -> scipy.sparse.csr_array:
-    """Delaunay neighbours, without the edges across bays and holes."""
-    points = checked_points(np.asarray(points, float))
-    if len(points) < 2:
-        raise JaxfilterError("Give at least two points.")
-    distances, nearest = KDTree(points).query(points, 2)
-    if not distances[:, 1].all():
-        twins = nearest[distances[:, 1].argmin()]
-        raise JaxfilterError(f"The cells {ids[twins[0]]} and {ids[twins[1]]} are at one place.")
-    flat = flattened(points, float(np.median(distances[:, 1])))
-    if flat.shape[1] == 1:
-        order = flat[:, 0].argsort()
-        return links_of(np.stack([order[:-1], order[1:]], 1), len(points))
-    distances, nearest = KDTree(flat).query(flat, min(6 * flat.shape[1] - 5, len(points)))
-    spacing = np.median(distances[:, 1:].mean(axis=1)[nearest], axis=1)
-    mesh = triangulated(flat)
-    links = neighbours(mesh, _inside(mesh, spacing))
-    return (links + links_of(nearest[:, :2], len(points))).sign()  # no cell is left alone
+def within_outline(points: Points) -> scipy.sparse.csr_array:
+    """Delaunay neighbours in the plane or in a solid, without the edges across bays and holes."""
+    mesh = triangulated(points)
+    spacing = local_spacing(points, points.shape[1])
+    return neighbours(mesh, inside(points, mesh.simplices, mesh.neighbors, spacing))
+
+
+def local_spacing(points: Points, dimensions: int) -> Float[np.ndarray, " cell"]:
+    """The usual distance to the first ring of neighbours, around each point."""
+    distances, nearest = KDTree(points).query(points, min(6 * dimensions - 5, len(points)))
+    return np.median(distances[:, 1:].mean(axis=1)[nearest], axis=1)
 
 
 def flattened(points: Points, spacing: float) -> Points:
@@ -93,18 +87,27 @@ def flattened(points: Points, spacing: float) -> Points:
     return centred if len(spanned) == points.shape[1] else centred @ spanned.T
 
 
-def _inside(mesh: Delaunay, spacing: Float[np.ndarray, " cell"]) -> Bool[np.ndarray, " simplex"]:
-    """Peel simplices away from outside, and from holes, while their open side is too wide."""
-    corners, count = mesh.points[mesh.simplices], mesh.ndim + 1
-    kept, too_wide = np.ones(len(corners), bool), np.zeros(mesh.simplices.shape, bool)
+def inside(
+    points: Points,
+    simplices: Int[np.ndarray, "simplex corner"],
+    beside: Int[np.ndarray, "simplex corner"],
+    spacing: Float[np.ndarray, " cell"],
+    hole: float = HOLE,
+) -> Bool[np.ndarray, " simplex"]:
+    """Peel simplices away from outside, and from holes, while their open side is too wide.
+
+    `beside` has the simplex that faces each corner, or -1.
+    """
+    corners, count = points[simplices], simplices.shape[1]
+    kept, too_wide = np.ones(len(corners), bool), np.zeros(simplices.shape, bool)
     for i, j in itertools.combinations(range(count), 2):
         length = np.linalg.norm(corners[:, i] - corners[:, j], axis=1)
-        length /= spacing[mesh.simplices[:, [i, j]]].max(axis=1)
-        kept &= length <= _HOLE
+        length /= spacing[simplices[:, [i, j]]].max(axis=1)
+        kept &= length <= hole
         for k in set(range(count)) - {i, j}:
             a, b = corners[:, i] - corners[:, k], corners[:, j] - corners[:, k]
             cosine = (a * b).sum(axis=1) / np.linalg.norm(a, axis=1) / np.linalg.norm(b, axis=1)
             too_wide[:, k] |= (length > _BAY) | (cosine < _SLIVER)
-    while (peeled := kept & (too_wide & ~np.append(kept, False)[mesh.neighbors]).any(axis=1)).any():
+    while (peeled := kept & (too_wide & ~np.append(kept, False)[beside]).any(axis=1)).any():
         kept &= ~peeled
     return kept

@@ -222,7 +222,7 @@ def test_networks(file):
         (b"ZISRAWFILE\0\0", "CZI"),
         (b"PAR1\0", "Parquet"),
         (pickle.dumps({}), "pickle"),
-        (b"ply\nformat ascii 1.0\n", "PLY"),
+        (b"MGXM 2.0", "MorphoGraphX"),
         (b"graph [\n node [ id 1 ]\n]", "GML"),
         (b'<?xml version="1.0"?>\n<gexf/>', "GEXF"),
         (b"*Vertices 3\n", "Pajek"),

@@ -14,7 +14,7 @@ import scipy.sparse
 from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.io.files import reading
-from jaxfilter.io.options import Options
+from jaxfilter.io.options import Frame, Options
 
 _NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque", "unknown")
 
@@ -44,6 +44,31 @@ def read_array(path: Path, kind: str, options: Options) -> np.ndarray | scipy.sp
                 return scipy.sparse.csr_array(scipy.sparse.load_npz(path))
             with archive.open(_chosen(path, names, options.column) + ".npy") as member:
                 return _npy(path, member)
+
+
+def read_dense(path: Path, kind: str, options: Options) -> np.ndarray:
+    """The frame of it that was asked for."""
+    if not isinstance(array := read_array(path, kind, options), np.ndarray):
+        require_room(path, array.shape)
+        array = array.toarray()
+    return _frame(path, kind, array, options.frame)
+
+
+def _frame(path: Path, kind: str, array: np.ndarray, frame: Frame) -> np.ndarray:
+    """MATLAB stacks its frames along the last axes, and NumPy along the first."""
+    if frame is None or (isinstance(frame, str) and frame == "all"):
+        return array
+    index = tuple(np.atleast_1d(frame).tolist())
+    is_last = kind == "MATLAB"
+    sizes = array.shape[-len(index) :] if is_last else array.shape[: len(index)]
+    if array.ndim <= len(index) or not all(
+        isinstance(i, int) and 0 <= i < n for i, n in zip(index, sizes, strict=True)
+    ):
+        raise JaxfilterError(
+            f"{path}, of shape {array.shape}, has no frame {frame}. Frames count from 0 along its "
+            f"{'last' if is_last else 'first'} axis."
+        )
+    return array[(..., *index) if is_last else index]
 
 
 def _chosen(path: Path, names: list[str], name: str | int | None) -> str:
@@ -83,5 +108,7 @@ def _matlab(path: Path, name: str | int | None) -> np.ndarray | scipy.sparse.spa
     array = scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
     if array.dtype.kind not in "biuf":
         raise JaxfilterError(f"{name} in {path} holds {array.dtype} values. Save real numbers.")
+    if scipy.sparse.issparse(array):
+        return array.toarray().ravel() if 1 in array.shape else array
     # MATLAB has no arrays of one axis.
-    return array.ravel() if array.ndim == 2 and 1 in array.shape and kind != "sparse" else array
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array

@@ -7,12 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxfilter.errors import JaxfilterError, listing, resolve
-from jaxfilter.io.files import PathLike, existing, reading
-from jaxfilter.io.formats import file_kind
+from jaxfilter.io.files import reading
 from jaxfilter.io.images.arrays import require_room
 from jaxfilter.io.images.picture import COLOURS, Picture
 from jaxfilter.io.options import Frame, Options
-from jaxfilter.tissue.geometry import PixelSize
 
 _RAMP_STEP = 24  # the most that a lookup table's colour changes from one value to the next
 
@@ -37,6 +35,27 @@ def read_labels(path: Path, kind: str, options: Options) -> np.ndarray:
     else:
         labels = _channel(path, planes, picture.names, options.channel)
     return _frame(path, labels, letters, options.frame, volume=True)
+
+
+def is_in_colour(path: Path, kind: str) -> bool:
+    picture = _picture(path, kind)
+    return picture.names[:3] == COLOURS[3] or (picture.palette is not None and kind == "PNG")
+
+
+def read_colours(path: Path, kind: str, options: Options) -> np.ndarray:
+    """Red, green and blue, first, from 0 to 255."""
+    picture = _picture(path, kind)
+    planes, letters = _planes(picture)
+    if picture.palette is not None:
+        planes = np.moveaxis(picture.palette.take(planes[0].astype(int), 0, mode="clip"), -1, 0)
+    elif planes.dtype.kind not in "bu" or (len(planes) > 2 and picture.names[:3] != COLOURS[3]):
+        raise JaxfilterError(f"{path} is not a colour image. Give its value as a number.")
+    else:
+        top = 1 if planes.dtype == bool else np.iinfo(planes.dtype).max
+        is_clear = (planes[-1] == 0) & ("alpha" in picture.names)
+        planes = planes[:3] if len(planes) > 2 else planes[:1].repeat(3, axis=0)
+        planes = np.where(is_clear, -1, np.rint(planes * np.float32(255 / top)).astype(np.int16))
+    return np.stack([_frame(path, plane, letters, options.frame, True) for plane in planes])
 
 
 def packed(planes: np.ndarray) -> np.ndarray:
@@ -151,30 +170,3 @@ def _by_pillow(path: Path, kind: str) -> Picture:
         turn = image.getexif().get(ExifTags.Base.Orientation, 1)
     names = COLOURS[pixels.shape[2]] if pixels.ndim == 3 else []
     return Picture(pixels, "YXS"[: pixels.ndim], names, palette, turn)
-
-
-def image_scale(path: Path, kind: str) -> PixelSize | None:
-    if kind not in ("TIFF", "PNG"):
-        return None
-    from PIL import PngImagePlugin
-
-    from jaxfilter.io.images.tiff import scale_of_dots, tiff_scale
-
-    with reading(path, f"a {kind} image"):
-        if kind == "TIFF":
-            scale = tiff_scale(path)
-        else:
-            with PngImagePlugin.PngImageFile(path) as image:
-                dots = image.info.get("dpi", (0, 0))
-            scale = scale_of_dots(dots, 2) if all(dots) else None
-    return scale if scale and 0 < scale.x < math.inf and 0 < scale.y < math.inf else None
-
-
-def pixel_size(path: PathLike) -> tuple[float, str] | None:
-    """The width of a pixel and its unit, if a TIFF or PNG file states one, and pixels are square.
-
-    Printing resolutions and placeholders, such as 72 dots to an inch, count as none.
-    """
-    file = existing(path)
-    scale = image_scale(file, file_kind(file))
-    return (scale.x, scale.unit) if scale and math.isclose(scale.x, scale.y, rel_tol=1e-3) else None

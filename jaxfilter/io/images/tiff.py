@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -13,16 +14,12 @@ import tifffile
 from jaxfilter.errors import JaxfilterError, listing
 from jaxfilter.io.images.arrays import require_room
 from jaxfilter.io.images.picture import COLOURS, Picture
-from jaxfilter.tissue.geometry import PixelSize
 
 _LOSS = re.compile(r"invalid page offset|corrupted|missing \d|failed to read|shaped series", re.I)
-_PRINTING = (1, 72, 96, 100, 120, 144, 150, 200, 240, 300, 600, 1200, 2400)  # dots to an inch
-_MICROMETRES = {2: 25400, 3: 1e4, 4: 1e3, 5: 1}  # in each of TIFF's units
-_UNITS = {3: "cm", 4: "mm", 5: "\u00b5m"}
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[tuple[tifffile.TiffFile, list[str]]]:
+def opened(path: Path) -> Iterator[tuple[tifffile.TiffFile, list[str]]]:
     """The file, and what tifffile would have logged of it."""
     complaints: list[str] = []
 
@@ -39,7 +36,7 @@ def _opened(path: Path) -> Iterator[tuple[tifffile.TiffFile, list[str]]]:
 
 
 def read_tiff(path: Path) -> Picture:
-    with _opened(path) as (file, complaints):
+    with opened(path) as (file, complaints):
         series = [s for s in file.series if not s.keyframe.is_reduced] or file.series
         first, page = series[0], series[0].keyframe
         if any(s.shape != first.shape for s in series):
@@ -56,13 +53,29 @@ def read_tiff(path: Path) -> Picture:
         pixels, axes = np.stack([s.asarray() for s in series]), "I" + first.axes
         if "Y" not in axes:  # a profile
             pixels, axes = pixels[..., None, :], axes[:-1] + "YX"
-        names = re.findall(r'<(?:\w+:)?Channel\b[^>]*\bName="([^"]*)"', file.ome_metadata or "")
+        names = _channel_names(path, file)
         if "S" in axes and page.photometric in (2, 6):  # RGB, YCbCr
             names = COLOURS.get(pixels.shape[axes.index("S")], [])
         palette = page.colormap if page.photometric == 3 else None
         if palette is not None:
             palette = palette.T // np.uint16(256 if palette.max() > 255 else 1)
         return Picture(pixels, axes, names, palette, int(page.tags.valueof("Orientation", 1)))
+
+
+def ome_pixels(path: Path, file: tifffile.TiffFile) -> list[ElementTree.Element]:
+    """The Pixels element of each image, if the file is OME."""
+    if "<!ENTITY" in (text := file.ome_metadata or "<OME/>"):
+        raise JaxfilterError(f"{path} defines XML entities, which are never expanded. Remove them.")
+    return ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")
+
+
+def _channel_names(path: Path, file: tifffile.TiffFile) -> list[str]:
+    """None, unless all of its images have the same."""
+    names = {
+        tuple(channel.get("Name", str(i)) for i, channel in enumerate(image.findall("{*}Channel")))
+        for image in ome_pixels(path, file)
+    }
+    return list(names.pop()) if len(names) == 1 else []
 
 
 def _is_whole(file: tifffile.TiffFile, series: list[tifffile.TiffPageSeries]) -> bool:
@@ -84,35 +97,3 @@ def _is_whole(file: tifffile.TiffFile, series: list[tifffile.TiffPageSeries]) ->
             if max(np.add(page.dataoffsets, page.databytecounts)) > page.parent.filehandle.size:
                 return False
     return True
-
-
-def tiff_scale(path: Path) -> PixelSize | None:
-    with _opened(path) as (file, _):
-        ome, page, imagej = file.ome_metadata or "", file.pages.first, file.imagej_metadata or {}
-        sizes = dict(re.findall(r'PhysicalSize([XYZ](?:Unit)?)="([^"]*)"', ome)[::-1])
-        if "X" in sizes:
-            unit = sizes.get("XUnit", "\u00b5m")
-            y, z = (
-                float(sizes[a]) if a in sizes and sizes.get(f"{a}Unit", "\u00b5m") == unit else None
-                for a in "YZ"
-            )
-            return PixelSize(float(sizes["X"]), y or float(sizes["X"]), z, unit)
-        if "XResolution" not in page.tags or not all(dots := page.resolution):
-            return None
-        unit = str(imagej.get("unit", "")).replace("\\u00B5", "\u00b5")
-        if unit and unit not in ("pixel", "pixels", "inch", "inches", "cm"):
-            return PixelSize(1 / dots[0], 1 / dots[1], imagej.get("spacing"), unit)
-        code = 0 if unit.startswith("pixel") else {"cm": 3, "": page.resolutionunit}.get(unit, 2)
-        return scale_of_dots(dots, code)
-
-
-def scale_of_dots(dots: tuple[float, float], code: int) -> PixelSize | None:
-    """None for a printing resolution or a placeholder, which programs set at will."""
-    if code not in _MICROMETRES:
-        return None
-    size = _MICROMETRES[code] / dots[0]
-    printing = any(math.isclose(25400 / size, usual, rel_tol=2e-3) for usual in _PRINTING)
-    if size >= (10 if code == 2 else 1000) or (printing and code == 3):
-        return None
-    factor = 1 if code in _UNITS else _MICROMETRES[code]
-    return PixelSize(factor / dots[0], factor / dots[1], None, _UNITS.get(code, "\u00b5m"))

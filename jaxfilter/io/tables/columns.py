@@ -1,15 +1,32 @@
 """What the columns of a table mean, by the names that imaging programs give them."""
 
+import contextlib
+import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from jaxfilter.errors import listing, resolve
+from jaxfilter.io.tables.records import as_read
 from jaxfilter.io.tables.sheet import Row, Sheet, is_name
+from jaxfilter.io.tables.writing import guarded
 
-_ID = re.compile(
-    r"(cell |object |node |track |spot |roi |region |nucleus )?(id|label)|cell|name|node|cellid"
-    r"|(number )?object number|cell (number|no|index)|local id cells"
+# The likeliest first: a cell's own number, its label, its name, and what it belongs to.
+_IDS = (
+    r"(cell |object |node |spot |roi |region |nucleus |vertex )?id|cellid|local id cells"
+    r"|(number )?object number|cell (number|no|index)",
+    r"(cell |object |node |spot |roi |region |nucleus )?label|cell|node",
+    r"name",
+    r"track (id|label)",
+)
+_KEY = re.compile(r"\b(barcode|spot|key|nucleus|object|roi|vertex|number|no|index|id|label|code)\b")
+VISIUM = (
+    "barcode",
+    "in_tissue",
+    "array_row",
+    "array_col",
+    "pxl_row_in_fullres",
+    "pxl_col_in_fullres",
 )
 # A tissue is one image of one embryo at one time.
 _GROUP = re.compile(
@@ -30,33 +47,59 @@ def is_fractional(cell: str) -> bool:
     )
 
 
-def named(sheet: Sheet, names: Sequence[str], name: str) -> int:
-    """The place of a column. Its name may be in another case."""
-    alike = [other for other in names if other.casefold() == str(name).casefold()]
-    found = resolve(alike[0] if len(alike) == 1 else name, names, "column", f" in {sheet.path}")
+def named(sheet: Sheet, names: Sequence[str], name: str | int) -> int:
+    """The place of a column. Its name may be in another case, or be its number from 0."""
+    text, width = as_read(str(name)), len(sheet.rows[-1].cells)
+    if not names or (text not in names and text.isdecimal()):
+        if text.isdecimal() and int(text) < (len(names) or width):
+            return int(text)
+        if not names:
+            raise sheet.fail(f"it has no header, so give {name!r} as a number, 0 to {width - 1}.")
+    written = [other for other in names if getattr(other, "verbatim", other) == guarded(str(name))]
+    alike = written or [other for other in names if other.casefold() == text.casefold()]
+    found = resolve(alike[0] if len(alike) == 1 else text, names, "column", f" in {sheet.path}")
     if names.count(found) > 1:
         raise sheet.fail(f"two columns are named {found!r}. Rename one.")
     return names.index(found)
 
 
-def _plain(cell: str) -> str:
+def plain(cell: str) -> str:
     """A whole number that was written with decimals, without them."""
-    return re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", cell)
+    return re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", cell) if cell.endswith("0") else cell
 
 
 def ids_in(rows: Sequence[Row], column: int) -> list[str]:
-    return [_plain(row.cells[column]) for row in rows]
+    return [str(plain(row.cells[column])) for row in rows]
 
 
-def id_columns(sheet: Sheet, names: Sequence[str], given: str | bool | None) -> list[int]:
-    """Those that may hold the cells' ids. False says that there are none, and True the first."""
+def _id_rank(name: str) -> int:
+    spaced = " ".join(words(name))
+    return next((i for i, names in enumerate(_IDS) if re.fullmatch(names, spaced)), len(_IDS))
+
+
+def names_an_id(name: str) -> bool:
+    return _id_rank(name) < len(_IDS)
+
+
+def names_a_key(name: str) -> bool:
+    """Whether whole numbers under this name would be ids, and not counts or sizes."""
+    return names_an_id(name) or bool(_KEY.search(" ".join(words(name))))
+
+
+def is_image_label(entry: str) -> bool:
+    """ImageJ's Label is the name of the image."""
+    return bool(re.search(r"\.[A-Za-z]\w{2,3}(:|$)", entry))
+
+
+def id_columns(sheet: Sheet, names: Sequence[str], given: str | int | None) -> list[int]:
+    """Those that are named as ids, the likeliest first. False says none, and True the first."""
     if isinstance(given, bool):
         return [0] * given
     if given is not None:
         return [named(sheet, names, given)]
-    found = [i for i, name in enumerate(names) if _ID.fullmatch(" ".join(words(name)))]
-    # ImageJ's Label is the name of the image.
-    return [i for i in found if not re.search(r"\.\w{3,4}(:|$)", sheet.rows[-1].cells[i])]
+    found = [i for i, name in enumerate(names) if names_an_id(name)]
+    found = [i for i in found if names[i] == "id" or not is_image_label(sheet.rows[-1].cells[i])]
+    return sorted(found, key=lambda i: _id_rank(names[i]))
 
 
 def with_rows(sheet: Sheet, wanted: Mapping[str, str | float]) -> Sheet:
@@ -69,9 +112,19 @@ def with_rows(sheet: Sheet, wanted: Mapping[str, str | float]) -> Sheet:
     sheet.require_rectangle()
     for name, value in wanted.items():
         present = ids_in(rows, named(sheet, header.cells, name))
-        chosen = resolve(_plain(str(value)), dict.fromkeys(present), name, f" in {sheet.path}")
+        options = dict.fromkeys(present)
+        chosen = resolve(_spelled(plain(str(value)), options), options, name, f" in {sheet.path}")
         rows = [row for row, cell in zip(rows, present, strict=True) if cell == chosen]
     return sheet._replace(rows=[header, *rows])
+
+
+def _spelled(value: str, options: Collection[str]) -> str:
+    """A number as the file writes it, such as 0.30000000000000004 for 0.3."""
+    for option in () if value in options else options:
+        with contextlib.suppress(ValueError):
+            if math.isclose(float(option.replace(",", ".")), float(value)):
+                return option
+    return value
 
 
 def _choose_rows(name: str, values: Sequence[str]) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Container
 from pathlib import Path
 
 from jaxfilter import limits
@@ -9,12 +10,16 @@ from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.io.files import existing
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns, text
-from jaxfilter.io.tables.sheet import Row, Sheet, is_name, is_value
+from jaxfilter.io.tables.sheet import Row, Sheet, has_number, is_name, is_quoted, is_value
 
 _SUMMARY = ["Mean", "SD", "Min", "Max"]  # the rows that ImageJ's Summarize adds
+_VISIUM_ROW = re.compile(r"[ACGT]+-[0-9]+,[01],[0-9]+,[0-9]+(,-?[0-9.]+){2}")
+_UNIT = re.compile(r"\(.*\)|\[.*\]")
 
 
-def read_sheet(path: Path, kind: str, options: Options, least_columns: int = 1) -> Sheet:
+def read_sheet(
+    path: Path, kind: str, options: Options, least_columns: int = 1, ids: Container[str] = ()
+) -> Sheet:
     existing(path, limits.TABLE_BYTES)
     if options.decimal is not None:
         resolve(options.decimal, ".,", "decimal mark")
@@ -23,14 +28,37 @@ def read_sheet(path: Path, kind: str, options: Options, least_columns: int = 1) 
 
         rows, delimiter = read_rows(path, options.table), ","
     else:
-        rows, delimiter = text.read_rows(path, options, least_columns)
+        rows, delimiter = text.read_rows(path, options, least_columns, ids)
     if not rows:
         raise JaxfilterError(f"{path} has no rows of data.")
-    rows = _without_empty_columns(_without_summary(_without_titles(rows, delimiter)))
-    sheet = Sheet(path, rows, delimiter, options.decimal)
+    rows = _without_titles(rows, delimiter)
+    rows = _without_empty_columns(rows if rows[-1].cells[0] in ids else _without_summary(rows))
+    sheet = _with_one_header(Sheet(path, _with_visium_header(rows), delimiter, options.decimal))
     if not rows[-1].cells:
         raise sheet.fail("there are no rows of data.")
     return sheet if options.rows is None else columns.with_rows(sheet, options.rows)
+
+
+def _with_visium_header(rows: list[Row]) -> list[Row]:
+    """Space Ranger 1 writes its positions with none."""
+    if all(_VISIUM_ROW.fullmatch(",".join(row.cells)) for row in (rows[0], rows[-1])):
+        return [Row(rows[0].line, list(columns.VISIUM)), *rows]
+    return rows
+
+
+def _with_one_header(sheet: Sheet) -> Sheet:
+    """Under its keys, TrackMate writes two rows of names and a row of units."""
+    top, *below = sheet.rows[:5]
+    is_trackmate = {"POSITION_X", "TRACK_ID", "SPOT_SOURCE_ID"} & set(top.cells)
+    extra, units = 0, {}
+    for row in below[:-1] if all(is_name(cell) for cell in top.cells if cell) else ():
+        is_units = all(_UNIT.fullmatch(cell) for cell in row.cells if cell)
+        if has_number(row.cells) or not (is_units or is_trackmate):
+            break
+        extra += 1
+        if is_units:
+            units = {name: cell[1:-1] for name, cell in zip(top.cells, row.cells, strict=False)}
+    return sheet._replace(rows=[top, *sheet.rows[1 + extra :]], units=units)
 
 
 def _without_summary(rows: list[Row]) -> list[Row]:
@@ -50,7 +78,7 @@ def _without_titles(rows: list[Row], delimiter: str) -> list[Row]:
         first, *rest = [cell for cell in row.cells if cell] or [""]
         if is_value(first) or re.match("[-+.]?[0-9]", first):
             return False
-        if first.endswith(":"):
+        if first.endswith(":") and not is_quoted(first):
             return True
         # A short row that names a cell of the rows below is a faulty edge, not a title.
         names = {cell for cell in (first, *rest[:1]) if not is_value(cell)}
@@ -71,6 +99,8 @@ def _without_titles(rows: list[Row], delimiter: str) -> list[Row]:
 
 
 def _without_empty_columns(rows: list[Row]) -> list[Row]:
-    used = [i for row in rows for i, cell in enumerate(row.cells) if cell]
+    if rows[-1].cells[0] and rows[-1].cells[-1] and len({len(row.cells) for row in rows}) == 1:
+        return rows
+    used = {i for row in rows for i, cell in enumerate(row.cells) if cell or is_quoted(cell)}
     first, last = min(used, default=0), max(used, default=-1)
     return [Row(row.line, row.cells[first : last + 1]) for row in rows]

@@ -1,7 +1,7 @@
 """Rows of cells, and the numbers in them, however they were written."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +10,18 @@ from jaxfilter.errors import JaxfilterError
 _MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|-|\?|#.*", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,]+([ '][0-9]{3}[0-9.,]*)*([eE][-+]?[0-9]+)?")
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+class Written(str):
+    """A cell that the file has in quotes, or in another spelling."""
+
+    verbatim: str
+    is_quoted: bool
+
+    def __new__(cls, plain: str, verbatim: str, is_quoted: bool) -> "Written":
+        cell = super().__new__(cls, plain)
+        cell.verbatim, cell.is_quoted = verbatim, is_quoted
+        return cell
 
 
 class Row(NamedTuple):
@@ -24,6 +36,8 @@ class Sheet(NamedTuple):
     rows: list[Row]
     delimiter: str
     decimal: str | None
+    units: Mapping[str, str] = {}  # by column, from a row under the header
+    missing: float | None = None  # stands for a missing value, which is otherwise an error
 
     def fail(self, problem: str, row: Row | None = None) -> JaxfilterError:
         return JaxfilterError(f"{self.path}{f', line {row.line}' if row else ''}: {problem}")
@@ -73,7 +87,9 @@ class Sheet(NamedTuple):
         if _PLAIN.fullmatch(text) and abs(value := float(text)) < float("inf"):
             return value
         if _MISSING.fullmatch(cell):
-            raise self.fail(f"column {column + 1} has no value ({cell!r}). Fill it in.", row)
+            if self.missing is None:
+                raise self.fail(f"column {column + 1} has no value ({cell!r}). Fill it in.", row)
+            return float(cell) if "inf" in cell.lower() and "#" not in cell else self.missing
         raise self.fail(
             f"{cell[:40]!r} in column {column + 1} is not a number with decimal mark {mark!r}.", row
         )
@@ -82,6 +98,14 @@ class Sheet(NamedTuple):
 def is_value(cell: str) -> bool:
     """Whether a cell is meant as a number, even a missing one."""
     return bool(_NUMERIC.fullmatch(cell) or _MISSING.fullmatch(cell))
+
+
+def is_quoted(cell: str) -> bool:
+    return isinstance(cell, Written) and cell.is_quoted
+
+
+def has_number(cells: Iterable[str]) -> bool:
+    return any(map(_NUMERIC.fullmatch, cells))
 
 
 def is_name(cell: str) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfilter.errors import listing
 from jaxfilter.io.tables.columns import named
-from jaxfilter.io.tables.sheet import Row, Sheet, is_name
+from jaxfilter.io.tables.sheet import Row, Sheet, is_name, is_quoted
 
 _WHOLE = re.compile("[-+]?[0-9]+")
 _AUTOMATIC_NAME = re.compile(r"(V|X|Var|Col|Column|C|Unnamed:)?[ _]?([0-9]+)", re.IGNORECASE)
@@ -31,12 +31,13 @@ class Table(NamedTuple):
         """One column by its name or number, or all of them."""
         if column is None or column == "all":
             return np.array(self.sheet.numbers(self.rows, self.columns))
+        return np.array(self.sheet.numbers(self.rows, [self.place(column)]))
+
+    def place(self, column: str | int) -> int:
+        """Where it is in the file."""
         names = self.names or [str(i) for i in range(len(self.columns))]
-        if isinstance(column, int) and 0 <= column < len(names):
-            place = column
-        else:
-            place = named(self.sheet, names, str(column))
-        return np.array(self.sheet.numbers(self.rows, [self.columns[place]]))
+        is_number = isinstance(column, int) and 0 <= column < len(names)
+        return self.columns[int(column) if is_number else named(self.sheet, names, column)]
 
     def without(self, dropped: Sequence[int]) -> "Table":
         kept = [i for i, column in enumerate(self.columns) if column not in dropped]
@@ -67,8 +68,8 @@ def counts(cells: Sequence[str]) -> bool:
 
 def as_table(sheet: Sheet, header: bool | None, index: bool | None) -> Table:
     rows = sheet.rows
-    while len(rows) > 2 and all(is_name(c) or not c for c in rows[0].cells + rows[1].cells):
-        rows = rows[1:]  # a title as wide as the table, above its header
+    while len(rows) > 2 and _is_wide_title(rows[0].cells, rows[1].cells):
+        rows = rows[1:]
     top, width = rows[0], len(rows[-1].cells)
     if len(rows) > 1 and len(top.cells) == width - 1 > 0 and all(map(is_name, top.cells)):
         top = Row(top.line, ["", *top.cells])
@@ -87,12 +88,22 @@ def as_table(sheet: Sheet, header: bool | None, index: bool | None) -> Table:
     return Table(sheet, body, columns, names, [row.cells[0] for row in body] if has_index else None)
 
 
+def _is_wide_title(top: list[str], below: list[str]) -> bool:
+    """A gap under a name is a missing value, so that name is in the header."""
+    has_gap = any(name and not cell for name, cell in zip(top[1:], below[1:], strict=False))
+    return not has_gap and all(is_name(cell) or not cell for cell in top + below)
+
+
 def _all_decimals(cells: Sequence[str]) -> bool:
     return not any(map(_WHOLE.fullmatch, cells))
 
 
 def _has_header(sheet: Sheet, top: Row, body: list[Row]) -> bool:
     first, *rest = top.cells
+    # Programs that quote text and not numbers show so that a heading such as "2" is text.
+    is_text = all(is_quoted(cell) and (is_name(cell) or "," not in cell) for cell in top.cells)
+    if is_text and body and not any(is_quoted(row.cells[-1]) for row in body):
+        return True
     if any(map(is_name, rest or [first])):
         # One word among numbers is a mistake in the data, to be reported as such.
         return 2 * sum(map(is_name, rest or [first])) >= sum(map(bool, rest))

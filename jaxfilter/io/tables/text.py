@@ -1,54 +1,73 @@
 """Delimited text as people and spreadsheets save it, split into tables, rows and cells."""
 
-import csv
-import io
 import re
-import unicodedata
+from collections.abc import Container
 from pathlib import Path
 
+from jaxfilter import limits
 from jaxfilter.checks import whole_number
-from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.errors import JaxfilterError, listing, warn
 from jaxfilter.io.files import read_text, reading
 from jaxfilter.io.options import Options
-from jaxfilter.io.tables.sheet import Row, is_name
+from jaxfilter.io.tables.records import QUOTED, Record, cells_of, is_comment, records
+from jaxfilter.io.tables.sheet import Row, has_number, is_name, is_value
 
-Lines = list[tuple[int, str]]  # with their numbers
+Lines = list[Record]
 
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009", "--   ", "\u200b\ufeff")
-# Full-width digits and signs.
-_TYPOGRAPHY |= {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|%|//|```)")
+_SMALLER = "Keep only the rows and columns that are needed, or save it as NPY."
 _WITH_COMMA = re.compile(r"[-+]?[0-9]+(,[0-9]+)?([eE][-+]?[0-9]+)?")
+_CELL_BYTES, _ROW_BYTES = 110, 600  # of memory, until a tissue is made of them
 
 
-def tidied(text: str) -> str:
-    return unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
-
-
-def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line))
-
-
-def read_rows(path: Path, options: Options, least_columns: int) -> tuple[list[Row], str]:
-    """The rows of the chosen table, and their delimiter."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(tidied(read_text(path, options.encoding)).split("\n"), 1)
-        if line.strip(" \t,;|") and not is_comment(line)
-    ]
-    declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1]) if lines else None
+def read_rows(
+    path: Path, options: Options, least_columns: int, ids: Container[str]
+) -> tuple[list[Row], str]:
+    """The rows of the chosen table, and their delimiter. A row for one of `ids` is no comment."""
+    limits.require_memory(8 * path.stat().st_size, f"Reading {path}", _SMALLER)
+    text = read_text(path, options.encoding)
+    cells = max(map(text.count, ",;|\t ")) + (rows := text.count("\n"))
+    needed = 3 * len(text) + _CELL_BYTES * cells + _ROW_BYTES * rows
+    limits.require_memory(needed, f"Reading the {rows:,} lines of {path}", _SMALLER)
+    lines = _without_comments(path, [r for r in records(text) if r.text.strip(" \t,;|")], ids)
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].text) if lines else None
     if not (lines := lines[1:] if declared else lines):
         return [], ","
     lines = _chosen(path, _tables(lines), options.table)
     texts = [line for _, line in lines]
     delimiter = declared[1] if declared else _delimiter(path, texts, options.decimal, least_columns)
     with reading(path, "a table"):
-        return [Row(number, _split(line, delimiter)) for number, line in lines], delimiter
+        return [Row(number, cells_of(line, delimiter)) for number, line in lines], delimiter
+
+
+def _without_comments(path: Path, lines: Lines, ids: Container[str]) -> Lines:
+    kept, doubtful = Lines(), Lines()
+    for line in lines:
+        if not is_comment(line.text.removeprefix('"')):
+            kept.append(line)
+        elif line.text.startswith('"'):
+            # A spreadsheet saves a comment that has a comma in quotes, alone in its row.
+            is_alone = QUOTED.fullmatch(line.text.rstrip(" \t,;|"))
+            if not (is_alone and re.match(r'"[#%/`]+(\s|.*[,;|\t])', line.text)):
+                kept.append(line)
+        elif _fields(line.text)[0] in ids or re.match(r"[#%][,;\t]\w", line.text):
+            kept.append(line)
+        elif re.match(r"\s*[#%][^\s#%]", line.text):
+            doubtful.append(line)
+    last = _fields(kept[-1].text) if kept else [""]
+    for number, text in doubtful if len(last) > 1 and not is_value(last[0]) else ():
+        if len(fields := _fields(text)) == len(last) and number > kept[0].line:
+            warn(
+                f"{path}: line {number} looks like a row, but begins with {fields[0][0]}, and is "
+                "left out as a comment. If it is a row, put its first cell in double quotes."
+            )
+            break
+    return kept
 
 
 def _fields(line: str) -> list[str]:
     """Roughly, as the delimiter is not yet known."""
-    bare = re.sub('"[^"]*[,;|][^"]*"', "x", line).replace('"', "").strip(" \t,;|")
+    bare = QUOTED.sub(lambda cell: "x" if re.search("[,;|\t\n]", cell[0]) else cell[0], line)
+    bare = bare.replace('"', "").strip(" \t,;|")
     return re.split(r"\s*[,;|\t]\s*" if re.search(r"[,;|\t]", bare) else r"\s+", bare)
 
 
@@ -61,13 +80,16 @@ def _tables(lines: Lines) -> list[Lines]:
     starts, heading = [0], lines[0][1]
     for i in range(1, len(lines)):
         (before, above), (number, line) = lines[i - 1 : i + 1]
-        if _is_data(line) or not _is_data(above):
+        if _is_data(line):
             continue
-        fields, apart = _fields(line), number > before + 1
-        is_prose = " " in line.strip() and not any(
-            mark in line for mark in set(above) & set(",;|\t")
-        )
-        other_shape = len(fields) != len(_fields(above)) and is_name(fields[0])
+        apart, marks = number > before + 1 + above.count("\n"), [m for m in ",;|\t" if m in above]
+        is_prose = " " in line.strip() and not any(mark in line for mark in marks)
+        # Rows that begin with a name can be followed by a footer too.
+        is_note = bool(is_prose and marks and (apart or len(line.split()) > 2))
+        if not (_is_data(above) or (is_note and i > 1 and has_number(_fields(above)))):
+            continue
+        fields = _fields(line)
+        other_shape = (is_note or len(fields) != len(_fields(above))) and is_name(fields[0])
         is_header = all(map(is_name, fields)) and any(
             _is_data(text) for _, text in lines[i + 1 : i + 2]
         )
@@ -97,23 +119,8 @@ def _chosen(path: Path, tables: list[Lines], table: str | int | None) -> Lines:
     return tables[int(place)]
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = line.strip().replace("\t", " ")
-    if '"' not in line:
-        cells = line.split() if delimiter == " " else line.split(delimiter)
-    else:
-        cells = next(csv.reader(io.StringIO(line), delimiter=delimiter, skipinitialspace=True))
-    # A leading apostrophe is how a spreadsheet keeps a cell as text.
-    if "'" in line:
-        cells = [
-            re.sub(r"""^\s*'(?=[-+=@0-9])|(?<=[;\t])'(?=[\s"]*[-+=@])""", "", c) for c in cells
-        ]
-    return [cell.strip() for cell in cells]
-
-
 def _delimiter(path: Path, lines: list[str], decimal: str | None, least_columns: int) -> str:
-    bare = [re.sub('"[^"]*"', "x", line) for line in lines[-200:]]
+    bare = [QUOTED.sub("x", line) for line in lines[-200:]]
 
     def is_common(mark: str) -> bool:
         return mark in bare[-1].strip(" ") and 2 * sum(mark in line for line in bare) >= len(bare)

@@ -1,25 +1,28 @@
 """A field from a table: a profile, a matrix, or a value for each named cell."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxfilter.errors import JaxfilterError, listing, warn
+from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
+from jaxfilter.io.tables.keys import Keys, joined
 from jaxfilter.io.tables.read import read_sheet
-from jaxfilter.io.tables.sheet import Sheet, is_value
-from jaxfilter.io.tables.table import Table, as_table, counts
+from jaxfilter.io.tables.sheet import Sheet, is_quoted, is_value
+from jaxfilter.io.tables.table import Table, as_table
+from jaxfilter.tissue.geometry import Geometry
 
 _LEAST_RUN = 3  # rows, in a profile of its own
 
 
-def read_values(path: Path, kind: str, options: Options, ids: Sequence[str] | None) -> np.ndarray:
-    sheet = read_sheet(path, kind, options, least_columns=2 if ids else 1)
-    if ids:
-        return _by_cell(sheet, options, ids)
+def read_values(path: Path, kind: str, options: Options, cells: Geometry | None) -> np.ndarray:
+    ids = cells.anatomy.ids if cells else None
+    sheet = read_sheet(path, kind, options, 2 if ids else 1, frozenset(ids or ()))
+    sheet = sheet._replace(missing=options.missing)
+    if cells and (known := ids or _numbering(sheet, options, cells.size)):
+        return _by_cell(sheet, options, known, cells.anatomy.keys or {}).reshape(cells.shape)
     # One of several tables is known by its columns as they stand in the file.
     as_written = options.table is not None and kind == "text" and isinstance(options.column, int)
     table = as_table(sheet, options.header, bool(options.index) if as_written else options.index)
@@ -58,25 +61,32 @@ def _warn_if_stacked(table: Table) -> None:
             return
 
 
-def _by_cell(sheet: Sheet, options: Options, ids: Sequence[str]) -> np.ndarray:
-    top, header = sheet.rows[0].cells, options.header
-    if header is None:
-        header = (top[0] not in ids or not is_value(top[-1])) and not (
-            all(map(is_value, top)) and all(top)
-        )
-    table = as_table(sheet, header, False)
+def _numbering(sheet: Sheet, options: Options, size: int) -> list[str] | None:
+    """For cells without ids: their numbers from 0 or 1, if a column of ids lists just those."""
+    top, *rows = sheet.rows
+    if options.column == "all" or len(top.cells) < 2 or len(rows) < size:
+        return None
+    sheet.require_rectangle()
+    for column in columns.id_columns(sheet, top.cells, options.id_column):
+        entries = set(columns.ids_in(rows, column))
+        for first in (0, 1):
+            if entries == set(numbers := [str(i + first) for i in range(size)]):
+                return numbers
+    return None
+
+
+def _by_cell(sheet: Sheet, options: Options, ids: Sequence[str], keys: Keys) -> np.ndarray:
+    header = _has_header(sheet, ids, keys) if options.header is None else options.header
+    table, column = as_table(sheet, header, False), options.column
+    # A number counts the columns beside the ids, and so is known only after them.
     names = table.names or []
-    keys, beside = _keys(table, options.index or options.id_column, ids)
-    columns.require_distinct(sheet, names, table.rows, keys)
-    if missing := sorted(set(ids) - set(keys)):
-        raise sheet.fail(
-            f"there is no row for {len(missing)} of the tissue's cells: {listing(missing, 6)}. If "
-            "its rows are in the tissue's order, pass id_column=False."
-        )
-    table = table.without(beside + [0] * (names[:1] == [""]))
-    place = {key: i for i, key in enumerate(keys)}
-    table = table._replace(rows=[table.rows[place[key]] for key in ids])
-    values = table.chosen(options.column) if table.columns else np.zeros((0, 0))
+    is_named = isinstance(column, str) and column != "all" and names and not column.isdecimal()
+    value = table.place(column) if is_named and names != ["id", "id"] else None  # type: ignore[arg-type]
+    join = joined(table, ids, keys, options.index or options.id_column, value)
+    table = table._replace(rows=join.rows)
+    if value is None:
+        table = table.without(join.columns + [0] * (names[:1] == [""]))
+    values = table.chosen(column) if table.columns else np.zeros((0, 0))
     if values.shape[1] != 1:
         raise sheet.fail(
             f"it has {values.shape[1]} columns beside the ids. Choose one with column=."
@@ -84,28 +94,9 @@ def _by_cell(sheet: Sheet, options: Options, ids: Sequence[str]) -> np.ndarray:
     return values[:, 0]
 
 
-def _keys(
-    table: Table, given: str | bool | None, ids: Sequence[str]
-) -> tuple[list[str], list[int]]:
-    """The id of each row, and the columns that hold ids."""
-    sheet, rows, known = table.sheet, table.rows, set(ids)
-
-    def read(column: int) -> list[str]:
-        exact = [row.cells[column] for row in rows]
-        return max(exact, columns.ids_in(rows, column), key=lambda keys: len(known & set(keys)))
-
-    if found := columns.id_columns(sheet, table.names or [], given):
-        return max(map(read, found), key=lambda keys: len(known & set(keys))), found
-    first, fits = read(0), len(rows) == len(ids)
-    numbers_rows = len(table.columns) > 1 and counts(first)
-    if given is None and len(table.columns) > 1:
-        matched = len(known & set(first))
-        if matched == len(ids) or not fits or (2 * matched > len(ids) and not numbers_rows):
-            return first, [0]
-    # Labels have an order of their own, which programs that measure them keep. Names have none.
-    if not fits or not (given is False or all(re.fullmatch("[0-9]+", name) for name in ids)):
-        raise sheet.fail(
-            f"it has {len(rows)} rows and no ids, and the tissue has {len(ids)} cells with ids. "
-            "Add a column of them; or list every cell in order, and pass id_column=False."
-        )
-    return list(ids), [0] * numbers_rows
+def _has_header(sheet: Sheet, ids: Sequence[str], keys: Keys) -> bool:
+    top = sheet.rows[0].cells
+    if all(map(is_value, top)) and all(top):
+        return False
+    is_known = any(top[0] in key for key in (ids, *keys.values()))
+    return not (is_known and is_value(top[-1])) or is_quoted(top[-1]) > is_quoted(top[0])

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxfilter.errors import JaxfilterError, listing, warn
-from jaxfilter.tissue.geometry import Anatomy
-from jaxfilter.tissue.graphs import Volumes
+from jaxfilter.errors import JaxfilterError, listing, resolve, warn
+from jaxfilter.tissue.geometry import Anatomy, Volumes
 
 Weights = dict[tuple[str, str], float]  # by sender and receiver
 
@@ -22,11 +21,12 @@ class Cells(NamedTuple):
     adjacency: np.ndarray | scipy.sparse.sparray
     anatomy: Anatomy = Anatomy()
     volumes: Callable[[], Volumes] | None = None  # if the file tells the cells' shapes
+    unit: str | None = None  # of the positions, if the file states it
 
 
 def in_order(path: Path, ids: Sequence[str]) -> list[str]:
     """Each id once: in numerical order, or else as first met."""
-    distinct = dict.fromkeys(ids)
+    distinct = dict.fromkeys(map(str, ids))
     folded: dict[str, str] = {}
     for name in distinct:
         if re.fullmatch(r"-?[0-9]+[.,]0+", name) and re.split("[.,]", name)[0] in distinct:
@@ -46,6 +46,31 @@ def in_order(path: Path, ids: Sequence[str]) -> list[str]:
             "that is a unit or a missing value, delete its row."
         )
     return list(distinct) if words else sorted(distinct, key=int)
+
+
+def merged(
+    path: Path, edges: Sequence[tuple[str, str, float]], rule: str | None, usual: str
+) -> Weights:
+    """Edges with the same ends, by the user's `rule`, or with a warning by the format's."""
+    weights: Weights = {}
+    chosen = resolve(rule or usual, ("sum", "once"), "rule for parallel edges")
+    repeated = []
+    for sender, receiver, value in edges:
+        if (pair := (sender, receiver)) in weights:
+            repeated.append(pair)
+            if chosen == "once" and weights[pair] != value:
+                raise JaxfilterError(
+                    f"{path}: the edge {sender} - {receiver} is listed again, with another weight. "
+                    "Keep one, or add them up with parallel_edges='sum'."
+                )
+        weights[pair] = value + (weights.get(pair, 0) if chosen == "sum" else 0)
+    if repeated and rule is None:
+        warn(
+            f"{path}: {len(repeated):,} edge(s), such as {' - '.join(repeated[0])}, are listed "
+            f"again, and {'are added up' if chosen == 'sum' else 'count once'}. Say what is meant, "
+            "with parallel_edges='sum' or parallel_edges='once'."
+        )
+    return weights
 
 
 def both_ways(path: Path, weights: Weights, directed: bool | None) -> Weights:

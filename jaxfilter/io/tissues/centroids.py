@@ -3,31 +3,35 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
-import scipy.sparse
 
-from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.errors import JaxfilterError, listing, warn
+from jaxfilter.io import units
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
-from jaxfilter.io.tables.sheet import Sheet, is_name
+from jaxfilter.io.tables.keys import ROW_NUMBERS, could_be_key
+from jaxfilter.io.tables.sheet import Row, Sheet, is_name, is_value
 from jaxfilter.io.tissues.cells import Cells, in_order
-from jaxfilter.tissue.geometry import Anatomy
-from jaxfilter.tissue.graphs import Volumes
-from jaxfilter.tissue.triangulation import neighbours_within_outline
-from jaxfilter.tissue.voronoi import voronoi_cells
+from jaxfilter.tissue.arrangement import arranged, is_between_sheet_and_solid
 
-_PLACE = re.compile("cent(er|re|roid)|position|^pos$|location|coord")
+_PLACE = re.compile("cent(er|re|roid)|position|^pos$|^loc$|location|coord")
+_JOINED = re.compile(
+    "([xyz])(m|pos|loc|coord[a-z]*|cent[a-z]*)|(c|pos|loc|coord[a-z]*|cent[a-z]*)([xyz])", re.I
+)
+_NO, _UNIT_COLUMNS = ("0", "false"), ("unit", "length_unit")
 _NEUTRAL = re.compile("|m|c|um|\u00b5m|\u03bcm|mm|nm|px|pixels?|microns?|cell|global|local")
 
 
 def coordinate_columns(names: Sequence[str]) -> list[list[int]]:
     """Each set of columns that is named as x, y and perhaps z. Only the likeliest are given."""
+    if set(columns.VISIUM[-2:]) <= set(names):
+        return [[names.index(name) for name in columns.VISIUM[:-3:-1]]]
     found: dict[tuple[str, ...], dict[str, int]] = defaultdict(dict)
     for i, name in enumerate(names):
-        words = columns.words(
-            {"xm": "x m", "ym": "y m", "cx": "c x", "cy": "c y"}.get(name.lower(), name)
-        )
+        joined = _JOINED.fullmatch(name)
+        words = columns.words(" ".join(filter(None, joined.groups())) if joined else name)
         axes = [word for word in words if word in ("x", "y", "z")]
         if words[:1] == ["centroid"] and words[-1] in ("0", "1", "2"):
             axes = words[-1:]
@@ -43,59 +47,131 @@ def coordinate_columns(names: Sequence[str]) -> list[list[int]]:
             ranked[
                 len({"m", "mass", "weighted", "local", "intensity", "shape"} & set(stem))
             ].append(chosen)
-    return ranked[min(ranked)] if ranked else []
+    # In our own tidy table, x and y are readouts.
+    is_tidy = list(names[:3]) == ["id", "position_x", "position_y"]
+    return ranked[min(ranked)][: 1 if is_tidy else None] if ranked else []
 
 
-def read_centroids(sheet: Sheet, options: Options) -> Cells:
-    header = (
-        any(map(is_name, sheet.rows[0].cells[1:])) if options.header is None else options.header
-    )
+def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> Cells:
+    """`kind` may say that they form a "sheet" or a "solid"."""
+    header = _has_header(sheet) if options.header is None else options.header
     sheet.require_rectangle()
     names, rows = sheet.rows[0].cells if header else [], sheet.rows[header:]
-    if header:
-        columns.require_one_group(sheet, names, rows)
-        axes = _axes(sheet, names, options.coordinates)
-        keys = columns.id_columns(sheet, names, options.id_column)
-    else:
-        firsts, width = [row.cells[0] for row in rows], len(rows[0].cells)
-        has_ids = (
-            width > 2
-            and len(set(firsts)) == len(rows)
-            and not any(map(columns.is_fractional, firsts))
-        )
-        axes, keys = list(range(has_ids, width)), [0] * has_ids
+    rows = _under_tissue(sheet, names, rows, options)
+    columns.require_one_group(sheet, names, rows)
+    axes, id_columns = _layout(sheet, names, rows, options)
     if len(axes) not in (2, 3) or len(rows) < 2:
         raise sheet.fail(
-            "centroids need two or three columns of coordinates, and two rows or more. Name the "
-            "columns in a header, and choose them with coordinates=."
+            "centroids need two or three columns of coordinates, and two rows or more. Choose "
+            "the columns with coordinates=, by their names or their numbers from 0."
         )
-    ids = [str(i + 1) for i in range(len(rows))]
-    if keys:
-        ids = max((columns.ids_in(rows, i) for i in keys), key=lambda ids: len(set(ids)))
+    keys = {
+        names[i] if names else f"column {i}": entries
+        for i in range(len(rows[0].cells))
+        if i not in axes and could_be_key(entries := columns.ids_in(rows, i))
+    }
+    keys[ROW_NUMBERS] = [str(i + 1) for i in range(len(rows))]
+    if id_columns:
+        ids = max((columns.ids_in(rows, i) for i in id_columns), key=lambda ids: len(set(ids)))
         columns.require_distinct(sheet, names, rows, ids)
-    place = {name: i for i, name in enumerate(ids)}
-    ordered = in_order(sheet.path, ids)
-    points = np.array(sheet.numbers(rows, axes))[[place[name] for name in ordered]]
+        place = {name: i for i, name in enumerate(ids)}
+        order = [place[name] for name in in_order(sheet.path, ids)]
+    else:
+        ids = keys[ROW_NUMBERS if options.id_column is False else _likeliest(keys)]
+        order = list(range(len(rows)))
+    points = np.array(sheet.numbers(rows, axes))[order]
+    points, unit = _in_one_unit(sheet, names, rows, axes, points)
     points = points[:, :2] if len(axes) == 3 and not np.ptp(points[:, 2]) else points
     try:
-        links = neighbours_within_outline(points, ordered)
+        cells = centred_cells(sheet.path, points, [ids[i] for i in order], kind)
     except JaxfilterError as error:
         raise sheet.fail(f"{error} If it holds several images, choose one with rows=.") from None
-    return centred_cells("a table of centroids", links, Anatomy(points, tuple(ordered)))
+    kept = {name: tuple(entries[i] for i in order) for name, entries in keys.items()}
+    return cells._replace(anatomy=cells.anatomy._replace(keys=kept), unit=unit)
 
 
-def centred_cells(read_as: str, links: scipy.sparse.csr_array, anatomy: Anatomy) -> Cells:
-    points = np.asarray(anatomy.positions, float)
-    return Cells(read_as, links, anatomy, lambda: Volumes(*voronoi_cells(points, links)))
+def centred_cells(path: Path, points: np.ndarray, ids: Sequence[str], kind: str | None) -> Cells:
+    found = arranged(points, ids, kind if kind in ("sheet", "solid") else None)
+    read_as = f"centroids {found.name}"
+    if kind not in ("sheet", "solid") and is_between_sheet_and_solid(points):
+        warn(
+            f"{path} was read as {read_as}, but they could be one rough layer of cells or several. "
+            "Say which, with kind='sheet' or kind='solid'."
+        )
+    anatomy = found.anatomy._replace(ids=tuple(ids))
+    return Cells(read_as, found.links, anatomy, lambda: found.volumes(found.links))
 
 
-def _axes(sheet: Sheet, names: list[str], given: Sequence[str] | None) -> list[int]:
-    if given is not None:
-        chosen = given.split(",") if isinstance(given, str) else given
-        return [columns.named(sheet, names, name) for name in chosen]
-    if len(found := coordinate_columns(names)) != 1:
+def _has_header(sheet: Sheet) -> bool:
+    """Words above numbers are names. Words above words may be a column of labels."""
+    pairs = zip(sheet.rows[0].cells[1:], sheet.rows[-1].cells[1:], strict=False)
+    return any(is_name(top) and is_value(last) for top, last in pairs) or not any(
+        map(is_value, sheet.rows[0].cells)
+    )
+
+
+def _under_tissue(sheet: Sheet, names: list[str], rows: list[Row], options: Options) -> list[Row]:
+    """Visium lists every spot of the slide, and marks those that the section covers."""
+    if "in_tissue" not in names or "in_tissue" in (options.rows or ()):
+        return rows
+    marks = columns.ids_in(rows, names.index("in_tissue"))
+    covered = [row for row, mark in zip(rows, marks, strict=True) if mark.lower() not in _NO]
+    if options.coordinates is None:
+        return covered
+    if len(covered) < len(rows):
+        warn(
+            f"{sheet.path}: {len(rows) - len(covered):,} spots outside the tissue are taken as "
+            "cells too. Leave them out with rows={'in_tissue': '1'}."
+        )
+    return rows
+
+
+def _layout(
+    sheet: Sheet, names: list[str], rows: list[Row], options: Options
+) -> tuple[list[int], list[int]]:
+    """The columns of the coordinates, and those that may be the ids."""
+    given, width = options.coordinates, len(rows[0].cells) if rows else 0
+    axes = [columns.named(sheet, names, name) for name in _listed(given)]
+    id_columns = columns.id_columns(sheet, names, options.id_column)
+    if not names:
+        firsts = [row.cells[0] for row in rows]
+        is_id = width > 2 and len(set(firsts)) == len(rows) and 0 not in axes
+        if options.id_column is None and is_id and not any(map(columns.is_fractional, firsts)):
+            id_columns = [0]
+        return axes or [i for i in range(width) if i not in id_columns], id_columns
+    if not axes and len(found := coordinate_columns(names)) != 1:
         offered = [names[i] for axes in found for i in axes] or names
         raise sheet.fail(
             f"which columns hold the centroids? Name them with coordinates=: {listing(offered)}."
         )
-    return found[0]
+    return axes or found[0], id_columns
+
+
+def _listed(given: Sequence[str | int] | None) -> Sequence[str | int]:
+    return () if given is None else given.split(",") if isinstance(given, str) else given
+
+
+def _likeliest(keys: dict[str, list[str]]) -> str:
+    """With no column that is named as an id: one of words, or of numbers with a key's name."""
+    words = [
+        name
+        for name, entries in keys.items()
+        if not is_value(entries[-1]) and not columns.is_image_label(entries[-1])
+    ]
+    return [*words, *filter(columns.names_a_key, keys), ROW_NUMBERS][0]
+
+
+def _in_one_unit(
+    sheet: Sheet, names: list[str], rows: list[Row], axes: list[int], points: np.ndarray
+) -> tuple[np.ndarray, str | None]:
+    """Units may be in the headings, in a row under them, or in a column of their own."""
+    column = next((i for i, name in enumerate(names) if name.lower() in _UNIT_COLUMNS), None)
+    common = None if column is None else units.standard(rows[0].cells[column])
+    stated = [
+        units.standard(sheet.units.get(names[i], "")) or units.unit_in(names[i]) or common
+        for i in (axes if names else ())
+    ]
+    if not (stated and all(stated)):
+        return points, None
+    factors = [units.converted(1, str(unit), str(stated[0])) for unit in stated]
+    return points * np.array(factors), stated[0]

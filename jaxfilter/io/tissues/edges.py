@@ -7,7 +7,7 @@ from jaxfilter.errors import listing, resolve, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.sheet import Row, Sheet, is_value
-from jaxfilter.io.tissues.cells import Cells, Weights, adjacency_of, both_ways, in_order
+from jaxfilter.io.tissues.cells import Cells, adjacency_of, both_ways, in_order, merged
 from jaxfilter.tissue.geometry import Anatomy
 
 _ENDS = (
@@ -49,16 +49,12 @@ def read_edges(sheet: Sheet, options: Options) -> Cells:
     kinds = [
         i for i in others if names[i].lower() in ("type", "kind", "interaction") and i != weight
     ]
-    by_kind: dict[str, Weights] = defaultdict(dict)
+    by_kind: dict[str, list[tuple[str, str, float]]] = defaultdict(list)
     for row, value in zip(rows, values, strict=True):
         pair = (row.cells[ends[0]], row.cells[ends[1]])
         if not all(pair) or value < 0:
             raise sheet.fail("an edge needs two ids, and a weight of 0 or more.", row)
-        if by_kind[row.cells[kinds[0]] if kinds else ""].setdefault(pair, value) != value:
-            raise sheet.fail(
-                f"the edge {pair[0]} - {pair[1]} is listed again, with another weight. Keep one.",
-                row,
-            )
+        by_kind[row.cells[kinds[0]] if kinds else ""].append((*pair, value))
     ids = in_order(sheet.path, [row.cells[i] for row in rows for i in ends])
     # CellProfiler may list a neighbour from one side only.
     usual = False if "First Object Number" in names else None
@@ -66,7 +62,7 @@ def read_edges(sheet: Sheet, options: Options) -> Cells:
     groups = [
         both_ways(
             sheet.path,
-            by_kind[kind],
+            merged(sheet.path, by_kind[kind], options.parallel_edges, "once"),
             directions.get(kind.lower(), usual) if options.directed is None else options.directed,
         )
         for kind in _chosen_kinds(sheet, list(by_kind), options.edge_type)
@@ -117,6 +113,12 @@ def _weight_column(
         )
     if not names and any(re.search("[0-9]", rows[0].cells[i]) for i in others if i not in numeric):
         raise sheet.fail("only a number, the weight, may follow the two ids.", rows[0])
+    for i in () if numeric else others:
+        if all(re.match(r"[0-9.,]+ *[^\W\d]+$", row.cells[i]) for row in rows):
+            warn(
+                f"{sheet.path}: {shown[i]} holds text such as {rows[0].cells[i]!r}, so every edge "
+                "has weight 1. Write plain numbers there, or say so with weighted=False."
+            )
     if numeric and not options.weighted and is_distance(shown[numeric[0]]):
         warn(
             f"{sheet.path}: {shown[numeric[0]]} is no strength of coupling, so every edge has "

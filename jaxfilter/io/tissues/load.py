@@ -1,5 +1,7 @@
 """`load_tissue`: which kind of tissue a file holds, and whether it can be what was meant."""
 
+import functools
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,32 +11,35 @@ import scipy.sparse
 
 from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError, resolve, warn
-from jaxfilter.io import formats
+from jaxfilter.io import formats, units
 from jaxfilter.io.files import PathLike, existing
 from jaxfilter.io.images import arrays, pixels
+from jaxfilter.io.images.calibration import stated_size
+from jaxfilter.io.meshes.read import read_mesh
 from jaxfilter.io.options import Frame, Options
-from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.read import read_sheet
-from jaxfilter.io.tables.sheet import Sheet, is_value
+from jaxfilter.io.tables.sheet import Sheet
 from jaxfilter.io.tables.table import as_table
-from jaxfilter.io.tissues import centroids, edges, matrices, networks
+from jaxfilter.io.tissues import centroids, edges, masks, matrices, networks
 from jaxfilter.io.tissues.cells import Cells
-from jaxfilter.io.tissues.segmentation import read_mask, read_segmentation
-from jaxfilter.tissue.geometry import Anatomy
+from jaxfilter.io.tissues.doubts import doubt_of
+from jaxfilter.io.tissues.kinds import array_kind, sheet_kind
+from jaxfilter.io.tissues.segmentation import read_segmentation
+from jaxfilter.io.tissues.surfaces import mesh_cells
+from jaxfilter.tissue.geometry import PixelSize
 from jaxfilter.tissue.graphs import from_adjacency
 from jaxfilter.tissue.patches import region
-from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tissue.triangulation import neighbours_within_outline
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
-_KINDS = ("labels", "mask", "centroids", "edges", "adjacency")
-_SQUARE_PIXELS = (1.0, 1.0, 1.0)
+_CENTROIDS = ("centroids", "sheet", "solid")
+_KINDS = ("labels", "mask", *_CENTROIDS, "edges", "adjacency")
 
 
 def load_tissue(
     path: PathLike,
     *,
     kind: str | None = None,
-    spacing: float = 1.0,
+    spacing: float | str = 1.0,
     physical: bool = False,
     boundary: str | None = None,
     modes: bool | None = None,
@@ -48,13 +53,16 @@ def load_tissue(
     weighted: bool | None = None,
     edge_type: str | None = None,
     column: str | None = None,
-    coordinates: Sequence[str] | None = None,
-    id_column: str | bool | None = None,
+    coordinates: Sequence[str | int] | None = None,
+    id_column: str | int | None = None,
     rows: Mapping[str, str | float] | None = None,
     table: str | int | None = None,
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    value: masks.Value | None = None,
+    threshold: masks.Threshold | None = None,
+    parallel_edges: str | None = None,
 ) -> Tissue:
     """A graph from a file. It keeps the cells' `ids`, and their `positions` if it has them.
 
@@ -62,11 +70,14 @@ def load_tissue(
     warning.
 
     Args:
-        path: a segmentation, a mask, a table of centroids, an edge list, a GraphML or JSON
-            network, or an adjacency matrix whose entry [i, j] is what cell i gets from cell j.
-        kind: "labels", "mask", "centroids", "edges" or "adjacency", if the file could be several.
+        path: a segmentation, a mask, a table of centroids, a surface mesh, an edge list, a GraphML
+            or JSON network, or an adjacency matrix whose entry [i, j] is what cell i gets from j.
+        kind: "labels", "mask", "centroids", "edges" or "adjacency", if the file could be several;
+            "sheet" or "solid" for centroids in 3D that could be either.
         spacing: the width of a pixel, the unit of the centroids, or else the length of an edge.
-        physical: `laplacian` is the true one, by finite volumes. It needs shapes or centroids.
+            "file" takes the pixel size that an image states, with its unit.
+        physical: `laplacian` is the true one, by finite volumes; on a surface, the
+            Laplace-Beltrami operator. It needs shapes, centroids or a mesh.
         boundary: of a mask, as for `region`.
         modes: as for `graph`.
         contact_weights: in a segmentation, weights edges by the pixel sides that cells share.
@@ -78,11 +89,22 @@ def load_tissue(
         weighted: False gives every edge weight 1.
         edge_type: which edges to take, if a Type column has several kinds; "all" adds them up.
         column: the weights of the edges, or an array of an NPZ or MATLAB file.
-        coordinates: the columns of the centroids' x, y and perhaps z.
+        coordinates: the columns of the centroids' x, y and perhaps z, by name or number.
         id_column, rows, table, header, decimal, encoding: as for `load_field`.
+        value: takes as a region the pixels with this value, or one of a list; or with this colour,
+            as "#ff0000", "red" or (255, 0, 0).
+        threshold: takes as a region the pixels above it; or from low to high, given (low, high),
+            of which one may be None.
+        parallel_edges: "sum" or "once", for edges that are listed again.
     """
     file = existing(path)
-    kind = kind and resolve(kind, _KINDS, "kind of tissue")
+    kind = None if kind is None else resolve(kind, _KINDS, "kind of tissue")
+    size = stated_size(file)
+    if isinstance(spacing, str) and spacing == "file":
+        if size is None:
+            raise JaxfilterError(f"{file} states no pixel size. Give a number as the spacing.")
+        spacing = size.x
+    spacing = positive(spacing, "The spacing")  # type: ignore[arg-type]
     options = Options(
         background=background,
         boundary=boundary,
@@ -98,79 +120,136 @@ def load_tissue(
         gap=gap,
         header=header,
         id_column=id_column,
+        parallel_edges=parallel_edges,
         rows=rows,
         table=table,
         transpose=transpose,
         weighted=weighted,
     )
-    cells = _read(file, kind, options)
+    if value is None and threshold is None:
+        cells = _read(file, kind, options, size)
+    else:
+        mask = _chosen_pixels(file, kind, options, value, threshold)
+        cells = _Mask(mask, _voxel(file, size, mask.ndim))
     if isinstance(cells, _Mask):
-        steps = [positive(spacing, "The spacing") * step for step in cells.steps]
+        steps = [spacing * step for step in cells.voxel[: cells.pixels.ndim][::-1]]
         edge = options.boundary or "no-flux"
-        options.report_unused(file, "a mask")
-        return region(cells.pixels, edge, spacing=steps, physical=physical, modes=modes)
+        tissue = region(cells.pixels, edge, spacing=steps, physical=physical, modes=modes)
+        cells = Cells("a mask", geometry_of(tissue).matrix())
+    else:
+        tissue = _graph(file, cells, options, spacing, physical, modes)
+    options.report_unused(file, cells.read_as)
+    if doubt := doubt_of(cells):
+        warn(f"{file} was read as {cells.read_as}, with {tissue.census}. {doubt}")
+    unit = cells.unit if spacing == 1 else None
+    if size and math.isclose(spacing, size.x, rel_tol=1e-3):
+        unit = units.standard(size.unit) or size.unit
+    return Tissue(geometry_of(tissue).calibrated(unit, size))
+
+
+def _graph(
+    file: Path, cells: Cells, options: Options, spacing: float, physical: bool, modes: bool | None
+) -> Tissue:
     if physical and cells.volumes is None:
         raise JaxfilterError(
             f"{file} was read as {cells.read_as}, which does not tell the cells' shapes. Leave "
-            "physical=True out, or give a segmentation, a mask or centroids."
+            "physical=True out, or give a segmentation, a mask, a mesh or centroids."
         )
     adjacency = cells.adjacency.T if options.transpose else cells.adjacency
     try:
         volumes = cells.volumes() if physical and cells.volumes else None
-        tissue = from_adjacency(adjacency, cells.anatomy, spacing, modes, volumes)
+        return from_adjacency(adjacency, cells.anatomy, spacing, modes, volumes)
     except JaxfilterError as error:
         raise JaxfilterError(f"{file}: {error}") from None
-    options.report_unused(file, cells.read_as)
-    if doubt := _doubt(tissue, cells):
-        warn(f"{file} was read as {cells.read_as}, with {tissue.census}. {doubt}")
-    return tissue
 
 
 class _Mask(NamedTuple):
     pixels: np.ndarray
-    steps: tuple[float, ...]  # along its axes, in pixel widths
+    voxel: tuple[float, float, float]
+
+
+def _voxel(file: Path, size: PixelSize | None, axes: int) -> tuple[float, float, float]:
+    """Its size along x, y and z, in pixel widths."""
+    if size is None:
+        return 1.0, 1.0, 1.0
+    if axes == 3 and size.z is None:
+        warn(
+            f"{file} states the width of a pixel but not the depth of a plane, which is taken to "
+            "be the same. Set it in Fiji, under Image > Properties."
+        )
+    return 1.0, size.y / size.x, (size.z or size.x) / size.x
+
+
+def _chosen_pixels(
+    file: Path,
+    kind: str | None,
+    options: Options,
+    value: masks.Value | None,
+    threshold: masks.Threshold | None,
+) -> np.ndarray:
+    form = formats.file_kind(file)
+    if kind not in (None, "mask") or (value is not None and threshold is not None):
+        raise JaxfilterError("A region takes value= or threshold=, and no kind= but 'mask'.")
+    if form in formats.IMAGES:
+        is_triple = np.shape(np.array(value, object)) == (3,) and options.channel is None
+        if isinstance(value, str) or (is_triple and pixels.is_in_colour(file, form)):
+            return masks.with_colour(file, pixels.read_colours(file, form, options), value)  # type: ignore[arg-type]
+        is_label = value is not None and options.channel is None
+        read = pixels.read_labels if is_label else functools.partial(pixels.read_image, volume=True)
+        image = read(file, form, options)
+    elif form in formats.ARRAYS:
+        image = arrays.read_dense(file, form, options)
+    elif form in formats.TABLES:
+        image = as_table(read_sheet(file, form, options), options.header, False).values()
+    else:
+        raise JaxfilterError(f"{file} is a {form} file, and has no pixels to choose a region from.")
+    if value is None:
+        return masks.thresholded(file, image, threshold)  # type: ignore[arg-type]
+    return masks.with_value(file, image, value)
 
 
 def _from_image(
-    file: Path,
-    labels: np.ndarray,
-    voxel: tuple[float, float, float],
-    kind: str | None,
-    options: Options,
+    file: Path, labels: np.ndarray, size: PixelSize | None, kind: str | None, options: Options
 ) -> Cells | _Mask:
-    if kind != "labels" and (mask := read_mask(file, labels, kind == "mask")) is not None:
-        return _Mask(mask, voxel[: mask.ndim][::-1])
+    voxel = _voxel(file, size, labels.ndim)
+    if kind != "labels" and (mask := masks.read_mask(file, labels, kind == "mask")) is not None:
+        return _Mask(mask, voxel)
     return read_segmentation(file, labels, voxel, options)
 
 
-def _read(file: Path, kind: str | None, options: Options) -> Cells | _Mask:
+def _read(file: Path, kind: str | None, options: Options, size: PixelSize | None) -> Cells | _Mask:
     form = formats.file_kind(file)
     if form in formats.TABLES:
         return _from_sheet(read_sheet(file, form, options, least_columns=2), kind, options)
     if form in formats.ARRAYS:
         return _from_array(file, arrays.read_array(file, form, options), kind, options)
     if form in formats.IMAGES:
-        labels, scale = pixels.read_labels(file, form, options), pixels.image_scale(file, form)
+        labels = pixels.read_labels(file, form, options)
         if kind not in (None, "labels", "mask"):
             return _from_array(file, labels, kind, options)
-        voxel = (
-            (1.0, scale.y / scale.x, (scale.z or scale.x) / scale.x) if scale else _SQUARE_PIXELS
-        )
-        return _from_image(file, labels, voxel, kind, options)
-    if kind not in (None, "adjacency" if form == "Matrix Market" else "edges"):
+        return _from_image(file, labels, size, kind, options)
+    usual = ("adjacency",) if form == "Matrix Market" else ("edges",)
+    if kind not in (None, *(_CENTROIDS if form in formats.MESHES else usual)):
         raise JaxfilterError(f"{file} is a {form} file, and holds no {kind}. Leave kind= out.")
+    if form in formats.MESHES:
+        mesh = read_mesh(file, form)
+        if kind is None and (mesh.faces or form != "PLY"):
+            return mesh_cells(file, mesh)
+        ids = [str(i + mesh.first) for i in range(len(mesh.points))]
+        return centroids.centred_cells(file, mesh.points, ids, kind)
     if form == "Matrix Market":
         return matrices.matrix_cells(file, matrices.read_market(file), options)
     return (networks.read_graphml if form == "GraphML" else networks.read_json)(file, options)
 
 
 def _from_sheet(sheet: Sheet, kind: str | None, options: Options) -> Cells | _Mask:
-    kind = kind or ("centroids" if options.coordinates else _sheet_kind(sheet))
+    kind = kind or (sheet_kind(sheet) if options.coordinates is None else "centroids")
     if kind in ("labels", "mask"):
         labels = as_table(sheet, options.header, False).values()
-        return _from_image(sheet.path, labels, _SQUARE_PIXELS, kind, options)
-    readers = {"centroids": centroids.read_centroids, "edges": edges.read_edges}
-    return readers.get(kind, matrices.read_matrix)(sheet, options)
+        return _from_image(sheet.path, labels, None, kind, options)
+    if kind in _CENTROIDS:
+        return centroids.read_centroids(sheet, options, kind)
+    return (edges.read_edges if kind == "edges" else matrices.read_matrix)(sheet, options)
 
 
 def _from_array(
@@ -179,95 +258,13 @@ def _from_array(
     given = kind
     if (
         not isinstance(array, np.ndarray)
-        or (kind := kind or _array_kind(file, array)) == "adjacency"
+        or (kind := kind or array_kind(file, array)) == "adjacency"
     ):
         return matrices.matrix_cells(file, array, options)
     if kind == "edges":
         raise JaxfilterError(f"{file} holds an array, but an edge list is a table. Save it as CSV.")
-    if kind == "centroids":
-        anatomy = Anatomy(array, tuple(str(i + 1) for i in range(len(array))))
-        return centroids.centred_cells(
-            "centroids", neighbours_within_outline(array, anatomy.ids or ()), anatomy
-        )
+    if kind in _CENTROIDS:
+        return centroids.centred_cells(file, array, [str(i + 1) for i in range(len(array))], kind)
     if array.ndim == 3 and array.shape[-1] in (3, 4) and array.dtype == np.uint8:
         array = pixels.packed(np.moveaxis(array, -1, 0))
-    return _from_image(file, array, _SQUARE_PIXELS, given, options)
-
-
-def _array_kind(file: Path, array: np.ndarray) -> str:
-    if array.ndim == 2 and len(array) == array.shape[1]:
-        values = array.astype(float)
-        # In a picture, most cells fill squares of pixels. The entries of a matrix seldom do.
-        inner = values[1:, 1:]
-        filled = (inner == values[1:, :-1]) & (inner == values[:-1, 1:]) & (inner > 0)
-        is_picture = len(array) > 16 and 2 * filled.sum() > np.count_nonzero(values)
-        is_matrix = np.array_equal(values, values.T) or not values.diagonal().any()
-        if is_picture and values.diagonal().any() and not (values % 1).any():
-            return "labels"
-        if is_matrix or values.max() <= 1 or (values % 1).any():
-            return "adjacency"
-    elif array.ndim != 2 or array.shape[1] > 3:
-        return "labels"
-    raise JaxfilterError(
-        f"{file}, of shape {array.shape}, may be a label image, a matrix or centroids. Say which, "
-        "with kind='labels', kind='adjacency' or kind='centroids'. Save an edge list as CSV."
-    )
-
-
-def _holds_centroids(sheet: Sheet) -> bool:
-    top, body = sheet.rows[0].cells, sheet.rows[1:]
-    if found := centroids.coordinate_columns(top):
-        numeric = any(is_value(cell) for row in body for cell in row.cells[found[0][0] :][:1])
-        names_rows = len(top) > 2 and set(top[1:]) == {row.cells[0] for row in body}
-        return numeric and not names_rows and not edges.named_ends(top)
-    if not (len(top) in (2, 3, 4) and len(sheet.rows) > len(top) and all(map(is_value, top[1:]))):
-        return False
-    return 2 * sum(columns.is_fractional(row.cells[1]) for row in body if row.cells[1:]) > len(body)
-
-
-def _sheet_kind(sheet: Sheet) -> str:
-    if _holds_centroids(sheet):
-        return "centroids"
-    top, count, width = sheet.rows[0], len(sheet.rows), len(sheet.rows[-1].cells)
-    labels = {row.cells[0] for row in sheet.rows[1:]}
-    names_every_row = sorted(top.cells[1 - width :]) == sorted(labels)
-    # A matrix that has lost a row or a column must fail as a matrix, not pass as edges.
-    names_some_rows = (
-        sum(cell in labels and not is_value(cell) for cell in top.cells) > 1
-        and not is_value(top.cells[-1])
-        and any(is_value(cell) for row in sheet.rows[1:] for cell in row.cells[1:2])
-    )
-    if width > 2 and (names_every_row or names_some_rows or (count == 1 and not top.cells[0])):
-        return "adjacency"
-    has_names = not all(map(is_value, top.cells[1:] or top.cells))
-    body = sheet.rows[has_names:]
-    numeric = all(is_value(cell) for row in body for cell in row.cells[1:])
-    if edges.names_its_ends(top) or not numeric:
-        return "edges"
-    if width > 3 and not (has_names and len(body) not in (width, width - 1)):
-        return "adjacency"
-    if len(body) != width or not all(is_value(row.cells[0]) for row in body):
-        return "edges"
-    if all(
-        len(row.cells) == width and not row.cells[i].strip("0.,eE+") for i, row in enumerate(body)
-    ):
-        return "adjacency"
-    raise sheet.fail(
-        f"its {count} rows may be edges or a matrix. Say which, with kind='edges' or "
-        "kind='adjacency'."
-    )
-
-
-def _doubt(tissue: Tissue, cells: Cells) -> str:
-    """Why this is hardly the tissue that was meant, and what to try."""
-    census, is_image = tissue.census, cells.anatomy.image is not None
-    if census.cells > 2 and max(census.isolated, census.pieces - 1) > census.cells / 4:
-        remedy = "To join cells across gaps, give gap=." if is_image else "Check its kind=."
-        return f"Signals cannot cross such a tissue. {remedy}"
-    degrees = (scipy.sparse.csr_array(cells.adjacency) != 0).sum(axis=1)
-    if is_image and degrees.max() > max(5 * np.median(degrees), 24):
-        hub = (tissue.ids or ())[degrees.argmax()]
-        return f"Cell {hub} touches {degrees.max()} others. If it is none, pass background={hub}."
-    if not is_image and census.cells > 5 and degrees.min() >= census.cells - 1:
-        return "Every cell is joined to every other. A distance is not a weight."
-    return ""
+    return _from_image(file, array, None, given, options)

@@ -1,22 +1,29 @@
 """Files that say that they hold a network: GraphML, and neighbour lists in JSON."""
 
+import contextlib
 import json
 import math
+import reprlib
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 
 from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.errors import JaxfilterError, listing, resolve, warn
 from jaxfilter.io.files import existing, read_text, reading
 from jaxfilter.io.options import Options
-from jaxfilter.io.tissues.cells import Cells, Weights, adjacency_of, both_ways, in_order
+from jaxfilter.io.tables.keys import could_be_key
+from jaxfilter.io.tables.records import tidied
+from jaxfilter.io.tissues.cells import Cells, Weights, adjacency_of, both_ways, in_order, merged
 from jaxfilter.io.tissues.edges import is_distance
 from jaxfilter.tissue.geometry import Anatomy
 
+_NO_WEIGHTS = ("source", "target", "id", "key", "label", "name", "edge id", "suid")
+_MEMORY = 60  # bytes for each byte of a file
 _NO_NEIGHBOURS = 'Write each cell with its neighbours, as in {"a": ["b", "c"]}.'
 
 
@@ -24,24 +31,47 @@ class _Network(NamedTuple):
     nodes: dict[str, Mapping]  # with their attributes
     edges: list[tuple[str, str, Mapping]]
     directed: bool | None
+    is_multigraph: bool = False  # whether every edge that it lists is one more
+
+
+def _text(path: Path, options: Options) -> str:
+    size = existing(path, limits.TABLE_BYTES).stat().st_size
+    limits.require_memory(_MEMORY * size, f"Reading {path}", "Save it as a sparse NPZ matrix.")
+    return read_text(path, options.encoding)
 
 
 def read_graphml(path: Path, options: Options) -> Cells:
     import networkx
 
-    text = read_text(existing(path, limits.TABLE_BYTES), options.encoding).lstrip()
+    text = _text(path, options).lstrip()
     if "<!ENTITY" in text:
         raise JaxfilterError(f"{path} defines XML entities, which are never expanded. Remove them.")
     with reading(path, "GraphML"), warnings.catch_warnings(action="ignore"):
-        graph = networkx.parse_graphml(text)
-    default = graph.graph.get("edge_default", {})
-    edges = [(a, b, default | data) for a, b, data in graph.edges(data=True)]
-    network = _Network(dict(graph.nodes(data=True)), edges, graph.is_directed())
+        root = ElementTree.fromstring(text)
+        if len(graphs := root.findall("{*}graph")) > 1:
+            raise JaxfilterError(f"{path} holds {len(graphs)} graphs. Save the one that you want.")
+        # NetworkX would take edges with one id, or with one attribute "key", for the same edge.
+        for number, edge in enumerate(root.iterfind(".//{*}edge")):
+            edge.set("id", f"e{number}")
+        graph = networkx.parse_graphml(ElementTree.tostring(root, "unicode"), force_multigraph=True)
+    for_nodes, for_edges = (_defaults(root, kind) for kind in ("node", "edge"))
+    nodes = {name: for_nodes | data for name, data in graph.nodes(data=True)}
+    edges = [(a, b, for_edges | data) for a, b, data in graph.edges(data=True)]
+    network = _Network(nodes, edges, graph.is_directed(), is_multigraph=True)
     return _cells(path, "GraphML", network, options)
 
 
+def _defaults(root: ElementTree.Element, kind: str) -> dict[str, str]:
+    """NetworkX passes over those that are declared for all kinds of element."""
+    return {
+        key.get("attr.name", ""): default
+        for key in root.findall("{*}key")
+        if key.get("for", "all") in (kind, "all") and (default := key.findtext("{*}default"))
+    }
+
+
 def read_json(path: Path, options: Options) -> Cells:
-    text = read_text(existing(path, limits.TABLE_BYTES), options.encoding)
+    text = _text(path, options)
     with reading(path, "JSON"):
         content = json.loads(text, object_pairs_hook=_once_each)
     try:
@@ -74,7 +104,7 @@ def _from_json(content: dict | list) -> _Network:
         edges = [(_id(link["source"]), _id(link["target"]), link) for link in links]
         if not nodes.keys() >= {end for edge in edges for end in edge[:2]}:
             raise JaxfilterError("Some links end at no node.")
-        return _Network(nodes, edges, content.get("directed"))
+        return _Network(nodes, edges, content.get("directed"), bool(content.get("multigraph")))
     if isinstance(content, list):
         content = _numbered(content)
     edges = []
@@ -96,15 +126,25 @@ def _numbered(lists: list[list[int]]) -> dict:
     raise JaxfilterError("Its lists have no ids, and their neighbours are not mutual.")
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+def _number(value: object) -> float | None:
+    """It may be written as text, which is GraphML's default type."""
+    with contextlib.suppress(ValueError):
+        if isinstance(value, int | float | str) and not isinstance(value, bool):
+            number = float(tidied(value) if isinstance(value, str) else value)
+            return number if math.isfinite(number) else None
+    return None
 
 
 def _weight_key(path: Path, attributes: Iterable[Mapping], options: Options) -> str | None:
     if options.weighted is False:
         return None
-    keys = {key: None for data in attributes for key, value in data.items() if _is_number(value)}
-    names = [key for key in keys if key not in ("source", "target", "id", "key")]
+    keys = {
+        key: None
+        for data in attributes
+        for key, value in data.items()
+        if key.lower() == "weight" or _number(value) is not None
+    }
+    names = [key for key in keys if key.lower() not in _NO_WEIGHTS]
     if options.column is not None:
         return resolve(options.column, names, "attribute of the edges", f" in {path}")
     if named := [key for key in names if key.lower() == "weight"]:
@@ -117,22 +157,37 @@ def _weight_key(path: Path, attributes: Iterable[Mapping], options: Options) -> 
     return None
 
 
-def _cells(path: Path, read_as: str, network: _Network, options: Options) -> Cells:
+def _weights(path: Path, network: _Network, options: Options) -> Weights:
     key = _weight_key(path, [data for _, _, data in network.edges], options)
-    weights: Weights = {}
+    edges, lacking = [], []
     for sender, receiver, data in network.edges:
-        value = 1.0 if key is None else data.get(key, 1.0)
-        if not _is_number(value) or weights.setdefault((sender, receiver), value) != value:
+        if (value := 1.0 if key is None else _number(data.get(key, 1.0))) is None:
             raise JaxfilterError(
-                f"{path}: the edge {sender} - {receiver} needs one number as its weight. Give it "
-                "one, or pass weighted=False."
+                f"{path}: the edge {sender} - {receiver} needs one number as its weight, not "
+                f"{reprlib.repr(data[key])}. Give it one, or pass weighted=False."
             )
+        lacking += [f"{sender} - {receiver}"] * (key is not None and key not in data)
+        is_turned = network.is_multigraph and network.directed is False and sender > receiver
+        is_turned &= not options.directed
+        edges.append((receiver, sender, value) if is_turned else (sender, receiver, value))
+    if lacking and len(lacking) < len(edges) and key != "weight":
+        warn(f"{path}: the edges {listing(lacking, 3)} have no {key}, and get the weight 1.")
+    usual = "sum" if network.is_multigraph or key is not None else "once"
+    rule = options.parallel_edges or ("once" if options.weighted is False else None)
+    return merged(path, edges, rule, usual)
+
+
+def _cells(path: Path, read_as: str, network: _Network, options: Options) -> Cells:
+    weights = _weights(path, network, options)
     directed = network.directed if options.directed is None else options.directed
     ids = in_order(path, [*network.nodes, *(end for pair in weights for end in pair)])
     if not ids:
         raise JaxfilterError(f"{path} lists no cells.")
     nodes = [network.nodes.get(name, {}) for name in ids]
-    axes = [axis for axis in "xyz" if all(_is_number(node.get(axis)) for node in nodes)]
-    places = np.array([[node[a] for a in axes] for node in nodes]) if len(axes) > 1 else None
+    along = [[_number(node.get(axis)) for node in nodes] for axis in "xyz"]
+    axes = [values for values in along if None not in values]
+    places = np.array(axes).T.copy() if len(axes) > 1 else None
+    named = {name: tuple(str(node.get(name, "")) for node in nodes) for name in nodes[0]}
+    keys = {name: v for name, v in named.items() if name not in ("x", "y", "z") and could_be_key(v)}
     adjacency = adjacency_of(ids, [both_ways(path, weights, directed)])
-    return Cells(read_as, adjacency, Anatomy(places, tuple(ids)))
+    return Cells(read_as, adjacency, Anatomy(places, tuple(ids), keys=keys))

@@ -16,12 +16,10 @@ from jaxfilter.checks import whole_number
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tissues.cells import Cells
-from jaxfilter.tissue.geometry import Anatomy
-from jaxfilter.tissue.graphs import Volumes
+from jaxfilter.tissue.geometry import Anatomy, Volumes
 
 CellImage = Int[np.ndarray, "*pixel"]  # each cell's index plus 1, and 0 between them
 
-_MOST_HOLES = 4  # in a mask, with the corners around it
 _WIDEST_LINE = 5  # pixels
 _LABELS_SAMPLED = 64
 _OPEN_BACKGROUND = 2  # times the area of nine in ten of a skeleton's regions
@@ -199,19 +197,3 @@ def _volumes(cells: CellImage, sizes: Float[np.ndarray, " axis"]) -> Volumes:
     """A slanting wall is a staircase of pixel sides, which are its projections along the axes."""
     squares = functools.reduce(operator.add, (s.power(2) for s in _sides_across(cells, sizes)))
     return Volumes(squares.sqrt(), np.bincount(cells.ravel())[1:] * sizes.prod())
-
-
-def read_mask(path: Path, labels: np.ndarray, wanted: bool) -> np.ndarray | None:
-    """The image as a mask, if that is `wanted`, or if it is one solid shape and so no skeleton."""
-    values = np.unique(labels)
-    if wanted and (len(values) > 2 or not values[-1] > 0):
-        raise JaxfilterError(
-            f"{path} has {len(values)} value(s), but a mask has one inside and 0 outside. "
-            "Threshold it first."
-        )
-    mask = labels == values[-1]
-    if wanted or len(values) != 2 or mask.ndim not in (2, 3):
-        return mask if wanted else None
-    is_one_shape = ndimage.label(mask)[1] == 1 and ndimage.label(~mask)[1] <= _MOST_HOLES
-    core = ndimage.binary_erosion(mask, iterations=2, border_value=1)
-    return mask if is_one_shape and 3 * core.sum() > mask.sum() else None

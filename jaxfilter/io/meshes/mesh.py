@@ -1,0 +1,39 @@
+"""What every mesh format is read into."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+if TYPE_CHECKING:
+    import meshio
+
+
+class Mesh(NamedTuple):
+    points: Float[np.ndarray, "vertex axis"]
+    faces: list[Int[np.ndarray, "face corner"]]  # in blocks of one size, counted from 0
+    data: Mapping[str, np.ndarray]  # with a value for each vertex
+    first: int = 0  # the number that the format gives its first vertex
+
+
+def in_blocks(faces: Iterable[Sequence[int]]) -> list[np.ndarray]:
+    by_size: dict[int, list[Sequence[int]]] = {}
+    for face in faces:
+        by_size.setdefault(len(face), []).append(face)
+    return [np.array(block, np.int64) for size, block in by_size.items() if size > 2]
+
+
+def from_meshio(mesh: "meshio.Mesh") -> Mesh:
+    others = {block.type for block in mesh.cells if len(block)} - {"vertex", "line"}
+    if others := others - {"triangle", "quad", "polygon"}:
+        raise ValueError(
+            f"it has {', '.join(sorted(others))} cells, and is no surface of flat faces. Extract "
+            "its surface and triangulate it, as ParaView can."
+        )
+    blocks = [block.data for block in mesh.cells if len(block) and block.data.shape[1] > 2]
+    faces = [
+        np.concatenate([block for block in blocks if block.shape[1] == size]).astype(np.int64)
+        for size in sorted({block.shape[1] for block in blocks})
+    ]
+    return Mesh(np.asarray(mesh.points, float), faces, mesh.point_data)

@@ -1,0 +1,67 @@
+"""A mesh file of any format, checked."""
+
+import contextlib
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from jaxfilter import limits
+from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.io.files import read_text, reading
+from jaxfilter.io.meshes import ply, text
+from jaxfilter.io.meshes.mesh import Mesh, from_meshio
+from jaxfilter.tissue.geometry import Anatomy
+
+_MEMORY = 60  # bytes for each byte of a file
+
+
+def read_mesh(path: Path, kind: str) -> Mesh:
+    limits.require_memory(_MEMORY * path.stat().st_size, f"Reading {path}", "Decimate the mesh.")
+    with reading(path, f"a mesh in {kind}"), warnings.catch_warnings(action="ignore"):
+        mesh = _parsed(path, kind)
+    count = len(mesh.points)
+    if mesh.points.ndim != 2 or not count or not np.isfinite(mesh.points).all():
+        raise JaxfilterError(f"{path} needs vertices, each with finite coordinates.")
+    for block in mesh.faces:
+        if (missing := block[(block < 0) | (block >= count)]).size:
+            raise JaxfilterError(
+                f"{path}: a face has the vertex {missing[0] + mesh.first}, but they run from "
+                f"{mesh.first} to {count - 1 + mesh.first}. Export the mesh again."
+            )
+    return mesh
+
+
+def _parsed(path: Path, kind: str) -> Mesh:
+    if kind == "PLY":
+        return ply.read_ply(path.read_bytes())
+    if kind in ("OBJ", "OFF"):
+        return (text.read_obj if kind == "OBJ" else text.read_off)(read_text(path))
+    import meshio
+
+    from jaxfilter.io.meshes import vtk
+
+    if kind == "STL":
+        return from_meshio(meshio.stl.read(path))
+    return (vtk.read_legacy if kind == "VTK" else vtk.read_xml)(path.read_bytes())
+
+
+def vertex_values(
+    path: Path, kind: str, name: str | int | None, cells: Anatomy | None
+) -> np.ndarray:
+    """One array of a mesh's values. Cells that were merged from it have their first vertex's."""
+    mesh = read_mesh(path, kind)
+    arrays = {key: np.ravel(v) for key, v in mesh.data.items() if np.size(v) == len(mesh.points)}
+    if not arrays:
+        raise JaxfilterError(f"{path} has no values on its vertices. Give them in a table.")
+    if name is None and len(arrays) > 1:
+        raise JaxfilterError(
+            f"{path} holds several arrays. Choose one with column=: {listing(arrays)}."
+        )
+    chosen = resolve(next(iter(arrays)) if name is None else name, arrays, "array", f" in {path}")
+    if cells and cells.ids and len(cells.ids) < len(mesh.points):
+        with contextlib.suppress(ValueError, IndexError):
+            kept = np.array(cells.ids, int) - mesh.first
+            if np.array_equal(mesh.points[kept, :2], np.asarray(cells.positions)[:, :2]):
+                return arrays[chosen][kept]
+    return arrays[chosen]

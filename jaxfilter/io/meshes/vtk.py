@@ -1,0 +1,73 @@
+"""VTK files, through meshio. It reads unstructured grids only, and surfaces are mostly saved as
+poly data, so those are first rewritten as a grid of polygons.
+"""
+
+import re
+import tempfile
+from pathlib import Path
+
+import meshio
+
+from jaxfilter.io.meshes.mesh import Mesh, from_meshio
+
+_POLYGON = 7  # VTK's number for this type of cell
+_STRIPS = "it has triangle strips. Triangulate it, as ParaView can."
+
+
+def read_legacy(content: bytes) -> Mesh:
+    if b"DATASET POLYDATA" in content[:1000]:
+        content = _legacy_grid(content)
+    # The values of the faces are not needed. meshio knows no normals or texture coordinates.
+    content = re.sub(rb"(?s)\nCELL_DATA \d.*?(?=\nPOINT_DATA \d|\Z)", b"\n", content)
+    content = re.sub(rb"\nNORMALS ", b"\nVECTORS ", content)
+    content = re.sub(rb"\nTEXTURE_COORDINATES (\S+) (\d)", rb"\nFIELD - 1\n\1 \2 POINTS", content)
+    count = re.search(rb"\nPOINT_DATA (\d+)", content)
+    content = re.sub(rb"(?<= \d )POINTS", count[1], content) if count else content
+    return _read(content, "vtk")
+
+
+def _legacy_grid(content: bytes) -> bytes:
+    if re.search(rb"\nTRIANGLE_STRIPS \d", content):
+        raise ValueError(_STRIPS)
+    after = rb"(?=\n(POLYGONS|CELL_DATA|POINT_DATA) \d|\Z)"
+    content = re.sub(rb"(?s)\n(VERTICES|LINES) \d+ \d.*?" + after, b"\n", content)
+    is_text = content.split(b"\n", 3)[2].strip().upper() == b"ASCII"
+    one = b"%d\n" % _POLYGON if is_text else _POLYGON.to_bytes(4)
+    if not (found := re.search(rb"\nPOLYGONS (\d+)( \d+\s+(OFFSETS)?)", content)):
+        raise ValueError("it has no polygons. Save its points as a CSV table of centroids.")
+    count = min(int(found[1]), len(content)) - bool(found[3])  # there is one offset more
+    cells = b"\nCELL_TYPES %d\n%b\nCELLS %b%b" % (count, one * count, found[1], found[2])
+    return content.replace(found[0], cells, 1).replace(b"T POLYDATA", b"T UNSTRUCTURED_GRID", 1)
+
+
+def read_xml(content: bytes) -> Mesh:
+    tree, mark, appended = content.partition(b"<AppendedData")
+    if b"<!ENTITY" in tree:
+        raise ValueError("it defines XML entities, which are never expanded. Remove them.")
+    if b"<PolyData" in tree:
+        tree = re.sub(rb"(?s)<Piece\b.*?</Piece>", _piece_as_grid, tree)
+        tree = re.sub(rb"""(?<=[</"'])PolyData\b""", b"UnstructuredGrid", tree)
+    return _read(tree + mark + appended, "vtu")
+
+
+def _piece_as_grid(match: re.Match[bytes]) -> bytes:
+    piece = match[0]
+    if re.search(rb"""NumberOfStrips=["'][1-9]""", piece):
+        raise ValueError(_STRIPS)
+    if not (count := re.search(rb"""NumberOfPolys=["']([1-9]\d*)""", piece)):
+        raise ValueError("it has no polygons. Save its points as a CSV table of centroids.")
+    # meshio must still find the other arrays, to step over their appended data.
+    other = re.compile(rb"(?s)<(Verts|Lines|Strips|CellData)\b(?:[^>]*/>|.*?</\1>)")
+    types = b'<DataArray type="UInt8" Name="types" format="ascii">%b%b</DataArray></Cells>' % (
+        b"%d " % _POLYGON * min(int(count[1]), 100_000_000),
+        b"".join(found[0] for found in other.finditer(piece)),
+    )
+    piece = other.sub(b"", piece).replace(b"NumberOfPolys", b"NumberOfCells")
+    return piece.replace(b"<Polys>", b"<Cells>").replace(b"</Polys>", types)
+
+
+def _read(content: bytes, form: str) -> Mesh:
+    """`meshio.read` would end the process if the file is damaged."""
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder) / f"mesh.{form}").write_bytes(content)
+        return from_meshio(getattr(meshio, form).read(file))

@@ -1,0 +1,191 @@
+"""Joining a table to a tissue's cells, by a column that names them, whatever it is called."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from jaxfilter.errors import listing, warn
+from jaxfilter.io.tables import columns
+from jaxfilter.io.tables.records import as_read
+from jaxfilter.io.tables.sheet import Row, Written, is_value
+from jaxfilter.io.tables.table import Table, counts
+from jaxfilter.io.tables.writing import guarded
+
+Keys = Mapping[str, Sequence[str]]  # each cell's entry, by the name of the column
+
+ROW_NUMBERS = ""  # the key that holds each cell's row in the tissue's own table, from 1
+_WHOLE = re.compile("-?[0-9]+")
+
+
+class Join(NamedTuple):
+    rows: list[Row]  # one for each cell
+    columns: list[int]  # those that hold ids
+
+
+class _Match(NamedTuple):
+    """A column of the table against a key of the tissue. A greater one is better evidence."""
+
+    is_whole: bool
+    evidence: int
+    found: int
+    column: int
+    key: Sequence[str]
+
+
+_BY_NUMBERS, _BY_ID, _BY_NAME, _BY_WORDS = range(4)
+
+
+def could_be_key(entries: Sequence[str]) -> bool:
+    """Whether they are all different, and words or whole numbers."""
+    is_distinct = all(entries) and len(set(entries)) == len(entries)
+    return is_distinct and (_are_words(entries) or all(map(_WHOLE.fullmatch, entries)))
+
+
+def _are_words(entries: Sequence[str]) -> bool:
+    return 2 * sum(map(is_value, entries[:200])) < len(entries[:200])
+
+
+def _cells(rows: Sequence[Row], column: int, key: Sequence[str]) -> list[int | None]:
+    """The cell that each row names: as it was written, or failing that in a plain spelling."""
+    exact = {name: i for i, name in enumerate(key)}
+    if all(name.isascii() and name.isalnum() for name in key):
+        written = loose = exact
+    else:
+        written = {_newlines(guarded(name)): i for i, name in enumerate(key)}
+        loose = {as_read(_newlines(name)): i for i, name in enumerate(key)} | exact
+    entries = [row.cells[column] for row in rows]
+    found = [written.get(e.verbatim if isinstance(e, Written) else e) for e in entries]
+    return [
+        loose.get(entry, loose.get(columns.plain(entry))) if cell is None else cell
+        for entry, cell in zip(entries, found, strict=True)
+    ]
+
+
+def _newlines(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def joined(
+    table: Table, ids: Sequence[str], keys: Keys, given: str | int | None, value: int | None
+) -> Join:
+    """`given` is the user's id_column, and `value` the column that is wanted, if known."""
+    sheet, names = table.sheet, table.names or []
+    named = columns.id_columns(sheet, names, given)
+    if given is None:
+        named = [i for i in named if i != value or len(named) == 1]
+    usable = named if given is not None else [i for i in table.columns if i != value or i in named]
+    matches = _matches(table, usable, named, ids, keys) if len(table.columns) > 1 or named else []
+    if not matches:
+        return _in_order(table, ids, keys, given is False, value)
+    best = max(matches, key=lambda match: match[:3])
+    rows = _rows(table, best)
+    for other in matches:
+        if other is not best and other[:3] == best[:3] and _rows(table, other) != rows:
+            shown = names or [str(i) for i in table.columns]
+            raise sheet.fail(
+                f"the columns {shown[best.column]} and {shown[other.column]} could each name the "
+                "cells, in different orders. Choose one with id_column=."
+            )
+    beside = {m.column for m in matches if m.is_whole and m.evidence > _BY_NUMBERS} | {*named}
+    return Join(rows, [best.column, *(beside if len(beside | {best.column}) < len(names) else ())])
+
+
+def _matches(
+    table: Table, usable: list[int], named: list[int], ids: Sequence[str], keys: Keys
+) -> list[_Match]:
+    names, rows, matches = table.names or [], table.rows, []
+    # Row numbers were the ids only if the tissue's table had none.
+    own = [ids, *([keys[ROW_NUMBERS]] if _has_no_ids(keys) else [])]
+    for column in usable:
+        entries = columns.ids_in(rows, column)
+        is_words = _are_words(entries)
+        if not (is_words or column in named or column == 0 or could_be_key(entries)):
+            continue
+        heading = columns.words(names[column]) if names else []
+        tried = [(key, _BY_ID if column in named else _BY_NUMBERS) for key in own]
+        for name, key in keys.items():
+            if heading and heading == columns.words(name):
+                is_key = is_words or columns.names_a_key(name)
+                tried.append((key, _BY_NAME if is_key else _BY_NUMBERS))
+            elif name != ROW_NUMBERS and (is_words or column in named):
+                tried.append((key, _BY_NUMBERS))
+        for key, evidence in tried:
+            found = len(set(_cells(rows, column, key)) - {None})
+            if is_words and found:
+                evidence = _BY_WORDS
+            # Row numbers, or numbers that only a few cells have, are no sign of a key.
+            elif evidence == _BY_NUMBERS and found < len(ids):
+                is_near = column == 0 and len(rows) != len(ids) and found
+                if not (is_near or (2 * found > len(ids) and not counts(entries))):
+                    continue
+            elif evidence == _BY_NUMBERS and counts(entries):
+                evidence -= 1
+            matches.append(_Match(found == len(ids), evidence, found, column, key))
+    # A chance match of numbers must not hide that the real key lacks some cells.
+    strongest = max((match.evidence for match in matches), default=0)
+    least = min(strongest, _BY_NAME if strongest >= _BY_NAME else _BY_ID)
+    return [match for match in matches if match.evidence >= least]
+
+
+def _has_no_ids(keys: Keys) -> bool:
+    return ROW_NUMBERS in keys and not any(map(columns.names_an_id, keys))
+
+
+def _rows(table: Table, match: _Match) -> list[Row]:
+    names, cells = table.names or [], _cells(table.rows, match.column, match.key)
+    entries = columns.ids_in(table.rows, match.column)
+    ours = [(row, cell) for row, cell in zip(table.rows, cells, strict=True) if cell is not None]
+    repeated = [match.key[cell] for _, cell in ours]
+    columns.require_distinct(table.sheet, names, [row for row, _ in ours], repeated)
+    place = {cell: row for row, cell in ours}
+    if missing := [name for cell, name in enumerate(match.key) if cell not in place]:
+        others = [entry for entry, cell in zip(entries, cells, strict=True) if cell is None]
+        heading = names[match.column] if names and names[match.column] else match.column + 1
+        raise table.sheet.fail(
+            f"there is no row for {len(missing)} of the tissue's cells: {listing(missing, 6)}. "
+            + (f"Its column {heading} has {listing(others, 3)}. " if others else "")
+            + (
+                "Add their rows, or leave those cells out of the tissue."
+                if place or len(cells) != len(match.key)
+                else "Spell the ids alike, or choose their column with id_column=. If the rows "
+                "are in the tissue's order, pass id_column=False."
+            )
+        )
+    return [place[cell] for cell in range(len(match.key))]
+
+
+def _in_order(
+    table: Table, ids: Sequence[str], keys: Keys, is_meant: bool, value: int | None
+) -> Join:
+    """Labels have an order of their own, which programs that measure them keep. Names have none."""
+    sheet, rows, names = table.sheet, table.rows, table.names or []
+    if len(rows) != len(ids):
+        raise sheet.fail(
+            f"it has {len(rows)} rows and no ids, but the tissue has {len(ids)} cells. Give a row "
+            "for each cell, or a column of their ids."
+        )
+    first = columns.ids_in(rows, 0)
+    join = Join(rows, [0] * (len(table.columns) > 1 and value != 0 and counts(first)))
+    if is_meant:
+        return join
+    words = [
+        (names[i] if names else i + 1, entries)
+        for i in table.columns
+        if could_be_key(entries := columns.ids_in(rows, i))
+        and _are_words(entries)
+        and not columns.is_image_label(entries[-1])
+    ]
+    settle = "If its rows are in the tissue's order, pass id_column=False."
+    clue = f"its column {words[0][0]} ({listing(words[0][1], 2)}) names no cell" if words else ""
+    are_numbers = all(map(_WHOLE.fullmatch, ids))
+    if not (are_numbers or (_has_no_ids(keys) and not words)):
+        raise sheet.fail(
+            f"{clue or 'it has no ids'}, and the tissue's cells have names ({listing(ids, 2)}). "
+            f"Add a column of those. {settle}"
+        )
+    if clue or not are_numbers or not counts(keys.get(ROW_NUMBERS, ())):
+        order = "of the cells' numbers" if are_numbers else "of the tissue's own table"
+        warn(
+            f"{sheet.path}: {clue or 'it has no ids'}, so it is read in the order {order}. {settle}"
+        )
+    return join

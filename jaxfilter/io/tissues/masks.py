@@ -1,0 +1,86 @@
+"""Which pixels of an image are a region: one solid shape, a value or colour, or a threshold."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from jaxfilter.checks import finite
+from jaxfilter.errors import JaxfilterError, listing
+
+Value = float | str | Sequence[float]
+Threshold = float | tuple[float | None, float | None]
+
+_MOST_HOLES = 4  # in a mask, with the corners around it
+
+
+def read_mask(path: Path, labels: np.ndarray, wanted: bool) -> np.ndarray | None:
+    """The image as a mask, if that is `wanted`, or if it is one solid shape and so no skeleton."""
+    values = np.unique(labels)
+    if wanted and (len(values) > 2 or not values[-1] > 0):
+        raise JaxfilterError(
+            f"{path} has {len(values)} value(s), but a mask has one inside and 0 outside. "
+            "Choose one value or colour with value=, or a range with threshold=."
+        )
+    mask = labels == values[-1]
+    if wanted or len(values) != 2 or mask.ndim not in (2, 3):
+        return mask if wanted else None
+    is_one_shape = ndimage.label(mask)[1] == 1 and ndimage.label(~mask)[1] <= _MOST_HOLES
+    core = ndimage.binary_erosion(mask, iterations=2, border_value=1)
+    return mask if is_one_shape and 3 * core.sum() > mask.sum() else None
+
+
+def thresholded(path: Path, pixels: np.ndarray, threshold: Threshold) -> np.ndarray:
+    """One number gives the pixels above it. A pair gives those between, with the ends."""
+    if isinstance(threshold, list | tuple) and len(threshold) == 2:
+        low, high = (
+            end if given is None or given == end else finite(given, "A threshold")
+            for given, end in zip(threshold, (-np.inf, np.inf), strict=True)
+        )
+        mask = (pixels >= low) & (pixels <= high)
+    else:
+        mask = pixels > finite(threshold, "A threshold that is no pair (low, high)")  # type: ignore[arg-type]
+    if not mask.any():
+        raise JaxfilterError(
+            f"No pixel of {path} passes the threshold {threshold}. Its values run from "
+            f"{np.nanmin(pixels):g} to {np.nanmax(pixels):g}."
+        )
+    return mask
+
+
+def with_value(path: Path, pixels: np.ndarray, value: Value) -> np.ndarray:
+    """The pixels that have this value, or one of these."""
+    wanted = [finite(each, "A pixel's value") for each in np.ravel(np.array(value, object))]
+    mask = np.zeros(pixels.shape, bool)
+    for each in wanted:
+        if not (found := pixels == each).any():
+            raise JaxfilterError(
+                f"No pixel of {path} has the value {each:g}. It has "
+                f"{listing((f'{v:g}' for v in np.unique(pixels).tolist()), 12)}. Give a colour as "
+                "'#ff0000', or by its name."
+            )
+        mask |= found
+    return mask
+
+
+def with_colour(path: Path, planes: np.ndarray, colour: Value) -> np.ndarray:
+    """`planes` are red, green and blue, and -1 where the image is transparent."""
+    from matplotlib.colors import to_rgb
+
+    levels = None
+    with contextlib.suppress(ValueError, TypeError):
+        # CSS's green is half bright, but an image's green is the channel.
+        name = {"green": "lime"}.get(colour, colour) if isinstance(colour, str) else None
+        levels = np.rint(np.multiply(to_rgb(name), 255)) if name else np.reshape(colour, 3)
+    if levels is None:
+        raise JaxfilterError(f"{colour!r} is no colour. Write '#ff0000', 'red' or (255, 0, 0).")
+    if not (mask := (np.moveaxis(planes, 0, -1) == levels).all(axis=-1)).any():
+        codes, counts = np.unique(np.tensordot([65536, 256, 1], planes, 1), return_counts=True)
+        common = (f"#{code:06x}" for code in codes[np.argsort(-counts)].tolist() if code >= 0)
+        raise JaxfilterError(
+            f"No pixel of {path} has the colour {colour}. The commonest are {listing(common, 8)}. "
+            "For shades of a colour, give channel= and threshold=."
+        )
+    return mask

@@ -1,0 +1,207 @@
+"""Cells that are known by their centres: whether they form a chain, a sheet or a solid, and their
+neighbours and shapes as such.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import ArrayLike
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.tissue import triangulation
+from jaxfilter.tissue.geometry import Anatomy, Volumes
+from jaxfilter.tissue.laplace_beltrami import Triangles, cotangent_weights
+from jaxfilter.tissue.reconstruction import reconstructed
+from jaxfilter.tissue.tangents import tangents
+from jaxfilter.tissue.triangulation import Points, links_of, local_spacing
+from jaxfilter.tissue.voronoi import voronoi_cells
+
+Links: TypeAlias = scipy.sparse.csr_array
+
+_FEWEST_ON_A_SURFACE = 12
+# Nuclei scattered by a third of a spacing in depth have 0.33, two layers 0.7, and a solid 0.9.
+_SHEET_ROUGHNESS, _DOUBTFUL_ROUGHNESS = 0.45, (0.36, 0.52)
+_STRAY = 2.0  # spacings from the nearest cell
+_STRAIGHT = 0.85  # the cosine between a chain's links, two cells each way
+_HEXAGON_SIDE = 3**-0.5  # over the distance between centres
+
+
+class Arrangement(NamedTuple):
+    name: str
+    links: Links
+    anatomy: Anatomy
+    volumes: Callable[[Links], Volumes]  # given the links that are kept
+
+
+def arranged(given: ArrayLike, ids: Sequence[str], kind: str | None = None) -> Arrangement:
+    """Neighbours, without those across bays and holes. `kind` may be "sheet" or "solid"."""
+    points = triangulation.checked_points(given)
+    if len(points) < 2:
+        raise JaxfilterError("Give at least two points.")
+    flat = triangulation.flattened(points, float(np.median(_nearest(points, ids))))
+    if flat.shape[1] == 1:
+        order = flat[:, 0].argsort()
+        return _by_voronoi("in a row", points, links_of(np.c_[order[:-1], order[1:]], len(flat)), 1)
+    if kind is None and (chain := _chain(points)) is not None:
+        return chain
+    if flat.shape[1] == 3 and kind == "sheet":
+        return _sheet(points)
+    if flat.shape[1] == 3 and kind is None and (sheet := _sheet_if_any(points)) is not None:
+        return sheet
+    return _filling(points, flat)
+
+
+def delaunay_cells(given: ArrayLike) -> Arrangement:
+    """All Delaunay neighbours; on a sheet in 3D, those along it."""
+    points = triangulation.checked_points(given)
+    if points.shape[1] == 3 and len(points) >= _FEWEST_ON_A_SURFACE:
+        _nearest(points, [str(i) for i in range(len(points))])
+        if (sheet := _sheet_if_any(points)) is not None:
+            return sheet
+    links = triangulation.neighbours(triangulation.triangulated(points))
+    return _by_voronoi("", points, links, None)
+
+
+def is_between_sheet_and_solid(points: Points) -> bool:
+    if points.shape[1] < 3 or len(points) < _FEWEST_ON_A_SURFACE:
+        return False
+    low, high = _DOUBTFUL_ROUGHNESS
+    return bool(low < np.median(tangents(points).roughness) < high)
+
+
+def _nearest(points: Points, ids: Sequence[str]) -> np.ndarray:
+    """The distance to each point's nearest neighbour, which must not be zero."""
+    distances, pairs = KDTree(points).query(points, 2)
+    if not distances[:, 1].all():
+        twins = pairs[distances[:, 1].argmin()]
+        raise JaxfilterError(
+            f"The cells {ids[twins[0]]} and {ids[twins[1]]} are at one place, and so coincide."
+        )
+    return distances[:, 1]
+
+
+def _by_voronoi(name: str, points: Points, links: Links, dimensions: int | None) -> Arrangement:
+    anatomy = Anatomy(points, dimensions=dimensions)
+    return Arrangement(name, links, anatomy, lambda kept: Volumes(*voronoi_cells(points, kept)))
+
+
+def _filling(points: Points, flat: Points) -> Arrangement:
+    """Cells that fill part of a plane, or of space."""
+    alone = links_of(KDTree(flat).query(flat, 2)[1], len(flat))  # no cell is left without a link
+    links = (triangulation.within_outline(flat) + alone).sign()
+    name = "in a solid" if flat.shape[1] == 3 else "in a plane"
+    return _by_voronoi(name, points, links, flat.shape[1])
+
+
+def _chain(points: Points) -> Arrangement | None:
+    """A bent or closed row, such as a section through an embryo."""
+    if len(points) < _FEWEST_ON_A_SURFACE:
+        return None
+    distances, nearest = KDTree(points).query(points, 7)
+    directions = (points[nearest[:, 1:]] - points[:, None]) / distances[:, 1:, None]
+    cosines = (directions @ directions[:, 0, :, None])[..., 0]
+    if np.quantile(np.abs(cosines[:, :4]).mean(axis=1), 0.1) < _STRAIGHT:
+        return None
+    cells, opposite = np.arange(len(points)), 1 + (cosines < 0).argmax(axis=1)
+    is_near = distances[cells, opposite] < triangulation.HOLE * np.median(
+        distances[nearest, 2], axis=1
+    )
+    pairs = np.r_[nearest[:, :2], np.c_[cells, nearest[cells, opposite]][is_near]]
+    links = links_of(pairs, len(points))
+    if connected_components(links)[0] > 1 or links.sum(axis=1).max() > 2:
+        return None
+
+    def volumes(kept: Links) -> Volumes:
+        return Volumes(kept, _lengths(points, links).sum(axis=1) / links.sum(axis=1))
+
+    return Arrangement("in a chain", links, Anatomy(points, dimensions=1), volumes)
+
+
+def _sheet_if_any(points: Points) -> Arrangement | None:
+    if len(points) < _FEWEST_ON_A_SURFACE:
+        return None
+    if np.median(tangents(points).roughness) > _SHEET_ROUGHNESS:
+        return None
+    sheet = _sheet(points)
+    # The layers of a solid of tall cells look like sheets too.
+    _, piece = connected_components(sheet.links)
+    if np.bincount(piece).max() < 0.6 * len(points):
+        solid = _filling(points, points)
+        return None if connected_components(solid.links)[0] == 1 else sheet
+    return sheet
+
+
+def _sheet(points: Points) -> Arrangement:
+    """Lengths are measured on the smoothed surface, since nuclei lie at different depths."""
+    distances, pairs = KDTree(points).query(points, 2)
+    gaps, spacing = distances[:, 1], local_spacing(points, 2)
+    # Irregular cells leave wider gaps by chance.
+    allowance = 1 + min(float(np.std(gaps / spacing) / np.mean(gaps / spacing)), 0.6)
+    on = np.flatnonzero(gaps < _STRAY * allowance * spacing)
+    surface, feet = tangents(points[on]), points.copy()
+    feet[on] = surface.feet
+    longest = triangulation.HOLE * allowance * local_spacing(surface.feet, 2)
+    triangles = on[reconstructed(surface, longest)]
+    triangles = triangles[
+        triangulation.inside(feet, triangles, _beside(triangles), spacing, np.inf)
+    ]
+    if not len(triangles):
+        raise JaxfilterError("The points lie on no surface, as far as their neighbours show.")
+    strays = links_of(pairs[np.setdiff1d(pairs[:, 0], triangles)], len(points))
+    links = (_without_diagonals(points, triangles) + strays).sign()
+
+    def volumes(kept: Links) -> Volumes:
+        contacts, areas = surface_volumes(points, triangles, feet)
+        contacts += _HEXAGON_SIDE * np.median(spacing) * strays
+        return Volumes((contacts - contacts.multiply(links > kept)).tocsr(), areas)
+
+    anatomy = Anatomy(points, triangles=triangles, dimensions=2)
+    return Arrangement("on a surface", links, anatomy, volumes)
+
+
+def surface_volumes(
+    points: Points, triangles: Triangles, smoothed: Points | None = None
+) -> Volumes:
+    """Those that give the Laplace-Beltrami operator. A cell in no triangle has the usual area."""
+    weights, areas = cotangent_weights(points if smoothed is None else smoothed, triangles)
+    areas = np.where(areas > 0, areas, np.median(areas[areas > 0]))
+    return Volumes(_lengths(points, weights), areas)
+
+
+def _lengths(points: Points, weights: Links) -> Links:
+    """Each weight times its edge's length."""
+    edges = weights.tocoo()
+    lengths = np.linalg.norm(points[edges.row] - points[edges.col], axis=1)
+    return Links((edges.data * lengths, edges.coords), edges.shape)
+
+
+def _facing_edges(triangles: Triangles) -> np.ndarray:
+    return np.stack([np.roll(triangles, 1, 1), np.roll(triangles, 2, 1)], axis=-1).reshape(-1, 2)
+
+
+def _facing_corners(triangles: Triangles) -> np.ndarray:
+    """For each corner, the one across the edge that it faces, or -1. Corner c of t is 3t + c."""
+    edges = np.sort(_facing_edges(triangles), axis=1)
+    order = np.lexsort(edges.T)
+    shared = np.flatnonzero((np.diff(edges[order], axis=0) == 0).all(axis=1))
+    across = np.full(len(edges), -1)
+    across[order[shared]], across[order[shared + 1]] = order[shared + 1], order[shared]
+    return across
+
+
+def _beside(triangles: Triangles) -> np.ndarray:
+    return _facing_corners(triangles).reshape(-1, 3) // 3
+
+
+def _without_diagonals(points: Points, triangles: Triangles) -> Links:
+    """The triangles' edges, but for the diagonals of a square lattice."""
+    edges, across = _facing_edges(triangles), _facing_corners(triangles)
+    arms = points[edges] - points[triangles.reshape(-1, 1)]
+    arms /= np.linalg.norm(arms, axis=2, keepdims=True)
+    is_right = np.abs((arms[:, 0] * arms[:, 1]).sum(axis=1)) < 1e-3
+    is_diagonal = is_right & is_right[across] & (across >= 0)
+    return links_of(edges[~is_diagonal] if is_diagonal.mean() > 0.02 else edges, len(points))

@@ -1,0 +1,99 @@
+"""The cotangent Laplacian of a triangle mesh, as finite volumes.
+
+An obtuse triangle would give a negative weight, and with it negative concentrations. So edges are
+flipped within the surface until it is Delaunay (Bobenko and Springborn 2007), on a mesh that has
+a front and a back for each triangle, so that it has no boundary (Sharp and Crane 2020).
+
+Half-edge 3t + c runs from corner c of triangle t to the next corner.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+
+Triangles = Int[np.ndarray, "triangle 3"]
+
+_MARGIN = 1e-6  # of a typical edge: by this, two sides of a triangle exceed the third
+_ROUNDING = 1e-9  # in a cotangent
+
+
+class _HalfEdges(NamedTuple):
+    start: Int[np.ndarray, " half_edge"]  # the vertex
+    twin: Int[np.ndarray, " half_edge"]
+    length: Float[np.ndarray, " half_edge"]
+
+
+def cotangent_weights(
+    points: Float[np.ndarray, "vertex 3"], triangles: Triangles
+) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " vertex"]]:
+    """The weight (cot a + cot b) / 2 of each edge, and the area of each vertex's Voronoi region."""
+    mesh = _double_cover(points, triangles)
+    while True:
+        cotangents = _cotangents(mesh.length)
+        weights = (cotangents + cotangents[mesh.twin]) / 2
+        if not (weights < -_ROUNDING).any():
+            break
+        mesh = _flipped(mesh, weights, cotangents)
+    weights = np.where(weights > _ROUNDING, weights, 0) / 2  # the front and the back both count
+    areas = np.bincount(mesh.start, weights * mesh.length**2 / 4, len(points))
+    ends = mesh.start, mesh.start[mesh.twin]
+    matrix = scipy.sparse.csr_array((weights * (ends[0] != ends[1]), ends), (len(points),) * 2)
+    matrix = ((matrix + matrix.T) / 2).tocsr()
+    matrix.eliminate_zeros()
+    return matrix, areas
+
+
+def _following(half_edges: np.ndarray, steps: int = 1) -> np.ndarray:
+    return half_edges - half_edges % 3 + (half_edges + steps) % 3
+
+
+def _double_cover(points: np.ndarray, triangles: Triangles) -> _HalfEdges:
+    """Along each edge, every triangle's front is glued to the back of the next one there."""
+    start = np.stack([triangles, triangles[:, ::-1]], axis=1).ravel().astype(np.int64)
+    end = start[_following(np.arange(len(start)))]
+    edge = np.minimum(start, end) * len(points) + np.maximum(start, end)
+    up, down = (
+        side[np.argsort(edge[side], stable=True)]
+        for side in (np.flatnonzero(start < end), np.flatnonzero(start > end))
+    )
+    _, first, group, count = np.unique_all(edge[up])
+    partners = down[first[group] + (np.arange(len(up)) - first[group] + 1) % count[group]]
+    twin = np.empty_like(start)
+    twin[up], twin[partners] = partners, up
+    length = np.linalg.norm(points[start] - points[end], axis=1)
+    # A triangle with no area has no angles. Lengthening all edges alike gives it some.
+    sides = length.reshape(-1, 3)
+    slack = (sides.sum(axis=1) - 2 * sides.max(axis=1)).min()
+    return _HalfEdges(start, twin, length + max(_MARGIN * np.median(length) - slack, 0))
+
+
+def _cotangents(length: np.ndarray) -> np.ndarray:
+    """Of the angle that faces each half-edge."""
+    sides = length.reshape(-1, 3)
+    total = sides.sum(axis=1, keepdims=True)
+    four_areas = np.sqrt(total * np.abs(total - 2 * sides).prod(axis=1, keepdims=True))
+    return (((sides**2).sum(axis=1, keepdims=True) - 2 * sides**2) / four_areas).ravel()
+
+
+def _flipped(mesh: _HalfEdges, weights: np.ndarray, cotangents: np.ndarray) -> _HalfEdges:
+    """With each edge flipped that is the worst of both of its triangles."""
+    bad = np.flatnonzero((weights < -_ROUNDING) & (np.arange(len(weights)) < mesh.twin))
+    bad = bad[np.argsort(weights[bad], stable=True)]
+    rank = np.full(len(weights), len(bad))
+    rank[bad] = rank[mesh.twin[bad]] = np.arange(len(bad))
+    worst = rank.reshape(-1, 3).min(axis=1)
+    ab = bad[(worst[bad // 3] == rank[bad]) & (worst[mesh.twin[bad] // 3] == rank[bad])]
+    ba = mesh.twin[ab]
+    # The triangles abc and bad become dca and cdb.
+    bc, ca, ad, db = (_following(side, steps) for side in (ab, ba) for steps in (1, 2))
+    angle = np.arctan2(1, cotangents[bc]) + np.arctan2(1, cotangents[db])  # at a
+    one, other = mesh.length[ca], mesh.length[ad]
+    moved = np.arange(len(weights))
+    moved[ca], moved[ad], moved[db], moved[bc] = bc, ca, ad, db
+    start, twin, length = (np.empty_like(part) for part in mesh)
+    start[moved], twin[moved], length[moved] = mesh.start, moved[mesh.twin], mesh.length
+    start[ab], start[ba] = mesh.start[db], mesh.start[ca]
+    length[ab] = length[ba] = np.sqrt((one - other) ** 2 + 4 * one * other * np.sin(angle / 2) ** 2)
+    return _HalfEdges(start, twin, length)

@@ -303,7 +303,7 @@ class TissueOptions:
     ) -> "tuple[jf.Tissue, list[np.ndarray]]":
         from jaxfilter.tissue.tissue import geometry_of
 
-        shared = self._given("index", *_OF_TEXT) | {"missing": missing}
+        shared: dict[str, Any] = self._given("index", *_OF_TEXT) | {"missing": missing}
         first, *rest = reads = [
             functools.partial(jf.load_field, path, **shared, **own)
             for path, own in zip(paths, options.for_fields(len(paths)), strict=True)

@@ -59,7 +59,8 @@ def _double_cover(points: np.ndarray, triangles: Triangles) -> _HalfEdges:
         for side in (np.flatnonzero(start < end), np.flatnonzero(start > end))
     )
     _, first, group, count = np.unique_all(edge[up])
-    partners = down[first[group] + (np.arange(len(up)) - first[group] + 1) % count[group]]
+    turn = np.arange(len(up)) - first[group] + 1
+    partners = down.take(first[group] + np.mod(turn, count[group]).astype(int))
     twin = np.empty_like(start)
     twin[up], twin[partners] = partners, up
     length = np.linalg.norm(points[start] - points[end], axis=1)

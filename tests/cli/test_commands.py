@@ -1,6 +1,4 @@
 import csv
-import json
-import shlex
 from pathlib import Path
 
 import libsbml
@@ -10,24 +8,9 @@ import tifffile
 from PIL import Image
 
 import jaxfilter as jf
-from jaxfilter.cli.main import run
 from jaxfilter.cli.paper.command import FIGURES
 from tests.io.test_sbml import cell, ruled
 from tests.io.test_tissue_files import LABELS
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, code=0):
-        with pytest.raises(SystemExit) as ended:
-            run(shlex.split(line))
-        printed = capsys.readouterr()
-        assert ended.value.code == code, printed.err
-        return (json.loads(printed.out) if "--json" in line else printed.out), printed.err
-
-    return call
 
 
 def is_a_picture(path):

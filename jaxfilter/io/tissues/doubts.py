@@ -37,11 +37,7 @@ def _of_pieces(cells: Cells, sizes: np.ndarray) -> str:
             return f"Signals cannot cross such a tissue.{remedy or ' Check its kind=.'}"
         # Networks have a few stray cells, and a segmentation may show a second specimen.
         is_apart = sizes[1:][sizes[1:] > 1].sum() > count / (2 if is_image else 10)
-    return (
-        (
-            f"It falls apart: the largest piece has {sizes[0]:,} cells, and no signal passes between "
-            f"pieces.{remedy}"
-        )
-        if is_apart
-        else ""
-    )
+    if not is_apart:
+        return ""
+    largest = f"the largest piece has {sizes[0]:,} cells"
+    return f"It falls apart: {largest}, and no signal passes between pieces.{remedy}"

@@ -137,14 +137,15 @@ def _draw(
     filt: "jf.Filter", readout: str, input: str, noise: list, results: dict[str, Any]
 ) -> "Figure":
     with_map = "gain" in results and _is_planar_lattice(filt.tissue)
-    figure, (row,) = panels(
-        1, len(results) + with_map, title=f"{filt.model.name} on a {filt.tissue}"
-    )
-    free = iter(row)
+    count = len(results) + with_map
+    rows = 2 if count == 4 else 1
+    size = (4.5, 3.9) if count > 1 else (5.5, 4.2)
+    figure, grid = panels(rows, count // rows, size, f"{filt.model.name} on a {filt.tissue}")
+    free = iter(grid.flat)
     if "gain" in results:
         jf.plot.gain(filt, readout, input, ax=next(free))
     if with_map:
-        jf.plot.mode_map(filt.tissue, results["gain"], ax=next(free), label="gain")
+        jf.plot.mode_map(filt.tissue, results["gain"], ax=next(free), label="|gain|" if np.iscomplexobj(results["gain"]) else "gain")
     if "variance" in results:
         jf.plot.variance(filt, readout, noise, ax=next(free))
     jf.plot.dispersion(filt, ax=next(free))

@@ -7,6 +7,7 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli.analyze import has_modes
 from jaxfilter.cli.options import (
     CellOptions,
     Json,
@@ -61,12 +62,15 @@ def onset(
     figure, (row,) = panels(1, 2, title=f"{model.name} on a {tissue}")
     if second:
         summary |= {"along": found.along, **_numbers(found)}
-        _draw_curve(found, *row)
+        _draw_curve(found, tissue, *row)
     else:
         summary |= _numbers(found) | _forecast(found, readout, at)
         side = np.sign(between[1] - between[0])
         shift = side * _SHOWN * abs(float(found.value) - between[0])
-        _draw_dispersion(found, tissue, shift, row[0])
+        if has_modes(jf.analyze(found.model, tissue, steady="nearest", throw=False)):
+            _draw_dispersion(found, tissue, shift, row[0])
+        else:
+            row[0].set_axis_off()
         _draw_amplitude(
             found, readout, shift if at is None else at - float(found.value), side, row[1]
         )
@@ -95,32 +99,37 @@ def _forecast(found: "Onset", readout: str, at: float | None) -> dict[str, Any]:
     return said
 
 
-def _draw_curve(found: "Onset", values: "Axes", scales: "Axes") -> None:
-    from jaxfilter.plot.style import plain
+def _draw_curve(found: "Onset", tissue: "jf.Tissue", values: "Axes", scales: "Axes") -> None:
+    from jaxfilter.plot.lengths import with_unit
+    from jaxfilter.plot.style import wrapped
+    from jaxfilter.plot.ticks import number_ticks
 
     jf.plot.threshold(found, ax=values)
+    if not np.isfinite(found.wavelength).any():
+        scales.remove()
+        return
     ((name, places),) = found.along.items()
     scales.plot(places, found.wavelength, ".-")
-    scales.set(xlabel=plain(name), ylabel="wavelength at the onset", xscale=values.get_xscale())
+    scales.set(xlabel=wrapped(name), ylabel=with_unit("wavelength at the onset", tissue))
+    scales.set(xscale=values.get_xscale(), xlim=values.get_xlim())
+    number_ticks(scales.xaxis, scales.yaxis)
 
 
 def _draw_dispersion(found: "Onset", tissue: "jf.Tissue", shift: float, ax: "Axes") -> None:
-    tops = []
-    for value in float(found.value) + shift * np.array([-1, 0, 1]):
+    digits = int(np.clip(np.log10(abs(float(found.value) / shift) + 1) + 3, 4, 12)) if shift else 4
+    for side in (-1, 0, 1):
+        value = float(found.value) + side * shift
         model = found.model.with_params({found.parameter: value})
         filt = jf.analyze(model, tissue, steady="nearest", throw=False)
-        if np.isfinite(growth := np.asarray(filt.growth_rate())).all():
-            jf.plot.dispersion(filt, ax=ax, label=f"{found.parameter} = {value:.4g}")
-            tops += [growth.max(), growth[np.isfinite(filt.wavelengths)].max(initial=growth.min())]
-    if tops and (reach := np.ptp(tops)):  # fine waves decay so fast that they would hide the rest
-        ax.set_ylim(max(min(tops) - 4 * reach, ax.get_ylim()[0]), max(tops) + reach / 2)
-        for line in ax.lines:
-            line.set_clip_on(True)
+        if np.isfinite(filt.growth_rate()).all():
+            label = f"{found.parameter} = {value:.{digits}g}" + " (onset)" * (side == 0)
+            jf.plot.dispersion(filt, ax=ax, label=label)
 
 
 def _draw_amplitude(found: "Onset", readout: str, shift: float, side: float, ax: "Axes") -> None:
     """The branch of the amplitude equation, dashed where it is unstable."""
-    from jaxfilter.plot.style import plain
+    from jaxfilter.plot.style import legend, wrapped
+    from jaxfilter.plot.ticks import number_ticks
 
     try:
         growth, cubic, *_ = found.coefficients(readout)
@@ -131,10 +140,11 @@ def _draw_amplitude(found: "Onset", readout: str, shift: float, side: float, ax:
         ax.remove()
         return
     value, steps = float(found.value), side * abs(shift) * np.linspace(0, 1, 60) ** 2
-    ax.plot(value - steps, 0 * steps, "-", value + steps, 0 * steps, "--", color="0.3")
+    ax.plot(value - steps, 0 * steps, "-", color="0.3", label="stable")
+    ax.plot(value + steps, 0 * steps, "--", color="0.3", label="unstable")
     sizes = np.sqrt(np.abs(growth * steps / cubic))
     ax.plot(value + np.sign(cubic) * steps, sizes, "-" if supercritical else "--")
-    ax.set(xlabel=plain(found.parameter), ylabel=plain(f"amplitude of {readout}"))
-    ax.set_title(
-        "supercritical" if supercritical else "subcritical; dashed is unstable", size="medium"
-    )
+    ax.set(xlabel=wrapped(found.parameter), ylabel=wrapped(f"amplitude of {readout}"))
+    ax.set_title("supercritical" if supercritical else "subcritical", size="medium")
+    number_ticks(ax.xaxis, ax.yaxis)
+    legend(ax)

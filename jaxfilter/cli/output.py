@@ -117,20 +117,19 @@ def warn(message: str) -> None:
 
 
 def panels(
-    rows: int, columns: int, size: tuple[float, float] = (4.3, 3.6), title: str = ""
+    rows: int, columns: int, size: tuple[float, float] = (4.3, 3.9), title: str = ""
 ) -> tuple["Figure", Any]:
     """A figure that needs no screen, and its axes in an array of rows and columns."""
-    from matplotlib.figure import Figure
+    from jaxfilter.plot.style import PrintFigure
 
-    from jaxfilter.plot.style import plain
-
-    figure = Figure((size[0] * columns, size[1] * rows + 0.3), layout="constrained")
+    figure = PrintFigure((size[0] * columns, size[1] * rows + 0.3), layout="constrained")
     if title:
-        figure.suptitle(plain(printable(title)))
+        figure.headline(printable(title))
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def save(figure: "Figure", path: Path, dpi: int = 110) -> Path:
+def save(figure: "Figure", path: Path, dpi: int | None = None) -> Path:
+    """By default, at a resolution for print."""
     checked_suffix(path, PICTURES)
     with waiting("Drawing the picture"), writing(path) as partial:
         figure.savefig(partial, dpi=dpi, bbox_inches="tight", pad_inches=0.15)

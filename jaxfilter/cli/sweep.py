@@ -115,7 +115,7 @@ def sweep(
     codes = np.bincount(results["status"].to_numpy().ravel())
     found = {"model": model.name, **cells.described(tissue), "sets": codes.sum()}
     found["status"] = {str(jf.Status(code)): count for code, count in enumerate(codes) if count}
-    report(found | {"output": output, "picture": save(_draw(results), picture)}, json)
+    report(found | {"output": output, "picture": save(_draw(results, tissue), picture)}, json)
 
 
 def _write_table(path: Path, results: "xarray.Dataset") -> None:
@@ -143,7 +143,12 @@ def _write_table(path: Path, results: "xarray.Dataset") -> None:
     write_csv(path, list(columns), zip(*map(cells, columns.values()), strict=True))
 
 
-def _draw(results: "xarray.Dataset") -> "Figure":
+def _draw(results: "xarray.Dataset", tissue: "jf.Tissue") -> "Figure":
+    from jaxfilter.plot.lengths import length_unit
+    from jaxfilter.plot.style import wrapped
+
+    for name in {"peak_wavelength", "noise_wavelength"} & set(results.data_vars):
+        results = results.assign({name: results[name].assign_attrs(units=length_unit(tissue))})
     dims = results["status"].dims
     names = [
         str(name)
@@ -154,13 +159,13 @@ def _draw(results: "xarray.Dataset") -> "Figure":
         dim: results.sizes[dim] // 2 for dim in [dim for dim in dims if results.sizes[dim] > 1][2:]
     }
     figure, (row,) = panels(
-        1, len(names[:4]), (5.0, 3.8), f"{results.attrs['model']} on a {results.attrs['tissue']}"
+        1, len(names[:4]), (5.0, 4.4), f"{results.attrs['model']} on a {results.attrs['tissue']}"
     )
     for ax, name in zip(row, names, strict=False):
         fixed = {} if results[name].dtype == bool else middle
         jf.plot.phase_diagram(results.isel(fixed), name, ax=ax)
         ax.set_title(
-            ", ".join(f"{dim} = {float(results[dim][i]):.3g}" for dim, i in fixed.items()),
+            wrapped(", ".join(f"{dim} = {float(results[dim][i]):.3g}" for dim, i in fixed.items())),
             fontsize="small",
         )
     return figure

@@ -1,4 +1,4 @@
-"""Values in cells: pixels on a grid, hexagons on a lattice, dots or painted cells on a graph."""
+"""Values in cells: pixels on a grid, hexagons on a lattice, dots, painted cells or a surface."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,22 +8,26 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import to_rgb
+from matplotlib.colors import is_color_like, to_rgb
 from matplotlib.patches import Patch
 
-from jaxfilter.checks import as_field
+from jaxfilter.checks import finite
 from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.plot.style import Limits, axes, colour_bar, colours, plain
+from jaxfilter.plot import rasters
+from jaxfilter.plot.lengths import ScaleBar, length_unit, with_unit
+from jaxfilter.plot.style import Limits, as_limits, as_values, axes, colour_bar, colours, wrapped
+from jaxfilter.plot.ticks import number_ticks
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 _CHANNELS = ("red", "blue", "lime")
 _MOST_POLYGONS = 70_000
 _MOST_EDGES = 20_000
+_MOST_VECTORS = 5000  # shapes in a PDF or SVG; more are drawn as an image
 
 
 def _one_field(tissue: Tissue, values: ArrayLike) -> np.ndarray:
-    array = np.asarray(as_field(tissue.shape, values, "The field", scan=False))
+    array = as_values(geometry_of(tissue).shape, values, "The field")
     if array.shape != tissue.shape:
         raise JaxfilterError(f"Draw one field at a time; this has shape {array.shape}.")
     return array
@@ -37,16 +41,26 @@ def pattern(
     label: str | None = "value",
     center: float | None = None,
     limits: Limits = None,
+    scale_bar: bool = True,
+    view: rasters.View = None,
 ) -> Axes:
-    """A value for each cell: a profile on one axis, otherwise a picture (in 3D, of the middle).
+    """A value for each cell: a profile on one axis, otherwise a picture.
+
+    A 3D lattice or stack shows its middle plane. Masked and NaN values are left blank.
 
     Args:
         label: names the colour bar; None leaves it out.
         center: the middle of a diverging colour map, such as the steady state. Values of both
             signs get one about zero.
         limits: of the colour map.
+        scale_bar: whether a picture has one.
+        view: for a surface or a cloud of cells in 3D, the side to look from: "x", "-x" and so
+            on, or a vector. By default its broadest side is shown, with its back or its inside.
     """
-    ax, array, cells = axes(ax), _one_field(tissue, values), geometry_of(tissue).layout
+    array, cells = _one_field(tissue, values), geometry_of(tissue).layout
+    scale = colours(array, limits, center)
+    _check_view(cells, view)
+    ax = axes(ax)
     if len(cells.shape) == 1 and not _is_graph(cells):
         ax.plot(
             np.arange(cells.size) * cells.spacing,
@@ -54,9 +68,10 @@ def pattern(
             "o-" if cells.size < 60 else "-",
             markersize=3,
         )
-        ax.set(xlabel=_unit(cells, "position"), ylabel=plain(label or ""))
+        ax.set(xlabel=with_unit("position", tissue), ylabel=wrapped(label or ""))
+        number_ticks(ax.xaxis, ax.yaxis)
     else:
-        colour_bar(ax, _paint(ax, cells, array, colours(array, limits, center)), label)
+        colour_bar(ax, _picture(ax, tissue, array, scale, scale_bar, view), label)
     return ax
 
 
@@ -69,6 +84,8 @@ def overlay(
     thresholds: Mapping[str, float] | None = None,
     limits: Mapping[str, tuple[float, float]] | None = None,
     legend: bool = True,
+    scale_bar: bool = True,
+    view: rasters.View = None,
 ) -> Axes:
     """Several readouts as added colours, each scaled from its least to its greatest value.
 
@@ -76,25 +93,40 @@ def overlay(
         colors: one for each field.
         thresholds: values at which a field saturates: anything above is drawn at full intensity.
         limits: fixed ranges for some fields, to compare pictures.
+        scale_bar, view: as for `pattern`.
     """
+    cells = geometry_of(tissue).layout
+    for what, given in (("fields", fields), ("thresholds", thresholds), ("limits", limits)):
+        if not isinstance(given, Mapping) and (given is not None or what == "fields"):
+            raise JaxfilterError(
+                f"{what} must be a dict by the fields' names, not {type(given).__name__}."
+            )
+    if not isinstance(colors, Sequence | np.ndarray) or not all(map(is_color_like, colors)):
+        raise JaxfilterError(f'colors must be a list, such as ["red", "lime"], not {colors!r}.')
     if not 0 < len(fields) <= len(colors):
         raise JaxfilterError(f"Give one to {len(colors)} fields, or more colors.")
     for name in (*(thresholds or {}), *(limits or {})):
-        resolve(name, fields, "field")
-    ax, mixed = axes(ax), np.zeros((*tissue.shape, 3))
+        resolve(name, map(str, fields), "field")
+    _check_view(cells, view)
+    mixed, known = np.zeros((*tissue.shape, 3)), np.ones(tissue.shape, bool)
     for (name, values), colour in zip(fields.items(), colors, strict=False):
         array = _one_field(tissue, values)
-        low, high = (limits or {}).get(name, (np.nanmin(array), np.nanmax(array)))
-        high = (thresholds or {}).get(name, high)
+        known &= (own := np.isfinite(array))
+        low, high = (array[own].min(), array[own].max()) if own.any() else (0.0, 1.0)
+        low, high = as_limits((limits or {}).get(name, (low, high)), f"The limits of {name}")
+        high = finite((thresholds or {}).get(name, high), f"The threshold of {name}")
         intensity = np.clip((array - low) / (high - low), 0, 1) if high > low else array > high
         mixed += intensity[..., None] * np.array(to_rgb(colour))
-    _paint(ax, geometry_of(tissue).layout, mixed.clip(0, 1), None)
+    ax = axes(ax)
+    _picture(ax, tissue, np.where(known[..., None], mixed.clip(0, 1), 1.0), None, scale_bar, view)
     if legend:
         keys = [
-            Patch(color=colour, label=plain(name))
+            Patch(facecolor=colour, edgecolor="0.3", linewidth=0.5, label=wrapped(name, 20))
             for name, colour in zip(fields, colors, strict=False)
         ]
-        ax.legend(handles=keys, fontsize="small", loc="upper right")
+        ax.legend(
+            handles=keys, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+        )
     return ax
 
 
@@ -107,10 +139,10 @@ def kymograph(
     label: str | None = "value",
 ) -> Axes:
     """Position across and time down. A tissue with more axes is shown along its middle row."""
-    array, moments = (
-        np.asarray(as_field(tissue.shape, frames, "The frames", scan=False)),
-        np.asarray(times),
-    )
+    array = as_values(geometry_of(tissue).shape, frames, "The frames")
+    moments = as_values((), times, "The times")
+    if moments.ndim != 1 or not np.isfinite(moments).all():
+        raise JaxfilterError("The times must be a list of numbers, one for each frame.")
     if array.shape != (moments.size, *tissue.shape):
         raise JaxfilterError(
             f"Give one frame for each of the {moments.size} times, not an array of shape "
@@ -123,9 +155,12 @@ def kymograph(
         np.arange(row.shape[1]) * (1 if is_graph else tissue.spacing * (cells.aspect or (1,))[-1]),
         moments,
         row,
+        rasterized=True,
         **colours(row),
     )
-    ax.set(xlabel="cell" if is_graph else _unit(cells, "position"), ylabel="time")
+    across = "position" if len(tissue.shape) == 1 else "x along the middle row"
+    ax.set(xlabel="cell number" if is_graph else with_unit(across, tissue), ylabel="time")
+    number_ticks(ax.xaxis, ax.yaxis)
     ax.yaxis.set_inverted(True)
     colour_bar(ax, drawn, label)
     return ax
@@ -135,52 +170,75 @@ def _is_graph(cells: Geometry) -> bool:
     return cells.has_cells and not cells.boundaries and len(cells.shape) == 1
 
 
-def _unit(cells: Geometry, name: str) -> str:
-    return name + (
-        " (cells)"
-        if cells.spacing == 1 and not (_is_graph(cells) or cells.physical or cells.aspect)
-        else ""
-    )
+def _check_view(cells: Geometry, view: rasters.View) -> None:
+    if view is not None and not rasters.is_in_space(cells):
+        raise JaxfilterError(
+            f"view is for a surface or a cloud of cells in 3D, and this is a {cells}. Leave it out."
+        )
 
 
-def _paint(
-    ax: Axes, cells: Geometry, array: np.ndarray, scale: dict[str, Any] | None
+def _picture(
+    ax: Axes,
+    tissue: Tissue,
+    array: np.ndarray,
+    scale: dict[str, Any] | None,
+    scale_bar: bool,
+    view: rasters.View,
 ) -> ScalarMappable:
     """Draw values by `scale`, or colours (a last axis of red, green, blue) if it is None."""
-    ax.set(xlabel=_unit(cells, "x"), ylabel=_unit(cells, "y"))
-    step = cells.spacing
-    if _is_graph(cells):
-        if (image := cells.anatomy.image) is None:
-            return _dots(ax, cells, array, scale)
-        image = image[len(image) // 2] if image.ndim == 3 else image
-        outside = (image < 0).reshape(image.shape + (1,) * (array.ndim - 1))
-        array = np.where(outside, np.nan if scale else 1.0, array[image])
-        if cells.sites is None:
-            _outline(ax, image, step)
-    elif len(cells.shape) != 2:
+    cells = geometry_of(tissue).layout
+    ax.set(xlabel=with_unit("x", tissue), ylabel=with_unit("y", tissue))
+    number_ticks(ax.xaxis, ax.yaxis)
+    if rasters.is_in_space(cells):
+        drawn = _painted(ax, rasters.projected(cells, view), array, scale)
+        ax.set_axis_off()
+    elif not _is_graph(cells):
+        drawn = _lattice(ax, cells, array, scale)
+    elif cells.anatomy.image is None:
+        drawn = _dots(ax, cells, array, scale)
+    else:
+        drawn = _painted(ax, rasters.segmented(cells), array, scale)
+    if len(cells.shape) == 3 or np.ndim(cells.anatomy.image) == 3:
+        ax.set_ylabel(with_unit("y", tissue) + ", in the middle plane")
+    for old in [artist for artist in ax.artists if isinstance(artist, ScaleBar)]:
+        old.remove()
+    if scale_bar and not (_is_graph(cells) and cells.anatomy.positions is None):
+        ax.add_artist(ScaleBar(ax, length_unit(tissue)))
+    return drawn
+
+
+def _lattice(
+    ax: Axes, cells: Geometry, array: np.ndarray, scale: dict[str, Any] | None
+) -> ScalarMappable:
+    if len(cells.shape) != 2:
         array = array[None] if len(cells.shape) == 1 else array[len(array) // 2]
     elif cells.oblique_vectors is not None:
         return _tiles(ax, cells, array, scale)
-    (rows, columns), (down, across) = (
-        array.shape[:2],
-        step * np.array((cells.aspect or (1, 1))[-2:]),
-    )
-    return ax.imshow(
-        array,
-        extent=(-across / 2, (columns - 0.5) * across, (rows - 0.5) * down, -down / 2),
-        **(scale or {}),
-    )
+    down, across = cells.spacing * np.array((1, 1, *cells.aspect)[-2:])
+    extent = rasters.Raster(np.empty(array.shape[:2], bool), (across, down)).extent
+    for axis in (ax.xaxis, ax.yaxis) if cells.spacing == 1 else ():
+        axis.get_major_locator().set_params(integer=True)
+    return ax.imshow(array, extent=extent, **(scale or {}))
 
 
-def _outline(ax: Axes, image: np.ndarray, step: float) -> None:
-    sides = []
-    for axis, half in ((0, np.array([0.5, 0])), (1, np.array([0, 0.5]))):
-        middles = np.argwhere(np.diff(image, axis=axis))[:, ::-1] + half[::-1]
-        sides.append(np.stack([middles - half, middles + half], axis=1) * step)
-    if sum(map(len, sides)) < 20 * _MOST_EDGES:
-        ax.add_collection(
-            LineCollection(list(np.concatenate(sides)), colors="0.25", linewidths=0.4)
-        )
+def _painted(
+    ax: Axes, raster: rasters.Raster, array: np.ndarray, scale: dict[str, Any] | None
+) -> ScalarMappable:
+    outside = (raster.cells < 0).reshape(raster.cells.shape + (1,) * (array.ndim - 1))
+    pixels = np.where(outside, np.nan if scale else 1.0, array[raster.cells])
+    drawn = ax.imshow(pixels, extent=raster.extent, interpolation="nearest", **(scale or {}))
+    if raster.shade is not None:
+        black = np.zeros((*raster.shade.shape, 4), np.uint8)
+        black[..., 3] = 255 * raster.shade
+        ax.imshow(black, extent=raster.extent, interpolation="nearest")
+    if len(lines := raster.outlines()):
+        ax.plot(*lines.T, color="0.2", linewidth=0.35, scalex=False, scaley=False, snap=False)
+    for x, y, words in raster.captions:
+        place: dict[str, Any] = {"xytext": (0, 3), "textcoords": "offset points", "ha": "center"}
+        ax.annotate(words, (x, y), va="bottom", fontsize="small", **place)
+    if raster.captions:  # room for them, under any title
+        ax.set_ylim(top=-0.09 * max(raster.extent))
+    return drawn
 
 
 def _tiles(
@@ -192,7 +250,7 @@ def _tiles(
     places = np.asarray(cells.positions)
     if cells.size > _MOST_POLYGONS:  # too small for their shape to show
         drawn: Any = ax.pcolormesh(
-            places[..., 0], places[..., 1], array, shading="gouraud", **(scale or {})
+            places[..., 0], places[..., 1], array, shading="gouraud", rasterized=True, **(scale or {})
         )
     else:
         assert cells.oblique_vectors is not None
@@ -204,6 +262,7 @@ def _tiles(
             list(places.reshape(-1, 1, 2) + corners),
             edgecolors="face",
             linewidths=0.3,
+            rasterized=cells.size > _MOST_VECTORS,
             **(scale or {}),
         )
         drawn.set(**({"array": array.ravel()} if scale else {"facecolor": array.reshape(-1, 3)}))
@@ -229,7 +288,7 @@ def _dots(
         ends = np.stack([places[links.row], places[links.col]], axis=1)
         ax.add_collection(LineCollection(list(ends), colors="0.75", linewidths=0.4, zorder=0))
     ax.set_aspect("equal")
-    size = float(np.clip(12_000 / cells.size, 0.2, 90))
+    size = float(np.clip(20_000 / cells.size, 0.2, 90))
     return ax.scatter(
         places[:, 0],
         places[:, 1],
@@ -237,5 +296,6 @@ def _dots(
         s=size,
         edgecolors="0.3",
         linewidths=0.3 * (size > 8),
+        rasterized=cells.size > _MOST_VECTORS,
         **(scale or {}),
     )

@@ -1,22 +1,60 @@
 """What the pictures share."""
 
+import textwrap
+from collections.abc import Mapping
 from typing import Any
 
+import matplotlib
 import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox, ScaledTranslation
+
+from jaxfilter.checks import as_field, finite, unmasked
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.plot.ticks import number_ticks
 
 Limits = tuple[float, float] | None
 
+_EDITABLE_TEXT = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
+_PRINT_PIXELS = 2400  # across a page's two columns, this is over 300 to the inch
+_LABEL_LETTERS = 36
+
+
+class PrintFigure(Figure):
+    """It is saved with editable text, and at a resolution for print, unless rcParams say else."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:  # noqa: ANN401
+        wanted: dict[Any, Any] = _EDITABLE_TEXT | {
+            "savefig.dpi": int(np.clip(_PRINT_PIXELS / self.get_figwidth(), 150, 300))
+        }
+        now, default = matplotlib.rcParams, matplotlib.rcParamsDefault
+        with matplotlib.rc_context({k: v for k, v in wanted.items() if now[k] == default[k]}):
+            super().savefig(fname, **options)
+
+    def headline(self, title: str) -> None:
+        """A title, in as many lines as the width needs."""
+        lines = (wrapped(line, int(10.5 * self.get_figwidth())) for line in title.split("\n"))
+        self.suptitle("\n".join(lines))
+
 
 def axes(ax: Axes | None) -> Axes:
-    if ax is not None:
+    if isinstance(ax, Axes):
         return ax
+    if ax is not None:
+        raise JaxfilterError(
+            f"ax must be one matplotlib Axes, not {type(ax).__name__}. Pass one of those from "
+            "plt.subplots(), or leave it out."
+        )
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(layout="constrained", FigureClass=PrintFigure)[1]
 
 
 def plain(text: object) -> str:
@@ -24,22 +62,62 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def wrapped(text: object, letters: int = _LABEL_LETTERS) -> str:
+    """`plain`, in lines that fit along an axis."""
+    return plain(textwrap.fill(str(text), letters, break_on_hyphens=False))
+
+
+def as_values(shape: tuple[int, ...], values: ArrayLike, what: str) -> np.ndarray:
+    """With every digit that they came with, whatever JAX's precision. Masked ones are NaN."""
+    with np.errstate(over="ignore"):
+        as_field(shape, values, what, scan=False)
+    return np.asarray(unmasked(values), float)
+
+
+def as_limits(limits: object, what: str = "limits") -> tuple[float, float]:
+    try:
+        low, high = (finite(value, what) for value in limits)  # type: ignore[attr-defined]
+    except (TypeError, ValueError):
+        low, high = 1, 0
+    if low > high:
+        raise JaxfilterError(f"{what} must be two finite numbers, (low, high), not {limits!r}.")
+    return low, high
+
+
 def colours(
     values: np.ndarray, limits: Limits = None, center: float | None = None
 ) -> dict[str, Any]:
     """A diverging map about `center`, or about zero if the values have both signs."""
-    finite = values[np.isfinite(values)]
-    low, high = limits or ((finite.min(), finite.max()) if finite.size else (0.0, 1.0))
-    if 0 < high - low < 1e-12 * abs(high):  # only rounding, which is no pattern
+    known = values[np.isfinite(values)]
+    if limits is not None:
+        low, high = as_limits(limits)
+    else:
+        low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
+    if high - low < 1e-12 * abs(high):  # only rounding, which is no pattern
         low, high = sorted((0.99 * low, 1.01 * high))
     if center is None and not low < 0 < high:
         return {"cmap": "viridis", "norm": Normalize(low, high)}
-    middle = float(center or 0.0)
+    middle = 0.0 if center is None else finite(center, "center")
     return {"cmap": "RdBu_r", "norm": CenteredNorm(middle, max(high - middle, middle - low) or 1.0)}
 
 
+class _Beside:
+    """Places a colour bar. It is as tall as the axes, but never too short for its numbers."""
+
+    def __init__(self, ax: Axes) -> None:
+        self._ax = ax
+
+    def __call__(self, bar: Axes, renderer: RendererBase) -> Bbox:
+        box, point = self._ax.bbox, self._ax.figure.dpi / 72
+        height = max(box.height, 75 * point)
+        place = Bbox.from_bounds(
+            box.x1 + 7 * point, box.y0 + (box.height - height) / 2, 9 * point, height
+        )
+        return place.transformed(self._ax.figure.transSubfigure.inverted())
+
+
 def colour_bar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar | None:
-    """Beside the axes, and as tall as they are. None leaves it out."""
+    """Beside the axes. None leaves it out."""
     if label is None:
         return None
     values: np.ndarray = np.ma.masked_invalid(np.ma.asarray(drawn.get_array()))
@@ -47,6 +125,43 @@ def colour_bar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar |
     slack = 1e-6 * (high - low)
     beyond = ((values < low - slack) | (values > high + slack)).any()
     place = ax.inset_axes((1.04, 0, 0.045, 1))
-    return ax.figure.colorbar(
-        drawn, cax=place, label=plain(label), extend="both" if beyond else "neither"
+    place.set_axes_locator(_Beside(ax))
+    bar = ax.figure.colorbar(
+        drawn, cax=place, label=wrapped(label, 30), extend="both" if beyond else "neither"
+    )
+    number_ticks(place.yaxis)
+    return bar
+
+
+def legend(ax: Axes, keys: Mapping[str, Artist] | None = None) -> None:
+    """Under the axes, where it hides nothing: what has a label, the keys so far, and `keys`."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries: dict[str, Any] = dict(zip(labels, handles, strict=True))
+    if (old := ax.get_legend()) is not None:
+        for text, handle in zip(old.get_texts(), old.legend_handles, strict=True):
+            entries.setdefault(text.get_text(), handle)
+    entries |= keys or {}
+    if not entries:
+        return
+    size = matplotlib.rcParams["font.size"]
+    room = ax.bbox.width * 72 / ax.figure.dpi / size
+    widths = [3.2 + 0.45 * max(map(len, label.split("\n"))) for label in entries]
+    columns = max(
+        count
+        for count in range(1, min(len(widths), 4) + 1)
+        if count == 1 or sum(map(max, np.array_split(widths, count))) < room
+    )
+    drop = size * (3.4 + 1.2 * ax.get_xlabel().count("\n")) / 72
+    ax.legend(
+        entries.values(),
+        entries,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans),
+        ncols=columns,
+        fontsize="small",
+        frameon=False,
+        borderaxespad=0,
+        columnspacing=1.2,
+        handletextpad=0.5,
     )

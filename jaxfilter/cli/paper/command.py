@@ -8,7 +8,7 @@ from typer import Argument, Option
 from jaxfilter.cli.analyze import band_summary, summary
 from jaxfilter.cli.options import Json, Picture, with_groups
 from jaxfilter.cli.output import report, save
-from jaxfilter.cli.paper import basics, digits, fgf, notch
+from jaxfilter.cli.paper import basics, digits, fgf, headline, notch
 from jaxfilter.errors import resolve
 from jaxfilter.progress import progress_bar
 
@@ -34,9 +34,9 @@ FIGURES = {
 @with_groups
 def demo(picture: Picture = Path("jaxfilter-demo.png"), json: Json = False) -> None:
     """A pattern from a stable tissue: a random prepattern, the filter, and the pattern."""
-    filt, figure = digits.headline()
+    filt, figure = headline.draw()
     report(
-        summary(filt) | band_summary(filt, "sox9", "u") | {"picture": save(figure, picture)}, json
+        summary(filt) | band_summary(filt, headline.READOUT, headline.INPUT) | {"picture": save(figure, picture)}, json
     )
 
 
@@ -54,6 +54,6 @@ def paper(
     names, drawn = list(FIGURES) if name is None else [resolve(name, FIGURES, "figure")], {}
     with progress_bar("paper", "figures", len(names), None) as advance:
         for each in names:
-            drawn[each] = save(FIGURES[each](), output / f"{each}.png", dpi=90)
+            drawn[each] = save(FIGURES[each](), output / f"{each}.png")
             advance(1)
     report(drawn, json)

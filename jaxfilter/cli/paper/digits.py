@@ -1,6 +1,6 @@
 """The Sox9-Bmp-Wnt network on 40 x 40 cells with no-flux edges."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,29 +23,6 @@ def _filter(distance: float = 1.7) -> "jf.Filter":
 def prepattern(shape: tuple[int, ...]) -> np.ndarray:
     field = np.random.default_rng(1).normal(0, 0.01, shape)
     return field - field.mean()
-
-
-def headline() -> "tuple[jf.Filter, Any]":
-    # Nearer the instability (at s0 = 10.92) than the paper's 11, the band is narrow enough for
-    # long stripes, and the prepattern must be weaker for the filter to hold.
-    filt = jf.analyze(jf.load_model("sox9-bmp-wnt").with_params(s0=10.93), jf.grid((96, 96)))
-    field = prepattern(filt.tissue.shape) / 20
-    figure, (row,) = panels(
-        1,
-        3,
-        title=(
-            "A pattern from a stable tissue: the Sox9-Bmp-Wnt network (s0 = 10.93) filters a "
-            "random prepattern"
-        ),
-    )
-    jf.plot.pattern(filt.tissue, field, ax=row[0], label="production rate u").set_title(
-        "prepattern"
-    )
-    jf.plot.gain(filt, "sox9", "u", ax=row[1]).set_title("filter")
-    made, base = filt.apply("sox9", {"u": field}), float(filt.steady_state["sox9"])
-    jf.plot.pattern(filt.tissue, made, ax=row[2], label="Sox9", center=base)
-    row[2].set_title("pattern")
-    return filt, figure
 
 
 def filters() -> "Figure":
@@ -96,6 +73,7 @@ def plates() -> "Figure":
                 ax=ax,
                 colors=[_COLOURS[k] for k in names],
                 legend=False,
+                scale_bar=names == shown[-1],
             )
             bare(ax, " and ".join(names))
         row[0].set_ylabel(title)

@@ -93,7 +93,8 @@ def _plates(block: Iterable["Axes"], nine: Filters, saturated: bool) -> None:
         else {"limits": ranges}
     )
     for ax, (name, fields) in zip(block, made.items(), strict=True):
-        _labelled(jf.plot.overlay(nine[name].tissue, fields, ax=ax, legend=False, **scale), name)
+        look = scale | {"legend": False, "scale_bar": name == list(made)[-1]}
+        _labelled(jf.plot.overlay(nine[name].tissue, fields, ax=ax, **look), name)
 
 
 def _gain(filt: "jf.Filter") -> "jax.Array":

@@ -25,23 +25,27 @@ def _filter(name: str, **params: float) -> "jf.Filter":
     )
 
 
+def _legend(ax: "Axes") -> None:
+    from jaxfilter.plot.style import legend
+
+    legend(ax)
+
+
 def _by_mode(
     ax: "Axes", values: "ArrayLike", label: str, ylabel: str, *, scaled: bool = False
 ) -> None:
     half = np.abs(values)[: len(CELLS) // 2 + 1]
     ax.plot(half / half.max() if scaled else half, "o-", markersize=3, label=label)
     ax.set(xlabel="mode k (periods around the ring)", ylabel=ylabel)
-    ax.legend(fontsize="small")
+    _legend(ax)
 
 
 def _profiles(ax: "Axes", title: str, fields: dict[str, Any]) -> None:
     ax.plot(CELLS, GRADIENT / GRADIENT.max(), color="0.7", label="Delta production")
     for name, values in fields.items():
         ax.plot(CELLS, np.asarray(values) / np.max(values), "o-", markersize=3, label=_NAMES[name])
-    ax.set(title=title, xlabel="cell", ylabel="share of the maximum")
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.25 * (high - low))
-    ax.legend(fontsize="x-small", loc="upper center", ncols=2)
+    ax.set(title=title, xlabel="position (cells)", ylabel="share of the maximum")
+    _legend(ax)
 
 
 def _linear(filt: "jf.Filter") -> dict[str, Any]:
@@ -54,7 +58,7 @@ def schematic() -> "Figure":
     figure, grid = panels(
         2,
         3,
-        (3.8, 2.7),
+        (3.8, 3.0),
         "A prepattern's mode weights, times the gains, are the pattern's (cos + sin basis)",
     )
     for column, name, values in (
@@ -72,7 +76,7 @@ def schematic() -> "Figure":
 
 def gradient() -> "Figure":
     figure, grid = panels(
-        2, 3, (4.0, 3.0), "Two bands of Notch activity from a gradient of Delta production"
+        2, 3, (4.0, 3.4), "Two bands of Notch activity from a gradient of Delta production"
     )
     for column, name in zip(grid.T, _MODELS, strict=True):
         filt = _filter(name)
@@ -86,7 +90,7 @@ def inactivation() -> "Figure":
     figure, (row,) = panels(
         1,
         3,
-        (4.0, 3.2),
+        (4.0, 3.6),
         "Stronger mutual inactivation (lower k_c) lowers the gain and sharpens the high pass",
     )
     for k_c in (0.1, 0.25, 0.5, 1.0, 2.0):
@@ -103,7 +107,7 @@ def inactivation() -> "Figure":
 
 def noise() -> "Figure":
     figure, grid = panels(
-        3, 3, (3.8, 2.6), "White noise on Notch and Delta, from one shared source or one each"
+        3, 3, (3.8, 3.0), "White noise on Notch and Delta, from one shared source or one each"
     )
     for row, name in zip(grid, _MODELS, strict=True):
         filt = _filter(name)
@@ -116,7 +120,7 @@ def noise() -> "Figure":
 
 
 def three_models() -> "Figure":
-    figure, grid = panels(3, 3, (4.0, 2.8), "Three Notch-Delta models make nearly the same filter")
+    figure, grid = panels(3, 3, (4.0, 3.2), "Three Notch-Delta models make nearly the same filter")
     for column, name in zip(grid.T, _MODELS, strict=True):
         filt = _filter(name)
         _profiles(column[0], name, _linear(filt))

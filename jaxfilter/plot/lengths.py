@@ -1,0 +1,76 @@
+"""The unit of a tissue's lengths, and the scale bar."""
+
+import re
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
+from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
+from matplotlib.transforms import Bbox
+
+from jaxfilter.plot.style import plain
+from jaxfilter.plot.ticks import written
+from jaxfilter.tissue.tissue import Tissue, geometry_of
+
+_UNNAMED = "length units"
+
+
+def length_unit(tissue: Tissue) -> str:
+    """Its own, if it has one. Otherwise cells or pixels, if those are what its lengths count."""
+    cells = geometry_of(tissue).layout
+    if unit := tissue.unit or cells.unit:
+        return unit
+    if cells.spacing != 1 or not cells.has_cells or any(step != 1 for step in cells.aspect):
+        return _UNNAMED
+    if cells.anatomy.image is not None:
+        return "pixels"
+    is_counted = cells.sites is not None or cells.anatomy.positions is None
+    return "cells" if is_counted and not cells.physical else _UNNAMED
+
+
+def described_unit(tissue: str) -> str:
+    """`length_unit`, as far as it can be told from a tissue's repr, which is all a sweep keeps."""
+    if found := re.search(r", spacing \S+(?: x \S+)* (?!x )(.+?)(?<!physical)(, physical)?$", tissue):
+        return found[1]
+    if re.search("spacing|physical|graph|interconnection|continuum", tissue) or not tissue:
+        return _UNNAMED
+    return "pixels" if "pixels" in tissue else "cells"
+
+
+def with_unit(name: str, tissue: Tissue) -> str:
+    return plain(f"{name} ({length_unit(tissue)})")
+
+
+def round_length(width: float) -> float:
+    """1, 2 or 5 times a power of ten: the longest that is at most 0.3 of `width`."""
+    power = 10.0 ** np.floor(np.log10(0.3 * width))
+    return float(power * max(step for step in (1, 2, 5) if step * power <= 0.3001 * width))
+
+
+class ScaleBar(AnchoredOffsetbox):
+    """Under the picture's right corner, so that it hides no cell and needs no contrast with one."""
+
+    def __init__(self, ax: Axes, unit: str) -> None:
+        self.length = round_length(abs(np.diff(ax.get_xlim())[0]))
+        if unit in ("cells", "pixels") and self.length <= 1:
+            self.length, unit = 1.0, unit[:-1]
+        unit = unit[:-1] if unit == _UNNAMED and self.length == 1 else unit
+        bar = AuxTransformBox(ax.transData)
+        bar.add_artist(Line2D([0, self.length], [0, 0], color="k", lw=3, solid_capstyle="butt"))
+        self._words = TextArea(plain(f"{written(self.length)} {unit}"), textprops={"size": "small"})
+        both = VPacker(children=[bar, self._words], align="right", pad=0, sep=4)
+        super().__init__("upper right", pad=0, borderpad=0, child=both, frameon=False)
+        self.set_clip_on(False)
+        self._ax = ax
+
+    def get_bbox_to_anchor(self) -> Bbox:
+        ax, point = self._ax, self._ax.figure.dpi / 72
+        size = FontProperties().get_size_in_points() * point
+        drop = 0.7 * size + 1.7 * size * bool(ax.axison and len(ax.get_xticks()))
+        if ax.axison and (label := ax.get_xlabel()):
+            bar = self.length / abs(np.diff(ax.get_xlim())[0]) * ax.bbox.width
+            own = max(bar, 0.5 * size * len(self._words.get_text()))
+            is_crowded = own + 0.28 * size * len(label) + size / 2 > ax.bbox.width / 2
+            drop += 1.4 * size * is_crowded
+        return Bbox.from_bounds(ax.bbox.x0, ax.bbox.y0 - drop, ax.bbox.width, 0)

@@ -1,0 +1,39 @@
+"""Which modes of a dispersion relation oscillate."""
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxfilter.filtering.filter import Filter, refusals_of
+from jaxfilter.kernels.system import System
+from jaxfilter.solvers.spectra import Modes
+from jaxfilter.tracing import compiled
+from jaxfilter.xla import Work
+
+_OPERATIONS = 2e7  # the budget, in cubes of the number of states
+_LEAST_TURN = 0.01  # of an eigenvalue's size; rounding splits a double root by less
+
+
+@compiled(work=Work.LIGHT)
+def _matrices(system: System, modes: Modes, chosen: Array) -> Array:
+    values = modes.eigenvalues()
+    return system.matrices(values.reshape(len(values), -1)[:, chosen])
+
+
+def oscillates(filt: Filter, chosen: np.ndarray) -> np.ndarray:
+    """Whether each chosen mode's leading eigenvalue is complex.
+
+    Of very many modes some are tested, and the rest follow the nearest in `chosen`.
+    """
+    if not len(chosen):
+        return np.zeros(0, bool)
+    refusals = refusals_of(filt)
+    with refusals.linear.precision():
+        system = refusals.path(needs_stability=False).system
+        count = int(np.clip(_OPERATIONS / system.states**3, 16, 1024))  # fixed, to compile once
+        tested = np.rint(np.linspace(0, len(chosen) - 1, count)).astype(np.int32)
+        modes = refusals.linear.setting.solver.modes
+        matrices = np.asarray(_matrices(system, modes, chosen[tested].astype(np.int32)))
+    roots = np.linalg.eigvals(np.nan_to_num(np.moveaxis(matrices, -1, 0), posinf=0, neginf=0))
+    leading = roots[np.arange(count), roots.real.argmax(axis=1)]
+    turns = np.abs(leading.imag) > _LEAST_TURN * np.abs(leading)
+    return turns[np.rint(np.linspace(0, count - 1, len(chosen))).astype(int)]

@@ -1,9 +1,10 @@
 """`Model`: a cell's structure together with its parameter values."""
 
 import dataclasses
+import inspect
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,9 +14,11 @@ from jaxtyping import Array, Float
 
 from jaxfilter import limits
 from jaxfilter.cell.cell import Cell, Values
+from jaxfilter.cell.meanings import Meanings
 from jaxfilter.cell.parser import COUPLINGS
 from jaxfilter.cell.start import Formulas, parameters_read, shifted_to, start_values
 from jaxfilter.cell.totals import Totals
+from jaxfilter.checks import unmasked
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.tracing import Numeric, Scalar, as_real, is_traced, real_dtype
 
@@ -28,6 +31,7 @@ class Labels:
     description: str = ""
     readout: str | None = None
     input: str | None = None
+    meanings: Meanings = dataclasses.field(default_factory=Meanings, compare=False, repr=False)
 
 
 Start = Mapping[str, Scalar | str]
@@ -142,8 +146,14 @@ class Model:
         name: str = "model",
     ) -> None:
         states = [states] if isinstance(states, str) else states
-        params = params or {}
-        cell = _function_cell(f, g, h, list(states), list(params), signals or {})
+        states = states if isinstance(states, Mapping) else _names(states, "states")
+        params, signals = (
+            _by_name(params, "params", "1.0"),
+            _by_name(signals, "signals", '"laplacian"'),
+        )
+        if not isinstance(name, str):
+            raise JaxfilterError(f"The model's name must be text, not {name!r}.")
+        cell = _function_cell(f, g, h, _names(states, "states"), list(params), signals)
         start = states if isinstance(states, Mapping) else {}
         self._definition = assemble(cell, params, start, Labels(name))
 
@@ -181,11 +191,13 @@ class Model:
 
     def with_params(self, values: Values | None = None, /, **named: Scalar) -> "Model":
         """A model with these values changed. Pass a mapping for a name such as `lambda`."""
-        return self._definition.with_params({**(values or {}), **named}).checked().model()
+        changes = _by_name(values, "The parameters", "1.0") | named
+        return self._definition.with_params(changes).checked().model()
 
     def with_start(self, values: Start | None = None, /, **named: Scalar | str) -> "Model":
         """A model whose cell starts at these states: numbers, or expressions of the parameters."""
-        return self._definition.with_start({**(values or {}), **named}).checked().model()
+        changes = _by_name(values, "The start", "1.0") | named
+        return self._definition.with_start(changes).checked().model()
 
     def tree_flatten(self) -> tuple[tuple, tuple[Cell, Labels, Formulas]]:
         inner = self._definition
@@ -206,6 +218,12 @@ class Model:
     def __repr__(self) -> str:
         params = listing(f"{name}={value}" for name, value in self.params.items())
         return f"Model({self.name!r}; states: {listing(self.states)}; parameters: {params})"
+
+    def _repr_html_(self) -> str:
+        from jaxfilter.cell.display import model_html
+
+        cell, labels = self._definition.cell, self._definition.labels
+        return model_html(cell, (labels.name, labels.description), self.params, labels.meanings)
 
 
 def definition_of(model: Model) -> Definition:
@@ -231,6 +249,24 @@ def assemble(cell: Cell, params: Values, start: Start, labels: Labels) -> Defini
     return Definition(values, (1.0,) * len(cell.states), cell, labels).with_start(start).checked()
 
 
+def _names(given: Iterable[str], what: str) -> list[str]:
+    names = list(given) if np.iterable(given) else [None]
+    if not all(isinstance(name, str) for name in names):
+        raise JaxfilterError(f'{what} must hold names, such as "u" and "v", not {given!r:.80}.')
+    return names  # type: ignore[return-value]
+
+
+def _by_name(given: Mapping[str, Any] | None, what: str, example: str) -> dict[str, Any]:
+    if given is None or (isinstance(given, list | tuple) and not given):
+        return {}
+    if not hasattr(given, "keys"):
+        raise JaxfilterError(
+            f'{what} must be a dict by name, such as {{"a": {example}}}, not '
+            f"{type(given).__name__}."
+        )
+    return {name: given[name] for name in _names(given.keys(), what)}
+
+
 def _packed(values: tuple[Scalar, ...]) -> Packed:
     """One array crosses to the device faster; traced values stay apart, each with its own batch."""
     return tuple(map(as_real, values)) if any(map(is_traced, values)) else as_real(values)
@@ -246,7 +282,7 @@ def _scalar(value: Scalar, what: str) -> Scalar:
     array = (
         value
         if isinstance(value, jax.core.Tracer)
-        else np.asarray(value, object if isinstance(value, list) else None)
+        else np.asarray(unmasked(value), object if isinstance(value, list | tuple) else None)
     )
     if array.shape != () or array.dtype.kind not in "iuf":
         shown = f"an array of shape {array.shape}" if array.shape else repr(value)
@@ -281,12 +317,25 @@ def _function_cell(
     parameters: list[str],
     signals: Mapping[str, str],
 ) -> Cell:
+    for label, function in (("f", f), ("g", g), ("h", h)):
+        if not callable(function) and (label == "f" or function is not None):
+            raise JaxfilterError(
+                f"{label} must be a function, not {type(function).__name__}. For equations as "
+                "text, write a model file and use jf.load_model."
+            )
     g, h = g or _states_as_signals, h or _no_readouts
     kinds = {name: resolve(kind, COUPLINGS, "coupling") for name, kind in signals.items()}
     scalar = jax.ShapeDtypeStruct((), real_dtype())
     x, v, p = (dict.fromkeys(names, scalar) for names in (states, kinds, parameters))
 
     def returned(label: str, function: Callable, wanted: Sequence[str], *args: dict) -> list[str]:
+        try:
+            inspect.signature(function, follow_wrapped=False).bind(*args)
+        except TypeError:
+            usual = "x, p" if label == "g" else "x, v, p"
+            raise JaxfilterError(f"{label} must take the arguments ({usual}).") from None
+        except ValueError:  # it has no signature to look at
+            pass
         try:
             result = jax.eval_shape(function, *args)
         except KeyError as error:

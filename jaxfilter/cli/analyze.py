@@ -145,7 +145,12 @@ def _draw(
     if "gain" in results:
         jf.plot.gain(filt, readout, input, ax=next(free))
     if with_map:
-        jf.plot.mode_map(filt.tissue, results["gain"], ax=next(free), label="|gain|" if np.iscomplexobj(results["gain"]) else "gain")
+        jf.plot.mode_map(
+            filt.tissue,
+            results["gain"],
+            ax=next(free),
+            label="|gain|" if np.iscomplexobj(results["gain"]) else "gain",
+        )
     if "variance" in results:
         jf.plot.variance(filt, readout, noise, ax=next(free))
     jf.plot.dispersion(filt, ax=next(free))

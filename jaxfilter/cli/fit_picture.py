@@ -88,7 +88,12 @@ def draw_fit(
 
 
 def _field(
-    ax: "Axes", filt: "jf.Filter", values: np.ndarray, title: str, label: str, **scale: Any  # noqa: ANN401
+    ax: "Axes",
+    filt: "jf.Filter",
+    values: np.ndarray,
+    title: str,
+    label: str,
+    **scale: Any,  # noqa: ANN401
 ) -> None:
     if np.isfinite(values).any():
         jf.plot.pattern(filt.tissue, values, ax=ax, label=label, **scale)
@@ -119,7 +124,9 @@ def _cell_by_cell(ax: "Axes", observed: np.ndarray, made: np.ndarray, readout: s
     from jaxfilter.plot.ticks import number_ticks
 
     x, y = (v.ravel()[:: -(-observed.size // _MOST_DOTS)] for v in (made, observed))
-    ax.plot(x, y, "o", markersize=2.5, alpha=0.5, mew=0, color="0.2", label="cells", rasterized=True)
+    ax.plot(
+        x, y, "o", markersize=2.5, alpha=0.5, mew=0, color="0.2", label="cells", rasterized=True
+    )
     ax.plot(*[[observed.min(), observed.max()]] * 2, color="C1", label="equal")
     ax.set(xlabel=wrapped(f"fitted {readout}"), ylabel=wrapped(f"observed {readout}"))
     number_ticks(ax.xaxis, ax.yaxis)
@@ -130,12 +137,13 @@ def _spectra(
     ax: "Axes", filt: "jf.Filter", observed: np.ndarray, gains: np.ndarray, readout: str
 ) -> None:
     """Root-mean-square sizes, over rings of modes. White noise leaves the gain as the spectrum."""
+    from jaxfilter.plot.growth import modal_tissue
     from jaxfilter.plot.lengths import with_unit
     from jaxfilter.plot.style import legend, wrapped
     from jaxfilter.plot.ticks import number_ticks
 
     waves = np.isfinite(filt.wavelengths)
-    weights = np.asarray(filt.tissue.to_modes(observed - observed.mean()))
+    weights = np.asarray(modal_tissue(filt).to_modes(observed - observed.mean()))
     lengths = np.log(filt.wavelengths[waves])
     ring = np.digitize(lengths, np.linspace(lengths.min(), lengths.max(), _RINGS + 1)[1:-1])
     ring = np.unique(ring, return_inverse=True)[1]

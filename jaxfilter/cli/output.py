@@ -120,9 +120,12 @@ def panels(
     rows: int, columns: int, size: tuple[float, float] = (4.3, 3.9), title: str = ""
 ) -> tuple["Figure", Any]:
     """A figure that needs no screen, and its axes in an array of rows and columns."""
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
     from jaxfilter.plot.style import PrintFigure
 
-    figure = PrintFigure((size[0] * columns, size[1] * rows + 0.3), layout="constrained")
+    layout = ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06)
+    figure = PrintFigure((size[0] * columns, size[1] * rows + 0.3), layout=layout)
     if title:
         figure.headline(printable(title))
     return figure, figure.subplots(rows, columns, squeeze=False)

@@ -19,9 +19,10 @@ from scipy.spatial import KDTree
 
 import jaxfilter as jf
 from jaxfilter.explorer.batch import Batch
+from jaxfilter.plot.curves import Envelope, padded
+from jaxfilter.plot.rasters import Raster, raster_of
 
 _HEIGHT = 275
-_MOST_POINTS = 200
 _PIXELS = 360  # across a picture of cells that lie on no grid
 _MOST_PIXELS = 512
 _INK = "#0072b2"
@@ -38,8 +39,7 @@ def _frame(title: str, **options: Any) -> figure:  # noqa: ANN401
 
 
 def _padded(low: float, high: float) -> dict[str, float]:
-    margin = 0.06 * (high - low) or 0.06 * abs(high) or 1.0
-    return {"start": low - margin, "end": high + margin}
+    return dict(zip(("start", "end"), padded(low, high), strict=True))
 
 
 class Curve:
@@ -47,14 +47,9 @@ class Curve:
 
     def __init__(self, name: str, title: str, wavelengths: np.ndarray | None, unit: str) -> None:
         is_row = wavelengths is None or wavelengths.ndim == 1
-        self._wavelengths = np.ravel([] if wavelengths is None else wavelengths)
-        order = np.argsort(-self._wavelengths, stable=True)
-        is_uniform = np.isinf(self._wavelengths[order])
-        self._uniform, self._order = order[is_uniform][:1], order[~is_uniform]
-        count = len(self._order)
-        ranks = np.geomspace(1, max(count, 1), _MOST_POINTS).astype(int) - 1
-        self._ranks = np.arange(count) if count <= _MOST_POINTS else np.unique(ranks)
-        longest, finest = self._wavelengths[self._order[[0, -1]]] if count else (10, 1)
+        self._modes = modes = Envelope(np.array([] if wavelengths is None else wavelengths))
+        self._is_growth = name == "growth"
+        longest, finest = modes.wavelengths[modes.waves[[0, -1]]] if len(modes.waves) else (10, 1)
         self._ends, self._scale = (finest / 1.1, longest * 1.35), Range1d(0, 1)
         self.plot = _frame(title, x_axis_type="log", x_range=self._ends, y_range=self._scale)
         self.plot.yaxis.formatter = PrintfTickFormatter(format="%.4g")
@@ -66,9 +61,11 @@ class Curve:
             self.plot.xaxis.major_label_overrides = {t: f"{t:g}" for t in ticks or [finest]}
         self._waves, self._flat = (ColumnDataSource({"x": [], "y": []}) for _ in range(2))
         self._waves.name = name
-        if is_row:
+        self._spread = ColumnDataSource({"x": [], "y": []})
+        self.plot.patch(source=self._spread, x="x", y="y", color=_INK, alpha=0.3, line_color=None)
+        if is_row or not modes.is_sparse:
             self.plot.line(source=self._waves, x="x", y="y", color=_INK, line_width=2)
-        if not is_row or count < 60:
+        if modes.is_sparse:
             self.plot.scatter(source=self._waves, x="x", y="y", color=_INK, size=4, line_color=None)
         self.plot.scatter(
             source=self._flat, x="x", y="y", color=_INK, size=9, marker="triangle", angle=-np.pi / 2
@@ -84,25 +81,20 @@ class Curve:
         self, batch: Batch, values: np.ndarray | None, bands: Sequence[tuple[float, float]] = ()
     ) -> None:
         if values is None:
-            for source in (self._waves, self._flat):
+            for source in (self._waves, self._spread, self._flat):
                 batch.set(source, data={"x": [], "y": []})
         else:
             flat = np.where(np.isfinite(values), values, np.nan).ravel().astype(float)
-            peak = np.nan_to_num(flat[self._order], nan=-np.inf).argsort()[-1:]
-            shown = self._order[np.union1d(self._ranks, peak)]
-            batch.set(self._waves, data={"x": self._wavelengths[shown], "y": flat[shown]})
-            batch.set(
-                self._flat,
-                data={
-                    "x": [self._ends[1] / 1.08] * len(self._uniform),
-                    "y": flat[self._uniform],
-                },
-            )
+            modes, uniform = self._modes, self._modes.uniform[:1]
             low, high = min(np.nanmin(flat), 0), max(np.nanmax(flat), 0)
-            # Fine waves may decay so fast that they would hide the rest.
-            longest = np.nan_to_num(flat[self._order[:1]])
-            low = max(low, -4 * np.abs([*longest, np.nanmax(flat)]).max() or low)
-            batch.set(self._scale, **_padded(low, high))
+            low, high = modes.growth_frame(flat) if self._is_growth else (low, high)
+            upper, lower = (modes.waves,) * 2 if modes.is_sparse else modes.bounds(flat, high - low)
+            around = upper[:0] if np.array_equal(upper, lower) else np.r_[upper, lower[::-1]]
+            for source, shown in ((self._waves, upper), (self._spread, around)):
+                batch.set(source, data={"x": modes.wavelengths[shown], "y": flat[shown]})
+            place = [self._ends[1] / 1.08] * len(uniform)
+            batch.set(self._flat, data={"x": place, "y": flat[uniform]})
+            batch.set(self._scale, **_padded(float(low), float(high)))
         for box, edges in zip(self._bands, [*bands, (0, 0), (0, 0)], strict=False):
             left, right = np.clip(edges, *self._ends).tolist()
             batch.set(box, left=left, right=right)
@@ -127,10 +119,15 @@ class Profile:
 
 
 class Sheet:
-    """A field as an image, in which each pixel shows the nearest cell."""
+    """A field as an image, of the cells' own shapes, or else of the cell nearest to each pixel."""
 
-    def __init__(self, places: np.ndarray, unit: str) -> None:
-        self._cells, low, size = _raster(places)
+    def __init__(self, places: np.ndarray, unit: str, shapes: Raster | None = None) -> None:
+        if shapes is None:
+            self._cells, low, size = _raster(places)
+        else:
+            left, right, bottom, top = shapes.extent
+            self._cells, low = shapes.cells, np.array([left, top])
+            size = np.array([right - left, bottom - top])
         self._source = ColumnDataSource({"values": []}, name="pattern")
         self._colours = LinearColorMapper(
             interp_palette(RdBu11, 255), low=0, high=1, nan_color="#ffffff00"
@@ -144,9 +141,24 @@ class Sheet:
         self.plot.scatter(*corners.T, alpha=0)  # keeps the frame while there is no image
         box = {"x": low[0], "y": low[1], "dw": size[0], "dh": size[1]}
         self.plot.image("values", source=self._source, color_mapper=self._colours, **box)
+        if shapes is not None:
+            self._decorate(shapes, box)
         self._bar = ColorBar(color_mapper=self._colours, width=12)
         self.plot.add_layout(self._bar, "right")
         self.plot.min_border_right = 100
+
+    def _decorate(self, shapes: Raster, box: dict[str, float]) -> None:
+        if shapes.shade is not None:
+            black = np.zeros((*shapes.shade.shape, 4), np.uint8)
+            black[..., 3] = 255 * shapes.shade
+            self.plot.image_rgba([black.view(np.uint32)[..., 0]], **box)
+        x, y = shapes.outlines().T.astype(np.float32)
+        lines = ColumnDataSource({"x": x, "y": y}, name="outlines")
+        self.plot.line(source=lines, x="x", y="y", color="#333333", line_width=0.6)
+        if shapes.captions:
+            x, y, words = map(list, zip(*shapes.captions, strict=True))
+            self.plot.text(x, y, words, text_align="center", text_font_size="11px")
+            self.plot.scatter([0], [-0.1 * max(shapes.extent)], alpha=0)  # room for the first
 
     def show(self, batch: Batch, values: np.ndarray | None, level: float) -> None:
         batch.set(self._bar, visible=values is not None)
@@ -194,6 +206,8 @@ def field_chart(tissue: jf.Tissue, unit: str) -> Profile | Sheet:
     places = tissue.positions
     if places is None:
         return Profile(np.arange(tissue.size), "cell")
+    if (shapes := raster_of(tissue, _MOST_PIXELS)) is not None:
+        return Sheet(places, unit, shapes)
     flat = places.reshape(tissue.size, -1)
     if np.count_nonzero(np.ptp(flat[:, :2], axis=0)) < 2:
         return Profile(flat[:, np.ptp(flat, axis=0).argmax()], f"position{unit}")

@@ -1,32 +1,42 @@
-"""A slider with a number box, for one parameter."""
+"""A slider for one parameter, with a number box, its meaning and its thresholds."""
 
 import math
 from collections.abc import Callable
 
-from bokeh.layouts import row
-from bokeh.models import Slider, TextInput
+from bokeh.layouts import column, row
+from bokeh.models import Pane, Slider, TextInput
 
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.explorer.batch import Batch
+from jaxfilter.explorer.text import BAD, text
+from jaxfilter.explorer.thresholds import Stretch, in_words
 
 _STEPS = 400
+_STABLE, _UNSTABLE = "#e6e6e6", "#f0a27c"
+_TRACK = f":host .noUi-target {{ background: var(--track, {_STABLE}); }} .noUi-connects {{ display: none; }}"
 
 
-def number(text: str, what: str) -> float:
+def number(typed: str, what: str) -> float:
     try:
-        if math.isfinite(value := float(text.replace("\u2212", "-"))):
+        if math.isfinite(value := float(typed.replace("\u2212", "-"))):
             return value
     except ValueError:
         pass
-    raise JaxfilterError(f"{what} must be a number, such as 0.5 or 2e-3, not {text[:40]!r}.")
+    raise JaxfilterError(f"{what} must be a number, such as 0.5 or 2e-3, not {typed[:40]!r}.")
 
 
 class Dial:
     """A positive value slides in its logarithm. The range follows a value that lies outside it."""
 
-    _ends: tuple[float, float]
+    ends: tuple[float, float]
 
     def __init__(
-        self, name: str, value: float, changed: Callable[[], None], refused: Callable[[str], None]
+        self,
+        name: str,
+        value: float,
+        meaning: str,
+        changed: Callable[[], None],
+        refused: Callable[[str], None],
     ) -> None:
         self.name, self._changed, self._refused = name, changed, refused
         self._slider = Slider(
@@ -38,9 +48,18 @@ class Dial:
             tooltips=False,
             name=f"slider {name}",
         )
-        self._slider.update(sizing_mode="stretch_width", margin=(0, 14, 0, 8))
+        self._slider.update(sizing_mode="stretch_width", margin=(0, 14, 0, 8), stylesheets=[_TRACK])
         self._box = TextInput(width=104, margin=(4, 4, 0, 0), name=f"box {name}")
-        self.layout = row(self._slider, self._box, sizing_mode="stretch_width", margin=(0, 0, 3, 0))
+        small = {"font_size": "12px", "min_height": "0", "margin_left": "8px"}
+        self._threshold = text(
+            "", f"threshold {name}", color=BAD, **small | {"min_height": "1.4em"}
+        )
+        notes = [text(meaning, f"meaning {name}", color="#555555", **small), self._threshold]
+        self.layout = column(
+            row(self._slider, self._box, sizing_mode="stretch_width"),
+            Pane(elements=notes),
+            sizing_mode="stretch_width",
+        )
         self._is_quiet = False
         self.set(value, centred=True)
         self._slider.on_change("value", self._slid)
@@ -48,20 +67,36 @@ class Dial:
 
     def set(self, value: float, centred: bool = False) -> None:
         self.value, self._is_quiet = value, True
-        if centred or not self._ends[0] <= value <= self._ends[1]:
-            self._ends = (value / 10, value * 10) if value > 0 else (2 * value, -value or 1.0)
-            start, end = map(self._place, self._ends)
+        if centred or not self.ends[0] <= value <= self.ends[1]:
+            self.ends = (value / 10, value * 10) if value > 0 else (2 * value, -value or 1.0)
+            start, end = map(self._place, self.ends)
             self._slider.update(start=start, end=end, step=(end - start) / _STEPS)
         self._slider.value, self._box.value = self._place(value), f"{value:.6g}"
         self._is_quiet = False
 
+    def mark(self, batch: Batch, stretches: list[Stretch]) -> None:
+        """Colour the track where the tissue is not stable, with a line at each threshold."""
+        start, end = map(self._place, self.ends)
+        stops = [f"{_STABLE} 0%"]
+        for stretch in stretches:
+            sides = zip(stretch, (_STABLE, _UNSTABLE), (_UNSTABLE, _STABLE), strict=True)
+            for edge, before, after in sides:
+                at = f"{100 * (self._place(edge) - start) / (end - start):.2f}%"
+                left, right = (
+                    (at, at) if edge in self.ends else (f"calc({at} {s} 1px)" for s in "-+")
+                )
+                stops += [f"{before} {left}", f"{BAD} {left}", f"{BAD} {right}", f"{after} {right}"]
+        track = f"linear-gradient(to right, {', '.join(stops)}, {_STABLE} 100%)"
+        batch.set(self._slider, styles={"--track": track})
+        batch.set(self._threshold, text=in_words(stretches, self.ends))
+
     def _place(self, value: float) -> float:
-        return math.log10(value) if self._ends[0] > 0 else value
+        return math.log10(value) if self.ends[0] > 0 else value
 
     def _slid(self, attr: str, old: float, new: float) -> None:
         if not self._is_quiet:
             # The slider itself is left alone: it may have moved on in the browser.
-            self.value, self._is_quiet = float(f"{10**new if self._ends[0] > 0 else new:.4g}"), True
+            self.value, self._is_quiet = float(f"{10**new if self.ends[0] > 0 else new:.4g}"), True
             self._box.value, self._is_quiet = f"{self.value:.6g}", False
             self._changed()
 

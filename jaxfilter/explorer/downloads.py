@@ -6,12 +6,11 @@ import re
 
 import numpy as np
 from bokeh.models import CustomJS, TextInput
-from matplotlib.figure import Figure
 
 import jaxfilter as jf
 from jaxfilter.explorer.subject import Choice, Subject, View
 from jaxfilter.io.models import model_text, with_default_path
-from jaxfilter.plot.style import plain
+from jaxfilter.plot.style import PrintFigure, wrapped
 
 _SAVE = """
 const [, name, content] = cb_obj.value.split(" ")
@@ -42,10 +41,13 @@ def model_file(subject: Subject, choice: Choice) -> bytes:
     return model_text(with_default_path(subject.at(choice), choice.readout, choice.input)).encode()
 
 
-def picture(subject: Subject, choice: Choice, view: View, field: np.ndarray | None) -> bytes:
+def picture(
+    subject: Subject, choice: Choice, view: View, field: np.ndarray | None, title: str
+) -> bytes:
     """What the page shows, as a PNG."""
     filt = jf.analyze(subject.at(choice), subject.tissue, throw=False, steady=subject.steady)
     path, noise = (filt, choice.readout), subject.noise(choice.input)
+    label = "relative size" if field is view.growing else choice.readout
     panels = [
         (view.gain, lambda ax: jf.plot.gain(*path, choice.input, ax=ax)),
         (view.growth, lambda ax: jf.plot.dispersion(filt, ax=ax)),
@@ -53,16 +55,14 @@ def picture(subject: Subject, choice: Choice, view: View, field: np.ndarray | No
         (
             field,
             lambda ax: jf.plot.pattern(
-                subject.tissue, np.asarray(field), ax=ax, label=choice.readout
-            ),
+                subject.tissue, np.asarray(field), ax=ax, label=label
+            ).set_title(wrapped(title), size="medium"),
         ),
     ]
     shown = [draw for values, draw in panels if values is not None]
-    figure = Figure((4.3 * max(len(shown), 2), 4.1), layout="constrained")
-    figure.suptitle(
-        plain(f"{subject.model.name} on a {subject.tissue}\n{view.band or view.verdict}")
-    )
+    figure = PrintFigure((4.3 * max(len(shown), 2), 4.4), layout="constrained")
+    figure.headline(f"{subject.model.name} on a {subject.tissue}\n{view.band or view.verdict}")
     for index, draw in enumerate(shown, 1):
         draw(figure.add_subplot(1, len(shown), index))
-    figure.savefig(file := io.BytesIO(), format="png", dpi=130, bbox_inches="tight")
+    figure.savefig(file := io.BytesIO(), format="png", bbox_inches="tight")
     return file.getvalue()

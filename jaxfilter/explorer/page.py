@@ -1,5 +1,6 @@
 """One visitor's page: its controls, and what happens when they are used."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from bokeh.document import Document
 from bokeh.layouts import column, row
-from bokeh.models import Button, Column, Div, MultiChoice, Pane, Row, Select, TextInput
+from bokeh.models import Button, Column, MultiChoice, Pane, Row, Select, TextInput
 
 from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError
@@ -17,8 +18,12 @@ from jaxfilter.explorer import downloads
 from jaxfilter.explorer.batch import Batch
 from jaxfilter.explorer.charts import Curve, field_chart
 from jaxfilter.explorer.dials import Dial, number
-from jaxfilter.explorer.subject import Choice, Subject
-from jaxfilter.plot.modes import length_unit
+from jaxfilter.explorer.subject import Choice, Subject, View
+from jaxfilter.explorer.text import BAD, GOOD, text
+from jaxfilter.explorer.thresholds import Stretch, unstable_stretches
+from jaxfilter.io.models import parameter_meanings
+from jaxfilter.plot.growth import E_FOLDINGS
+from jaxfilter.plot.lengths import length_unit
 from jaxfilter.tracing import real_dtype
 
 if TYPE_CHECKING:
@@ -39,27 +44,8 @@ _SCROLLING = """
 """
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width"}
 _WRAPPING = {"flex-wrap": "wrap", "align-items": "flex-start"}
-_GOOD, _BAD = "#00694d", "#b3380f"
-
-
-def _text(words: str = "", name: str | None = None, **styles: str) -> Div:
-    """Never read as markup, since it may hold a model's own words."""
-    look = {key.replace("_", "-"): value for key, value in styles.items()}
-    look = {
-        "font-size": "14px",
-        "overflow-wrap": "anywhere",
-        "min-height": "1.3em",
-        "display": "block",
-    } | look
-    return Div(
-        text=words,
-        name=name,
-        render_as_text=True,
-        disable_math=True,
-        margin=(1, 5),
-        styles=look,
-        **_WIDE,
-    )
+_MARKED_TOGETHER = 8  # sliders
+_REST = 0.25  # seconds without a move, after which the thresholds are looked for
 
 
 def _button(label: str, pressed: Callable[[], None], **options: Any) -> Button:  # noqa: ANN401
@@ -72,7 +58,11 @@ class Page:
     def __init__(self, subject: Subject, document: Document) -> None:
         self._subject, self._document, model = subject, document, subject.model
         self._is_due = self._is_busy = False
-        self._dials = [Dial(*pair, self._changed, self._say) for pair in model.params.items()]
+        self._moves, meanings = 0, parameter_meanings(model)
+        self._dials = [
+            Dial(name, value, meanings.get(name, ""), self._changed, self._say)
+            for name, value in model.params.items()
+        ]
         self._readout, self._input = (
             Select(title=title, name=title, value=value, options=list(options), **_WIDE)
             for title, value, options in (
@@ -82,16 +72,16 @@ class Page:
         )
         for select in (self._readout, self._input):
             select.on_change("value", lambda attr, old, new: self._path_changed())
-        self._verdict = _text(name="verdict", font_weight="bold")
-        self._band, self._state = _text(name="band"), _text(name="state", color="#555555")
-        self._message = _text(name="message", color=_BAD, font_style="italic")
+        self._verdict = text(name="verdict", font_weight="bold")
+        self._band, self._state = text(name="band"), text(name="state", color="#555555")
+        self._message = text(name="message", color=BAD, font_style="italic")
         self._courier = downloads.Courier(model.name)
-        heading = _text(model.name, "title", font_size="22px", font_weight="bold")
+        heading = text(model.name, "title", font_size="22px", font_weight="bold")
         about = ". ".join(filter(None, (model.description.rstrip("."), f"On a {subject.tissue}.")))
         body = row(self._controls(), self._results(), styles=_WRAPPING, **_WIDE)
         document.title, document.template = f"{model.name} - jaxfilter", _TEMPLATE
         document.add_root(
-            column(heading, _text(about, "about"), body, self._courier.layout, **_WIDE)
+            column(heading, text(about, "about"), body, self._courier.layout, **_WIDE)
         )
         self._batch = Batch()
         document.add_root(self._batch.carrier)
@@ -116,7 +106,7 @@ class Page:
 
     def _results(self) -> Column:
         subject, tissue = self._subject, self._subject.tissue
-        unit = length_unit(tissue)
+        unit = f" ({length_unit(tissue)})"
         self._gain, self._growth, self._noise = (
             Curve(name, title, subject.wavelengths, unit)
             for name, title in (
@@ -164,10 +154,11 @@ class Page:
     def _say(self, words: str, is_good: bool = False) -> None:
         self._message.text = words
         if words:
-            self._message.styles = {**self._message.styles, "color": _GOOD if is_good else _BAD}
+            self._message.styles = {**self._message.styles, "color": GOOD if is_good else BAD}
 
     def _changed(self) -> None:
         """Moves that arrive together are drawn once."""
+        self._moves += 1
         if not self._is_due:
             self._is_due = True
             self._document.add_next_tick_callback(self._refresh)
@@ -187,27 +178,75 @@ class Page:
             (self._state, view.state),
         ):
             batch.set(line, text=words)
-        self._verdict.styles = {**self._verdict.styles, "color": _GOOD if view.is_stable else _BAD}
-        readout, input = choice[1:]
+        self._verdict.styles = {**self._verdict.styles, "color": GOOD if view.is_stable else BAD}
+        self._growth.show(batch, view.growth)
+        self._offer.visible = subject.has_cells and not view.is_stable
+        self._noise.plot.visible = view.is_stable
+        (self._show_filter if view.is_stable else self._show_growth)(choice, view)
+        self._mark_thresholds(choice)
+
+    def _show_filter(self, choice: Choice, view: View) -> None:
+        subject, batch, (readout, input) = self._subject, self._batch, choice[1:]
         source = f"white noise on {input}" if subject.volume is None else "molecular noise"
         batch.set(self._gain.plot.title, text=f"Gain from {input} to {readout}; passband shaded")
         batch.set(self._noise.plot.title, text=f"Variance of {readout} under {source}")
         self._gain.show(batch, view.gain, view.edges)
-        self._growth.show(batch, view.growth)
         self._noise.show(batch, view.variance)
-        self._offer.visible = subject.has_cells and not view.is_stable
-        if not view.is_stable:
-            self._time.value = f"{view.duration:g}"
-        given = "your prepattern" if subject.has_prepattern else "a weak random prepattern"
-        title = (
-            f"{readout}, from {given}" if view.is_stable else "No filtered pattern: try Simulate"
-        )
-        self._show_field(view.pattern, title)
+        given = "your prepattern" if subject.uses_prepattern(choice) else "a weak random prepattern"
+        self._show_field(view.pattern, f"{readout}, from {given}", view.level)
 
-    def _show_field(self, values: np.ndarray | None, title: str) -> None:
-        self._field = values
+    def _show_growth(self, choice: Choice, view: View) -> None:
+        """There is no steady gain or pattern now, so their panels show what grows instead."""
+        self._time.value, factors, title = f"{view.duration:g}", None, "No gain"
+        if view.growth is not None and (fastest := np.nanmax(view.growth)) > 0:
+            factors = np.exp(E_FOLDINGS * view.growth / fastest)
+            title = f"No gain. Factor by which waves grow in time {E_FOLDINGS / fastest:.3g}"
+        self._batch.set(self._gain.plot.title, text=title)
+        self._gain.show(self._batch, factors)
+        self._noise.show(self._batch, None)
+        kind = "oscillations, at one moment" if view.oscillates else "modes"
+        title = f"Growing {kind} (shape only)"
+        title = "No filtered pattern: try Simulate" if view.growing is None else title
+        self._show_field(view.growing, title, 0.0)
+
+    def _mark_thresholds(self, choice: Choice) -> None:
+        """In the background, once the sliders rest. The next move ends the search."""
+        self._moves += 1
+        move, double = self._moves, real_dtype() == np.float64
+
+        def is_stable(name: str, value: float) -> bool:
+            if move != self._moves:
+                raise InterruptedError
+            return self._subject.is_stable(choice._replace(params={**choice.params, name: value}))
+
+        def show(found: dict[Dial, list[Stretch]]) -> None:
+            if move == self._moves:
+                for dial, stretches in found.items():
+                    dial.mark(self._batch, stretches)
+                self._batch.send()
+
+        def search() -> None:
+            with contextlib.suppress(InterruptedError), jax.enable_x64(double):
+                for first in range(0, len(self._dials), _MARKED_TOGETHER):
+                    found = {
+                        dial: unstable_stretches(
+                            functools.partial(is_stable, dial.name),
+                            dial.ends,
+                            choice.params[dial.name],
+                        )
+                        for dial in self._dials[first : first + _MARKED_TOGETHER]
+                    }
+                    if self._document.session_context is not None:  # or the page was closed
+                        self._document.add_next_tick_callback(functools.partial(show, found))
+
+        timer = threading.Timer(_REST, search)
+        timer.daemon = True
+        timer.start()
+
+    def _show_field(self, values: np.ndarray | None, title: str, level: float) -> None:
+        self._field, self._field_title = values, title
         self._batch.set(self._cells.plot.title, text=title)
-        self._cells.show(self._batch, values, self._view.level)
+        self._cells.show(self._batch, values, level)
         self._batch.send()
 
     def _reset(self) -> None:
@@ -239,12 +278,12 @@ class Page:
         threading.Thread(target=run, daemon=True).start()
 
     def _fit(self) -> None:
-        choice, text, free = self._choice, self._wanted.value, list(self._free.value)
+        choice, typed, free = self._choice, self._wanted.value, list(self._free.value)
 
         def work() -> "Fit":
             if not free:
                 raise JaxfilterError("Choose at least one parameter that the fit may change.")
-            return self._subject.fitted(choice, number(text, "The wanted wavelength"), free)
+            return self._subject.fitted(choice, number(typed, "The wanted wavelength"), free)
 
         def done(result: "Fit") -> None:
             for dial in self._dials if result.success else ():
@@ -255,14 +294,15 @@ class Page:
         self._in_background("Fitting; the first time takes a few seconds...", work, done)
 
     def _simulate(self) -> None:
-        choice, text = self._choice, self._time.value
+        choice, typed = self._choice, self._time.value
 
         def work() -> np.ndarray:
-            return self._subject.simulated(choice, positive(number(text, "The time"), "The time"))
+            return self._subject.simulated(choice, positive(number(typed, "The time"), "The time"))
 
         def done(values: np.ndarray) -> None:
             if choice == self._choice:
-                self._show_field(values, f"{choice.readout}, simulated to time {float(text):g}")
+                title = f"{choice.readout}, simulated to time {float(typed):g}"
+                self._show_field(values, title, self._view.level)
 
         self._in_background("Simulating the nonlinear tissue...", work, done)
 
@@ -271,6 +311,11 @@ class Page:
 
     def _download_picture(self) -> None:
         work = functools.partial(
-            downloads.picture, self._subject, self._choice, self._view, self._field
+            downloads.picture,
+            self._subject,
+            self._choice,
+            self._view,
+            self._field,
+            self._field_title,
         )
         self._in_background("Drawing...", work, functools.partial(self._courier.send, ".png"))

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 import jaxfilter as jf
 from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.plot.growth import growing_pattern
 from jaxfilter.tracing import as_real, compiled
 from jaxfilter.xla import Work
 
@@ -49,6 +50,8 @@ class View(NamedTuple):
     pattern: np.ndarray | None
     level: float  # of the readout, at the steady state
     duration: float  # that a simulation needs
+    growing: np.ndarray | None  # the shape of the modes that grow, scaled to 1
+    oscillates: bool  # whether the leading mode does
 
 
 class Subject:
@@ -60,7 +63,7 @@ class Subject:
         tissue: jf.Tissue,
         readout: str,
         input: str,
-        prepattern: np.ndarray | None = None,
+        prepattern: np.ndarray | Mapping[str, np.ndarray] | None = None,
         volume: float | None = None,
         steady: str = "flow",
     ) -> None:
@@ -69,20 +72,20 @@ class Subject:
             Choice(model.params, readout, input),
             prepattern is not None,
         )
-        field = (
-            np.random.default_rng(0).normal(size=tissue.shape) if prepattern is None else prepattern
-        )
-        self._deviation = field - field.mean()
+        self._noise = np.random.default_rng(0).normal(size=tissue.shape)
+        given = prepattern if isinstance(prepattern, Mapping) else {input: prepattern}
+        self._deviations = {k: v - v.mean() for k, v in given.items() if v is not None}
         self._analyzed = compiled(work=Work.MODERATE)(self._analyze)
         self._parts = {
             part.__name__: compiled("readout", "input", work=Work.MODERATE)(part)
-            for part in (_growth, _band, _gain, self._variance, _pattern)
+            for part in (_growth, _band, _gain, self._variance, _pattern, _growing)
         }
         self._refused: dict[tuple[str, str, str], str] = {}
         filt = self._filter(self.first)[0]
         has_modes = self._part("_growth", filt, "", "") is not None
         self.wavelengths = np.asarray(filt.wavelengths) if has_modes else None
         self.view(self.first)
+        self._part("_growing", filt, "", "", as_real(self._noise))
         self.has_cells = tissue.positions is not None or _has_cells(tissue)
 
     def _analyze(self, values: Array) -> tuple[jf.Filter, Any, Any, Any]:
@@ -99,7 +102,7 @@ class Subject:
     def noise(self, input: str) -> list:
         return [input if self.volume is None else jf.Molecular(self.volume)]
 
-    def _part(self, name: str, filt: jf.Filter, readout: str, input: str, *more: Array) -> Any:  # noqa: ANN401
+    def _part(self, name: str, filt: jf.Filter, readout: str, input: str, *more: Any) -> Any:  # noqa: ANN401
         """None if this tissue or path has no such result, whatever the parameters."""
         if (name, readout, input) not in self._refused:
             try:
@@ -108,25 +111,38 @@ class Subject:
                 self._refused[name, readout, input] = str(error)
         return None
 
-    def field(self, choice: Choice) -> np.ndarray:
-        """The input in each cell. Its mean is the slider's value."""
-        level, deviation = choice.params.get(choice.input, 0.0), self._deviation
-        if not (self.has_prepattern and choice.input == self.first.input):
-            deviation = deviation * (_WEAK * (abs(level) or 1) / (deviation.std() or 1))
-        return level + deviation
+    def uses_prepattern(self, choice: Choice) -> bool:
+        return choice.input in self._deviations or (
+            self.has_prepattern and choice.input == self.first.input
+        )
+
+    def fields(self, choice: Choice) -> dict[str, np.ndarray]:
+        """Each input in each cell. Its mean is its slider's value."""
+        deviations = self._deviations
+        if not self.uses_prepattern(choice):
+            shape = next(iter(deviations.values()), self._noise - self._noise.mean())
+            size = _WEAK * (abs(choice.params.get(choice.input, 0.0)) or 1)
+            deviations = {choice.input: shape * (size / (shape.std() or 1))}
+        return {name: choice.params.get(name, 0.0) + part for name, part in deviations.items()}
+
+    def is_stable(self, choice: Choice) -> bool:
+        return int(self._filter(choice)[1]) == jf.Status.OK
 
     def view(self, choice: Choice) -> View:
         filt, *numbers = self._filter(choice)
         code, state, mode = jax.device_get(numbers)
         status, path = jf.Status(int(code)), (filt, choice.readout, choice.input)
         band, is_stable = self._part("_band", *path), status == jf.Status.OK
-        growth, gain, variance, pattern = (
+        fields = {name: as_real(field) for name, field in self.fields(choice).items()}
+        grows = status == jf.Status.UNSTABLE
+        growth, gain, variance, pattern, growing = (
             values if values is not None and np.isfinite(values).any() else None
             for values in (
                 self._part("_growth", filt, "", ""),
                 self._part("_gain", *path),
                 self._part("_variance", *path),
-                self._part("_pattern", *path, as_real(self.field(choice))),
+                self._part("_pattern", *path, fields),
+                self._part("_growing", filt, "", "", as_real(self._noise)) if grows else None,
             )
         )
         has_band = band is not None and band.kind != "undefined"
@@ -145,6 +161,8 @@ class Subject:
             pattern,
             float(state[choice.readout]),
             float(f"{_GROWTH_TIMES / rate:.2g}") if 1e-9 < rate < np.inf else 100.0,
+            growing,
+            bool(mode.frequency > 0),
         )
 
     def at(self, choice: Choice) -> jf.Model:
@@ -184,7 +202,7 @@ class Subject:
         course = jf.simulate(
             self.at(choice),
             self.tissue,
-            {choice.input: self.field(choice)} if self.has_prepattern else None,
+            self.fields(choice) if self.has_prepattern else None,
             times=[time],
             perturbation=_WEAK * np.min(state[state > 1e-9], initial=1.0),
             readouts=[choice.readout],
@@ -213,8 +231,12 @@ def _gain(filt: jf.Filter, readout: str, input: str) -> Array:
     return abs(filt.gain(readout, input))
 
 
-def _pattern(filt: jf.Filter, readout: str, input: str, field: Array) -> Array:
-    return filt.apply(readout, {input: field})
+def _pattern(filt: jf.Filter, readout: str, input: str, fields: dict[str, Array]) -> Array:
+    return filt.apply(readout, fields)
+
+
+def _growing(filt: jf.Filter, readout: str, input: str, disturbance: Array) -> Array:
+    return growing_pattern(filt, disturbance)
 
 
 def _passing(band: "Band") -> list[tuple[float, float]]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import re
 import tomllib
 from importlib import resources
@@ -10,6 +11,7 @@ from typing import Any
 
 from jaxfilter import limits
 from jaxfilter.cell.equations import text_model, written_cell
+from jaxfilter.cell.meanings import from_comments
 from jaxfilter.cell.model import Labels, Model, Start, definition_of
 from jaxfilter.cell.reactions import Chemistry
 from jaxfilter.cell.text import TextCell
@@ -23,6 +25,15 @@ _TABLES = ("parameters", "reactions", "diffusion", "equations", "start", "readou
 # TOML wants quotes around a key such as a Greek letter, but people do not write them.
 _BARE_KEY = re.compile(r"^([ \t]*)(\w*[^\x00-\x7f\W]\w*)(?=[ \t]*=[^=])", re.MULTILINE)
 _TYPOGRAPHIC_MINUS = re.compile(r"^([^=\n#]*=[ \t]*(?:[0-9.]+[eE])?)[\u2212\u2013]", re.MULTILINE)
+# A "model name" line, or a reaction that is in no quotes, in a file with none of our tables.
+_ANTIMONY = re.compile(
+    r"\A(?![\s\S]*^[ \t]*\[\w+\])[\s\S]*?^[ \t]*(model[ \t]+\*?\w|[^\n\"'#=]*[-=]>[^\n\"]*;)",
+    re.MULTILINE,
+)
+_FROM_ANTIMONY = (
+    "This is an Antimony model, which is not read directly. Export it as SBML, as with "
+    'tellurium.loada(text).exportToSBML("model.xml"), and load that file.'
+)
 
 
 def builtin_models() -> list[str]:
@@ -39,6 +50,7 @@ def load_model(source: PathLike) -> Model:
 
     An SBML file gives one uncoupled cell; `load_sbml` also says how its species travel.
     """
+    _require_path(source, "load_model takes a built-in model's name or a file's path")
     if isinstance(source, str) and source in builtin_models():
         return parse_model(builtin_file(source), source)
     path = Path(source).expanduser()
@@ -50,7 +62,17 @@ def load_model(source: PathLike) -> Model:
     try:
         return parse_model(text, path.stem)
     except JaxfilterError as error:
-        raise JaxfilterError(f"{path}: {error}") from None
+        is_antimony = "Not valid TOML" in str(error) and (
+            path.suffix.lower() in (".ant", ".antimony") or _ANTIMONY.search(text)
+        )
+        raise JaxfilterError(f"{path}: {_FROM_ANTIMONY if is_antimony else error}") from None
+
+
+def _require_path(path: object, wanted: str) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise JaxfilterError(f"{wanted}, not {type(path).__name__}.")
+    if isinstance(path, str) and "\n" in path:
+        raise JaxfilterError(f"{wanted}, not several lines of text. Save those as a file first.")
 
 
 def parse_model(text: str, name: str) -> Model:
@@ -69,6 +91,7 @@ def parse_model(text: str, name: str) -> Model:
         document.get(table, {}) for table in _TABLES
     )
     labels = Labels(**{"name": name} | {key: document[key] for key in _TEXTS if key in document})
+    labels = dataclasses.replace(labels, meanings=from_comments(text, parameters))
     return text_model(
         _formulas(equations),
         _formulas(readouts),
@@ -118,14 +141,15 @@ def model_text(model: Model) -> str:
             value or key == "name"
         ):
             lines.append(f"{key} = {_quoted(value)}")
+    meanings = definition_of(model).labels.meanings
     tables: tuple = (model.params, *cell.chemistry, cell.other_terms, start, cell.formulas)
     for heading, table in zip(_TABLES, tables, strict=True):
         lines += ["", f"[{heading}]"] if table else []
         for name, value in table.items():
             shown = _quoted(value) if isinstance(value, str) else repr(float(value))
-            lines.append(
-                f"{name if re.fullmatch('[A-Za-z0-9_]+', name) else _quoted(name)} = {shown}"
-            )
+            key = name if re.fullmatch("[A-Za-z0-9_]+", name) else _quoted(name)
+            meaning = meanings.get(name) if heading == "parameters" else None
+            lines.append(f"{key} = {shown}" + f"  # {meaning}" * bool(meaning))
     return "\n".join(lines) + "\n"
 
 
@@ -138,6 +162,7 @@ def _quoted(text: str) -> str:
 def save_model(model: Model, path: PathLike) -> None:
     """Write a model file. `load_model` reads it back equal."""
     text = model_text(model)
+    _require_path(path, "save_model takes a model, and then a file's path")
     with writing(path) as partial:
         partial.write_text(text, "utf-8")
 
@@ -146,6 +171,11 @@ def default_path(model: Model) -> tuple[str, str]:
     """The readout and the input that its file names; by default, its first state."""
     labels = definition_of(model).labels
     return labels.readout or model.states[0], labels.input or model.states[0]
+
+
+def parameter_meanings(model: Model) -> dict[str, str]:
+    """As the comments in its file give them."""
+    return dict(definition_of(model).labels.meanings)
 
 
 def with_default_path(model: Model, readout: str, input: str) -> Model:

@@ -250,7 +250,12 @@ def _tiles(
     places = np.asarray(cells.positions)
     if cells.size > _MOST_POLYGONS:  # too small for their shape to show
         drawn: Any = ax.pcolormesh(
-            places[..., 0], places[..., 1], array, shading="gouraud", rasterized=True, **(scale or {})
+            places[..., 0],
+            places[..., 1],
+            array,
+            shading="gouraud",
+            rasterized=True,
+            **(scale or {}),
         )
     else:
         assert cells.oblique_vectors is not None

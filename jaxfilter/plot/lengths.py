@@ -31,7 +31,9 @@ def length_unit(tissue: Tissue) -> str:
 
 def described_unit(tissue: str) -> str:
     """`length_unit`, as far as it can be told from a tissue's repr, which is all a sweep keeps."""
-    if found := re.search(r", spacing \S+(?: x \S+)* (?!x )(.+?)(?<!physical)(, physical)?$", tissue):
+    if found := re.search(
+        r", spacing \S+(?: x \S+)* (?!x )(.+?)(?<!physical)(, physical)?$", tissue
+    ):
         return found[1]
     if re.search("spacing|physical|graph|interconnection|continuum", tissue) or not tissue:
         return _UNNAMED

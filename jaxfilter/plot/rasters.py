@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.tissue.geometry import Geometry, digest
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 View = str | Sequence[float] | np.ndarray | None
 
@@ -72,6 +73,14 @@ def projected(cells: Geometry, view: View = None, pixels: int = 720) -> Raster:
     """An orthographic view. By default, beside it: the back of a surface, or a solid cut open."""
     toward = None if view is None else _direction(view)
     return _projected(cells, digest(cells.anatomy.triangles), toward, pixels)
+
+
+def raster_of(tissue: Tissue, pixels: int) -> Raster | None:
+    """About so many pixels across; None unless its cells are segmented, or lie in 3D."""
+    cells = geometry_of(tissue).layout
+    if is_in_space(cells):
+        return projected(cells, None, 2 * pixels // 3)
+    return None if cells.anatomy.image is None else segmented(cells, pixels)
 
 
 def _direction(view: View) -> tuple[float, ...]:

@@ -144,7 +144,7 @@ def legend(ax: Axes, keys: Mapping[str, Artist] | None = None) -> None:
     if not entries:
         return
     size = matplotlib.rcParams["font.size"]
-    room = ax.bbox.width * 72 / ax.figure.dpi / size
+    room = 1.15 * ax.bbox.width * 72 / ax.figure.dpi / size
     widths = [3.2 + 0.45 * max(map(len, label.split("\n"))) for label in entries]
     columns = max(
         count

@@ -52,7 +52,9 @@ def image_filters() -> "Figure":
             tissue = jf.lattice(image.shape, {tuple(offset): 1.0 for offset in offsets})
             made = jf.analyze(model.with_params(F_v=strength), tissue).apply("p", {"u": image})
             bare(
-                jf.plot.overlay(tissue, {"p": made}, ax=ax, colors=["white"], legend=False, scale_bar=False),
+                jf.plot.overlay(
+                    tissue, {"p": made}, ax=ax, colors=["white"], legend=False, scale_bar=False
+                ),
                 f"{effect}\n{name}",
             )
     bare(
@@ -97,7 +99,12 @@ def modes_2d() -> "Figure":
             mode = np.real(tissue.mode((m, n), real="hexagonal" not in name))
             bare(
                 jf.plot.pattern(
-                    tissue, mode, ax=grid[m, 5 * block + n], label=None, limits=(-0.5, 0.5), scale_bar=False
+                    tissue,
+                    mode,
+                    ax=grid[m, 5 * block + n],
+                    label=None,
+                    limits=(-0.5, 0.5),
+                    scale_bar=False,
                 ),
                 f"({m}, {n})",
             )

@@ -36,7 +36,10 @@ def demo(picture: Picture = Path("jaxfilter-demo.png"), json: Json = False) -> N
     """A pattern from a stable tissue: a random prepattern, the filter, and the pattern."""
     filt, figure = headline.draw()
     report(
-        summary(filt) | band_summary(filt, headline.READOUT, headline.INPUT) | {"picture": save(figure, picture)}, json
+        summary(filt)
+        | band_summary(filt, headline.READOUT, headline.INPUT)
+        | {"picture": save(figure, picture)},
+        json,
     )
 
 

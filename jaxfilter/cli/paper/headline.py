@@ -10,14 +10,14 @@ from jaxfilter.cli.output import panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-READOUT, INPUT = "u", "b"
-_VARIATION = 0.02  # of the input from cell to cell, as a share of its mean
+READOUT, INPUT = "u", "a"
+_VARIATION = 0.03  # of the input from cell to cell, as a share of its mean
 
 
 def fields() -> "tuple[jf.Filter, np.ndarray, np.ndarray]":
     """The filter, the prepattern and the pattern."""
-    # Stripes would grow unaided above b = 3.08.
-    filt = jf.analyze(jf.load_model("brusselator"), jf.grid((64, 64)))
+    # Stripes would grow unaided above b = 4.
+    filt = jf.analyze(jf.load_model("brusselator").with_params(b=3.85, D=4), jf.grid((64, 64)))
     noise = np.random.default_rng(1).uniform(-1, 1, filt.tissue.shape)
     field = filt.model.params[INPUT] * (1 + _VARIATION * (noise - noise.mean()))
     return filt, field, np.asarray(filt.apply(READOUT, {INPUT: field}))
@@ -28,7 +28,7 @@ def draw() -> "tuple[jf.Filter, Figure]":
     title = "A pattern from a stable tissue: the Brusselator amplifies one band of a random input"
     figure, (row,) = panels(1, 3, title=title)
     for ax, name, values, label, middle in (
-        (row[0], "prepattern", field, f"rate {INPUT}", field.mean()),
+        (row[0], "prepattern", field, f"supply rate {INPUT}", field.mean()),
         (row[2], "pattern", made, f"concentration {READOUT}", float(filt.steady_state[READOUT])),
     ):
         jf.plot.pattern(filt.tissue, values, ax=ax, label=label, center=middle)

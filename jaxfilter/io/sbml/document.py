@@ -15,7 +15,9 @@ _MOST_SUBMODELS = 2000
 _UNSUPPORTED = ("qual", "multi", "spatial", "arrays")
 # These say nothing of the dynamics, so a flaw in them is no reason to refuse a model.
 _DECORATION = {"notes", "annotation", "listOfLayouts", "listOfGlobalRenderInformation"}
-_DRAWING_PREFIX = re.compile(r"""xmlns:([\w.-]+)\s*=\s*["'][^"']*/(?:layout|render)/[^"']*["']""")
+_DRAWING_PREFIX = re.compile(
+    r"""xmlns:([\w.-]+)\s*=\s*["'][^"']*/(?:layout/|render/|bcb/sbml/level2)[^"']*["']"""
+)
 
 
 def read(file: Path) -> libsbml.SBMLDocument:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from jaxfilter import limits
 from jaxfilter.cell.equations import text_model
+from jaxfilter.cell.meanings import Meanings
 from jaxfilter.cell.model import Labels, Model
 from jaxfilter.checks import not_negative
 from jaxfilter.errors import JaxfilterError
@@ -45,7 +46,12 @@ def load_sbml(
         model = source.getModel()
         cell = moment.cell_at(translation.translated(model), time)
         cell.couple(diffusion or {}, contact or {})
-        labels = Labels(model.getName() or model.getId() or file.stem)
+        names = {p.getId(): p.getName() for p in model.getListOfParameters()}
+        meanings = {k: names[k] for k in cell.parameters if names.get(k, k) != k}
+        meanings |= {
+            f"D_{k}": f"diffusion of {k}" for k in diffusion or {} if f"D_{k}" in cell.parameters
+        }
+        labels = Labels(model.getName() or model.getId() or file.stem, meanings=Meanings(meanings))
         equations, tables = chemistry.tables(cell)
         start = cell.start | (cell.start_formulas() if time is None else {})
         return text_model(equations, cell.readouts, cell.parameters, start, labels, tables)

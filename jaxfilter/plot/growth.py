@@ -1,16 +1,19 @@
-"""Which modes of a dispersion relation oscillate."""
+"""What a growth rate alone does not show: which modes oscillate, and the shape of those that grow."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.kernels.system import System
 from jaxfilter.solvers.spectra import Modes
+from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tracing import compiled
 from jaxfilter.xla import Work
 
 _OPERATIONS = 2e7  # the budget, in cubes of the number of states
 _LEAST_TURN = 0.01  # of an eigenvalue's size; rounding splits a double root by less
+E_FOLDINGS = 5.0  # of the fastest mode, in `growing_pattern`
 
 
 @compiled(work=Work.LIGHT)
@@ -37,3 +40,16 @@ def oscillates(filt: Filter, chosen: np.ndarray) -> np.ndarray:
     leading = roots[np.arange(count), roots.real.argmax(axis=1)]
     turns = np.abs(leading.imag) > _LEAST_TURN * np.abs(leading)
     return turns[np.rint(np.linspace(0, count - 1, len(chosen))).astype(int)]
+
+
+def modal_tissue(filt: Filter) -> Tissue:
+    """The tissue whose modes are the filter's. It differs for contact on an irregular graph."""
+    return Tissue(refusals_of(filt).linear.setting.solver.modal)
+
+
+def growing_pattern(filt: Filter, disturbance: Array) -> Array:
+    """The part of a disturbance that grows, a while later, scaled to a largest size of 1."""
+    tissue, rates = modal_tissue(filt), filt.growth_rate()
+    factors = jnp.where(rates > 0, jnp.exp(E_FOLDINGS * (rates / rates.max() - 1)), 0)
+    field = tissue.from_modes(tissue.to_modes(disturbance) * factors).real
+    return field / jnp.abs(field).max()

@@ -62,7 +62,8 @@ def draw_fit(
         made, title = from_noise(fitted), "fitted model, from white noise,\nscaled to the data"
         made = observed.mean() + (made - made.mean()) * (observed.std() / (made.std() or 1))
         _spectra(grid[0, 2], fitted, observed, np.abs(fitted.gain(readout, input)), readout)
-        grid[1, 0].set_axis_off()
+        before = filters["before"]
+        _field(grid[1, 0], before, from_noise(before), "before the fit, from white noise", readout)
     else:
         given = pattern.prepattern
         made = np.asarray(

@@ -13,7 +13,10 @@ from jaxfilter.explorer.thresholds import Stretch, in_words
 
 _STEPS = 400
 _STABLE, _UNSTABLE = "#e6e6e6", "#f0a27c"
-_TRACK = f":host .noUi-target {{ background: var(--track, {_STABLE}); }} .noUi-connects {{ display: none; }}"
+_TRACK = f"""
+:host .noUi-target {{ background: var(--track, {_STABLE}); }}
+.noUi-connects {{ display: none; }}
+"""
 
 
 def number(typed: str, what: str) -> float:
@@ -58,6 +61,7 @@ class Dial:
         self.layout = column(
             row(self._slider, self._box, sizing_mode="stretch_width"),
             Pane(elements=notes),
+            margin=(0, 0, 5, 0),
             sizing_mode="stretch_width",
         )
         self._is_quiet = False

@@ -44,7 +44,7 @@ _SCROLLING = """
 """
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width"}
 _WRAPPING = {"flex-wrap": "wrap", "align-items": "flex-start"}
-_MARKED_TOGETHER = 8  # sliders
+_MARKED_TOGETHER = 4  # sliders
 _REST = 0.25  # seconds without a move, after which the thresholds are looked for
 
 
@@ -85,6 +85,8 @@ class Page:
         )
         self._batch = Batch()
         document.add_root(self._batch.carrier)
+        # A batch that is sent before the browser has the page would be lost.
+        document.on_event("document_ready", lambda _: self._mark_thresholds(self._choice))
         self._refresh()
 
     def _controls(self) -> Column:
@@ -119,7 +121,7 @@ class Page:
         charts = [self._gain, self._cells, self._growth, self._noise]
         plots = [c.plot for c in charts if subject.has_cells or c is not self._cells]
         if subject.wavelengths is None:
-            plots = [self._cells.plot]
+            plots, self._cells.plot.height = [self._cells.plot], 520
         grid = {
             "display": "grid",
             "grid-template-columns": "repeat(auto-fit, minmax(max(min(320px, 100%), 34%), 1fr))",
@@ -183,7 +185,8 @@ class Page:
         self._offer.visible = subject.has_cells and not view.is_stable
         self._noise.plot.visible = view.is_stable
         (self._show_filter if view.is_stable else self._show_growth)(choice, view)
-        self._mark_thresholds(choice)
+        if self._moves:
+            self._mark_thresholds(choice)
 
     def _show_filter(self, choice: Choice, view: View) -> None:
         subject, batch, (readout, input) = self._subject, self._batch, choice[1:]

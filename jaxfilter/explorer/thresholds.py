@@ -5,8 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-_LOOKS = 25  # along a slider; an unstable stretch between two of them is missed
-_HALVINGS = 14
+# Shares of a slider's length. An unstable stretch between two looks is missed, so they crowd
+# about the present value.
+_EVEN = np.linspace(0, 1, 25)
+_NEAR = np.outer([-1, 1], 0.001 * 2.0 ** np.arange(6)).ravel()
+_HALVINGS = 13
 
 Stretch = tuple[float, float]
 
@@ -15,8 +18,12 @@ def unstable_stretches(
     is_stable: Callable[[float], bool], ends: Stretch, value: float
 ) -> list[Stretch]:
     """Between `ends`, which are spanned in the logarithm if they are positive."""
-    spaced = np.geomspace if ends[0] > 0 else np.linspace
-    looks = [(x, is_stable(x)) for x in sorted({*spaced(*ends, _LOOKS).tolist(), value})]
+    if ends[0] > 0:
+        ratio = ends[1] / ends[0]
+        places = np.r_[ends[0] * ratio**_EVEN, value * ratio**_NEAR]
+    else:
+        places = np.r_[ends[0] + np.ptp(ends) * _EVEN, value + np.ptp(ends) * _NEAR]
+    looks = [(x, is_stable(x)) for x in sorted({*places.clip(*ends).tolist(), value})]
     edges = [] if looks[0][1] else [ends[0]]
     for (low, before), (high, after) in itertools.pairwise(looks):
         if before != after:

@@ -1,4 +1,4 @@
-"""What a growth rate alone does not show: which modes oscillate, and the shape of those that grow."""
+"""Beyond the growth rates: which modes oscillate, and the shape of those that grow."""
 
 import jax.numpy as jnp
 import numpy as np

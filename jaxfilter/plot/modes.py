@@ -22,8 +22,8 @@ from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.filtering.summaries import Band
 from jaxfilter.kernels.bands import HALF_POWER
 from jaxfilter.plot.curves import Envelope, padded
-from jaxfilter.plot.lengths import with_unit
 from jaxfilter.plot.growth import oscillates
+from jaxfilter.plot.lengths import with_unit
 from jaxfilter.plot.style import Limits, axes, colour_bar, colours, legend, wrapped
 from jaxfilter.plot.ticks import number_ticks
 from jaxfilter.tissue.tissue import Tissue, geometry_of

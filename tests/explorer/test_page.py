@@ -23,6 +23,7 @@ FIELD = 2 + 0.01 * np.random.default_rng(0).normal(size=TISSUE.shape)
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("explorer")
     text = builtin_file("brusselator").replace('"brusselator"', f'"{NAME}"')
+    text = text.replace("# supply of u", "# supply of u <i>$$x$$</i>")
     (folder / "model.toml").write_text(text.replace("The trimolecular", "<b>The</b>"), "utf-8")
     np.save(folder / "field.npy", FIELD - FIELD.mean() + 2)
     return folder
@@ -80,17 +81,31 @@ def test_a_slider_moves_every_result(page):
     page.until(lambda: page.text("band") == before and page.value("box D") == "7")
 
 
-def test_instability_clears_the_filter_and_offers_a_simulation(page):
+def test_instability_shows_what_grows_and_offers_a_simulation(page):
     assert not page.value("offer", "visible")
     page.type("box D", "12")
     page.until(lambda: page.value("offer", "visible"))
     assert page.text("verdict").startswith("Unstable") and not page.text("band")
-    assert not (
-        page.column("gain", "y") or page.column("noise", "y") or page.column("pattern", "values")
+    page.until(
+        lambda: page.text("verdict").startswith("Unstable") and not page.column("noise", "y")
     )
     assert max(page.column("growth", "y")) > 0
+    assert max(page.column("gain", "y")) == pytest.approx(np.exp(5))
+    weights = np.abs(TISSUE.to_modes(np.reshape(page.column("pattern", "values"), TISSUE.shape)))
+    assert weights.max() > 1 and weights[shown_filter(page).growth_rate() <= 0].max() < 1e-9
     page.press("Simulate")
-    assert np.ptp(page.until(lambda: page.column("pattern", "values"))) > 1
+    page.until(lambda: np.min(page.column("pattern", "values")) > 0)
+    assert np.ptp(page.column("pattern", "values")) > 1
+
+
+def test_sliders_say_what_they_mean_and_where_stability_is_lost(page):
+    assert page.text("meaning a") == "supply of u <i>$$x$$</i>"
+    for D in (7, 9):
+        page.type("box D", str(D))
+        onset = float(jf.onset(shown_filter(page).model, TISSUE, "b", (1, 4)).value)
+        page.until(lambda onset=onset: page.text("threshold b") == f"not stable above {onset:.4g}")
+    track = page.element("slider b", ".noUi-target").value_of_css_property("background-image")
+    assert f"{50 + 50 * np.log10(onset / 3):.1f}"[:3] in track and "gradient" in track
 
 
 def test_bad_values_get_a_message_and_the_page_lives_on(page):

@@ -1,10 +1,12 @@
 import jax
 import numpy as np
 import pytest
+from PIL import Image
 
 import jaxfilter as jf
 from jaxfilter.explorer import charts
 from jaxfilter.explorer.subject import Subject
+from jaxfilter.explorer.thresholds import in_words, unstable_stretches
 from tests import reference
 from tests.cells import MIXED
 from tests.reference import assert_close
@@ -53,3 +55,31 @@ def test_each_cell_is_drawn_where_it_is(tissue):
     shown = shown[1].ravel() if len(tissue.shape) == 3 else shown.ravel()
     pixels = (places.reshape(tissue.size, -1)[shown, :2] - corner) / size * cells.shape[::-1]
     np.testing.assert_array_equal(cells[tuple(pixels.astype(int).T[::-1])], shown)
+
+
+def test_several_prepatterns_act_together():
+    model, tissue = jf.load_model("brusselator"), jf.ring(12)
+    noise = 0.01 * np.random.default_rng(0).normal(size=(2, 12))
+    fields = dict(zip("ab", noise - noise.mean(1, keepdims=True) + [[2], [3]], strict=True))
+    subject = Subject(model, tissue, "u", "a", fields)
+    assert_close(subject.view(subject.first).pattern, jf.analyze(model, tissue).apply("u", fields))
+
+
+def test_a_narrow_unstable_stretch_beside_the_value_is_found():
+    found = unstable_stretches(lambda x: not (1.02 < x < 1.06 or x > 5), (0.1, 10), 1.0)
+    np.testing.assert_allclose(found, [(1.02, 1.06), (5, 10)], 2e-5)
+    assert in_words(found, (0.1, 10)) == "not stable from 1.02 to 1.06 and above 5"
+    assert unstable_stretches(lambda x: x > -1.5, (-2, 1), -1.0) == [
+        (-2, pytest.approx(-1.5, 1e-4))
+    ]
+
+
+def test_segmented_cells_keep_their_shapes(tmp_path):
+    labels = np.ones((12, 20), np.uint8)
+    labels[:, 17:], labels[10:, :17] = 2, 3
+    Image.fromarray(labels).save(tmp_path / "cells.png")
+    chart = charts.field_chart(jf.load_tissue(tmp_path / "cells.png", kind="labels"), "")
+    np.testing.assert_array_equal(chart._cells, labels - 1)
+    lines = chart.plot.select_one({"name": "outlines"}).data
+    ends = np.c_[lines["x"], lines["y"]].reshape(-1, 3, 2)[:, :2].tolist()
+    assert [[16.5, -0.5], [16.5, 11.5]] in ends and [[-0.5, 9.5], [16.5, 9.5]] in ends

@@ -33,9 +33,9 @@ def traced_trees(cell: Cell) -> tuple[dict[str, Node], dict[str, Node]]:
 
 def _trees(function: Callable, *given: Mapping[str, Node]) -> dict[str, Node]:
     leaves, tree = jax.tree.flatten(given, is_leaf=lambda part: isinstance(part, Node))
-    scalars = tree.unflatten([jax.ShapeDtypeStruct((), real_dtype())] * len(leaves))
+    scalars = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct((), real_dtype())] * len(leaves))
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*scalars)
-    return jax.tree.structure(shapes).unflatten(_followed(program, leaves))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _followed(program, leaves))
 
 
 def _number(value: Any) -> Node:  # noqa: ANN401

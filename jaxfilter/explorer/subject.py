@@ -76,9 +76,9 @@ class Subject:
         given = prepattern if isinstance(prepattern, Mapping) else {input: prepattern}
         self._deviations = {k: v - v.mean() for k, v in given.items() if v is not None}
         self._analyzed = compiled(work=Work.MODERATE)(self._analyze)
+        parts: tuple = (_growth, _band, _gain, self._variance, _pattern, _growing)
         self._parts = {
-            part.__name__: compiled("readout", "input", work=Work.MODERATE)(part)
-            for part in (_growth, _band, _gain, self._variance, _pattern, _growing)
+            part.__name__: compiled("readout", "input", work=Work.MODERATE)(part) for part in parts
         }
         self._refused: dict[tuple[str, str, str], str] = {}
         filt = self._filter(self.first)[0]

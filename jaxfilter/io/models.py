@@ -90,8 +90,8 @@ def parse_model(text: str, name: str) -> Model:
     parameters, *chemistry, equations, start, readouts = (
         document.get(table, {}) for table in _TABLES
     )
-    labels = Labels(**{"name": name} | {key: document[key] for key in _TEXTS if key in document})
-    labels = dataclasses.replace(labels, meanings=from_comments(text, parameters))
+    texts: dict[str, Any] = {"name": name} | {k: document[k] for k in _TEXTS if k in document}
+    labels = Labels(**texts, meanings=from_comments(text, parameters))
     return text_model(
         _formulas(equations),
         _formulas(readouts),

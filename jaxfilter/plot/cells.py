@@ -10,12 +10,22 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import is_color_like, to_rgb
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from jaxfilter.checks import finite
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.plot import rasters
 from jaxfilter.plot.lengths import ScaleBar, length_unit, with_unit
-from jaxfilter.plot.style import Limits, as_limits, as_values, axes, colour_bar, colours, wrapped
+from jaxfilter.plot.style import (
+    Limits,
+    as_limits,
+    as_values,
+    axes,
+    colour_bar,
+    colours,
+    makes_room,
+    wrapped,
+)
 from jaxfilter.plot.ticks import number_ticks
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.tissue import Tissue, geometry_of
@@ -124,9 +134,8 @@ def overlay(
             Patch(facecolor=colour, edgecolor="0.3", linewidth=0.5, label=wrapped(name, 20))
             for name, colour in zip(fields, colors, strict=False)
         ]
-        ax.legend(
-            handles=keys, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-        )
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        ax.legend(handles=keys, fontsize="small", **(beside if makes_room(ax) else {}))
     return ax
 
 
@@ -198,7 +207,7 @@ def _picture(
         drawn = _dots(ax, cells, array, scale)
     else:
         drawn = _painted(ax, rasters.segmented(cells), array, scale)
-    if len(cells.shape) == 3 or np.ndim(cells.anatomy.image) == 3:
+    if len(cells.shape) == 3 or getattr(cells.anatomy.image, "ndim", 0) == 3:
         ax.set_ylabel(with_unit("y", tissue) + ", in the middle plane")
     for old in [artist for artist in ax.artists if isinstance(artist, ScaleBar)]:
         old.remove()
@@ -217,7 +226,7 @@ def _lattice(
     down, across = cells.spacing * np.array((1, 1, *cells.aspect)[-2:])
     extent = rasters.Raster(np.empty(array.shape[:2], bool), (across, down)).extent
     for axis in (ax.xaxis, ax.yaxis) if cells.spacing == 1 else ():
-        axis.get_major_locator().set_params(integer=True)
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     return ax.imshow(array, extent=extent, **(scale or {}))
 
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.kernels.system import System
@@ -17,7 +17,7 @@ E_FOLDINGS = 5.0  # of the fastest mode, in `growing_pattern`
 
 
 @compiled(work=Work.LIGHT)
-def _matrices(system: System, modes: Modes, chosen: Array) -> Array:
+def _matrices(system: System, modes: Modes, chosen: ArrayLike) -> Array:
     values = modes.eigenvalues()
     return system.matrices(values.reshape(len(values), -1)[:, chosen])
 

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
 from matplotlib.transforms import Bbox
 
-from jaxfilter.plot.style import plain
+from jaxfilter.plot.style import makes_room, plain
 from jaxfilter.plot.ticks import written
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
@@ -51,7 +51,7 @@ def round_length(width: float) -> float:
 
 
 class ScaleBar(AnchoredOffsetbox):
-    """Under the picture's right corner, so that it hides no cell and needs no contrast with one."""
+    """Under the picture's right corner; or in it, on white, if the figure would make no room."""
 
     def __init__(self, ax: Axes, unit: str) -> None:
         self.length = round_length(abs(np.diff(ax.get_xlim())[0]))
@@ -62,12 +62,19 @@ class ScaleBar(AnchoredOffsetbox):
         bar.add_artist(Line2D([0, self.length], [0, 0], color="k", lw=3, solid_capstyle="butt"))
         self._words = TextArea(plain(f"{written(self.length)} {unit}"), textprops={"size": "small"})
         both = VPacker(children=[bar, self._words], align="right", pad=0, sep=4)
-        super().__init__("upper right", pad=0, borderpad=0, child=both, frameon=False)
+        self._is_inside = not makes_room(ax)
+        if self._is_inside:
+            super().__init__("lower right", pad=0.45, borderpad=0.3, child=both)
+            self.patch.set(linewidth=0, alpha=0.9)
+        else:
+            super().__init__("upper right", pad=0, borderpad=0, child=both, frameon=False)
         self.set_clip_on(False)
         self._ax = ax
 
     def get_bbox_to_anchor(self) -> Bbox:
         ax, point = self._ax, self._ax.figure.dpi / 72
+        if self._is_inside:
+            return ax.bbox
         size = FontProperties().get_size_in_points() * point
         drop = 0.7 * size + 1.7 * size * bool(ax.axison and len(ax.get_xticks()))
         if ax.axison and (label := ax.get_xlabel()):

@@ -77,11 +77,15 @@ def _against_wavelength(
         line.set(linestyle=(0, (3, 2)) if is_joined else "", markerfacecolor="white")
         (named,) = ax.plot(x[shown], np.where(waves, np.nan, flat[shown]), color=colour, **look)
     if turns.any():
-        key = look | {"linestyle": (0, (3, 2)), "markerfacecolor": "white"}
+        key: dict[str, Any] = look | {"linestyle": (0, (3, 2)), "markerfacecolor": "white"}
         keys["oscillating modes"] = Line2D([], [], color=_KEY, **key)
     if np.isfinite(flat[uniform]).any():
         fill = "white" if turns[0] else colour
-        edge = {"transform": ax.get_yaxis_transform(), "clip_on": False, "zorder": 3}
+        edge: dict[str, Any] = {
+            "transform": ax.get_yaxis_transform(),
+            "clip_on": False,
+            "zorder": 3,
+        }
         ax.plot([1], flat[uniform], ">", color=colour, markerfacecolor=fill, **edge)
         ax.update_datalim([(1, flat[uniform[0]])], updatex=False)
         keys["uniform mode"] = Line2D([], [], color=_KEY, marker=">", linestyle="")

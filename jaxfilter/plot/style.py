@@ -57,6 +57,12 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained", FigureClass=PrintFigure)[1]
 
 
+def makes_room(ax: Axes) -> bool:
+    """Whether the figure lays itself out. If not, what stands outside the axes may be cut off."""
+    figure = ax.get_figure(root=True)
+    return figure is not None and figure.get_layout_engine() is not None
+
+
 def plain(text: object) -> str:
     """A user's name for something, kept from being read as mathematics."""
     return str(text).replace("$", r"\$")
@@ -142,6 +148,9 @@ def legend(ax: Axes, keys: Mapping[str, Artist] | None = None) -> None:
             entries.setdefault(text.get_text(), handle)
     entries |= keys or {}
     if not entries:
+        return
+    if not makes_room(ax):
+        ax.legend(entries.values(), entries, loc="best", fontsize="small")
         return
     size = matplotlib.rcParams["font.size"]
     room = 1.15 * ax.bbox.width * 72 / ax.figure.dpi / size

@@ -82,7 +82,7 @@ def phase_diagram(
         return ax
     ax.set(ylabel=wrapped(names[1]), yscale=_spacing(places[1]))
     number_ticks(ax.yaxis)
-    scale = _scale(values, classes) | {"rasterized": True}
+    scale: dict[str, Any] = _scale(values, classes) | {"rasterized": True}
     if len(shown) == 1:
         size = float(np.clip(20_000 / len(values), 2, 25))
         drawn: Any = ax.scatter(places[0], places[1], c=values, s=size, linewidths=0, **scale)
@@ -103,7 +103,8 @@ def phase_diagram(
             grey = ListedColormap(["0.75"])
             ax.pcolormesh(*map(_edges, places), endless, cmap=grey, rasterized=True)
         else:
-            ax.scatter(*(p[np.isinf(values)] for p in places), c="0.75", s=size, linewidths=0)
+            across, up = (place[np.isinf(values)] for place in places)
+            ax.scatter(across, up, c="0.75", s=size, linewidths=0)
         legend(ax, {name: Patch(color="0.75")})
     return ax
 

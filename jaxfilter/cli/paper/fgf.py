@@ -93,7 +93,7 @@ def _plates(block: Iterable["Axes"], nine: Filters, saturated: bool) -> None:
         else {"limits": ranges}
     )
     for ax, (name, fields) in zip(block, made.items(), strict=True):
-        look = scale | {"legend": False, "scale_bar": name == list(made)[-1]}
+        look: dict[str, Any] = scale | {"legend": False, "scale_bar": name == list(made)[-1]}
         _labelled(jf.plot.overlay(nine[name].tissue, fields, ax=ax, **look), name)
 
 

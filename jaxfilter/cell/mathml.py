@@ -54,7 +54,7 @@ def derivative(name: str) -> str:
 
 def terms(tree: Node) -> list[str]:
     """Each term of a sum with its sign, so that a line can break between them."""
-    written = []
+    written: list[str] = []
     for is_negative, term in _signed(tree, False):
         sign = (
             f'<mo form="{"infix" if written else "prefix"}">{_MINUS if is_negative else "+"}</mo>'

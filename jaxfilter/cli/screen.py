@@ -113,7 +113,8 @@ def screen(
         "output": output,
     }
     if leading:
-        figure, ((ax,),) = panels(1, 1, (10.0, 5.6), f"{wanted}: {family}, on a {tissue}")
+        height = 5.6 if len(leading) > _LEADING // 2 else 3.1  # two rows of networks, or one
+        figure, ((ax,),) = panels(1, 1, (10.0, height), f"{wanted}: {family}, on a {tissue}")
         jf.plot.networks(atlas, _LEADING, ax=ax)
         found["picture"] = save(figure, picture)
     else:

@@ -170,6 +170,8 @@ def kymograph(
     across = "position" if len(tissue.shape) == 1 else "x along the middle row"
     ax.set(xlabel="cell number" if is_graph else with_unit(across, tissue), ylabel="time")
     number_ticks(ax.xaxis, ax.yaxis)
+    if np.ptp(moments):
+        ax.set_ylim(moments.min(), moments.max())
     ax.yaxis.set_inverted(True)
     colour_bar(ax, drawn, label)
     return ax

@@ -113,7 +113,7 @@ class _Beside:
     def __init__(self, ax: Axes) -> None:
         self._ax = ax
 
-    def __call__(self, bar: Axes, renderer: RendererBase) -> Bbox:
+    def __call__(self, bar: Artist, renderer: RendererBase) -> Bbox:
         box, point = self._ax.bbox, self._ax.figure.dpi / 72
         height = max(box.height, 75 * point)
         place = Bbox.from_bounds(

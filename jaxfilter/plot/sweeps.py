@@ -85,7 +85,10 @@ def phase_diagram(
     scale: dict[str, Any] = _scale(values, classes) | {"rasterized": True}
     if len(shown) == 1:
         size = float(np.clip(20_000 / len(values), 2, 25))
-        drawn: Any = ax.scatter(places[0], places[1], c=values, s=size, linewidths=0, **scale)
+        rim = 0.2 * (bool(classes) and size > 4)  # or the palest class would vanish
+        scale |= {"s": size, "linewidths": rim, "edgecolors": "0.45"}
+        ax.update_datalim(np.column_stack(places))  # blank points too
+        drawn: Any = ax.scatter(places[0], places[1], c=values, **scale)
     else:
         edges = (_edges(place) for place in places)
         drawn = ax.pcolormesh(*edges, np.ma.masked_invalid(values), **scale)

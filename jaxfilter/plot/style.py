@@ -133,7 +133,7 @@ def colour_bar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar |
     place = ax.inset_axes((1.04, 0, 0.045, 1))
     place.set_axes_locator(_Beside(ax))
     bar = ax.figure.colorbar(
-        drawn, cax=place, label=wrapped(label, 30), extend="both" if beyond else "neither"
+        drawn, cax=place, label=wrapped(label), extend="both" if beyond else "neither"
     )
     number_ticks(place.yaxis)
     return bar

@@ -82,7 +82,7 @@ _TEXT = (
     ("GML", r"(Creator\s.*?)?graph\s*\[", _AS_GRAPHML),
     ("Graphviz DOT", r'(strict\s+)?(di)?graph\s*[\w"]*\s*\{', _AS_GRAPHML),
     ("Pajek", r"(?i:\*(network|vertices)\s)", _AS_GRAPHML),
-    ("OFF", r"(#[^\n]*\s+)*(ST)?C?N?OFF[\s\d#]", ""),
+    ("OFF", r"(#[^\n]*\n\s*)*(ST)?C?N?OFF[\s\d#]", ""),
     ("STL", r"solid\b[^\n]*\n\s*facet", ""),
     (
         "OBJ",

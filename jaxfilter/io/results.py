@@ -56,7 +56,7 @@ def save_field(
     if suffix == ".vtu":
         return write_surface(path, fields, cells)
     if suffix == ".csv":
-        return _write_table(path, name, fields[name], cells)
+        return _write_table(path, name if name.strip() else "value", fields[name], cells)
     return _write_array(path, fields[name], cells)
 
 

@@ -13,10 +13,13 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from jaxfilter.errors import JaxfilterError
+
 Triangles = Int[np.ndarray, "triangle 3"]
 
-_MARGIN = 1e-6  # of a typical edge: by this, two sides of a triangle exceed the third
+_MARGIN = 1e-9  # of a typical edge: by this, two sides of a triangle exceed the third
 _ROUNDING = 1e-9  # in a cotangent
+_MOST_ROUNDS = 5000  # of flips; a few dozen are usual
 
 
 class _HalfEdges(NamedTuple):
@@ -30,12 +33,14 @@ def cotangent_weights(
 ) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " vertex"]]:
     """The weight (cot a + cot b) / 2 of each edge, and the area of each vertex's Voronoi region."""
     mesh = _double_cover(points, triangles)
-    while True:
+    for _ in range(_MOST_ROUNDS):
         cotangents = _cotangents(mesh.length)
         weights = (cotangents + cotangents[mesh.twin]) / 2
         if not (weights < -_ROUNDING).any():
             break
         mesh = _flipped(mesh, weights, cotangents)
+    else:
+        raise JaxfilterError("The triangles are too thin for a Laplacian. Remesh the surface.")
     weights = np.where(weights > _ROUNDING, weights, 0) / 2  # the front and the back both count
     areas = np.bincount(mesh.start, weights * mesh.length**2 / 4, len(points))
     ends = mesh.start, mesh.start[mesh.twin]

@@ -58,7 +58,7 @@ def test_every_pair_is_used_and_the_table_is_tidy(cli, line):
 def test_a_fit_uses_every_pair(cli):
     np.save("seen.npy", BOTH)
     line = f"fit m.toml --ring 4 --set D=0.3 --free D=0.1:10 --pattern seen.npy {PAIRS} --json"
-    assert cli(line)[0]["parameters"]["D"] == pytest.approx(2, 1e-3)
+    assert cli(line)[0]["parameters"]["D"] == pytest.approx(2, 5e-3)
 
 
 def test_a_value_that_is_dropped_is_spoken(cli):

@@ -54,11 +54,11 @@ def test_a_depth_that_is_not_stated_is_spoken(tmp_path):
 
 
 def test_ome_is_read_as_xml(tmp_path):
-    notes = {"axes": "CYX", "Channel": {"Name": ["DAPI", "H&amp;E"]}, "PhysicalSizeX": 0.5}
+    notes = {"axes": "CYX", "Channel": {"Name": ["DAPI", "HE"]}, "PhysicalSizeX": 0.5}
     with tifffile.TiffWriter(path := tmp_path / "a.tif", ome=True) as file:
         for _ in range(2):
             file.write(LABELS[1:3], metadata=notes | {"PhysicalSizeXUnit": "µm"})
-    text = tifffile.tiffcomment(path).replace('"', "'")
+    text = tifffile.tiffcomment(path).replace('"', "'").replace("'HE'", "'H&amp;E'")
     tifffile.tiffcomment(path, text.encode("ascii", "xmlcharrefreplace"))
     assert jf.pixel_size(path) == (0.5, "µm")
     np.testing.assert_array_equal(jf.load_field(path, channel="H&E", frame=1), LABELS[2])

@@ -53,6 +53,14 @@ FILES = {
     f'<DataArray type="Int64" Name="offsets">{OFFSETS}</DataArray></Polys></Piece>'
     "</PolyData></VTKFile>\n",
 }
+FILES["raw vtp"] = (
+    FILES["vtp"]
+    .replace(f'"3">{lines(PYRAMID)}', '"3" format="appended" offset="0">')
+    .replace("</VTKFile>\n", '<AppendedData encoding="raw">_')
+    .encode()
+    + struct.pack("<I15f", 60, *PYRAMID.flat)
+    + b"\n</AppendedData></VTKFile>"
+)
 
 
 @pytest.fixture

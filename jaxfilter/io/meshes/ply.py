@@ -1,4 +1,4 @@
-"""PLY. meshio misreads a binary file whose faces have colours or labels, as MeshLab's and
+"""PLY. meshio fails on a binary file whose faces have colours or labels, as MeshLab's and
 MorphoGraphX's do, and never returns from a header that is cut short.
 """
 

@@ -2,11 +2,13 @@
 poly data, so those are first rewritten as a grid of polygons.
 """
 
+import base64
 import re
 import tempfile
 from pathlib import Path
 
 import meshio
+import numpy as np
 
 from jaxfilter.io.meshes.mesh import Mesh, from_meshio
 
@@ -47,7 +49,31 @@ def read_xml(content: bytes) -> Mesh:
     if b"<PolyData" in tree:
         tree = re.sub(rb"(?s)<Piece\b.*?</Piece>", _piece_as_grid, tree)
         tree = re.sub(rb"""(?<=[</"'])PolyData\b""", b"UnstructuredGrid", tree)
+    if re.match(rb"""\s+encoding=["']raw""", appended):
+        tree, appended = _in_base64(tree, appended.partition(b"_")[2])
     return _read(tree + mark + appended, "vtu")
+
+
+def _in_base64(tree: bytes, data: bytes) -> tuple[bytes, bytes]:
+    """meshio mixes up raw arrays when one's new offset is another's old one."""
+    order = ">" if b"BigEndian" in tree else "<"
+    word = np.dtype(order + ("u8" if re.search(rb"""header_type=["']UInt64""", tree) else "u4"))
+    encoded = bytearray()
+
+    def moved(match: re.Match[bytes]) -> bytes:
+        start, offset = int(match[1]), len(encoded)
+        first = int(np.frombuffer(data, word, 1, start)[0])
+        if b"compressor=" in tree:  # the count of blocks, two sizes, and that of each block
+            header = np.frombuffer(data, word, 3 + first, start)
+            encoded.extend(base64.b64encode(header.tobytes()))
+            start, size = start + header.nbytes, int(header[3:].sum())
+        else:
+            size = word.itemsize + first
+        encoded.extend(base64.b64encode(data[start : start + size]))
+        return b'offset="%d"' % offset
+
+    tree = re.sub(rb"""offset=["']\s*(\d+)\s*["']""", moved, tree)
+    return tree, b' encoding="base64">_%b</AppendedData></VTKFile>' % bytes(encoded)
 
 
 def _piece_as_grid(match: re.Match[bytes]) -> bytes:
@@ -56,14 +82,12 @@ def _piece_as_grid(match: re.Match[bytes]) -> bytes:
         raise ValueError(_STRIPS)
     if not (count := re.search(rb"""NumberOfPolys=["']([1-9]\d*)""", piece)):
         raise ValueError("it has no polygons. Save its points as a CSV table of centroids.")
-    # meshio must still find the other arrays, to step over their appended data.
-    other = re.compile(rb"(?s)<(Verts|Lines|Strips|CellData)\b(?:[^>]*/>|.*?</\1>)")
-    types = b'<DataArray type="UInt8" Name="types" format="ascii">%b%b</DataArray></Cells>' % (
-        b"%d " % _POLYGON * min(int(count[1]), 100_000_000),
-        b"".join(found[0] for found in other.finditer(piece)),
+    piece = re.sub(rb"(?s)<(Verts|Lines|Strips|CellData)\b(?:[^>]*/>|.*?</\1>)", b"", piece)
+    types = b'<DataArray type="UInt8" Name="types" format="ascii">%b</DataArray></Cells>' % (
+        b"%d " % _POLYGON * min(int(count[1]), 100_000_000)
     )
-    piece = other.sub(b"", piece).replace(b"NumberOfPolys", b"NumberOfCells")
-    return piece.replace(b"<Polys>", b"<Cells>").replace(b"</Polys>", types)
+    piece = piece.replace(b"NumberOfPolys", b"NumberOfCells").replace(b"<Polys>", b"<Cells>")
+    return piece.replace(b"</Polys>", types)
 
 
 def _read(content: bytes, form: str) -> Mesh:

@@ -32,7 +32,9 @@ class _Match(NamedTuple):
     key: Sequence[str]
 
 
-_BY_NUMBERS, _BY_ID, _BY_NAME, _BY_WORDS = range(4)
+# The evidence for a key, from the weakest: numbers that count the rows; other numbers; those under
+# the same heading in both tables; under an id's heading; under the same key's; words.
+_BY_COUNT, _BY_NUMBERS, _BY_HEADING, _BY_ID, _BY_NAME, _BY_WORDS = range(6)
 
 
 def could_be_key(entries: Sequence[str]) -> bool:
@@ -86,7 +88,7 @@ def joined(
                 f"the columns {shown[best.column]} and {shown[other.column]} could each name the "
                 "cells, in different orders. Choose one with id_column=."
             )
-    beside = {m.column for m in matches if m.is_whole and m.evidence > _BY_NUMBERS} | {*named}
+    beside = {m.column for m in matches if m.is_whole and m.evidence > _BY_HEADING} | {*named}
     return Join(rows, [best.column, *(beside if len(beside | {best.column}) < len(names) else ())])
 
 
@@ -106,7 +108,7 @@ def _matches(
         for name, key in keys.items():
             if heading and heading == columns.words(name):
                 is_key = is_words or columns.names_a_key(name)
-                tried.append((key, _BY_NAME if is_key else _BY_NUMBERS))
+                tried.append((key, _BY_NAME if is_key else _BY_HEADING))
             elif name != ROW_NUMBERS and (is_words or column in named):
                 tried.append((key, _BY_NUMBERS))
         for key, evidence in tried:
@@ -114,17 +116,16 @@ def _matches(
             if is_words and found:
                 evidence = _BY_WORDS
             # Row numbers, or numbers that only a few cells have, are no sign of a key.
-            elif evidence == _BY_NUMBERS and found < len(ids):
+            elif evidence < _BY_ID and found < len(ids):
                 is_near = column == 0 and len(rows) != len(ids) and found
                 if not (is_near or (2 * found > len(ids) and not counts(entries))):
                     continue
             elif evidence == _BY_NUMBERS and counts(entries):
-                evidence -= 1
+                evidence = _BY_COUNT
             matches.append(_Match(found == len(ids), evidence, found, column, key))
     # A chance match of numbers must not hide that the real key lacks some cells.
     strongest = max((match.evidence for match in matches), default=0)
-    least = min(strongest, _BY_NAME if strongest >= _BY_NAME else _BY_ID)
-    return [match for match in matches if match.evidence >= least]
+    return [match for match in matches if match.evidence >= min(strongest, _BY_NAME)]
 
 
 def _has_no_ids(keys: Keys) -> bool:

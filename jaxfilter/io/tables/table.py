@@ -11,6 +11,7 @@ from jaxfilter.io.tables.columns import named
 from jaxfilter.io.tables.sheet import Row, Sheet, is_name, is_quoted
 
 _WHOLE = re.compile("[-+]?[0-9]+")
+_WITH_COMMA = re.compile(r"[-+]?[0-9][0-9.,]*,[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _AUTOMATIC_NAME = re.compile(r"(V|X|Var|Col|Column|C|Unnamed:)?[ _]?([0-9]+)", re.IGNORECASE)
 
 
@@ -101,7 +102,7 @@ def _all_decimals(cells: Sequence[str]) -> bool:
 def _has_header(sheet: Sheet, top: Row, body: list[Row]) -> bool:
     first, *rest = top.cells
     # Programs that quote text and not numbers show so that a heading such as "2" is text.
-    is_text = all(is_quoted(cell) and (is_name(cell) or "," not in cell) for cell in top.cells)
+    is_text = all(is_quoted(cell) and not _WITH_COMMA.fullmatch(cell) for cell in top.cells)
     if is_text and body and not any(is_quoted(row.cells[-1]) for row in body):
         return True
     if any(map(is_name, rest or [first])):

@@ -29,7 +29,7 @@ def read_rows(
     needed = 3 * len(text) + _CELL_BYTES * cells + _ROW_BYTES * rows
     limits.require_memory(needed, f"Reading the {rows:,} lines of {path}", _SMALLER)
     lines = _without_comments(path, [r for r in records(text) if r.text.strip(" \t,;|")], ids)
-    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].text) if lines else None
+    declared = re.fullmatch(r'"?sep=([^\w.])"?', lines[0].text) if lines else None
     if not (lines := lines[1:] if declared else lines):
         return [], ","
     lines = _chosen(path, _tables(lines), options.table)

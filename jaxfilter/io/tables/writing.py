@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from jaxfilter.io.files import PathLike, writing
+from jaxfilter.io.tables.records import as_read
 from jaxfilter.io.tables.sheet import is_name
 
 
@@ -33,15 +34,16 @@ def _field(cell: str | float) -> str:
     return text if is_plain else _quoted(text)
 
 
+def _heading(name: str, is_alone: bool) -> str:
+    """In quotes if it looks like a number, or could be several headings."""
+    is_clear = is_name(as_read(name)) and not (is_alone and " " in name)
+    return _field(name) if is_clear else _quoted(guarded(name))
+
+
 def write_csv(
     path: PathLike, header: Sequence[str] | None, rows: Iterable[Sequence[str | float]]
 ) -> None:
-    """A heading that looks like a number, or that could be several, is put in quotes."""
-    is_alone = header is not None and len(header) == 1
-    names = [
-        _field(name) if is_name(name) and not (is_alone and " " in name) else _quoted(guarded(name))
-        for name in header or ()
-    ]
+    names = [_heading(name, len(header) == 1) for name in header] if header else []
     lines = (map(_field, row) for row in rows)
     with writing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         for cells in lines if header is None else itertools.chain([names], lines):

@@ -30,8 +30,8 @@ def coordinate_columns(names: Sequence[str]) -> list[list[int]]:
         return [[names.index(name) for name in columns.VISIUM[:-3:-1]]]
     found: dict[tuple[str, ...], dict[str, int]] = defaultdict(dict)
     for i, name in enumerate(names):
-        joined = _JOINED.fullmatch(name)
-        words = columns.words(" ".join(filter(None, joined.groups())) if joined else name)
+        words = [part for word in columns.words(name) for part in _parts(word)]
+        words = words[:-1] if units.unit_in(name) else words
         axes = [word for word in words if word in ("x", "y", "z")]
         if words[:1] == ["centroid"] and words[-1] in ("0", "1", "2"):
             axes = words[-1:]
@@ -50,6 +50,11 @@ def coordinate_columns(names: Sequence[str]) -> list[list[int]]:
     # In our own tidy table, x and y are readouts.
     is_tidy = list(names[:3]) == ["id", "position_x", "position_y"]
     return ranked[min(ranked)][: 1 if is_tidy else None] if ranked else []
+
+
+def _parts(word: str) -> list[str]:
+    joined = _JOINED.fullmatch(word)
+    return [part for part in joined.groups() if part] if joined else [word]
 
 
 def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> Cells:

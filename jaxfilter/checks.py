@@ -2,38 +2,39 @@
 
 import contextlib
 import math
+import numbers
 import operator
-from collections.abc import Sequence
-from typing import Any, SupportsIndex, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, SupportsIndex
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.errors import JaxfilterError
+from jaxfilter.errors import JaxfilterError, shown
 from jaxfilter.tracing import as_real, is_traced, known, real_dtype
-
-T = TypeVar("T")
 
 
 def _as_float(value: ArrayLike) -> float:
     """NaN for anything but one real number."""
     if not (is_traced(value) or isinstance(value, str | bytes | list | tuple)):
-        array = np.asarray(unmasked(value))
-        if array.ndim == 0 and array.dtype.kind in "iuf":
-            return float(array)
+        with contextlib.suppress(TypeError, ValueError):
+            array = np.asarray(unmasked(value))
+            if array.ndim == 0 and array.dtype.kind in "iuf":
+                return float(array)
     return math.nan
 
 
 def positive(value: ArrayLike, what: str) -> float:
     if not 0 < (number := _as_float(value)) < math.inf:
-        raise JaxfilterError(f"{what} must be one positive number, not {value!r}.")
+        raise JaxfilterError(f"{what} must be one positive number, not {shown(value)}.")
     return number
 
 
 def finite(value: ArrayLike, what: str) -> float:
     if not math.isfinite(number := _as_float(value)):
-        raise JaxfilterError(f"{what} must be one finite number, not {value!r}.")
+        raise JaxfilterError(f"{what} must be one finite number, not {shown(value)}.")
     return number
 
 
@@ -44,15 +45,65 @@ def as_tolerance(value: float | None, in_float64: float, in_float32: float) -> A
 
 def not_negative(value: ArrayLike, what: str) -> float:
     if not 0 <= (number := _as_float(value)) < math.inf:
-        raise JaxfilterError(f"{what} must be one number, 0 or more, not {value!r}.")
+        raise JaxfilterError(f"{what} must be one number, 0 or more, not {shown(value)}.")
     return number
 
 
-def whole_number(value: SupportsIndex | str, what: str, least: int = 1) -> int:
+def whole_number(value: SupportsIndex | str | None, what: str, least: int = 1) -> int:
     with contextlib.suppress(TypeError):
-        if not isinstance(value, str) and (number := operator.index(value)) >= least:
+        is_count = not isinstance(value, bool) and not np.ma.is_masked(value)
+        if (
+            is_count
+            and not isinstance(value, str | None)
+            and (number := operator.index(value)) >= least
+        ):
             return number
-    raise JaxfilterError(f"{what} must be a whole number, {least} or more, not {value!r}.")
+    raise JaxfilterError(f"{what} must be a whole number, {least} or more, not {shown(value)}.")
+
+
+def as_flag(value: object, name: str) -> bool:
+    """0 and 1 will do. Text will not, since "no" is true."""
+    if value is True or value is False:
+        return value
+    is_array = isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value)
+    number = value.tolist() if is_array else value  # type: ignore[attr-defined]
+    if isinstance(number, int) and number in (0, 1):
+        return bool(number)
+    raise JaxfilterError(f"{name} must be True or False, not {shown(value)}.")
+
+
+def as_progress(value: bool | None) -> bool | None:
+    return None if value is None else as_flag(value, "progress")
+
+
+def as_mapping(value: object, what: str, example: str) -> Mapping:
+    if not isinstance(value, Mapping):
+        raise JaxfilterError(f"{what} must be a mapping, such as {example}, not {shown(value)}.")
+    return value
+
+
+def as_names(value: str | Iterable[str], what: str) -> list[str]:
+    """One name stands for a list of it."""
+    if isinstance(value, str):
+        return [value]
+    with contextlib.suppress(TypeError):
+        names = list(value)
+        if all(isinstance(name, str) for name in names):
+            return names
+    raise JaxfilterError(f"{what} must be a list of strings, not {shown(value)}.")
+
+
+def as_numbers(values: object, what: str) -> Any:  # noqa: ANN401
+    """A number or a regular array of them, with NaN where it is masked. Tracers may be in it."""
+    with contextlib.suppress(TypeError, ValueError):
+        is_listed = isinstance(values, list | tuple) and any(map(is_traced, values))
+        convert: Callable = jnp.asarray if is_listed else np.asarray
+        array = values if isinstance(values, jax.Array) else convert(unmasked(values))
+        if array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
+            return array.astype(float)  # fractions, or a column of a mixed table
+        if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):
+            return array
+    raise JaxfilterError(f"{what} must be a real number or an array of them, not {shown(values)}.")
 
 
 def as_seed(value: int) -> int:
@@ -63,16 +114,16 @@ def as_seed(value: int) -> int:
 
 def as_bounds(pair: Sequence[float], name: str, hint: str = "") -> tuple[float, float]:
     with contextlib.suppress(TypeError, ValueError):
-        low, high = map(_as_float, pair)
+        low, high = map(_as_float, () if isinstance(pair, Mapping | bytes) else pair)
         if -math.inf < low < high < math.inf:
             return low, high
     raise JaxfilterError(
-        f"The bounds {pair!r} of {name} are empty, or not two finite numbers. Give (low, high) "
-        f"with low < high{hint}."
+        f"The bounds {shown(pair)} of {name} are empty, or not two finite numbers. Give "
+        f"(low, high) with low < high{hint}."
     )
 
 
-def unmasked(values: T) -> T:
+def unmasked(values: Any) -> Any:  # noqa: ANN401
     """A masked array with NaN in its masked entries, which `np.asarray` would uncover."""
     if isinstance(values, np.ma.MaskedArray):
         is_numeric = values.dtype.kind in "biufc"
@@ -80,7 +131,7 @@ def unmasked(values: T) -> T:
             return values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
         return values.data
     if isinstance(values, list | tuple) and any(isinstance(v, np.ma.MaskedArray) for v in values):
-        return list(map(unmasked, values))  # type: ignore[return-value]
+        return list(map(unmasked, values))
     return values
 
 
@@ -95,10 +146,11 @@ def as_field(
     """`values` as floats whose last axes are the tissue's. `scan` refuses NaN and inf too."""
     try:
         field: Any = values if isinstance(values, jax.Array) else np.asarray(unmasked(values))
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise JaxfilterError(f"{what} is not a regular array of numbers.") from error
     if field.dtype.kind not in ("biufc" if complex_allowed else "biuf"):
-        raise JaxfilterError(f"{what} must hold real numbers, not {field.dtype}.")
+        given = field.dtype if hasattr(values, "dtype") else shown(values)
+        raise JaxfilterError(f"{what} must hold real numbers, not {given}.")
     if field.shape[max(field.ndim - len(shape), 0) :] != shape:
         turned = " Transpose it." if field.shape == shape[::-1] else ""
         raise JaxfilterError(
@@ -113,6 +165,14 @@ def as_field(
     return field if field.dtype == dtype else field.astype(dtype)
 
 
+def as_field_or_number(shape: tuple[int, ...], values: ArrayLike, what: str) -> Array:
+    """As `as_field`. One number holds for every cell."""
+    field = as_field((), values, what)
+    if field.ndim:
+        return as_field(shape, field, what, scan=False)
+    return (jnp if is_traced(field) else np).full(shape, field)
+
+
 def require_finite(field: ArrayLike, what: str) -> None:
     values = known(field)
     if values is not None and not np.isfinite(values).all():
@@ -123,10 +183,29 @@ def require_finite(field: ArrayLike, what: str) -> None:
         )
 
 
+class _NoSuchEntryError(JaxfilterError, IndexError):
+    """An IndexError too, since that is what ends a loop over a sequence."""
+
+
+def as_position(index: SupportsIndex, count: int, what: str) -> int:
+    """In a sequence. A negative index counts from the end."""
+    with contextlib.suppress(TypeError, IndexError):
+        if not isinstance(index, bool):
+            return range(count)[operator.index(index)]
+    raise _NoSuchEntryError(
+        f"There is no {what} {shown(index)}. Give a whole number from 0 to {count - 1:,}."
+    )
+
+
 def as_index(shape: tuple[int, ...], index: int | Sequence[int], what: str) -> tuple[int, ...]:
-    place = tuple(np.atleast_1d(index).tolist())
+    place: tuple = ()
+    with contextlib.suppress(TypeError, ValueError):
+        place = tuple(np.atleast_1d(unmasked(index)).tolist())
     if len(place) != len(shape) or not all(
-        isinstance(i, int) and -n <= i < n for i, n in zip(place, shape, strict=True)
+        type(i) is int and -n <= i < n for i, n in zip(place, shape, strict=True)
     ):
-        raise JaxfilterError(f"There is no {what} {index} in a tissue of shape {shape}.")
+        raise JaxfilterError(
+            f"There is no {what} {shown(index)} in a tissue of shape {shape}. "
+            "Give a whole number for each axis."
+        )
     return place

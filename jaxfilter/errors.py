@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import reprlib
 import unicodedata
 import warnings
 from collections.abc import Iterable
@@ -42,13 +43,24 @@ def listing(names: Iterable[object], most: int = 24) -> str:
     return (", ".join(shown[:most]) or "none") + more
 
 
+def shown(value: object) -> str:
+    """A wrong argument for a message, cut short if it is long."""
+    short = reprlib.Repr()
+    short.maxstring = short.maxother = 60
+    return short.repr(value)
+
+
 def resolve(name: object, options: Iterable[str], what: str, where: str = "") -> str:
     """The option that `name` means, or an error with the nearest match."""
     known = list(options)
     if isinstance(name, str) and name in known:
         return name
+    if not isinstance(name, str):
+        raise JaxfilterError(
+            f"Unknown {what} {shown(name)}{where}. Give a name, as a string: {listing(known)}."
+        )
     # Python normalizes keyword arguments, so a micro sign arrives as a Greek mu.
-    normal = unicodedata.normalize("NFKC", str(name))
+    normal = unicodedata.normalize("NFKC", name)
     for option in known:
         if unicodedata.normalize("NFKC", option) == normal:
             return option

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,9 @@ TABLE_BYTES = 500_000_000
 IMAGE_VALUES = 2**30
 
 _ROOT = Path("/")
+USUAL_BYTES = 400 * 2**20  # that the libraries and some compiled code take
+_COMPILING_BYTES = 128 * 2**20
+SMALL_BYTES = 16 * 2**20  # up to which it is not worth asking what the process holds
 
 
 def _job_limits() -> Iterator[float]:
@@ -63,10 +67,49 @@ def working_entries(on_cpu: int) -> int:
     return on_cpu if device.platform == "cpu" else max(int(device_memory(device)) >> 11, on_cpu)
 
 
+def _resident_bytes() -> int:
+    """0 where the system does not say."""
+    try:
+        return int((_ROOT / "proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    except (OSError, ValueError, IndexError):
+        return 0
+
+
+def free_memory() -> float:
+    """The bytes that this process may still take, once it has compiled what comes next."""
+    return max(host_memory() - max(_resident_bytes() + _COMPILING_BYTES, USUAL_BYTES), 0)
+
+
+def fits_in_memory(needed: float) -> bool:
+    if needed <= SMALL_BYTES or needed <= free_memory():
+        return True
+    gc.collect()  # results that were dropped may still be held by cycles
+    return needed <= free_memory()
+
+
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse a job that needs more bytes than this process may use."""
-    if needed > (available := host_memory()):
+    """Refuse a job that needs more bytes than this process may still take."""
+    if not fits_in_memory(needed):
         raise JaxfilterError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB, and this machine or job has "
-            f"{available / 2**30:,.1f} GiB of memory. {remedy}"
+            f"{what} needs about {gibibytes(needed)}, and this machine or job has "
+            f"{host_memory() / 2**30:,.1f} GiB of memory, of which {gibibytes(free_memory())} "
+            f"is free. {remedy}"
         )
+
+
+def require_arrays(numbers: float, what: str, remedy: str) -> None:
+    """`require_memory` for this many reals in JAX's arrays, which may be on another device."""
+    if 8 * numbers <= SMALL_BYTES:
+        return
+    needed = numbers * jax.dtypes.canonicalize_dtype(float).itemsize
+    if (device := jax.local_devices()[0]).platform == "cpu":
+        require_memory(needed, what, remedy)
+    elif needed > (available := device_memory(device)):
+        raise JaxfilterError(
+            f"{what} needs about {gibibytes(needed)}, and {device} has {gibibytes(available)} of "
+            f"memory. {remedy}"
+        )
+
+
+def gibibytes(count: float) -> str:
+    return f"{min(count, 2**100) / 2**30:,.{1 + (count < 2**30)}f} GiB"

@@ -1,6 +1,7 @@
 """Small helpers for code that runs both plainly and under JAX's transformations."""
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
@@ -10,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxfilter import xla
-from jaxfilter.caching.programs import kept_jit
+from jaxfilter.caching.programs import KeptJit, kept_jit
+from jaxfilter.caching.recent import Recent
 from jaxfilter.waiting import waiting
 
 T = TypeVar("T")
@@ -72,6 +74,28 @@ def with_own_rules(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+class _Jitted:
+    """A core's programs for one set of static arguments. They are freed with this object."""
+
+    def __init__(self, function: Callable, names: Sequence[str], note: Callable[[], None]) -> None:
+        @functools.wraps(function)
+        def noted(*args: object, **kwargs: object) -> object:
+            note()
+            return function(*args, **kwargs)
+
+        ruled = with_own_rules(noted)
+
+        @functools.cache
+        def outermost(amount: xla.Work) -> KeptJit:
+            options = xla.compiler_options(amount)
+            kept = kept_jit(ruled, function, static_argnames=names, compiler_options=options)
+            kept.on_load = note
+            return kept
+
+        # JAX takes compiler options only outside every transformation.
+        self.nested, self.outermost = jax.jit(ruled, static_argnames=names), outermost
+
+
 def compiled(
     *names: str, work: xla.Work | Callable[..., xla.Work] = xla.Work.HEAVY
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -81,30 +105,24 @@ def compiled(
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        ruled = with_own_rules(function)
-        # JAX takes compiler options only outside every transformation.
-        nested = jax.jit(ruled, static_argnames=names)
-        outermost = functools.cache(
-            lambda amount: kept_jit(
-                ruled,
-                function,
-                static_argnames=names,
-                compiler_options=xla.compiler_options(amount),
-            )
-        )
+        recent = Recent(functools.partial(_Jitted, function, names))
+        parameters = list(inspect.signature(function).parameters)
+        places = [(parameters.index(name), name) for name in names]
         folder = [*function.__module__.split("."), ""][1]
         label = f"Compiling and running {_JOBS.get(folder, 'the filter')}"
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            static = [args[i] if i < len(args) else kwargs.get(name) for i, name in places]
+            jitted = recent[tuple(static)]
             if not xla.is_plain():
-                return nested(*args, **kwargs)
+                return jitted.nested(*args, **kwargs)
             amount = work(*args) if callable(work) else work
             with waiting(label):
                 if amount != xla.Work.DENSE:
-                    return outermost(amount)(*args, **kwargs)
+                    return jitted.outermost(amount)(*args, **kwargs)
                 with xla.blas_threads():
-                    return jax.block_until_ready(outermost(amount)(*args, **kwargs))
+                    return jax.block_until_ready(jitted.outermost(amount)(*args, **kwargs))
 
         return call
 

@@ -270,6 +270,16 @@ def needs_its_process(jaxpr: jax.extend.core.Jaxpr) -> bool:
     return hybrid or any("callback" in name or "debug" in name for name in names)
 
 
+def forget_traces() -> None:
+    """JAX keeps the parameters of its last few thousand equations, and with them whole traces of
+    functions that are gone. Its public way to clear them would drop all compiled code too.
+    """
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax._src.interpreters import partial_eval
+
+        partial_eval._cached_abstract_eval.cache_clear()  # noqa: SLF001
+
+
 def initialize_lapack() -> None:
     """JAX does so only when it lowers a LAPACK call. A loaded one would crash the process."""
     from jaxlib import lapack

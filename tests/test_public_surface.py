@@ -12,7 +12,7 @@ import typer
 import jaxfilter as jf
 from jaxfilter.bifurcation.forecast import Coefficients
 from jaxfilter.bifurcation.result import Onset
-from jaxfilter.cli.main import app
+from jaxfilter.cli.app import app
 from jaxfilter.filtering.summaries import Band, LeadingMode
 from jaxfilter.fitting.inverse import Inversion
 from jaxfilter.fitting.result import Fit, Optimum, Outcome

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxfilter import limits
 from jaxfilter.bifurcation.branch import Crossing, Kind, Path, follow
 from jaxfilter.bifurcation.derivative import as_function_of
 from jaxfilter.bifurcation.margins import Watch, watch_of
 from jaxfilter.bifurcation.result import Onset
 from jaxfilter.cell.model import Definition, Model, Packed, definition_of
-from jaxfilter.checks import require_finite
-from jaxfilter.errors import JaxfilterError, UnstableError, resolve, warn
+from jaxfilter.checks import as_flag, as_numbers, require_finite
+from jaxfilter.errors import JaxfilterError, UnstableError, resolve, shown, warn
 from jaxfilter.filtering import explanations
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.refusals import refuse
@@ -22,8 +23,11 @@ from jaxfilter.precision import double, searched_in_double
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.tracing import as_real, compiled, is_traced, known, real_dtype
+from jaxfilter.tracing import as_real, compiled, known
 from jaxfilter.xla import Work, is_plain
+
+_ENTRIES_AT_ONCE = 2**21  # points of a curve, times modes, times the entries of a matrix
+_LEAST_MODES = 512
 
 
 def onset(
@@ -49,13 +53,19 @@ def onset(
         throw: if False, a missing threshold is no error: it is NaN, and `kind` says why. On a
             curve it is an error only if all are missing.
     """
-    definition = definition_of(model)
+    definition, throw = definition_of(model), as_flag(throw, "throw")
     setting, names = Setting.of(definition, geometry_of(tissue)), definition.cell.parameters
     parameter = resolve(parameter, names, "parameter")
     with double(is_plain()):
         ends = _checked_ends(between)
         others = [name for name in names if name != parameter]
         curve = {} if along is None else _checked_curve(along, others)
+    for values in curve.values():
+        limits.require_memory(
+            32 * len(values) * (len(definition.start) + 8),
+            f"A curve of {len(values):,} thresholds",
+            "Give fewer values.",
+        )
     path = Path(setting.structure, names.index(parameter), definition.formulas)
     search = Search(setting.structure.totals, as_rule(steady))
     definition = definition.with_params({parameter: ends[0]})
@@ -118,24 +128,26 @@ def _at_first_end(
 
 def _checked_ends(between: Sequence[float]) -> Array:
     try:
-        ends = (
-            jnp.asarray(between, real_dtype()) if any(map(is_traced, between)) else as_real(between)
-        )
-    except (TypeError, ValueError):
+        ends = as_real(as_numbers(between, "The range"))
+    except JaxfilterError:
         ends = as_real([])
     seen = known(ends)
     if ends.shape != (2,) or (seen is not None and not 0 < abs(seen[1] - seen[0]) < np.inf):
         raise JaxfilterError(
-            f"The range is two different finite numbers, as in (1, 50), not {between!r}."
+            f"The range is two different finite numbers, as in (1, 50), not {shown(between)}."
         )
     return ends
 
 
 def _checked_curve(along: Mapping[str, ArrayLike], others: list[str]) -> dict[str, Array]:
     if not isinstance(along, Mapping) or len(along) != 1:
-        raise JaxfilterError('Give the values of one second parameter, as in along={"a": [1, 2]}.')
+        raise JaxfilterError(
+            'Give the values of one second parameter, as in along={"a": [1, 2]}, '
+            f"not {shown(along)}."
+        )
     ((name, given),) = along.items()
-    name, values = resolve(name, others, "second parameter"), as_real(given)
+    name = resolve(name, others, "second parameter")
+    values = as_real(as_numbers(given, f"The values of {name}"))
     if values.ndim != 1 or not values.size:
         raise JaxfilterError(f"The values of {name} must be a flat, non-empty list of numbers.")
     require_finite(values, f"The list of values of {name}")
@@ -159,9 +171,18 @@ def _one(path: Path, p: Packed, start: Packed, root: Root, ends: Array, watch: W
 def _curve(
     path: Path, search: Search, definition: Definition, curve: dict, ends: Array, watch: Watch
 ) -> Crossing:
-    return jax.vmap(
+    each = jax.vmap(
         lambda values: _crossing(path, search, definition.with_params(values), {}, ends, watch)
-    )(curve)
+    )
+    ((name, values),) = curve.items()
+    modes = max(_LEAST_MODES, *map(np.size, jax.tree.leaves(watch)))
+    most = limits.working_entries(_ENTRIES_AT_ONCE) // (modes * len(definition.start) ** 2)
+    if (batches := -(-len(values) // max(most, 1))) == 1:
+        return each(curve)
+    # Padded, since a smaller last batch would be compiled too.
+    padded = jnp.pad(values, (0, -len(values) % batches), mode="edge").reshape(batches, -1)
+    found = jax.lax.map(each, {name: padded})
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(values)], found)
 
 
 @compiled("path")

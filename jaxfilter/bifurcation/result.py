@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxfilter.bifurcation.expansion import Expansion
 from jaxfilter.bifurcation.forecast import Coefficients, Forecast
 from jaxfilter.bifurcation.stages import Wave
 from jaxfilter.cell.model import Definition, Model
-from jaxfilter.checks import finite
+from jaxfilter.checks import as_position, finite
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.refusals import checked_readout
@@ -21,6 +22,13 @@ from jaxfilter.precision import in_double, narrowed, widened
 from jaxfilter.tracing import is_traced, known
 
 _KINDS = np.array([kind.name.lower() for kind in Kind], object)
+
+
+def _selects_several(index: Any, count: int) -> bool:  # noqa: ANN401
+    try:
+        return np.arange(count)[index].ndim == 1
+    except (IndexError, TypeError, ValueError):
+        return False
 
 
 @jax.tree_util.register_dataclass
@@ -94,7 +102,8 @@ class Onset:
         It is 0 before the threshold. A subcritical onset is refused, and a value too far past the
         threshold gets a warning.
         """
-        return self._forecast.amplitude(self._readout(readout), finite(value, "The value"))
+        given = self._readout(readout), finite(value, "The value")
+        return self._forecast.amplitude(*given)
 
     @in_double
     def patterns(self, readout: str, value: float) -> tuple[str, ...]:
@@ -102,17 +111,21 @@ class Onset:
 
         Spots are peaks of `readout` on a hexagonal lattice, and holes are dips.
         """
-        return self._forecast.patterns(self._readout(readout), finite(value, "The value"))
+        given = self._readout(readout), finite(value, "The value")
+        return self._forecast.patterns(*given)
 
     @in_double
     def coefficients(self, readout: str) -> Coefficients:
         """Of the amplitude equations, for amplitudes of `readout`."""
-        return self._forecast.coefficients(self._readout(readout))
+        index = self._readout(readout)
+        return self._forecast.coefficients(index)
 
     def __getitem__(self, index: int) -> "Onset":
         """One point of a curve."""
         if not self.along:
             raise JaxfilterError("This is one threshold, and no curve. Ask for one with along=.")
+        if not _selects_several(index, count := len(self._crossing.kind)):
+            index = as_position(index, count, "threshold")
         crossing, values = jax.tree.map(
             lambda leaf: np.asarray(leaf)[index], (self._crossing, self.along)
         )

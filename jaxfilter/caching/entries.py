@@ -5,13 +5,13 @@ import hashlib
 import io
 import os
 import pickle
-import tempfile
+import uuid
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 from jaxfilter.caching import environment, folder
 from jaxfilter.caching.keys import Description
+from jaxfilter.caching.temporary import temporary
 
 T = TypeVar("T")
 
@@ -42,14 +42,11 @@ def store(key: str | None, data: bytes) -> None:
         return
     if not environment.source_is_unchanged():  # a module may have been imported since the change
         return
-    with contextlib.suppress(OSError):
-        handle, name = tempfile.mkstemp(folder.SUFFIX, "partial-", place)
-        try:
-            with os.fdopen(handle, "wb") as file:
-                file.writelines([_checksum(key, data), data])
-            Path(name).replace(place / f"{key}{folder.SUFFIX}")
-        finally:
-            Path(name).unlink(missing_ok=True)
+    partial = place / f"partial-{uuid.uuid4().hex}{folder.SUFFIX}"
+    with contextlib.suppress(OSError), temporary(partial):
+        partial.touch(0o600, exist_ok=False)
+        partial.write_bytes(_checksum(key, data) + data)
+        partial.replace(place / f"{key}{folder.SUFFIX}")
 
 
 def _checksum(key: str, data: bytes) -> bytes:

@@ -8,6 +8,9 @@ from pathlib import Path
 from typing import TextIO
 
 import jax
+import numpy as np
+
+from jaxfilter.errors import JaxfilterError, shown
 
 MOST_BYTES = 2**29
 SUFFIX = "-program"  # of the package's entries; JAX's end in -cache
@@ -24,6 +27,9 @@ def configure(*, float64: bool = True, cache: bool = True) -> None:
         cache: keep compiled code on disk, so that the next run starts sooner. If False, JAX's own
             setting is left as it is.
     """
+    for name, value in (("float64", float64), ("cache", cache)):
+        if not (isinstance(value, int | np.integer | np.bool_) and value in (0, 1)):
+            raise JaxfilterError(f"{name} must be True or False, not {shown(value)}.")
     jax.config.update("jax_enable_x64", bool(float64))
     if cache:
         use_cache()

@@ -38,6 +38,7 @@ class KeptJit:
         self._names, self._options = tuple(names), options
         parameters = inspect.signature(function).parameters if names else ()
         self._positions = tuple(i for i, name in enumerate(parameters) if name in names)
+        self.on_load: Callable[[], None] = lambda: None  # for each program that the disk gives
         self._programs: dict[str, jax.stages.Compiled | None] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
@@ -73,7 +74,9 @@ class KeptJit:
             return None
         if key not in self._programs:
             program = _loaded(load_object(key, description), tree)
-            if program is None and (program := self._compile(args, kwargs)) is not None:
+            if program is not None:
+                self.on_load()
+            elif (program := self._compile(args, kwargs)) is not None:
                 store_object(key, description, _entry(program))
             self._programs[key] = program
         return None if (found := self._programs[key]) is None else xla.Call(found, *dynamic)

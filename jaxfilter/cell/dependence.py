@@ -35,7 +35,7 @@ class Dependence(NamedTuple):
     through_signals: list[Reads]  # what each rate reads of other cells
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
     return kept_result(_dependence, cell, row_sums)
 

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.molecules import Molecular, molecules_of
+from jaxfilter.checks import finite
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.tracing import Scalar, as_real, is_traced
 
@@ -70,8 +71,8 @@ def one_source(cell: Cell, input: Input) -> Sources:
 
 
 def _weight(name: str, value: Scalar) -> Array:
-    if np.ndim(value) or isinstance(value, str) or not (is_traced(value) or np.isfinite(value)):
-        raise JaxfilterError(f"The weight of the input {name} must be one finite number.")
+    if not (is_traced(value) and np.ndim(value) == 0):
+        finite(value, f"The weight of the input {name}")
     return as_real(value)
 
 

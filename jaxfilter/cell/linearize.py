@@ -161,7 +161,7 @@ def _coupled(totals: Totals, readouts: Sequence[str], inputs: Sequence[str]) -> 
     )
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def _pattern(totals: Totals) -> Pattern | None:
     """For `System`, in the coordinates that hold the totals. Large cells have no use for it."""
     free, held, uses = list(totals.free), len(totals.over_tissue), totals.dependence

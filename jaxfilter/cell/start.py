@@ -17,7 +17,7 @@ from jaxfilter.tracing import Scalar
 Formulas = tuple[tuple[str, str], ...]  # a state, and the expression for its start
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def _trees(cell: Cell, formulas: Formulas) -> dict[str, Node]:
     """The formulas and the readouts that they use, each after those that it reads."""
     readouts = cell.readout_trees if isinstance(cell, TextCell) else {}

@@ -171,7 +171,7 @@ def _shaping(totals: Totals, parameters: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(i for half in halves if matter(half) for i in _shaping(totals, half))
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...] = ()) -> Totals:
     """The totals of `cell`, when a uniform signal w arrives as `row_sums * w`."""
     with blas_threads(len(cell.states)):

@@ -1,21 +1,25 @@
-"""The process that runs a command: its set-up, and how it ends."""
+"""The process that runs a command: its set-up, and how it ends.
+
+Slow imports wait until Ctrl-C is handled.
+"""
 
 import atexit
 import gc
-import importlib.metadata
 import io
 import os
 import sys
 
-import typer
-
-from jaxfilter.cli.app import app
-from jaxfilter.cli.output import printable
-from jaxfilter.errors import JaxfilterError
+from jaxfilter.cli.interrupt import exit_on_interrupt
 
 
 def run(arguments: list[str] | None = None) -> None:
     """Bad input ends with one message and exit code 1, or 2 for a mistake in the flags."""
+    import typer
+
+    from jaxfilter.cli.app import app
+    from jaxfilter.cli.output import printable
+    from jaxfilter.errors import JaxfilterError
+
     try:
         app(arguments, prog_name="jaxfilter")
     except (JaxfilterError, OSError, MemoryError) as error:
@@ -27,6 +31,7 @@ def run(arguments: list[str] | None = None) -> None:
 
 
 def main() -> None:
+    exit_on_interrupt(0 if sys.argv[1:2] == ["explore"] else 130)  # the explorer has no other end
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page lacks most letters
             stream.reconfigure(errors="backslashreplace")
@@ -34,6 +39,8 @@ def main() -> None:
     gc.set_threshold(200_000, 50, 100)
     atexit.register(gc.freeze)
     if sys.argv[1:] and not {"--help", "--version"}.intersection(sys.argv):
+        import importlib.metadata
+
         # This one logs a false alarm about the processor whenever it loads from the cache.
         if importlib.metadata.version("jaxlib") == "0.10.0":
             os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")

@@ -1,6 +1,7 @@
 """`analyze`: from a model and a tissue to a `Filter`."""
 
 from jaxfilter.cell.model import Model, definition_of
+from jaxfilter.checks import as_flag
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.refusals import Refusals
@@ -22,7 +23,7 @@ def analyze(model: Model, tissue: Tissue, *, throw: bool = True, steady: str = "
         steady: "flow" takes the state at which the uniform cell comes to rest from its start, or
             the one that it circles. "nearest" takes Newton's root, stable or not.
     """
-    definition = definition_of(model)
+    definition, throw = definition_of(model), as_flag(throw, "throw")
     setting = Setting.of(definition, geometry_of(tissue))
     root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
     linear = setting.about_found(definition, root)

@@ -15,7 +15,7 @@ from jaxfilter.cell.inputs import MOLECULES, Input, Noise, one_source, sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.cell.model import Model
 from jaxfilter.cell.molecules import Molecular
-from jaxfilter.checks import as_index, as_tolerance, require_finite
+from jaxfilter.checks import as_index, as_names, as_numbers, as_tolerance, require_finite
 from jaxfilter.errors import JaxfilterError, listing, resolve
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.linear import LinearTissue
@@ -32,6 +32,7 @@ Inputs = Noise | Sequence[Noise]
 T = TypeVar("T")
 P = ParamSpec("P")
 _FEW_READOUTS = 32
+_SMALLER = "Use fewer cells, or a smaller batch at a time."
 
 
 def _precisely(
@@ -149,7 +150,8 @@ class Filter:
     ) -> Inexact[Array, "*batch_and_mode"]:
         """The readout's deviation at `time` after the input steps up by 1. It tends to the gain.
 
-        It is defined for an unstable filter too. The time's axes come first.
+        It is 0 at a negative time, and defined for an unstable filter too. The time's axes come
+        first.
         """
         path = self._refusals.path([readout], one_source(self._cell, input), needs_stability=False)
         response = self._each_mode(responses.step_response, path, _numbers(time, "time"))
@@ -197,8 +199,10 @@ class Filter:
         self, readouts: Sequence[str], inputs: Inputs
     ) -> Inexact[Array, "*mode readout readout"]:
         """Each mode's covariance of `readouts`, such as `model.states`, under white noise."""
-        names = [readouts] if isinstance(readouts, str) else readouts
+        if not (names := as_names(readouts, "The readouts")):
+            raise JaxfilterError("No readout was given. Name at least one.")
         path = self._refusals.path(names, sources(self._cell, inputs))
+        self._linear.setting.solver.require_room(1 + 2 * len(names) ** 2, "The covariance")
         covariance = responses.covariance(path, self._linear.setting.solver.modes)
         covariance = self._refusals.if_noise_is_direct(covariance, path, listing(names))
         return self._refusals.if_total_is_fed(covariance, path)
@@ -239,7 +243,11 @@ class Filter:
         allowed = as_tolerance(tolerance, 1e-10, 1e-5)
         path = self._refusals.path([readout], sources(cell, given.names))
         base = cell.readouts.index(resolve(readout, cell.readouts, "readout"))
-        method = linear.setting.solver.filtering
+        solver, largest = linear.setting.solver, max(field.size for field in given.fields)
+        solver.require_room(
+            (3 + 2 * len(given.fields)) * largest / solver.modal.size, "The pattern", _SMALLER
+        )
+        method = solver.filtering
         made = pattern(path, given[1:], (linear.state.values, base), method, allowed)
         return self._refusals.unless_trustworthy(made, path, given)
 
@@ -255,12 +263,16 @@ class Filter:
         self, core: Callable[..., Array], path: Linearization, *more: Array | None
     ) -> Array:
         solver = self._linear.setting.solver
+        batch = more[0].size if more and more[0] is not None else 1
+        is_complex = core is responses.gain and more[0] is not None
+        solver.require_room(1 + 1.3 * batch * (1 + is_complex), "The result by mode", _SMALLER)
         # Up to these sizes, sharing equal eigenvalues saves less than it costs.
         is_costly = path.system.states > (2 if core is responses.growth_rate else 4)
         return solver.each_mode(is_costly, functools.partial(core, path, *more))
 
     def _cell_noise(self, readout: str, inputs: Inputs, cell: tuple[int, ...] | None) -> tuple:
         solver, parts = self._linear.setting.solver, []
+        solver.require_room(4 if cell is None else 8, "The noise in each cell")
         given: list = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
         for is_molecular, method in (
             (False, solver.cell_noise),
@@ -294,7 +306,7 @@ def refusals_of(filt: Filter) -> Refusals:
 
 
 def _numbers(values: ArrayLike, what: str) -> Array:
-    result = as_real(values)
+    result = as_real(as_numbers(values, f"The {what}"))
     require_finite(result, f"The {what}")
     return result
 

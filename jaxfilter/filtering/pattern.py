@@ -11,7 +11,7 @@ from jaxfilter.cell.inputs import sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.cell.model import Definition
 from jaxfilter.checks import as_field
-from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.errors import JaxfilterError, listing, shown
 from jaxfilter.solvers.base import Filtering
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tracing import as_real, compiled, gate
@@ -31,7 +31,7 @@ def input_fields(
 ) -> InputFields:
     """The fields as floats on a tissue that has cells. `scan` refuses NaN and inf too."""
     if not isinstance(inputs, Mapping):
-        raise JaxfilterError(NEEDS_NAMES)
+        raise JaxfilterError(f"{NEEDS_NAMES} The inputs were {shown(inputs)}.")
     if not geometry.layout.has_cells:
         raise JaxfilterError(geometry.why_no_cells())
     names, params = sources(definition.cell, list(inputs)).names, definition.params

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxfilter import limits
 from jaxfilter.cell.model import Definition, Model, Packed, definition_of
 from jaxfilter.cell.totals import Totals
-from jaxfilter.checks import as_seed, whole_number
+from jaxfilter.checks import as_flag, as_seed, whole_number
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import LinearTissue, Setting
 from jaxfilter.precision import double
@@ -40,7 +41,7 @@ def steady_states(
     definition = definition_of(model)
     setting = Setting.of(definition, geometry_of(tissue))
     starts, seed = whole_number(starts, "The number of starts"), as_seed(seed)
-    totals = setting.structure.totals
+    totals, nonnegative = setting.structure.totals, as_flag(nonnegative, "nonnegative")
     kept = list(totals.kept)
     with double():
         candidates = _candidates(totals, definition, starts, seed, nonnegative)
@@ -75,6 +76,10 @@ def _candidates(
         root = jax.device_get(find_root(Search(totals, Rule.FLOW, Effort.PLAIN_NEWTON), definition))
         if root.found:
             return [root]
+    states = len(definition.start)
+    limits.require_arrays(
+        count * (50 + 20 * states + 6 * states**2), f"A search from {count:,} starts", "Use fewer."
+    )
     x, outcome = jax.device_get(_survey(totals, *definition.numbers(), count, seed))
     return [root for root in map(Root, x.T, outcome) if root.found]
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.model import Model
 from jaxfilter.checks import as_bounds
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, resolve, shown
 
 
 class Box(NamedTuple):
@@ -41,7 +41,8 @@ def as_box(model: Model, free: Mapping[str, tuple[float, float]]) -> tuple[tuple
     """The free parameters' names, and their checked bounds."""
     if not isinstance(free, Mapping) or not free:
         raise JaxfilterError(
-            'Name the parameters to fit, with their bounds: free={"d_b": (0.1, 50.0)}.'
+            'Name the parameters to fit, with their bounds: free={"d_b": (0.1, 50.0)}, '
+            f"not {shown(free)}."
         )
     names = tuple(resolve(name, model.params, "parameter") for name in free)
     present = model.params

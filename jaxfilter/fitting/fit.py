@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxfilter import limits
 from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source
 from jaxfilter.cell.model import Definition, Model, definition_of
-from jaxfilter.checks import as_seed, not_negative, whole_number
-from jaxfilter.errors import JaxfilterError, listing, resolve, warn
+from jaxfilter.checks import as_progress, as_seed, not_negative, whole_number
+from jaxfilter.errors import JaxfilterError, listing, resolve, shown, warn
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.fitting import prominence
 from jaxfilter.fitting.box import Box, as_box
@@ -75,11 +76,11 @@ def fit(
     given = list(targets) if isinstance(targets, Sequence) else [targets]
     if not given or not all(isinstance(target, Goal) for target in given):
         raise JaxfilterError(
-            f"Give one or more targets, such as jf.Wavelength(12.0), not {targets!r}."
+            f"Give one or more targets, such as jf.Wavelength(12.0), not {shown(targets)}."
         )
     margin, seed = not_negative(margin, "The margin, a decay rate,"), as_seed(seed)
     starts = whole_number(starts, "The number of starts")
-    steps = whole_number(steps, "The number of steps")
+    steps, progress = whole_number(steps, "The number of steps"), as_progress(progress)
     solver = setting.solver
     if solver.span is None:
         _ = solver.modes  # without either, there is nothing to fit to
@@ -90,9 +91,10 @@ def fit(
         search=None,
         setting=setting if sees_every_cell else setting._replace(geometry=None),
         names=names,
-        readout=readout and resolve(readout, model.readouts, "readout"),
+        readout=None if readout is None else resolve(readout, model.readouts, "readout"),
         input=_hashable(definition.cell, input),
     )
+    _require_room(problem, starts)
     totals, tables = setting.structure.totals, Tables(setting.spectrum, solver.span)
     steady_search = Search(totals, as_rule(steady))
     moves_state = not definition.moving_parameters(totals).isdisjoint(names)
@@ -164,6 +166,19 @@ def fit(
         alternatives=[other for other in _alternatives(names, box, found) if holds(other.params)],
         at_bounds=at_bounds,
         undetermined=_undetermined(names, box, best),
+    )
+
+
+def _require_room(problem: Problem, starts: int) -> None:
+    """Each free parameter has a derivative of everything."""
+    states, free = len(problem.setting.structure.totals.cell.states), len(problem.names)
+    slopes = 1 + min(free, _FEW_FREE)
+    each = 300 + 14 * states**2 * slopes + 8 * min(free, _FEW_FREE) * free
+    cells = problem.setting.geometry.size if problem.setting.geometry else 0
+    limits.require_arrays(
+        starts * each + cells * 8 * slopes,
+        f"A fit from {starts:,} starts" + f" on {cells:,} cells" * bool(cells),
+        "Use fewer starts, free parameters or cells.",
     )
 
 

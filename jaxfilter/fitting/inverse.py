@@ -1,7 +1,7 @@
 """`invert`: the prepattern that gives a wanted readout."""
 
 import contextlib
-import reprlib
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +9,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.inputs import input_name
-from jaxfilter.checks import as_field, positive, require_finite, whole_number
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.checks import (
+    as_field,
+    as_flag,
+    as_numbers,
+    as_progress,
+    positive,
+    require_finite,
+    whole_number,
+)
+from jaxfilter.errors import JaxfilterError, resolve, shown
 from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.fitting import design_checks
+from jaxfilter.nonlinear.footprint import implicit_numbers
 from jaxfilter.precision import double, narrowed
 from jaxfilter.tracing import as_real, compiled, is_traced, known
 from jaxfilter.xla import is_plain
@@ -79,6 +88,8 @@ def invert(
     name = input_name(linear.definition.cell, input)
     readout = resolve(readout, filt.model.readouts, "readout")
     share = positive(regularization, "The regularization")
+    nonlinear, progress = as_flag(nonlinear, "nonlinear"), as_progress(progress)
+    steps, ends = whole_number(steps, "The number of steps"), _checked_bounds(bounds, shape)
     with double(is_plain()):
         field = as_field(shape, wanted, "The wanted pattern", scan=False)
     matters = np.True_ if (seen := known(field)) is None else ~np.isnan(seen)
@@ -93,6 +104,10 @@ def invert(
             "batch axes, outside jit, vmap and grad."
         )
     with double() if searches else linear.precision():
+        # L-BFGS keeps twenty fields, and a derivative through `solve` is a second solve.
+        numbers = 4 + 8 * field.size / filt.tissue.size + 50 * searches
+        numbers += 2 * implicit_numbers(len(filt.model.states)) * nonlinear
+        linear.setting.solver.require_room(numbers, "The inversion")
         base = as_real(linear.state.values)[filt.model.readouts.index(readout)]
         field = as_real(field if matters.all() else np.where(matters, field, base))
         require_finite(field, "The wanted pattern")
@@ -109,9 +124,14 @@ def invert(
 
             price = share * jnp.abs(gains).max()
             wish = Wish._make((field, matters, base, as_real(uniform), gains, price))
-            given = Misfit(readout, name, nonlinear), linear, wish, np.asarray(prepattern)
-            options = share, optimizer, whole_number(steps, "The number of steps"), progress
-            design = search(*given, _checked_bounds(bounds, shape), *options)
+            given = (
+                Misfit(linear.setting, readout, name, nonlinear),
+                linear,
+                wish,
+                np.asarray(prepattern),
+            )
+            options = share, optimizer, steps, progress
+            design = search(*given, ends, *options)
             prepattern, pattern = map(jnp.asarray, design[:2])
         missed = _share(jnp.where(matters, field - pattern, 0), field - base)
         unreachable = jnp.where(matters, field - pattern, jnp.nan)
@@ -131,8 +151,10 @@ def _checked_bounds(
     bounds: tuple[ArrayLike, ArrayLike] | None, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     with contextlib.suppress(TypeError, ValueError):
-        pair = (-np.inf, np.inf) if bounds is None else bounds
-        low, high = (np.asarray(bound, float) for bound in pair)
+        pair = (
+            (-np.inf, np.inf) if bounds is None else () if isinstance(bounds, Mapping) else bounds
+        )
+        low, high = (np.asarray(as_numbers(bound, "A bound"), float) for bound in pair)
         fit = {low.shape, high.shape} <= {(), shape}
         if (
             fit
@@ -143,7 +165,7 @@ def _checked_bounds(
             return np.broadcast_to(low, shape), np.broadcast_to(high, shape)
     raise JaxfilterError(
         f"The bounds must be (low, high), with low below high: each a number, or a field of shape "
-        f"{shape}. They are {reprlib.repr(bounds)}."
+        f"{shape}. They are {shown(bounds)}."
     )
 
 

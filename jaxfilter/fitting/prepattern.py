@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.errors import JaxfilterError, SteadyStateError
-from jaxfilter.filtering.linear import LinearTissue
+from jaxfilter.filtering.linear import LinearTissue, Setting
 from jaxfilter.fitting import gradient
 from jaxfilter.nonlinear.solve import solve_about
 from jaxfilter.progress import progress_bar
@@ -35,6 +35,7 @@ class Wish(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Misfit:
+    setting: Setting
     readout: str
     input: str
     is_nonlinear: bool
@@ -52,7 +53,7 @@ def _measured(
     if misfit.is_nonlinear:
         pattern = solve_about(linear, {misfit.input: amount}, may_jump=False).state[misfit.readout]
     else:
-        pattern = wish.base + linear.setting.solver.scaled(wish.gains, amount)
+        pattern = wish.base + misfit.setting.solver.scaled(wish.gains, amount)
     size = ((wish.pattern - wish.base) ** 2).sum()
     cost = (((pattern - wish.pattern) * wish.matters) ** 2 + (wish.price * amount) ** 2).sum()
     return cost / jnp.where(size > 0, size, wish.base**2 + (wish.base == 0)), pattern

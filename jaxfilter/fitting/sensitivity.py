@@ -10,7 +10,7 @@ from jaxfilter.cell.model import Model
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
-from jaxfilter.filtering.linear import LinearTissue
+from jaxfilter.filtering.linear import LinearTissue, Setting
 from jaxfilter.fitting.response import Response, require_span
 from jaxfilter.precision import in_double
 from jaxfilter.solvers.span import Span
@@ -37,7 +37,9 @@ def sensitivity(
     varied = tuple(name for name, value in model.params.items() if value)  # 0 has no logarithm
     table = np.zeros((3, len(model.params)))
     if varied:
-        table[:, np.isin([*model.params], varied)] = _slopes(linear, span, readout, shares, varied)
+        table[:, np.isin([*model.params], varied)] = _slopes(
+            linear.setting, linear, span, readout, shares, varied
+        )
     if not np.isfinite(table).all():
         raise JaxfilterError(
             f"There is no finite sensitivity: the gain to {readout} is zero, or the equations have "
@@ -54,16 +56,21 @@ def sensitivity(
     }
 
 
-@compiled("readout", "varied")
+@compiled("setting", "readout", "varied")
 def _slopes(
-    linear: LinearTissue, span: Span, readout: str, input: Input, varied: tuple[str, ...]
+    setting: Setting,
+    linear: LinearTissue,
+    span: Span,
+    readout: str,
+    input: Input,
+    varied: tuple[str, ...],
 ) -> Float[Array, "3 parameter"]:
     params, states = linear.definition.params, len(linear.definition.start)
     root = Root(linear.state.values[:states], jnp.int32(Outcome.FOUND))
 
     def logarithms(factors: Array) -> Array:
         moved = {k: params[k] * factor for k, factor in zip(varied, factors, strict=True)}
-        there = linear.setting.about(linear.definition.with_params(moved), root)
+        there = setting.about(linear.definition.with_params(moved), root)
         response = Response(there, span, readout, input)
         place, height, _ = response.peak
         margin = -response.filt.leading_mode().growth_rate

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxfilter.cell.inputs import Noise
 from jaxfilter.cell.molecules import Molecular
-from jaxfilter.checks import positive, require_finite
-from jaxfilter.errors import JaxfilterError
+from jaxfilter.checks import as_flag, as_numbers, finite, positive, require_finite
+from jaxfilter.errors import JaxfilterError, shown
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.fitting.goal import (
     STATIC,
@@ -150,9 +150,13 @@ class Passband(Goal):
     longest: float | None = None
 
 
+def _is_open(edge: float | None) -> bool:
+    return edge is None or as_numbers(edge, "A passband edge").tolist() in (0, np.inf)
+
+
 @prepared.register
 def _(goal: Passband, solver: Solver) -> Goal:
-    short, long = (None if edge in (0, np.inf) else edge for edge in (goal.shortest, goal.longest))
+    short, long = (None if _is_open(edge) else edge for edge in (goal.shortest, goal.longest))
     for edge in (short, long):
         if edge is not None:
             _require_held(solver, edge, "A passband edge")
@@ -207,10 +211,11 @@ class GainCurve(Goal):
 @prepared.register
 def _(goal: GainCurve, solver: Solver) -> Goal:
     wavelengths, gains = (
-        np.ravel(goal.wavelengths).astype(float),
-        np.ravel(goal.gains).astype(float),
+        np.ravel(as_numbers(goal.wavelengths, "The wavelengths")).astype(float),
+        np.ravel(as_numbers(goal.gains, "The gains")).astype(float),
     )
     require_finite(gains, "The gain curve")
+    as_flag(goal.shape_only, "shape_only")
     if wavelengths.shape != gains.shape or not gains.any():
         raise JaxfilterError("Give one gain for each wavelength, not all of them zero.")
     require_span(solver, "A gain curve")
@@ -250,8 +255,12 @@ class MaxVariance(Goal):
 @prepared.register
 def _(goal: MaxVariance, solver: Solver) -> Goal:
     positive(goal.variance, "The variance")
-    noise = [goal.noise] if isinstance(goal.noise, str | dict | Molecular) else goal.noise
-    frozen = noise and tuple(_Shares(n) if isinstance(n, Mapping) else n for n in noise)
+    noise = [goal.noise] if isinstance(goal.noise, str | Mapping | Molecular) else goal.noise
+    if noise is not None and not (
+        isinstance(noise, Sequence) and all(isinstance(n, str | Mapping | Molecular) for n in noise)
+    ):
+        raise JaxfilterError(f"The noise must be a list of inputs, not {shown(noise)}.")
+    frozen = noise and tuple(_Shares.of(n) if isinstance(n, Mapping) else n for n in noise)
     return checked(dataclasses.replace(goal, noise=frozen))
 
 
@@ -272,6 +281,10 @@ def _(goal: MaxVariance, response: Response) -> Score:
 class _Shares(dict):
     """An input's weights, as part of a key for compiled code."""
 
+    @staticmethod
+    def of(weights: Mapping) -> "_Shares":
+        return _Shares({k: finite(w, f"The weight of the input {k}") for k, w in weights.items()})
+
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))
 
@@ -290,7 +303,12 @@ class Target(Goal):
 
 @prepared.register
 def _(goal: Target, solver: Solver) -> Goal:
-    require_finite(value := np.asarray(goal.value, float), "The target's value")
+    if not callable(goal.function):
+        raise JaxfilterError(
+            f"A Target takes a function of the filter first, not {shown(goal.function)}."
+        )
+    value = np.asarray(as_numbers(goal.value, "The target's value"), float)
+    require_finite(value, "The target's value")
     return checked(dataclasses.replace(goal, value=value))
 
 

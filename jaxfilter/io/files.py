@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from jaxfilter.caching.temporary import temporary
 from jaxfilter.errors import JaxfilterError, warn
 
 PathLike = str | os.PathLike[str]
@@ -103,16 +104,14 @@ def writing(path: PathLike) -> Iterator[Path]:
     partial = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}{target.suffix.lower()}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        partial.replace(target)
+        with temporary(partial):
+            yield partial
+            partial.replace(target)
     except OSError as error:
         raise JaxfilterError(
             f"Cannot write {target}: {error.strerror or error}. Choose another path, or "
             "free some space."
         ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def checked_suffix(

@@ -34,10 +34,13 @@ class Course:
     keeps them short, and come back if the stiff ones are short too.
 
     An implicit solve spreads its rounding over all cells, where it may grow. So while some are
-    empty, stiff steps are Chebyshev's.
+    empty, stiff steps are Chebyshev's. So they are too, unless memory `has_room` for that solve.
     """
 
-    def __init__(self, plan: Plan, conditions: Conditions, x: Array, end: float) -> None:
+    def __init__(
+        self, plan: Plan, conditions: Conditions, x: Array, end: float, has_room: bool = True
+    ) -> None:
+        self._has_room = has_room
         self._plan, self._conditions, self._end = plan, conditions, end
         self.x, self._now = x, 0.0
         self._stride = 0.0  # the mean stiff step, when the method was last chosen
@@ -73,6 +76,8 @@ class Course:
         return explicit.CHEBYSHEV_REACH * square * self._time_scale / _RADIUS_MARGIN
 
     def _stiff_method(self, step: float) -> Method:
+        if not self._has_room:
+            return Method.CHEBYSHEV
         if not self._stiffness.has_empty_cells:
             return Method.IMPLICIT
         cheap = explicit.CHEBYSHEV_REACH * _CHEAP_STAGES**2 * self._time_scale

@@ -1,5 +1,6 @@
 """Cells in which a state is held at given values: a source, a sink, a bead."""
 
+import types
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.checks import as_field
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.checks import as_field, as_field_or_number, unmasked
+from jaxfilter.errors import JaxfilterError, resolve, shown
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tracing import is_traced
 
@@ -30,22 +31,35 @@ def as_holds(cell: Cell, geometry: Geometry, held: Held | None) -> dict[str, Hol
     ):
         raise JaxfilterError(
             f'Give the cells and the value of each held state, as in {{"{cell.states[0]}": '
-            "(mask, 2.0)}."
+            f"(mask, 2.0)}}, not {shown(held)}."
         )
     if not geometry.layout.has_cells:
         raise JaxfilterError(geometry.why_no_cells())
     holds = {}
     for name, (cells, values) in held.items():
         mask = _mask(geometry.layout, cells, state := resolve(name, cell.states, "state to hold"))
-        field = geometry.layout.on_cells(values)
-        if not np.ndim(field):
-            field = (jnp if is_traced(field) else np).full(mask.shape, field)
-        elif np.shape(field) == (mask.sum(),) != mask.shape and _is_mask(geometry, cells):
+        what = f"The held value of {state}"
+        field = as_field((), geometry.layout.on_cells(values), what, scan=False)
+        if field.shape == (mask.sum(),) != mask.shape and _is_mask(geometry, cells):
             field = jnp.asarray(field)[(mask.cumsum() - 1).reshape(mask.shape)]
-        if (field := as_field(mask.shape, field, f"The held value of {state}")).shape != mask.shape:
+        if (field := as_field_or_number(mask.shape, field, what)).shape != mask.shape:
             raise JaxfilterError(f"The held value of {state} must have no batch axes.")
         holds[state] = Hold._make((mask, field))
     return holds
+
+
+def _are_cells(cells: object) -> bool:
+    """NumPy would take None or True as an index for every cell."""
+    if isinstance(cells, tuple):
+        return all(map(_are_cells, cells))
+    if isinstance(cells, slice | types.EllipsisType):
+        return True
+    try:
+        array = np.asarray(unmasked(cells))
+    except (TypeError, ValueError):
+        return False
+    kinds = "biufU" if array.ndim else "iuU"
+    return array.dtype.kind in kinds and not (array.dtype.kind == "f" and np.isnan(array).any())
 
 
 def _is_mask(geometry: Geometry, cells: Cells) -> bool:
@@ -60,6 +74,11 @@ def _mask(geometry: Geometry, cells: Cells, state: str) -> Bool[np.ndarray, "*ce
     if is_traced(cells):
         raise JaxfilterError("Held cells cannot be traced. Choose them outside jit, with NumPy.")
     mask = np.zeros(geometry.shape, bool)
+    if not _are_cells(cells):
+        raise JaxfilterError(
+            f"The cells that hold {state} must be a mask, indices or ids, with no masked entry, "
+            f"not {shown(cells)}."
+        )
     if _is_mask(geometry, cells):
         given = np.asarray(geometry.on_cells(cells))  # type: ignore[arg-type]
         if given.shape != mask.shape:

@@ -1,7 +1,7 @@
 """`simulate`: time courses of the nonlinear tissue, with or without noise."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,23 @@ from jaxfilter.cell.linearize import Structure, linearize
 from jaxfilter.cell.model import Model, Packed, definition_of
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
-from jaxfilter.checks import as_field, as_seed, positive
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.checks import (
+    as_field_or_number,
+    as_mapping,
+    as_names,
+    as_numbers,
+    as_progress,
+    as_seed,
+    not_negative,
+    positive,
+)
+from jaxfilter.errors import JaxfilterError, listing, resolve, shown
 from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue, Setting
 from jaxfilter.kernels.system import System
 from jaxfilter.nonlinear.course import Course
 from jaxfilter.nonlinear.dynamics import Conditions, Plan, read
 from jaxfilter.nonlinear.field import Medium, amounts_of
+from jaxfilter.nonlinear.footprint import explicit_numbers, implicit_numbers
 from jaxfilter.nonlinear.holds import Held, Hold, as_holds
 from jaxfilter.nonlinear.langevin import Volumes
 from jaxfilter.nonlinear.schedule import Function, Schedule
@@ -97,14 +107,24 @@ def simulate(
     seed, frames = as_seed(seed), _checked_times(times)
     definition, geometry = definition_of(model), geometry_of(tissue)
     setting = Setting.of(definition, geometry)
-    root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
-    linear = setting.about_found(definition, root, cell_only=True)
-    wanted = [readouts] if isinstance(readouts, str) else readouts or model.readouts
-    kept = tuple(resolve(name, model.readouts, "readout") for name in wanted)
+    wanted = [] if readouts is None else as_names(readouts, "The readouts")
+    kept = tuple(resolve(name, model.readouts, "readout") for name in wanted or model.readouts)
+    inputs = as_mapping({} if inputs is None else inputs, "The inputs", '{"u": field}')
+    perturbation, progress = not_negative(perturbation, "The perturbation"), as_progress(progress)
+    if noise is None or (isinstance(noise, Sized) and not len(noise)):
+        noise = None
+    else:
+        sources(definition.cell, noise)
     needed = 8 * len(frames) * len(kept) * tissue.size
     limits.require_memory(needed, "Keeping these frames", "Ask for fewer times or readouts.")
+    states = len(model.states)
+    numbers = (implicit_numbers if noise else explicit_numbers)(states)
+    setting.solver.require_room(numbers + len(frames) * len(kept), "Simulating")
+    has_room = limits.fits_in_memory(needed + 8 * implicit_numbers(states) * tissue.size)
     tolerance = positive(tolerance, "The tolerance")
     step = None if step is None else positive(step, "The step")
+    root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
+    linear = setting.about_found(definition, root, cell_only=True)
     with double():
         uniform = _uniform_state(linear)
         x = _initial(model, tissue, uniform, {} if initial is None else initial, perturbation, seed)
@@ -121,7 +141,7 @@ def simulate(
         course = (
             NoisyCourse(*given, x, setting.solver, step, seed)
             if noise
-            else Course(*given, x, frames[-1])
+            else Course(*given, x, frames[-1], has_room)
         )
         state = np.empty((len(kept), len(frames), *tissue.shape), real_dtype())
         with progress_bar("simulate", "frames", len(frames), progress) as report:
@@ -168,7 +188,10 @@ def _constant_and_varying(
     if not isinstance(inputs, Mapping):
         return inputs, {}
     functions = {name: value for name, value in inputs.items() if callable(value)}
-    fields = {k: np.full(shape, v) if np.isscalar(v) else v for k, v in inputs.items()}
+    fields = {
+        k: np.full(shape, v) if np.isscalar(v) and not isinstance(v, str) else v
+        for k, v in inputs.items()
+    }
     return {name: field for name, field in fields.items() if name not in functions}, functions
 
 
@@ -197,7 +220,7 @@ def _uniform_state(linear: LinearTissue) -> Array:
 
 
 def _checked_times(times: ArrayLike | Sequence[float]) -> np.ndarray:
-    frames = np.array(times, float, ndmin=1)
+    frames = np.array(as_numbers(times, "The times"), float, ndmin=1)
     if (
         frames.ndim != 1
         or not frames.size
@@ -221,24 +244,18 @@ def _initial(
 ) -> Array:
     if not isinstance(given, Mapping):
         raise JaxfilterError(
-            f'Give each initial field by its state, as in {{"{model.states[0]}": field}}.'
+            f'Give each initial field by its state, as in {{"{model.states[0]}": field}}, '
+            f"not {shown(given)}."
         )
     x = np.multiply.outer(uniform, np.ones(tissue.shape))
     for name, values in given.items():
-        field = as_field(
-            tissue.shape,
-            geometry_of(tissue).layout.on_cells(values)
-            if np.ndim(values)
-            else np.full(tissue.shape, values),
-            f"The initial {name}",
-        )
+        on_cells = geometry_of(tissue).layout.on_cells(values)
+        field = as_field_or_number(tissue.shape, on_cells, f"The initial {name}")
         if field.shape != tissue.shape:
             raise JaxfilterError(f"The initial {name} must be one field, with no batch axes.")
         x[model.states.index(resolve(name, model.states, "state"))] = field
     if perturbation:
-        x += np.random.default_rng(seed).normal(
-            0, positive(perturbation, "The perturbation"), x.shape
-        )
+        x += np.random.default_rng(seed).normal(0, perturbation, x.shape)
     return as_real(x)
 
 

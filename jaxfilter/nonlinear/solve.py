@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.model import Model, Packed, definition_of
 from jaxfilter.cell.totals import find_totals
-from jaxfilter.checks import as_tolerance
+from jaxfilter.checks import as_flag, as_mapping, as_tolerance
 from jaxfilter.errors import JaxfilterError, SteadyStateError, listing
 from jaxfilter.filtering.linear import LinearTissue, Setting, SteadyState
 from jaxfilter.filtering.pattern import NEEDS_NAMES
@@ -21,6 +21,7 @@ from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.nonlinear.balance import Balance, Given
 from jaxfilter.nonlinear.field import Amounts, Medium, amounts_of
+from jaxfilter.nonlinear.footprint import implicit_numbers
 from jaxfilter.nonlinear.holds import Held, Hold, as_holds
 from jaxfilter.nonlinear.newton_krylov import follow, relax, tangent_solve
 from jaxfilter.precision import double, narrowed, widened
@@ -76,6 +77,9 @@ class Solution:
         if not self.converged:
             return np.float64(np.nan)
         with double():
+            states = len(self._point[1])
+            numbers = implicit_numbers(states) + 40 * states  # and Arnoldi's vectors
+            self._setting.solver.require_room(numbers, "Finding the growth rate")
             point = stability.Point(*widened(self._point))
             return np.float64(
                 stability.growth_rate(self._setting.structure, self._setting.solver, point)
@@ -122,11 +126,12 @@ def solve(
         throw: if False, failure gives NaN and a `status` instead of an error.
         steady: as for `analyze`.
     """
-    definition = definition_of(model)
+    definition, throw = definition_of(model), as_flag(throw, "throw")
     setting = Setting.of(definition, geometry := geometry_of(tissue))
     with double(is_plain()):
         holds = as_holds(definition.cell, geometry, held)
-    if not (holds or (isinstance(inputs, Mapping) and inputs)):
+    inputs = as_mapping({} if inputs is None else inputs, "The inputs", '{"u": field}')
+    if not (holds or inputs):
         raise JaxfilterError(f"{NEEDS_NAMES} Or hold a state in some cells, with held=.")
     root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
     cell_only = _leak(setting, _holding(setting, holds)) is not None
@@ -198,6 +203,7 @@ def solve_about(
 ) -> Solution:
     """Unless it `may_jump`, it fails where the homogeneous state's branch ends."""
     setting = _holding(linear.setting, holds := holds or {})
+    setting.solver.require_room(implicit_numbers(len(linear.definition.start)), "Solving")
     task = _Task(
         medium=Medium.of(setting.solver),
         p=linear.definition.numbers()[0],

@@ -102,6 +102,9 @@ class Engine:
     def point_bytes(self) -> int:
         return 8 * (4 + len(self._kinetics.parameters) + self._kinetics.nodes)
 
+    def working_bytes(self, points: int) -> float:
+        return points * DRAWS * 8 * 16 * self._kinetics.nodes  # a few states of each set
+
     def run(self, chunks: Chunks, region: Region) -> Results:
         job, signs = self.job, self.job.family.signs[region[0]]
         table = np.zeros((self._kinetics.nodes**2, NETWORKS), real_dtype())

@@ -1,7 +1,6 @@
 """`networks`: a family of small gene networks, and the ranges of their parameters."""
 
 import dataclasses
-import operator
 import re
 from collections.abc import Mapping, Sequence
 
@@ -10,7 +9,17 @@ from jaxtyping import ArrayLike
 
 from jaxfilter.cell.equations import text_model
 from jaxfilter.cell.model import Labels, Model
-from jaxfilter.checks import as_bounds, positive, whole_number
+from jaxfilter.checks import (
+    as_bounds,
+    as_flag,
+    as_mapping,
+    as_names,
+    as_numbers,
+    as_position,
+    positive,
+    unmasked,
+    whole_number,
+)
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.screening.kinetics import NAMES, Kinetics
 from jaxfilter.screening.topologies import Allowed, Signs, listed
@@ -44,14 +53,14 @@ class Family:
         return len(self.signs)
 
     def __getitem__(self, index: int) -> Model:
-        index = range(len(self))[operator.index(index)]
+        index = as_position(index, len(self), "network")
         middle = {name: (low * high) ** 0.5 for name, (low, high) in self.ranges.items()}
         labels = Labels(f"network-{index}", self.describe(index), "A", "basal_A")
         return text_model(self._kinetics.equations(self.signs[index]), {}, middle, {}, labels)
 
     def describe(self, index: int) -> str:
         """One network's edges, such as "A->A, A->B, B-|A"."""
-        signs = self.signs[index]
+        signs = self.signs[as_position(index, len(self), "network")]
         edges = np.argwhere(signs.T)
         return ", ".join(
             f"{NAMES[j]}{'->' if signs[i, j] > 0 else '-|'}{NAMES[i]}" for j, i in edges
@@ -105,8 +114,12 @@ def networks(
             "basal" (0.001, 0.1), "rate" (0.1, 10), "decay" and "K" (0.01, 1), and "D" (0.001,
             1000), which leaves D_A at 1. Sets are drawn evenly in the logarithm.
     """
+    if nodes is not None or signs is None:
+        nodes = whole_number(nodes, "The number of nodes")
     own = None if signs is None else _checked_signs(signs, nodes)
-    size = whole_number(nodes or 0, "The number of nodes") if own is None else own.shape[1]
+    size = nodes or 0 if own is None else own.shape[1]
+    require = as_names(require, "The required edges")
+    forbid = as_names(forbid, "The forbidden edges")
     touching = whole_number(contact, "The number of nodes in contact", 0)
     spreading = max(size - touching, 0) if diffusing is None else diffusing
     spreading = whole_number(spreading, "The number of diffusing nodes", 0)
@@ -116,8 +129,8 @@ def networks(
             f"signal by contact; not {size}, with {spreading} diffusing and {touching} in contact."
         )
     hill = positive(hill, "The Hill coefficient")
-    kinetics = Kinetics(size, spreading, touching, hill, bool(competitive))
-    bounds = _ranges(kinetics, ranges or {})
+    kinetics = Kinetics(size, spreading, touching, hill, as_flag(competitive, "competitive"))
+    bounds = _ranges(kinetics, {} if ranges is None else ranges)
     if own is not None and (require or forbid or edges is not None):
         raise JaxfilterError("Give either your own signs=, or require=, forbid= and edges=.")
     if own is None:
@@ -130,7 +143,7 @@ def networks(
 
 def _checked_signs(signs: ArrayLike, nodes: int | None) -> Signs:
     try:
-        given = np.array(signs, float, ndmin=3)
+        given = np.array(unmasked(signs), float, ndmin=3)
     except (TypeError, ValueError):
         given = np.zeros(0)
     size = nodes or given.shape[-1]
@@ -143,8 +156,9 @@ def _checked_signs(signs: ArrayLike, nodes: int | None) -> Signs:
 
 
 def _edge_range(edges: int | tuple[int, int] | None, nodes: int) -> tuple[int, int]:
-    pair = (0, nodes**2) if edges is None else edges if np.ndim(edges) else (edges, edges)
-    counts = [whole_number(count, "A number of edges", 0) for count in np.ravel(pair).tolist()]
+    given = as_numbers((0, nodes**2) if edges is None else edges, "The number of edges")
+    pair = given.ravel().tolist() * (1 if given.ndim else 2)
+    counts = [whole_number(count, "A number of edges", 0) for count in pair]
     if len(counts) != 2:
         raise JaxfilterError(f"Give the number of edges, or its least and most, not {edges!r}.")
     return max(counts[0], nodes * (nodes > 1)), counts[1]  # fewer cannot connect the nodes
@@ -153,8 +167,8 @@ def _edge_range(edges: int | tuple[int, int] | None, nodes: int) -> tuple[int, i
 def _allowed(kinetics: Kinetics, require: Sequence[str], forbid: Sequence[str]) -> Allowed:
     allowed = np.ones((kinetics.nodes, kinetics.nodes, 3), bool)
     for given, is_wanted in ((require, True), (forbid, False)):
-        for text in [given] if isinstance(given, str) else given:
-            if not (edge := re.fullmatch(r"\s*(\w+)\s*(->|-\||-)\s*(\w+)\s*", str(text))):
+        for text in given:
+            if not (edge := re.fullmatch(r"\s*(\w+)\s*(->|-\||-)\s*(\w+)\s*", text)):
                 raise JaxfilterError(
                     f'{text!r} is no edge. Write "A->B" to activate, "A-|B" to inhibit, or "A-B".'
                 )
@@ -165,9 +179,9 @@ def _allowed(kinetics: Kinetics, require: Sequence[str], forbid: Sequence[str]) 
 
 def _ranges(kinetics: Kinetics, given: Ranges) -> dict[str, tuple[float, float]]:
     chosen: dict[str, tuple[float, float]] = {**_RANGES, "D_A": (1, 1)}
-    for key, value in given.items():
+    for key, value in as_mapping(given, "The ranges", '{"K": (0.1, 1)}').items():
         name = resolve(key, [*_RANGES, *kinetics.parameters], "parameter, or kind of parameter,")
-        ends = np.ravel(value).tolist()
+        ends = as_numbers(value, f"The range of {name}").ravel().tolist()
         low, high = (ends[0],) * 2 if len(set(ends)) == 1 else as_bounds(ends, name)
         chosen[name] = positive(low, f"A bound of {name}"), high
     pairs = {k: chosen.get(k) or chosen[k.partition("_")[0]] for k in kinetics.parameters}

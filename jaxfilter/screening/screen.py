@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxfilter import limits
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.totals import Totals
-from jaxfilter.checks import as_seed, whole_number
+from jaxfilter.checks import as_progress, as_seed, whole_number
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.screening.engine import DRAWS, NETWORKS, Engine, Job
@@ -63,7 +64,7 @@ def screen(
         which a state may have been missed; `signs`; and `example`, a set that does it (or NaN),
         with its `example_state`. If `analyze` finds that state unaided, `example_reached` is true.
     """
-    kinetics = kinetics_of(family)
+    kinetics, progress = kinetics_of(family), as_progress(progress)
     question = as_question(kinetics, wanted, readout, input, peak_ratio)
     samples, groups = whole_number(samples, "The number of samples"), -(-len(family) // NETWORKS)
     parts = min(-(-samples // DRAWS), -(-_FEWEST_CHUNKS // groups))
@@ -75,9 +76,13 @@ def screen(
     output = Output(
         "screen", "networks" if parts == 1 else "parts", progress, store, callable(wanted)
     )
-    counted = run_chunks(
-        Engine(job, checked_devices(devices)), chunks, _layout(job, points), output
+    engine = Engine(job, checked_devices(devices))
+    limits.require_memory(  # the counts, and the atlas that is made of them
+        2.5 * points.size * engine.point_bytes,
+        f"The result for {len(family):,} networks",
+        "Screen a part of the family at a time, with networks(signs=family.signs[:n]).",
     )
+    counted = run_chunks(engine, chunks, _layout(job, points), output)
     return _atlas(job, counted.load())
 
 

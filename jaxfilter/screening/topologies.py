@@ -1,7 +1,6 @@
 """Listing signed networks. `signs[target, source]` is 1 to activate, -1 to inhibit, or 0."""
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,9 +8,13 @@ from jaxtyping import Bool, Int8
 
 from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.xla import blas_threads
 
 Signs = Int8[np.ndarray, "network target source"]
 Allowed = Bool[np.ndarray, "target source sign"]  # for the signs -1, 0 and 1
+
+_HALF = 3**18
+_CODES_AT_ONCE = 2**16
 
 
 def listed(allowed: Allowed, roles: Sequence[str], edges: tuple[int, int]) -> Signs:
@@ -34,6 +37,11 @@ def listed(allowed: Allowed, roles: Sequence[str], edges: tuple[int, int]) -> Si
             f"{limits.CANDIDATE_NETWORKS:,}. Allow fewer with edges=, require= or forbid=, or "
             "give your own with signs=."
         )
+    limits.require_memory(
+        (3 * nodes**2 + 48) * count,
+        f"Looking through {count:,} signed networks",
+        "Allow fewer with edges=, require= or forbid=.",
+    )
     rows, used = np.zeros((1, 0), np.int8), np.zeros(1, int)
     for signs, rest in zip(options, ways[1:], strict=True):
         fits = np.array(
@@ -44,7 +52,7 @@ def listed(allowed: Allowed, roles: Sequence[str], edges: tuple[int, int]) -> Si
         rows, used = np.column_stack([rows[row], signs[sign]]), grown[row, sign]
     found = rows[np.argsort(used, stable=True)].reshape(-1, nodes, nodes)
     found = found[is_strongly_connected(found)]
-    smallest = np.minimum.reduce([_codes(found[:, order][:, :, order]) for order in _swaps(roles)])
+    smallest = _least_codes(found, np.array(list(_swaps(roles))))
     return found[np.sort(np.unique(smallest, return_index=True)[1])]
 
 
@@ -62,8 +70,16 @@ def _swaps(roles: Sequence[str]) -> Iterator[list[int]]:
             yield list(order)
 
 
-def _codes(signs: Signs) -> np.ndarray:
-    codes = np.zeros(len(signs), np.int64)
-    for entry in signs.reshape(-1, math.prod(signs.shape[1:])).T:
-        codes = 3 * codes + entry
+def _least_codes(signs: Signs, orders: np.ndarray) -> np.ndarray:
+    """Each network's entries as a number in base 3: the least, over these orders of its nodes."""
+    entries, places = signs.shape[1] ** 2, np.argsort(orders)
+    powers = 3 ** (places[:, :, None] * signs.shape[1] + places[:, None]).reshape(-1, entries).T
+    # In two halves, so that the products are exact in floats, for which BLAS is quick.
+    halves = np.array(np.divmod(powers, _HALF), float)
+    codes, step = np.empty(len(signs), np.int64), _CODES_AT_ONCE // len(orders)
+    with blas_threads():
+        for first in range(0, len(signs), step):
+            rows = signs[first : first + step].reshape(-1, entries).astype(float)
+            high, low = (rows @ halves).astype(np.int64)
+            codes[first : first + step] = (high * _HALF + low).min(axis=1)
     return codes

@@ -69,16 +69,18 @@ class Question(NamedTuple):
 def as_question(
     kinetics: Kinetics, wanted: Wanted, readout: str | None, input: str | None, peak_ratio: float
 ) -> Question:
+    peak_ratio = positive(peak_ratio, "The peak ratio")
     if not callable(wanted):
         wanted = resolve(wanted, ("turing", *bands.KINDS[:-1]), "wanted behaviour")
     if callable(wanted) or wanted == "turing":
-        if readout or input or peak_ratio != 1:
+        if readout is not None or input is not None or peak_ratio != 1:
             raise JaxfilterError(
                 "readout=, input= and peak_ratio= are for a kind of passband. Leave them out."
             )
         return Question(wanted)
     nodes = tuple(kinetics.names)
-    readout = resolve(readout or nodes[0], (*nodes, _ANY), "readout")
-    input = input if input == _ANY else input_name(shared_cell(kinetics), input or nodes[0])
+    readout = resolve(nodes[0] if readout is None else readout, (*nodes, _ANY), "readout")
+    if not (isinstance(input, str) and input == _ANY):
+        input = input_name(shared_cell(kinetics), nodes[0] if input is None else input)
     readouts, inputs = (nodes if name == _ANY else (name,) for name in (readout, input))
-    return Question(wanted, readouts, inputs, positive(peak_ratio, "The peak ratio"))
+    return Question(wanted, readouts, inputs, peak_ratio)

@@ -156,7 +156,8 @@ def _compile(
     # A later JAX may rename what its primitives hold. XLA is then slower, but right.
     except (UnsupportedError, KeyError, TypeError, AttributeError):
         return None
-    machine, module = _machine(), llvm.parse_assembly(source)
+    context = llvm.create_context()  # the global one would keep every constant for good
+    machine, module = _machine(), llvm.parse_assembly(source, context)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     types = tuple(_Type(aval.shape, aval.dtype) for aval in closed.out_avals)  # type: ignore[attr-defined]

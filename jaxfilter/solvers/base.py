@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.linalg import inverse
@@ -18,11 +19,13 @@ from jaxfilter.kernels.system import Eigenvalues, System, Wiring
 from jaxfilter.solvers.span import Span, span_of
 from jaxfilter.solvers.spectra import Listed, Modes, Scales, Searched, Spectrum
 from jaxfilter.tissue.geometry import Geometry, Operator
+from jaxfilter.tissue.grids import Grid
 from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tracing import on_device
 
 T = TypeVar("T")
 Fields = Float[Array, "state *cell"]
+FEWER_CELLS = "Use fewer cells, or give the job more memory."
 
 
 class Filtered(NamedTuple):
@@ -91,6 +94,11 @@ class Solver(abc.ABC):
     def wavelengths(self) -> Float[np.ndarray, "*mode"]:
         raise JaxfilterError(self.modal.why_no_modes())
 
+    def require_room(self, numbers: float, what: str, remedy: str = FEWER_CELLS) -> None:
+        """Refuse work that holds this many reals for each cell, if they do not fit in memory."""
+        if 8 * (total := numbers * self.modal.size) > limits.SMALL_BYTES:
+            limits.require_arrays(total, f"{what} on {self.modal.size:,} cells", remedy)
+
     def each_mode(self, is_costly: bool, function: Callable[[Modes], Array]) -> Array:
         """A result by mode. A costly one may be shared by modes with equal eigenvalues."""
         return function(self.modes)
@@ -136,7 +144,10 @@ class Solver(abc.ABC):
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:
-        carrier = self.carriers[0]
+        carrier, entries = self.carriers[0], self.modal.size * len(self.carriers)
+        if len(self.carriers) == 1 and isinstance(carrier, Grid) and len(carrier.shape) > 1:
+            entries = max(longest := max(carrier.shape), entries // longest)  # axis by axis
+        limits.require_memory(96 * entries, f"The spectrum of this {self.modal}", FEWER_CELLS)
         levels = carrier.levels() if len(self.carriers) == 1 else None
         if levels is None:
             return self.arrays(self._listed())

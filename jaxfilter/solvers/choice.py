@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from jaxfilter import limits
 from jaxfilter.kernels.levels import Table
 from jaxfilter.kernels.system import Wiring
 from jaxfilter.solvers.base import Solver
@@ -73,6 +74,10 @@ def spectrum_for_batches(solver: Solver, with_wavelengths: bool) -> Spectrum:
         return spectrum
     outer, inner = map(trimmed, spectrum.levels.tables)
     square = all(map(np.array_equal, outer, inner))
+
+    count = len(outer[0]) * len(inner[0]) // (1 + square)
+    if not limits.fits_in_memory(8 * count * (12 if with_wavelengths else 4)):
+        return spectrum
 
     def pairs(column: int, join: np.ufunc = np.add) -> list[np.ndarray]:
         return [join(row, inner[column][i * square :]) for i, row in enumerate(outer[column])]

@@ -20,6 +20,7 @@ class DenseModes(Transforms):
         assert isinstance(basis, DenseBasis)
         if basis.inverse is None:
             return super().cell_noise(system, variances, cell)
+        self.require_room(12 * self.modal.size, "The covariance of each pair of modes")
         covariance = _cell_covariance(system, self.modes.eigenvalues(), basis.modes, basis.inverse)
         covariance = jnp.where(jnp.isfinite(variances).all(), covariance, jnp.nan)
         return jnp.diagonal(covariance), None if cell is None else covariance[cell]

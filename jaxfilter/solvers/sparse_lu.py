@@ -12,10 +12,12 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Float
 from scipy.sparse.linalg import splu
 
+from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.bands import BandNumbers
 from jaxfilter.kernels.system import System
-from jaxfilter.solvers.base import Filtered, Preconditioner, Solver, refuse_held_total
+from jaxfilter.solvers.base import FEWER_CELLS, Filtered, Preconditioner, Solver, refuse_held_total
+from jaxfilter.solvers.fill import factor_entries
 from jaxfilter.solvers.spectra import Fastest, Modes, Scales, Spectrum
 from jaxfilter.solvers.transforms import ByModes
 from jaxfilter.tissue.geometry import Operator
@@ -25,6 +27,8 @@ from jaxfilter.tracing import with_own_rules
 from jaxfilter.xla import Work, on_host
 
 Paths = tuple[tuple[int, ...], ...]
+_ENTRY_BYTES = 14  # of the factors
+_UNKNOWN_BYTES = 800  # for the matrix, its copies, and Arnoldi's vectors
 
 
 class SparseLU(Solver):
@@ -48,6 +52,18 @@ class SparseLU(Solver):
             return super().preconditioner
         terms = [tuple(first.eigenvalue_parts()), *[(np.zeros(first.shape),)] * len(slopes)]
         return self.arrays(ByModes(Modes._make((tuple(terms), 1.0)), first.checked_basis()))
+
+    def require_factors(self, system: System) -> None:
+        """Refuse a tissue whose LU would not fit in memory. A callback could not raise this."""
+        cells, block = self.modal.size, _ENTRY_BYTES * system.states**2
+        rest = _UNKNOWN_BYTES * system.states * cells
+        if limits.fits_in_memory(rest + block * cells**2):
+            return
+        most = (limits.free_memory() - rest) / block
+        entries = factor_entries([carrier.matrix() for carrier in self.carriers], most)
+        limits.require_memory(
+            rest + block * entries, f"The sparse LU of {cells:,} cells", FEWER_CELLS
+        )
 
     def assembled(self, parts: np.ndarray, paths: Paths) -> scipy.sparse.csc_array:
         """The cell's matrix, with Laplacians in place of eigenvalues."""
@@ -87,6 +103,7 @@ class WholeTissue:
         if system.held:
             refuse_held_total()
 
+        self.solver.require_factors(system)
         paths = system.paths
 
         def find(parts: np.ndarray) -> np.ndarray:
@@ -117,6 +134,7 @@ class WholeTissue:
         raise JaxfilterError(self.solver.modal.why_no_modes())
 
     def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered:
+        self.solver.require_factors(system)
         inputs = jnp.stack(jnp.broadcast_arrays(*deviations))
         times = functools.partial(self._times, system.paths)
         states = self._solved(system.paths, system.a, -times(system.b, inputs))

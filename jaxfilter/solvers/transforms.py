@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfilter import limits
 from jaxfilter.kernels import modal
 from jaxfilter.kernels.linalg import inverse
 from jaxfilter.kernels.system import System, is_uniform
@@ -64,6 +65,8 @@ class Transforms(Solver):
     def distinct(self) -> tuple[Modes, Int[Array, "*mode"]] | None:
         """Each eigenvalue once, and its place for each mode; None if that would save little."""
         if len(self.carriers) > 1 or not 256 <= self.modal.size <= 2**22:
+            return None
+        if not limits.fits_in_memory(64 * self.modal.size):
             return None
         values, index = np.unique(self.modal.eigenvalues, return_inverse=True)
         if len(values) > 0.7 * self.modal.size:

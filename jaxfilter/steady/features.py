@@ -22,7 +22,7 @@ def _varying(cell: Cell) -> Iterator[Node]:
                 yield node
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def has_windows(cell: Cell) -> bool:
     """Whether a rate can change and change back, with no sign of that on either side."""
     nodes = list(_varying(cell))
@@ -33,7 +33,7 @@ def has_windows(cell: Cell) -> bool:
     )
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def _denominators(cell: Cell) -> list[Node]:
     """Those with a difference in them, and of the states and parameters alone."""
     names = {*cell.states, *cell.parameters}

@@ -142,7 +142,7 @@ class UniformCell:
         return expanded(matrix) if matrix.ndim == 2 else jax.vmap(expanded, -1)(matrix)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def jacobian_pattern(totals: Totals) -> Pattern:
     """Of `with_totals`, among the states that are kept."""
     rows = {i: {i, *rate.states} for i, rate in enumerate(totals.dependence.uniform_rates)}

@@ -94,7 +94,7 @@ def _value(factor: Node, values: Values) -> Array:
     return jnp.asarray(evaluate(Node("product", (Node("number", text="1"), factor)), values, jnp))
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def uniqueness(totals: Totals) -> Uniqueness | None:
     """None if no proof of this kind can be hoped for."""
     cell = totals.cell

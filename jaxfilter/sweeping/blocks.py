@@ -1,8 +1,11 @@
 """Running a function of one block of points over many blocks, on several devices."""
 
+import contextvars
 import functools
 import operator
+import threading
 from collections.abc import Callable, Hashable
+from concurrent.futures import CancelledError
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -12,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxfilter.caching.programs import kept_jit
+from jaxfilter.caching.recent import MODELS
 from jaxfilter.tracing import real_dtype, with_own_rules
 from jaxfilter.waiting import waiting
 from jaxfilter.xla import Work, compiler_options
@@ -24,6 +28,8 @@ Devices = tuple[jax.Device, ...]
 CPU_BLOCK = 2048  # points at a time, so that intermediate arrays stay in cache
 BLOCKS_IN_A_CHUNK = 32
 _LEAST_BLOCK = 16
+# In a worker thread, the event that says that nobody waits for its chunk any more.
+CANCELLED = contextvars.ContextVar[threading.Event | None]("cancelled", default=None)
 
 
 def are_cpus(devices: Devices) -> bool:
@@ -95,6 +101,8 @@ class BlockRunner(Generic[Shared, Points, Results]):
     @waiting("Compiling and running the sweep")
     def __call__(self, shared: Shared, points: Points, blocks: Blocks) -> Results:
         """Each array of `points`, and of the results, has a row for each point."""
+        if (cancelled := CANCELLED.get()) and cancelled.is_set():
+            raise CancelledError
         count, devices = len(jax.tree.leaves(points)[0]), len(self._devices)
         used = -(-count // (blocks.size * devices))
         share = used * blocks.size
@@ -139,7 +147,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=2 * MODELS)
 def block_runner(
     function: Callable, static: tuple[Hashable, ...], devices: Devices, work: Work
 ) -> BlockRunner:

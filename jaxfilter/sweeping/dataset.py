@@ -86,7 +86,7 @@ def common_record(tissue: Geometry) -> dict[str, str | int]:
     return {
         "format_version": FORMAT,
         "jaxfilter_version": __version__,
-        "tissue": repr(tissue),
+        "tissue": repr(tissue.calibrated(None, None)),  # a unit changes no result
         "tissue_digest": digest(np.frombuffer(repr(tissue.key).encode(), np.uint8)),
         "tissue_outline": digest(np.frombuffer(repr(tissue.outline()).encode(), np.uint8)),
         "dtype": real_dtype().name,

@@ -30,12 +30,14 @@ from jaxfilter.sweeping.blocks import (
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
 from jaxfilter.sweeping.roots import Columns, RootFinder, z_order
-from jaxfilter.tracing import real_dtype, with_own_rules
+from jaxfilter.tracing import compiled, real_dtype
 from jaxfilter.xla import Work
 
 _CPU_BLOCK_BYTES = 2**21
 _LIGHT_POINTS = 2**15  # of three states; optimizing their code would take longer than they do
 _LIVE_ARRAYS = 12  # of about the largest size, at one time
+_LEAST_LIVE_ARRAYS = 3  # once XLA has fused what it can
+_COPIES = 3  # of a chunk's inputs and results
 
 
 class Job(NamedTuple):
@@ -83,9 +85,9 @@ class Engine:
         self._work = Work.LIGHT if is_light else Work.MODERATE  # chunks have a thread each
         self._kernel = self._measuring_kernel() if self._on_cpu else None
         if self._kernel:
-            self.results, self._block = self._kernel.results, CPU_BLOCK
+            self.results, self._block, self._largest = self._kernel.results, CPU_BLOCK, 0
         else:
-            self.results, self._block = self._rehearse()
+            self.results, self._block, self._largest = self._rehearse()
         swept = {name: job.points.values[name] for name in self._movers}
         self._roots = RootFinder(
             job.search, job.definition, swept, devices, self._on_cpu, self._block, self._work
@@ -110,8 +112,8 @@ class Engine:
         self._spectrum = spectrum if kernel else self._spectrum
         return kernel
 
-    def _rehearse(self) -> tuple[dict[str, jax.ShapeDtypeStruct], int]:
-        """The results at one point, and how many points fit in a block."""
+    def _rehearse(self) -> tuple[dict[str, jax.ShapeDtypeStruct], int, int]:
+        """The results at one point, how many points fit in a block, and one's largest array."""
         shared = self._definition, self._spectrum
         columns = dict.fromkeys(self.job.points.values, np.zeros((), real_dtype()))
         outline = jax.tree.map(_outline, (shared, (columns, self._example[1])))
@@ -120,17 +122,24 @@ class Engine:
         )
         block = self._memory / 2 / (_LIVE_ARRAYS * largest * len(self.devices))
         block = min(block, CPU_BLOCK, _CPU_BLOCK_BYTES / largest) if self._on_cpu else block
-        return results, max(int(block), 1)
+        return results, max(int(block), 1), largest
 
     @property
     def point_bytes(self) -> int:
         return sum(math.prod(r.shape) * r.dtype.itemsize for r in self.results.values())
 
     @property
+    def _input_bytes(self) -> int:
+        return 8 * (len(self.job.points.values) + len(self._definition.start))
+
+    def working_bytes(self, points: int) -> float:
+        on_the_way = _LEAST_LIVE_ARRAYS * self._largest * min(points, self._block) * self._on_cpu
+        return on_the_way + points * _COPIES * (self.point_bytes + self._input_bytes)
+
+    @property
     def chunk_size(self) -> int:
         """Half of the budget is for the chunks in flight, their inputs and their copies."""
-        inputs = 8 * (len(self.job.points.values) + len(self._definition.start))
-        fitting = self._memory / 2 / (8 * (self.point_bytes + inputs))
+        fitting = self._memory / 2 / (8 * (self.point_bytes + self._input_bytes))
         return max(int(min(fitting, self._block * BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
 
     def run(self, chunks: Chunks, region: Region) -> Columns:
@@ -223,8 +232,7 @@ def _measure_in_lane(
     return _measure_point(setting, request, spectrum, point)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@with_own_rules
+@compiled("setting", "request")
 def _measured(
     setting: Setting,
     request: Request,
@@ -247,8 +255,9 @@ def _rehearsed(
     setting: Setting, request: Request, leaves: list, tree: jax.tree_util.PyTreeDef
 ) -> tuple[dict[str, jax.ShapeDtypeStruct], int]:
     """The results at one point, and the bytes of the largest array on the way to them."""
-    traced = _measured.trace(setting, request, *tree.unflatten(leaves))
-    return jax.tree.map(_outline, traced.out_info), _largest_array(traced.jaxpr.jaxpr)
+    measured = functools.partial(_measured, setting, request)
+    closed, results = jax.make_jaxpr(measured, return_shape=True)(*tree.unflatten(leaves))
+    return jax.tree.map(_outline, results), _largest_array(closed.jaxpr)
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike
 from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.inputs import MOLECULES, Frozen, Input, Noise, frozen, one_source, sources
 from jaxfilter.cell.linearize import Linearization
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.cell.molecules import Molecular
+from jaxfilter.errors import JaxfilterError, resolve, shown
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import LinearTissue
@@ -191,7 +192,9 @@ def as_request(
             named.append(resolve(item, MEASURES, "measure"))
             continue
         for name in entries:
-            if name in (*custom, *MEASURES, "status") or not str(name).isidentifier():
+            if name in (*custom, *MEASURES, "status") or not (
+                isinstance(name, str) and name.isidentifier()
+            ):
                 raise JaxfilterError(
                     f"A measure cannot be named {name!r}. Name it yourself: "
                     f"{{'my_name': function}}."
@@ -203,8 +206,10 @@ def as_request(
         wanting = next(name for name in named if MEASURES[name].needs)
         other = "noise=" if MEASURES[wanting].needs == "noise" else "input="
         raise JaxfilterError(f"The measure {wanting} needs readout= and {other}.")
-    readout = readout and resolve(readout, cell.readouts, "readout")
+    readout = None if readout is None else resolve(readout, cell.readouts, "readout")
     source = None if input is None else frozen(one_source(cell, input))[0]
+    if "noise" not in needs and not isinstance(noise, Sequence | Mapping | Molecular | None):
+        raise JaxfilterError(f"The noise must be a list of inputs, not {shown(noise)}.")
     return Request(
         tuple(dict.fromkeys(named)),
         tuple(custom.items()),

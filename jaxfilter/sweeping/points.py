@@ -9,8 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter.checks import as_bounds, as_seed, whole_number
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter import limits
+from jaxfilter.checks import (
+    as_bounds,
+    as_flag,
+    as_mapping,
+    as_names,
+    as_numbers,
+    as_seed,
+    whole_number,
+)
+from jaxfilter.errors import JaxfilterError, resolve, shown
 
 Region = tuple[slice, ...]
 Sets = Mapping[str, ArrayLike | Sequence[float]] | Sequence[Mapping[str, float]] | np.ndarray
@@ -33,22 +42,28 @@ def samples(
         log: spreads evenly in the logarithm, for each parameter whose bounds are positive.
         seed: the same seed gives the same sets.
     """
-    from scipy.stats import qmc
-
-    count = whole_number(count, "The number of samples")
-    if not bounds:
+    count, log = whole_number(count, "The number of samples"), as_flag(log, "log")
+    if not as_mapping(bounds, "The bounds", '{"k2": (0.5, 2)}'):
         raise JaxfilterError("Give the bounds of at least one parameter.")
+    names = as_names(list(bounds), "The names of the bounds")
+    ends = [as_bounds(bounds[name], name) for name in names]
+    limits.require_memory(
+        8 * count * (3 * len(names) + 2),
+        f"Drawing {count:,} samples",
+        "Draw fewer, or sweep several batches with different seeds.",
+    )
     rng = np.random.default_rng(as_seed(seed))
     if resolve(method, ("sobol", "latin", "random"), "sampling method") == "random":
         unit = rng.random((count, len(bounds)))
     else:
+        from scipy.stats import qmc
+
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             unit = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(
                 len(bounds), rng=rng
             ).random(count)
     result = np.empty(count, [(name, float) for name in bounds])
-    for (name, pair), shares in zip(bounds.items(), unit.T, strict=True):
-        low, high = as_bounds(pair, name)
+    for name, (low, high), shares in zip(names, ends, unit.T, strict=True):
         result[name] = (
             low * (high / low) ** shares if log and low > 0 else low + (high - low) * shares
         )
@@ -73,17 +88,13 @@ def as_points(given: Sets, parameters: Sequence[str]) -> Points:
     is_grid = isinstance(given, Mapping)
     values = {}
     for name, column in (given if isinstance(given, Mapping) else _columns(given)).items():
-        array = np.asarray(column)
-        if (
-            array.ndim != 1
-            or not array.size
-            or array.dtype.kind not in "iuf"
-            or not np.isfinite(array).all()
-        ):
+        array = np.asarray(as_numbers(column, f"The values of {name}"))
+        if array.ndim != 1 or not array.size or not np.isfinite(array).all():
             raise JaxfilterError(
                 f"The values of {name} must be a flat, non-empty list of finite numbers. "
-                "To fix one value, use model.with_params."
+                "None may be masked. To fix one value, use model.with_params."
             )
+        limits.require_memory(8 * array.size, f"A copy of the values of {name}", "Sweep fewer.")
         values[resolve(name, parameters, "parameter")] = array.astype(float)
     if not values:
         raise JaxfilterError('There is nothing to sweep. Give values, as in {"k2": [0.5, 1, 2]}.')
@@ -103,7 +114,7 @@ def _columns(sets: Sets) -> Mapping[str, ArrayLike | Sequence[float]]:
         return {name: [one[name] for one in sets] for name in (sets[0] if sets else ())}
     raise JaxfilterError(
         "Give a mapping from names to values (a grid), the result of jf.samples, "
-        "or a list of dicts that all have the same names."
+        f"or a list of dicts that all have the same names. The values were {shown(sets)}."
     )
 
 

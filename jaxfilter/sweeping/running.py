@@ -1,9 +1,12 @@
 """Running the chunks of a job: on threads and hosts, with progress, into memory or a store."""
 
 import collections
+import contextlib
 import itertools
+import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+import threading
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
@@ -15,7 +18,7 @@ from jax.experimental import multihost_utils
 from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.progress import progress_bar
-from jaxfilter.sweeping.blocks import Devices, are_cpus
+from jaxfilter.sweeping.blocks import CANCELLED, Devices, are_cpus
 from jaxfilter.sweeping.dataset import Layout
 from jaxfilter.sweeping.points import Chunks, Region, region_size
 from jaxfilter.sweeping.processes import together
@@ -24,6 +27,7 @@ from jaxfilter.tracing import real_dtype
 Results = dict[str, np.ndarray]
 
 _MOST_THREADS = 8
+_REGION_BYTES = 400  # in the list of a store's chunks
 
 
 class Engine(Protocol):
@@ -31,6 +35,9 @@ class Engine(Protocol):
 
     @property
     def point_bytes(self) -> int: ...
+
+    def working_bytes(self, points: int) -> float:
+        """While a chunk of this size is computed."""
 
     def run(self, chunks: Chunks, region: Region) -> Results: ...
 
@@ -41,13 +48,35 @@ class Output(NamedTuple):
     progress: bool | None
     store: str | os.PathLike[str] | None
     has_functions: bool  # of Python, which a store cannot record
+    memory: float = math.inf  # for the chunks in flight
 
 
 def run_chunks(engine: Engine, chunks: Chunks, plan: Layout, output: Output) -> xr.Dataset:
     output = output if jax.process_index() == 0 else output._replace(progress=False)
+    output = output._replace(
+        memory=min(output.memory, together(lambda: _room(engine, chunks, output)))
+    )
     if output.store is None:
         return _in_memory(engine, chunks, plan, output)
     return _in_store(engine, chunks, plan, output, output.store)
+
+
+def _room(engine: Engine, chunks: Chunks, output: Output) -> float:
+    """The bytes that are left for the chunks in flight. It refuses a job with too few for one."""
+    one = engine.working_bytes(math.prod(chunks.shape))
+    limits.require_memory(
+        one, f"One chunk of the {output.job}", "Use a smaller chunk_size, or fewer cells."
+    )
+    if output.store is None:
+        kept, remedy = chunks.points.size * engine.point_bytes, "Stream it to disk with store=."
+    else:
+        count = math.prod(
+            -(-n // m) for n, m in zip(chunks.points.shape, chunks.shape, strict=True)
+        )
+        kept, remedy = count * _REGION_BYTES, "Use fewer points, or a larger chunk_size."
+    limits.require_memory(kept + one, f"The {output.job} of {chunks.points.size:,} points", remedy)
+    is_small = kept + _MOST_THREADS * one <= limits.SMALL_BYTES
+    return math.inf if is_small else limits.free_memory() - kept
 
 
 def _own(chunks: Chunks, process: int | None = None) -> Iterator[Region]:
@@ -57,11 +86,12 @@ def _own(chunks: Chunks, process: int | None = None) -> Iterator[Region]:
 
 
 def _computed(
-    engine: Engine, chunks: Chunks, regions: Iterable[Region]
-) -> Iterator[tuple[Region, Results]]:
+    engine: Engine, chunks: Chunks, regions: Iterable[Region], memory: float
+) -> Generator[tuple[Region, Results], None, None]:
     """In order. One CPU device gets a few chunks at once, as one alone leaves cores idle."""
     on_one_cpu = len(engine.devices) == 1 and are_cpus(engine.devices)
     threads = min(limits.cores(), _MOST_THREADS) if on_one_cpu else 1
+    threads = max(int(min(threads, memory / engine.working_bytes(math.prod(chunks.shape)))), 1)
     double = real_dtype() == np.float64
 
     def run(region: Region) -> tuple[Region, Results]:
@@ -71,23 +101,27 @@ def _computed(
     regions = iter(regions)
     yield from map(run, itertools.islice(regions, 1))  # compiles, once
     running: collections.deque[Future] = collections.deque()
-    with ThreadPoolExecutor(threads) as pool:
+    cancelled = threading.Event()
+    pool = ThreadPoolExecutor(threads, initializer=CANCELLED.set, initargs=(cancelled,))
+    try:
         for region in regions:
             running.append(pool.submit(run, region))
             if len(running) > threads:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+    finally:  # after Ctrl-C or an error, the other chunks are not waited for
+        cancelled.set()
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _in_memory(engine: Engine, chunks: Chunks, plan: Layout, output: Output) -> xr.Dataset:
     total = chunks.points.size
-    limits.require_memory(
-        1.25 * total * engine.point_bytes, "The sweep's result", "Stream it to disk with store=."
-    )
     arrays = {name: np.zeros(v.shape, v.dtype) for name, v in plan.variables.items()}
-    computed = _computed(engine, chunks, _own(chunks))
-    with progress_bar(output.job, output.unit, total, output.progress) as advance:
+    with (
+        contextlib.closing(_computed(engine, chunks, _own(chunks), output.memory)) as computed,
+        progress_bar(output.job, output.unit, total, output.progress) as advance,
+    ):
         for region, results in (
             computed if jax.process_count() == 1 else _gathered(computed, chunks, plan)
         ):
@@ -150,12 +184,19 @@ def _in_store(
             for index in {0, len(finished) // 2, len(finished) - 1}:
                 store.check(finished[index], engine.run(chunks, finished[index]))
         total, done = sum(map(region_size, _own(chunks))), sum(map(region_size, finished))
-        with progress_bar(output.job, output.unit, total, output.progress, done) as advance:
-            for region, results in _computed(engine, chunks, unfinished):
+        with (
+            contextlib.closing(_computed(engine, chunks, unfinished, output.memory)) as computed,
+            progress_bar(output.job, output.unit, total, output.progress, done) as advance,
+        ):
+            for region, results in computed:
                 store.write(region, results)
                 advance(region_size(region))
 
-    together(fill)
+    with contextlib.ExitStack() as stack:
+        # The first process holds the lock for all of its job.
+        is_first = jax.process_index() == 0
+        together(lambda: stack.enter_context(store.locked(chunks)) if is_first else None)
+        together(fill)
     return store.dataset()
 
 

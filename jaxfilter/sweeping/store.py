@@ -2,12 +2,14 @@
 
 Zarr writes each chunk to a temporary file and renames it, and `status` is written last. A crash of
 the machine can still leave a file empty, so a chunk is finished only if all of it can be read.
+
+A lock keeps a second writer out. Where there are no locks, two writers of one sweep are still safe,
+since a chunk that can be read is only ever replaced whole.
 """
 
 import contextlib
 import os
 import re
-import shutil
 import uuid
 import warnings
 from collections.abc import Iterable, Iterator
@@ -17,16 +19,22 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.caching.temporary import temporary, uninterrupted
+from jaxfilter.errors import JaxfilterError, listing, shown
 from jaxfilter.sweeping.dataset import FORMAT, Layout
 from jaxfilter.sweeping.identity import differences, in_present_format
+from jaxfilter.sweeping.lock import Lock, locking
 from jaxfilter.sweeping.measures import NO_STATUS
-from jaxfilter.sweeping.points import Region
+from jaxfilter.sweeping.points import Chunks, Region
 
 _ELSEWHERE = "It was left as it is. Choose another path, or delete it yourself."
 
 
 def _folder(path: str | os.PathLike[str]) -> Path:
+    if not (
+        isinstance(path, str | os.PathLike) and isinstance(name := os.fspath(path), str) and name
+    ):
+        raise JaxfilterError(f'The store must be a path, such as "sweep.zarr", not {shown(path)}.')
     # Path() leaves one slash of a URL's two.
     if re.match(r"[A-Za-z][\w+.-]+:(/|:)", os.fspath(path)):
         raise JaxfilterError(
@@ -68,7 +76,8 @@ class Store:
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
         try:
-            yield
+            with uninterrupted():
+                yield
         except OSError as error:
             raise JaxfilterError(
                 f"Cannot write to {self.path}: {error.strerror or error}. The finished chunks are "
@@ -76,26 +85,32 @@ class Store:
             ) from error
 
     def is_new(self) -> bool:
-        return not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir()))
+        try:
+            return not any(self.path.iterdir())
+        except FileNotFoundError:
+            return True
+        except NotADirectoryError:
+            return not self.path.exists()
 
     def create(self, chunk: tuple[int, ...]) -> None:
-        """The store appears only once its description is complete."""
+        """The store appears only once its description is complete. Of two, the first stays."""
         partial = self.path.with_name(f".{self.path.name}.{uuid.uuid4().hex[:8]}")
-        try:
-            with self._writing():
-                group = zarr.create_group(partial, attributes=self.layout.attrs, zarr_format=3)
-                for name, (dims, values) in self.layout.coords.items():
-                    text = np.dtypes.StringDType() if values.dtype.kind == "U" else values.dtype
-                    group.create_array(
-                        self.stored_as[name], data=values.astype(text), dimension_names=dims
-                    )
-                for name in self.layout.variables:
-                    self._create_variable(group, name, chunk)
+        with temporary(partial), self._writing():
+            group = zarr.create_group(partial, attributes=self.layout.attrs, zarr_format=3)
+            for name, (dims, values) in self.layout.coords.items():
+                text = np.dtypes.StringDType() if values.dtype.kind == "U" else values.dtype
+                group.create_array(
+                    self.stored_as[name], data=values.astype(text), dimension_names=dims
+                )
+            for name in self.layout.variables:
+                self._create_variable(group, name, chunk)
+            try:
                 with contextlib.suppress(FileNotFoundError):
                     self.path.rmdir()  # Windows renames nothing onto a folder, even an empty one
                 partial.replace(self.path)
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
+            except OSError:
+                if self.is_new():
+                    raise
 
     def _create_variable(self, group: zarr.Group, name: str, chunk: tuple[int, ...]) -> None:
         variable = self.layout.variables[name]
@@ -154,16 +169,35 @@ class Store:
         key = array.metadata.encode_chunk_key((*index, *[0] * (array.ndim - len(index))))
         return self.path / self.stored_as[name] / key
 
-    def has(self, region: Region) -> bool:
+    @contextlib.contextmanager
+    def locked(self, chunks: Chunks) -> Iterator[None]:
+        """Refuse a store that another is filling. A finished one may have any number of readers."""
+        # Anywhere but in an array's folder, Zarr would warn of the file.
+        with locking(self.path / self.stored_as["status"] / ".lock") as lock:
+            if lock == Lock.BUSY and not all(
+                all(map(test, chunks.regions())) for test in (self._has_files, self.has)
+            ):
+                raise JaxfilterError(
+                    f"{self.path} is being written by another process or thread. Wait until that "
+                    "has ended and make the same call again, or choose another path."
+                )
+            yield
+
+    def _has_files(self, region: Region) -> bool:
         required = self.arrays if self.writes_every_chunk else ["status"]
-        if not all(self._file(name, region).exists() for name in required):
-            return False
+        return all(self._file(name, region).exists() for name in required)
+
+    def _is_damaged(self, name: str, region: Region) -> bool:
         try:
-            for array in self.arrays.values():
-                array[region]
+            self.arrays[name][region]
         except (ValueError, RuntimeError):  # cut short, or never flushed
-            return False
-        return True
+            return True
+        return False
+
+    def has(self, region: Region) -> bool:
+        return self._has_files(region) and not any(
+            self._is_damaged(name, region) for name in self.arrays
+        )
 
     def check(self, region: Region, results: dict[str, np.ndarray]) -> None:
         """Refuse a store whose results are not these."""
@@ -175,11 +209,14 @@ class Store:
                 raise self.refusal(f"the values of {name}")
 
     def write(self, region: Region, results: dict[str, np.ndarray]) -> None:
-        names = sorted(results, key=lambda name: name == "status")
+        if self.has(region):  # another writer was quicker, on a filesystem without locks
+            return self.check(region, results)
+        present = [name for name in results if self._file(name, region).exists()]
+        damaged = [name for name in present if self._is_damaged(name, region)]
         with self._writing():
-            for name in reversed(names):  # Zarr would read a damaged chunk to update it
+            for name in damaged and ["status", *damaged]:  # Zarr would read them to update them
                 self._file(name, region).unlink(missing_ok=True)
-            for name in names:
+            for name in sorted(results, key=lambda name: name == "status"):
                 self.arrays[name][region] = results[name]
 
     def dataset(self) -> xr.Dataset:

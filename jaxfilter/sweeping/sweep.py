@@ -1,5 +1,6 @@
 """`sweep`: measures of the filter at every point of a grid or list of parameter sets."""
 
+import math
 import os
 from collections.abc import Sequence
 
@@ -10,7 +11,8 @@ from jaxfilter import limits
 from jaxfilter.cell.inputs import Input, Noise
 from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.cell.text import TextCell
-from jaxfilter.checks import positive, whole_number
+from jaxfilter.checks import as_progress, positive, whole_number
+from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.steady.search import Search, as_rule
 from jaxfilter.sweeping.dataset import layout
@@ -67,22 +69,31 @@ def sweep(
     if not any(definition.cell.parameters[i] in points.values for i in totals.shaped_by):
         totals = totals.fixed_at(definition.values)
         setting = setting._replace(structure=setting.structure._replace(totals=totals))
-    used = checked_devices(devices)
-    room = min(limits.host_memory(), *map(limits.device_memory, used))
-    budget = min(positive(memory, "The memory budget"), room / 2)
-    if steady is None and store is not None:
+    used, progress = checked_devices(devices), as_progress(progress)
+    chunk_size = None if chunk_size is None else whole_number(chunk_size, "The chunk size")
+    # Not what is free just now, since every process of a job must cut the same chunks.
+    room = min(limits.host_memory() - limits.USUAL_BYTES, *map(limits.device_memory, used))
+    memory = positive(memory, "The memory budget")
+    budget = min(memory, max(room / 2, limits.SMALL_BYTES))
+    if store is not None:
         from jaxfilter.sweeping.store import rule_of
 
-        steady = rule_of(store)
+        begun_with = rule_of(store)
+        steady = begun_with if steady is None else steady
     search = Search(totals, as_rule("flow" if steady is None else steady))
     engine = Engine(Job(definition, setting, search, points, request), used, budget)
+    if chunk_size is None and (least := engine.working_bytes(1)) > max(memory, limits.SMALL_BYTES):
+        raise JaxfilterError(
+            f"One parameter set needs about {limits.gibibytes(least)}, and the memory budget is "
+            f"{limits.gibibytes(memory)}. Raise memory=, or use fewer cells."
+        )
     most = min(engine.chunk_size, -(-points.size // jax.process_count()))
-    most = most if chunk_size is None else whole_number(chunk_size, "The chunk size")
+    most = most if chunk_size is None else chunk_size
     chunks = Chunks(points, engine.moving, chunk_shape(points, engine.moving, most))
     plan = layout(engine.job, engine.results)
     has_functions = bool(request.custom) or not isinstance(definition.cell, TextCell)
-    results = run_chunks(
-        engine, chunks, plan, Output("sweep", "sets", progress, store, has_functions)
-    )
+    in_flight = max(budget, limits.SMALL_BYTES) if chunk_size is None else math.inf
+    output = Output("sweep", "sets", progress, store, has_functions, in_flight)
+    results = run_chunks(engine, chunks, plan, output)
     engine.warn_of_doubts()
     return results

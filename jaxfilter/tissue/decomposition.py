@@ -68,9 +68,9 @@ def decompose(matrices: Sequence[np.ndarray], balance: np.ndarray | None = None)
     `balance` is a diagonal scaling, if one is known, that makes the first symmetric.
     """
     size = len(matrices[0])
-    limits.require_memory(
-        80 * size**2, f"Finding the modes of {size:,} cells", "Leave modes=True out."
-    )
+    needed = 8 * size**2 * (len(matrices) + 6)
+    refusal = f"Finding the modes of {size:,} cells", "Use fewer cells, or pass modes=False."
+    limits.require_memory(needed, *refusal)
     # Unrelated weights, so that the sum separates whatever any of its terms separates.
     mix = sum(m / (np.abs(m).max() or 1) * 0.6180339887**i for i, m in enumerate(matrices))
     assert isinstance(mix, np.ndarray)
@@ -78,9 +78,11 @@ def decompose(matrices: Sequence[np.ndarray], balance: np.ndarray | None = None)
     if np.array_equal(mix, mix.T):
         values, modes = np.linalg.eigh(mix)
     elif balance is not None:
+        limits.require_memory(64 * size**2, *refusal)
         values, modes = np.linalg.eigh(balance[:, None] * mix / balance)
         modes = modes / balance[:, None]
     else:
+        limits.require_memory(96 * size**2, *refusal)  # in complex numbers
         values, modes = _eig(mix)
     largest = modes[np.abs(modes).argmax(axis=0), np.arange(size)]
     modes = modes * (np.abs(largest) / largest / np.linalg.norm(modes, axis=0))

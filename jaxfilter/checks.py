@@ -98,7 +98,7 @@ def as_numbers(values: object, what: str) -> Any:  # noqa: ANN401
     with contextlib.suppress(TypeError, ValueError):
         is_listed = isinstance(values, list | tuple) and any(map(is_traced, values))
         convert: Callable = jnp.asarray if is_listed else np.asarray
-        array = values if isinstance(values, jax.Array) else convert(unmasked(values))
+        array: Any = values if isinstance(values, jax.Array) else convert(unmasked(values))
         if array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
             return array.astype(float)  # fractions, or a column of a mixed table
         if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):
@@ -128,7 +128,7 @@ def unmasked(values: Any) -> Any:  # noqa: ANN401
     if isinstance(values, np.ma.MaskedArray):
         is_numeric = values.dtype.kind in "biufc"
         if is_numeric and np.ma.is_masked(values):
-            return values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+            return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
         return values.data
     if isinstance(values, list | tuple) and any(isinstance(v, np.ma.MaskedArray) for v in values):
         return list(map(unmasked, values))

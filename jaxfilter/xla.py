@@ -271,13 +271,13 @@ def needs_its_process(jaxpr: jax.extend.core.Jaxpr) -> bool:
 
 
 def forget_traces() -> None:
-    """JAX keeps the parameters of its last few thousand equations, and with them whole traces of
-    functions that are gone. Its public way to clear them would drop all compiled code too.
+    """JAX keeps the static arguments of its last few thousand traces, and with them each model's
+    own traces. Its public way to clear them would drop all compiled code too.
     """
     with contextlib.suppress(ImportError, AttributeError):
-        from jax._src.interpreters import partial_eval
+        from jax._src import pjit
 
-        partial_eval._cached_abstract_eval.cache_clear()  # noqa: SLF001
+        pjit._process_in_axis_resources.cache_clear()  # noqa: SLF001
 
 
 def initialize_lapack() -> None:

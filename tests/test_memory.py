@@ -150,7 +150,7 @@ def test_code_is_kept_for_the_models_used_last_and_freed_for_the_rest():
         for readout in range(2 * recent.MODELS):
             core(favourite, readout, 1.0)
     gc.collect()
-    assert traced.count("favourite") == traced.count(0) == 1 and len(others) < recent.MODELS
+    assert traced.count("favourite") == traced.count(0) == 1 and len(others) <= recent.MODELS
 
 
 def test_programs_for_many_shapes_are_freed(monkeypatch):

@@ -31,15 +31,17 @@ def exit_on_interrupt(code: int) -> None:
         os._exit(code)  # an orderly exit would wait for the threads that compute
 
     def watch() -> None:
-        while received := listener.recv(1):
-            if received == _SIGNAL:
-                listener.send(_RECEIPT)
-                end()
+        with contextlib.suppress(OSError):  # the other end is closed at exit
+            while received := listener.recv(1):
+                if received == _SIGNAL:
+                    listener.send(_RECEIPT)
+                    end()
 
     signal.signal(signal.SIGINT, lambda *_: None if temporary.is_writing() else end())
     wakeup.setblocking(False)
     signal.set_wakeup_fd(wakeup.fileno())
-    atexit.register(lambda: (signal.set_wakeup_fd(-1), wakeup.close()))
+    atexit.register(wakeup.close)
+    atexit.register(signal.set_wakeup_fd, -1)
     if hasattr(os, "fork"):
         with contextlib.suppress(OSError):  # no process to spare
             listener = _through_watchdog(wakeup, listener)

@@ -15,7 +15,7 @@ import threading
 from jaxfilter.caching import temporary
 
 _PATIENCE = 1.0  # seconds, for a chunk that is being stored
-_DEADLINE = 1.7  # seconds, for the second thread to get the interpreter's lock
+_DEADLINE = 1.8  # seconds, for the second thread to get the interpreter's lock
 _SIGNAL, _RECEIPT = bytes([signal.SIGINT]), b"\0"
 
 

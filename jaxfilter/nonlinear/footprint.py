@@ -2,7 +2,7 @@
 
 
 def explicit_numbers(states: int) -> int:
-    return 4 + 12 * states
+    return 5 + 10 * states
 
 
 def implicit_numbers(states: int) -> int:

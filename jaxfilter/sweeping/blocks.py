@@ -15,7 +15,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxfilter.caching.programs import kept_jit
-from jaxfilter.caching.recent import MODELS
 from jaxfilter.tracing import real_dtype, with_own_rules
 from jaxfilter.waiting import waiting
 from jaxfilter.xla import Work, compiler_options
@@ -147,7 +146,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
-@functools.lru_cache(maxsize=2 * MODELS)
+@functools.lru_cache(maxsize=64)
 def block_runner(
     function: Callable, static: tuple[Hashable, ...], devices: Devices, work: Work
 ) -> BlockRunner:

@@ -88,7 +88,7 @@ def as_names(value: str | Iterable[str], what: str) -> list[str]:
         return [value]
     with contextlib.suppress(TypeError):
         names = list(value)
-        if all(isinstance(name, str) for name in names):
+        if not isinstance(value, Mapping) and all(isinstance(name, str) for name in names):
             return names
     raise JaxfilterError(f"{what} must be a list of strings, not {shown(value)}.")
 

@@ -57,7 +57,7 @@ WRONG = {
     **dict.fromkeys(["weight", "wavelength", "peak_gain", "sharpness", "variance"], NUMBER),
     **dict.fromkeys(["shortest", "longest", "value"], NUMBER),
     **dict.fromkeys(["times", "time", "frequency", "wavelengths", "gains"], NUMBERS),
-    **dict.fromkeys(["require", "forbid", "readouts"], (None, 3, True, [3], MODEL)),
+    **dict.fromkeys(["require", "forbid", "readouts"], (None, 3, [3], {"x": 1}, MODEL)),
     "progress": FLAG,
     "input": [*NAME, *WEIGHTS],
     "noise": optional(NOISE)[:2],

@@ -26,12 +26,18 @@ class InputFields(NamedTuple):
     uniform: tuple[Array, ...]  # the value of each input at the steady state
 
 
+def as_inputs(inputs: Mapping | None) -> Mapping:
+    if not isinstance(inputs, Mapping | None):
+        raise JaxfilterError(f"{NEEDS_NAMES} The inputs were {shown(inputs)}.")
+    return inputs or {}
+
+
 def input_fields(
     definition: Definition, geometry: Geometry, inputs: Mapping[str, ArrayLike], *, scan: bool
 ) -> InputFields:
     """The fields as floats on a tissue that has cells. `scan` refuses NaN and inf too."""
-    if not isinstance(inputs, Mapping):
-        raise JaxfilterError(f"{NEEDS_NAMES} The inputs were {shown(inputs)}.")
+    if not (inputs := as_inputs(inputs)):
+        raise JaxfilterError(f"No input was given. {NEEDS_NAMES}")
     if not geometry.layout.has_cells:
         raise JaxfilterError(geometry.why_no_cells())
     names, params = sources(definition.cell, list(inputs)).names, definition.params

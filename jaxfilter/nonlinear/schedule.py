@@ -85,5 +85,6 @@ class Schedule:
             return abs(amount).max(), (amount * weights).sum()
 
         if self._in_jax[name]:
-            return np.array(jax.lax.map(marks, as_real(times)))
+            # Without a jit of its own, JAX would keep the loop's code for good.
+            return np.array(jax.jit(lambda each: jax.lax.map(marks, each))(as_real(times)))
         return np.array([marks(time) for time in times.tolist()]).T

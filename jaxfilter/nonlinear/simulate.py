@@ -16,7 +16,6 @@ from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
 from jaxfilter.checks import (
     as_field_or_number,
-    as_mapping,
     as_names,
     as_numbers,
     as_progress,
@@ -26,6 +25,7 @@ from jaxfilter.checks import (
 )
 from jaxfilter.errors import JaxfilterError, listing, resolve, shown
 from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue, Setting
+from jaxfilter.filtering.pattern import as_inputs
 from jaxfilter.kernels.system import System
 from jaxfilter.nonlinear.course import Course
 from jaxfilter.nonlinear.dynamics import Conditions, Plan, read
@@ -109,7 +109,7 @@ def simulate(
     setting = Setting.of(definition, geometry)
     wanted = [] if readouts is None else as_names(readouts, "The readouts")
     kept = tuple(resolve(name, model.readouts, "readout") for name in wanted or model.readouts)
-    inputs = as_mapping({} if inputs is None else inputs, "The inputs", '{"u": field}')
+    inputs = as_inputs(inputs)
     perturbation, progress = not_negative(perturbation, "The perturbation"), as_progress(progress)
     if noise is None or (isinstance(noise, Sized) and not len(noise)):
         noise = None

@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.model import Model, Packed, definition_of
 from jaxfilter.cell.totals import find_totals
-from jaxfilter.checks import as_flag, as_mapping, as_tolerance
+from jaxfilter.checks import as_flag, as_tolerance
 from jaxfilter.errors import JaxfilterError, SteadyStateError, listing
 from jaxfilter.filtering.linear import LinearTissue, Setting, SteadyState
-from jaxfilter.filtering.pattern import NEEDS_NAMES
+from jaxfilter.filtering.pattern import NEEDS_NAMES, as_inputs
 from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.nonlinear.balance import Balance, Given
@@ -130,7 +130,7 @@ def solve(
     setting = Setting.of(definition, geometry := geometry_of(tissue))
     with double(is_plain()):
         holds = as_holds(definition.cell, geometry, held)
-    inputs = as_mapping({} if inputs is None else inputs, "The inputs", '{"u": field}')
+    inputs = as_inputs(inputs)
     if not (holds or inputs):
         raise JaxfilterError(f"{NEEDS_NAMES} Or hold a state in some cells, with held=.")
     root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)

@@ -113,8 +113,10 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            static = [args[i] if i < len(args) else kwargs.get(name) for i, name in places]
-            jitted = recent[tuple(static)]
+            static: tuple = ()
+            for i, name in places:
+                static += (args[i] if i < len(args) else kwargs.get(name),)
+            jitted = recent[static]
             if not xla.is_plain():
                 return jitted.nested(*args, **kwargs)
             amount = work(*args) if callable(work) else work

@@ -49,11 +49,15 @@ class Recent(Generic[T]):
         self._make, self._clock, self._lock = make, itertools.count(), threading.Lock()
         self._entries: dict[tuple, tuple[T, _Group]] = {}
         self._groups: dict[tuple, _Group] = collections.defaultdict(_Group)
+        self._last: tuple[tuple, T] | None = None
 
     def __getitem__(self, static: tuple) -> T:
-        value, group = self._entries.get(static) or self._added(static)
-        group.used = next(self._clock)
-        return value
+        # Comparing the same objects again takes far less time than hashing them.
+        if (last := self._last) is None or last[0] != static:
+            value, group = self._entries.get(static) or self._added(static)
+            group.used = next(self._clock)
+            last = self._last = static, value
+        return last[1]
 
     def _added(self, static: tuple) -> tuple[T, _Group]:
         with self._lock:
@@ -72,3 +76,4 @@ class Recent(Generic[T]):
     def _note(self, static: tuple, programs: Iterator[int]) -> None:
         if next(programs) > _SHAPES:
             self._entries.pop(static, None)
+            self._last = None

@@ -270,6 +270,16 @@ def needs_its_process(jaxpr: jax.extend.core.Jaxpr) -> bool:
     return hybrid or any("callback" in name or "debug" in name for name in names)
 
 
+def forget_traces() -> None:
+    """JAX keeps the static arguments of its last few thousand traces, and with them each model's
+    own traces. Its public way to clear them would drop all compiled code too.
+    """
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax._src import pjit
+
+        pjit._process_in_axis_resources.cache_clear()  # noqa: SLF001
+
+
 def initialize_lapack() -> None:
     """JAX does so only when it lowers a LAPACK call. A loaded one would crash the process."""
     from jaxlib import lapack

@@ -136,7 +136,7 @@ def _edge_counts(text: str | None) -> tuple[int, int] | None:
 
 
 def _write_table(path: Path, edges: Callable[[int], str], atlas: "xarray.Dataset") -> None:
-    from jaxfilter.io.results import write_csv
+    from jaxfilter.io.tables.writing import write_csv
 
     names = ["share", "share_low", "share_high", "undecided"]
     names += [*atlas["parameter"].to_numpy(), *atlas["node"].to_numpy()]

@@ -119,7 +119,7 @@ def sweep(
 
 
 def _write_table(path: Path, results: "xarray.Dataset") -> None:
-    from jaxfilter.io.results import write_csv
+    from jaxfilter.io.tables.writing import write_csv
 
     status = results["status"]
     columns: dict[str, Any] = {}

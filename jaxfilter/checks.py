@@ -72,8 +72,12 @@ def as_flag(value: object, name: str) -> bool:
     raise JaxfilterError(f"{name} must be True or False, not {shown(value)}.")
 
 
+def optional_flag(value: object, name: str) -> bool | None:
+    return None if value is None else as_flag(value, name)
+
+
 def as_progress(value: bool | None) -> bool | None:
-    return None if value is None else as_flag(value, "progress")
+    return optional_flag(value, "progress")
 
 
 def as_mapping(value: object, what: str, example: str) -> Mapping:
@@ -104,6 +108,14 @@ def as_numbers(values: object, what: str) -> Any:  # noqa: ANN401
         if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):
             return array
     raise JaxfilterError(f"{what} must be a real number or an array of them, not {shown(values)}.")
+
+
+def real_array(values: object, what: str) -> np.ndarray:
+    """As floats on the host, with NaN where it is masked. True and False count as 1 and 0."""
+    with contextlib.suppress(TypeError, ValueError):
+        if (array := np.asarray(unmasked(values))).dtype.kind != "c":
+            return array.astype(float)
+    raise JaxfilterError(f"{what} must be an array of real numbers, not {shown(values)}.")
 
 
 def as_seed(value: int) -> int:

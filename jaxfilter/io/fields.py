@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy.ndimage
 
-from jaxfilter.checks import require_finite
+from jaxfilter.checks import optional_flag, real_array, require_finite
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io import formats
 from jaxfilter.io.files import PathLike, existing
@@ -15,7 +15,7 @@ from jaxfilter.io.images.pixels import read_image
 from jaxfilter.io.meshes.read import vertex_values
 from jaxfilter.io.options import Frame, Options
 from jaxfilter.io.tables.values import read_values
-from jaxfilter.tissue.geometry import Geometry, real_array
+from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 
@@ -56,7 +56,7 @@ def load_field(
         encoding: of text that is neither Unicode nor Windows-1252.
         missing: stands for NaN and empty cells, which are otherwise refused. It may be NaN.
     """
-    file = existing(path)
+    file, resample = existing(path), bool(optional_flag(resample, "resample"))
     options = Options(
         channel=channel,
         column=column,

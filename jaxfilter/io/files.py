@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxfilter.caching.temporary import temporary
-from jaxfilter.errors import JaxfilterError, warn
+from jaxfilter.errors import JaxfilterError, shown, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -24,8 +24,14 @@ _MARKS = (
 _WINDOWS_1252 = {0xDC00 + i: bytes([i]).decode("cp1252", "replace") for i in range(128, 256)}
 
 
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise JaxfilterError(f"A file is given by its path, as a string, not {shown(path)}.")
+    return Path(path).expanduser()
+
+
 def existing(path: PathLike, most_bytes: float = float("inf")) -> Path:
-    file = Path(path).expanduser()
+    file = as_path(path)
     if file.is_dir() and any(
         (file / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")
     ):
@@ -100,7 +106,7 @@ def _marked_encoding(data: bytes) -> str | None:
 @contextlib.contextmanager
 def writing(path: PathLike) -> Iterator[Path]:
     """A path to write to. It replaces `path` only once it is whole."""
-    target = Path(path).expanduser()
+    target = as_path(path)
     partial = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}{target.suffix.lower()}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -117,7 +123,7 @@ def writing(path: PathLike) -> Iterator[Path]:
 def checked_suffix(
     path: PathLike, allowed: Sequence[str] = (".csv", ".npy", ".tif", ".tiff")
 ) -> str:
-    if (suffix := Path(path).suffix.lower()) not in allowed:
+    if (suffix := as_path(path).suffix.lower()) not in allowed:
         raise JaxfilterError(
             f"Cannot tell how to write {path}. End its name with {', '.join(allowed)}."
         )

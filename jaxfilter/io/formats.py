@@ -58,8 +58,6 @@ _BINARY = (
     ("PDF", rb"%PDF-", "Export the picture as PNG or TIFF, or the table as CSV."),
     ("ImageJ ROI", rb"Iout\0", "In Fiji, draw the ROIs as a label image, and save that as TIFF."),
     ("MorphoGraphX mesh", rb"MGXM", _FROM_MESH),
-    ("PLY", rb"ply\s+(format|comment) ", ""),
-    ("VTK", rb"# vtk DataFile", ""),
     ("glTF or FBX", rb"glTF\x02|Kaydara FBX", _FROM_MESH),
     # Version 4 has no mark. It begins with a type, two sizes, a flag and a name's length.
     ("MATLAB", rb"[\0-\x34]\0\0\0...\0...\0[\0\x01]\0\0\0[\x02-\x40]\0\0\0\w+\0", ""),
@@ -82,8 +80,10 @@ _TEXT = (
     ("GML", r"(Creator\s.*?)?graph\s*\[", _AS_GRAPHML),
     ("Graphviz DOT", r'(strict\s+)?(di)?graph\s*[\w"]*\s*\{', _AS_GRAPHML),
     ("Pajek", r"(?i:\*(network|vertices)\s)", _AS_GRAPHML),
-    ("OFF", r"(#[^\n]*\n\s*)*(ST)?C?N?OFF[\s\d#]", ""),
-    ("STL", r"solid\b[^\n]*\n\s*facet", ""),
+    ("OFF", r"(#[^\r\n]*[\r\n]\s*)*(ST)?C?N?OFF[\s\d#]", ""),
+    ("PLY", r"ply\s+(format|comment) ", ""),
+    ("VTK", r"# vtk DataFile", ""),
+    ("STL", r"(?i:solid\b[^\r\n]*[\r\n]\s*facet)", ""),
     (
         "OBJ",
         r"(.*[\r\n])?[ \t]*v([ \t]+[-+.,0-9eE]+){3,7}[ \t]*(#[^\n]*)?[\r\n]\s*(v[tn]?\s|#)",

@@ -1,14 +1,13 @@
 """The options that a reader was given, so that none of them is passed over in silence."""
 
 import dataclasses
-import reprlib
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 
 import numpy as np
 
-from jaxfilter.errors import JaxfilterError, UnusedOptionWarning, warn
+from jaxfilter.errors import JaxfilterError, UnusedOptionWarning, shown, warn
 
 Frame = int | Sequence[int] | str | None
 
@@ -62,8 +61,9 @@ class Options:
         for name, value in vars(self).items():
             kinds, wanted = _TYPES[name]
             is_stray_truth = isinstance(value, bool) and bool not in kinds and name != "id_column"
-            if value is not None and (not isinstance(value, kinds) or is_stray_truth):
-                raise JaxfilterError(f"{name}= takes {wanted}, not {reprlib.repr(value)}.")
+            is_nested = isinstance(value, list | tuple) and any(isinstance(v, _LIST) for v in value)
+            if value is not None and (not isinstance(value, kinds) or is_stray_truth or is_nested):
+                raise JaxfilterError(f"{name}= takes {wanted}, not {shown(value)}.")
         self.used: set[str] = set()
 
     def __getattribute__(self, name: str) -> object:

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter.checks import as_field, unmasked
-from jaxfilter.errors import JaxfilterError
+from jaxfilter.checks import as_field, as_flag, real_array, unmasked
+from jaxfilter.errors import JaxfilterError, shown
 from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.io.files import PathLike, checked_suffix, writing
 from jaxfilter.io.formats import FIELD_SUFFIXES
@@ -15,7 +14,7 @@ from jaxfilter.io.images.writing import write_tiff
 from jaxfilter.io.meshes.writing import write_surface
 from jaxfilter.io.tables.tidy import write_tidy
 from jaxfilter.io.tables.writing import write_csv
-from jaxfilter.tissue.geometry import Geometry, real_array
+from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 
@@ -41,7 +40,9 @@ def save_field(
         tidy: a CSV file with a row for each cell at each time: id, position, time and values.
         times: of the frames along the values' first axis, for a tidy table.
     """
-    suffix = checked_suffix(path, (".csv",) if tidy else FIELD_SUFFIXES)
+    if not isinstance(name, str):
+        raise JaxfilterError(f"name must be a string, not {shown(name)}.")
+    suffix = checked_suffix(path, (".csv",) if as_flag(tidy, "tidy") else FIELD_SUFFIXES)
     cells = None if tissue is None else geometry_of(tissue).layout
     named = values if isinstance(values, Mapping) else {name: values}
     if not named or not all(isinstance(key, str) for key in named):
@@ -63,9 +64,11 @@ def save_field(
 def _real(values: ArrayLike, name: str, cells: Geometry | None) -> np.ndarray:
     """Masked values become NaN."""
     what = "The field" if name == "value" else name
-    if isinstance(values, np.ndarray | list | tuple | jax.Array) and np.iscomplexobj(values):
+    shape = cells.shape if cells else ()
+    with np.errstate(over="ignore"):  # only the check is in float32
+        checked = as_field(shape, values, what, complex_allowed=True, scan=False)
+    if np.iscomplexobj(checked):
         raise JaxfilterError(f"{what} is complex. Save its real and imaginary parts, or its size.")
-    as_field(cells.shape if cells else (), values, what, scan=False)
     if not (array := np.asarray(unmasked(values))).ndim:
         raise JaxfilterError(f"{what} is one number. Give a value for each cell.")
     return array

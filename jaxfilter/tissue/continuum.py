@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxfilter.checks import real_array
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.tissue.geometry import Geometry, Route, digest, straight_curve
@@ -18,7 +19,7 @@ def continuum(wavenumbers: ArrayLike, *, spacing: float = 1.0) -> Tissue:
     """
     if is_traced(wavenumbers):
         raise JaxfilterError("Wavenumbers cannot be traced. Make the tissue outside jit or grad.")
-    values = np.array(wavenumbers, float, ndmin=1)
+    values = np.atleast_1d(real_array(wavenumbers, "The wavenumbers"))
     if not values.size or not np.isfinite(values).all():
         raise JaxfilterError("Give the continuum at least one wavenumber, and only finite ones.")
     return Tissue(Continuum(values, spacing))

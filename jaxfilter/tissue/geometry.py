@@ -5,7 +5,6 @@ import functools
 import hashlib
 import math
 import numbers
-import reprlib
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfilter import limits
-from jaxfilter.checks import positive, unmasked
+from jaxfilter.checks import as_flag, as_numbers, positive
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.tissue.edges import neighbours
@@ -247,7 +246,7 @@ class Geometry:
         return None
 
     def checked_basis(self, real: bool = False) -> Basis:
-        if (basis := self.basis(real)) is None:
+        if (basis := self.basis(as_flag(real, "real"))) is None:
             raise JaxfilterError(self.why_no_modes())
         return basis
 
@@ -287,17 +286,6 @@ def digest(*arrays: np.ndarray | None) -> str:
     return total.hexdigest()[:32]
 
 
-def real_array(values: ArrayLike | Sequence[float], what: str) -> np.ndarray:
-    """As floats, with NaN where it is masked."""
-    try:
-        array = np.asarray(unmasked(values))
-        if array.dtype.kind != "c":
-            return array.astype(float)
-    except (TypeError, ValueError):
-        pass
-    raise JaxfilterError(f"{what} must be an array of real numbers, not {reprlib.repr(values)}.")
-
-
 def as_shape(shape: int | Sequence[int], most_axes: int = 3) -> tuple[int, ...]:
     sizes = tuple(shape) if isinstance(shape, Sequence | np.ndarray) else (shape,)
     if not 1 <= len(sizes) <= most_axes or not all(
@@ -311,7 +299,7 @@ def as_shape(shape: int | Sequence[int], most_axes: int = 3) -> tuple[int, ...]:
 
 def as_spacings(spacing: float | Sequence[float], axes: int) -> tuple[float, tuple[float, ...]]:
     """The shortest step between cells, and each axis's step as a multiple of it."""
-    given = list(spacing) if isinstance(spacing, list | tuple) else spacing
+    given = as_numbers(spacing, "The spacing")
     steps = np.broadcast_to(given, axes) if np.shape(given) in ((), (axes,)) else None
     if steps is None:
         raise JaxfilterError(f"Give one spacing, or one for each of the {axes} axes: {spacing!r}.")

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import ArrayLike
 
-from jaxfilter.checks import positive, unmasked
+from jaxfilter.checks import as_flag, optional_flag, positive, real_array, unmasked
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.tissue.decomposition import Decomposition, DenseBasis, decompose
@@ -20,7 +20,6 @@ from jaxfilter.tissue.geometry import (
     SymmetricForm,
     Volumes,
     digest,
-    real_array,
     straight_curve,
 )
 from jaxfilter.tissue.sparse import SparseOperator, lowest_eigenvalue, sparse_operator
@@ -118,10 +117,13 @@ def delaunay(
 
     cells = delaunay_cells(points)
     places, links = np.asarray(cells.anatomy.positions), cells.links.tocoo()
-    if max_distance is not None and not np.isin(max_distance, (0, np.inf)).all():
+    if max_distance is not None and real_array(max_distance, "max_distance").tolist() not in (
+        0,
+        np.inf,
+    ):
         lengths = np.linalg.norm(places[links.row] - places[links.col], axis=1)
         links.data *= lengths <= positive(max_distance, "max_distance")
-    volumes = cells.volumes(links.tocsr()) if physical else None
+    volumes = cells.volumes(links.tocsr()) if optional_flag(physical, "physical") else None
     return from_adjacency(links, cells.anatomy, spacing, None, volumes)
 
 
@@ -171,7 +173,7 @@ class Graph(Geometry):
         size = laplacian.shape[0]
         self._laplacian, self.anatomy, self._degrees = laplacian, anatomy, degrees
         self._row_sum = row_sum
-        self.decomposed = size <= DECOMPOSED_CELLS if modes is None else bool(modes)
+        self.decomposed = size <= DECOMPOSED_CELLS if modes is None else as_flag(modes, "modes")
         # A diagonal scaling that makes the Laplacian symmetric, if there is one.
         self._balance = np.ones(size) if (laplacian != laplacian.T).nnz == 0 else balance
         links = laplacian - scipy.sparse.diags_array(laplacian.diagonal())

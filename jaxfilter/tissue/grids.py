@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfilter.checks import optional_flag, real_array
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.tissue.edges import Boundary, as_boundaries, described, end
@@ -69,8 +70,9 @@ class Grid(Geometry):
         weights: Sequence[float] | None,
         physical: bool = False,
     ) -> None:
-        self.boundaries, self.physical = as_boundaries(boundary, len(shape)), bool(physical)
-        given = np.ones(len(shape)) if weights is None else np.asarray(weights, float)
+        self.boundaries = as_boundaries(boundary, len(shape))
+        self.physical = bool(optional_flag(physical, "physical"))
+        given = np.ones(len(shape)) if weights is None else real_array(weights, "The weights")
         if given.shape != (len(shape),) or not (np.isfinite(given) & (given >= 0)).all():
             raise JaxfilterError(f"Give one weight of 0 or more for each axis, not {weights!r}.")
         unit, self._steps = as_spacings(spacing, len(shape))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.checks import positive
+from jaxfilter.checks import optional_flag, positive, real_array
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.tissue.edges import Boundary, as_boundaries, described
@@ -79,7 +79,8 @@ class Lattice(Geometry):
         axes = len(shape)
         self._stencil = _checked_stencil(stencil, axes)
         self.boundaries = ("periodic",) * axes
-        self._vectors = np.eye(axes)[::-1] if vectors is None else np.array(vectors, float, ndmin=2)
+        given = np.eye(axes)[::-1] if vectors is None else vectors
+        self._vectors = np.atleast_2d(real_array(given, "The vectors"))
         if self._vectors.shape != (axes, axes) or not (
             np.isfinite(self._vectors).all() and np.linalg.cond(self._vectors) < 1e8
         ):
@@ -89,7 +90,7 @@ class Lattice(Geometry):
             )
         if not np.array_equal(self._vectors, np.eye(axes)[::-1]):
             self.oblique_vectors = self._vectors
-        self.physical = bool(physical)
+        self.physical = bool(optional_flag(physical, "physical"))
         self.conserves_mass = all(weight >= 0 for _, weight in self._stencil)
         if physical:
             steps = np.array([offset for offset, _ in self._stencil]) @ self._vectors

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from jaxfilter.checks import as_mapping, as_names
 from jaxfilter.errors import JaxfilterError, resolve
 from jaxfilter.tissue.geometry import Basis, Geometry, PixelSize, Route
 from jaxfilter.tissue.tissue import Tissue, geometry_of
@@ -13,6 +14,7 @@ def per_signal(default: Tissue, tissues: Mapping[str, Tissue]) -> Tissue:
     A signal's name is as in `model.signals`, such as "laplacian(bmp)", or just "bmp".
     Wavelengths and positions are those of `default`.
     """
+    as_names(list(as_mapping(tissues, "tissues", '{"bmp": jf.ring(8)}')), "The signals' names")
     for name, tissue in {"the default": default, **tissues}.items():
         if not isinstance(tissue, Tissue) or isinstance(geometry_of(tissue), PerSignal):
             raise JaxfilterError(

@@ -144,6 +144,14 @@ def test_any_quoted_table_reads_as_the_csv_module_has_it(file):
         assert jf.load_field(file(text.getvalue()), column="value").tolist() == values
 
 
+def test_a_row_of_totals_is_no_cell(file):
+    with pytest.warns(UserWarning, match="line 6, Total, is left out"):
+        assert (
+            jf.load_tissue(file("name,x,y", *map("{},{}".format, "abcd", PLACES), "Total,8,6")).size
+            == 4
+        )
+
+
 def test_comments_beside_quotes(file):
     rows = ['# a 5" disc', '"# saved, by a spreadsheet",', "id,v", "a,1.5", '# b,"2', "c,3.5"]
     assert jf.load_field(file(*rows), column="v").tolist() == [1.5, 3.5]

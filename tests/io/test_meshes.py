@@ -108,6 +108,12 @@ def test_a_file_that_is_cut_short_is_refused_or_whole(load, name):
         load(content[:50])
 
 
+def test_text_stl_as_editors_leave_it(load):
+    facets = (lines(PYRAMID[face], "VERTEX {}") for face in FACES if len(face) == 3)
+    text = "".join(f"FACET NORMAL 0 0 1\nOUTER LOOP\n{f}ENDLOOP\nENDFACET\n\n" for f in facets)
+    assert load(f"\ufeffSOLID a\n{text}ENDSOLID\n \n").census[:2] == (5, 8)
+
+
 def test_a_seam_is_sewn(load):
     corners = POINTS[TRIANGLES].reshape(-1, 3)
     soup = lines(corners, "v {}") + lines(1 + np.arange(len(corners)).reshape(-1, 3), "f {}")

@@ -1,13 +1,12 @@
 """What every mesh format is read into."""
 
+import tempfile
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-
-if TYPE_CHECKING:
-    import meshio
 
 
 class Mesh(NamedTuple):
@@ -24,7 +23,15 @@ def in_blocks(faces: Iterable[Sequence[int]]) -> list[np.ndarray]:
     return [np.array(block, np.int64) for size, block in by_size.items() if size > 2]
 
 
-def from_meshio(mesh: "meshio.Mesh") -> Mesh:
+def by_meshio(content: bytes, form: str) -> Mesh:
+    import meshio
+
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder) / f"mesh.{form}").write_bytes(content)
+        try:  # `meshio.read` would end the process if the file is damaged
+            mesh = getattr(meshio, form).read(file)
+        except Exception as error:
+            raise ValueError(f"it is damaged or cut short ({error!r}). Export it again.") from error
     others = {block.type for block in mesh.cells if len(block)} - {"vertex", "line"}
     if others := others - {"triangle", "quad", "polygon"}:
         raise ValueError(

@@ -1,6 +1,7 @@
 """A mesh file of any format, checked."""
 
 import contextlib
+import re
 import warnings
 from pathlib import Path
 
@@ -8,12 +9,14 @@ import numpy as np
 
 from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError, listing, resolve
-from jaxfilter.io.files import read_text, reading
-from jaxfilter.io.meshes import ply, text
-from jaxfilter.io.meshes.mesh import Mesh, from_meshio
+from jaxfilter.io.files import decoded_head, read_text, reading
+from jaxfilter.io.meshes import ply, text, vtk
+from jaxfilter.io.meshes.mesh import Mesh, by_meshio
 from jaxfilter.tissue.geometry import Anatomy
 
 _MEMORY = 60  # bytes for each byte of a file
+# These may be text, with any encoding and line ending, or binary.
+_AS_TEXT = {"PLY": r"format\s+ascii", "VTK": r"[\r\n]ASCII\s", "STL": r"^solid[^\0]*facet normal"}
 
 
 def read_mesh(path: Path, kind: str) -> Mesh:
@@ -33,17 +36,17 @@ def read_mesh(path: Path, kind: str) -> Mesh:
 
 
 def _parsed(path: Path, kind: str) -> Mesh:
-    if kind == "PLY":
-        return ply.read_ply(path.read_bytes())
     if kind in ("OBJ", "OFF"):
         return (text.read_obj if kind == "OBJ" else text.read_off)(read_text(path))
-    import meshio
-
-    from jaxfilter.io.meshes import vtk
-
+    content = path.read_bytes()
+    if re.search(_AS_TEXT.get(kind, "$^"), decoded_head(content[:600]), re.IGNORECASE):
+        content = read_text(path).encode()
+    if kind == "PLY":
+        return ply.read_ply(content)
     if kind == "STL":
-        return from_meshio(meshio.stl.read(path))
-    return (vtk.read_legacy if kind == "VTK" else vtk.read_xml)(path.read_bytes())
+        is_text = b"\0" not in content
+        return by_meshio(re.sub(rb"\n\s+", b"\n", content).lower() if is_text else content, "stl")
+    return (vtk.read_legacy if kind == "VTK" else vtk.read_xml)(content)
 
 
 def vertex_values(

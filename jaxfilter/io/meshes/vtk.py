@@ -4,13 +4,10 @@ poly data, so those are first rewritten as a grid of polygons.
 
 import base64
 import re
-import tempfile
-from pathlib import Path
 
-import meshio
 import numpy as np
 
-from jaxfilter.io.meshes.mesh import Mesh, from_meshio
+from jaxfilter.io.meshes.mesh import Mesh, by_meshio
 
 _POLYGON = 7  # VTK's number for this type of cell
 _STRIPS = "it has triangle strips. Triangulate it, as ParaView can."
@@ -25,7 +22,7 @@ def read_legacy(content: bytes) -> Mesh:
     content = re.sub(rb"\nTEXTURE_COORDINATES (\S+) (\d)", rb"\nFIELD - 1\n\1 \2 POINTS", content)
     count = re.search(rb"\nPOINT_DATA (\d+)", content)
     content = re.sub(rb"(?<= \d )POINTS", count[1], content) if count else content
-    return _read(content, "vtk")
+    return by_meshio(content, "vtk")
 
 
 def _legacy_grid(content: bytes) -> bytes:
@@ -51,7 +48,7 @@ def read_xml(content: bytes) -> Mesh:
         tree = re.sub(rb"""(?<=[</"'])PolyData\b""", b"UnstructuredGrid", tree)
     if re.match(rb"""\s+encoding=["']raw""", appended):
         tree, appended = _in_base64(tree, appended.partition(b"_")[2])
-    return _read(tree + mark + appended, "vtu")
+    return by_meshio(tree + mark + appended, "vtu")
 
 
 def _in_base64(tree: bytes, data: bytes) -> tuple[bytes, bytes]:
@@ -88,10 +85,3 @@ def _piece_as_grid(match: re.Match[bytes]) -> bytes:
     )
     piece = piece.replace(b"NumberOfPolys", b"NumberOfCells").replace(b"<Polys>", b"<Cells>")
     return piece.replace(b"</Polys>", types)
-
-
-def _read(content: bytes, form: str) -> Mesh:
-    """`meshio.read` would end the process if the file is damaged."""
-    with tempfile.TemporaryDirectory() as folder:
-        (file := Path(folder) / f"mesh.{form}").write_bytes(content)
-        return from_meshio(getattr(meshio, form).read(file))

@@ -6,14 +6,16 @@ from collections.abc import Container
 from pathlib import Path
 
 from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, resolve, warn
 from jaxfilter.io.files import existing
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns, text
 from jaxfilter.io.tables.sheet import Row, Sheet, has_number, is_name, is_quoted, is_value
+from jaxfilter.io.units import standard
 
 _SUMMARY = ["Mean", "SD", "Min", "Max"]  # the rows that ImageJ's Summarize adds
-_VISIUM_ROW = re.compile(r"[ACGT]+-[0-9]+,[01],[0-9]+,[0-9]+(,-?[0-9.]+){2}")
+_TOTAL = re.compile("(grand )?total:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_BARCODE = re.compile("[ACGT]+-[0-9]+")
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 
 
@@ -32,7 +34,9 @@ def read_sheet(
     if not rows:
         raise JaxfilterError(f"{path} has no rows of data.")
     rows = _without_titles(rows, delimiter)
-    rows = _without_empty_columns(rows if rows[-1].cells[0] in ids else _without_summary(rows))
+    rows = _without_empty_columns(
+        rows if rows[-1].cells[0] in ids else _without_summary(path, rows)
+    )
     sheet = _with_one_header(Sheet(path, _with_visium_header(rows), delimiter, options.decimal))
     if not rows[-1].cells:
         raise sheet.fail("there are no rows of data.")
@@ -41,29 +45,45 @@ def read_sheet(
 
 def _with_visium_header(rows: list[Row]) -> list[Row]:
     """Space Ranger 1 writes its positions with none."""
-    if all(_VISIUM_ROW.fullmatch(",".join(row.cells)) for row in (rows[0], rows[-1])):
+
+    def is_spot(cells: list[str]) -> bool:
+        return len(cells) == len(columns.VISIUM) and all(map(is_value, cells[1:]))
+
+    if is_spot(rows[0].cells) and _BARCODE.fullmatch(rows[len(rows) // 2].cells[0]):
         return [Row(rows[0].line, list(columns.VISIUM)), *rows]
     return rows
 
 
 def _with_one_header(sheet: Sheet) -> Sheet:
-    """Under its keys, TrackMate writes two rows of names and a row of units."""
+    """A row of units may follow it. TrackMate writes two more rows of names before those."""
     top, *below = sheet.rows[:5]
     is_trackmate = {"POSITION_X", "TRACK_ID", "SPOT_SOURCE_ID"} & set(top.cells)
     extra, units = 0, {}
-    for row in below[:-1] if all(is_name(cell) for cell in top.cells if cell) else ():
-        is_units = all(_UNIT.fullmatch(cell) for cell in row.cells if cell)
-        if has_number(row.cells) or not (is_units or is_trackmate):
+    for count, row in enumerate(
+        below[:-1] if all(map(is_name, filter(None, top.cells))) else (), 1
+    ):
+        if has_number(row.cells):
             break
-        extra += 1
-        if is_units:
-            units = {name: cell[1:-1] for name, cell in zip(top.cells, row.cells, strict=False)}
+        if (
+            all(_UNIT.fullmatch(cell) or standard(cell) for cell in row.cells if cell)
+            and count != 2
+        ):
+            units = {name: c.strip("()[]") for name, c in zip(top.cells, row.cells, strict=False)}
+            extra = count
+        elif is_trackmate:
+            extra = count
     return sheet._replace(rows=[top, *sheet.rows[1 + extra :]], units=units)
 
 
-def _without_summary(rows: list[Row]) -> list[Row]:
+def _without_summary(path: Path, rows: list[Row]) -> list[Row]:
     last = zip(_SUMMARY, rows[-4:], strict=False)
-    return rows[:-4] if len(rows) > 5 and all(word in row.cells[:2] for word, row in last) else rows
+    if len(rows) > 5 and all(word in row.cells[:2] for word, row in last):
+        return rows[:-4]
+    first, *rest = rows[-1].cells
+    if len(rows) > 3 and rest and _TOTAL.fullmatch(first) and all(map(is_value, rest)):
+        warn(f"{path}: line {rows[-1].line}, {first}, is left out as a summary of the rows above.")
+        return rows[:-1]
+    return rows
 
 
 def _without_titles(rows: list[Row], delimiter: str) -> list[Row]:

@@ -20,7 +20,8 @@ _PLACE = re.compile("cent(er|re|roid)|position|^pos$|^loc$|location|coord")
 _JOINED = re.compile(
     "([xyz])(m|pos|loc|coord[a-z]*|cent[a-z]*)|(c|pos|loc|coord[a-z]*|cent[a-z]*)([xyz])", re.I
 )
-_NO, _UNIT_COLUMNS = ("0", "false"), ("unit", "length_unit")
+_NO = re.compile("0([.,]0*)?(e[-+]?0+)?|false", re.IGNORECASE)
+_UNIT_COLUMNS = ("unit", "length_unit")
 _NEUTRAL = re.compile("|m|c|um|\u00b5m|\u03bcm|mm|nm|px|pixels?|microns?|cell|global|local")
 
 
@@ -120,7 +121,7 @@ def _under_tissue(sheet: Sheet, names: list[str], rows: list[Row], options: Opti
     if "in_tissue" not in names or "in_tissue" in (options.rows or ()):
         return rows
     marks = columns.ids_in(rows, names.index("in_tissue"))
-    covered = [row for row, mark in zip(rows, marks, strict=True) if mark.lower() not in _NO]
+    covered = [row for row, mark in zip(rows, marks, strict=True) if not _NO.fullmatch(mark)]
     if options.coordinates is None:
         return covered
     if len(covered) < len(rows):

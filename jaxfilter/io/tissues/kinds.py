@@ -35,7 +35,7 @@ def _holds_centroids(sheet: Sheet) -> bool:
     if found := centroids.coordinate_columns(top):
         numeric = any(is_value(cell) for row in body for cell in row.cells[found[0][0] :][:1])
         names_rows = len(top) > 2 and set(top[1:]) == {row.cells[0] for row in body}
-        return numeric and not names_rows and not edges.named_ends(top)
+        return (numeric or not body) and not names_rows and not edges.named_ends(top)
     if not (len(top) in (2, 3, 4) and len(sheet.rows) > len(top) and all(map(is_value, top[1:]))):
         return False
     return 2 * sum(columns.is_fractional(row.cells[1]) for row in body if row.cells[1:]) > len(body)

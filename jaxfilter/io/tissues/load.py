@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxfilter.checks import positive
+from jaxfilter.checks import optional_flag, positive
 from jaxfilter.errors import JaxfilterError, resolve, warn
 from jaxfilter.io import formats, units
 from jaxfilter.io.files import PathLike, existing
@@ -97,7 +97,7 @@ def load_tissue(
             of which one may be None.
         parallel_edges: "sum" or "once", for edges that are listed again.
     """
-    file = existing(path)
+    file, physical = existing(path), bool(optional_flag(physical, "physical"))
     kind = None if kind is None else resolve(kind, _KINDS, "kind of tissue")
     size = stated_size(file)
     if isinstance(spacing, str) and spacing == "file":
@@ -110,7 +110,7 @@ def load_tissue(
         boundary=boundary,
         channel=channel,
         column=column,
-        contact_weights=contact_weights or None,
+        contact_weights=optional_flag(contact_weights, "contact_weights") or None,
         coordinates=coordinates,
         decimal=decimal,
         directed=directed,

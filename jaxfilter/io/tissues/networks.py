@@ -3,7 +3,6 @@
 import contextlib
 import json
 import math
-import reprlib
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -13,7 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, listing, resolve, warn
+from jaxfilter.errors import JaxfilterError, listing, resolve, shown, warn
 from jaxfilter.io.files import existing, read_text, reading
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables.keys import could_be_key
@@ -164,7 +163,7 @@ def _weights(path: Path, network: _Network, options: Options) -> Weights:
         if (value := 1.0 if key is None else _number(data.get(key, 1.0))) is None:
             raise JaxfilterError(
                 f"{path}: the edge {sender} - {receiver} needs one number as its weight, not "
-                f"{reprlib.repr(data[key])}. Give it one, or pass weighted=False."
+                f"{shown(data[key])}. Give it one, or pass weighted=False."
             )
         lacking += [f"{sender} - {receiver}"] * (key is not None and key not in data)
         is_turned = network.is_multigraph and network.directed is False and sender > receiver

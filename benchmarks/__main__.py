@@ -22,6 +22,7 @@ GROUPS = {
     "modes": "modes",
     "states": "modes",
     "graphs": "graphs",
+    "surfaces": "surfaces",
     "sweeps": "sweeps",
     "screens": "screens",
     "molecules": "molecules",

@@ -88,6 +88,15 @@ def test_row_order_is_spoken_where_it_is_in_doubt(file):
         assert jf.load_field(path, tissue, column="level", id_column=False).tolist() == [1, 2, 3, 4]
 
 
+def test_values_that_look_like_ids_are_not_taken_for_them(file):
+    tissue = cells(file, "id", "1234")
+    assert jf.load_field(file("1,3", "2,1", "3,4", "4,2"), tissue).tolist() == [3, 1, 4, 2]
+    path = file("level,rank", "0.3,3", "0.1,1", "0.4,4", "0.2,2")
+    assert jf.load_field(path, tissue, column="rank").tolist() == [3, 1, 4, 2]
+    with pytest.warns(UserWarning, match="rank has the cells' numbers"):
+        jf.load_field(path, tissue, column="level")
+
+
 def test_a_networks_names_are_a_key(file):
     graph = networkx.path_graph(["n0", "n1", "n2"])
     networkx.set_node_attributes(graph, {"n0": "AVA", "n1": "RIM", "n2": "AIB"}, "name")

@@ -65,7 +65,7 @@ def named(sheet: Sheet, names: Sequence[str], name: str | int) -> int:
 
 def plain(cell: str) -> str:
     """A whole number that was written with decimals, without them."""
-    return re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", cell) if cell.endswith("0") else cell
+    return re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", cell) if cell.endswith((".0", ",0", "00")) else cell
 
 
 def ids_in(rows: Sequence[Row], column: int) -> list[str]:

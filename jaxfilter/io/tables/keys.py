@@ -1,7 +1,7 @@
 """Joining a table to a tissue's cells, by a column that names them, whatever it is called."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxfilter.errors import listing, warn
@@ -14,6 +14,7 @@ from jaxfilter.io.tables.writing import guarded
 Keys = Mapping[str, Sequence[str]]  # each cell's entry, by the name of the column
 
 ROW_NUMBERS = ""  # the key that holds each cell's row in the tissue's own table, from 1
+_FEW = 8  # cells, whose numbers a column of counts may have by chance
 _WHOLE = re.compile("-?[0-9]+")
 
 
@@ -77,6 +78,8 @@ def joined(
         named = [i for i in named if i != value or len(named) == 1]
     usable = named if given is not None else [i for i in table.columns if i != value or i in named]
     matches = _matches(table, usable, named, ids, keys) if len(table.columns) > 1 or named else []
+    # Until the values are chosen, later columns of numbers may be they.
+    matches = [m for m in matches if value is not None or m.evidence > _BY_NUMBERS or not m.column]
     if not matches:
         return _in_order(table, ids, keys, given is False, value)
     best = max(matches, key=lambda match: match[:3])
@@ -88,37 +91,38 @@ def joined(
                 f"the columns {shown[best.column]} and {shown[other.column]} could each name the "
                 "cells, in different orders. Choose one with id_column=."
             )
+    if best.evidence == _BY_NUMBERS and best.column and _may_be_chance(names[best.column], ids):
+        warn(
+            f"{sheet.path}: its column {names[best.column]} has the cells' numbers, and is taken "
+            "as their ids. Say so with id_column=, or for the tissue's order id_column=False."
+        )
     beside = {m.column for m in matches if m.is_whole and m.evidence > _BY_HEADING} | {*named}
     return Join(rows, [best.column, *(beside if len(beside | {best.column}) < len(names) else ())])
+
+
+def _may_be_chance(heading: str, ids: Sequence[str]) -> bool:
+    is_rank = bool({"rank", "order"} & set(columns.words(heading)))
+    return is_rank or (len(ids) < _FEW and not columns.names_a_key(heading))
 
 
 def _matches(
     table: Table, usable: list[int], named: list[int], ids: Sequence[str], keys: Keys
 ) -> list[_Match]:
-    names, rows, matches = table.names or [], table.rows, []
-    # Row numbers were the ids only if the tissue's table had none.
-    own = [ids, *([keys[ROW_NUMBERS]] if _has_no_ids(keys) else [])]
+    matches = []
     for column in usable:
-        entries = columns.ids_in(rows, column)
+        if columns.is_fractional(table.rows[0].cells[column]) and column not in (0, *named):
+            continue
+        entries = columns.ids_in(table.rows, column)
         is_words = _are_words(entries)
         if not (is_words or column in named or column == 0 or could_be_key(entries)):
             continue
-        heading = columns.words(names[column]) if names else []
-        tried = [(key, _BY_ID if column in named else _BY_NUMBERS) for key in own]
-        for name, key in keys.items():
-            if heading and heading == columns.words(name):
-                is_key = is_words or columns.names_a_key(name)
-                tried.append((key, _BY_NAME if is_key else _BY_HEADING))
-            elif name != ROW_NUMBERS and (is_words or column in named):
-                tried.append((key, _BY_NUMBERS))
-        for key, evidence in tried:
-            found = len(set(_cells(rows, column, key)) - {None})
+        heading = table.names[column] if table.names else ""
+        for key, evidence in _candidates(heading, column in named, is_words, ids, keys):
+            found = len(set(_cells(table.rows, column, key)) - {None})
             if is_words and found:
                 evidence = _BY_WORDS
-            # Row numbers, or numbers that only a few cells have, are no sign of a key.
             elif evidence < _BY_ID and found < len(ids):
-                is_near = column == 0 and len(rows) != len(ids) and found
-                if not (is_near or (2 * found > len(ids) and not counts(entries))):
+                if not _is_near(entries, found, len(ids), is_first=column == 0):
                     continue
             elif evidence == _BY_NUMBERS and counts(entries):
                 evidence = _BY_COUNT
@@ -126,6 +130,28 @@ def _matches(
     # A chance match of numbers must not hide that the real key lacks some cells.
     strongest = max((match.evidence for match in matches), default=0)
     return [match for match in matches if match.evidence >= min(strongest, _BY_NAME)]
+
+
+def _candidates(
+    heading: str, is_id: bool, is_words: bool, ids: Sequence[str], keys: Keys
+) -> Iterator[tuple[Sequence[str], int]]:
+    """The tissue's keys that a column may hold, and what its heading says for each."""
+    yield ids, _BY_ID if is_id else _BY_NUMBERS
+    for name, key in keys.items():
+        if name == ROW_NUMBERS:
+            if _has_no_ids(keys):
+                yield key, _BY_ID if is_id else _BY_NUMBERS
+        elif heading and columns.words(heading) == columns.words(name):
+            yield key, _BY_NAME if is_words or columns.names_a_key(name) else _BY_HEADING
+        elif is_words or is_id:
+            yield key, _BY_NUMBERS
+
+
+def _is_near(entries: Sequence[str], found: int, cells: int, is_first: bool) -> bool:
+    """Whether numbers that name only some of the cells are a faulty key, and no measurement."""
+    if is_first and found and len(entries) != cells:
+        return True
+    return found > (0.5 if is_first else 0.8) * cells and not counts(entries)
 
 
 def _has_no_ids(keys: Keys) -> bool:

@@ -73,7 +73,6 @@ def invert(
     """The light pattern that gives a wanted readout, as an image for a projector."""
     from jaxfilter.checks import positive
     from jaxfilter.io.images.projector import GreyScale, cell_image, write_image
-    from jaxfilter.tissue.tissue import geometry_of
 
     suffix, (low, high) = checked_suffix(output, (*_IMAGES, ".csv", ".npy", ".vtu")), _ends(bounds)
     if values is not None:
@@ -84,8 +83,7 @@ def invert(
         raise JaxfilterError("--output and --picture name one file. Give each its own.")
     gamma, (model, readout, input) = positive(gamma, "--gamma"), cell.load()
     tissue, (aim,) = cells.with_fields([wanted], files, missing=math.nan)
-    layout = geometry_of(tissue).layout
-    cell_at = cell_image(layout, _size(size)) if suffix in _IMAGES else None
+    cell_at = cell_image(tissue, _size(size)) if suffix in _IMAGES else None
     filt = jf.analyze(model, tissue, steady=steady)
     design = jf.invert(
         filt,

@@ -301,7 +301,7 @@ class TissueOptions:
     def _with_fields(
         self, paths: Sequence[Path], options: FileOptions, missing: float | None
     ) -> "tuple[jf.Tissue, list[np.ndarray]]":
-        from jaxfilter.tissue.tissue import geometry_of
+        from jaxfilter.io.images.calibration import with_pixel_size
 
         shared: dict[str, Any] = self._given("index", *_OF_TEXT) | {"missing": missing}
         first, *rest = reads = [
@@ -320,7 +320,7 @@ class TissueOptions:
             if self.spacing == "file":
                 warn(f"--spacing file is a pixel of {paths[0]}, but the cells are not its pixels.")
             return tissue, fields
-        return jf.Tissue(geometry_of(tissue).calibrated(tissue.unit, stated[1])), fields
+        return with_pixel_size(tissue, stated[1]), fields
 
     def _under(self, image: Path, frame: str | None) -> "jf.Tissue":
         if self.tissue is not None and frame:

@@ -11,6 +11,7 @@ from jaxfilter.io.files import PathLike, existing, reading
 from jaxfilter.io.formats import file_kind
 from jaxfilter.io.units import converted
 from jaxfilter.tissue.geometry import PixelSize
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 if TYPE_CHECKING:
     import tifffile
@@ -39,6 +40,11 @@ def stated_size(path: Path) -> PixelSize | None:
     if not (size and 0 < size.x < math.inf and 0 < size.y < math.inf):
         return None
     return size._replace(z=abs(size.z) if size.z and math.isfinite(size.z) else None)
+
+
+def with_pixel_size(tissue: Tissue, size: PixelSize | None) -> Tissue:
+    """The same tissue, whose TIFF files state this size."""
+    return Tissue(geometry_of(tissue).calibrated(tissue.unit, size))
 
 
 def _of_png(path: Path) -> PixelSize | None:

@@ -9,6 +9,7 @@ from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import PathLike, writing
 from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 _PIXELS_ACROSS_A_CELL = 10
 
@@ -29,9 +30,9 @@ class GreyScale(NamedTuple):
         return self.black + (self.white - self.black) * (levels / (2**self.bits - 1)) ** self.gamma
 
 
-def cell_image(cells: Geometry, size: tuple[int, int] | None) -> np.ndarray:
+def cell_image(tissue: Tissue, size: tuple[int, int] | None) -> np.ndarray:
     """The index of the cell at each pixel, or -1. `size` is the width and height to fit it in."""
-    image, (height, width) = _own_image(cells)
+    image, (height, width) = _own_image(geometry_of(tissue).layout)
     if size is None:
         return image
     limits.require_memory(24 * size[0] * size[1], "An image of this size", "Ask for a smaller.")
@@ -47,7 +48,7 @@ def cell_image(cells: Geometry, size: tuple[int, int] | None) -> np.ndarray:
     fitted = np.full(size[::-1], -1)
     top, left = (size[1] - down) // 2, (size[0] - across) // 2
     fitted[top : top + down, left : left + across] = image[np.ix_(rows, columns)]
-    if lost := cells.size - np.count_nonzero(np.unique(fitted) >= 0):
+    if lost := tissue.size - np.count_nonzero(np.unique(fitted) >= 0):
         raise JaxfilterError(
             f"An image of {size[0]} x {size[1]} has no pixel for {lost:,} of the cells. Use a "
             "larger one, or a coarser tissue."

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from jaxfilter.cli.options import assignments, last, pair, sizes
+from jaxfilter.cli.output import warn
 from jaxfilter.errors import JaxfilterError
 
 PerField = list[str] | None  # once for all fields, or once for each, where '' is none
@@ -44,6 +45,8 @@ class FileOptions:
 
     def for_fields(self, count: int) -> list[dict[str, Any]]:
         """The options of `load_field` for each."""
+        if count > 1 and len(self.rescale or ()) == 1:
+            warn(f"--rescale applies to all {count} fields. Give it once for each, or '' for none.")
         names = ("channel", "frame", "column", "rescale", "id_column", "table")
         return [
             {

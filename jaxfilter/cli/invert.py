@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 _IMAGES = (".png", ".bmp", ".tif", ".tiff")
 _NOTABLE = 0.05  # of the wanted pattern
-_FAR = 0.5
 
 
 @with_groups
@@ -124,11 +123,12 @@ def invert(
         jf.save_field(values, light, tissue, name=input)
     figure = _draw(filt, readout, input, aim, light, np.asarray(design.pattern))
     report(found | {"output": output, "values": values, "picture": save(figure, picture)}, json)
-    if design.unreachable_share > _FAR:
+    if design.unreachable_share > 2 * _NOTABLE:
         warn(
             f"The design misses {design.unreachable_share:.0%} of the wanted pattern. That runs "
             f"from {np.nanmin(aim):.4g} to {np.nanmax(aim):.4g}, and {readout} rests at "
-            f"{base:.4g}. Map an image to the readout's own range with --rescale."
+            f"{base:.4g}. Widen the --bounds, ask for softer edges, or map an image to the "
+            "readout's own range with --rescale."
         )
     if not nonlinear and (doubt := _doubt(filt, readout, {input: light}, aim, steady)):
         warn(f"{doubt} Ask for a weaker pattern, or add --nonlinear.")

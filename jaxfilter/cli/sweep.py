@@ -112,10 +112,17 @@ def sweep(
         return
     if not is_store:
         _write_table(output, results)
-    codes = np.bincount(results["status"].to_numpy().ravel())
+    codes = _status_counts(results["status"])
     found = {"model": model.name, **cells.described(tissue), "sets": codes.sum()}
     found["status"] = {str(jf.Status(code)): count for code, count in enumerate(codes) if count}
     report(found | {"output": output, "picture": save(_draw(results, tissue), picture)}, json)
+
+
+def _status_counts(status: "xarray.DataArray") -> np.ndarray:
+    """A part at a time, as a store may be larger than the memory."""
+    rows = max(256 * _ROWS_AT_ONCE * len(status) // status.size, 1)
+    parts = (status[first : first + rows].to_numpy() for first in range(0, len(status), rows))
+    return np.sum([np.bincount(part.ravel(), minlength=256) for part in parts], axis=0)
 
 
 def _write_table(path: Path, results: "xarray.Dataset") -> None:

@@ -17,6 +17,7 @@ from jaxfilter.cli.options import assignments, number, pair, sizes
 from jaxfilter.cli.output import warn, with_flags
 from jaxfilter.errors import JaxfilterError, UnusedOptionWarning
 from jaxfilter.io.files import existing
+from jaxfilter.io.units import converted, standard
 from jaxfilter.waiting import waiting
 
 if TYPE_CHECKING:
@@ -195,8 +196,13 @@ class TissueOptions:
                 f"{path} states no depth of a plane, which is taken to be a pixel's width. Give "
                 f"all three, as in --spacing DEPTH,{size.y:g},{size.x:g}."
             )
-        steps = [size.z or size.x, size.y, size.x][-max(axes, 1) :]
-        return size.x if np.allclose(steps, size.x, 1e-3, 0) else steps
+        if (factor := converted(1.0, size.unit, self.unit or size.unit)) is None:
+            raise JaxfilterError(
+                f"{path} states its pixel size in {size.unit}, which cannot be turned into "
+                f"{self.unit}. Leave --unit out, or give a number as the --spacing."
+            )
+        steps = [factor * step for step in (size.z or size.x, size.y, size.x)][-max(axes, 1) :]
+        return steps[-1] if np.allclose(steps, steps[-1], 1e-3, 0) else steps
 
     @waiting("Making the tissue")
     def build(self, files: FileOptions | None = None) -> "jf.Tissue":
@@ -212,11 +218,14 @@ class TissueOptions:
     def _build(
         self, shape: tuple[int, ...] = (40, 40), image: Path | None = None, frame: str | None = None
     ) -> "jf.Tissue":
-        from jaxfilter.io.units import standard
-
         tissue = self._uncalibrated(shape, image, frame)
         stated = self._stated(image) if self.spacing == "file" else None
         unit = self.unit or (stated[1].unit if stated else None)
+        if tissue.unit and self.unit and tissue.unit != (standard(self.unit) or self.unit):
+            warn(
+                f"{self.tissue} states its lengths in {tissue.unit}, and --unit only renames them "
+                f"as {self.unit}. To convert them, give a --spacing too."
+            )
         return tissue.with_unit(standard(unit) or unit) if unit else tissue
 
     def _uncalibrated(

@@ -30,11 +30,7 @@ def length_unit(tissue: Tissue) -> str:
 
 
 def described_unit(tissue: str) -> str:
-    """`length_unit`, as far as it can be told from a tissue's repr, which is all a sweep keeps."""
-    if found := re.search(
-        r", spacing \S+(?: x \S+)* (?!x )(.+?)(?<!physical)(, physical)?$", tissue
-    ):
-        return found[1]
+    """`length_unit`, of a tissue with no unit of its own, from the repr that a sweep keeps."""
     if re.search("spacing|physical|graph|interconnection|continuum", tissue) or not tissue:
         return _UNNAMED
     return "pixels" if "pixels" in tissue else "cells"

@@ -115,7 +115,7 @@ def phase_diagram(
 def _label(results: "xarray.Dataset", data: "xarray.DataArray") -> str:
     unit = data.attrs.get("units")
     if unit is None and data.name in _LENGTHS:
-        unit = described_unit(results.attrs.get("tissue", ""))
+        unit = results.attrs.get("length_unit") or described_unit(results.attrs.get("tissue", ""))
     unit = "1 / time" if unit is None and data.name == "growth_rate" else unit
     return str(data.name).replace("_", " ") + f" ({unit})" * bool(unit)
 

@@ -96,4 +96,5 @@ def sweep(
     output = Output("sweep", "sets", progress, store, has_functions, in_flight)
     results = run_chunks(engine, chunks, plan, output)
     engine.warn_of_doubts()
-    return results
+    # The unit is no part of a store, whose results hold under any name for it.
+    return results.assign_attrs(length_unit=tissue.unit) if tissue.unit else results

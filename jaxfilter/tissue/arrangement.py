@@ -35,6 +35,7 @@ class Arrangement(NamedTuple):
     links: Links
     anatomy: Anatomy
     volumes: Callable[[Links], Volumes]  # given the links that are kept
+    strays: int = 0  # cells that lie apart from the rest, and are joined only to the nearest
 
 
 def arranged(given: ArrayLike, ids: Sequence[str], kind: str | None = None) -> Arrangement:
@@ -91,10 +92,11 @@ def _by_voronoi(name: str, points: Points, links: Links, dimensions: int | None)
 
 def _filling(points: Points, flat: Points) -> Arrangement:
     """Cells that fill part of a plane, or of space."""
-    alone = links_of(KDTree(flat).query(flat, 2)[1], len(flat))  # no cell is left without a link
-    links = (triangulation.within_outline(flat) + alone).sign()
+    distances, pairs = KDTree(flat).query(flat, 2)
+    links = triangulation.within_outline(flat) + links_of(pairs, len(flat))  # none is left alone
     name = "in a solid" if flat.shape[1] == 3 else "in a plane"
-    return _by_voronoi(name, points, links, flat.shape[1])
+    strays = distances[:, 1] > triangulation.HOLE * local_spacing(flat, flat.shape[1])
+    return _by_voronoi(name, points, links.sign(), flat.shape[1])._replace(strays=int(strays.sum()))
 
 
 def _chain(points: Points) -> Arrangement | None:
@@ -151,16 +153,15 @@ def _sheet(points: Points) -> Arrangement:
     ]
     if not len(triangles):
         raise JaxfilterError("The points lie on no surface, as far as their neighbours show.")
-    strays = links_of(pairs[np.setdiff1d(pairs[:, 0], triangles)], len(points))
+    strays = links_of(pairs[off := np.setdiff1d(pairs[:, 0], triangles)], len(points))
     links = (_without_diagonals(points, triangles) + strays).sign()
 
     def volumes(kept: Links) -> Volumes:
         contacts, areas = surface_volumes(points, triangles, feet)
-        contacts += _HEXAGON_SIDE * np.median(spacing) * strays
-        return Volumes((contacts - contacts.multiply(links > kept)).tocsr(), areas)
+        return Volumes(contacts + _HEXAGON_SIDE * np.median(spacing) * strays, areas)
 
     anatomy = Anatomy(points, triangles=triangles, dimensions=2)
-    return Arrangement("on a surface", links, anatomy, volumes)
+    return Arrangement("on a surface", links, anatomy, volumes, len(off))
 
 
 def surface_volumes(

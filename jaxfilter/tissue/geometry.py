@@ -61,6 +61,13 @@ class PixelSize(NamedTuple):
     unit: str
 
 
+class Keys(NamedTuple):
+    """Each cell's entry in some columns of the table that it came from, by heading."""
+
+    distinct: Mapping[str, tuple[str, ...]] = {}
+    others: Mapping[str, tuple[str, ...]] = {}  # such as its coordinates
+
+
 class Anatomy(NamedTuple):
     """What is known of the cells, apart from their connections."""
 
@@ -69,7 +76,7 @@ class Anatomy(NamedTuple):
     image: np.ndarray | None = None  # the index of the cell at each pixel, or -1
     triangles: np.ndarray | None = None  # of a surface in 3D: three cells' indices in each row
     dimensions: int | None = None  # 1 for a chain and 2 for a sheet, however it is bent
-    keys: Mapping[str, tuple[str, ...]] | None = None  # columns of a table that name each cell
+    keys: Keys = Keys()
 
 
 class Volumes(NamedTuple):

@@ -124,6 +124,9 @@ def delaunay(
         lengths = np.linalg.norm(places[links.row] - places[links.col], axis=1)
         links.data *= lengths <= positive(max_distance, "max_distance")
     volumes = cells.volumes(links.tocsr()) if optional_flag(physical, "physical") else None
+    if volumes is not None:  # a face across a dropped edge passes nothing
+        dropped = volumes.contacts.multiply(cells.links > links)
+        volumes = volumes._replace(contacts=(volumes.contacts - dropped).tocsr())
     return from_adjacency(links, cells.anatomy, spacing, None, volumes)
 
 
@@ -183,6 +186,13 @@ class Graph(Geometry):
         names = digest(np.array(anatomy.ids)) if anatomy.ids else ""
         title = f"{'graph' if row_sum is None else 'interconnection'} of {size:,} cells"
         super().__init__(title, shape or (size,), spacing, content, names, row_sum, self.decomposed)
+
+    def __repr__(self) -> str:
+        """Its positions are in the unit, and its cells are not one unit apart."""
+        text = super().__repr__()
+        if self.unit and self.anatomy.image is None and self.anatomy.positions is not None:
+            return text.replace(f", spacing 1 {self.unit}", f", in {self.unit}")
+        return text
 
     @property
     def positions(self) -> np.ndarray | None:

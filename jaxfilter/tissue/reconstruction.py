@@ -22,6 +22,7 @@ _CANDIDATES = 30  # neighbours of a point
 _POINTS_AT_ONCE = 1024
 _STEEPEST = 0.8  # the sine of an edge's angle to the tangent plane
 _SHAKE = 1e-4  # of the distance to the nearest point
+_SLIVER = 0.15  # a triangle's height over its base
 _SMALL_HOLE = 8  # edges
 
 
@@ -96,8 +97,17 @@ class _Mesh:
         edges = ((self.fans[a].get(b, ()), c) for a, b, c in _turns(triangle))
         return all(len(thirds) < 2 and c not in thirds for thirds, c in edges)
 
+    def is_lid(self, triangle: list[int]) -> bool:
+        """Whether it stands across the surface, as over the end of a tube. A sliver cannot tell."""
+        a, b, c = self.points[triangle]
+        normal, longest = np.cross(b - a, c - a), max(map(math.dist, (a, b, c), (b, c, a)))
+        sines = np.linalg.norm(self._frames[triangle] @ normal, axis=1)
+        area = np.linalg.norm(normal)
+        return bool(area > _SLIVER * longest**2 and np.median(sines) > _STEEPEST * area)
+
     def has_room(self, triangle: list[int]) -> bool:
-        return self.stays_manifold(triangle) and all(self._is_free(*t) for t in _turns(triangle))
+        is_free = (self._is_free(*turn) for turn in _turns(triangle))
+        return self.stays_manifold(triangle) and all(is_free) and not self.is_lid(triangle)
 
     def _is_free(self, vertex: int, a: int, b: int) -> bool:
         """Whether no triangle overlaps the angle from a to b, in the vertex's tangent plane."""
@@ -147,8 +157,8 @@ def _close_small_holes(mesh: _Mesh, longest: np.ndarray) -> None:
         # The outline of a small patch is a loop too, but has no triangles beyond it.
         while len(loop) > 2 and len(mesh.triangles) > 4 * _SMALL_HOLE:
             ears = [[loop[i - 2], loop[i - 1], loop[i]] for i in range(len(loop))]
-            ears = [e for e in ears if mesh.length(e[0], e[2]) <= 1.5 * longest[e].max()]
-            if not (ears := list(filter(mesh.stays_manifold, ears))):
+            ears = [e for e in ears if mesh.length(e[0], e[2]) <= longest[e].max()]
+            if not (ears := [e for e in ears if mesh.stays_manifold(e) and not mesh.is_lid(e)]):
                 break
             mesh.add(ear := min(ears, key=lambda ear: mesh.length(ear[0], ear[2])))
             loop.remove(ear[1])

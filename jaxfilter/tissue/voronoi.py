@@ -5,9 +5,16 @@ import itertools
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float
-from scipy.spatial import ConvexHull, KDTree, Voronoi
+from scipy.spatial import ConvexHull, Delaunay, KDTree, Voronoi
 
-from jaxfilter.tissue.triangulation import Points, flattened, neighbours, triangulated
+from jaxfilter.tissue.triangulation import (
+    HOLE,
+    Points,
+    flattened,
+    links_of,
+    neighbours,
+    triangulated,
+)
 
 _OPEN = 0.9  # of a spacing: a place this far from every centre lies outside the tissue
 
@@ -15,9 +22,10 @@ _OPEN = 0.9  # of a spacing: a place this far from every centre lies outside the
 def voronoi_cells(
     points: Points, links: scipy.sparse.csr_array
 ) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " cell"]]:
-    """The face that each linked pair of Voronoi regions shares, and the size of each region.
+    """The face that each pair of Voronoi regions shares, and the size of each region.
 
-    The outline lies half a spacing beyond the outer centres, so a lattice gets equal cells.
+    The outline lies half a spacing beyond the outer centres, so a lattice gets equal cells. It runs
+    through the bays and holes that no link crosses.
     """
     # Among irregular points, the nearest is closer than a typical neighbour, and the second is not.
     count = len(points)
@@ -33,8 +41,9 @@ def voronoi_cells(
     faces = _measures(diagram.vertices[corners], ridge, normals)
     cones = faces * np.linalg.norm(normals, axis=1) / (2 * flat.shape[1])
     sizes = np.bincount(pairs.ravel(), cones.repeat(2))[:count]
+    faces[faces < 1e-9 * spacing ** (flat.shape[1] - 1)] = 0  # regions that meet at a corner
     shared = scipy.sparse.csr_array((faces, tuple(pairs.T)), (len(every),) * 2)[:count, :count]
-    return (shared + shared.T).multiply(links != 0).tocsr(), sizes
+    return (shared + shared.T).tocsr(), sizes
 
 
 def _ridges(diagram: Voronoi, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -72,11 +81,51 @@ def _closed(points: Points, others: Points, spacing: float) -> Voronoi:
 
 
 def _in_hollows(points: Points, links: scipy.sparse.csr_array, spacing: float) -> Points:
-    """Points whose regions fill the bays and holes."""
-    starts, ends = ((neighbours(triangulated(points)) != 0) > (links != 0)).nonzero()
-    across = points[ends] - points[starts]
-    hollow = points[starts] + spacing * across / np.linalg.norm(across, axis=1, keepdims=True)
-    return hollow[KDTree(points).query(hollow)[0] > _OPEN * spacing]
+    """Points whose regions fill the bays and holes: a spacing beyond each cell that faces one."""
+    mesh, tree = triangulated(points), KDTree(points)
+    if not (cut := _cut_edges(mesh, links, spacing)).nnz:
+        return points[:0]
+    (starts, ends), (cells, outward) = cut.nonzero(), _open_sides(mesh, cut)
+    origins, directions = (
+        points[np.r_[starts, cells]],
+        np.r_[points[ends] - points[starts], outward],
+    )
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    # Irregular cells leave gaps and dents by chance, so a hollow among them must be deeper.
+    gaps = tree.query(points, 2)[0][:, 1]
+    scatter = np.subtract(*np.quantile(gaps, [0.75, 0.25])) / np.median(gaps)
+    reach, depth = spacing * (1 + 2 * scatter), spacing * (1 + 3 * scatter)
+    is_hollow = tree.query(origins + reach * directions)[0] > _OPEN * reach
+    is_hollow &= tree.query(origins + depth * directions)[0] > _OPEN * depth
+    origins, directions = origins[is_hollow], directions[is_hollow]
+    # And a dent that opens onto the hull within that depth is only roughness.
+    within = min(depth, 9 * scatter * spacing)
+    is_inside = mesh.find_simplex(origins + within * directions, tol=1e-6) >= 0
+    return (origins + reach * directions)[is_inside]
+
+
+def _cut_edges(
+    mesh: Delaunay, links: scipy.sparse.csr_array, spacing: float
+) -> scipy.sparse.csr_array:
+    """Points on one circle or sphere are no neighbours across it, but a wide one is a hollow."""
+    corners = itertools.combinations(range(mesh.ndim + 1), 2)
+    edges = np.concatenate([mesh.simplices[:, pair] for pair in corners])
+    is_long = np.linalg.norm(np.diff(mesh.points[edges], axis=1), axis=2).ravel() > HOLE * spacing
+    return (neighbours(mesh) + links_of(edges[is_long], mesh.npoints) != 0) > (links != 0)
+
+
+def _open_sides(mesh: Delaunay, cut: scipy.sparse.csr_array) -> tuple[np.ndarray, Points]:
+    """The corners of the facets between whole simplices and cut ones, with the outward normals."""
+    corners, count = mesh.simplices, mesh.ndim + 1
+    pairs = itertools.combinations(range(count), 2)
+    is_cut = np.any([cut[corners[:, i], corners[:, j]] for i, j in pairs], axis=0)
+    simplex, apex = np.nonzero(np.append(is_cut, False)[mesh.neighbors] & ~is_cut[:, None])
+    facets = corners[simplex[:, None], (apex[:, None] + np.arange(1, count)) % count]
+    sides = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
+    normals = np.linalg.svd(sides)[2][:, -1]
+    away = np.vecdot(normals, mesh.points[facets[:, 0]] - mesh.points[corners[simplex, apex]])
+    normals *= np.where(away < 0, -1, 1)[:, None]
+    return facets.ravel(), normals.repeat(count - 1, axis=0)
 
 
 def _measures(corners: Points, ridge: np.ndarray, normals: Points) -> Float[np.ndarray, " ridge"]:

@@ -74,6 +74,8 @@ def test_a_tiff_keeps_its_pixel_size(cli):
     notes = {"axes": "ZYX", "unit": "micron", "spacing": 2}
     stack = np.random.default_rng(0).random((2, 3, 5), "f4")
     tifffile.imwrite("in.tif", stack, imagej=True, resolution=(2, 2), metadata=notes)
+    found, _ = cli("apply m.toml in.tif --frame 0 --spacing file --unit mm --json")
+    assert found["tissue"].endswith("spacing 0.0005 mm")
     for flags, title in (("", "2 x 3 x 5"), ("--spacing file", "spacing 2 x 0.5 x 0.5 µm")):
         found, _ = cli(f"apply m.toml in.tif --input a --frame all {flags} -o out.tif --json")
         assert title in found["tissue"].replace("x3x", " x 3 x ")

@@ -97,6 +97,40 @@ def test_values_that_look_like_ids_are_not_taken_for_them(file):
         jf.load_field(path, tissue, column="level")
 
 
+def test_a_row_counter_does_not_overrule_a_shared_key(file):
+    tissue = cells(file, "id,track", ["1,70", "2,30", "3,90", "4,50"])
+    path = file("id,track,level", "1,30,2.5", "2,50,3.5", "3,70,0.5", "4,90,1.5")
+    with pytest.raises(jf.JaxfilterError, match="id and track could each"):
+        jf.load_field(path, tissue, column="level")
+    values = jf.load_field(path, tissue, column="level", id_column="track")
+    np.testing.assert_array_equal(values, tissue.positions[:, 0])
+
+
+def test_shared_coordinates_join_and_a_faulty_key_is_spoken(file):
+    tissue = cells(file, "nucleus", "5575")
+    path = file("X,Y,level", *(f"{place}1,{place[:3]}" for place in PLACES[::-1]))
+    assert jf.load_field(path, tissue, column="level").tolist() == [0.5, 2.5, 1.5, 3.5]
+    with pytest.warns(UserWarning, match="nucleus differ"):
+        jf.load_field(file("nucleus,v", "7,1.5", "5,2", "5,3", "5,4"), tissue, column="v")
+
+
+def test_several_times_are_spoken(file):
+    rows = (f"{place}{t},{t}" for t in "12" for place in PLACES)
+    with pytest.warns(UserWarning, match="2 values of Time lie over each other"):
+        jf.load_tissue(file("Position X,Position Y,Time", *rows))
+
+
+def test_napari_and_networkx(file):
+    points = jf.load_tissue(file("index,axis-0,axis-1", *map("{},{}".format, range(4), PLACES)))
+    assert points.positions[1].tolist() == [0.5, 2.5]
+    graph = networkx.Graph([("a", "b", {"weight": 2.5}), ("b", "c")])
+    assert adjacency(jf.load_tissue(file(*networkx.generate_edgelist(graph))))[1].tolist() == [
+        2.5,
+        0,
+        1,
+    ]
+
+
 def test_a_networks_names_are_a_key(file):
     graph = networkx.path_graph(["n0", "n1", "n2"])
     networkx.set_node_attributes(graph, {"n0": "AVA", "n1": "RIM", "n2": "AIB"}, "name")

@@ -114,6 +114,14 @@ def test_text_stl_as_editors_leave_it(load):
     assert load(f"\ufeffSOLID a\n{text}ENDSOLID\n \n").census[:2] == (5, 8)
 
 
+def test_values_follow_the_vertices_places(tmp_path):
+    mesh = meshio.Mesh(POINTS, [("triangle", TRIANGLES.astype("i4"))], {"level": POINTS[:, 2]})
+    for name in ("a.stl", "a.ply"):
+        mesh.write(tmp_path / name)
+    tissue = jf.load_tissue(tmp_path / "a.stl", modes=False)
+    np.testing.assert_allclose(jf.load_field(tmp_path / "a.ply", tissue), tissue.positions[:, 2])
+
+
 def test_a_seam_is_sewn(load):
     corners = POINTS[TRIANGLES].reshape(-1, 3)
     soup = lines(corners, "v {}") + lines(1 + np.arange(len(corners)).reshape(-1, 3), "f {}")

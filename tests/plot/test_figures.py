@@ -65,7 +65,7 @@ def sphere(count=600):
     ids=str,
 )
 def test_units(tissue, unit):
-    assert length_unit(tissue) == described_unit(repr(tissue)) == unit
+    assert length_unit(tissue) == (tissue.unit or described_unit(repr(tissue))) == unit
 
 
 def test_a_scale_bar_has_the_length_that_it_states():
@@ -262,3 +262,10 @@ def test_the_demo_has_a_positive_input_and_a_plain_pattern():
     filt, field, made = headline.fields()
     assert filt.stable and field.min() > 0.95 * field.mean() > 0
     assert made.min() > 0 and np.ptp(made) > 0.3 * made.mean()
+
+
+def test_a_sweeps_wavelengths_have_the_tissues_unit():
+    model, ring = jf.load_model("brusselator"), jf.ring(40, spacing=8).with_unit("µm")
+    path = {"readout": "u", "input": "a", "measures": ["peak_wavelength"]}
+    results = jf.sweep(model, ring, {"b": [2.0, 2.5]}, **path)
+    assert jf.plot.phase_diagram(results, "peak_wavelength").get_ylabel().endswith("(µm)")

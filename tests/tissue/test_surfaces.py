@@ -83,7 +83,7 @@ def test_solids_stay_solid(load):
 def test_doubts_are_spoken(load):
     with pytest.warns(UserWarning, match="2 pieces. It falls apart"):
         load(np.r_[sphere(300), sphere(300) + 3])
-    with pytest.warns(UserWarning, match="1 of them lie off the surface"):
+    with pytest.warns(UserWarning, match="1 of them lie apart"):
         assert load(np.r_[sphere(600), [[0, 0, 0]]], physical=True).census.pieces == 1
     with pytest.warns(UserWarning, match="kind='sheet' or kind='solid'"):
         load(nuclei(1000, 0.45))
@@ -110,3 +110,34 @@ def test_any_triangulation_of_a_plane_gets_the_delaunay_weights():
 def test_a_bad_max_distance_is_refused(distance):
     with pytest.raises(jf.JaxfilterError, match="max_distance"):
         jf.delaunay(np.random.default_rng(0).random((12, 2)), max_distance=distance)
+
+
+@pytest.mark.parametrize("around", [12, 16])
+def test_a_tube_has_no_lids(load, around):
+    along, step = np.indices((10, around)).reshape(2, -1)
+    turn, radius = 2 * np.pi * (step + along % 2 / 2) / around, around / 2 / np.pi
+    points = np.c_[radius * np.cos(turn), radius * np.sin(turn), along]
+    points += np.random.default_rng(0).normal(0, 0.05, points.shape)
+    assert load(points).census.edges == 28 * around
+    assert slowest(load(points, physical=True), 1) == pytest.approx((np.pi / 9) ** 2, 0.04)
+
+
+def test_a_blastopore_stays_open(load):
+    tissue = load(sphere(800)[20:])
+    assert tissue.census.edges <= 3 * 780 - 6 - 10  # a rim of 13 or more
+
+
+def test_a_cyst_of_two_layers_has_its_lumen(load):
+    """The rate is k^2, where j1'(ka) y1'(kb) = j1'(kb) y1'(ka) at a, b = 4.25, 7.25."""
+    points = np.r_[5 * sphere(139), 6.5 * sphere(235)[:, ::-1]]
+    np.testing.assert_allclose(slowest(load(points, physical=True), 3), 0.05887, rtol=0.06)
+
+
+def test_a_speck_or_scatter_in_depth_leaves_a_flat_sheet_as_it_is(load):
+    rng = np.random.default_rng(0)
+    flat = np.indices((20, 20)).reshape(2, -1).T + rng.normal(0, 0.12, (400, 2))
+    deep = load(np.c_[flat, rng.uniform(0, 3, 400)], physical=True, kind="solid")
+    np.testing.assert_allclose(slowest(deep, 2), (np.pi / 20) ** 2, rtol=0.07)
+    with pytest.warns(UserWarning, match="apart"):
+        specked = load(np.r_[flat, [[40, 40]]], physical=True)
+    np.testing.assert_allclose(slowest(specked, 3)[1:], (np.pi / 20) ** 2, rtol=0.05)

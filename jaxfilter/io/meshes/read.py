@@ -1,6 +1,5 @@
 """A mesh file of any format, checked."""
 
-import contextlib
 import re
 import warnings
 from pathlib import Path
@@ -8,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.errors import JaxfilterError, listing, resolve, warn
 from jaxfilter.io.files import decoded_head, read_text, reading
 from jaxfilter.io.meshes import ply, text, vtk
 from jaxfilter.io.meshes.mesh import Mesh, by_meshio
+from jaxfilter.io.tables.places import at_places
 from jaxfilter.tissue.geometry import Anatomy
 
 _MEMORY = 60  # bytes for each byte of a file
@@ -52,7 +52,7 @@ def _parsed(path: Path, kind: str) -> Mesh:
 def vertex_values(
     path: Path, kind: str, name: str | int | None, cells: Anatomy | None
 ) -> np.ndarray:
-    """One array of a mesh's values. Cells that were merged from it have their first vertex's."""
+    """One array of a mesh's values. Each cell gets that of the vertex at its place."""
     mesh = read_mesh(path, kind)
     arrays = {key: np.ravel(v) for key, v in mesh.data.items() if np.size(v) == len(mesh.points)}
     if not arrays:
@@ -62,9 +62,14 @@ def vertex_values(
             f"{path} holds several arrays. Choose one with column=: {listing(arrays)}."
         )
     chosen = resolve(next(iter(arrays)) if name is None else name, arrays, "array", f" in {path}")
-    if cells and cells.ids and len(cells.ids) < len(mesh.points):
-        with contextlib.suppress(ValueError, IndexError):
-            kept = np.array(cells.ids, int) - mesh.first
-            if np.array_equal(mesh.points[kept, :2], np.asarray(cells.positions)[:, :2]):
-                return arrays[chosen][kept]
+    if cells is None or cells.positions is None or cells.positions.shape[1] > mesh.points.shape[1]:
+        return arrays[chosen]
+    places = cells.positions
+    if (found := at_places(places, mesh.points[:, : places.shape[1]])) is not None:
+        return arrays[chosen][found]
+    if len(places) == len(mesh.points):
+        warn(
+            f"{path}: its vertices are not at the tissue's cells, so its values are taken in their "
+            "order. That is right only if both are the same mesh, moved or scaled."
+        )
     return arrays[chosen]

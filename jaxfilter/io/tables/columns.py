@@ -6,7 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
-from jaxfilter.errors import listing, resolve
+import numpy as np
+
+from jaxfilter.errors import listing, resolve, warn
 from jaxfilter.io.tables.records import as_read
 from jaxfilter.io.tables.sheet import Row, Sheet, is_name
 from jaxfilter.io.tables.writing import guarded
@@ -33,6 +35,7 @@ _GROUP = re.compile(
     r"((first|second|metadata) )?(image|frame|embryo|sample|slice|timepoint|well|site|position t)"
     r"( (number|id|nb|name|index))?|(first|second) object name|relationship|module( number)?"
 )
+_TIME = re.compile(r"t|(time|fov|stage|z slice)( \w+)?|field of view")
 
 
 def words(name: str) -> list[str]:
@@ -142,6 +145,23 @@ def require_one_group(sheet: Sheet, names: Sequence[str], rows: Sequence[Row]) -
                 + _choose_rows(names[i], values)
             )
     return groups
+
+
+def warn_if_superimposed(
+    sheet: Sheet, names: Sequence[str], rows: Sequence[Row], points: np.ndarray
+) -> None:
+    """A time or a field of view may also be a property of the cells of one tissue."""
+    for i in (i for i, name in enumerate(names) if _TIME.fullmatch(" ".join(words(name)))):
+        values, group, sizes = np.unique(ids_in(rows, i), return_inverse=True, return_counts=True)
+        if len(values) < 2 or sizes.min() < max(3, sizes.max() / 5):
+            continue
+        first, second = (points[group == k, :2] for k in (0, 1))
+        common = np.minimum(first.max(0), second.max(0)) - np.maximum(first.min(0), second.min(0))
+        if (common > np.ptp(first, axis=0) / 2).all():
+            warn(
+                f"{sheet.path}: the cells of {len(values)} values of {names[i]} lie over each "
+                f"other, and are taken as one tissue. {_choose_rows(names[i], values.tolist())}"
+            )
 
 
 def require_distinct(

@@ -1,17 +1,17 @@
 """Joining a table to a tissue's cells, by a column that names them, whatever it is called."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxfilter.errors import listing, warn
 from jaxfilter.io.tables import columns
+from jaxfilter.io.tables.places import by_shared_columns
 from jaxfilter.io.tables.records import as_read
 from jaxfilter.io.tables.sheet import Row, Written, is_value
 from jaxfilter.io.tables.table import Table, counts
 from jaxfilter.io.tables.writing import guarded
-
-Keys = Mapping[str, Sequence[str]]  # each cell's entry, by the name of the column
+from jaxfilter.tissue.geometry import Keys
 
 ROW_NUMBERS = ""  # the key that holds each cell's row in the tissue's own table, from 1
 _FEW = 8  # cells, whose numbers a column of counts may have by chance
@@ -80,12 +80,19 @@ def joined(
     matches = _matches(table, usable, named, ids, keys) if len(table.columns) > 1 or named else []
     # Until the values are chosen, later columns of numbers may be they.
     matches = [m for m in matches if value is not None or m.evidence > _BY_NUMBERS or not m.column]
+    if given is None and all(match.evidence == _BY_COUNT for match in matches):
+        rows = by_shared_columns(table, keys.others, value)
+        if rows is not None:
+            return Join(rows, [])
     if not matches:
         return _in_order(table, ids, keys, given is False, value)
-    best = max(matches, key=lambda match: match[:3])
+    # A chance match of numbers must not hide that the real key lacks some cells.
+    least = min(max(match.evidence for match in matches), _BY_NAME)
+    likely = {match.column for match in matches if match.evidence >= least}
+    best = max((match for match in matches if match.column in likely), key=lambda match: match[:3])
     rows = _rows(table, best)
     for other in matches:
-        if other is not best and other[:3] == best[:3] and _rows(table, other) != rows:
+        if other is not best and _is_rival(table, other, best) and _rows(table, other) != rows:
             shown = names or [str(i) for i in table.columns]
             raise sheet.fail(
                 f"the columns {shown[best.column]} and {shown[other.column]} could each name the "
@@ -98,6 +105,19 @@ def joined(
         )
     beside = {m.column for m in matches if m.is_whole and m.evidence > _BY_HEADING} | {*named}
     return Join(rows, [best.column, *(beside if len(beside | {best.column}) < len(names) else ())])
+
+
+def _is_rival(table: Table, other: _Match, best: _Match) -> bool:
+    """Whether it is as good; or a real key, where the best may only count the rows."""
+    if other[:3] == best[:3]:
+        return True
+    if not (other.is_whole and table.names and other.column != best.column):
+        return False
+    is_key = other.evidence in (_BY_HEADING, _BY_NAME) or (
+        columns.names_a_key(table.names[other.column]) and best.evidence < _BY_NAME
+    )
+    ours, theirs = (counts(columns.ids_in(table.rows, m.column)) for m in (best, other))
+    return is_key and not theirs and (ours or other.evidence == _BY_NAME)
 
 
 def _may_be_chance(heading: str, ids: Sequence[str]) -> bool:
@@ -127,9 +147,7 @@ def _matches(
             elif evidence == _BY_NUMBERS and counts(entries):
                 evidence = _BY_COUNT
             matches.append(_Match(found == len(ids), evidence, found, column, key))
-    # A chance match of numbers must not hide that the real key lacks some cells.
-    strongest = max((match.evidence for match in matches), default=0)
-    return [match for match in matches if match.evidence >= min(strongest, _BY_NAME)]
+    return matches
 
 
 def _candidates(
@@ -137,7 +155,7 @@ def _candidates(
 ) -> Iterator[tuple[Sequence[str], int]]:
     """The tissue's keys that a column may hold, and what its heading says for each."""
     yield ids, _BY_ID if is_id else _BY_NUMBERS
-    for name, key in keys.items():
+    for name, key in keys.distinct.items():
         if name == ROW_NUMBERS:
             if _has_no_ids(keys):
                 yield key, _BY_ID if is_id else _BY_NUMBERS
@@ -155,7 +173,7 @@ def _is_near(entries: Sequence[str], found: int, cells: int, is_first: bool) -> 
 
 
 def _has_no_ids(keys: Keys) -> bool:
-    return ROW_NUMBERS in keys and not any(map(columns.names_an_id, keys))
+    return ROW_NUMBERS in keys.distinct and not any(map(columns.names_an_id, keys.distinct))
 
 
 def _rows(table: Table, match: _Match) -> list[Row]:
@@ -210,7 +228,7 @@ def _in_order(
             f"{clue or 'it has no ids'}, and the tissue's cells have names ({listing(ids, 2)}). "
             f"Add a column of those. {settle}"
         )
-    if clue or not are_numbers or not counts(keys.get(ROW_NUMBERS, ())):
+    if clue or not are_numbers or not counts(keys.distinct.get(ROW_NUMBERS, ())):
         order = "of the cells' numbers" if are_numbers else "of the tissue's own table"
         warn(
             f"{sheet.path}: {clue or 'it has no ids'}, so it is read in the order {order}. {settle}"

@@ -15,7 +15,7 @@ from jaxfilter.io.units import standard
 
 _SUMMARY = ["Mean", "SD", "Min", "Max"]  # the rows that ImageJ's Summarize adds
 _TOTAL = re.compile("(grand )?total:?|sum:?|mean:?|average:?", re.IGNORECASE)
-_BARCODE = re.compile("[ACGT]+-[0-9]+")
+_BARCODE = re.compile(r"[ACGT]{2}\w*-[0-9]+")
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 
 

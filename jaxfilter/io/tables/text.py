@@ -32,6 +32,8 @@ def read_rows(
     declared = re.fullmatch(r'"?sep=([^\w.])"?', lines[0].text) if lines else None
     if not (lines := lines[1:] if declared else lines):
         return [], ","
+    if re.search(r"\S \S+ \{.*\}$", lines[-1].text):
+        lines = _without_attributes(lines)
     lines = _chosen(path, _tables(lines), options.table)
     texts = [line for _, line in lines]
     delimiter = declared[1] if declared else _delimiter(path, texts, options.decimal, least_columns)
@@ -62,6 +64,12 @@ def _without_comments(path: Path, lines: Lines, ids: Container[str]) -> Lines:
             )
             break
     return kept
+
+
+def _without_attributes(lines: Lines) -> Lines:
+    """NetworkX ends each edge with a dictionary. One that has only a weight becomes that weight."""
+    weight = re.compile(r"\{(?:'weight': (?:np\.\w+\()?([^\s,()]+)\)?)?\}$")
+    return [Record(line, weight.sub(lambda m: m[1] or "1", text)) for line, text in lines]
 
 
 def _fields(line: str) -> list[str]:

@@ -8,11 +8,11 @@ import numpy as np
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
-from jaxfilter.io.tables.keys import Keys, joined
+from jaxfilter.io.tables.keys import joined
 from jaxfilter.io.tables.read import read_sheet
 from jaxfilter.io.tables.sheet import Sheet, is_quoted, is_value
 from jaxfilter.io.tables.table import Table, as_table
-from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.tissue.geometry import Geometry, Keys
 
 _LEAST_RUN = 3  # rows, in a profile of its own
 
@@ -22,7 +22,7 @@ def read_values(path: Path, kind: str, options: Options, cells: Geometry | None)
     sheet = read_sheet(path, kind, options, 2 if ids else 1, frozenset(ids or ()))
     sheet = sheet._replace(missing=options.missing)
     if cells and (known := ids or _numbering(sheet, options, cells.size)):
-        return _by_cell(sheet, options, known, cells.anatomy.keys or {}).reshape(cells.shape)
+        return _by_cell(sheet, options, known, cells.anatomy.keys).reshape(cells.shape)
     # One of several tables is known by its columns as they stand in the file.
     as_written = options.table is not None and kind == "text" and isinstance(options.column, int)
     table = as_table(sheet, options.header, bool(options.index) if as_written else options.index)
@@ -98,5 +98,5 @@ def _has_header(sheet: Sheet, ids: Sequence[str], keys: Keys) -> bool:
     top = sheet.rows[0].cells
     if all(map(is_value, top)) and all(top):
         return False
-    is_known = any(top[0] in key for key in (ids, *keys.values()))
+    is_known = any(top[0] in key for key in (ids, *keys.distinct.values()))
     return not (is_known and is_value(top[-1])) or is_quoted(top[-1]) > is_quoted(top[0])

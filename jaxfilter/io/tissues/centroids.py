@@ -15,11 +15,13 @@ from jaxfilter.io.tables.keys import ROW_NUMBERS, could_be_key
 from jaxfilter.io.tables.sheet import Row, Sheet, is_name, is_value
 from jaxfilter.io.tissues.cells import Cells, in_order
 from jaxfilter.tissue.arrangement import arranged, is_between_sheet_and_solid
+from jaxfilter.tissue.geometry import Keys
 
-_PLACE = re.compile("cent(er|re|roid)|position|^pos$|^loc$|location|coord")
+_PLACE = re.compile("cent(er|re|roid)|position|^pos$|^loc$|location|coord|^axis$")
 _JOINED = re.compile(
     "([xyz])(m|pos|loc|coord[a-z]*|cent[a-z]*)|(c|pos|loc|coord[a-z]*|cent[a-z]*)([xyz])", re.I
 )
+_PLACING = re.compile(r"(\b|_)(row|col|column|barcode|spot|nucleus|track|label|id)(\b|_)")
 _NO = re.compile("0([.,]0*)?(e[-+]?0+)?|false", re.IGNORECASE)
 _UNIT_COLUMNS = ("unit", "length_unit")
 _NEUTRAL = re.compile("|m|c|um|\u00b5m|\u03bcm|mm|nm|px|pixels?|microns?|cell|global|local")
@@ -34,13 +36,13 @@ def coordinate_columns(names: Sequence[str]) -> list[list[int]]:
         words = [part for word in columns.words(name) for part in _parts(word)]
         words = words[:-1] if units.unit_in(name) else words
         axes = [word for word in words if word in ("x", "y", "z")]
-        if words[:1] == ["centroid"] and words[-1] in ("0", "1", "2"):
+        if words[:1] in (["centroid"], ["axis"]) and words[-1] in ("0", "1", "2"):
             axes = words[-1:]
         if len(axes) == 1:
             found[tuple(word for word in words if word != axes[0])][axes[0]] = i
     ranked: dict[int, list[list[int]]] = defaultdict(list)
     for stem, axes_at in found.items():
-        # scikit-image counts its axes from the slowest, and MATLAB from 1 and from x.
+        # scikit-image and napari count their axes from the slowest; MATLAB from 1, and from x.
         order = "210" if "0" in axes_at else "xyz12"
         chosen = [axes_at[axis] for axis in order if axis in axes_at]
         is_place = any(map(_PLACE.search, stem)) or all(map(_NEUTRAL.fullmatch, stem))
@@ -85,15 +87,20 @@ def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> Cells:
     else:
         ids = keys[ROW_NUMBERS if options.id_column is False else _likeliest(keys)]
         order = list(range(len(rows)))
-    points = np.array(sheet.numbers(rows, axes))[order]
-    points, unit = _in_one_unit(sheet, names, rows, axes, points)
+    points = np.array(sheet.numbers(rows, axes))
+    columns.warn_if_superimposed(sheet, names, rows, points)
+    points, unit = _in_one_unit(sheet, names, rows, axes, points[order])
+    # These may name a cell only together, and can show that another table is in another order.
+    placing = (i for i, name in enumerate(names) if i in axes or _PLACING.search(name.lower()))
+    others = {names[i]: columns.ids_in(rows, i) for i in placing if names[i] not in keys}
     points = points[:, :2] if len(axes) == 3 and not np.ptp(points[:, 2]) else points
     try:
         cells = centred_cells(sheet.path, points, [ids[i] for i in order], kind)
     except JaxfilterError as error:
         raise sheet.fail(f"{error} If it holds several images, choose one with rows=.") from None
     kept = {name: tuple(entries[i] for i in order) for name, entries in keys.items()}
-    return cells._replace(anatomy=cells.anatomy._replace(keys=kept), unit=unit)
+    beside = {name: tuple(entries[i] for i in order) for name, entries in others.items()}
+    return cells._replace(anatomy=cells.anatomy._replace(keys=Keys(kept, beside)), unit=unit)
 
 
 def centred_cells(path: Path, points: np.ndarray, ids: Sequence[str], kind: str | None) -> Cells:
@@ -103,6 +110,11 @@ def centred_cells(path: Path, points: np.ndarray, ids: Sequence[str], kind: str 
         warn(
             f"{path} was read as {read_as}, but they could be one rough layer of cells or several. "
             "Say which, with kind='sheet' or kind='solid'."
+        )
+    if found.strays:
+        warn(
+            f"{path} was read as {read_as}, but {found.strays:,} of them lie apart from the rest, "
+            "and each is joined only to the nearest. If they are no cells of it, delete their rows."
         )
     anatomy = found.anatomy._replace(ids=tuple(ids))
     return Cells(read_as, found.links, anatomy, lambda: found.volumes(found.links))

@@ -7,10 +7,10 @@ from scipy.sparse.csgraph import connected_components
 from jaxfilter.io.tissues.cells import Cells
 
 
-def doubt_of(cells: Cells) -> str:
+def doubt_of(cells: Cells, laplacian: scipy.sparse.csr_array) -> str:
     """Why this is hardly the tissue that was meant, and what to try."""
     links, anatomy = scipy.sparse.csr_array(cells.adjacency) != 0, cells.anatomy
-    sizes = np.sort(np.bincount(connected_components(links, directed=False)[1]))[::-1]
+    sizes = np.sort(np.bincount(connected_components(laplacian != 0, directed=False)[1]))[::-1]
     if doubt := _of_pieces(cells, sizes):
         return doubt
     degrees, count = links.sum(axis=1), links.shape[0]
@@ -19,8 +19,6 @@ def doubt_of(cells: Cells) -> str:
         return f"Cell {hub} touches {degrees.max()} others. If it is none, pass background={hub}."
     if cells.volumes is None and count > 5 and degrees.min() >= count - 1:
         return "Every cell is joined to every other. A distance is not a weight."
-    if anatomy.triangles is not None and (off := count - len(np.unique(anatomy.triangles))):
-        return f"{off:,} of them lie off the surface, and each is joined only to the nearest."
     return ""
 
 

@@ -139,7 +139,7 @@ def load_tissue(
     else:
         tissue = _graph(file, cells, options, spacing, physical, modes)
     options.report_unused(file, cells.read_as)
-    if doubt := doubt_of(cells):
+    if doubt := doubt_of(cells, geometry_of(tissue).matrix()):
         warn(f"{file} was read as {cells.read_as}, with {tissue.census}. {doubt}")
     unit = cells.unit if spacing == 1 else None
     if size and math.isclose(spacing, size.x, rel_tol=1e-3):

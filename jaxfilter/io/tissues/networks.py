@@ -19,7 +19,7 @@ from jaxfilter.io.tables.keys import could_be_key
 from jaxfilter.io.tables.records import tidied
 from jaxfilter.io.tissues.cells import Cells, Weights, adjacency_of, both_ways, in_order, merged
 from jaxfilter.io.tissues.edges import is_distance
-from jaxfilter.tissue.geometry import Anatomy
+from jaxfilter.tissue.geometry import Anatomy, Keys
 
 _NO_WEIGHTS = ("source", "target", "id", "key", "label", "name", "edge id", "suid")
 _MEMORY = 60  # bytes for each byte of a file
@@ -189,4 +189,4 @@ def _cells(path: Path, read_as: str, network: _Network, options: Options) -> Cel
     named = {name: tuple(str(node.get(name, "")) for node in nodes) for name in nodes[0]}
     keys = {name: v for name, v in named.items() if name not in ("x", "y", "z") and could_be_key(v)}
     adjacency = adjacency_of(ids, [both_ways(path, weights, directed)])
-    return Cells(read_as, adjacency, Anatomy(places, tuple(ids), keys=keys))
+    return Cells(read_as, adjacency, Anatomy(places, tuple(ids), keys=Keys(keys)))

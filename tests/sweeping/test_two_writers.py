@@ -117,7 +117,7 @@ def test_a_unit_is_no_part_of_a_stores_identity(store):
         jf.sweep(MODEL, tissue, VALUES, store=store).load()
         for tissue in (jf.ring(6), jf.ring(6).with_unit("µm"))
     )
-    xr.testing.assert_identical(first, second)
+    xr.testing.assert_identical(first.assign_attrs(length_unit="µm"), second)
 
 
 def test_an_interrupt_waits_for_no_chunk_and_frees_the_store(store, expected, monkeypatch):

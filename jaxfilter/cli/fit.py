@@ -17,7 +17,7 @@ from jaxfilter.cli.options import (
     Volume,
     assignments,
     noise_of,
-    number,
+    open_pair,
     pair,
     with_groups,
 )
@@ -89,11 +89,7 @@ def fit(
             raise JaxfilterError(
                 f"--passband: write SHORT:LONG, SHORT: or :LONG, not {passband!r}."
             )
-        targets.append(
-            jf.Passband(
-                *(number(edge, "--passband") if edge else None for edge in passband.split(":"))
-            )
-        )
+        targets.append(jf.Passband(*open_pair(passband, "--passband")))
     if max_variance is not None:
         targets.append(jf.MaxVariance(max_variance, noise=noise_of(volume, input)))
     elif volume is not None:

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import jaxfilter as jf
 from jaxfilter.cli.fields import FileOptions
-from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, number, sizes, with_groups
+from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, open_pair, sizes, with_groups
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -135,13 +135,10 @@ def invert(
 
 
 def _ends(text: str) -> tuple[float, float]:
-    if len(parts := text.split(":")) != 2:
+    if text.count(":") != 1:
         raise JaxfilterError(f"--bounds: write LOW:HIGH, LOW: or :, as in 0:2, not {text!r}.")
-    low, high = (
-        number(part, "--bounds") if part else free
-        for part, free in zip(parts, (-math.inf, math.inf), strict=True)
-    )
-    return low, high
+    low, high = open_pair(text, "--bounds")
+    return -math.inf if low is None else low, math.inf if high is None else high
 
 
 def _size(text: str | None) -> tuple[int, int] | None:

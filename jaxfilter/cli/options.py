@@ -104,6 +104,12 @@ def pair(text: str, flag: str) -> tuple[float, float]:
     return number(parts[0], flag), number(parts[1], flag)
 
 
+def open_pair(text: str, flag: str) -> tuple[float | None, float | None]:
+    """LOW:HIGH, with None for an end that is left out."""
+    low, high = (number(end, flag) if end else None for end in text.split(":", 1))
+    return low, high
+
+
 def values_of(text: str, flag: str) -> np.ndarray:
     parts = text.split(":")
     if len(parts) == 1:

@@ -154,8 +154,7 @@ def _draw(results: "xarray.Dataset", tissue: "jf.Tissue") -> "Figure":
     from jaxfilter.plot.lengths import length_unit
     from jaxfilter.plot.style import wrapped
 
-    for name in {"peak_wavelength", "noise_wavelength"} & set(results.data_vars):
-        results = results.assign({name: results[name].assign_attrs(units=length_unit(tissue))})
+    results = results.assign_attrs(length_unit=length_unit(tissue))
     dims = results["status"].dims
     names = [
         str(name)

@@ -13,7 +13,7 @@ from typer import Option
 
 import jaxfilter as jf
 from jaxfilter.cli.fields import FileOptions, frames, id_column
-from jaxfilter.cli.options import assignments, number, pair, sizes
+from jaxfilter.cli.options import assignments, number, open_pair, pair, sizes
 from jaxfilter.cli.output import warn, with_flags
 from jaxfilter.errors import JaxfilterError, UnusedOptionWarning
 from jaxfilter.io.files import existing
@@ -50,10 +50,7 @@ def _value(text: str | None) -> str | list[float] | None:
 
 
 def _threshold(text: str | None) -> float | tuple[float | None, float | None] | None:
-    if text is None or ":" not in text:
-        return None if text is None else number(text, "--threshold")
-    low, high = (number(end, "--threshold") if end else None for end in text.split(":", 1))
-    return low, high
+    return None if text is None else (open_pair if ":" in text else number)(text, "--threshold")
 
 
 def _warn_unused(flags: dict[str, Any], reason: str) -> None:

@@ -84,6 +84,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
+def refuse_entities(path: Path, xml: str) -> None:
+    if "<!ENTITY" in xml:
+        raise JaxfilterError(f"{path} defines XML entities, which are never expanded. Remove them.")
+
+
 def decoded_head(head: bytes) -> str:
     """A file's first bytes as text, for telling its kind."""
     return head.decode(_marked_encoding(head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")

@@ -36,6 +36,7 @@ class Arrangement(NamedTuple):
     anatomy: Anatomy
     volumes: Callable[[Links], Volumes]  # given the links that are kept
     strays: int = 0  # cells that lie apart from the rest, and are joined only to the nearest
+    is_doubtful: bool = False  # whether they could be a sheet or a solid
 
 
 def arranged(given: ArrayLike, ids: Sequence[str], kind: str | None = None) -> Arrangement:
@@ -47,13 +48,13 @@ def arranged(given: ArrayLike, ids: Sequence[str], kind: str | None = None) -> A
     if flat.shape[1] == 1:
         order = flat[:, 0].argsort()
         return _by_voronoi("in a row", points, links_of(np.c_[order[:-1], order[1:]], len(flat)), 1)
-    if kind is None and (chain := _chain(points)) is not None:
-        return chain
-    if flat.shape[1] == 3 and kind == "sheet":
-        return _sheet(points)
-    if flat.shape[1] == 3 and kind is None and (sheet := _sheet_if_any(points)) is not None:
-        return sheet
-    return _filling(points, flat)
+    if kind is not None:
+        return _sheet(points) if flat.shape[1] == 3 and kind == "sheet" else _filling(points, flat)
+    roughness, (low, high) = _roughness(points), _DOUBTFUL_ROUGHNESS
+    found = _chain(points)
+    if found is None and flat.shape[1] == 3:
+        found = _sheet_if_any(points, roughness)
+    return (found or _filling(points, flat))._replace(is_doubtful=low < roughness < high)
 
 
 def delaunay_cells(given: ArrayLike) -> Arrangement:
@@ -61,17 +62,17 @@ def delaunay_cells(given: ArrayLike) -> Arrangement:
     points = triangulation.checked_points(given)
     if points.shape[1] == 3 and len(points) >= _FEWEST_ON_A_SURFACE:
         _nearest(points, [str(i) for i in range(len(points))])
-        if (sheet := _sheet_if_any(points)) is not None:
+        if (sheet := _sheet_if_any(points, _roughness(points))) is not None:
             return sheet
     links = triangulation.neighbours(triangulation.triangulated(points))
     return _by_voronoi("", points, links, None)
 
 
-def is_between_sheet_and_solid(points: Points) -> bool:
+def _roughness(points: Points) -> float:
+    """Infinite for points that are not in 3D, or too few to show a surface."""
     if points.shape[1] < 3 or len(points) < _FEWEST_ON_A_SURFACE:
-        return False
-    low, high = _DOUBTFUL_ROUGHNESS
-    return bool(low < np.median(tangents(points).roughness) < high)
+        return np.inf
+    return float(np.median(tangents(points).roughness))
 
 
 def _nearest(points: Points, ids: Sequence[str]) -> np.ndarray:
@@ -123,10 +124,8 @@ def _chain(points: Points) -> Arrangement | None:
     return Arrangement("in a chain", links, Anatomy(points, dimensions=1), volumes)
 
 
-def _sheet_if_any(points: Points) -> Arrangement | None:
-    if len(points) < _FEWEST_ON_A_SURFACE:
-        return None
-    if np.median(tangents(points).roughness) > _SHEET_ROUGHNESS:
+def _sheet_if_any(points: Points, roughness: float) -> Arrangement | None:
+    if roughness > _SHEET_ROUGHNESS:
         return None
     sheet = _sheet(points)
     # The layers of a solid of tall cells look like sheets too.

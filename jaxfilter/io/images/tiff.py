@@ -12,6 +12,7 @@ import numpy as np
 import tifffile
 
 from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.io.files import refuse_entities
 from jaxfilter.io.images.arrays import require_room
 from jaxfilter.io.images.picture import COLOURS, Picture
 
@@ -64,8 +65,7 @@ def read_tiff(path: Path) -> Picture:
 
 def ome_pixels(path: Path, file: tifffile.TiffFile) -> list[ElementTree.Element]:
     """The Pixels element of each image, if the file is OME."""
-    if "<!ENTITY" in (text := file.ome_metadata or "<OME/>"):
-        raise JaxfilterError(f"{path} defines XML entities, which are never expanded. Remove them.")
+    refuse_entities(path, text := file.ome_metadata or "<OME/>")
     return ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")
 
 

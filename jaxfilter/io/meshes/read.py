@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError, listing, resolve, warn
-from jaxfilter.io.files import decoded_head, read_text, reading
+from jaxfilter.io.files import decoded_head, read_text, reading, refuse_entities
 from jaxfilter.io.meshes import ply, text, vtk
 from jaxfilter.io.meshes.mesh import Mesh, by_meshio
 from jaxfilter.io.tables.places import at_places
@@ -46,7 +46,10 @@ def _parsed(path: Path, kind: str) -> Mesh:
     if kind == "STL":
         is_text = b"\0" not in content
         return by_meshio(re.sub(rb"\n\s+", b"\n", content).lower() if is_text else content, "stl")
-    return (vtk.read_legacy if kind == "VTK" else vtk.read_xml)(content)
+    if kind == "VTK":
+        return vtk.read_legacy(content)
+    refuse_entities(path, content.partition(b"<AppendedData")[0].decode("latin-1"))
+    return vtk.read_xml(content)
 
 
 def vertex_values(

@@ -41,8 +41,6 @@ def _legacy_grid(content: bytes) -> bytes:
 
 def read_xml(content: bytes) -> Mesh:
     tree, mark, appended = content.partition(b"<AppendedData")
-    if b"<!ENTITY" in tree:
-        raise ValueError("it defines XML entities, which are never expanded. Remove them.")
     if b"<PolyData" in tree:
         tree = re.sub(rb"(?s)<Piece\b.*?</Piece>", _piece_as_grid, tree)
         tree = re.sub(rb"""(?<=[</"'])PolyData\b""", b"UnstructuredGrid", tree)

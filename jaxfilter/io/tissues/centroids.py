@@ -14,7 +14,7 @@ from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.keys import ROW_NUMBERS, could_be_key
 from jaxfilter.io.tables.sheet import Row, Sheet, is_name, is_value
 from jaxfilter.io.tissues.cells import Cells, in_order
-from jaxfilter.tissue.arrangement import arranged, is_between_sheet_and_solid
+from jaxfilter.tissue.arrangement import arranged
 from jaxfilter.tissue.geometry import Keys
 
 _PLACE = re.compile("cent(er|re|roid)|position|^pos$|^loc$|location|coord|^axis$")
@@ -106,7 +106,7 @@ def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> Cells:
 def centred_cells(path: Path, points: np.ndarray, ids: Sequence[str], kind: str | None) -> Cells:
     found = arranged(points, ids, kind if kind in ("sheet", "solid") else None)
     read_as = f"centroids {found.name}"
-    if kind not in ("sheet", "solid") and is_between_sheet_and_solid(points):
+    if found.is_doubtful:
         warn(
             f"{path} was read as {read_as}, but they could be one rough layer of cells or several. "
             "Say which, with kind='sheet' or kind='solid'."

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError, listing, resolve, shown, warn
-from jaxfilter.io.files import existing, read_text, reading
+from jaxfilter.io.files import existing, read_text, reading, refuse_entities
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables.keys import could_be_key
 from jaxfilter.io.tables.records import tidied
@@ -43,8 +43,7 @@ def read_graphml(path: Path, options: Options) -> Cells:
     import networkx
 
     text = _text(path, options).lstrip()
-    if "<!ENTITY" in text:
-        raise JaxfilterError(f"{path} defines XML entities, which are never expanded. Remove them.")
+    refuse_entities(path, text)
     with reading(path, "GraphML"), warnings.catch_warnings(action="ignore"):
         root = ElementTree.fromstring(text)
         if len(graphs := root.findall("{*}graph")) > 1:

@@ -10,7 +10,7 @@ import numpy as np
 import jaxfilter as jf
 from benchmarks.measure import Row, check, timed
 from benchmarks.networks import Network
-from jaxfilter.xla import blas_threads
+from jaxfilter.runtime.xla import blas_threads
 
 _CELLS = 32
 

@@ -7,8 +7,9 @@ from jaxfilter.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxfilter import plot
+    from jaxfilter.bifurcation.forecast import Coefficients
     from jaxfilter.bifurcation.onset import onset
-    from jaxfilter.caching.folder import configure
+    from jaxfilter.bifurcation.result import Onset
     from jaxfilter.cell.model import Model
     from jaxfilter.cell.molecules import Molecular
     from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError
@@ -16,9 +17,11 @@ if TYPE_CHECKING:
     from jaxfilter.filtering.filter import Filter
     from jaxfilter.filtering.states import steady_states
     from jaxfilter.filtering.status import Status
+    from jaxfilter.filtering.summaries import Band, LeadingMode
     from jaxfilter.fitting.fit import fit
-    from jaxfilter.fitting.inverse import invert
+    from jaxfilter.fitting.inverse import Inversion, invert
     from jaxfilter.fitting.pattern import Pattern
+    from jaxfilter.fitting.result import Fit, Optimum, Outcome
     from jaxfilter.fitting.sensitivity import sensitivity
     from jaxfilter.fitting.targets import GainCurve, MaxVariance, Passband, Target, Wavelength
     from jaxfilter.io.fields import load_field
@@ -27,10 +30,11 @@ if TYPE_CHECKING:
     from jaxfilter.io.results import save_field, save_modes
     from jaxfilter.io.sbml.load import load_sbml
     from jaxfilter.io.tissues.load import load_tissue
-    from jaxfilter.nonlinear.check import linearization_error
-    from jaxfilter.nonlinear.simulate import simulate
-    from jaxfilter.nonlinear.solve import solve
-    from jaxfilter.screening.family import networks
+    from jaxfilter.nonlinear.check import Check, linearization_error
+    from jaxfilter.nonlinear.simulate import Trajectory, simulate
+    from jaxfilter.nonlinear.solve import Solution, solve
+    from jaxfilter.runtime.caching.folder import configure
+    from jaxfilter.screening.family import Family, networks
     from jaxfilter.screening.screen import screen
     from jaxfilter.sweeping.points import samples
     from jaxfilter.sweeping.sweep import sweep
@@ -43,56 +47,72 @@ if TYPE_CHECKING:
     from jaxfilter.tissue.tissue import Tissue
 
 # Each name loads on first use, so that nothing waits for a library that it does not need.
-_HOMES = {
+_EXPORTS = {
+    "bifurcation.forecast": ("Coefficients",),
     "bifurcation.onset": ("onset",),
-    "caching.folder": ("configure",),
+    "bifurcation.result": ("Onset",),
     "cell.model": ("Model",),
     "cell.molecules": ("Molecular",),
     "errors": ("JaxfilterError", "SteadyStateError", "UnstableError"),
     "filtering.analysis": ("analyze",),
     "filtering.filter": ("Filter",),
-    "filtering.status": ("Status",),
-    "io.models": ("load_model", "save_model"),
-    "tissue.tissue": ("Tissue",),
-    "tissue.continuum": ("continuum",),
-    "tissue.grids": ("grid", "line", "ring"),
-    "tissue.lattices": ("hexagonal", "lattice"),
-    "tissue.patches": ("region",),
-    "tissue.per_signal": ("per_signal",),
     "filtering.states": ("steady_states",),
+    "filtering.status": ("Status",),
+    "filtering.summaries": ("Band", "LeadingMode"),
     "fitting.fit": ("fit",),
-    "fitting.inverse": ("invert",),
+    "fitting.inverse": ("Inversion", "invert"),
     "fitting.pattern": ("Pattern",),
+    "fitting.result": ("Fit", "Optimum", "Outcome"),
     "fitting.sensitivity": ("sensitivity",),
     "fitting.targets": ("GainCurve", "MaxVariance", "Passband", "Target", "Wavelength"),
     "io.fields": ("load_field",),
     "io.images.calibration": ("pixel_size",),
+    "io.models": ("load_model", "save_model"),
     "io.results": ("save_field", "save_modes"),
     "io.sbml.load": ("load_sbml",),
     "io.tissues.load": ("load_tissue",),
-    "nonlinear.check": ("linearization_error",),
-    "nonlinear.simulate": ("simulate",),
-    "nonlinear.solve": ("solve",),
-    "screening.family": ("networks",),
+    "nonlinear.check": ("Check", "linearization_error"),
+    "nonlinear.simulate": ("Trajectory", "simulate"),
+    "nonlinear.solve": ("Solution", "solve"),
+    "runtime.caching.folder": ("configure",),
+    "screening.family": ("Family", "networks"),
     "screening.screen": ("screen",),
     "sweeping.points": ("samples",),
     "sweeping.sweep": ("sweep",),
+    "tissue.continuum": ("continuum",),
     "tissue.graphs": ("delaunay", "graph", "interconnection"),
+    "tissue.grids": ("grid", "line", "ring"),
+    "tissue.lattices": ("hexagonal", "lattice"),
+    "tissue.patches": ("region",),
+    "tissue.per_signal": ("per_signal",),
+    "tissue.tissue": ("Tissue",),
 }
 
 __all__ = [
+    "Band",
+    "Check",
+    "Coefficients",
+    "Family",
     "Filter",
+    "Fit",
     "GainCurve",
+    "Inversion",
     "JaxfilterError",
+    "LeadingMode",
     "MaxVariance",
     "Model",
     "Molecular",
+    "Onset",
+    "Optimum",
+    "Outcome",
     "Passband",
     "Pattern",
+    "Solution",
     "Status",
     "SteadyStateError",
     "Target",
     "Tissue",
+    "Trajectory",
     "UnstableError",
     "Wavelength",
     "analyze",
@@ -135,7 +155,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:  # noqa: ANN401
     if name == "plot":
         return importlib.import_module("jaxfilter.plot")
-    for module, names in _HOMES.items():
+    for module, names in _EXPORTS.items():
         if name in names:
             globals()[name] = getattr(importlib.import_module(f"jaxfilter.{module}"), name)
             return globals()[name]

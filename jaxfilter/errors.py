@@ -36,28 +36,29 @@ def warn(warning: str | InputWarning) -> None:
     warnings.warn(warning, InputWarning, stacklevel=level)
 
 
-def listing(names: Iterable[object], most: int = 24) -> str:
+def join_names(names: Iterable[object], most: int = 24) -> str:
     """Names for a message, cut short if there are many."""
     shown = [str(name) for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return (", ".join(shown[:most]) or "none") + more
 
 
-def shown(value: object) -> str:
+def short_repr(value: object) -> str:
     """A wrong argument for a message, cut short if it is long."""
     short = reprlib.Repr()
     short.maxstring = short.maxother = 60
     return short.repr(value)
 
 
-def resolve(name: object, options: Iterable[str], what: str, where: str = "") -> str:
+def match_name(name: object, options: Iterable[str], what: str, where: str = "") -> str:
     """The option that `name` means, or an error with the nearest match."""
     known = list(options)
     if isinstance(name, str) and name in known:
         return name
     if not isinstance(name, str):
         raise JaxfilterError(
-            f"Unknown {what} {shown(name)}{where}. Give a name, as a string: {listing(known)}."
+            f"Unknown {what} {short_repr(name)}{where}. Give a name, as a string: "
+            f"{join_names(known)}."
         )
     # Python normalizes keyword arguments, so a micro sign arrives as a Greek mu.
     normal = unicodedata.normalize("NFKC", name)
@@ -67,4 +68,4 @@ def resolve(name: object, options: Iterable[str], what: str, where: str = "") ->
     lower = {option.lower(): option for option in known}
     close = difflib.get_close_matches(normal.lower(), lower, n=1, cutoff=0.5)
     hint = f" Did you mean {lower[close[0]]!r}?" if close else ""
-    raise JaxfilterError(f"Unknown {what} {name!r}{where}.{hint} Choose from: {listing(known)}.")
+    raise JaxfilterError(f"Unknown {what} {name!r}{where}.{hint} Choose from: {join_names(known)}.")

@@ -12,7 +12,7 @@ import pytest
 
 import jaxfilter as jf
 from benchmarks.cells import dense_cell
-from jaxfilter import waiting
+from jaxfilter.reporting import notice
 
 
 @pytest.fixture
@@ -86,8 +86,8 @@ def test_a_long_wait_says_what_it_is_for(monkeypatch):
             written.set()
 
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
-    monkeypatch.setattr(waiting, "NOTICE_AFTER", 0)
-    with waiting.waiting("Outer"), waiting.waiting("Compiling"):
+    monkeypatch.setattr(notice, "NOTICE_AFTER", 0)
+    with notice.wait_notice("Outer"), notice.wait_notice("Compiling"):
         assert written.wait(60)
     *shown, erased, _ = terminal.getvalue().split("\r")
     assert "Compiling (" in "".join(shown) and erased.isspace()

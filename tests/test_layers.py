@@ -6,6 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 CORE = {"simd", "kernels", "cell", "steady", "tissue", "solvers", "filtering"}
+SUPPORT = {"errors", "version", "runtime", "validation", "reporting"}  # any folder may use these
 MAY_IMPORT = {
     "simd": set(),
     "kernels": set(),
@@ -52,6 +53,10 @@ def test_imports_run_one_way():
         if layer not in ("", "__main__"):
             reached = set(map(folder, used)) & MAY_IMPORT.keys()
             assert reached <= {layer, *MAY_IMPORT.get(layer, ())}, module
+
+
+def test_every_folder_has_its_place_in_the_table():
+    assert set(map(folder, imports())) == {"", "__main__", *SUPPORT, *MAY_IMPORT}
 
 
 def test_only_the_front_ends_import_the_top_package():

@@ -11,13 +11,13 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 import jaxfilter as jf
-from jaxfilter import limits
 from jaxfilter.bifurcation import onset
-from jaxfilter.caching import recent
 from jaxfilter.nonlinear import course, simulate
+from jaxfilter.runtime.caching import recent
+from jaxfilter.runtime.tracing import compiled
 from jaxfilter.screening.topologies import listed
 from jaxfilter.solvers.fill import factor_entries
-from jaxfilter.tracing import compiled
+from jaxfilter.validation import limits
 from tests import reference
 
 MODEL = reference.model(

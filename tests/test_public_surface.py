@@ -10,21 +10,13 @@ from pathlib import Path
 import typer
 
 import jaxfilter as jf
-from jaxfilter.bifurcation.forecast import Coefficients
-from jaxfilter.bifurcation.result import Onset
 from jaxfilter.cli.app import app
-from jaxfilter.filtering.summaries import Band, LeadingMode
-from jaxfilter.fitting.inverse import Inversion
-from jaxfilter.fitting.result import Fit, Optimum, Outcome
-from jaxfilter.nonlinear.check import Check
-from jaxfilter.nonlinear.simulate import Trajectory
-from jaxfilter.nonlinear.solve import Solution
-from jaxfilter.screening.family import Family
 from jaxfilter.sweeping.measures import MEASURES
 
 ROOT = Path(__file__).parents[1]
-RESULTS = (Band, LeadingMode, Fit, Outcome, Optimum, Inversion, Solution, Trajectory, Check)
-RESULTS += (Onset, Coefficients, Family)
+# Users get these from a call, so their constructors are not pinned.
+RETURNED = {"Filter", "Band", "LeadingMode", "Fit", "Outcome", "Optimum", "Inversion", "Solution"}
+RETURNED |= {"Trajectory", "Check", "Onset", "Coefficients", "Family"}
 
 
 def signature(function):
@@ -54,15 +46,13 @@ def surface():
         made_by_users = (
             inspect.isfunction(value)
             or name == "Model"
-            or (dataclasses.is_dataclass(value) and name != "Filter")
+            or (dataclasses.is_dataclass(value) and name not in RETURNED)
         )
         yield name + (signature(value) if made_by_users else "")
         if inspect.isclass(value):
             yield from members(name, value)
     for name in jf.plot.__all__:
         yield f"plot.{name}{signature(getattr(jf.plot, name))}"
-    for result in RESULTS:
-        yield from members(result.__name__, result)
     yield f"measures: {' '.join(MEASURES)}"
     for name, options in flags():
         yield f"jaxfilter {name} {' '.join(options)}"

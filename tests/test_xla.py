@@ -9,14 +9,14 @@ import pytest
 import threadpoolctl
 from jax.experimental import multihost_utils
 
-from jaxfilter import xla
+from jaxfilter.runtime import xla
 
 
 def test_a_plain_call_is_told_from_a_traced_one():
     seen = []
 
     def look(x):
-        seen.append(xla.is_plain())
+        seen.append(xla.is_eager())
         return x
 
     for transform in (lambda f: f, jax.jit, jax.grad):

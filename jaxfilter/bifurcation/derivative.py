@@ -15,8 +15,8 @@ from jaxfilter.bifurcation.branch import Crossing, Path
 from jaxfilter.cell.cell import Params
 from jaxfilter.kernels.linalg import balancing_scales, cycle_rate, inverse, solve
 from jaxfilter.kernels.system import System
+from jaxfilter.runtime.tracing import mask_gradient, with_standard_numerics
 from jaxfilter.steady.root import Outcome, Root, State, steady_values
-from jaxfilter.tracing import gate, with_own_rules
 
 
 def system_on_branch(path: Path, p: Params, start: State, x: State) -> System:
@@ -64,7 +64,7 @@ def _shifts(path: Path, crossing: Crossing, p: Params, start: State) -> Float[Ar
 
 
 @_shifts.defjvp
-@with_own_rules
+@with_standard_numerics
 def _implicit(path: Path, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     import equinox.internal as eqxi
 
@@ -78,7 +78,9 @@ def _implicit(path: Path, primals: tuple, tangents: tuple) -> tuple[Array, Array
 
 def as_function_of(path: Path, crossing: Crossing, p: Params, start: State) -> Crossing:
     """`crossing`, whose value, frequency and wavelength now have derivatives."""
-    value, frequency, stretch = _shifts(path, crossing, *gate(crossing.found, (tuple(p), start)))
+    value, frequency, stretch = _shifts(
+        path, crossing, *mask_gradient(crossing.found, (tuple(p), start))
+    )
     wavelength = crossing.mode.wavelength
     change = jnp.where(crossing.mode.is_free, wavelength, 0) * stretch
     return crossing._replace(

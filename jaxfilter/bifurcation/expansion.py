@@ -22,10 +22,10 @@ from jaxfilter.cell.model import Packed
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.linalg import balancing_scales
 from jaxfilter.nonlinear.field import Equations, spread_over
+from jaxfilter.runtime.tracing import Numeric, as_real, compiled
+from jaxfilter.runtime.xla import Work
 from jaxfilter.steady.root import State, working_state
 from jaxfilter.tissue.geometry import Operator
-from jaxfilter.tracing import Numeric, as_real, compiled
-from jaxfilter.xla import Work
 
 _MIXTURES = 24  # of two modes, over half a turn
 

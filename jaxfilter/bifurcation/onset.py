@@ -7,24 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter import limits
 from jaxfilter.bifurcation.branch import Crossing, Kind, Path, follow
 from jaxfilter.bifurcation.derivative import as_function_of
 from jaxfilter.bifurcation.margins import Watch, watch_of
 from jaxfilter.bifurcation.result import Onset
 from jaxfilter.cell.model import Definition, Model, Packed, definition_of
-from jaxfilter.checks import as_flag, as_numbers, require_finite
-from jaxfilter.errors import JaxfilterError, UnstableError, resolve, shown, warn
+from jaxfilter.errors import JaxfilterError, UnstableError, match_name, short_repr, warn
 from jaxfilter.filtering import explanations
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.refusals import refuse
 from jaxfilter.filtering.status import Status
-from jaxfilter.precision import double, searched_in_double
+from jaxfilter.runtime.precision import call_in_float64, float64_scope
+from jaxfilter.runtime.tracing import as_real, compiled, concrete_value
+from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.tracing import as_real, compiled, known
-from jaxfilter.xla import Work, is_plain
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import as_flag, as_numbers, require_finite
 
 _ENTRIES_AT_ONCE = 2**21  # points of a curve, times modes, times the entries of a matrix
 _LEAST_MODES = 512
@@ -55,8 +55,8 @@ def onset(
     """
     definition, throw = definition_of(model), as_flag(throw, "throw")
     setting, names = Setting.of(definition, geometry_of(tissue)), definition.cell.parameters
-    parameter = resolve(parameter, names, "parameter")
-    with double(is_plain()):
+    parameter = match_name(parameter, names, "parameter")
+    with float64_scope(is_eager()):
         ends = _checked_ends(between)
         others = [name for name in names if name != parameter]
         curve = {} if along is None else _checked_curve(along, others)
@@ -73,14 +73,14 @@ def onset(
     def searched(definition: Definition, curve: dict, ends: Array) -> Crossing:
         return _crossing(path, search, definition, curve, ends, watch_of(setting.solver))
 
-    crossing = searched_in_double(searched, definition, curve, ends)
-    if not is_plain():
+    crossing = call_in_float64(searched, definition, curve, ends)
+    if not is_eager():
         crossing = _with_derivatives(path, definition, curve, crossing)
 
     def why(index: int | tuple = ()) -> Exception:
-        with jax.core.eval_context(), double():
+        with jax.core.eval_context(), float64_scope():
             given, values, found, (first, last) = jax.tree.map(
-                known, (definition, curve, crossing, ends)
+                concrete_value, (definition, curve, crossing, ends)
             )
             at = {name: float(column[index]) for name, column in values.items()}
             place = "".join(f"With {name} = {value:.6g}: " for name, value in at.items())
@@ -98,7 +98,7 @@ def onset(
         )
 
     if throw:
-        kinds = crossing.kind if (seen := known(crossing.kind)) is None else seen
+        kinds = crossing.kind if (seen := concrete_value(crossing.kind)) is None else seen
         missing = kinds >= int(Kind.NONE)
         cause = "No threshold was found in the range"
         crossing = refuse(crossing, missing.all(), cause, lambda: why(0 if curve else ()))
@@ -131,10 +131,10 @@ def _checked_ends(between: Sequence[float]) -> Array:
         ends = as_real(as_numbers(between, "The range"))
     except JaxfilterError:
         ends = as_real([])
-    seen = known(ends)
+    seen = concrete_value(ends)
     if ends.shape != (2,) or (seen is not None and not 0 < abs(seen[1] - seen[0]) < np.inf):
         raise JaxfilterError(
-            f"The range is two different finite numbers, as in (1, 50), not {shown(between)}."
+            f"The range is two different finite numbers, as in (1, 50), not {short_repr(between)}."
         )
     return ends
 
@@ -143,10 +143,10 @@ def _checked_curve(along: Mapping[str, ArrayLike], others: list[str]) -> dict[st
     if not isinstance(along, Mapping) or len(along) != 1:
         raise JaxfilterError(
             'Give the values of one second parameter, as in along={"a": [1, 2]}, '
-            f"not {shown(along)}."
+            f"not {short_repr(along)}."
         )
     ((name, given),) = along.items()
-    name = resolve(name, others, "second parameter")
+    name = match_name(name, others, "second parameter")
     values = as_real(as_numbers(given, f"The values of {name}"))
     if values.ndim != 1 or not values.size:
         raise JaxfilterError(f"The values of {name} must be a flat, non-empty list of numbers.")

@@ -14,12 +14,12 @@ from jaxfilter.bifurcation.expansion import Expansion
 from jaxfilter.bifurcation.forecast import Coefficients, Forecast
 from jaxfilter.bifurcation.stages import Wave
 from jaxfilter.cell.model import Definition, Model
-from jaxfilter.checks import as_position, finite
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.refusals import checked_readout
-from jaxfilter.precision import in_double, narrowed, widened
-from jaxfilter.tracing import is_traced, known
+from jaxfilter.runtime.precision import runs_in_float64, to_default_precision, to_float64
+from jaxfilter.runtime.tracing import concrete_value, is_traced
+from jaxfilter.validation.arguments import as_position, finite
 
 _KINDS = np.array([kind.name.lower() for kind in Kind], object)
 
@@ -48,9 +48,13 @@ class Onset:
     _setting: Setting = dataclasses.field(metadata={"static": True})
 
     def _if_found(self, number: Array) -> Array:
-        if (kind := known(self._crossing.kind)) is not None and (kind < Kind.NONE).all():
-            return number if isinstance(number, jax.Array) else jnp.asarray(narrowed(number))
-        return jnp.where(self._crossing.found, narrowed(number), jnp.nan)
+        if (kind := concrete_value(self._crossing.kind)) is not None and (kind < Kind.NONE).all():
+            return (
+                number
+                if isinstance(number, jax.Array)
+                else jnp.asarray(to_default_precision(number))
+            )
+        return jnp.where(self._crossing.found, to_default_precision(number), jnp.nan)
 
     @property
     def value(self) -> Float[Array, "*point"]:
@@ -77,7 +81,7 @@ class Onset:
         Without a threshold it is "none", "unstable" (at the first end) or "lost". While it is
         traced, it is its index among these seven.
         """
-        code = known(self._crossing.kind)
+        code = concrete_value(self._crossing.kind)
         return self._crossing.kind if code is None else _KINDS[code]
 
     @property
@@ -87,7 +91,7 @@ class Onset:
         return self._at_threshold().starting_at(x, totals).model()
 
     @property
-    @in_double
+    @runs_in_float64
     def supercritical(self) -> bool | np.ndarray:
         """Whether stripes, the oscillation or an invader grow from nothing, rather than jump."""
         if np.ndim(self._crossing.kind) != 1 or is_traced(self._crossing.kind):
@@ -95,7 +99,7 @@ class Onset:
         found = enumerate(np.asarray(self._crossing.kind) < Kind.NONE)
         return np.array([is_found and self[i].supercritical for i, is_found in found], bool)
 
-    @in_double
+    @runs_in_float64
     def amplitude(self, readout: str, value: float) -> float:
         """A in `readout` = its mean + A cos(phase), for stripes or the oscillation at `value`.
 
@@ -105,7 +109,7 @@ class Onset:
         given = self._readout(readout), finite(value, "The value")
         return self._forecast.amplitude(*given)
 
-    @in_double
+    @runs_in_float64
     def patterns(self, readout: str, value: float) -> tuple[str, ...]:
         """Those of "stripes", "spots" and "holes" that are stable at `value`, as for `amplitude`.
 
@@ -114,7 +118,7 @@ class Onset:
         given = self._readout(readout), finite(value, "The value")
         return self._forecast.patterns(*given)
 
-    @in_double
+    @runs_in_float64
     def coefficients(self, readout: str) -> Coefficients:
         """Of the amplitude equations, for amplitudes of `readout`."""
         index = self._readout(readout)
@@ -158,7 +162,7 @@ class Onset:
                 "`simulate`."
             )
         wave = Wave(setting.solver, crossing.mode)
-        expansion = Expansion(path, *definition.numbers(), widened(crossing), wave)
+        expansion = Expansion(path, *definition.numbers(), to_float64(crossing), wave)
         return Forecast(expansion, self.parameter)
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.tracing import Numeric, Scalar, real_dtype
+from jaxfilter.runtime.tracing import Numeric, Scalar, real_dtype
 
 Values = Mapping[str, Scalar]
 Params = Sequence[Scalar] | Numeric  # one for each parameter, state or signal, in order

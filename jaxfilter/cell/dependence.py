@@ -9,9 +9,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var
 from jaxtyping import ArrayLike
 
-from jaxfilter.caching.entries import kept_result
 from jaxfilter.cell.cell import Cell
-from jaxfilter.tracing import Scalar, real_dtype, with_own_rules
+from jaxfilter.runtime.caching.entries import cached_result
+from jaxfilter.runtime.tracing import Scalar, real_dtype, with_standard_numerics
 
 Uses = frozenset[int] | None  # the arguments that a value depends on; None if it is always zero
 
@@ -37,7 +37,7 @@ class Dependence(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
-    return kept_result(_dependence, cell, row_sums)
+    return cached_result(_dependence, cell, row_sums)
 
 
 def _dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
@@ -52,7 +52,7 @@ def _dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
 
     scalar = jax.ShapeDtypeStruct((), real_dtype())
     sizes = [len(names) for names in (cell.states, cell.signals, cell.parameters)]
-    closed = jax.make_jaxpr(with_own_rules(results))(*([scalar] * size for size in sizes))
+    closed = jax.make_jaxpr(with_standard_numerics(results))(*([scalar] * size for size in sizes))
     states, signals = sizes[0], sizes[0] + sizes[1]
     own: list[Uses] = [frozenset([i]) for i in range(sum(sizes))]
 

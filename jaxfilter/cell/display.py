@@ -13,7 +13,7 @@ from jaxfilter.cell.parser import Node, parse
 from jaxfilter.cell.text import TextCell
 from jaxfilter.cell.traced import NotWrittenError, traced_trees
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.tracing import Scalar, is_traced
+from jaxfilter.runtime.tracing import Scalar, is_traced
 
 _MOST_EQUATIONS, _MOST_PARAMETERS, _MOST_TERMS = 16, 30, 12
 _MOST_NODES = 250  # of one equation

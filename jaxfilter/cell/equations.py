@@ -5,7 +5,7 @@ from jaxfilter.cell.inputs import input_name
 from jaxfilter.cell.model import Labels, Model, Start, assemble, definition_of
 from jaxfilter.cell.reactions import NO_CHEMISTRY, Chemistry, parse_reaction
 from jaxfilter.cell.text import TextCell
-from jaxfilter.errors import JaxfilterError, resolve, warn
+from jaxfilter.errors import JaxfilterError, match_name, warn
 
 
 def text_model(
@@ -28,7 +28,7 @@ def text_model(
         labels,
     )
     if labels.readout is not None:
-        resolve(labels.readout, built.cell.readouts, "readout")
+        match_name(labels.readout, built.cell.readouts, "readout")
     if labels.input is not None:
         input_name(built.cell, labels.input)
     return built.model()
@@ -43,7 +43,7 @@ def _states(
     unplaced = [name for name in chemistry.diffusion if name not in states]
     for name in unplaced:
         if states and name not in start:
-            resolve(name, states, "species", " under [diffusion]")
+            match_name(name, states, "species", " under [diffusion]")
     states += unplaced
     first: dict[str, str] = {}
     for name in states if chemistry.reactions else ():

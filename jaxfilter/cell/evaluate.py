@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from jaxfilter.cell.parser import COMPARISONS, FLUX, SIGNALS, Node
-from jaxfilter.tracing import Scalar
+from jaxfilter.runtime.tracing import Scalar
 
 T = TypeVar("T", bound=Scalar)
 

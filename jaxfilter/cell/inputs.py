@@ -8,9 +8,9 @@ from jaxtyping import Array
 
 from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.molecules import Molecular, molecules_of
-from jaxfilter.checks import finite
-from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.tracing import Scalar, as_real, is_traced
+from jaxfilter.errors import JaxfilterError, match_name
+from jaxfilter.runtime.tracing import Scalar, as_real, is_traced
+from jaxfilter.validation.arguments import finite
 
 Input = str | Mapping[str, Scalar]
 Noise = Input | Molecular
@@ -34,7 +34,7 @@ class Sources(NamedTuple):
 
 
 def input_name(cell: Cell, name: object) -> str:
-    return resolve(name, (*cell.parameters, *cell.states), "input")
+    return match_name(name, (*cell.parameters, *cell.states), "input")
 
 
 def sources(cell: Cell, inputs: Noise | Sequence[Noise]) -> Sources:

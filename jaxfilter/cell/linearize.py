@@ -16,7 +16,7 @@ from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.minors import UNROLLED_ROWS, Pattern
 from jaxfilter.kernels.system import REDUCED_STATES, SPARSE_STATES, Coupled, System, Wiring
-from jaxfilter.tracing import Scalar
+from jaxfilter.runtime.tracing import Scalar
 
 Parts = dict[tuple[int, ...], Array]  # by the spectra whose eigenvalues multiply each
 

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter import limits
 from jaxfilter.cell.cell import Cell, Values
 from jaxfilter.cell.meanings import Meanings
 from jaxfilter.cell.parser import COUPLINGS
 from jaxfilter.cell.start import Formulas, parameters_read, shifted_to, start_values
 from jaxfilter.cell.totals import Totals
-from jaxfilter.checks import unmasked
-from jaxfilter.errors import JaxfilterError, listing, resolve
-from jaxfilter.tracing import Numeric, Scalar, as_real, is_traced, real_dtype
+from jaxfilter.errors import JaxfilterError, join_names, match_name
+from jaxfilter.runtime.tracing import Numeric, Scalar, as_real, is_traced, real_dtype
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import unmasked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Definition:
     def with_start(self, changes: Start) -> "Definition":
         start = self.written_start
         for name, value in changes.items():
-            start[resolve(name, start, "state")] = (
+            start[match_name(name, start, "state")] = (
                 value if isinstance(value, str) else _scalar(value, f"The state {name}")
             )
         formulas = tuple((name, text) for name, text in start.items() if isinstance(text, str))
@@ -216,8 +216,8 @@ class Model:
         return hash(self._definition.cell)
 
     def __repr__(self) -> str:
-        params = listing(f"{name}={value}" for name, value in self.params.items())
-        return f"Model({self.name!r}; states: {listing(self.states)}; parameters: {params})"
+        params = join_names(f"{name}={value}" for name, value in self.params.items())
+        return f"Model({self.name!r}; states: {join_names(self.states)}; parameters: {params})"
 
     def _repr_html_(self) -> str:
         from jaxfilter.cell.display import model_html
@@ -274,7 +274,7 @@ def _packed(values: tuple[Scalar, ...]) -> Packed:
 
 def _updated(current: dict[str, Scalar], changes: Values, what: str) -> tuple[Scalar, ...]:
     for name, value in changes.items():
-        current[resolve(name, current, what)] = _scalar(value, f"The {what} {name}")
+        current[match_name(name, current, what)] = _scalar(value, f"The {what} {name}")
     return tuple(current.values())
 
 
@@ -324,7 +324,7 @@ def _function_cell(
                 "text, write a model file and use jf.load_model."
             )
     g, h = g or _states_as_signals, h or _no_readouts
-    kinds = {name: resolve(kind, COUPLINGS, "coupling") for name, kind in signals.items()}
+    kinds = {name: match_name(kind, COUPLINGS, "coupling") for name, kind in signals.items()}
     scalar = jax.ShapeDtypeStruct((), real_dtype())
     x, v, p = (dict.fromkeys(names, scalar) for names in (states, kinds, parameters))
 
@@ -345,11 +345,11 @@ def _function_cell(
         if not isinstance(result, Mapping) or any(np.shape(r) for r in result.values()):
             raise JaxfilterError(f"{label} must return a dict of scalars by name.")
         if missing := [name for name in wanted if name not in result]:
-            raise JaxfilterError(f"{label} returns nothing for {listing(missing)}. Add it.")
+            raise JaxfilterError(f"{label} returns nothing for {join_names(missing)}. Add it.")
         return list(result)
 
     for name in returned("f", f, states, x, v, p):
-        resolve(name, states, "state", " in what f returns")
+        match_name(name, states, "state", " in what f returns")
     returned("g", g, list(kinds), x, p)
     readouts = returned("h", h, [], x, v, p)
     return Cell(f, lambda x, _, p: g(x, p), h, states, parameters, kinds, readouts, key=(f, g, h))

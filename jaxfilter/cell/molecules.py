@@ -15,10 +15,10 @@ from jaxfilter.cell.cell import Cell, Params, stacked
 from jaxfilter.cell.directions import Directions, directions
 from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.text import TextCell
-from jaxfilter.checks import positive
-from jaxfilter.errors import JaxfilterError, listing, warn
+from jaxfilter.errors import JaxfilterError, join_names, warn
 from jaxfilter.kernels.linalg import safe_root
-from jaxfilter.tracing import Scalar, is_traced
+from jaxfilter.runtime.tracing import Scalar, is_traced
+from jaxfilter.validation.arguments import positive
 
 FEW = 10  # molecules in a cell, below which the noise is far from Gaussian
 _CANCELLED = 1e-6  # of a rate, beside its positive part
@@ -126,15 +126,15 @@ class Molecules:
         with np.errstate(all="ignore"):
             if net := [name for name, flag in self._balanced(x, v, p, np).items() if flag]:
                 return (
-                    f"There is no molecular noise for {listing(net)}: at the steady state the two "
-                    "parts of its rate cancel, so it is the net of two directions. Write it with "
-                    "<->, or each direction as a reaction of its own."
+                    f"There is no molecular noise for {join_names(net)}: at the steady state the "
+                    "two parts of its rate cancel, so it is the net of two directions. Write it "
+                    "with <->, or each direction as a reaction of its own."
                 )
             rates = zip(self._cell.reactions, self.one_way_rates(x, v, p, np), strict=True)
             names = [f"the rate of {r.name}" for r, each in rates if not min(each) >= 0]
         names += [self._cell.states[i] for i, _ in self.hoppers if x[i] < 0]
         return bool(names) * (
-            f"There is no molecular noise, as {listing(names)} is negative at the steady state. "
+            f"There is no molecular noise, as {join_names(names)} is negative at the steady state. "
             "Write each direction of a reaction as one of its own, in true concentrations."
         )
 
@@ -143,7 +143,7 @@ class Molecules:
         counts = {self._cell.states[i]: least[i] * volume for i in self.species}
         if few := [f"{name} ({count:.2g})" for name, count in counts.items() if 0 < count < FEW]:
             warn(
-                f"A cell holds only a few molecules of {listing(few)}. Below about {FEW}, the "
+                f"A cell holds only a few molecules of {join_names(few)}. Below about {FEW}, the "
                 "Gaussian approximation of molecular noise may fail; check it with an exact "
                 "stochastic simulation."
             )
@@ -160,8 +160,9 @@ class Molecules:
         shown = [f"{k}: {text[:60]}" for k, text in terms.items() if text.strip() != "0"]
         if shown:
             warn(
-                f"These terms are no reactions, so they add no molecular noise: {listing(shown, 6)}"
-                ". To count them, write them under [reactions] or [diffusion]."
+                "These terms are no reactions, so they add no molecular noise: "
+                f"{join_names(shown, 6)}. To count them, write them under [reactions] or "
+                "[diffusion]."
             )
 
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, NoReturn
 
-from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, match_name
+from jaxfilter.validation import limits
 
 SLOPES = ("ddx", "ddy", "ddz")
 COUPLINGS = ("laplacian", "neighbor_mean", *SLOPES)
@@ -166,7 +166,7 @@ class _Parser:
 
     def call(self, token: _Token) -> Node:
         place = f" in {self.where}, at position {token.position + 1}"
-        name = resolve(token.text, ARITY, "function", place)
+        name = match_name(token.text, ARITY, "function", place)
         first = self.next.position
         args = [self.comparison()]
         while self.take(","):

@@ -12,7 +12,7 @@ from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.parser import SIGNALS, Node
 from jaxfilter.cell.text import TextCell, checked_tree, in_order_of_use
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.tracing import Scalar
+from jaxfilter.runtime.tracing import Scalar
 
 Formulas = tuple[tuple[str, str], ...]  # a state, and the expression for its start
 

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfilter import limits
 from jaxfilter.cell.cell import Cell, Params, Values, coefficient, stacked
 from jaxfilter.cell.evaluate import evaluate, signal_name
 from jaxfilter.cell.fluxes import with_fluxes
 from jaxfilter.cell.parser import NAME, SIGNALS, Node, parse, with_names_for_numbers
 from jaxfilter.cell.reactions import NO_CHEMISTRY, Chemistry, parse_reaction, term
 from jaxfilter.cell.vectorized import Vectorized
-from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.tracing import Scalar
+from jaxfilter.errors import JaxfilterError, match_name
+from jaxfilter.runtime.tracing import Scalar
+from jaxfilter.validation import limits
 
 _SMOOTH = ("number", "name", "sum", "product", "neg", "over")
 # Up to either size, scalar operations compile soon enough, and run faster.
@@ -323,7 +323,7 @@ def checked_tree(text: str, where: str, names: Collection[str]) -> Node:
                 "would have no steady state. If this is a constant, add it to [parameters]. "
                 "`simulate` takes an input that is a function of time."
             )
-        return node._replace(text=resolve(node.text, names, "name", f" in {where}"))
+        return node._replace(text=match_name(node.text, names, "name", f" in {where}"))
 
     return with_fluxes(checked(parse(text, where)), where)
 

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.caching.entries import kept_result
 from jaxfilter.cell.cell import Cell, Params, stacked, substituted
 from jaxfilter.cell.dependence import Dependence, dependence
 from jaxfilter.cell.text import TextCell
 from jaxfilter.cell.weights import Monomials, as_monomials, simplified
-from jaxfilter.tracing import Numeric, real_dtype
-from jaxfilter.xla import blas_threads
+from jaxfilter.runtime.caching.entries import cached_result
+from jaxfilter.runtime.tracing import Numeric, real_dtype
+from jaxfilter.runtime.xla import blas_threads
 
 A = TypeVar("A", jax.Array, np.ndarray)
 
@@ -175,7 +175,7 @@ def _shaping(totals: Totals, parameters: tuple[int, ...]) -> tuple[int, ...]:
 def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...] = ()) -> Totals:
     """The totals of `cell`, when a uniform signal w arrives as `row_sums * w`."""
     with blas_threads(len(cell.states)):
-        return kept_result(_find_totals, cell, row_sums, pinned)
+        return cached_result(_find_totals, cell, row_sums, pinned)
 
 
 def _find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]) -> Totals:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.parser import UNARY, Node
-from jaxfilter.tracing import real_dtype
+from jaxfilter.runtime.tracing import real_dtype
 
 _UNCHANGED = ("convert_element_type", "copy", "stop_gradient")
 _NAMES = {

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfilter.cell.cell import Params
-from jaxfilter.tracing import Numeric
+from jaxfilter.runtime.tracing import Numeric
 
 Weights = Float[np.ndarray, "total state"]
 Table = tuple[tuple[float, ...], ...]

@@ -14,7 +14,7 @@ from jaxfilter.cli.options import CellOptions, Steady, Volume, with_groups
 from jaxfilter.cli.prepatterns import Prepatterns, about_means, read_prepatterns
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.waiting import waiting
+from jaxfilter.reporting.notice import wait_notice
 
 
 @with_groups
@@ -45,7 +45,7 @@ def explore(
     model, inputs = about_means(model, inputs)
     input = next(iter(inputs), names[-1])
 
-    @waiting("Preparing the page")
+    @wait_notice("Preparing the page")
     def prepare() -> Subject:
         return Subject(model, tissue, readout, input, inputs or None, volume, steady)
 

@@ -12,7 +12,7 @@ import signal
 import socket
 import threading
 
-from jaxfilter.caching import temporary
+from jaxfilter.runtime.caching import temporary
 
 _PATIENCE = 1.0  # seconds, for a chunk that is being stored
 _DEADLINE = 1.8  # seconds, for the second thread to get the interpreter's lock

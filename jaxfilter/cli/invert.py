@@ -70,8 +70,8 @@ def invert(
     json: Json = False,
 ) -> None:
     """The light pattern that gives a wanted readout, as an image for a projector."""
-    from jaxfilter.checks import positive
     from jaxfilter.io.images.projector import GreyScale, cell_image, write_image
+    from jaxfilter.validation.arguments import positive
 
     suffix, (low, high) = checked_suffix(output, (*_IMAGES, ".csv", ".npy", ".vtu")), _ends(bounds)
     if values is not None:

@@ -44,7 +44,7 @@ def main() -> None:
         # This one logs a false alarm about the processor whenever it loads from the cache.
         if importlib.metadata.version("jaxlib") == "0.10.0":
             os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-        from jaxfilter.caching.folder import use_cache  # and with it JAX
+        from jaxfilter.runtime.caching.folder import use_cache  # and with it JAX
 
         use_cache()
     run()

@@ -13,9 +13,9 @@ from typer import Argument, Option
 
 import jaxfilter as jf
 from jaxfilter.cli.output import PICTURES, warn, warnings_as_messages
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.io.files import checked_suffix
-from jaxfilter.waiting import waiting
+from jaxfilter.reporting.notice import wait_notice
 
 T = TypeVar("T")
 
@@ -122,7 +122,7 @@ def values_of(text: str, flag: str) -> np.ndarray:
     low, high = pair(":".join(parts[:2]), flag)
     if parts[3:] and min(low, high) <= 0:
         raise JaxfilterError(f"{flag}: a log range needs positive ends, not {text!r}.")
-    from jaxfilter.limits import require_memory
+    from jaxfilter.validation.limits import require_memory
 
     require_memory(24 * int(parts[2]), f"{flag} with {parts[2]} values", "Ask for fewer.")
     return (np.geomspace if parts[3:] else np.linspace)(low, high, int(parts[2]))
@@ -196,7 +196,7 @@ class CellOptions:
         model, readout, inputs = self.load_with_inputs()
         return model, readout, last(inputs, "--input")
 
-    @waiting("Reading the model")
+    @wait_notice("Reading the model")
     def load_with_inputs(self) -> "tuple[jf.Model, str, list[str]]":
         from jaxfilter.io.models import default_path
 
@@ -220,6 +220,6 @@ class CellOptions:
         readout, input = default_path(model)
         return (
             model,
-            resolve(self.readout or readout, model.readouts, "readout"),
-            [resolve(n, (*model.params, *model.states), "input") for n in self.input or [input]],
+            match_name(self.readout or readout, model.readouts, "readout"),
+            [match_name(n, (*model.params, *model.states), "input") for n in self.input or [input]],
         )

@@ -15,7 +15,7 @@ import typer
 
 from jaxfilter.errors import InputWarning
 from jaxfilter.io.files import checked_suffix, writing
-from jaxfilter.waiting import waiting
+from jaxfilter.reporting.notice import wait_notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -135,6 +135,6 @@ def panels(
 def save(figure: "Figure", path: Path, dpi: int | None = None) -> Path:
     """By default, at a resolution for print."""
     checked_suffix(path, PICTURES)
-    with waiting("Drawing the picture"), writing(path) as partial:
+    with wait_notice("Drawing the picture"), writing(path) as partial:
         figure.savefig(partial, dpi=dpi, bbox_inches="tight", pad_inches=0.15)
     return path

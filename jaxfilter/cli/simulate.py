@@ -63,7 +63,7 @@ def simulate(
 
     A prepattern is switched on at time 0.
     """
-    from jaxfilter.limits import require_memory
+    from jaxfilter.validation.limits import require_memory
 
     model, readout, names = cell.load_with_inputs()
     tissue, inputs = read_prepatterns(names, prepattern, cells, files, allow_bare=bool(noise))

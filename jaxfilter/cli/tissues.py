@@ -18,7 +18,7 @@ from jaxfilter.cli.output import warn, with_flags
 from jaxfilter.errors import JaxfilterError, UnusedOptionWarning
 from jaxfilter.io.files import existing
 from jaxfilter.io.units import converted, standard
-from jaxfilter.waiting import waiting
+from jaxfilter.reporting.notice import wait_notice
 
 if TYPE_CHECKING:
     from jaxfilter.tissue.geometry import PixelSize
@@ -201,7 +201,7 @@ class TissueOptions:
         steps = [factor * step for step in (size.z or size.x, size.y, size.x)][-max(axes, 1) :]
         return steps[-1] if np.allclose(steps, steps[-1], 1e-3, 0) else steps
 
-    @waiting("Making the tissue")
+    @wait_notice("Making the tissue")
     def build(self, files: FileOptions | None = None) -> "jf.Tissue":
         """The tissue, for a run that reads no field."""
         _warn_unused({"index": self.index} | (vars(files) if files else {}), "no field is read")

@@ -12,7 +12,6 @@ from bokeh.document import Document
 from bokeh.layouts import column, row
 from bokeh.models import Button, Column, MultiChoice, Pane, Row, Select, TextInput
 
-from jaxfilter.checks import positive
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.explorer import downloads
 from jaxfilter.explorer.batch import Batch
@@ -24,7 +23,8 @@ from jaxfilter.explorer.thresholds import Stretch, unstable_stretches
 from jaxfilter.io.models import parameter_meanings
 from jaxfilter.plot.growth import E_FOLDINGS
 from jaxfilter.plot.lengths import length_unit
-from jaxfilter.tracing import real_dtype
+from jaxfilter.runtime.tracing import real_dtype
+from jaxfilter.validation.arguments import positive
 
 if TYPE_CHECKING:
     from jaxfilter.fitting.result import Fit

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 import jaxfilter as jf
-from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.errors import JaxfilterError, join_names
 from jaxfilter.plot.growth import growing_pattern
-from jaxfilter.tracing import as_real, compiled
-from jaxfilter.xla import Work
+from jaxfilter.runtime.tracing import as_real, compiled
+from jaxfilter.runtime.xla import Work
 
 if TYPE_CHECKING:
     from jaxfilter.filtering.summaries import Band, LeadingMode
@@ -147,7 +147,7 @@ class Subject:
         )
         has_band = band is not None and band.kind != "undefined"
         words = repr(band) if has_band else self._refused.get(("_band", *path[1:]), _NO_GAIN)
-        values = listing(f"{name} = {state[name]:.5g}" for name in self.model.states)
+        values = join_names(f"{name} = {state[name]:.5g}" for name in self.model.states)
         rate = float(abs(mode.growth_rate))
         return View(
             is_stable,

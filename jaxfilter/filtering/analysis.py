@@ -1,12 +1,12 @@
 """`analyze`: from a model and a tissue to a `Filter`."""
 
 from jaxfilter.cell.model import Model, definition_of
-from jaxfilter.checks import as_flag
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.steady.search import Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation.arguments import as_flag
 
 
 def analyze(model: Model, tissue: Tissue, *, throw: bool = True, steady: str = "flow") -> Filter:

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 
 from jaxfilter.cell.linearize import Linearization
-from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError, listing
+from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError, join_names
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.linear import LinearTissue
 from jaxfilter.filtering.status import Status
 from jaxfilter.filtering.summaries import LeadingMode
-from jaxfilter.precision import double, is_single, widened
+from jaxfilter.runtime.precision import float64_scope, is_float32, to_float64
+from jaxfilter.runtime.tracing import concrete_value
+from jaxfilter.runtime.xla import is_eager
 from jaxfilter.steady import diagnosis
-from jaxfilter.tracing import known
-from jaxfilter.xla import is_plain
 
 CHANGES_TOTAL = "The input changes a conserved total"
 BEYOND_SINGLE = "Or its numbers are beyond the range of float32: call jf.configure() for float64"
@@ -22,16 +22,16 @@ BEYOND_SINGLE = "Or its numbers are beyond the range of float32: call jf.configu
 
 def of_total(linear: LinearTissue, path: Linearization) -> Exception:
     totals = linear.setting.structure.totals
-    sums = totals.describe(jax.tree.map(known, linear.definition.values))
+    sums = totals.describe(jax.tree.map(concrete_value, linear.definition.values))
     split = len(totals.over_tissue)
-    if np.any(known(path.feeds_cell_total)):
+    if np.any(concrete_value(path.feeds_cell_total)):
         return JaxfilterError(
-            f"{CHANGES_TOTAL} (held in each cell: {listing(sums[split:])}), which then drifts "
+            f"{CHANGES_TOTAL} (held in each cell: {join_names(sums[split:])}), which then drifts "
             "for ever, so there is no steady gain in any mode. Choose an input that "
             "leaves the totals alone, such as a rate constant."
         )
     return JaxfilterError(
-        f"{CHANGES_TOTAL} (held over the tissue: {listing(sums[:split])}), so there is no "
+        f"{CHANGES_TOTAL} (held over the tissue: {join_names(sums[:split])}), so there is no "
         "steady gain in the uniform mode. Choose another input; or get the other modes with "
         "analyze(..., throw=False); or apply a field whose mean is the input's uniform value."
     )
@@ -39,10 +39,10 @@ def of_total(linear: LinearTissue, path: Linearization) -> Exception:
 
 def of_status(linear: LinearTissue) -> Exception:
     # On the host, so that an error can be explained in the middle of `grad`.
-    linear = dataclasses.replace(jax.tree.map(known, linear), given_spectrum=None)
-    was_single = is_single() and not is_plain()
-    with jax.core.eval_context(), double():
-        error = _of_known_status(widened(linear))
+    linear = dataclasses.replace(jax.tree.map(concrete_value, linear), given_spectrum=None)
+    was_single = is_float32() and not is_eager()
+    with jax.core.eval_context(), float64_scope():
+        error = _of_known_status(to_float64(linear))
     if was_single and linear.state.status == Status.NOT_DIFFERENTIABLE:
         return SteadyStateError(f"{error} {BEYOND_SINGLE}.")
     return error
@@ -57,7 +57,7 @@ def _of_known_status(linear: LinearTissue) -> Exception:
     name, (p, start) = definition.labels.name, definition.numbers()
 
     def shown(numbers: jax.Array | tuple) -> str:
-        return listing(f"{k}={v:g}" for k, v in zip(totals.cell.states, numbers, strict=False))
+        return join_names(f"{k}={v:g}" for k, v in zip(totals.cell.states, numbers, strict=False))
 
     if status == Status.NO_STEADY_STATE:
         return SteadyStateError(

@@ -15,18 +15,24 @@ from jaxfilter.cell.inputs import MOLECULES, Input, Noise, one_source, sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.cell.model import Model
 from jaxfilter.cell.molecules import Molecular
-from jaxfilter.checks import as_index, as_names, as_numbers, as_tolerance, require_finite
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.linear import LinearTissue
 from jaxfilter.filtering.pattern import input_fields, pattern
 from jaxfilter.filtering.refusals import Refusals
 from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.filtering.summaries import Band, LeadingMode
-from jaxfilter.precision import double, narrowed
+from jaxfilter.runtime.precision import float64_scope, to_default_precision
+from jaxfilter.runtime.tracing import as_real, is_traced, on_device
+from jaxfilter.runtime.xla import is_eager
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.tracing import as_real, is_traced, on_device
-from jaxfilter.xla import is_plain
+from jaxfilter.validation.arguments import (
+    as_index,
+    as_names,
+    as_numbers,
+    as_tolerance,
+    require_finite,
+)
 
 Inputs = Noise | Sequence[Noise]
 T = TypeVar("T")
@@ -44,7 +50,7 @@ def _precisely(
             return method(self, *args, **kwargs)
         with self._linear.precision():
             result = method(self, *args, **kwargs)
-        return narrowed(result)
+        return to_default_precision(result)
 
     return call
 
@@ -92,7 +98,7 @@ class Filter:
     @functools.cached_property
     def _steady_values(self) -> list[Array]:
         """Split on the host, since hundreds of slices would take seconds to compile."""
-        values = narrowed(np.asarray(self._linear.state.values))
+        values = to_default_precision(np.asarray(self._linear.state.values))
         return on_device(list(np.moveaxis(values, -1, 0)))
 
     @property
@@ -109,7 +115,7 @@ class Filter:
     def conserved(self) -> list[str]:
         """The totals that are held at their starting values, such as "A + 2*B"."""
         totals = self._linear.setting.structure.totals
-        with double(is_plain()):
+        with float64_scope(is_eager()):
             return totals.describe(self._linear.definition.values) if totals.replaced else []
 
     @property
@@ -204,7 +210,7 @@ class Filter:
         path = self._refusals.path(names, sources(self._cell, inputs))
         self._linear.setting.solver.require_room(1 + 2 * len(names) ** 2, "The covariance")
         covariance = responses.covariance(path, self._linear.setting.solver.modes)
-        covariance = self._refusals.if_noise_is_direct(covariance, path, listing(names))
+        covariance = self._refusals.if_noise_is_direct(covariance, path, join_names(names))
         return self._refusals.if_total_is_fed(covariance, path)
 
     @_precisely
@@ -242,7 +248,7 @@ class Filter:
         given = input_fields(linear.definition, geometry_of(self.tissue), inputs, scan=False)
         allowed = as_tolerance(tolerance, 1e-10, 1e-5)
         path = self._refusals.path([readout], sources(cell, given.names))
-        base = cell.readouts.index(resolve(readout, cell.readouts, "readout"))
+        base = cell.readouts.index(match_name(readout, cell.readouts, "readout"))
         solver, largest = linear.setting.solver, max(field.size for field in given.fields)
         solver.require_room(
             (3 + 2 * len(given.fields)) * largest / solver.modal.size, "The pattern", _SMALLER
@@ -291,8 +297,8 @@ class Filter:
         head = f"Filter({self.model.name!r} on {tissue}" + ", rates per cell" * per_cell
         if is_traced(self._linear.state.values) or np.ndim(self._linear.state.status):
             return head + ")"
-        state = listing(f"{name}={value:.6g}" for name, value in self.steady_state.items())
-        state += f"; set aside: {listing(self.set_aside)}" if self.set_aside else ""
+        state = join_names(f"{name}={value:.6g}" for name, value in self.steady_state.items())
+        state += f"; set aside: {join_names(self.set_aside)}" if self.set_aside else ""
         return f"{head}; {'stable' if self.stable else self.status!s}; steady state: {state})"
 
 

@@ -22,15 +22,20 @@ from jaxfilter.cell.totals import Totals, find_totals
 from jaxfilter.errors import warn
 from jaxfilter.filtering.status import Status, is_linearized
 from jaxfilter.kernels.linalg import fold
-from jaxfilter.precision import are_moderate, double, is_single, searched_in_double
+from jaxfilter.runtime.precision import (
+    call_in_float64,
+    float64_scope,
+    is_float32,
+    is_safe_in_float32,
+)
+from jaxfilter.runtime.tracing import as_real, compiled, mask_gradient, with_standard_numerics
+from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.choice import bind, spectrum_for_batches
 from jaxfilter.solvers.spectra import Listed, Scales, Searched, Spectrum
 from jaxfilter.steady.root import Outcome, Root, steady_values, working_state
 from jaxfilter.steady.uniform import UniformCell
 from jaxfilter.tissue.geometry import Geometry
-from jaxfilter.tracing import as_real, compiled, gate, with_own_rules
-from jaxfilter.xla import Work, is_plain
 
 NO_SOURCES = Sources((), ())
 _SINGLE_MARGIN = 2.0**-11  # of each decay rate; nearer to instability, float32 has under 4 digits
@@ -79,15 +84,15 @@ class Setting(NamedTuple):
         With `cell_only`, the status is that of the uniform mode alone.
         """
         spectrum = self._uniform_mode() if cell_only else None
-        if not is_single():
+        if not is_float32():
             return self.about(definition, root, spectrum)
-        if not is_plain():
+        if not is_eager():
             linear = self.about(definition, root, spectrum)
             holds = _slopes_fit_in_single(self.structure.totals, definition, root)
             rough = ~holds & is_linearized(linear.state.status)
             status = jnp.where(rough, int(Status.NOT_DIFFERENTIABLE), linear.state.status)
             return dataclasses.replace(linear, state=linear.state._replace(status=status))
-        with double():
+        with float64_scope():
             wide = self._uniform_mode() if cell_only else self.spectrum
             given = self.structure, root, *definition.numbers(), wide
             state, sizes = jax.device_get(_assessed(*given, as_real(_SINGLE_MARGIN)))
@@ -99,7 +104,7 @@ class Setting(NamedTuple):
         is_stiff = sizes[0, 1] > _SINGLE_STIFFNESS * sizes[0, 0]
         cell = definition.cell
         exponent = cell.largest_exponent(definition.params)
-        fits = are_moderate(*numbers, cell.numbers() or (), exponent=exponent)
+        fits = is_safe_in_float32(*numbers, cell.numbers() or (), exponent=exponent)
         needs_double = bool(is_marginal or is_stiff or not fits)
         return LinearTissue(definition, state, spectrum, self, needs_double)
 
@@ -156,7 +161,7 @@ class LinearTissue:
     ) -> Linearization:
         """The linear system from `inputs` to `readouts`."""
         ends = _Ends(tuple(readouts), inputs.names, needs_stability)
-        with double(narrow := is_single() and is_plain()):
+        with float64_scope(narrow := is_float32() and is_eager()):
             p = self.definition.numbers()[0]
             return _linearized(self.setting.structure, ends, narrow, self.state, p, inputs.weights)
 
@@ -173,12 +178,12 @@ class LinearTissue:
 
     def precision(self) -> contextlib.AbstractContextManager:
         """For computing its results. They are then to be `narrowed`."""
-        if is_single() and self.needs_double is True and not is_plain():
+        if is_float32() and self.needs_double is True and not is_eager():
             warn(
                 "This filter is near instability, or has very large or small numbers, and under "
                 "jit, vmap or grad float32 may lose its digits. Call jf.configure() for float64."
             )
-        return double(is_plain() and self.needs_double is True)
+        return float64_scope(is_eager() and self.needs_double is True)
 
 
 @compiled("structure", work=lambda *given: given[-2].work().with_rows(len(given[-3])))
@@ -212,7 +217,7 @@ def _assessed(
     return SteadyState(values, status), jnp.stack([least, largest], 1)
 
 
-@with_own_rules
+@with_standard_numerics
 def _slopes_fit_in_single(totals: Totals, definition: Definition, root: Root) -> Bool[Array, ""]:
     """Whether the Jacobian in float32 is that in float64, and so nothing has left its range."""
 
@@ -224,7 +229,7 @@ def _slopes_fit_in_single(totals: Totals, definition: Definition, root: Root) ->
         exact = slopes(*given)
         return ~(jnp.abs(single - exact).sum(axis=1) > 0.01 * jnp.abs(exact).sum(axis=1)).any()
 
-    return searched_in_double(agree, slopes(definition, root.x), definition, root.x)
+    return call_in_float64(agree, slopes(definition, root.x), definition, root.x)
 
 
 @compiled("structure", "ends", "narrow", work=Work.LIGHT)
@@ -232,7 +237,9 @@ def _linearized(
     structure: Structure, ends: _Ends, narrow: bool, state: SteadyState, p: Packed, weights: tuple
 ) -> Linearization:
     ok = state.status == int(Status.OK) if ends.needs_stability else is_linearized(state.status)
-    x, p, weights = gate(ok, (working_state(structure.totals, as_real(state.values)), p, weights))
+    x, p, weights = mask_gradient(
+        ok, (working_state(structure.totals, as_real(state.values)), p, weights)
+    )
     inputs = Sources(ends.inputs, weights) if ends.inputs else None
     path = linearize(structure, x, p, ends.readouts, inputs)
     system = jax.tree.map(lambda m: m.astype(np.float32), path.system) if narrow else path.system

@@ -10,12 +10,12 @@ from jaxtyping import Array, ArrayLike, Bool
 from jaxfilter.cell.inputs import sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.cell.model import Definition
-from jaxfilter.checks import as_field
-from jaxfilter.errors import JaxfilterError, listing, shown
+from jaxfilter.errors import JaxfilterError, join_names, short_repr
+from jaxfilter.runtime.tracing import as_real, compiled, mask_gradient
+from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import Filtering
 from jaxfilter.tissue.geometry import Geometry
-from jaxfilter.tracing import as_real, compiled, gate
-from jaxfilter.xla import Work
+from jaxfilter.validation.arguments import as_field
 
 NEEDS_NAMES = 'Give the fields by the name of their input, as in {"u": field}.'
 
@@ -28,7 +28,7 @@ class InputFields(NamedTuple):
 
 def as_inputs(inputs: Mapping | None) -> Mapping:
     if not isinstance(inputs, Mapping | None):
-        raise JaxfilterError(f"{NEEDS_NAMES} The inputs were {shown(inputs)}.")
+        raise JaxfilterError(f"{NEEDS_NAMES} The inputs were {short_repr(inputs)}.")
     return inputs or {}
 
 
@@ -50,7 +50,7 @@ def input_fields(
     try:
         np.broadcast_shapes(*(field.shape for field in fields))
     except ValueError:
-        shapes = listing(field.shape for field in fields)
+        shapes = join_names(field.shape for field in fields)
         raise JaxfilterError(f"The fields' batch axes do not match: {shapes}.") from None
     return InputFields(names, fields, tuple(as_real(params.get(name, 0.0)) for name in names))
 
@@ -73,7 +73,7 @@ def pattern(
     """The response to `inputs`, which are the fields and their uniform values, on top of `base`,
     which is the steady state and the readout's place in it.
     """
-    deviations = list(map(jnp.subtract, *gate(path.ok, inputs)))
+    deviations = list(map(jnp.subtract, *mask_gradient(path.ok, inputs)))
     fed = path.feeds_cell_total.any()
     if path.system.held:
         # Such an input is fine as long as it adds nothing to the tissue as a whole.

@@ -11,23 +11,23 @@ from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
-from jaxfilter.checks import require_finite
-from jaxfilter.errors import JaxfilterError, SteadyStateError, listing, resolve
+from jaxfilter.errors import JaxfilterError, SteadyStateError, join_names, match_name
 from jaxfilter.filtering import explanations
 from jaxfilter.filtering.explanations import CHANGES_TOTAL
 from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue
 from jaxfilter.filtering.pattern import InputFields, Pattern
 from jaxfilter.filtering.responses import feeds_a_total
 from jaxfilter.filtering.status import Status
-from jaxfilter.precision import is_single
-from jaxfilter.tracing import Numeric, known
+from jaxfilter.runtime.precision import is_float32
+from jaxfilter.runtime.tracing import Numeric, concrete_value
+from jaxfilter.validation.arguments import require_finite
 
 T = TypeVar("T")
 
 
 def _on_host(value: Array) -> Numeric:
     """Where it is known, since arithmetic on a device array would be compiled."""
-    return value if (concrete := known(value)) is None else concrete
+    return value if (concrete := concrete_value(value)) is None else concrete
 
 
 def refuse(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = "") -> T:
@@ -35,7 +35,7 @@ def refuse(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exce
 
     Traced code can raise only the fixed `cause`, as it runs.
     """
-    if (flag := known(bad)) is None:
+    if (flag := concrete_value(bad)) is None:
         import equinox
 
         return equinox.error_if(
@@ -50,11 +50,11 @@ def refuse(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exce
 
 
 def checked_readout(totals: Totals, readout: str) -> str:
-    name = resolve(readout, totals.cell.readouts, "readout")
+    name = match_name(readout, totals.cell.readouts, "readout")
     if behind := [totals.cell.states[i] for i in totals.aside_behind(name)]:
         raise JaxfilterError(
-            f"There is no steady response of {name}: no rate reads {listing(behind)}, so it only "
-            "piles up, and was set aside. Choose another readout, or give it a decay term."
+            f"There is no steady response of {name}: no rate reads {join_names(behind)}, so it "
+            "only piles up, and was set aside. Choose another readout, or give it a decay term."
         )
     return name
 
@@ -79,7 +79,7 @@ class Refusals(NamedTuple):
     def unless_found(self, result: T) -> T:
         none, rough = int(Status.NO_STEADY_STATE), int(Status.NOT_DIFFERENTIABLE)
         cause = "No differentiable steady state was found"
-        cause += f". {explanations.BEYOND_SINGLE}" * is_single()
+        cause += f". {explanations.BEYOND_SINGLE}" * is_float32()
         return self._by_status(result, lambda status: (status == none) | (status == rough), cause)
 
     def unless_stable(self, result: T) -> T:
@@ -101,7 +101,7 @@ class Refusals(NamedTuple):
         if (weight := inputs.apart()[1]) is not None:
             ok = self._unless_molecules_fail(ok, weight)
         if inputs.names and self.throw:
-            cause = f"{listing(names)} has no finite slope by {listing(inputs.names)}"
+            cause = f"{join_names(names)} has no finite slope by {join_names(inputs.names)}"
             remedy = (
                 f"At the steady state, {cause}, as happens with sqrt(0). "
                 "Move the parameter or state a little off zero."
@@ -114,12 +114,12 @@ class Refusals(NamedTuple):
         molecules, cell = molecules_of(linear.definition.cell), linear.definition.cell
         for hopper in molecules.hoppers if linear.setting.geometry else ():
             linear.setting.solver.require_hopping(hopper.signal)
-        values, strength = known(linear.state.values), known(weight)
-        if values is None or strength is None or (flag := known(ok)) is None:
+        values, strength = concrete_value(linear.state.values), concrete_value(weight)
+        if values is None or strength is None or (flag := concrete_value(ok)) is None:
             return ok
         x = np.where(np.isinf(values), 0, values)[: len(cell.states)]
         if self.throw and not flag:
-            p = [float(np.asarray(known(value))) for value in linear.definition.values]
+            p = [float(np.asarray(concrete_value(value))) for value in linear.definition.values]
             with jax.core.eval_context():
                 v = cell.uniform_signals(x, p, linear.setting.structure.totals.row_sums)
                 if cause := molecules.why_impossible(x, np.array(v), p):

@@ -14,9 +14,9 @@ from jaxfilter.filtering.summaries import LeadingMode
 from jaxfilter.kernels import general, growth, modal
 from jaxfilter.kernels.bands import KINDS, BandNumbers
 from jaxfilter.kernels.system import System, is_uniform
+from jaxfilter.runtime.tracing import compiled, mask_gradient
+from jaxfilter.runtime.xla import Work, computed_once, is_eager
 from jaxfilter.solvers.spectra import Modes, Spectrum
-from jaxfilter.tracing import compiled, gate
-from jaxfilter.xla import Work, computed_once, is_plain
 
 T = TypeVar("T")
 
@@ -69,7 +69,9 @@ def gain(path: Linearization, frequency: Array | None, modes: Modes) -> Array:
     if frequency is None:
         result = modal.gain(path.system, modes.eigenvalues(), modes.reach)[0]
     else:
-        result = _for_each(lambda w: _gains_at(path.system, modes, w)[0], gate(path.ok, frequency))
+        result = _for_each(
+            lambda w: _gains_at(path.system, modes, w)[0], mask_gradient(path.ok, frequency)
+        )
     return _valid(path, modes, result)
 
 
@@ -79,7 +81,7 @@ def power_spectrum(path: Linearization, frequency: Array, modes: Modes) -> Array
         gains = path.system.scaled(_gains_at(path.system, modes, w), modes.eigenvalues())
         return (gains.real**2 + gains.imag**2).sum(axis=0)
 
-    return _valid(path, modes, _for_each(power, gate(path.ok, frequency)))
+    return _valid(path, modes, _for_each(power, mask_gradient(path.ok, frequency)))
 
 
 @compiled(work=_heavy)
@@ -88,14 +90,14 @@ def step_response(path: Linearization, time: Array, modes: Modes) -> Array:
         response = general.step_response(path.system, modes.eigenvalues(), jnp.maximum(t, 0))
         return jnp.where(t < 0, 0, response)
 
-    return _valid(path, modes, _for_each(at, gate(path.ok, time)))
+    return _valid(path, modes, _for_each(at, mask_gradient(path.ok, time)))
 
 
 @compiled(work=_of_modes)
 def variance(path: Linearization, time: Array | None, modes: Modes) -> Array:
     system = path.system
     if time is not None:
-        system = modal.with_coloured_sources(system, gate(path.ok, time))
+        system = modal.with_coloured_sources(system, mask_gradient(path.ok, time))
     result = modal.variance(system, modes.eigenvalues(), modes.reach)
     result = _without_fed_totals(path, modes, result, jnp.inf)
     # Where the path is not ok, only an infinite variance means anything.
@@ -114,7 +116,7 @@ def covariance(path: Linearization, modes: Modes) -> Array:
 
 def growth_rate(path: Linearization, modes: Modes) -> Array:
     """A plain call compiles the refinement of blurred roots only if it meets one."""
-    if is_plain() and growth.has_closed_form(path.system, modes.terms[0][0]):
+    if is_eager() and growth.has_closed_form(path.system, modes.terms[0][0]):
         rates = _growth_rate(path, False, modes)
         if not np.isnan(np.asarray(rates).sum()):
             return rates

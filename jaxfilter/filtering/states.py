@@ -5,19 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxfilter import limits
 from jaxfilter.cell.model import Definition, Model, Packed, definition_of
 from jaxfilter.cell.totals import Totals
-from jaxfilter.checks import as_flag, as_seed, whole_number
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import LinearTissue, Setting
-from jaxfilter.precision import double
+from jaxfilter.runtime.precision import float64_scope
+from jaxfilter.runtime.tracing import Scalar, compiled, with_standard_numerics
 from jaxfilter.steady.guesses import survey
 from jaxfilter.steady.root import Outcome, Root, working_state
 from jaxfilter.steady.search import Effort, Rule, Search, find_root
 from jaxfilter.steady.uniqueness import uniqueness
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.tracing import Scalar, compiled, with_own_rules
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import as_flag, as_seed, whole_number
 
 _STARTS_IN_A_SWEEP = 48
 _NOTHING = 1e-24  # of a start
@@ -43,7 +43,7 @@ def steady_states(
     starts, seed = whole_number(starts, "The number of starts"), as_seed(seed)
     totals, nonnegative = setting.structure.totals, as_flag(nonnegative, "nonnegative")
     kept = list(totals.kept)
-    with double():
+    with float64_scope():
         candidates = _candidates(totals, definition, starts, seed, nonnegative)
     # Each state's own size, since they may have different units.
     sizes = np.max([np.abs(root.x[kept]) for root in candidates], axis=0, initial=0)
@@ -94,7 +94,7 @@ def _survey(totals: Totals, p: Packed, start: Packed, count: int, seed: int) -> 
     return survey(totals, tuple(p), jnp.asarray(start), count, seed)
 
 
-@with_own_rules
+@with_standard_numerics
 def is_multistable(linear: LinearTissue) -> Bool[Array, ""]:
     """Whether the model has two different states that are stable on its tissue."""
     totals, (p, start) = linear.setting.structure.totals, linear.definition.numbers()

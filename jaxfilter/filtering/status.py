@@ -4,7 +4,7 @@ import enum
 
 from jaxtyping import Array, Bool, Int
 
-from jaxfilter.tracing import known
+from jaxfilter.runtime.tracing import concrete_value
 
 
 class Status(enum.IntEnum):
@@ -29,5 +29,5 @@ def is_linearized(code: Int[Array, "..."]) -> Bool[Array, "..."]:
 
 def as_status(code: Int[Array, "..."]) -> "Status | Array":
     """A `Status` where there is one known code, and otherwise the codes as they are."""
-    value = known(code)
+    value = concrete_value(code)
     return code if value is None or value.ndim else Status(int(value))

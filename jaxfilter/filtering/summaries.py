@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.kernels.bands import KINDS
-from jaxfilter.tracing import is_traced, known
+from jaxfilter.runtime.tracing import concrete_value, is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +33,7 @@ class Band:
 
         While it is traced, it is its index in that list.
         """
-        code = known(self._code)
+        code = concrete_value(self._code)
         return self._code if code is None else np.array(KINDS, object)[code]
 
     def __repr__(self) -> str:

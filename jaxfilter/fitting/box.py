@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.model import Model
-from jaxfilter.checks import as_bounds
-from jaxfilter.errors import JaxfilterError, resolve, shown
+from jaxfilter.errors import JaxfilterError, match_name, short_repr
+from jaxfilter.validation.arguments import as_bounds
 
 
 class Box(NamedTuple):
@@ -42,9 +42,9 @@ def as_box(model: Model, free: Mapping[str, tuple[float, float]]) -> tuple[tuple
     if not isinstance(free, Mapping) or not free:
         raise JaxfilterError(
             'Name the parameters to fit, with their bounds: free={"d_b": (0.1, 50.0)}, '
-            f"not {shown(free)}."
+            f"not {short_repr(free)}."
         )
-    names = tuple(resolve(name, model.params, "parameter") for name in free)
+    names = tuple(match_name(name, model.params, "parameter") for name in free)
     present = model.params
     bounds = [
         as_bounds(pair, name, f"; its present value is {present[name]:g}")

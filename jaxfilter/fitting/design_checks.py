@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Array
 
-from jaxfilter.errors import JaxfilterError, listing, warn
+from jaxfilter.errors import JaxfilterError, join_names, warn
 from jaxfilter.filtering.linear import LinearTissue
 from jaxfilter.nonlinear.solve import solve_about
 
@@ -46,7 +46,7 @@ def warn_of_negative_states(linear: LinearTissue, fields: Mapping[str, Array]) -
     negative = [name for name, field in fields.items() if steady[name] > 0 and _is_negative(field)]
     if negative and (values[: len(cell.states)] >= 0).all():
         warn(
-            f"This design leaves the physical range: it makes {listing(negative)} negative. Ask "
+            f"This design leaves the physical range: it makes {join_names(negative)} negative. Ask "
             "for a weaker pattern, or narrow the bounds."
         )
 

@@ -9,12 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter import limits
 from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source
 from jaxfilter.cell.model import Definition, Model, definition_of
-from jaxfilter.checks import as_progress, as_seed, not_negative, whole_number
-from jaxfilter.errors import JaxfilterError, listing, resolve, shown, warn
+from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr, warn
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.fitting import prominence
 from jaxfilter.fitting.box import Box, as_box
@@ -24,10 +22,12 @@ from jaxfilter.fitting.pattern import Pattern
 from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.fitting.search import Best, Found, first_places, search
 from jaxfilter.fitting.targets import PreparedWavelength, Target, Wavelength
-from jaxfilter.precision import in_double
-from jaxfilter.progress import progress_bar
+from jaxfilter.reporting.progress import progress_bar
+from jaxfilter.runtime.precision import runs_in_float64
 from jaxfilter.steady.search import Effort, Rule, Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import as_progress, as_seed, not_negative, whole_number
 
 if TYPE_CHECKING:
     import optax
@@ -37,7 +37,7 @@ _DISTINCT = 0.1  # of the range of some parameter
 _MOST_ALTERNATIVES = 5
 
 
-@in_double
+@runs_in_float64
 def fit(
     model: Model,
     tissue: Tissue,
@@ -76,7 +76,7 @@ def fit(
     given = list(targets) if isinstance(targets, Sequence) else [targets]
     if not given or not all(isinstance(target, Goal) for target in given):
         raise JaxfilterError(
-            f"Give one or more targets, such as jf.Wavelength(12.0), not {shown(targets)}."
+            f"Give one or more targets, such as jf.Wavelength(12.0), not {short_repr(targets)}."
         )
     margin, seed = not_negative(margin, "The margin, a decay rate,"), as_seed(seed)
     starts = whole_number(starts, "The number of starts")
@@ -91,7 +91,7 @@ def fit(
         search=None,
         setting=setting if sees_every_cell else setting._replace(geometry=None),
         names=names,
-        readout=None if readout is None else resolve(readout, model.readouts, "readout"),
+        readout=None if readout is None else match_name(readout, model.readouts, "readout"),
         input=_hashable(definition.cell, input),
     )
     _require_room(problem, starts)
@@ -236,7 +236,9 @@ def _verdict(best: Best, outcomes: list[Outcome], at_bounds: dict[str, str], mar
             f"No parameters {kind} were found within the bounds: the lowest growth rate reached is "
             f"{best.at.growth:.4g}. Widen the bounds, or free other parameters."
         )
-    remedy = f"Widen the bounds of {listing(at_bounds)}" if at_bounds else "Free other parameters"
+    remedy = (
+        f"Widen the bounds of {join_names(at_bounds)}" if at_bounds else "Free other parameters"
+    )
     missed = "; ".join(str(outcome) for outcome in outcomes if not outcome.met)
     return (
         "No stable parameters within the bounds were found to meet the targets. The closest: "

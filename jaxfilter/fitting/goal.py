@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.checks import positive
 from jaxfilter.fitting.response import Response
 from jaxfilter.solvers.base import Solver
+from jaxfilter.validation.arguments import positive
 
 STATIC = {"static": True}  # the metadata of a field that is no leaf
 

@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.tracing import Numeric, as_real, compiled, with_own_rules
+from jaxfilter.runtime.tracing import Numeric, as_real, compiled, with_standard_numerics
 
 Data = TypeVar("Data")
 
@@ -157,7 +157,7 @@ def _begun(optimizer: optax.GradientTransformation, bounds: Range, first: Array)
 @compiled("descent")
 def _step(descent: Descent[Data], data: Data, bounds: Range, state: _State) -> tuple[_State, _Seen]:
     @jax.jit
-    @with_own_rules
+    @with_standard_numerics
     def measure(angles: Array) -> tuple[Array, Array]:
         loss, is_enough = descent.loss(data, bounds.values(angles))
         return jnp.where(jnp.isnan(loss), jnp.inf, loss), is_enough

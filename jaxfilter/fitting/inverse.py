@@ -9,7 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.inputs import input_name
-from jaxfilter.checks import (
+from jaxfilter.errors import JaxfilterError, match_name, short_repr
+from jaxfilter.filtering.filter import Filter, refusals_of
+from jaxfilter.fitting import design_checks
+from jaxfilter.nonlinear.footprint import implicit_numbers
+from jaxfilter.runtime.precision import float64_scope, to_default_precision
+from jaxfilter.runtime.tracing import as_real, compiled, concrete_value, is_traced
+from jaxfilter.runtime.xla import is_eager
+from jaxfilter.validation.arguments import (
     as_field,
     as_flag,
     as_numbers,
@@ -18,13 +25,6 @@ from jaxfilter.checks import (
     require_finite,
     whole_number,
 )
-from jaxfilter.errors import JaxfilterError, resolve, shown
-from jaxfilter.filtering.filter import Filter, refusals_of
-from jaxfilter.fitting import design_checks
-from jaxfilter.nonlinear.footprint import implicit_numbers
-from jaxfilter.precision import double, narrowed
-from jaxfilter.tracing import as_real, compiled, is_traced, known
-from jaxfilter.xla import is_plain
 
 if TYPE_CHECKING:
     import optax
@@ -86,24 +86,24 @@ def invert(
     refusals = refusals_of(filt)
     linear, shape = refusals.linear, filt.tissue.shape
     name = input_name(linear.definition.cell, input)
-    readout = resolve(readout, filt.model.readouts, "readout")
+    readout = match_name(readout, filt.model.readouts, "readout")
     share = positive(regularization, "The regularization")
     nonlinear, progress = as_flag(nonlinear, "nonlinear"), as_progress(progress)
     steps, ends = whole_number(steps, "The number of steps"), _checked_bounds(bounds, shape)
-    with double(is_plain()):
+    with float64_scope(is_eager()):
         field = as_field(shape, wanted, "The wanted pattern", scan=False)
-    matters = np.True_ if (seen := known(field)) is None else ~np.isnan(seen)
+    matters = np.True_ if (seen := concrete_value(field)) is None else ~np.isnan(seen)
     searches = nonlinear or bounds is not None or not matters.all()
     if not matters.any():
         raise JaxfilterError("The wanted pattern is NaN in every cell. Give some cells a value.")
     if optimizer is not None and not searches:
         raise JaxfilterError("optimizer= is for a search. Add nonlinear=True.")
-    if searches and (not is_plain() or field.shape != shape):
+    if searches and (not is_eager() or field.shape != shape):
         raise JaxfilterError(
             "A nonlinear inversion, or one with bounds or NaN, takes one wanted pattern, with no "
             "batch axes, outside jit, vmap and grad."
         )
-    with double() if searches else linear.precision():
+    with float64_scope() if searches else linear.precision():
         # L-BFGS keeps twenty fields, and a derivative through `solve` is a second solve.
         numbers = 4 + 8 * field.size / filt.tissue.size + 50 * searches
         numbers += 2 * implicit_numbers(len(filt.model.states)) * nonlinear
@@ -136,7 +136,7 @@ def invert(
         missed = _share(jnp.where(matters, field - pattern, 0), field - base)
         unreachable = jnp.where(matters, field - pattern, jnp.nan)
         result = Inversion(prepattern, pattern, unreachable, missed)
-        if is_plain():
+        if is_eager():
             design_checks.warn_if_idle(float(missed), bool(searches and design.is_stuck))
             if bounds is None:
                 design_checks.warn_of_negative_input(linear, name, prepattern, field - base)
@@ -144,7 +144,7 @@ def invert(
                 design_checks.warn_of_nonlinear_state(linear, name, prepattern)
             else:
                 design_checks.warn_of_negative_states(linear, {readout: pattern})
-    return narrowed(result, check=False)
+    return to_default_precision(result, check=False)
 
 
 def _checked_bounds(
@@ -165,7 +165,7 @@ def _checked_bounds(
             return np.broadcast_to(low, shape), np.broadcast_to(high, shape)
     raise JaxfilterError(
         f"The bounds must be (low, high), with low below high: each a number, or a field of shape "
-        f"{shape}. They are {shown(bounds)}."
+        f"{shape}. They are {short_repr(bounds)}."
     )
 
 

@@ -16,13 +16,13 @@ from jaxfilter.fitting.box import Box
 from jaxfilter.fitting.goal import Goal, score
 from jaxfilter.fitting.response import Response
 from jaxfilter.kernels.linalg import fold, product
-from jaxfilter.limits import working_entries
+from jaxfilter.runtime.tracing import compiled
+from jaxfilter.runtime.xla import computed_once
 from jaxfilter.solvers.span import Span
 from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search
-from jaxfilter.tracing import compiled
-from jaxfilter.xla import computed_once
+from jaxfilter.validation.limits import working_entries
 
 _VALUES_AT_ONCE = 2**22  # cells times starts times parameters, for targets that see every cell
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.tracing import real_dtype
+from jaxfilter.runtime.tracing import real_dtype
 
 
 class Layout(NamedTuple):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.checks import as_field
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.fitting.goal import (
     STATIC,
@@ -24,6 +23,7 @@ from jaxfilter.fitting.goal import (
 from jaxfilter.fitting.response import Response, require_span
 from jaxfilter.solvers.base import Solver
 from jaxfilter.tissue.tissue import Tissue
+from jaxfilter.validation.arguments import as_field
 
 _BINS = 64
 _LEAST_MODES = 12  # in a bin, so that its power is more than noise

@@ -13,8 +13,8 @@ from jaxfilter.errors import JaxfilterError, SteadyStateError
 from jaxfilter.filtering.linear import LinearTissue, Setting
 from jaxfilter.fitting import gradient
 from jaxfilter.nonlinear.solve import solve_about
-from jaxfilter.progress import progress_bar
-from jaxfilter.tracing import as_real, compiled
+from jaxfilter.reporting.progress import progress_bar
+from jaxfilter.runtime.tracing import as_real, compiled
 
 Field = Float[np.ndarray, "*cell"]
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfilter.cell.model import Model
-from jaxfilter.errors import listing
+from jaxfilter.errors import join_names
 
 
 def numbers(values: Mapping[str, Any]) -> str:
-    return listing(
+    return join_names(
         f"{k} = {v:.5g}" if np.ndim(v) == 0 else f"{k} = [{np.size(v)} values]"
         for k, v in values.items()
     )
@@ -75,12 +75,12 @@ class Fit:
         if self.at_bounds:
             lines.append(
                 "On a bound: "
-                + listing(f"{name} ({side})" for name, side in self.at_bounds.items())
+                + join_names(f"{name} ({side})" for name, side in self.at_bounds.items())
             )
         for direction in self.undetermined:
             lines.append(
                 "Not determined: the direction "
-                + listing(f"{k} {v:+.2f}" for k, v in direction.items())
+                + join_names(f"{k} {v:+.2f}" for k, v in direction.items())
             )
         if self.alternatives:
             lines.append(f"Other optima: {len(self.alternatives)}")

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxfilter.fitting import descent, gradient
 from jaxfilter.fitting.objective import Numbers, Problem, Tables, evaluate
 from jaxfilter.fitting.search import Best, Found, Others
-from jaxfilter.tracing import as_real, compiled
+from jaxfilter.runtime.tracing import as_real, compiled
 
 _WALL = 0.01  # of the margin: within this of it the loss doubles, so that steps slide along it
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.caching.entries import kept_result
 from jaxfilter.fitting import descent
 from jaxfilter.fitting.descent import Walk
 from jaxfilter.fitting.objective import Evaluation, Numbers, Problem, Tables, evaluate
 from jaxfilter.fitting.packing import Layout, layout_of, pack, pack_as_reals
-from jaxfilter.tracing import compiled, on_device, real_dtype, with_own_rules
-from jaxfilter.xla import Work
+from jaxfilter.runtime.caching.entries import cached_result
+from jaxfilter.runtime.tracing import compiled, on_device, real_dtype, with_standard_numerics
+from jaxfilter.runtime.xla import Work
 
 _STEPS_A_CALL = 16
 
@@ -82,18 +82,18 @@ def _spread(seed: int, count: int, size: int) -> Float[np.ndarray, "count size"]
     return (cells + rng.random((count, size))) / count
 
 
-@with_own_rules
+@with_standard_numerics
 def _evaluation_layout(problem: Problem, tables: Layout, given: Layout) -> Layout:
     evaluation = functools.partial(evaluate, problem)
     return layout_of(jax.eval_shape(evaluation, tables.outline(), *given.outline()))
 
 
 @functools.lru_cache(maxsize=64)
-@with_own_rules
+@with_standard_numerics
 def _beginning(problem: Problem, tables: Layout, given: Layout) -> tuple[Layout, Array]:
     """The layout of the walk and its last losses, and the two before any step."""
     first = given.outline()[1]
-    at = Evaluation._make(kept_result(_evaluation_layout, problem, tables, given).outline())
+    at = Evaluation._make(cached_result(_evaluation_layout, problem, tables, given).outline())
     state = descent.first_walk(first, at), np.zeros(_STEPS_A_CALL, real_dtype())
     return layout_of(state), on_device(pack(state, np))
 

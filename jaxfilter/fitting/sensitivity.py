@@ -12,14 +12,14 @@ from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
 from jaxfilter.filtering.linear import LinearTissue, Setting
 from jaxfilter.fitting.response import Response, require_span
-from jaxfilter.precision import in_double
+from jaxfilter.runtime.precision import runs_in_float64
+from jaxfilter.runtime.tracing import compiled
 from jaxfilter.solvers.span import Span
 from jaxfilter.steady.root import Outcome, Root
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tracing import compiled
 
 
-@in_double
+@runs_in_float64
 def sensitivity(
     model: Model, tissue: Tissue, *, readout: str, input: Input, steady: str = "flow"
 ) -> dict[str, dict[str, float]]:

@@ -12,8 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxfilter.cell.inputs import Noise
 from jaxfilter.cell.molecules import Molecular
-from jaxfilter.checks import as_flag, as_numbers, finite, positive, require_finite
-from jaxfilter.errors import JaxfilterError, shown
+from jaxfilter.errors import JaxfilterError, short_repr
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.fitting.goal import (
     STATIC,
@@ -29,6 +28,7 @@ from jaxfilter.fitting.goal import (
 from jaxfilter.fitting.response import Response, require_span
 from jaxfilter.kernels.bands import HALF_POWER
 from jaxfilter.solvers.base import Solver
+from jaxfilter.validation.arguments import as_flag, as_numbers, finite, positive, require_finite
 
 _AIM_WEIGHT, _AIM_TOLERANCE = 0.15, 0.1  # of the prominence of a peak, beside its wavelength
 
@@ -259,7 +259,7 @@ def _(goal: MaxVariance, solver: Solver) -> Goal:
     if noise is not None and not (
         isinstance(noise, Sequence) and all(isinstance(n, str | Mapping | Molecular) for n in noise)
     ):
-        raise JaxfilterError(f"The noise must be a list of inputs, not {shown(noise)}.")
+        raise JaxfilterError(f"The noise must be a list of inputs, not {short_repr(noise)}.")
     frozen = noise and tuple(_Shares.of(n) if isinstance(n, Mapping) else n for n in noise)
     return checked(dataclasses.replace(goal, noise=frozen))
 
@@ -305,7 +305,7 @@ class Target(Goal):
 def _(goal: Target, solver: Solver) -> Goal:
     if not callable(goal.function):
         raise JaxfilterError(
-            f"A Target takes a function of the filter first, not {shown(goal.function)}."
+            f"A Target takes a function of the filter first, not {short_repr(goal.function)}."
         )
     value = np.asarray(as_numbers(goal.value, "The target's value"), float)
     require_finite(value, "The target's value")

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import scipy.ndimage
 
-from jaxfilter.checks import optional_flag, real_array, require_finite
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io import formats
 from jaxfilter.io.files import PathLike, existing
@@ -17,6 +16,7 @@ from jaxfilter.io.options import Frame, Options
 from jaxfilter.io.tables.values import read_values
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation.arguments import optional_flag, real_array, require_finite
 
 
 def load_field(

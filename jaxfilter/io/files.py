@@ -8,8 +8,8 @@ import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from jaxfilter.caching.temporary import temporary
-from jaxfilter.errors import JaxfilterError, shown, warn
+from jaxfilter.errors import JaxfilterError, short_repr, warn
+from jaxfilter.runtime.caching.temporary import temporary
 
 PathLike = str | os.PathLike[str]
 
@@ -26,7 +26,7 @@ _WINDOWS_1252 = {0xDC00 + i: bytes([i]).decode("cp1252", "replace") for i in ran
 
 def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise JaxfilterError(f"A file is given by its path, as a string, not {shown(path)}.")
+        raise JaxfilterError(f"A file is given by its path, as a string, not {short_repr(path)}.")
     return Path(path).expanduser()
 
 

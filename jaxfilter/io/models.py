@@ -9,15 +9,15 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from jaxfilter import limits
 from jaxfilter.cell.equations import text_model, written_cell
 from jaxfilter.cell.meanings import from_comments
 from jaxfilter.cell.model import Labels, Model, Start, definition_of
 from jaxfilter.cell.reactions import Chemistry
 from jaxfilter.cell.text import TextCell
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.io.files import PathLike, existing, read_text, writing
 from jaxfilter.io.sbml.load import load_sbml
+from jaxfilter.validation import limits
 
 FORMAT = 3
 _TEXTS = ("name", "description", "readout", "input")
@@ -55,7 +55,7 @@ def load_model(source: PathLike) -> Model:
         return parse_model(builtin_file(source), source)
     path = Path(source).expanduser()
     if isinstance(source, str) and not path.suffix and not path.exists() and len(path.parts) <= 1:
-        resolve(source, builtin_models(), "model", " (and no file has that name)")
+        match_name(source, builtin_models(), "model", " (and no file has that name)")
     text = read_text(existing(path, limits.MODEL_FILE_BYTES))
     if text.lstrip().startswith("<"):
         return load_sbml(path)
@@ -83,7 +83,7 @@ def parse_model(text: str, name: str) -> Model:
             "Upgrade jaxfilter."
         )
     for key, value in document.items():
-        wanted = dict if resolve(key, (*_TEXTS, *_TABLES), "entry") in _TABLES else str
+        wanted = dict if match_name(key, (*_TEXTS, *_TABLES), "entry") in _TABLES else str
         if not isinstance(value, wanted):
             form = f"a table, headed [{key}]" if wanted is dict else "text in quotes"
             raise JaxfilterError(f"{key} must be {form}.")

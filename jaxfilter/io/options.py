@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfilter.errors import JaxfilterError, UnusedOptionWarning, shown, warn
+from jaxfilter.errors import JaxfilterError, UnusedOptionWarning, short_repr, warn
 
 Frame = int | Sequence[int] | str | None
 
@@ -63,7 +63,7 @@ class Options:
             is_stray_truth = isinstance(value, bool) and bool not in kinds and name != "id_column"
             is_nested = isinstance(value, list | tuple) and any(isinstance(v, _LIST) for v in value)
             if value is not None and (not isinstance(value, kinds) or is_stray_truth or is_nested):
-                raise JaxfilterError(f"{name}= takes {wanted}, not {shown(value)}.")
+                raise JaxfilterError(f"{name}= takes {wanted}, not {short_repr(value)}.")
         self.used: set[str] = set()
 
     def __getattribute__(self, name: str) -> object:

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter.checks import as_field, as_flag, real_array, unmasked
-from jaxfilter.errors import JaxfilterError, shown
+from jaxfilter.errors import JaxfilterError, short_repr
 from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.io.files import PathLike, checked_suffix, writing
 from jaxfilter.io.formats import FIELD_SUFFIXES
@@ -16,6 +15,7 @@ from jaxfilter.io.tables.tidy import write_tidy
 from jaxfilter.io.tables.writing import write_csv
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation.arguments import as_field, as_flag, real_array, unmasked
 
 
 def save_field(
@@ -41,7 +41,7 @@ def save_field(
         times: of the frames along the values' first axis, for a tidy table.
     """
     if not isinstance(name, str):
-        raise JaxfilterError(f"name must be a string, not {shown(name)}.")
+        raise JaxfilterError(f"name must be a string, not {short_repr(name)}.")
     suffix = checked_suffix(path, (".csv",) if as_flag(tidy, "tidy") else FIELD_SUFFIXES)
     cells = None if tissue is None else geometry_of(tissue).layout
     named = values if isinstance(values, Mapping) else {name: values}

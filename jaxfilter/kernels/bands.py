@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter.kernels import modal
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.system import Eigenvalues, System
-from jaxfilter.tracing import with_own_rules
+from jaxfilter.runtime.tracing import with_standard_numerics
 
 KINDS = ("lowpass", "highpass", "bandpass", "bandstop", "flat", "undefined")
 HALF_POWER = 0.5**0.5
@@ -131,7 +131,7 @@ def _as_function_of(gain: Partial, level: Array, root: Array) -> Array:
 
 
 @_as_function_of.defjvp
-@with_own_rules
+@with_standard_numerics
 def _implicit(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (gain, level, _), root = primals, _as_function_of(*primals)
     slope = jax.jvp(lambda v: _excess(gain, level, v), (root,), (jnp.ones_like(root),))[1]

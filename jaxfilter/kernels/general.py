@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxfilter.kernels.linalg import balancing_scales, product, solve
 from jaxfilter.kernels.lyapunov import adjoint, is_hurwitz, lyapunov
 from jaxfilter.kernels.system import Eigenvalues, System, in_chunks
-from jaxfilter.limits import working_entries
+from jaxfilter.validation.limits import working_entries
 
 _CHUNK_ENTRIES = 2**17  # matrix entries at a time, on a CPU
 

@@ -12,9 +12,9 @@ from jaxfilter.kernels import abscissa, cubic, general, reduced
 from jaxfilter.kernels.abscissa import Roots
 from jaxfilter.kernels.linalg import Matrices, identity_like, inverse, nearly_singular_inverse
 from jaxfilter.kernels.system import Eigenvalues, System, in_chunks, is_uniform
-from jaxfilter.limits import working_entries
-from jaxfilter.tracing import with_own_rules
-from jaxfilter.xla import computed_once
+from jaxfilter.runtime.tracing import with_standard_numerics
+from jaxfilter.runtime.xla import computed_once
+from jaxfilter.validation.limits import working_entries
 
 _CHUNK = 2**15
 _ROUGH_BITS = 17
@@ -47,7 +47,7 @@ def rates(system: System, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
 
 
 @rates.defjvp
-@with_own_rules
+@with_standard_numerics
 def _rates_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return jax.jvp(lambda *given: rightmost(*given).real, primals, tangents)
 
@@ -137,7 +137,7 @@ def _as_function_of(a: Matrices, root: Roots) -> Roots:
 
 
 @_as_function_of.defjvp
-@with_own_rules
+@with_standard_numerics
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
     # Next to an eigenvalue the resolvent is its projector, scaled. Equal ones give their mean.
     import equinox.internal as eqxi

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxfilter.tracing import with_own_rules
+from jaxfilter.runtime.tracing import with_standard_numerics
 
 Matrices = Inexact[Array, "row column *batch"]
 
@@ -169,7 +169,7 @@ def _looped(rows: Matrices) -> Matrices:
 
 
 @solve.defjvp
-@with_own_rules
+@with_standard_numerics
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]:
     (a, b), (da, db) = primals, tangents
     inverted = inverse(a)

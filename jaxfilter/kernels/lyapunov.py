@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from jaxfilter.kernels import linalg
-from jaxfilter.tracing import with_own_rules
+from jaxfilter.runtime.tracing import with_standard_numerics
 
 Stack = Inexact[Array, "mode state state"]
 
@@ -60,7 +60,7 @@ def is_hurwitz(a: Stack) -> Bool[Array, " mode"]:
     return _is_minus_identity(_iterate(jax.lax.stop_gradient(a), None)[0])
 
 
-@with_own_rules
+@with_standard_numerics
 def lyapunov(a: Stack, q: Stack) -> tuple[Stack, Bool[Array, " mode"]]:
     """X with A X + X A* + Q = 0, and whether A is stable, without which X means nothing."""
     q = q.astype(a.dtype)
@@ -68,7 +68,7 @@ def lyapunov(a: Stack, q: Stack) -> tuple[Stack, Bool[Array, " mode"]]:
     return _as_function_of(a, q, x), decays
 
 
-@with_own_rules
+@with_standard_numerics
 def _solved(a: Stack, q: Stack) -> tuple[Stack, Bool[Array, " mode"]]:
     sign, doubled = _iterate(a, q)
     assert doubled is not None
@@ -82,7 +82,7 @@ def _as_function_of(a: Stack, q: Stack, x: Stack) -> Stack:
 
 
 @_as_function_of.defjvp
-@with_own_rules
+@with_standard_numerics
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Stack, Stack]:
     a, (da, dq, _), x = primals[0], tangents, _as_function_of(*primals)
     fixed = jax.lax.stop_gradient(a)

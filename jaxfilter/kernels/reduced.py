@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxfilter.kernels.minors import UNROLLED_ROWS, determinant
 from jaxfilter.kernels.polynomials import horner, is_stable, shifted, squared_norm
 from jaxfilter.kernels.system import Coupled, System
-from jaxfilter.xla import computed_once
+from jaxfilter.runtime.xla import computed_once
 
 Block = Array | list[list[Array | None]]  # a small one is held scalar by scalar
 

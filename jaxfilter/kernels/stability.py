@@ -15,7 +15,7 @@ from jaxfilter.kernels.minors import determinant
 from jaxfilter.kernels.polynomials import Polynomial, derivative
 from jaxfilter.kernels.search import FEW_LEVELS, block_size, end_of_waves, reach, roots_in_spectrum
 from jaxfilter.kernels.system import System
-from jaxfilter.xla import computed_once
+from jaxfilter.runtime.xla import computed_once
 
 _MARCHES = 8
 

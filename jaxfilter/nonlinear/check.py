@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfilter.cell.model import Model
-from jaxfilter.checks import positive
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
 from jaxfilter.nonlinear.field import amounts_of
 from jaxfilter.nonlinear.solve import Solution, solve_about
-from jaxfilter.precision import in_double
+from jaxfilter.runtime.precision import runs_in_float64
 from jaxfilter.tissue.tissue import Tissue
+from jaxfilter.validation.arguments import positive
 
 _DOUBLINGS = 12
 _HALVINGS = 24
@@ -57,7 +57,7 @@ class Check:
         return f"{verdict} It stays within {100 * self.tolerance:g}% {reach}."
 
 
-@in_double
+@runs_in_float64
 def linearization_error(
     model: Model,
     tissue: Tissue,
@@ -70,7 +70,7 @@ def linearization_error(
     """Compare `Filter.apply` with `solve` on these fields, and on multiples of their deviation."""
     filt, allowed = analyze(model, tissue, steady=steady), positive(tolerance, "The tolerance")
     linear = np.asarray(filt.apply(readout, inputs))
-    readout = resolve(readout, model.readouts, "readout")
+    readout = match_name(readout, model.readouts, "readout")
     about = refusals_of(filt).linear
     base, amounts = float(filt.steady_state[readout]), amounts_of(about, inputs)
     if not any(np.any(amount) for amount in amounts.values()):

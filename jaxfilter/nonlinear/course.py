@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.nonlinear import explicit, implicit, timescales
 from jaxfilter.nonlinear.dynamics import Advanced, Conditions, Plan, Span
-from jaxfilter.tracing import as_real
+from jaxfilter.runtime.tracing import as_real
 
 _IMPLICIT_COST = 40  # of one step, in explicit ones
 _FEW_STEPS = 2_000  # explicit ones, which cost less than compiling another method

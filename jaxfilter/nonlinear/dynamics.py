@@ -12,9 +12,9 @@ from jaxfilter.kernels.system import System
 from jaxfilter.nonlinear.field import Amounts, Each, Equations, Medium
 from jaxfilter.nonlinear.holds import Hold
 from jaxfilter.nonlinear.schedule import Schedule
+from jaxfilter.runtime.tracing import Scalar, compiled
+from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import Fields
-from jaxfilter.tracing import Scalar, compiled
-from jaxfilter.xla import Work
 
 if TYPE_CHECKING:
     from jaxfilter.nonlinear.langevin import Volumes

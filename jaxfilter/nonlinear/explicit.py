@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.nonlinear.dynamics import Advanced, Conditions, Dynamics, Plan, Span, largest
+from jaxfilter.runtime.tracing import compiled
+from jaxfilter.runtime.xla import Work, computed_once
 from jaxfilter.solvers.base import Fields
-from jaxfilter.tracing import compiled
-from jaxfilter.xla import Work, computed_once
 
 STEPS_A_CALL = 256
 STABLE_REACH = 2.3  # of step times rate; the method's limit is 2.51

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.checks import as_field, as_field_or_number, unmasked
-from jaxfilter.errors import JaxfilterError, resolve, shown
+from jaxfilter.errors import JaxfilterError, match_name, short_repr
+from jaxfilter.runtime.tracing import is_traced
 from jaxfilter.tissue.geometry import Geometry
-from jaxfilter.tracing import is_traced
+from jaxfilter.validation.arguments import as_field, as_field_or_number, unmasked
 
 Cells = ArrayLike | slice | Sequence[int | str | slice]
 Held = Mapping[str, tuple[Cells, ArrayLike]]
@@ -31,13 +31,15 @@ def as_holds(cell: Cell, geometry: Geometry, held: Held | None) -> dict[str, Hol
     ):
         raise JaxfilterError(
             f'Give the cells and the value of each held state, as in {{"{cell.states[0]}": '
-            f"(mask, 2.0)}}, not {shown(held)}."
+            f"(mask, 2.0)}}, not {short_repr(held)}."
         )
     if not geometry.layout.has_cells:
         raise JaxfilterError(geometry.why_no_cells())
     holds = {}
     for name, (cells, values) in held.items():
-        mask = _mask(geometry.layout, cells, state := resolve(name, cell.states, "state to hold"))
+        mask = _mask(
+            geometry.layout, cells, state := match_name(name, cell.states, "state to hold")
+        )
         what = f"The held value of {state}"
         field = as_field((), geometry.layout.on_cells(values), what, scan=False)
         if field.shape == (mask.sum(),) != mask.shape and _is_mask(geometry, cells):
@@ -77,7 +79,7 @@ def _mask(geometry: Geometry, cells: Cells, state: str) -> Bool[np.ndarray, "*ce
     if not _are_cells(cells):
         raise JaxfilterError(
             f"The cells that hold {state} must be a mask, indices or ids, with no masked entry, "
-            f"not {shown(cells)}."
+            f"not {short_repr(cells)}."
         )
     if _is_mask(geometry, cells):
         given = np.asarray(geometry.on_cells(cells))  # type: ignore[arg-type]
@@ -89,7 +91,9 @@ def _mask(geometry: Geometry, cells: Cells, state: str) -> Bool[np.ndarray, "*ce
         mask = given != 0
     elif not isinstance(cells, slice | tuple) and np.asarray(cells).dtype.kind == "U":
         ids = geometry.anatomy.ids or ()
-        mask[[ids.index(resolve(str(name), ids, "cell")) for name in np.asarray(cells).flat]] = True
+        mask[[ids.index(match_name(str(name), ids, "cell")) for name in np.asarray(cells).flat]] = (
+            True
+        )
     elif isinstance(cells, tuple) or mask.ndim == 1:
         try:
             mask[cells] = True  # type: ignore[index]

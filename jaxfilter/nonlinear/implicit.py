@@ -10,8 +10,8 @@ from jaxtyping import Array
 from jaxfilter.nonlinear.dynamics import Advanced, Conditions, Dynamics, Plan, Span, largest
 from jaxfilter.nonlinear.field import spread_over
 from jaxfilter.nonlinear.newton_krylov import krylov_solve
+from jaxfilter.runtime.tracing import Scalar, compiled
 from jaxfilter.solvers.base import Fields
-from jaxfilter.tracing import Scalar, compiled
 
 STEPS_A_CALL = 64
 _KRYLOV_DIGITS, _KRYLOV_STEPS = 0.45, 200

@@ -9,8 +9,8 @@ from jax.scipy.sparse.linalg import bicgstab, gmres
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.nonlinear.balance import Balance
+from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.solvers.base import Fields
-from jaxfilter.tracing import with_own_rules
 
 _KRYLOV_STEPS = 300
 _RELAXATION_STEPS = 1500
@@ -60,7 +60,7 @@ def _rough_solve(operator: Callable[[Fields], Fields], right: Fields, share: Arr
     return bicgstab(operator, right, guess, tol=share, maxiter=10 * _KRYLOV_STEPS)[0]
 
 
-@with_own_rules
+@with_standard_numerics
 def _refined_solve(operator: Callable[[Fields], Fields], right: Fields) -> Fields:
     """A Krylov method's own residual drifts from the true one, so it begins again from that."""
     info = jnp.finfo(right.dtype)

@@ -9,11 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.inputs import input_name
 from jaxfilter.cell.model import Definition
-from jaxfilter.checks import as_field
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.runtime.tracing import as_real, real_dtype
+from jaxfilter.runtime.xla import on_host
 from jaxfilter.tissue.geometry import Geometry
-from jaxfilter.tracing import as_real, real_dtype
-from jaxfilter.xla import on_host
+from jaxfilter.validation.arguments import as_field
 
 Function = Callable[..., ArrayLike]
 SAMPLES = 4096  # times at which the inputs are looked at, so that no step passes over a pulse

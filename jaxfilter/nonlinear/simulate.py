@@ -8,22 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfilter import limits
 from jaxfilter.cell.inputs import Noise, sources
 from jaxfilter.cell.linearize import Structure, linearize
 from jaxfilter.cell.model import Model, Packed, definition_of
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
-from jaxfilter.checks import (
-    as_field_or_number,
-    as_names,
-    as_numbers,
-    as_progress,
-    as_seed,
-    not_negative,
-    positive,
-)
-from jaxfilter.errors import JaxfilterError, listing, resolve, shown
+from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr
 from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue, Setting
 from jaxfilter.filtering.pattern import as_inputs
 from jaxfilter.kernels.system import System
@@ -35,12 +25,22 @@ from jaxfilter.nonlinear.holds import Held, Hold, as_holds
 from jaxfilter.nonlinear.langevin import Volumes
 from jaxfilter.nonlinear.schedule import Function, Schedule
 from jaxfilter.nonlinear.stochastic import NoisyCourse
-from jaxfilter.precision import are_moderate, double, narrowed
-from jaxfilter.progress import progress_bar
+from jaxfilter.reporting.progress import progress_bar
+from jaxfilter.runtime.precision import float64_scope, is_safe_in_float32, to_default_precision
+from jaxfilter.runtime.tracing import as_real, compiled, real_dtype
+from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.steady.search import Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.tracing import as_real, compiled, real_dtype
-from jaxfilter.xla import Work, is_plain
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import (
+    as_field_or_number,
+    as_names,
+    as_numbers,
+    as_progress,
+    as_seed,
+    not_negative,
+    positive,
+)
 
 _SINGLE_TOLERANCE = 2e-5  # the least that float32 can meet
 
@@ -55,7 +55,7 @@ class Trajectory:
     def __repr__(self) -> str:
         return (
             f"Trajectory({len(self.times)} frames to time {self.times[-1]:g}; "
-            f"{listing(self.state)})"
+            f"{join_names(self.state)})"
         )
 
 
@@ -100,7 +100,7 @@ def simulate(
         progress: whether to show a bar; by default, only on a terminal.
         steady: as for `analyze`.
     """
-    if not is_plain():
+    if not is_eager():
         raise JaxfilterError(
             "simulate cannot run under jit, vmap or grad. For derivatives, use solve."
         )
@@ -108,7 +108,7 @@ def simulate(
     definition, geometry = definition_of(model), geometry_of(tissue)
     setting = Setting.of(definition, geometry)
     wanted = [] if readouts is None else as_names(readouts, "The readouts")
-    kept = tuple(resolve(name, model.readouts, "readout") for name in wanted or model.readouts)
+    kept = tuple(match_name(name, model.readouts, "readout") for name in wanted or model.readouts)
     inputs = as_inputs(inputs)
     perturbation, progress = not_negative(perturbation, "The perturbation"), as_progress(progress)
     if noise is None or (isinstance(noise, Sized) and not len(noise)):
@@ -125,7 +125,7 @@ def simulate(
     step = None if step is None else positive(step, "The step")
     root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
     linear = setting.about_found(definition, root, cell_only=True)
-    with double():
+    with float64_scope():
         uniform = _uniform_state(linear)
         x = _initial(model, tissue, uniform, {} if initial is None else initial, perturbation, seed)
         holds = as_holds(definition.cell, geometry, held)
@@ -133,7 +133,7 @@ def simulate(
     sizes = np.abs(x).reshape(len(x), -1).max(axis=1)
     is_timed = bool(_constant_and_varying(inputs, tissue.shape)[1])  # float32 is too coarse a clock
     is_delicate = linear.needs_double is True or tolerance < _SINGLE_TOLERANCE or is_timed
-    with double(is_delicate or not are_moderate(sizes, perturbation)):
+    with float64_scope(is_delicate or not is_safe_in_float32(sizes, perturbation)):
         plan, conditions = _problem(linear, inputs, kept, noise, holds, tolerance)
         x = as_real(x)
         turns = plan.schedule.turns(frames[-1]) if plan.schedule else np.zeros(0)
@@ -151,7 +151,7 @@ def simulate(
                 course.advance_to(time)
                 state[:, index] = read(*given, course.x, as_real(time))
                 report(1)
-    return Trajectory(frames, narrowed(dict(zip(kept, state, strict=True))))
+    return Trajectory(frames, to_default_precision(dict(zip(kept, state, strict=True))))
 
 
 def _problem(
@@ -245,7 +245,7 @@ def _initial(
     if not isinstance(given, Mapping):
         raise JaxfilterError(
             f'Give each initial field by its state, as in {{"{model.states[0]}": field}}, '
-            f"not {shown(given)}."
+            f"not {short_repr(given)}."
         )
     x = np.multiply.outer(uniform, np.ones(tissue.shape))
     for name, values in given.items():
@@ -253,7 +253,7 @@ def _initial(
         field = as_field_or_number(tissue.shape, on_cells, f"The initial {name}")
         if field.shape != tissue.shape:
             raise JaxfilterError(f"The initial {name} must be one field, with no batch axes.")
-        x[model.states.index(resolve(name, model.states, "state"))] = field
+        x[model.states.index(match_name(name, model.states, "state"))] = field
     if perturbation:
         x += np.random.default_rng(seed).normal(0, perturbation, x.shape)
     return as_real(x)

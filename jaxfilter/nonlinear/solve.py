@@ -13,8 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.model import Model, Packed, definition_of
 from jaxfilter.cell.totals import find_totals
-from jaxfilter.checks import as_flag, as_tolerance
-from jaxfilter.errors import JaxfilterError, SteadyStateError, listing
+from jaxfilter.errors import JaxfilterError, SteadyStateError, join_names
 from jaxfilter.filtering.linear import LinearTissue, Setting, SteadyState
 from jaxfilter.filtering.pattern import NEEDS_NAMES, as_inputs
 from jaxfilter.filtering.refusals import Refusals
@@ -24,13 +23,21 @@ from jaxfilter.nonlinear.field import Amounts, Medium, amounts_of
 from jaxfilter.nonlinear.footprint import implicit_numbers
 from jaxfilter.nonlinear.holds import Held, Hold, as_holds
 from jaxfilter.nonlinear.newton_krylov import follow, relax, tangent_solve
-from jaxfilter.precision import double, narrowed, widened
+from jaxfilter.runtime.precision import float64_scope, to_default_precision, to_float64
+from jaxfilter.runtime.tracing import (
+    as_real,
+    compiled,
+    concrete_value,
+    is_traced,
+    mask_gradient,
+    with_standard_numerics,
+)
+from jaxfilter.runtime.xla import is_eager
 from jaxfilter.solvers.base import Fields
 from jaxfilter.steady.root import working_state
 from jaxfilter.steady.search import Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.tracing import as_real, compiled, gate, is_traced, known, with_own_rules
-from jaxfilter.xla import is_plain
+from jaxfilter.validation.arguments import as_flag, as_tolerance
 
 _UNREACHED = "The nonlinear tissue did not reach a steady state"
 
@@ -72,15 +79,15 @@ class Solution:
         """
         from jaxfilter.nonlinear import stability
 
-        if not is_plain() or np.ndim(self._status):
+        if not is_eager() or np.ndim(self._status):
             raise JaxfilterError("Ask one solution for its stability, outside jit, vmap and grad.")
         if not self.converged:
             return np.float64(np.nan)
-        with double():
+        with float64_scope():
             states = len(self._point[1])
             numbers = implicit_numbers(states) + 40 * states  # and Arnoldi's vectors
             self._setting.solver.require_room(numbers, "Finding the growth rate")
-            point = stability.Point(*widened(self._point))
+            point = stability.Point(*to_float64(self._point))
             return np.float64(
                 stability.growth_rate(self._setting.structure, self._setting.solver, point)
             )
@@ -128,7 +135,7 @@ def solve(
     """
     definition, throw = definition_of(model), as_flag(throw, "throw")
     setting = Setting.of(definition, geometry := geometry_of(tissue))
-    with double(is_plain()):
+    with float64_scope(is_eager()):
         holds = as_holds(definition.cell, geometry, held)
     inputs = as_inputs(inputs)
     if not (holds or inputs):
@@ -140,9 +147,9 @@ def solve(
     with linear.precision():
         amounts = amounts_of(linear, inputs, scan=throw)
         solution = solve_about(linear, amounts, tolerance, holds=holds)
-    residual, amplitude = narrowed((solution.residual, solution.amplitude), check=False)
+    residual, amplitude = to_default_precision((solution.residual, solution.amplitude), check=False)
     solution = dataclasses.replace(
-        solution, state=narrowed(solution.state), residual=residual, amplitude=amplitude
+        solution, state=to_default_precision(solution.state), residual=residual, amplitude=amplitude
     )
     return refusals.refuse(
         solution, ~solution.converged, _UNREACHED, lambda: _error(linear, solution)
@@ -154,9 +161,9 @@ def _error(linear: LinearTissue, solution: Solution) -> Exception:
         linear.setting.structure.totals.replaced
     )
     return SteadyStateError(
-        f"{_UNREACHED} (largest rate left: {known(solution.residual):.3g}; followed to "
-        f"{known(solution.amplitude):.1%} of the input's amplitude).{fed} Use a weaker input, or "
-        "`simulate` to see where the tissue goes."
+        f"{_UNREACHED} (largest rate left: {concrete_value(solution.residual):.3g}; followed to "
+        f"{concrete_value(solution.amplitude):.1%} of the input's amplitude).{fed} Use a weaker "
+        "input, or `simulate` to see where the tissue goes."
     )
 
 
@@ -169,7 +176,7 @@ def _holding(setting: Setting, holds: Mapping[str, Hold]) -> Setting:
     after = find_totals(before.cell, before.row_sums, pinned)
     if len(after.in_cell) < len(before.in_cell):
         raise JaxfilterError(
-            f"Holding {listing(holds)} changes a total that each cell conserves, so the steady "
+            f"Holding {join_names(holds)} changes a total that each cell conserves, so the steady "
             "state depends on the way there. Use `simulate`."
         )
     return setting._replace(structure=setting.structure._replace(totals=after))
@@ -214,8 +221,8 @@ def solve_about(
         tolerance=as_tolerance(tolerance, 1e-11, 2e-5),
     )
     # A plain call compiles the relaxation only once it is needed.
-    solution = _solve(setting, may_jump and not is_plain(), task)
-    if may_jump and is_plain() and solution.status == Status.NOT_CONVERGED:
+    solution = _solve(setting, may_jump and not is_eager(), task)
+    if may_jump and is_eager() and solution.status == Status.NOT_CONVERGED:
         solution = _solve(setting, True, task)
     return solution
 
@@ -237,7 +244,7 @@ def _solve(setting: Setting, may_jump: bool, task: _Task) -> Solution:
         converged |= relaxed
     residual, totals_hold = balance.remainder(z, tolerance)
     converged &= totals_hold
-    fields = _readouts(structure, balance, z, gate(converged, given))
+    fields = _readouts(structure, balance, z, mask_gradient(converged, given))
     state = {name: jnp.where(converged, field, jnp.nan) for name, field in fields.items()}
     status = jnp.where(usable & ~converged, int(Status.NOT_CONVERGED), task.about.status)
     return Solution(state, residual, path.amplitude, status, (balance.fixed, z), setting)
@@ -245,7 +252,7 @@ def _solve(setting: Setting, may_jump: bool, task: _Task) -> Solution:
 
 def _readouts(structure: Structure, balance: Balance, z: Fields, given: Given) -> dict[str, Array]:
     """At the root `z`, with derivatives by the implicit function theorem."""
-    residual = with_own_rules(lambda z: balance.correction(z, 1.0, given))
+    residual = with_standard_numerics(lambda z: balance.correction(z, 1.0, given))
     x = balance.states(jax.lax.custom_root(residual, z, lambda _, z: z, tangent_solve), given)
     names = [
         name for name in structure.totals.cell.readouts if not structure.totals.aside_behind(name)

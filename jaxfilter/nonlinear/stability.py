@@ -22,12 +22,12 @@ from jaxfilter.errors import JaxfilterError
 from jaxfilter.nonlinear.assembly import sparse_jacobian
 from jaxfilter.nonlinear.balance import Balance, Given
 from jaxfilter.nonlinear.field import Medium
+from jaxfilter.reporting.notice import wait_notice
+from jaxfilter.runtime.tracing import Numeric, as_real, compiled
+from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.balancing import symmetrizing_logs
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
-from jaxfilter.tracing import Numeric, as_real, compiled
-from jaxfilter.waiting import waiting
-from jaxfilter.xla import Work
 
 DENSE_UNKNOWNS = 1200
 _NEARLY_NORMAL = 4.0  # the range of the logarithms of the scales that would make J symmetric
@@ -106,7 +106,7 @@ def _product(structure: Structure, medium: Medium, point: Point, v: Numeric) -> 
     return balance.slope(point.z)(jnp.asarray(v)), moving.ravel() > 0
 
 
-@waiting("Finding the growth rate of the pattern")
+@wait_notice("Finding the growth rate of the pattern")
 def growth_rate(structure: Structure, solver: Solver, point: Point) -> float:
     medium, (states, *shape) = Medium.of(solver), point.z.shape
     if point.z.size <= DENSE_UNKNOWNS:

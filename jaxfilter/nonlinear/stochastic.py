@@ -19,10 +19,10 @@ from jaxfilter.nonlinear import langevin, timescales
 from jaxfilter.nonlinear.course import failure
 from jaxfilter.nonlinear.dynamics import Conditions, Plan, largest
 from jaxfilter.nonlinear.implicit import Implicit
+from jaxfilter.runtime.tracing import Scalar, as_real, compiled
 from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.slopes import Slope
-from jaxfilter.tracing import Scalar, as_real, compiled
 
 _STEP = 0.1  # of the fastest time scale at the homogeneous state, and of the time since a shock
 _LOCAL_STEP = 0.2  # of the fastest time scale of the reactions in any cell

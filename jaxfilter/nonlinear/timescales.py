@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from jaxfilter.cell.linearize import perturbed
 from jaxfilter.nonlinear.dynamics import Conditions, Dynamics, Plan, largest
 from jaxfilter.nonlinear.field import Amounts, spread_over
+from jaxfilter.runtime.tracing import compiled
+from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import Fields
-from jaxfilter.tracing import compiled
-from jaxfilter.xla import Work
 
 _POWER_STEPS = 20
 _RARE = 1e-2  # of a state's largest value: its error there is hardly judged

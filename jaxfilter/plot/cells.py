@@ -12,8 +12,7 @@ from matplotlib.colors import is_color_like, to_rgb
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxfilter.checks import finite
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.plot import rasters
 from jaxfilter.plot.lengths import ScaleBar, length_unit, with_unit
 from jaxfilter.plot.style import (
@@ -29,6 +28,7 @@ from jaxfilter.plot.style import (
 from jaxfilter.plot.ticks import number_ticks
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation.arguments import finite
 
 _CHANNELS = ("red", "blue", "lime")
 _MOST_POLYGONS = 70_000
@@ -116,7 +116,7 @@ def overlay(
     if not 0 < len(fields) <= len(colors):
         raise JaxfilterError(f"Give one to {len(colors)} fields, or more colors.")
     for name in (*(thresholds or {}), *(limits or {})):
-        resolve(name, map(str, fields), "field")
+        match_name(name, map(str, fields), "field")
     _check_view(cells, view)
     mixed, known = np.zeros((*tissue.shape, 3)), np.ones(tissue.shape, bool)
     for (name, values), colour in zip(fields.items(), colors, strict=False):

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, Polygon
 
-from jaxfilter.checks import whole_number
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.plot.style import axes
 from jaxfilter.screening.kinetics import Kinetics
+from jaxfilter.validation.arguments import whole_number
 
 if TYPE_CHECKING:
     import xarray

@@ -6,10 +6,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.kernels.system import System
+from jaxfilter.runtime.tracing import compiled
+from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.spectra import Modes
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tracing import compiled
-from jaxfilter.xla import Work
 
 _OPERATIONS = 2e7  # the budget, in cubes of the number of states
 _LEAST_TURN = 0.01  # of an eigenvalue's size; rounding splits a double root by less

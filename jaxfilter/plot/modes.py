@@ -16,7 +16,6 @@ from matplotlib.typing import ColorType
 
 from jaxfilter.cell.inputs import Input, Noise
 from jaxfilter.cell.molecules import Molecular
-from jaxfilter.checks import as_field
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.filtering.summaries import Band
@@ -27,6 +26,7 @@ from jaxfilter.plot.lengths import with_unit
 from jaxfilter.plot.style import Limits, axes, colour_bar, colours, legend, wrapped
 from jaxfilter.plot.ticks import number_ticks
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation.arguments import as_field
 
 _KEY = "0.3"  # the colour of a key that holds for every curve
 # The range that each dispersion relation needs, so that several can share their axes.

@@ -16,9 +16,9 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, ScaledTranslation
 
-from jaxfilter.checks import as_field, finite, unmasked
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.plot.ticks import number_ticks
+from jaxfilter.validation.arguments import as_field, finite, unmasked
 
 Limits = tuple[float, float] | None
 

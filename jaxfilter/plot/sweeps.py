@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Patch
 
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.plot.lengths import described_unit
 from jaxfilter.plot.phases import PHASES, Phase, classes_of, phases_of
 from jaxfilter.plot.style import axes, colour_bar, colours, legend, wrapped
@@ -43,22 +43,22 @@ def phase_diagram(
             f"Expected the result of jf.sweep, with its status, not {type(results).__name__}. "
             "Pass it whole, and name the measure."
         )
-    data = results[resolve(measure, map(str, results.data_vars), "measure")]
+    data = results[match_name(measure, map(str, results.data_vars), "measure")]
     swept = results["status"].dims
     options = [str(k) for k, c in results.coords.items() if c.ndim == 1 and c.dims[0] in swept]
     if "sample" not in swept:
         options = [str(name) for name in swept if results.sizes[name] > 1] or options
-    given = [resolve(name, options, "swept parameter") for name in (x, y) if name is not None]
+    given = [match_name(name, options, "swept parameter") for name in (x, y) if name is not None]
     rest = [name for name in options if name not in given]
     names = ([x or rest.pop(0)] if options else []) + ([y] if y else rest[:1])
     shown = list(dict.fromkeys(results[name].dims[0] for name in names))
     data = data.squeeze([dim for dim in data.dims if dim not in shown and data.sizes[dim] == 1])
     label, others = _label(results, data), [dim for dim in data.dims if dim not in shown]
     if others and data.dtype == bool:
-        data, label = data.mean(others), f"share {measure}, over {listing(others)}"
+        data, label = data.mean(others), f"share {measure}, over {join_names(others)}"
     elif others or not names:
         raise JaxfilterError(
-            f"{measure} has the dimensions {listing(data.dims)}. Select from all but one or two "
+            f"{measure} has the dimensions {join_names(data.dims)}. Select from all but one or two "
             "with results.sel(...)."
         )
     most = _MOST_SAMPLES if len(shown) == 1 else _MOST_PIXELS

@@ -14,6 +14,8 @@ from jaxtyping import Array, Float
 from jaxfilter.cell.model import Definition, Labels
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.filtering.status import Status
+from jaxfilter.runtime.tracing import Numeric, real_dtype
+from jaxfilter.runtime.xla import Work
 from jaxfilter.screening import roots
 from jaxfilter.screening.family import Family, kinetics_of
 from jaxfilter.screening.kinetics import Kinetics
@@ -24,8 +26,6 @@ from jaxfilter.steady.search import Effort, Rule, Search
 from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices, are_cpus, block_runner
 from jaxfilter.sweeping.points import Chunks, Region
 from jaxfilter.sweeping.running import Results
-from jaxfilter.tracing import Numeric, real_dtype
-from jaxfilter.xla import Work
 
 NETWORKS, DRAWS = 32, 2048  # at a time. The sets that a seed gives depend on DRAWS.
 _LANES = 2048  # in a block on a CPU, so that it stays in cache

@@ -9,7 +9,10 @@ from jaxtyping import ArrayLike
 
 from jaxfilter.cell.equations import text_model
 from jaxfilter.cell.model import Labels, Model
-from jaxfilter.checks import (
+from jaxfilter.errors import JaxfilterError, match_name
+from jaxfilter.screening.kinetics import NAMES, Kinetics
+from jaxfilter.screening.topologies import Allowed, Signs, listed
+from jaxfilter.validation.arguments import (
     as_bounds,
     as_flag,
     as_mapping,
@@ -20,9 +23,6 @@ from jaxfilter.checks import (
     unmasked,
     whole_number,
 )
-from jaxfilter.errors import JaxfilterError, resolve
-from jaxfilter.screening.kinetics import NAMES, Kinetics
-from jaxfilter.screening.topologies import Allowed, Signs, listed
 
 Ranges = Mapping[str, float | tuple[float, float]]
 
@@ -172,7 +172,9 @@ def _allowed(kinetics: Kinetics, require: Sequence[str], forbid: Sequence[str]) 
                 raise JaxfilterError(
                     f'{text!r} is no edge. Write "A->B" to activate, "A-|B" to inhibit, or "A-B".'
                 )
-            source, target = (NAMES.index(resolve(edge[i], kinetics.names, "node")) for i in (1, 3))
+            source, target = (
+                NAMES.index(match_name(edge[i], kinetics.names, "node")) for i in (1, 3)
+            )
             allowed[target, source] &= np.array(_ARROWS[edge[2]]) == is_wanted
     return allowed
 
@@ -180,7 +182,7 @@ def _allowed(kinetics: Kinetics, require: Sequence[str], forbid: Sequence[str]) 
 def _ranges(kinetics: Kinetics, given: Ranges) -> dict[str, tuple[float, float]]:
     chosen: dict[str, tuple[float, float]] = {**_RANGES, "D_A": (1, 1)}
     for key, value in as_mapping(given, "The ranges", '{"K": (0.1, 1)}').items():
-        name = resolve(key, [*_RANGES, *kinetics.parameters], "parameter, or kind of parameter,")
+        name = match_name(key, [*_RANGES, *kinetics.parameters], "parameter, or kind of parameter,")
         ends = as_numbers(value, f"The range of {name}").ravel().tolist()
         low, high = (ends[0],) * 2 if len(set(ends)) == 1 else as_bounds(ends, name)
         chosen[name] = positive(low, f"A bound of {name}"), high

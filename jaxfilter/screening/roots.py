@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.kernels.linalg import fold
+from jaxfilter.runtime.xla import computed_once
 from jaxfilter.screening.kinetics import Kinetics, Row
-from jaxfilter.xla import computed_once
 
 Nodes = list[Array]  # a value for each
 Matrix = list[list[Array]]

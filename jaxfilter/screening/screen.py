@@ -8,12 +8,11 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxfilter import limits
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.totals import Totals
-from jaxfilter.checks import as_progress, as_seed, whole_number
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear import Setting
+from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.screening.engine import DRAWS, NETWORKS, Engine, Job
 from jaxfilter.screening.family import Family, kinetics_of
 from jaxfilter.screening.kinetics import Kinetics, shared_cell
@@ -24,7 +23,8 @@ from jaxfilter.sweeping.points import Chunks, Points
 from jaxfilter.sweeping.running import Output, checked_devices, run_chunks
 from jaxfilter.tissue.geometry import Geometry, digest
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.tracing import real_dtype
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import as_progress, as_seed, whole_number
 
 _FEWEST_CHUNKS = 64  # so that a small family has work for every core and host
 _Z = 1.959963984540054  # for 95%

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Bool, Int8
 
-from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.xla import blas_threads
+from jaxfilter.runtime.xla import blas_threads
+from jaxfilter.validation import limits
 
 Signs = Int8[np.ndarray, "network target source"]
 Allowed = Bool[np.ndarray, "target source sign"]  # for the signs -1, 0 and 1

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxfilter.cell.inputs import Sources, input_name
-from jaxfilter.checks import positive
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import LinearTissue
@@ -18,6 +17,7 @@ from jaxfilter.filtering.status import Status, is_linearized
 from jaxfilter.kernels import bands, modal
 from jaxfilter.screening.kinetics import Kinetics, shared_cell
 from jaxfilter.sweeping.measures import cell_is_stable
+from jaxfilter.validation.arguments import positive
 
 Wanted = str | Callable[[Filter], ArrayLike]
 _ANY = "any"
@@ -71,7 +71,7 @@ def as_question(
 ) -> Question:
     peak_ratio = positive(peak_ratio, "The peak ratio")
     if not callable(wanted):
-        wanted = resolve(wanted, ("turing", *bands.KINDS[:-1]), "wanted behaviour")
+        wanted = match_name(wanted, ("turing", *bands.KINDS[:-1]), "wanted behaviour")
     if callable(wanted) or wanted == "turing":
         if readout is not None or input is not None or peak_ratio != 1:
             raise JaxfilterError(
@@ -79,7 +79,7 @@ def as_question(
             )
         return Question(wanted)
     nodes = tuple(kinetics.names)
-    readout = resolve(nodes[0] if readout is None else readout, (*nodes, _ANY), "readout")
+    readout = match_name(nodes[0] if readout is None else readout, (*nodes, _ANY), "readout")
     if not (isinstance(input, str) and input == _ANY):
         input = input_name(shared_cell(kinetics), nodes[0] if input is None else input)
     readouts, inputs = (nodes if name == _ANY else (name,) for name in (readout, input))

@@ -18,13 +18,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
-from jaxfilter import limits
-from jaxfilter.caching.entries import kept_result
+from jaxfilter.reporting.notice import wait_notice
+from jaxfilter.runtime.caching.entries import cached_result
+from jaxfilter.runtime.tracing import real_dtype, with_standard_numerics
 from jaxfilter.simd import arrays, codegen, scalarize
 from jaxfilter.simd.codegen import Place
 from jaxfilter.simd.graph import Graph, UnsupportedError
-from jaxfilter.tracing import real_dtype, with_own_rules
-from jaxfilter.waiting import waiting
+from jaxfilter.validation import limits
 
 _VECTOR_BYTES = 32  # wider ones took twice as long to compile, and ran no faster
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
@@ -93,7 +93,7 @@ class Kernel:
     def _run(self, table: np.ndarray, count: int) -> None:
         claimed = ctypes.c_int64(0)
         arguments = table.ctypes.data, count, ctypes.addressof(claimed)
-        helpers = min(limits.cores() - 1, count // _SHARED_POINTS)
+        helpers = min(limits.usable_cores() - 1, count // _SHARED_POINTS)
         others = [_threads(os.getpid()).submit(self._function, *arguments) for _ in range(helpers)]
         try:
             self._function(*arguments)
@@ -115,7 +115,7 @@ def _join(running: list) -> None:
 @functools.lru_cache(maxsize=1)
 def _threads(process: int) -> ThreadPoolExecutor:
     """A forked process has none of its parent's."""
-    return ThreadPoolExecutor(limits.cores())
+    return ThreadPoolExecutor(limits.usable_cores())
 
 
 def kernel_for(
@@ -139,8 +139,8 @@ def _dtype(leaf: Any) -> np.dtype:  # noqa: ANN401
 
 @functools.lru_cache(maxsize=64)
 def _kernel(function: Callable, static: tuple, signature: _Signature) -> Kernel | None:
-    with waiting("Compiling the model"):
-        program = kept_result(_compile, function, static, signature, _processor())
+    with wait_notice("Compiling the model"):
+        program = cached_result(_compile, function, static, signature, _processor())
     return program and Kernel(signature, program)
 
 
@@ -149,7 +149,7 @@ def _compile(
 ) -> _Program | None:
     """The processor is an argument so that it is part of the cache's key."""
     examples = signature.tree.unflatten(jax.ShapeDtypeStruct(*t) for t in signature.types)
-    traced = with_own_rules(functools.partial(function, *static))
+    traced = with_standard_numerics(functools.partial(function, *static))
     closed, results = jax.make_jaxpr(traced, return_shape=True)(*examples)
     try:
         source = _source(closed, signature)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from jaxfilter import xla
+from jaxfilter.runtime import xla
 from jaxfilter.simd import arithmetic, arrays
 from jaxfilter.simd.arithmetic import Complex
 from jaxfilter.simd.arrays import Entries, Stored

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.linalg import inverse
 from jaxfilter.kernels.system import Eigenvalues, System, Wiring
+from jaxfilter.runtime.tracing import on_device
 from jaxfilter.solvers.span import Span, span_of
 from jaxfilter.solvers.spectra import Listed, Modes, Scales, Searched, Spectrum
 from jaxfilter.tissue.geometry import Geometry, Operator
 from jaxfilter.tissue.grids import Grid
 from jaxfilter.tissue.slopes import Slope
-from jaxfilter.tracing import on_device
+from jaxfilter.validation import limits
 
 T = TypeVar("T")
 Fields = Float[Array, "state *cell"]

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.kernels import modal
 from jaxfilter.kernels.system import System
+from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.solvers.base import Filtered, Solver, refuse_held_total
 from jaxfilter.solvers.span import Span
 from jaxfilter.tissue.sparse import SparseOperator, sparse_operator
-from jaxfilter.tracing import with_own_rules
 
 MAX_TERMS = 8192
 
@@ -96,7 +96,7 @@ def _series(operator: SparseOperator, terms: Int[Array, ""], series: Array, fiel
     return _clenshaw(operator, terms, series, field)
 
 
-@with_own_rules
+@with_standard_numerics
 def _backward(saved: tuple, cotangent: Array) -> tuple:
     operator, terms, series, field = saved
 
@@ -111,4 +111,4 @@ def _backward(saved: tuple, cotangent: Array) -> tuple:
     return None, None, moments, _clenshaw(operator, terms, series, cotangent)
 
 
-_series.defvjp(with_own_rules(lambda *args: (_clenshaw(*args), args)), _backward)
+_series.defvjp(with_standard_numerics(lambda *args: (_clenshaw(*args), args)), _backward)

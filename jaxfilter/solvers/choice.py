@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from jaxfilter import limits
 from jaxfilter.kernels.levels import Table
 from jaxfilter.kernels.system import Wiring
+from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.dense import DenseModes
 from jaxfilter.solvers.spectra import Searched, Spectrum
@@ -15,7 +15,7 @@ from jaxfilter.tissue.decomposition import DenseBasis
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tissue.tables import as_levels, tabulate, trimmed
-from jaxfilter.tracing import real_dtype
+from jaxfilter.validation import limits
 
 Signals = tuple[tuple[str, str], ...]  # each one's name and kind
 

@@ -7,9 +7,9 @@ from jaxtyping import Array, Float
 from jaxfilter.kernels import general
 from jaxfilter.kernels.lyapunov import adjoint, lyapunov
 from jaxfilter.kernels.system import Eigenvalues, System, in_chunks
+from jaxfilter.runtime.tracing import Numeric, compiled
 from jaxfilter.solvers.transforms import Transforms
 from jaxfilter.tissue.decomposition import DenseBasis
-from jaxfilter.tracing import Numeric, compiled
 
 
 class DenseModes(Transforms):

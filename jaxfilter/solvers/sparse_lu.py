@@ -12,10 +12,11 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Float
 from scipy.sparse.linalg import splu
 
-from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.bands import BandNumbers
 from jaxfilter.kernels.system import System
+from jaxfilter.runtime.tracing import with_standard_numerics
+from jaxfilter.runtime.xla import Work, on_host
 from jaxfilter.solvers.base import FEWER_CELLS, Filtered, Preconditioner, Solver, refuse_held_total
 from jaxfilter.solvers.fill import factor_entries
 from jaxfilter.solvers.spectra import Fastest, Modes, Scales, Spectrum
@@ -23,8 +24,7 @@ from jaxfilter.solvers.transforms import ByModes
 from jaxfilter.tissue.geometry import Operator
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue, stability
 from jaxfilter.tissue.slopes import Slope
-from jaxfilter.tracing import with_own_rules
-from jaxfilter.xla import Work, on_host
+from jaxfilter.validation import limits
 
 Paths = tuple[tuple[int, ...], ...]
 _ENTRY_BYTES = 14  # of the factors
@@ -165,6 +165,6 @@ class WholeTissue:
             host = functools.partial(factored, how)
             return on_host(host, fields.shape, jax.lax.stop_gradient(a), fields)
 
-        product = with_own_rules(functools.partial(self._times, paths, a))
+        product = with_standard_numerics(functools.partial(self._times, paths, a))
         forward, transposed = (functools.partial(solve, how) for how in "NT")
         return jax.lax.custom_linear_solve(product, right, forward, transposed)

@@ -14,8 +14,8 @@ from jaxfilter.kernels.fastest import fastest
 from jaxfilter.kernels.levels import Curve, Levels, Visited
 from jaxfilter.kernels.stability import all_stable
 from jaxfilter.kernels.system import Eigenvalues, System
+from jaxfilter.runtime.xla import Work
 from jaxfilter.tissue.tables import USUAL_LEVELS
-from jaxfilter.xla import Work
 
 
 class Scales(NamedTuple):

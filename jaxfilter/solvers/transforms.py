@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter import limits
 from jaxfilter.kernels import modal
 from jaxfilter.kernels.linalg import inverse
 from jaxfilter.kernels.system import System, is_uniform
+from jaxfilter.runtime.tracing import compiled
 from jaxfilter.solvers.base import Fields, Filtered, Solver
 from jaxfilter.solvers.spectra import Modes
 from jaxfilter.tissue.geometry import Basis
-from jaxfilter.tracing import compiled
+from jaxfilter.validation import limits
 
 
 class ByModes(NamedTuple):

@@ -17,6 +17,7 @@ from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.linalg import fold, unpivoted
 from jaxfilter.kernels.polynomials import is_stable
 from jaxfilter.kernels.system import SPARSE_STATES, has_polynomial
+from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.steady import features, newton, oscillation
 from jaxfilter.steady.global_error import GlobalError, propagated
 from jaxfilter.steady.oscillation import Windows
@@ -34,7 +35,6 @@ from jaxfilter.steady.uniform import (
     squared,
     times,
 )
-from jaxfilter.tracing import real_dtype
 
 ALL_STEPS = 2**11
 _TOLERANCE = 1e-3  # of the state, in a step

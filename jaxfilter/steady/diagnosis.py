@@ -7,12 +7,12 @@ from jaxtyping import Array, Float
 
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.totals import Totals
-from jaxfilter.errors import listing
+from jaxfilter.errors import join_names
+from jaxfilter.runtime.tracing import compiled
 from jaxfilter.steady import flow
 from jaxfilter.steady.flow import Course, Fate
 from jaxfilter.steady.root import working_state
 from jaxfilter.steady.uniform import UniformCell
-from jaxfilter.tracing import compiled
 
 
 @compiled("totals")
@@ -30,7 +30,7 @@ def _jacobian(totals: Totals, p: Params, values: Array) -> Float[Array, "state s
 
 
 def _names(totals: Totals, flags: np.ndarray) -> str:
-    return listing((totals.cell.states[i] for i in totals.kept if flags[i]), 8)
+    return join_names((totals.cell.states[i] for i in totals.kept if flags[i]), 8)
 
 
 def why_no_state(totals: Totals, p: Params, start: Params) -> str:

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 from jaxfilter.cell.cell import Params, substituted
 from jaxfilter.cell.totals import Totals
 from jaxfilter.kernels.linalg import fold, inverse
+from jaxfilter.runtime.tracing import mask_gradient, with_standard_numerics
 from jaxfilter.steady.flow import BALANCED
 from jaxfilter.steady.uniform import Flags, Matrix, Tangent, UniformCell, Vector, every, times
-from jaxfilter.tracing import gate, with_own_rules
 
 State = Float[Array, " state"]
 
@@ -114,7 +114,7 @@ def working_state(totals: Totals, values: Float[Array, " readout"]) -> State:
 def steady_values(totals: Totals, root: Root, p: Params, start: State) -> Float[Array, " readout"]:
     """The states, then the further readouts, as functions of the parameters. NaN if not found."""
     cell, moving = totals.cell, totals.moving_parameters
-    p, start = gate(root.found, (cell.prepared(p), start))
+    p, start = mask_gradient(root.found, (cell.prepared(p), start))
     movers = substituted(jax.lax.stop_gradient(p), p, moving)
     endless = jnp.isinf(root.x)
     x = _as_function_of(totals, jnp.where(endless, 1, root.x), movers, start)
@@ -146,7 +146,7 @@ def _as_function_of(totals: Totals, root: State, p: Params, start: State) -> Sta
 
 
 @_as_function_of.defjvp
-@with_own_rules
+@with_standard_numerics
 def _implicit(totals: Totals, primals: tuple, tangents: tuple) -> tuple[State, State]:
     root, p, start = primals
     x = _as_function_of(totals, root, p, start)

@@ -12,9 +12,11 @@ from jaxtyping import Array
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.model import Definition, Packed
 from jaxfilter.cell.totals import Totals
-from jaxfilter.errors import resolve
+from jaxfilter.errors import match_name
 from jaxfilter.kernels.system import SPARSE_STATES
-from jaxfilter.precision import searched_in_double
+from jaxfilter.runtime.precision import call_in_float64
+from jaxfilter.runtime.tracing import compiled
+from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.steady import coarse, flow, newton
 from jaxfilter.steady.flow import Fate
@@ -22,8 +24,6 @@ from jaxfilter.steady.guesses import Hunt, damped_root, root_of
 from jaxfilter.steady.root import Outcome, Root, examined
 from jaxfilter.steady.uniform import Flags, UniformCell, Vector, chosen, every
 from jaxfilter.steady.uniqueness import uniqueness
-from jaxfilter.tracing import compiled
-from jaxfilter.xla import Work, is_plain
 
 
 class Rule(enum.StrEnum):
@@ -32,7 +32,7 @@ class Rule(enum.StrEnum):
 
 
 def as_rule(steady: str) -> Rule:
-    return Rule(resolve(steady, [rule.value for rule in Rule], "rule for the steady state"))
+    return Rule(match_name(steady, [rule.value for rule in Rule], "rule for the steady state"))
 
 
 class Effort(enum.IntEnum):
@@ -155,13 +155,13 @@ def _no_sink_has_stopped(cell: UniformCell, x: Vector) -> Flags:
 
 def find_root(search: Search, definition: Definition) -> Root:
     """Always in float64. Under a transformation, the root comes in the flag's precision."""
-    return searched_in_double(functools.partial(_find_root, search), definition)
+    return call_in_float64(functools.partial(_find_root, search), definition)
 
 
 def _find_root(search: Search, definition: Definition) -> Root:
     """A plain call can look at each stage's outcome, and so seldom compiles the last."""
     p, start = definition.numbers()
-    if not is_plain():
+    if not is_eager():
         # For one cell, the coarse flow saves far less than XLA would take to compile it.
         least = search.least if search.may_use_newton else Effort.FULL
         return _run(search._replace(least=least), p, start)

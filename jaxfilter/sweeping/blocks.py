@@ -14,10 +14,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxfilter.caching.programs import kept_jit
-from jaxfilter.tracing import real_dtype, with_own_rules
-from jaxfilter.waiting import waiting
-from jaxfilter.xla import Work, compiler_options
+from jaxfilter.reporting.notice import wait_notice
+from jaxfilter.runtime.caching.programs import persistent_jit
+from jaxfilter.runtime.tracing import real_dtype, with_standard_numerics
+from jaxfilter.runtime.xla import Work, compiler_options
 
 Shared = TypeVar("Shared")
 Points = TypeVar("Points")
@@ -63,7 +63,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
     def __init__(
         self, one_block: Callable[[Shared, Points], Results], devices: Devices, work: Work
     ) -> None:
-        self._one_block, self._devices = jax.jit(with_own_rules(one_block)), devices
+        self._one_block, self._devices = jax.jit(with_standard_numerics(one_block)), devices
         self._on_cpu, loop = are_cpus(devices), self._loop
         # One device needs no mesh, under which everything would be traced anew.
         self._whole: NamedSharding | jax.Device = devices[0]
@@ -76,7 +76,9 @@ class BlockRunner(Generic[Shared, Points, Results]):
                 loop, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
             )
         options = compiler_options(work) if self._on_cpu else {}
-        self.compiled = kept_jit(loop, ("blocks", one_block, devices), compiler_options=options)
+        self.compiled = persistent_jit(
+            loop, ("blocks", one_block, devices), compiler_options=options
+        )
 
     def _loop(self, shared: Shared, blocks: Points, used: Array) -> Results:
         def block(index: int | Array) -> Points:
@@ -97,7 +99,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
         """On every device, so that the calls that follow need not send it."""
         return jax.device_put(shared, self._whole)
 
-    @waiting("Compiling and running the sweep")
+    @wait_notice("Compiling and running the sweep")
     def __call__(self, shared: Shared, points: Points, blocks: Blocks) -> Results:
         """Each array of `points`, and of the results, has a row for each point."""
         if (cancelled := CANCELLED.get()) and cancelled.is_set():

@@ -12,10 +12,10 @@ from jaxfilter.cell.start import parameters_read
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.status import Status
+from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.sweeping.engine import Job
 from jaxfilter.sweeping.measures import MEASURES
 from jaxfilter.tissue.geometry import Geometry, digest
-from jaxfilter.tracing import real_dtype
 from jaxfilter.version import __version__
 
 FORMAT = 2

@@ -9,12 +9,19 @@ import numpy as np
 from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array
 
-from jaxfilter.caching.entries import kept_result
 from jaxfilter.cell.model import Definition
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.kernels.search import for_lanes
-from jaxfilter.precision import are_moderate, double, is_single, narrowed
+from jaxfilter.runtime.caching.entries import cached_result
+from jaxfilter.runtime.precision import (
+    float64_scope,
+    is_float32,
+    is_safe_in_float32,
+    to_default_precision,
+)
+from jaxfilter.runtime.tracing import compiled, real_dtype
+from jaxfilter.runtime.xla import Work
 from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.solvers.spectra import Searched, Spectrum
 from jaxfilter.steady.root import Outcome, Root
@@ -30,8 +37,6 @@ from jaxfilter.sweeping.blocks import (
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
 from jaxfilter.sweeping.roots import Columns, RootFinder, z_order
-from jaxfilter.tracing import compiled, real_dtype
-from jaxfilter.xla import Work
 
 _CPU_BLOCK_BYTES = 2**21
 _LIGHT_POINTS = 2**15  # of three states; optimizing their code would take longer than they do
@@ -55,8 +60,8 @@ class Engine:
 
     def __init__(self, job: Job, devices: Devices, memory: float) -> None:
         self.job, self.devices, self._memory = job, devices, memory
-        self._narrows = is_single() and not _suits_single(job)
-        with double(self._narrows):
+        self._narrows = is_float32() and not _suits_single(job)
+        with float64_scope(self._narrows):
             self._prepare(job, devices)
         canonical = jax.dtypes.canonicalize_dtype
         self.results = {
@@ -117,7 +122,7 @@ class Engine:
         shared = self._definition, self._spectrum
         columns = dict.fromkeys(self.job.points.values, np.zeros((), real_dtype()))
         outline = jax.tree.map(_outline, (shared, (columns, self._example[1])))
-        results, largest = kept_result(
+        results, largest = cached_result(
             _rehearsed, self._setting, self.job.request, *jax.tree.flatten(outline)
         )
         block = self._memory / 2 / (_LIVE_ARRAYS * largest * len(self.devices))
@@ -143,9 +148,9 @@ class Engine:
         return max(int(min(fitting, self._block * BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
 
     def run(self, chunks: Chunks, region: Region) -> Columns:
-        with double(self._narrows):
+        with float64_scope(self._narrows):
             results = self._measures(chunks, region, self._steady_states(chunks, region))
-        results = narrowed(results) if self._narrows else results
+        results = to_default_precision(results) if self._narrows else results
         shape = [region[axis].stop - region[axis].start for axis in chunks.order]
         back = np.argsort(chunks.order).tolist()
         return {
@@ -215,7 +220,7 @@ def _suits_single(job: Job) -> bool:
     numbers = definition.values, definition.start, *ends, weights, reach
     largest = {name: np.abs(values).max() for name, values in job.points.values.items()}
     exponent = definition.cell.largest_exponent(definition.params | largest)
-    return literals is not None and are_moderate(literals, *numbers, exponent=exponent)
+    return literals is not None and is_safe_in_float32(literals, *numbers, exponent=exponent)
 
 
 def _measure_point(

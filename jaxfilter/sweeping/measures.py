@@ -13,7 +13,7 @@ from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.inputs import MOLECULES, Frozen, Input, Noise, frozen, one_source, sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.cell.molecules import Molecular
-from jaxfilter.errors import JaxfilterError, resolve, shown
+from jaxfilter.errors import JaxfilterError, match_name, short_repr
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear import LinearTissue
@@ -189,7 +189,7 @@ def as_request(
         elif callable(item):
             entries = {getattr(item, "__name__", "measure").strip("<>"): item}
         else:
-            named.append(resolve(item, MEASURES, "measure"))
+            named.append(match_name(item, MEASURES, "measure"))
             continue
         for name in entries:
             if name in (*custom, *MEASURES, "status") or not (
@@ -206,10 +206,10 @@ def as_request(
         wanting = next(name for name in named if MEASURES[name].needs)
         other = "noise=" if MEASURES[wanting].needs == "noise" else "input="
         raise JaxfilterError(f"The measure {wanting} needs readout= and {other}.")
-    readout = None if readout is None else resolve(readout, cell.readouts, "readout")
+    readout = None if readout is None else match_name(readout, cell.readouts, "readout")
     source = None if input is None else frozen(one_source(cell, input))[0]
     if "noise" not in needs and not isinstance(noise, Sequence | Mapping | Molecular | None):
-        raise JaxfilterError(f"The noise must be a list of inputs, not {shown(noise)}.")
+        raise JaxfilterError(f"The noise must be a list of inputs, not {short_repr(noise)}.")
     return Request(
         tuple(dict.fromkeys(named)),
         tuple(custom.items()),

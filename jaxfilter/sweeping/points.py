@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter import limits
-from jaxfilter.checks import (
+from jaxfilter.errors import JaxfilterError, match_name, short_repr
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import (
     as_bounds,
     as_flag,
     as_mapping,
@@ -19,7 +20,6 @@ from jaxfilter.checks import (
     as_seed,
     whole_number,
 )
-from jaxfilter.errors import JaxfilterError, resolve, shown
 
 Region = tuple[slice, ...]
 Sets = Mapping[str, ArrayLike | Sequence[float]] | Sequence[Mapping[str, float]] | np.ndarray
@@ -53,7 +53,7 @@ def samples(
         "Draw fewer, or sweep several batches with different seeds.",
     )
     rng = np.random.default_rng(as_seed(seed))
-    if resolve(method, ("sobol", "latin", "random"), "sampling method") == "random":
+    if match_name(method, ("sobol", "latin", "random"), "sampling method") == "random":
         unit = rng.random((count, len(bounds)))
     else:
         from scipy.stats import qmc
@@ -95,7 +95,7 @@ def as_points(given: Sets, parameters: Sequence[str]) -> Points:
                 "None may be masked. To fix one value, use model.with_params."
             )
         limits.require_memory(8 * array.size, f"A copy of the values of {name}", "Sweep fewer.")
-        values[resolve(name, parameters, "parameter")] = array.astype(float)
+        values[match_name(name, parameters, "parameter")] = array.astype(float)
     if not values:
         raise JaxfilterError('There is nothing to sweep. Give values, as in {"k2": [0.5, 1, 2]}.')
     sizes = tuple(map(len, values.values()))
@@ -114,7 +114,7 @@ def _columns(sets: Sets) -> Mapping[str, ArrayLike | Sequence[float]]:
         return {name: [one[name] for one in sets] for name in (sets[0] if sets else ())}
     raise JaxfilterError(
         "Give a mapping from names to values (a grid), the result of jf.samples, "
-        f"or a list of dicts that all have the same names. The values were {shown(sets)}."
+        f"or a list of dicts that all have the same names. The values were {short_repr(sets)}."
     )
 
 

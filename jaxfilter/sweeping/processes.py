@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.xla import wait_for_all_processes
+from jaxfilter.runtime.xla import wait_for_all_processes
 
 T = TypeVar("T")
 

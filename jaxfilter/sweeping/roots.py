@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.cell.model import Definition
-from jaxfilter.precision import double, is_single, narrowed
+from jaxfilter.runtime.precision import float64_scope, is_float32, to_default_precision
+from jaxfilter.runtime.tracing import as_real, real_dtype
+from jaxfilter.runtime.xla import Work
 from jaxfilter.steady import coarse, flow, newton
 from jaxfilter.steady.root import Outcome, Root
 from jaxfilter.steady.search import Effort, Rule, Search, search_kernel
 from jaxfilter.sweeping.blocks import BLOCKS_IN_A_CHUNK, CPU_BLOCK, Blocks, Devices, block_runner
-from jaxfilter.tracing import as_real, real_dtype
-from jaxfilter.xla import Work
 
 Columns = dict[str, np.ndarray]
 
@@ -67,14 +67,14 @@ class RootFinder:
     def find(self, columns: Columns, count: int) -> Root:
         """With a row for each set. In float32, only a plain root by a cheap method is trusted."""
         stages = self._search.stages()
-        if not is_single():
+        if not is_float32():
             return self._by_stages(stages, columns, count, self._guess)
         x, outcome = self._by_stages(stages[:-1][:1], columns, count, self._guess)
         if len(rest := np.flatnonzero(outcome != Outcome.FOUND)):
             some = {name: column[rest] for name, column in columns.items()}
-            with double():
+            with float64_scope():
                 found = self._by_stages(stages, some, len(rest), self._guess)
-            x[rest], outcome[rest] = narrowed(found, check=False)
+            x[rest], outcome[rest] = to_default_precision(found, check=False)
         return Root._make((x, outcome))
 
     @functools.cached_property

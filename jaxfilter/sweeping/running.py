@@ -15,14 +15,14 @@ import numpy as np
 import xarray as xr
 from jax.experimental import multihost_utils
 
-from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.progress import progress_bar
+from jaxfilter.reporting.progress import progress_bar
+from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.sweeping.blocks import CANCELLED, Devices, are_cpus
 from jaxfilter.sweeping.dataset import Layout
 from jaxfilter.sweeping.points import Chunks, Region, region_size
 from jaxfilter.sweeping.processes import together
-from jaxfilter.tracing import real_dtype
+from jaxfilter.validation import limits
 
 Results = dict[str, np.ndarray]
 
@@ -90,7 +90,7 @@ def _computed(
 ) -> Generator[tuple[Region, Results], None, None]:
     """In order. One CPU device gets a few chunks at once, as one alone leaves cores idle."""
     on_one_cpu = len(engine.devices) == 1 and are_cpus(engine.devices)
-    threads = min(limits.cores(), _MOST_THREADS) if on_one_cpu else 1
+    threads = min(limits.usable_cores(), _MOST_THREADS) if on_one_cpu else 1
     threads = max(int(min(threads, memory / engine.working_bytes(math.prod(chunks.shape)))), 1)
     double = real_dtype() == np.float64
 

@@ -19,8 +19,8 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from jaxfilter.caching.temporary import temporary, uninterrupted
-from jaxfilter.errors import JaxfilterError, listing, shown
+from jaxfilter.errors import JaxfilterError, join_names, short_repr
+from jaxfilter.runtime.caching.temporary import temporary, uninterrupted
 from jaxfilter.sweeping.dataset import FORMAT, Layout
 from jaxfilter.sweeping.identity import differences, in_present_format
 from jaxfilter.sweeping.lock import Lock, locking
@@ -34,7 +34,9 @@ def _folder(path: str | os.PathLike[str]) -> Path:
     if not (
         isinstance(path, str | os.PathLike) and isinstance(name := os.fspath(path), str) and name
     ):
-        raise JaxfilterError(f'The store must be a path, such as "sweep.zarr", not {shown(path)}.')
+        raise JaxfilterError(
+            f'The store must be a path, such as "sweep.zarr", not {short_repr(path)}.'
+        )
     # Path() leaves one slash of a URL's two.
     if re.match(r"[A-Za-z][\w+.-]+:(/|:)", os.fspath(path)):
         raise JaxfilterError(
@@ -151,7 +153,7 @@ class Store:
         arrays = {name: found[key] for name, key in self.stored_as.items() if key in found}
         coords = {k: np.asarray(arrays[k][...]) for k in self.layout.coords if k in arrays}
         if differing := differences(self.layout, record, coords):
-            raise self.refusal(listing(differing))
+            raise self.refusal(join_names(differing))
         for name, variable in self.layout.variables.items():
             if name not in arrays or arrays[name].shape != variable.shape:
                 raise self.refusal(f"the shape of {name}")

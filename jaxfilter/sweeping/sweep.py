@@ -7,11 +7,9 @@ from collections.abc import Sequence
 import jax
 import xarray as xr
 
-from jaxfilter import limits
 from jaxfilter.cell.inputs import Input, Noise
 from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.cell.text import TextCell
-from jaxfilter.checks import as_progress, positive, whole_number
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear import Setting
 from jaxfilter.steady.search import Search, as_rule
@@ -21,6 +19,8 @@ from jaxfilter.sweeping.measures import Measures, as_request
 from jaxfilter.sweeping.points import Chunks, Sets, as_points, chunk_shape
 from jaxfilter.sweeping.running import Output, checked_devices, run_chunks
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import as_progress, positive, whole_number
 
 
 def sweep(
@@ -84,8 +84,8 @@ def sweep(
     engine = Engine(Job(definition, setting, search, points, request), used, budget)
     if chunk_size is None and (least := engine.working_bytes(1)) > max(memory, limits.SMALL_BYTES):
         raise JaxfilterError(
-            f"One parameter set needs about {limits.gibibytes(least)}, and the memory budget is "
-            f"{limits.gibibytes(memory)}. Raise memory=, or use fewer cells."
+            f"One parameter set needs about {limits.format_gibibytes(least)}, and the memory "
+            f"budget is {limits.format_gibibytes(memory)}. Raise memory=, or use fewer cells."
         )
     most = min(engine.chunk_size, -(-points.size // jax.process_count()))
     most = most if chunk_size is None else chunk_size

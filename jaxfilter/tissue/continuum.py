@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter.checks import real_array
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve
+from jaxfilter.runtime.tracing import is_traced
 from jaxfilter.tissue.geometry import Geometry, Route, digest, straight_curve
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tracing import is_traced
+from jaxfilter.validation.arguments import real_array
 
 
 def continuum(wavenumbers: ArrayLike, *, spacing: float = 1.0) -> Tissue:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxfilter import limits
-from jaxfilter.waiting import waiting
+from jaxfilter.reporting.notice import wait_notice
+from jaxfilter.validation import limits
 
 MAX_CONDITION = 1e6  # of the modes; beyond it a pattern would lose more than six digits
 
@@ -61,7 +61,7 @@ class Decomposition(NamedTuple):
     problem: str = ""
 
 
-@waiting("Finding the modes of the graph")
+@wait_notice("Finding the modes of the graph")
 def decompose(matrices: Sequence[np.ndarray], balance: np.ndarray | None = None) -> Decomposition:
     """The modes that commuting Laplacians share.
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, match_name
 
 Boundary = str | Sequence[str | Sequence[str]]
 MIXED = ("fixed:no-flux", "no-flux:fixed")
@@ -27,7 +27,7 @@ def as_boundaries(boundary: Boundary, axes: int) -> tuple[str, ...]:
 
 def _of_axis(given: object) -> str:
     names = given if isinstance(given, list | tuple) else str(given).split(":")
-    kinds = [_NAMES[resolve(str(name).lower(), _NAMES, "boundary")] for name in names]
+    kinds = [_NAMES[match_name(str(name).lower(), _NAMES, "boundary")] for name in names]
     if len(kinds) not in (1, 2) or (name := ":".join(dict.fromkeys(kinds))) not in (
         *_NAMES,
         *MIXED,

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from jaxfilter import limits
-from jaxfilter.checks import as_flag, as_numbers, positive
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.tissue.edges import neighbours
 from jaxfilter.tissue.tables import as_levels, tabulate
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import as_flag, as_numbers, positive
 
 if TYPE_CHECKING:
     import scipy.sparse

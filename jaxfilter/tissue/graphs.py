@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import ArrayLike
 
-from jaxfilter.checks import as_flag, optional_flag, positive, real_array, unmasked
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.runtime.tracing import is_traced
 from jaxfilter.tissue.decomposition import Decomposition, DenseBasis, decompose
 from jaxfilter.tissue.geometry import (
     Anatomy,
@@ -25,7 +25,7 @@ from jaxfilter.tissue.geometry import (
 from jaxfilter.tissue.sparse import SparseOperator, lowest_eigenvalue, sparse_operator
 from jaxfilter.tissue.tables import as_levels, tabulate
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tracing import is_traced
+from jaxfilter.validation.arguments import as_flag, optional_flag, positive, real_array, unmasked
 
 if TYPE_CHECKING:
     import networkx

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfilter.checks import optional_flag, real_array
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve, Levels
 from jaxfilter.tissue.edges import Boundary, as_boundaries, described, end
@@ -17,6 +16,7 @@ from jaxfilter.tissue.geometry import Geometry, Route, Sites, Stencil, as_shape,
 from jaxfilter.tissue.tables import USUAL_LEVELS, all_sums, as_levels, tabulate
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tissue.trig import TrigBasis, along, angles
+from jaxfilter.validation.arguments import optional_flag, real_array
 
 CURVE_POINTS = 1025
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.checks import optional_flag, positive, real_array
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.tissue.edges import Boundary, as_boundaries, described
@@ -18,6 +17,7 @@ from jaxfilter.tissue.geometry import Geometry, Sites, Stencil, as_shape
 from jaxfilter.tissue.grids import CURVE_POINTS
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.tissue.trig import TrigBasis, angles
+from jaxfilter.validation.arguments import optional_flag, positive, real_array
 
 
 def lattice(

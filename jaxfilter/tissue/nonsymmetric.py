@@ -16,8 +16,8 @@ import scipy.sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
+from jaxfilter.runtime.xla import blas_threads
 from jaxfilter.tissue.balancing import balanced
-from jaxfilter.xla import blas_threads
 
 _DENSE_UNKNOWNS = 1500
 _FEW_UNKNOWNS = 200

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter.checks import real_array
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.tissue.edges import as_boundaries
 from jaxfilter.tissue.geometry import Anatomy, Geometry, Route, Sites
 from jaxfilter.tissue.graphs import Graph
 from jaxfilter.tissue.grids import Grid
 from jaxfilter.tissue.tissue import Tissue
+from jaxfilter.validation.arguments import real_array
 
 
 def region(

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-from jaxfilter.checks import as_mapping, as_names
-from jaxfilter.errors import JaxfilterError, resolve
+from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.tissue.geometry import Basis, Geometry, PixelSize, Route
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation.arguments import as_mapping, as_names
 
 
 def per_signal(default: Tissue, tissues: Mapping[str, Tissue]) -> Tissue:
@@ -50,7 +50,9 @@ class PerSignal(Geometry):
 
     def routes(self, signals: Sequence[tuple[str, str]]) -> list[Route]:
         for name in self._others:
-            resolve(name, [form for signal, _ in signals for form in _spellings(signal)], "signal")
+            match_name(
+                name, [form for signal, _ in signals for form in _spellings(signal)], "signal"
+            )
         return super().routes(signals)
 
     def route(self, signal: str, kind: str) -> Route:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from jaxfilter.checks import as_field, as_index
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.tissue.geometry import Geometry
+from jaxfilter.validation.arguments import as_field, as_index
 
 if TYPE_CHECKING:
     import scipy.sparse

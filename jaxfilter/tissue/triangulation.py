@@ -7,8 +7,8 @@ import scipy.sparse
 from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy.spatial import Delaunay, KDTree, QhullError, Voronoi
 
-from jaxfilter.checks import real_array
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.validation.arguments import real_array
 
 Points = Float[np.ndarray, "cell axis"]
 Pairs = Int[np.ndarray, "edge 2"]

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.tissue.edges import MIXED
-from jaxfilter.tracing import with_own_rules
 
 
 def angles(size: int, boundary: str) -> np.ndarray:
@@ -72,11 +72,11 @@ class TrigBasis:
                 x = (jnp.fft.ifft if inverse else jnp.fft.fft)(x, axis=axis, norm="ortho")
         return x
 
-    @with_own_rules
+    @with_standard_numerics
     def to_modes(self, field: Array) -> Array:
         return self._transform(field, inverse=False)
 
-    @with_own_rules
+    @with_standard_numerics
     def from_modes(self, weights: Array) -> Array:
         return self._transform(weights, inverse=True)
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.caching import entries, environment, folder
-from jaxfilter.caching.keys import program_key
-from jaxfilter.caching.programs import kept_jit
 from jaxfilter.cell.model import definition_of
+from jaxfilter.runtime.caching import entries, environment, folder
+from jaxfilter.runtime.caching.keys import program_key
+from jaxfilter.runtime.caching.programs import persistent_jit
 from jaxfilter.solvers.choice import bind
 from jaxfilter.tissue.tissue import geometry_of
 from tests import reference
@@ -69,7 +69,7 @@ def test_whatever_differs_has_another_key():
 
 def test_another_precision_has_another_program():
     def third():
-        return kept_jit(lambda: jax.numpy.ones(()) / 3, "third")()
+        return persistent_jit(lambda: jax.numpy.ones(()) / 3, "third")()
 
     assert third() == 1 / 3
     with jax.enable_x64(False):
@@ -124,7 +124,7 @@ def test_a_damaged_entry_is_a_miss_and_is_replaced(cache, damage):
     traces = []
 
     def call():
-        assert kept_jit(lambda x: traces.append(x) or 2 * x, "double")(1.5) == 3
+        assert persistent_jit(lambda x: traces.append(x) or 2 * x, "double")(1.5) == 3
         return len(traces)
 
     assert [call(), call()] == [1, 1]
@@ -133,5 +133,5 @@ def test_a_damaged_entry_is_a_miss_and_is_replaced(cache, damage):
 
 
 def test_a_program_that_calls_python_is_not_kept(cache):
-    assert kept_jit(lambda x: jax.pure_callback(np.negative, x, x), "host")(np.ones(1)) == -1
+    assert persistent_jit(lambda x: jax.pure_callback(np.negative, x, x), "host")(np.ones(1)) == -1
     assert not list(cache.iterdir())

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import pytest
 
 import jaxfilter as jf
-from jaxfilter import progress
-from jaxfilter.caching.keys import Description
 from jaxfilter.cell import mathml
 from jaxfilter.cell.parser import parse
 from jaxfilter.io.models import builtin_models, parameter_meanings, parse_model
+from jaxfilter.reporting import progress
+from jaxfilter.runtime.caching.keys import Description
 
 TEXT = """# About the model
 [parameters]  # about the table

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter import limits
-from jaxfilter.caching import folder as cache
-from jaxfilter.xla import on_host
+from jaxfilter.runtime.caching import folder as cache
+from jaxfilter.runtime.xla import on_host
+from jaxfilter.validation import limits
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ from jaxfilter.kernels import general, growth, linalg, modal, polynomials, stabi
 from jaxfilter.kernels.condense import condensed
 from jaxfilter.kernels.levels import Curve
 from jaxfilter.kernels.system import System
+from jaxfilter.runtime.tracing import compiled
 from jaxfilter.tissue.tables import as_levels, tabulate
-from jaxfilter.tracing import compiled
 
 VALUES = np.array([[0.0, -1e-5, -0.3, -8.0]])
 

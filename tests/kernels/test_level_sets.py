@@ -6,7 +6,7 @@ import pytest
 import jaxfilter as jf
 from benchmarks.cells import no_flux_eigenvalues
 from jaxfilter.kernels import abscissa
-from jaxfilter.tracing import compiled
+from jaxfilter.runtime.tracing import compiled
 from tests import reference
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.kernels import cubic
-from jaxfilter.tracing import compiled
+from jaxfilter.runtime.tracing import compiled
 from tests import reference
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxfilter.cell.parser import UNARY
+from jaxfilter.runtime.tracing import real_dtype, with_standard_numerics
 from jaxfilter.simd.kernel import kernel_for
-from jaxfilter.tracing import real_dtype, with_own_rules
 
 SPECIAL = [
     0,
@@ -40,7 +40,9 @@ def in_lanes(function, *columns, shared=()):
 
 
 def in_xla(function, *columns, shared=()):
-    return jax.jit(with_own_rules(jax.vmap(lambda *point: function(shared, *point))))(*columns)
+    return jax.jit(with_standard_numerics(jax.vmap(lambda *point: function(shared, *point))))(
+        *columns
+    )
 
 
 @pytest.fixture(params=[True, False], ids=["float64", "float32"])

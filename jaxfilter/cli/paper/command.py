@@ -9,8 +9,8 @@ from jaxfilter.cli.analyze import band_summary, summary
 from jaxfilter.cli.options import Json, Picture, with_groups
 from jaxfilter.cli.output import report, save
 from jaxfilter.cli.paper import basics, digits, fgf, headline, notch
-from jaxfilter.errors import resolve
-from jaxfilter.progress import progress_bar
+from jaxfilter.errors import match_name
+from jaxfilter.reporting.progress import progress_bar
 
 FIGURES = {
     "image-filters": basics.image_filters,
@@ -54,7 +54,7 @@ def paper(
     json: Json = False,
 ) -> None:
     """Redraw the figures of Perkins and Arcak."""
-    names, drawn = list(FIGURES) if name is None else [resolve(name, FIGURES, "figure")], {}
+    names, drawn = list(FIGURES) if name is None else [match_name(name, FIGURES, "figure")], {}
     with progress_bar("paper", "figures", len(names), None) as advance:
         for each in names:
             drawn[each] = save(FIGURES[each](), output / f"{each}.png")

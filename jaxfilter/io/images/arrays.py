@@ -11,10 +11,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.io.files import reading
 from jaxfilter.io.options import Frame, Options
+from jaxfilter.validation import limits
 
 _NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque", "unknown")
 
@@ -74,9 +74,9 @@ def _frame(path: Path, kind: str, array: np.ndarray, frame: Frame) -> np.ndarray
 def _chosen(path: Path, names: list[str], name: str | int | None) -> str:
     if name is None and len(names) > 1:
         raise JaxfilterError(
-            f"{path} holds several arrays. Choose one with column=: {listing(names)}."
+            f"{path} holds several arrays. Choose one with column=: {join_names(names)}."
         )
-    return resolve(names[0] if name is None else name, names, "array", f" in {path}")
+    return match_name(names[0] if name is None else name, names, "array", f" in {path}")
 
 
 def _npy(path: Path, file: IO[bytes]) -> np.ndarray:

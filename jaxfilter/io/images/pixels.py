@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.io.files import reading
 from jaxfilter.io.images.arrays import require_room
 from jaxfilter.io.images.picture import COLOURS, Picture
@@ -117,11 +117,11 @@ def _channel(
         if opaque and all(np.array_equal(plane, colours[0]) for plane in colours[1:]):
             return colours[0]
         raise JaxfilterError(
-            f"{path} has {len(names)} channels. Choose one with channel=: {listing(names)}."
+            f"{path} has {len(names)} channels. Choose one with channel=: {join_names(names)}."
         )
     if str(channel).isdecimal() and str(channel) not in names and int(channel) < len(names):
         return pixels[int(channel)]
-    return pixels[names.index(resolve(str(channel), names, "channel", f" in {path}"))]
+    return pixels[names.index(match_name(str(channel), names, "channel", f" in {path}"))]
 
 
 def _frame(
@@ -138,7 +138,7 @@ def _frame(
         isinstance(i, int) and 0 <= i < n for i, n in zip(index, sizes, strict=False)
     ):
         return pixels[index]
-    ranges = listing(f"{letter}: 0 to {n - 1}" for letter, n in zip(letters, sizes, strict=True))
+    ranges = join_names(f"{letter}: 0 to {n - 1}" for letter, n in zip(letters, sizes, strict=True))
     raise JaxfilterError(
         f"{path} is a stack of {math.prod(sizes)} image(s). Choose one with frame= (a number for "
         f"each of its axes; {ranges}), or take a volume with frame='all'."

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import PathLike, writing
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation import limits
 
 _PIXELS_ACROSS_A_CELL = 10
 

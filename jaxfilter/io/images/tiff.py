@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.errors import JaxfilterError, join_names
 from jaxfilter.io.files import refuse_entities
 from jaxfilter.io.images.arrays import require_room
 from jaxfilter.io.images.picture import COLOURS, Picture
@@ -41,7 +41,7 @@ def read_tiff(path: Path) -> Picture:
         series = [s for s in file.series if not s.keyframe.is_reduced] or file.series
         first, page = series[0], series[0].keyframe
         if any(s.shape != first.shape for s in series):
-            shapes = listing(s.shape for s in series)
+            shapes = join_names(s.shape for s in series)
             raise JaxfilterError(
                 f"{path} holds images of different shapes ({shapes}). Save the one you want."
             )

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfilter import limits
 from jaxfilter.tissue.geometry import Geometry, PixelSize
+from jaxfilter.validation import limits
 
 _UNNAMED = "unit"  # ImageJ's own word
 

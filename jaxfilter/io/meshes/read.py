@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, listing, resolve, warn
+from jaxfilter.errors import JaxfilterError, join_names, match_name, warn
 from jaxfilter.io.files import decoded_head, read_text, reading, refuse_entities
 from jaxfilter.io.meshes import ply, text, vtk
 from jaxfilter.io.meshes.mesh import Mesh, by_meshio
 from jaxfilter.io.tables.places import at_places
 from jaxfilter.tissue.geometry import Anatomy
+from jaxfilter.validation import limits
 
 _MEMORY = 60  # bytes for each byte of a file
 # These may be text, with any encoding and line ending, or binary.
@@ -62,9 +62,11 @@ def vertex_values(
         raise JaxfilterError(f"{path} has no values on its vertices. Give them in a table.")
     if name is None and len(arrays) > 1:
         raise JaxfilterError(
-            f"{path} holds several arrays. Choose one with column=: {listing(arrays)}."
+            f"{path} holds several arrays. Choose one with column=: {join_names(arrays)}."
         )
-    chosen = resolve(next(iter(arrays)) if name is None else name, arrays, "array", f" in {path}")
+    chosen = match_name(
+        next(iter(arrays)) if name is None else name, arrays, "array", f" in {path}"
+    )
     if cells is None or cells.positions is None or cells.positions.shape[1] > mesh.points.shape[1]:
         return arrays[chosen]
     places = cells.positions

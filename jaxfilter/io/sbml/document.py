@@ -6,9 +6,9 @@ from xml.parsers import expat
 
 import libsbml
 
-from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import existing, read_text
+from jaxfilter.validation import limits
 
 _XML_DEPTH = 200
 _MOST_SUBMODELS = 2000

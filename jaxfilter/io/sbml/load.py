@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 
-from jaxfilter import limits
 from jaxfilter.cell.equations import text_model
 from jaxfilter.cell.meanings import Meanings
 from jaxfilter.cell.model import Labels, Model
-from jaxfilter.checks import not_negative
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import PathLike, existing
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import not_negative
 
 
 def load_sbml(

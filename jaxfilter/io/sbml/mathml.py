@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import libsbml
 
-from jaxfilter import limits
 from jaxfilter.cell.parser import NAME, UNARY
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.sbml.system import System
+from jaxfilter.validation import limits
 
 _RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
 _RECIPROCALS = {

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.io.sbml.system import Event, System, Values, in_order, names_in, value_of
 
 _CHOOSE_A_TIME = "Take the cell as it is at one moment, with time= (0 is its start)."
@@ -34,7 +34,7 @@ class Moment:
     def couple(self, diffusion: Mapping[str, float], contact: Mapping[str, str]) -> None:
         amounts = {k: v for k, v in self.system.amounts.items() if v[0] in self.equations}
         for name, rate in diffusion.items():
-            species = resolve(name, [*self.equations, *amounts], "species")
+            species = match_name(name, [*self.equations, *amounts], "species")
             self.parameters[parameter := self.system.fresh(f"D_{species}")] = rate
             self.diffusion[species] = parameter
             state, volume = amounts.get(species, (species, ""))
@@ -42,9 +42,9 @@ class Moment:
             if (readout := self.system.rates_of.get(state, "")) in self.readouts:
                 self.readouts[readout] = self.equations[state]
         for name, sender in contact.items():
-            del self.parameters[parameter := resolve(name, self.parameters, "parameter")]
+            del self.parameters[parameter := match_name(name, self.parameters, "parameter")]
             self.readouts[parameter] = (
-                f"neighbor_mean({resolve(sender, [*self.equations, *self.readouts], 'species')})"
+                f"neighbor_mean({match_name(sender, [*self.equations, *self.readouts], 'species')})"
             )
 
 
@@ -114,15 +114,15 @@ def _refuse_stimuli(
 ) -> None:
     if reactive := [e.name for e in events if system.reach([e.trigger]) & system.equations.keys()]:
         raise JaxfilterError(
-            f"It has events ({listing(reactive, 5)}) that its own states trigger, which are not "
+            f"It has events ({join_names(reactive, 5)}) that its own states trigger, which are not "
             "supported. Remove them, or write them as rates."
         )
     if time is None and events:
-        names = listing((event.name for event in events), 5)
+        names = join_names((event.name for event in events), 5)
         raise JaxfilterError(f"It has timed events ({names}). {_CHOOSE_A_TIME}")
     if time is None and system.clock in needed:
         timed = [k for k, f in system.equations.items() if system.clock in system.reach([f])]
         raise JaxfilterError(
-            f"There is explicit time in the rate of {listing(timed, 5)}, so there is no one steady "
-            f"state. {_CHOOSE_A_TIME}"
+            f"There is explicit time in the rate of {join_names(timed, 5)}, so there is no one "
+            f"steady state. {_CHOOSE_A_TIME}"
         )

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import libsbml
 
-from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.errors import JaxfilterError, join_names
 from jaxfilter.io.sbml.mathml import expression, number
 from jaxfilter.io.sbml.system import Event, Reaction, System
 
@@ -25,7 +25,7 @@ def _refuse_unsupported(model: libsbml.Model) -> None:
     for what, names in found.items():
         if names:
             raise JaxfilterError(
-                f"It has {what} ({listing(names, 5)}), which are not supported. Remove them, "
+                f"It has {what} ({join_names(names, 5)}), which are not supported. Remove them, "
                 "or write them as rates."
             )
     repeats = {

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from jaxfilter.errors import listing, resolve, warn
+from jaxfilter.errors import join_names, match_name, warn
 from jaxfilter.io.tables.records import as_read
 from jaxfilter.io.tables.sheet import Row, Sheet, is_name
 from jaxfilter.io.tables.writing import guarded
@@ -60,7 +60,7 @@ def named(sheet: Sheet, names: Sequence[str], name: str | int) -> int:
             raise sheet.fail(f"it has no header, so give {name!r} as a number, 0 to {width - 1}.")
     written = [other for other in names if getattr(other, "verbatim", other) == guarded(str(name))]
     alike = written or [other for other in names if other.casefold() == text.casefold()]
-    found = resolve(alike[0] if len(alike) == 1 else text, names, "column", f" in {sheet.path}")
+    found = match_name(alike[0] if len(alike) == 1 else text, names, "column", f" in {sheet.path}")
     if names.count(found) > 1:
         raise sheet.fail(f"two columns are named {found!r}. Rename one.")
     return names.index(found)
@@ -116,7 +116,9 @@ def with_rows(sheet: Sheet, wanted: Mapping[str, str | float]) -> Sheet:
     for name, value in wanted.items():
         present = ids_in(rows, named(sheet, header.cells, name))
         options = dict.fromkeys(present)
-        chosen = resolve(_spelled(plain(str(value)), options), options, name, f" in {sheet.path}")
+        chosen = match_name(
+            _spelled(plain(str(value)), options), options, name, f" in {sheet.path}"
+        )
         rows = [row for row, cell in zip(rows, present, strict=True) if cell == chosen]
     return sheet._replace(rows=[header, *rows])
 
@@ -141,7 +143,7 @@ def require_one_group(sheet: Sheet, names: Sequence[str], rows: Sequence[Row]) -
     for i in groups:
         if len(values := list(dict.fromkeys(ids_in(rows, i)))) > 1:
             raise sheet.fail(
-                f"it holds several values of {names[i]} ({listing(values, 6)}). "
+                f"it holds several values of {names[i]} ({join_names(values, 6)}). "
                 + _choose_rows(names[i], values)
             )
     return groups
@@ -175,4 +177,4 @@ def require_distinct(
         if len(set(zip(ids, values, strict=True))) == len(rows) >= 2 * len(set(values)):
             remedy = f"They differ in {name}. {_choose_rows(name, values)}"
             break
-    raise sheet.fail(f"several rows have the same id: {listing(repeated, 6)}. {remedy}")
+    raise sheet.fail(f"several rows have the same id: {join_names(repeated, 6)}. {remedy}")

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import openpyxl
 
-from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, listing, resolve
+from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.io.files import reading
 from jaxfilter.io.tables.records import is_comment, tidied
 from jaxfilter.io.tables.sheet import Row, has_number
+from jaxfilter.validation import limits
 
 
 def read_rows(path: Path, table: str | int | None) -> list[Row]:
@@ -28,13 +28,13 @@ def read_rows(path: Path, table: str | int | None) -> list[Row]:
     names = list(sheets)
     if table is None and len(names) > 1:
         raise JaxfilterError(
-            f"{path} has several sheets. Choose one with table=: {listing(names)}."
+            f"{path} has several sheets. Choose one with table=: {join_names(names)}."
         )
     if table is None or not names:
         return next(iter(sheets.values()), [])
     if str(table) not in names and str(table).isdecimal() and int(table) < len(names):
         return sheets[names[int(table)]]
-    return sheets[resolve(str(table), names, "sheet", f" in {path}")]
+    return sheets[match_name(str(table), names, "sheet", f" in {path}")]
 
 
 def _is_note(cells: list[str]) -> bool:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from jaxfilter.errors import listing, warn
+from jaxfilter.errors import join_names, warn
 from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.places import by_shared_columns
 from jaxfilter.io.tables.records import as_read
@@ -187,8 +187,8 @@ def _rows(table: Table, match: _Match) -> list[Row]:
         others = [entry for entry, cell in zip(entries, cells, strict=True) if cell is None]
         heading = names[match.column] if names and names[match.column] else match.column + 1
         raise table.sheet.fail(
-            f"there is no row for {len(missing)} of the tissue's cells: {listing(missing, 6)}. "
-            + (f"Its column {heading} has {listing(others, 3)}. " if others else "")
+            f"there is no row for {len(missing)} of the tissue's cells: {join_names(missing, 6)}. "
+            + (f"Its column {heading} has {join_names(others, 3)}. " if others else "")
             + (
                 "Add their rows, or leave those cells out of the tissue."
                 if place or len(cells) != len(match.key)
@@ -221,11 +221,11 @@ def _in_order(
         and not columns.is_image_label(entries[-1])
     ]
     settle = "If its rows are in the tissue's order, pass id_column=False."
-    clue = f"its column {words[0][0]} ({listing(words[0][1], 2)}) names no cell" if words else ""
+    clue = f"its column {words[0][0]} ({join_names(words[0][1], 2)}) names no cell" if words else ""
     are_numbers = all(map(_WHOLE.fullmatch, ids))
     if not (are_numbers or (_has_no_ids(keys) and not words)):
         raise sheet.fail(
-            f"{clue or 'it has no ids'}, and the tissue's cells have names ({listing(ids, 2)}). "
+            f"{clue or 'it has no ids'}, and the tissue's cells have names ({join_names(ids, 2)}). "
             f"Add a column of those. {settle}"
         )
     if clue or not are_numbers or not counts(keys.distinct.get(ROW_NUMBERS, ())):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxfilter.errors import JaxfilterError, listing, warn
+from jaxfilter.errors import JaxfilterError, join_names, warn
 from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.sheet import Row
 from jaxfilter.io.tables.table import Table
@@ -43,7 +43,7 @@ def by_shared_columns(
     if found is not None:
         return [table.rows[i] for i in found]
     if not is_same and len(rows) == len(table.rows):
-        headings = listing((table.names or [])[i] for i in shared)
+        headings = join_names((table.names or [])[i] for i in shared)
         warn(
             f"{table.sheet.path}: {headings} differ from the "
             "tissue's, row by row, and do not name each cell once. So the values may be on the "

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Container
 from pathlib import Path
 
-from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, resolve, warn
+from jaxfilter.errors import JaxfilterError, match_name, warn
 from jaxfilter.io.files import existing
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns, text
 from jaxfilter.io.tables.sheet import Row, Sheet, has_number, is_name, is_quoted, is_value
 from jaxfilter.io.units import standard
+from jaxfilter.validation import limits
 
 _SUMMARY = ["Mean", "SD", "Min", "Max"]  # the rows that ImageJ's Summarize adds
 _TOTAL = re.compile("(grand )?total:?|sum:?|mean:?|average:?", re.IGNORECASE)
@@ -24,7 +24,7 @@ def read_sheet(
 ) -> Sheet:
     existing(path, limits.TABLE_BYTES)
     if options.decimal is not None:
-        resolve(options.decimal, ".,", "decimal mark")
+        match_name(options.decimal, ".,", "decimal mark")
     if kind == "Excel":
         from jaxfilter.io.tables.excel import read_rows
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfilter.errors import listing
+from jaxfilter.errors import join_names
 from jaxfilter.io.tables.columns import named
 from jaxfilter.io.tables.sheet import Row, Sheet, is_name, is_quoted
 
@@ -56,7 +56,7 @@ class Table(NamedTuple):
         if column is None and len(self.columns) > 1 and not self.is_matrix:
             raise self.sheet.fail(
                 "it has several named columns. Choose one with column= "
-                f"({listing(self.names or [])}), "
+                f"({join_names(self.names or [])}), "
                 "or take them as a matrix with column='all'."
             )
         return self.values(column)
@@ -122,7 +122,7 @@ def _has_header(sheet: Sheet, top: Row, body: list[Row]) -> bool:
     if len(rest) < 2 and not _all_decimals(others):
         return False
     raise sheet.fail(
-        f"{listing(top.cells, 4)} may be data, or the column numbers that pandas writes. "
+        f"{join_names(top.cells, 4)} may be data, or the column numbers that pandas writes. "
         "Say which, with header=False or header=True.",
         top,
     )
@@ -140,6 +140,6 @@ def _has_index(sheet: Sheet, header: list[str] | None, body: list[Row]) -> bool:
     if _all_decimals([cell for row in body for cell in row.cells[1:]]):
         return True
     raise sheet.fail(
-        f"its first column ({listing(labels, 4)}) may be data, or row numbers. "
+        f"its first column ({join_names(labels, 4)}) may be data, or row numbers. "
         "Say which, with index=False or index=True."
     )

@@ -4,13 +4,13 @@ import re
 from collections.abc import Container
 from pathlib import Path
 
-from jaxfilter import limits
-from jaxfilter.checks import whole_number
-from jaxfilter.errors import JaxfilterError, listing, warn
+from jaxfilter.errors import JaxfilterError, join_names, warn
 from jaxfilter.io.files import read_text, reading
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables.records import QUOTED, Record, cells_of, is_comment, records
 from jaxfilter.io.tables.sheet import Row, has_number, is_name, is_value
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import whole_number
 
 Lines = list[Record]
 
@@ -119,7 +119,7 @@ def _chosen(path: Path, tables: list[Lines], table: str | int | None) -> Lines:
         return tables[0]
     place = int(table) if isinstance(table, str) and table.isdecimal() else table
     if place is None or whole_number(place, "The table", 0) >= len(tables):
-        firsts = listing((lines[0][0] for lines in tables), 6)
+        firsts = join_names((lines[0][0] for lines in tables), 6)
         raise JaxfilterError(
             f"{path} holds {len(tables)} tables, from the lines {firsts}. Choose one with table=, "
             f"from 0 to {len(tables) - 1}."

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxfilter.errors import JaxfilterError, listing, resolve, warn
+from jaxfilter.errors import JaxfilterError, join_names, match_name, warn
 from jaxfilter.tissue.geometry import Anatomy, Volumes
 
 Weights = dict[tuple[str, str], float]  # by sender and receiver
@@ -42,7 +42,7 @@ def in_order(path: Path, ids: Sequence[str]) -> list[str]:
     words = [name for name in distinct if not re.fullmatch("-?[0-9]{1,18}", name)]
     if 0 < len(words) < len(distinct) / 3:
         warn(
-            f"{path}: most ids are numbers, but {listing(words, 4)} is taken as a cell too. If "
+            f"{path}: most ids are numbers, but {join_names(words, 4)} is taken as a cell too. If "
             "that is a unit or a missing value, delete its row."
         )
     return list(distinct) if words else sorted(distinct, key=int)
@@ -53,7 +53,7 @@ def merged(
 ) -> Weights:
     """Edges with the same ends, by the user's `rule`, or with a warning by the format's."""
     weights: Weights = {}
-    chosen = resolve(rule or usual, ("sum", "once"), "rule for parallel edges")
+    chosen = match_name(rule or usual, ("sum", "once"), "rule for parallel edges")
     repeated = []
     for sender, receiver, value in edges:
         if (pair := (sender, receiver)) in weights:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfilter.errors import JaxfilterError, listing, warn
+from jaxfilter.errors import JaxfilterError, join_names, warn
 from jaxfilter.io import units
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
@@ -160,7 +160,7 @@ def _layout(
     if not axes and len(found := coordinate_columns(names)) != 1:
         offered = [names[i] for axes in found for i in axes] or names
         raise sheet.fail(
-            f"which columns hold the centroids? Name them with coordinates=: {listing(offered)}."
+            f"which columns hold the centroids? Name them with coordinates=: {join_names(offered)}."
         )
     return axes or found[0], id_columns
 

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 
-from jaxfilter.errors import listing, resolve, warn
+from jaxfilter.errors import join_names, match_name, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.sheet import Row, Sheet, is_value
@@ -102,14 +102,14 @@ def _weight_column(
         return None
     shown = names or [str(i) for i in range(len(rows[0].cells))]
     if options.column is not None:
-        return shown.index(resolve(str(options.column), [shown[i] for i in others], "column"))
+        return shown.index(match_name(str(options.column), [shown[i] for i in others], "column"))
     if named := [i for i in others if shown[i].lower() == "weight"]:
         return named[0]
     numeric = [i for i in others if any(row.cells[i] and is_value(row.cells[i]) for row in rows)]
     if len(numeric) > 1:
         raise sheet.fail(
             f"several columns may be weights. Choose one with column= "
-            f"({listing(shown[i] for i in numeric)}), or none with weighted=False."
+            f"({join_names(shown[i] for i in numeric)}), or none with weighted=False."
         )
     if not names and any(re.search("[0-9]", rows[0].cells[i]) for i in others if i not in numeric):
         raise sheet.fail("only a number, the weight, may follow the two ids.", rows[0])
@@ -137,9 +137,9 @@ def is_distance(name: str) -> bool:
 def _chosen_kinds(sheet: Sheet, kinds: list[str], edge_type: str | None) -> list[str]:
     if edge_type is None and len(kinds) > 1:
         raise sheet.fail(
-            f"it mixes kinds of edge. Choose with edge_type=: {listing([*kinds, 'all'])}."
+            f"it mixes kinds of edge. Choose with edge_type=: {join_names([*kinds, 'all'])}."
         )
-    return kinds if edge_type in (None, "all") else [resolve(edge_type, kinds, "edge type")]
+    return kinds if edge_type in (None, "all") else [match_name(edge_type, kinds, "edge type")]
 
 
 def _has_header(sheet: Sheet) -> bool:
@@ -155,7 +155,7 @@ def _has_header(sheet: Sheet) -> bool:
     if numeric or not body:
         return any(not is_value(top.cells[i]) for i in numeric)
     raise sheet.fail(
-        f"{listing(top.cells[:2])} may be names of columns, or an edge between cells that have no "
-        "other. Say which, with header=True or header=False.",
+        f"{join_names(top.cells[:2])} may be names of columns, or an edge between cells that have "
+        "no other. Say which, with header=True or header=False.",
         top,
     )

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxfilter.checks import optional_flag, positive
-from jaxfilter.errors import JaxfilterError, resolve, warn
+from jaxfilter.errors import JaxfilterError, match_name, warn
 from jaxfilter.io import formats, units
 from jaxfilter.io.files import PathLike, existing
 from jaxfilter.io.images import arrays, pixels
@@ -30,6 +29,7 @@ from jaxfilter.tissue.geometry import PixelSize
 from jaxfilter.tissue.graphs import from_adjacency
 from jaxfilter.tissue.patches import region
 from jaxfilter.tissue.tissue import Tissue, geometry_of
+from jaxfilter.validation.arguments import optional_flag, positive
 
 _CENTROIDS = ("centroids", "sheet", "solid")
 _KINDS = ("labels", "mask", *_CENTROIDS, "edges", "adjacency")
@@ -98,7 +98,7 @@ def load_tissue(
         parallel_edges: "sum" or "once", for edges that are listed again.
     """
     file, physical = existing(path), bool(optional_flag(physical, "physical"))
-    kind = None if kind is None else resolve(kind, _KINDS, "kind of tissue")
+    kind = None if kind is None else match_name(kind, _KINDS, "kind of tissue")
     size = stated_size(file)
     if isinstance(spacing, str) and spacing == "file":
         if size is None:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from jaxfilter.checks import finite
-from jaxfilter.errors import JaxfilterError, listing
+from jaxfilter.errors import JaxfilterError, join_names
+from jaxfilter.validation.arguments import finite
 
 Value = float | str | Sequence[float]
 Threshold = float | tuple[float | None, float | None]
@@ -58,8 +58,8 @@ def with_value(path: Path, pixels: np.ndarray, value: Value) -> np.ndarray:
         if not (found := pixels == each).any():
             raise JaxfilterError(
                 f"No pixel of {path} has the value {each:g}. It has "
-                f"{listing((f'{v:g}' for v in np.unique(pixels).tolist()), 12)}. Give a colour as "
-                "'#ff0000', or by its name."
+                f"{join_names((f'{v:g}' for v in np.unique(pixels).tolist()), 12)}. Give a colour "
+                "as '#ff0000', or by its name."
             )
         mask |= found
     return mask
@@ -80,7 +80,7 @@ def with_colour(path: Path, planes: np.ndarray, colour: Value) -> np.ndarray:
         codes, counts = np.unique(np.tensordot([65536, 256, 1], planes, 1), return_counts=True)
         common = (f"#{code:06x}" for code in codes[np.argsort(-counts)].tolist() if code >= 0)
         raise JaxfilterError(
-            f"No pixel of {path} has the colour {colour}. The commonest are {listing(common, 8)}. "
-            "For shades of a colour, give channel= and threshold=."
+            f"No pixel of {path} has the colour {colour}. The commonest are "
+            f"{join_names(common, 8)}. For shades of a colour, give channel= and threshold=."
         )
     return mask

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxfilter import limits
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.io.files import reading
 from jaxfilter.io.options import Options
@@ -15,6 +14,7 @@ from jaxfilter.io.tables.table import as_table
 from jaxfilter.io.tissues.cells import Cells, in_order
 from jaxfilter.tissue.geometry import Anatomy
 from jaxfilter.tissue.graphs import square_matrix
+from jaxfilter.validation import limits
 
 
 def read_market(path: Path) -> np.ndarray | scipy.sparse.sparray:

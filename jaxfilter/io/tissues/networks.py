@@ -11,8 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxfilter import limits
-from jaxfilter.errors import JaxfilterError, listing, resolve, shown, warn
+from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr, warn
 from jaxfilter.io.files import existing, read_text, reading, refuse_entities
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables.keys import could_be_key
@@ -20,6 +19,7 @@ from jaxfilter.io.tables.records import tidied
 from jaxfilter.io.tissues.cells import Cells, Weights, adjacency_of, both_ways, in_order, merged
 from jaxfilter.io.tissues.edges import is_distance
 from jaxfilter.tissue.geometry import Anatomy, Keys
+from jaxfilter.validation import limits
 
 _NO_WEIGHTS = ("source", "target", "id", "key", "label", "name", "edge id", "suid")
 _MEMORY = 60  # bytes for each byte of a file
@@ -144,13 +144,13 @@ def _weight_key(path: Path, attributes: Iterable[Mapping], options: Options) -> 
     }
     names = [key for key in keys if key.lower() not in _NO_WEIGHTS]
     if options.column is not None:
-        return resolve(options.column, names, "attribute of the edges", f" in {path}")
+        return match_name(options.column, names, "attribute of the edges", f" in {path}")
     if named := [key for key in names if key.lower() == "weight"]:
         return named[0]
     if options.weighted or not all(map(is_distance, names)):
         raise JaxfilterError(
             f"{path}: no attribute of its edges is named weight. Choose one with column= "
-            f"({listing(names)}), or none with weighted=False."
+            f"({join_names(names)}), or none with weighted=False."
         )
     return None
 
@@ -162,14 +162,14 @@ def _weights(path: Path, network: _Network, options: Options) -> Weights:
         if (value := 1.0 if key is None else _number(data.get(key, 1.0))) is None:
             raise JaxfilterError(
                 f"{path}: the edge {sender} - {receiver} needs one number as its weight, not "
-                f"{shown(data[key])}. Give it one, or pass weighted=False."
+                f"{short_repr(data[key])}. Give it one, or pass weighted=False."
             )
         lacking += [f"{sender} - {receiver}"] * (key is not None and key not in data)
         is_turned = network.is_multigraph and network.directed is False and sender > receiver
         is_turned &= not options.directed
         edges.append((receiver, sender, value) if is_turned else (sender, receiver, value))
     if lacking and len(lacking) < len(edges) and key != "weight":
-        warn(f"{path}: the edges {listing(lacking, 3)} have no {key}, and get the weight 1.")
+        warn(f"{path}: the edges {join_names(lacking, 3)} have no {key}, and get the weight 1.")
     usual = "sum" if network.is_multigraph or key is not None else "once"
     rule = options.parallel_edges or ("once" if options.weighted is False else None)
     return merged(path, edges, rule, usual)

@@ -11,12 +11,12 @@ import scipy.sparse
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jaxfilter import limits
-from jaxfilter.checks import whole_number
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tissues.cells import Cells
 from jaxfilter.tissue.geometry import Anatomy, Volumes
+from jaxfilter.validation import limits
+from jaxfilter.validation.arguments import whole_number
 
 CellImage = Int[np.ndarray, "*pixel"]  # each cell's index plus 1, and 0 between them
 

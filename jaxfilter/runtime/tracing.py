@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxfilter import xla
-from jaxfilter.caching.programs import KeptJit, kept_jit
-from jaxfilter.caching.recent import Recent
-from jaxfilter.waiting import waiting
+from jaxfilter.reporting.notice import wait_notice
+from jaxfilter.runtime import xla
+from jaxfilter.runtime.caching.programs import PersistentJit, persistent_jit
+from jaxfilter.runtime.caching.recent import ProgramCache
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -38,7 +38,7 @@ def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def known(value: ArrayLike) -> np.ndarray | None:
+def concrete_value(value: ArrayLike) -> np.ndarray | None:
     """The value on the host, or None under `jit` and `vmap`. Under `grad` it is known."""
     concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
     return None if concrete is None else np.asarray(concrete)
@@ -59,7 +59,7 @@ def on_device(tree: T) -> T:
         return jax.tree.map(jax.device_put, tree)
 
 
-def with_own_rules(function: Callable[P, T]) -> Callable[P, T]:
+def with_standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
     """Trace `function` with NumPy's promotion and full-precision products, whatever is set."""
 
     @functools.wraps(function)
@@ -83,12 +83,12 @@ class _Jitted:
             note()
             return function(*args, **kwargs)
 
-        ruled = with_own_rules(noted)
+        ruled = with_standard_numerics(noted)
 
         @functools.cache
-        def outermost(amount: xla.Work) -> KeptJit:
+        def outermost(amount: xla.Work) -> PersistentJit:
             options = xla.compiler_options(amount)
-            kept = kept_jit(ruled, function, static_argnames=names, compiler_options=options)
+            kept = persistent_jit(ruled, function, static_argnames=names, compiler_options=options)
             kept.on_load = note
             return kept
 
@@ -105,7 +105,7 @@ def compiled(
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        recent = Recent(functools.partial(_Jitted, function, names))
+        recent = ProgramCache(functools.partial(_Jitted, function, names))
         parameters = list(inspect.signature(function).parameters)
         places = [(parameters.index(name), name) for name in names]
         folder = [*function.__module__.split("."), ""][1]
@@ -117,10 +117,10 @@ def compiled(
             for i, name in places:
                 static += (args[i] if i < len(args) else kwargs.get(name),)
             jitted = recent[static]
-            if not xla.is_plain():
+            if not xla.is_eager():
                 return jitted.nested(*args, **kwargs)
             amount = work(*args) if callable(work) else work
-            with waiting(label):
+            with wait_notice(label):
                 if amount != xla.Work.DENSE:
                     return jitted.outermost(amount)(*args, **kwargs)
                 with xla.blas_threads():
@@ -132,18 +132,18 @@ def compiled(
 
 
 @jax.custom_jvp
-def _gate(ok: Bool[Array, ""], value: Array) -> Array:
+def _mask_gradient(ok: Bool[Array, ""], value: Array) -> Array:
     return value
 
 
-@_gate.defjvp
-def _gate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+@_mask_gradient.defjvp
+def _mask_gradient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     ok, value = primals
-    return _gate(ok, value), jnp.where(ok, tangents[1], 0)
+    return _mask_gradient(ok, value), jnp.where(ok, tangents[1], 0)
 
 
-def gate(ok: Bool[Array, ""], tree: T) -> T:
+def mask_gradient(ok: Bool[Array, ""], tree: T) -> T:
     """`tree`, with no derivative where not `ok`: a bad point's NaN cannot flow back."""
     return jax.tree.map(
-        lambda leaf: leaf if jnp.result_type(leaf).kind == "b" else _gate(ok, leaf), tree
+        lambda leaf: leaf if jnp.result_type(leaf).kind == "b" else _mask_gradient(ok, leaf), tree
     )

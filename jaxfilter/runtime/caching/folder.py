@@ -10,7 +10,7 @@ from typing import TextIO
 import jax
 import numpy as np
 
-from jaxfilter.errors import JaxfilterError, shown
+from jaxfilter.errors import JaxfilterError, short_repr
 
 MOST_BYTES = 2**29
 SUFFIX = "-program"  # of the package's entries; JAX's end in -cache
@@ -29,7 +29,7 @@ def configure(*, float64: bool = True, cache: bool = True) -> None:
     """
     for name, value in (("float64", float64), ("cache", cache)):
         if not (isinstance(value, int | np.integer | np.bool_) and value in (0, 1)):
-            raise JaxfilterError(f"{name} must be True or False, not {shown(value)}.")
+            raise JaxfilterError(f"{name} must be True or False, not {short_repr(value)}.")
     jax.config.update("jax_enable_x64", bool(float64))
     if cache:
         use_cache()

@@ -52,7 +52,7 @@ def host_memory() -> float:
     return min([machine, *filter(None, _job_limits())])
 
 
-def cores() -> int:
+def usable_cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -91,9 +91,9 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse a job that needs more bytes than this process may still take."""
     if not fits_in_memory(needed):
         raise JaxfilterError(
-            f"{what} needs about {gibibytes(needed)}, and this machine or job has "
-            f"{host_memory() / 2**30:,.1f} GiB of memory, of which {gibibytes(free_memory())} "
-            f"is free. {remedy}"
+            f"{what} needs about {format_gibibytes(needed)}, and this machine or job has "
+            f"{host_memory() / 2**30:,.1f} GiB of memory, of which "
+            f"{format_gibibytes(free_memory())} is free. {remedy}"
         )
 
 
@@ -106,10 +106,10 @@ def require_arrays(numbers: float, what: str, remedy: str) -> None:
         require_memory(needed, what, remedy)
     elif needed > (available := device_memory(device)):
         raise JaxfilterError(
-            f"{what} needs about {gibibytes(needed)}, and {device} has {gibibytes(available)} of "
-            f"memory. {remedy}"
+            f"{what} needs about {format_gibibytes(needed)}, and {device} has "
+            f"{format_gibibytes(available)} of memory. {remedy}"
         )
 
 
-def gibibytes(count: float) -> str:
+def format_gibibytes(count: float) -> str:
     return f"{min(count, 2**100) / 2**30:,.{1 + (count < 2**30)}f} GiB"

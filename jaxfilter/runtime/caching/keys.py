@@ -15,7 +15,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from jaxfilter.caching import environment, folder
+from jaxfilter.runtime.caching import environment, folder
 
 _LITERALS = {type(None), bool, int, float, complex, str, bytes, range, type(...)}
 _BUILT_IN = {*_LITERALS, tuple, list, dict, set, frozenset, jax.tree_util.Partial}

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxfilter.waiting import waiting
+from jaxfilter.reporting.notice import wait_notice
 
 _SHOW_AFTER, _REDRAW_AFTER = 0.5, 0.2  # seconds
 
@@ -93,7 +93,7 @@ def progress_bar(
         progress.TextColumn("{task.fields[rate]}"),
         progress.TimeRemainingColumn(),
     )
-    with waiting(""), progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
+    with wait_notice(""), progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
         task = bar.add_task(label, total=total, completed=done, rate="compiling")
 
         def advance(count: int) -> None:

@@ -15,7 +15,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from jaxfilter.xla import forget_traces
+from jaxfilter.runtime.xla import forget_traces
 
 T = TypeVar("T")
 
@@ -42,7 +42,7 @@ class _Group:
     used: int = 0
 
 
-class Recent(Generic[T]):
+class ProgramCache(Generic[T]):
     """`make(note)` for each set of static arguments. It calls `note` for each new program."""
 
     def __init__(self, make: Callable[[Callable[[], None]], T]) -> None:

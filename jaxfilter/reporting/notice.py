@@ -55,7 +55,7 @@ _NOTICE = _Notice()
 
 
 @contextlib.contextmanager
-def waiting(label: str) -> Iterator[None]:
+def wait_notice(label: str) -> Iterator[None]:
     """The innermost label is shown. An empty one hides them all, for a bar to take their place."""
     if sys.stderr is None or not sys.stderr.isatty():
         yield

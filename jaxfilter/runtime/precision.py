@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxfilter.errors import warn
-from jaxfilter.tracing import is_traced, real_dtype
-from jaxfilter.xla import is_plain, with_x64
+from jaxfilter.runtime.tracing import is_traced, real_dtype
+from jaxfilter.runtime.xla import is_eager, with_x64
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -29,24 +29,24 @@ _NARROWER: dict[Any, type] = {
 }
 
 
-def is_single() -> bool:
+def is_float32() -> bool:
     return real_dtype() == np.float32
 
 
-def double(wanted: bool = True) -> contextlib.AbstractContextManager:
-    """For plain calls. Under a transformation, use `searched_in_double`."""
+def float64_scope(wanted: bool = True) -> contextlib.AbstractContextManager:
+    """For plain calls. Under a transformation, use `call_in_float64`."""
     return jax.enable_x64(True) if wanted else contextlib.nullcontext()
 
 
-def are_moderate(*arrays: Any, exponent: float = 1.0) -> bool:  # noqa: ANN401
+def is_safe_in_float32(*arrays: Any, exponent: float = 1.0) -> bool:  # noqa: ANN401
     """Also when they are raised to this exponent."""
     most = MODERATE ** (4 / max(exponent, 4))
     sizes = np.abs(np.concatenate([np.ravel(array) for array in arrays]))
     return not ((sizes > most) | ((sizes > 0) & (sizes < 1 / most))).any()
 
 
-def widened(tree: T) -> T:
-    """Within `double`."""
+def to_float64(tree: T) -> T:
+    """Within `float64_scope`."""
 
     def cast(leaf: ArrayLike) -> ArrayLike:
         if getattr(leaf, "dtype", None) != np.float32:
@@ -56,13 +56,15 @@ def widened(tree: T) -> T:
     return jax.tree.map(cast, tree)
 
 
-def narrowed(tree: T, *, check: bool = True) -> T:
+def to_default_precision(tree: T, *, check: bool = True) -> T:
     """In the flag's precision. With `check`, it warns of numbers that do not fit."""
 
     def cast(leaf: Any) -> Any:  # noqa: ANN401
         if dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):  # one that is no pytree
             public = {name: value for name, value in vars(leaf).items() if name[0] != "_"}
-            return dataclasses.replace(leaf, **{k: narrowed(v) for k, v in public.items()})
+            return dataclasses.replace(
+                leaf, **{k: to_default_precision(v) for k, v in public.items()}
+            )
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic) or leaf.dtype not in _NARROWER:
             return leaf
         wide = np.asarray(leaf)
@@ -72,12 +74,12 @@ def narrowed(tree: T, *, check: bool = True) -> T:
             narrow: np.ndarray = wide.astype(_NARROWER[leaf.dtype])
         return jnp.asarray(narrow) if isinstance(leaf, jax.Array) else narrow[()]
 
-    if not is_single():
+    if not is_float32():
         return tree
     if isinstance(tree, dict):  # JAX would sort its keys
-        return {key: narrowed(value, check=check) for key, value in tree.items()}  # type: ignore[return-value]
+        return {key: to_default_precision(value, check=check) for key, value in tree.items()}  # type: ignore[return-value]
     if isinstance(tree, list | tuple):
-        items = [narrowed(item, check=check) for item in tree]
+        items = [to_default_precision(item, check=check) for item in tree]
         return getattr(tree, "_make", type(tree))(items)
     return jax.tree.map(cast, tree)
 
@@ -93,19 +95,19 @@ def warn_if_beyond_float32(values: np.ndarray) -> None:
         )
 
 
-def searched_in_double(function: Callable[..., T], *args: object) -> T:
+def call_in_float64(function: Callable[..., T], *args: object) -> T:
     """`function(*args)` in float64, for results that need no derivative.
 
     If the flag is off, they stay in float64 on the host; under a transformation they are float32.
     """
-    if not is_single():
-        return function(*(args if is_plain() else jax.tree.map(_held_still, args)))
-    if is_plain():
-        with double():
-            return jax.device_get(function(*widened(args)))
+    if not is_float32():
+        return function(*(args if is_eager() else jax.tree.map(_held_still, args)))
+    if is_eager():
+        with float64_scope():
+            return jax.device_get(function(*to_float64(args)))
 
     def narrow(*args: object) -> T:
-        results = jax.tree.map(jnp.asarray, function(*widened(args)))
+        results = jax.tree.map(jnp.asarray, function(*to_float64(args)))
         return jax.tree.map(lambda r: r.astype(_NARROWER.get(r.dtype, r.dtype)), results)
 
     return with_x64(narrow, *args)
@@ -115,13 +117,13 @@ def _held_still(leaf: Any) -> Any:  # noqa: ANN401
     return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
-def in_double(function: Callable[P, T]) -> Callable[P, T]:
+def runs_in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """For a job that is delicate throughout. Under a transformation it is left as it is."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with double(is_plain()):
+        with float64_scope(is_eager()):
             result = function(*args, **kwargs)
-        return narrowed(result)
+        return to_default_precision(result)
 
     return call

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxfilter import xla
-from jaxfilter.caching import folder
-from jaxfilter.caching.entries import load_object, store_object
-from jaxfilter.caching.keys import Description
+from jaxfilter.runtime import xla
+from jaxfilter.runtime.caching import folder
+from jaxfilter.runtime.caching.entries import load_object, store_object
+from jaxfilter.runtime.caching.keys import Description
 
 # These need the Python function to run.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_enable_pgle")
@@ -27,8 +27,8 @@ class _Entry(NamedTuple):
     uses_lapack: bool
 
 
-class KeptJit:
-    """See `kept_jit`. Attributes such as `lower` are those of the jitted function."""
+class PersistentJit:
+    """See `persistent_jit`. Attributes such as `lower` are those of the jitted function."""
 
     def __init__(
         self, function: Callable, identity: object, names: Sequence[str], options: dict
@@ -42,7 +42,7 @@ class KeptJit:
         self._programs: dict[str, jax.stages.Compiled | None] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
-        if folder.current() is None or not xla.is_plain():
+        if folder.current() is None or not xla.is_eager():
             return self._jitted(*args, **kwargs)
         return self._dispatch(*args, **kwargs)
 
@@ -95,18 +95,18 @@ class KeptJit:
         return jax.jit(xla.never_cached(inner), static_argnames=self._names, **self._options)
 
 
-def kept_jit(
+def persistent_jit(
     function: Callable,
     identity: object,
     *,
     static_argnames: Sequence[str] = (),
     **options: object,
-) -> KeptJit:
+) -> PersistentJit:
     """`jax.jit(function, static_argnames=..., **options)`, kept on disk if the cache is on.
 
     `identity` is as for `program_key`. It must name the function and all that it closes over.
     """
-    return KeptJit(function, identity, static_argnames, options)
+    return PersistentJit(function, identity, static_argnames, options)
 
 
 def _type_of(leaf: object) -> tuple:

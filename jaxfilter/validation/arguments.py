@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.errors import JaxfilterError, shown
-from jaxfilter.tracing import as_real, is_traced, known, real_dtype
+from jaxfilter.errors import JaxfilterError, short_repr
+from jaxfilter.runtime.tracing import as_real, concrete_value, is_traced, real_dtype
 
 
 def _as_float(value: ArrayLike) -> float:
@@ -28,13 +28,13 @@ def _as_float(value: ArrayLike) -> float:
 
 def positive(value: ArrayLike, what: str) -> float:
     if not 0 < (number := _as_float(value)) < math.inf:
-        raise JaxfilterError(f"{what} must be one positive number, not {shown(value)}.")
+        raise JaxfilterError(f"{what} must be one positive number, not {short_repr(value)}.")
     return number
 
 
 def finite(value: ArrayLike, what: str) -> float:
     if not math.isfinite(number := _as_float(value)):
-        raise JaxfilterError(f"{what} must be one finite number, not {shown(value)}.")
+        raise JaxfilterError(f"{what} must be one finite number, not {short_repr(value)}.")
     return number
 
 
@@ -45,7 +45,7 @@ def as_tolerance(value: float | None, in_float64: float, in_float32: float) -> A
 
 def not_negative(value: ArrayLike, what: str) -> float:
     if not 0 <= (number := _as_float(value)) < math.inf:
-        raise JaxfilterError(f"{what} must be one number, 0 or more, not {shown(value)}.")
+        raise JaxfilterError(f"{what} must be one number, 0 or more, not {short_repr(value)}.")
     return number
 
 
@@ -58,7 +58,9 @@ def whole_number(value: SupportsIndex | str | None, what: str, least: int = 1) -
             and (number := operator.index(value)) >= least
         ):
             return number
-    raise JaxfilterError(f"{what} must be a whole number, {least} or more, not {shown(value)}.")
+    raise JaxfilterError(
+        f"{what} must be a whole number, {least} or more, not {short_repr(value)}."
+    )
 
 
 def as_flag(value: object, name: str) -> bool:
@@ -69,7 +71,7 @@ def as_flag(value: object, name: str) -> bool:
     number = value.tolist() if is_array else value  # type: ignore[attr-defined]
     if isinstance(number, int) and number in (0, 1):
         return bool(number)
-    raise JaxfilterError(f"{name} must be True or False, not {shown(value)}.")
+    raise JaxfilterError(f"{name} must be True or False, not {short_repr(value)}.")
 
 
 def optional_flag(value: object, name: str) -> bool | None:
@@ -82,7 +84,9 @@ def as_progress(value: bool | None) -> bool | None:
 
 def as_mapping(value: object, what: str, example: str) -> Mapping:
     if not isinstance(value, Mapping):
-        raise JaxfilterError(f"{what} must be a mapping, such as {example}, not {shown(value)}.")
+        raise JaxfilterError(
+            f"{what} must be a mapping, such as {example}, not {short_repr(value)}."
+        )
     return value
 
 
@@ -94,7 +98,7 @@ def as_names(value: str | Iterable[str], what: str) -> list[str]:
         names = list(value)
         if not isinstance(value, Mapping) and all(isinstance(name, str) for name in names):
             return names
-    raise JaxfilterError(f"{what} must be a list of strings, not {shown(value)}.")
+    raise JaxfilterError(f"{what} must be a list of strings, not {short_repr(value)}.")
 
 
 def as_numbers(values: object, what: str) -> Any:  # noqa: ANN401
@@ -107,7 +111,9 @@ def as_numbers(values: object, what: str) -> Any:  # noqa: ANN401
             return array.astype(float)  # fractions, or a column of a mixed table
         if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):
             return array
-    raise JaxfilterError(f"{what} must be a real number or an array of them, not {shown(values)}.")
+    raise JaxfilterError(
+        f"{what} must be a real number or an array of them, not {short_repr(values)}."
+    )
 
 
 def real_array(values: object, what: str) -> np.ndarray:
@@ -115,7 +121,7 @@ def real_array(values: object, what: str) -> np.ndarray:
     with contextlib.suppress(TypeError, ValueError):
         if (array := np.asarray(unmasked(values))).dtype.kind != "c":
             return array.astype(float)
-    raise JaxfilterError(f"{what} must be an array of real numbers, not {shown(values)}.")
+    raise JaxfilterError(f"{what} must be an array of real numbers, not {short_repr(values)}.")
 
 
 def as_seed(value: int) -> int:
@@ -130,7 +136,7 @@ def as_bounds(pair: Sequence[float], name: str, hint: str = "") -> tuple[float, 
         if -math.inf < low < high < math.inf:
             return low, high
     raise JaxfilterError(
-        f"The bounds {shown(pair)} of {name} are empty, or not two finite numbers. Give "
+        f"The bounds {short_repr(pair)} of {name} are empty, or not two finite numbers. Give "
         f"(low, high) with low < high{hint}."
     )
 
@@ -161,7 +167,7 @@ def as_field(
     except (TypeError, ValueError) as error:
         raise JaxfilterError(f"{what} is not a regular array of numbers.") from error
     if field.dtype.kind not in ("biufc" if complex_allowed else "biuf"):
-        given = field.dtype if hasattr(values, "dtype") else shown(values)
+        given = field.dtype if hasattr(values, "dtype") else short_repr(values)
         raise JaxfilterError(f"{what} must hold real numbers, not {given}.")
     if field.shape[max(field.ndim - len(shape), 0) :] != shape:
         turned = " Transpose it." if field.shape == shape[::-1] else ""
@@ -186,7 +192,7 @@ def as_field_or_number(shape: tuple[int, ...], values: ArrayLike, what: str) -> 
 
 
 def require_finite(field: ArrayLike, what: str) -> None:
-    values = known(field)
+    values = concrete_value(field)
     if values is not None and not np.isfinite(values).all():
         bad = np.argwhere(~np.isfinite(values))
         raise JaxfilterError(
@@ -205,7 +211,7 @@ def as_position(index: SupportsIndex, count: int, what: str) -> int:
         if not isinstance(index, bool):
             return range(count)[operator.index(index)]
     raise _NoSuchEntryError(
-        f"There is no {what} {shown(index)}. Give a whole number from 0 to {count - 1:,}."
+        f"There is no {what} {short_repr(index)}. Give a whole number from 0 to {count - 1:,}."
     )
 
 
@@ -217,7 +223,7 @@ def as_index(shape: tuple[int, ...], index: int | Sequence[int], what: str) -> t
         type(i) is int and -n <= i < n for i, n in zip(place, shape, strict=True)
     ):
         raise JaxfilterError(
-            f"There is no {what} {shown(index)} in a tissue of shape {shape}. "
+            f"There is no {what} {short_repr(index)} in a tissue of shape {shape}. "
             "Give a whole number for each axis."
         )
     return place

@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _LIBRARIES = (
     *("jax", "jaxlib", "numpy", "scipy", "ml_dtypes", "llvmlite"),
     *("diffrax", "equinox", "lineax", "optax", "optimistix"),

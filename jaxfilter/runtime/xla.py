@@ -21,7 +21,7 @@ from jaxtyping import Array
 T = TypeVar("T")
 
 
-def is_plain() -> bool:
+def is_eager() -> bool:
     """Whether this call is outside every JAX transformation, which JAX has no call to tell."""
     return type(jax.extend.core.find_top_trace(())).__name__ == "EvalTrace"
 

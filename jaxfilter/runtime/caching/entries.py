@@ -9,9 +9,9 @@ import uuid
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jaxfilter.caching import environment, folder
-from jaxfilter.caching.keys import Description
-from jaxfilter.caching.temporary import temporary
+from jaxfilter.runtime.caching import environment, folder
+from jaxfilter.runtime.caching.keys import Description
+from jaxfilter.runtime.caching.temporary import temporary
 
 T = TypeVar("T")
 
@@ -83,7 +83,7 @@ def store_object(key: str | None, description: Description, value: object) -> No
             store(key, file.getvalue())
 
 
-def kept_result(function: Callable[..., T], *arguments: object) -> T:
+def cached_result(function: Callable[..., T], *arguments: object) -> T:
     """`function(*arguments)`, from an earlier process if one has computed it."""
     description = Description()
     key = description.key(("result", function, arguments))

@@ -1,0 +1,1 @@
+"""What a user sees during a long call: progress bars, and a notice while code compiles."""

@@ -1,0 +1,1 @@
+"""How the package drives JAX: compilation and its caches, precision, tracing, XLA workarounds."""

@@ -7,20 +7,20 @@ from jaxfilter.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxfilter import plot
-    from jaxfilter.bifurcation.forecast import Coefficients
     from jaxfilter.bifurcation.onset import onset
+    from jaxfilter.bifurcation.pattern_selection import Coefficients
     from jaxfilter.bifurcation.result import Onset
     from jaxfilter.cell.model import Model
     from jaxfilter.cell.molecules import Molecular
     from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError
     from jaxfilter.filtering.analysis import analyze
     from jaxfilter.filtering.filter import Filter
-    from jaxfilter.filtering.states import steady_states
     from jaxfilter.filtering.status import Status
+    from jaxfilter.filtering.steady_states import steady_states
     from jaxfilter.filtering.summaries import Band, LeadingMode
     from jaxfilter.fitting.fit import fit
     from jaxfilter.fitting.inverse import Inversion, invert
-    from jaxfilter.fitting.pattern import Pattern
+    from jaxfilter.fitting.pattern_target import Pattern
     from jaxfilter.fitting.result import Fit, Optimum, Outcome
     from jaxfilter.fitting.sensitivity import sensitivity
     from jaxfilter.fitting.targets import GainCurve, MaxVariance, Passband, Target, Wavelength
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from jaxfilter.io.results import save_field, save_modes
     from jaxfilter.io.sbml.load import load_sbml
     from jaxfilter.io.tissues.load import load_tissue
-    from jaxfilter.nonlinear.check import Check, linearization_error
+    from jaxfilter.nonlinear.linearization_error import Check, linearization_error
     from jaxfilter.nonlinear.simulate import Trajectory, simulate
     from jaxfilter.nonlinear.solve import Solution, solve
     from jaxfilter.runtime.caching.folder import configure
@@ -48,7 +48,7 @@ if TYPE_CHECKING:
 
 # Each name loads on first use, so that nothing waits for a library that it does not need.
 _EXPORTS = {
-    "bifurcation.forecast": ("Coefficients",),
+    "bifurcation.pattern_selection": ("Coefficients",),
     "bifurcation.onset": ("onset",),
     "bifurcation.result": ("Onset",),
     "cell.model": ("Model",),
@@ -56,12 +56,12 @@ _EXPORTS = {
     "errors": ("JaxfilterError", "SteadyStateError", "UnstableError"),
     "filtering.analysis": ("analyze",),
     "filtering.filter": ("Filter",),
-    "filtering.states": ("steady_states",),
+    "filtering.steady_states": ("steady_states",),
     "filtering.status": ("Status",),
     "filtering.summaries": ("Band", "LeadingMode"),
     "fitting.fit": ("fit",),
     "fitting.inverse": ("Inversion", "invert"),
-    "fitting.pattern": ("Pattern",),
+    "fitting.pattern_target": ("Pattern",),
     "fitting.result": ("Fit", "Optimum", "Outcome"),
     "fitting.sensitivity": ("sensitivity",),
     "fitting.targets": ("GainCurve", "MaxVariance", "Passband", "Target", "Wavelength"),
@@ -71,7 +71,7 @@ _EXPORTS = {
     "io.results": ("save_field", "save_modes"),
     "io.sbml.load": ("load_sbml",),
     "io.tissues.load": ("load_tissue",),
-    "nonlinear.check": ("Check", "linearization_error"),
+    "nonlinear.linearization_error": ("Check", "linearization_error"),
     "nonlinear.simulate": ("Trajectory", "simulate"),
     "nonlinear.solve": ("Solution", "solve"),
     "runtime.caching.folder": ("configure",),

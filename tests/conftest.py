@@ -51,9 +51,9 @@ def float32():
 def as_if_on_gpu(monkeypatch):
     """Sweeps and screens take the branches that are meant for other devices than a CPU."""
     from jaxfilter.screening import engine as screening
-    from jaxfilter.sweeping import blocks, engine, running
+    from jaxfilter.sweeping import blocks, engine, scheduler
 
-    for module in (blocks, engine, running, screening):
+    for module in (blocks, engine, scheduler, screening):
         monkeypatch.setattr(module, "are_cpus", lambda _: False)
     blocks.block_runner.cache_clear()
     yield

@@ -5,15 +5,16 @@ import graphlib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-CORE = {"simd", "kernels", "cell", "steady", "tissue", "solvers", "filtering"}
+CORE = {"simd", "numerics", "modes", "cell", "steady", "tissue", "solvers", "filtering"}
 SUPPORT = {"errors", "version", "runtime", "validation", "reporting"}  # any folder may use these
 MAY_IMPORT = {
     "simd": set(),
-    "kernels": set(),
-    "cell": {"kernels"},
-    "tissue": {"kernels"},
-    "steady": {"simd", "kernels", "cell"},
-    "solvers": {"kernels", "tissue"},
+    "numerics": set(),
+    "modes": {"numerics"},
+    "cell": {"numerics", "modes"},
+    "tissue": {"numerics", "modes"},
+    "steady": {"simd", "numerics", "modes", "cell"},
+    "solvers": {"numerics", "modes", "tissue"},
     **dict.fromkeys(("filtering", "sweeping", "nonlinear", "io"), CORE),
     **dict.fromkeys(("fitting", "bifurcation"), CORE | {"nonlinear"}),
     "screening": {*CORE, "sweeping"},
@@ -68,4 +69,4 @@ def test_only_the_front_ends_import_the_top_package():
 
 def test_there_is_no_import_circle():
     order = list(graphlib.TopologicalSorter(imports()).static_order())
-    assert order.index("jaxfilter.kernels.modal") < order.index("jaxfilter.filtering.filter")
+    assert order.index("jaxfilter.modes.modal") < order.index("jaxfilter.filtering.filter")

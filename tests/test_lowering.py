@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.fitting import search
+from jaxfilter.fitting import lm_search
 from jaxfilter.steady.root import Outcome
 from jaxfilter.sweeping.blocks import BlockRunner
 
@@ -41,13 +41,13 @@ def test_sweep(digits, monkeypatch, as_if_on_gpu):
 
 
 def test_fit(digits, monkeypatch):
-    steps = jax.jit(search._steps, static_argnums=(0, 1, 2))
+    steps = jax.jit(lm_search._steps, static_argnums=(0, 1, 2))
 
     def lower_instead(*arguments):
         assert_stays_on_the_device(steps, *arguments)
         raise InterruptedError
 
-    monkeypatch.setattr(search, "_steps", lower_instead)
+    monkeypatch.setattr(lm_search, "_steps", lower_instead)
     with pytest.raises(InterruptedError):
         jf.fit(digits, jf.grid((40, 40)), jf.Wavelength(12.0), free={"k2": (0.5, 2)}, **PATH)
 

@@ -12,11 +12,11 @@ from scipy.sparse.linalg import splu
 
 import jaxfilter as jf
 from jaxfilter.bifurcation import onset
-from jaxfilter.nonlinear import course, simulate
+from jaxfilter.nonlinear import deterministic, simulate
 from jaxfilter.runtime.caching import recent
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.screening.topologies import listed
-from jaxfilter.solvers.fill import factor_entries
+from jaxfilter.solvers.fill_in import factor_entries
 from jaxfilter.validation import limits
 from tests import reference
 
@@ -115,7 +115,7 @@ def test_the_size_of_an_lu_is_foreseen():
 
 def test_without_room_for_implicit_steps_a_stiff_tissue_takes_chebyshevs(monkeypatch):
     monkeypatch.setattr(simulate, "implicit_numbers", lambda _: 2**50)
-    monkeypatch.delattr(course.implicit, "advance")
+    monkeypatch.delattr(deterministic.implicit, "advance")
     model = reference.model({"x": "-x + 100000*laplacian(x)"}, {})
     initial = {"x": 1 + np.arange(8) % 2}
     last = jf.simulate(model, jf.ring(8), times=[1.0], initial=initial).state["x"]

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxfilter.bifurcation.branch import Crossing, Path
+from jaxfilter.bifurcation.continuation import Crossing, Path
 from jaxfilter.cell.cell import Params
-from jaxfilter.kernels.linalg import balancing_scales, cycle_rate, inverse, solve
-from jaxfilter.kernels.system import System
+from jaxfilter.modes.state_space import System
+from jaxfilter.numerics.linalg import balancing_scales, cycle_rate, inverse, solve
 from jaxfilter.runtime.tracing import mask_gradient, with_standard_numerics
 from jaxfilter.steady.root import Outcome, Root, State, steady_values
 

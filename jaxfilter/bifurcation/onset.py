@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.bifurcation.branch import Crossing, Kind, Path, follow
+from jaxfilter.bifurcation.continuation import Crossing, Kind, Path, follow
 from jaxfilter.bifurcation.derivative import as_function_of
-from jaxfilter.bifurcation.margins import Watch, watch_of
+from jaxfilter.bifurcation.monitors import Watch, watch_of
 from jaxfilter.bifurcation.result import Onset
 from jaxfilter.cell.model import Definition, Model, Packed, definition_of
 from jaxfilter.errors import JaxfilterError, UnstableError, match_name, short_repr, warn
 from jaxfilter.filtering import explanations
-from jaxfilter.filtering.linear import Setting
-from jaxfilter.filtering.refusals import refuse
+from jaxfilter.filtering.guards import refuse
+from jaxfilter.filtering.linear_tissue import Setting
 from jaxfilter.filtering.status import Status
 from jaxfilter.runtime.precision import call_in_float64, float64_scope
 from jaxfilter.runtime.tracing import as_real, compiled, concrete_value

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.bifurcation.branch import Crossing, Kind, Path
-from jaxfilter.bifurcation.expansion import Expansion
-from jaxfilter.bifurcation.forecast import Coefficients, Forecast
-from jaxfilter.bifurcation.stages import Wave
+from jaxfilter.bifurcation.continuation import Crossing, Kind, Path
+from jaxfilter.bifurcation.critical_wave import Wave
+from jaxfilter.bifurcation.normal_form import Expansion
+from jaxfilter.bifurcation.pattern_selection import Coefficients, Forecast
 from jaxfilter.cell.model import Definition, Model
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.linear import Setting
-from jaxfilter.filtering.refusals import checked_readout
+from jaxfilter.filtering.guards import checked_readout
+from jaxfilter.filtering.linear_tissue import Setting
 from jaxfilter.runtime.precision import runs_in_float64, to_default_precision, to_float64
 from jaxfilter.runtime.tracing import concrete_value, is_traced
 from jaxfilter.validation.arguments import as_position, finite

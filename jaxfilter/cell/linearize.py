@@ -14,8 +14,8 @@ from jaxfilter.cell.cell import Cell, Params, stacked
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
-from jaxfilter.kernels.minors import UNROLLED_ROWS, Pattern
-from jaxfilter.kernels.system import REDUCED_STATES, SPARSE_STATES, Coupled, System, Wiring
+from jaxfilter.modes.state_space import REDUCED_STATES, SPARSE_STATES, Coupled, System, Wiring
+from jaxfilter.numerics.determinants import UNROLLED_ROWS, Pattern
 from jaxfilter.runtime.tracing import Scalar
 
 Parts = dict[tuple[int, ...], Array]  # by the spectra whose eigenvalues multiply each

@@ -16,7 +16,7 @@ from jaxfilter.cell.directions import Directions, directions
 from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError, join_names, warn
-from jaxfilter.kernels.linalg import safe_root
+from jaxfilter.numerics.linalg import safe_root
 from jaxfilter.runtime.tracing import Scalar, is_traced
 from jaxfilter.validation.arguments import positive
 

@@ -2,8 +2,8 @@
 
 from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.linear import Setting
-from jaxfilter.filtering.refusals import Refusals
+from jaxfilter.filtering.guards import Refusals
+from jaxfilter.filtering.linear_tissue import Setting
 from jaxfilter.steady.search import Search, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation.arguments import as_flag

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError, join_names
 from jaxfilter.filtering import responses
-from jaxfilter.filtering.linear import LinearTissue
+from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import Status
 from jaxfilter.filtering.summaries import LeadingMode
 from jaxfilter.runtime.precision import float64_scope, is_float32, to_float64

@@ -17,10 +17,10 @@ from jaxfilter.cell.model import Model
 from jaxfilter.cell.molecules import Molecular
 from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.filtering import responses
-from jaxfilter.filtering.linear import LinearTissue
-from jaxfilter.filtering.pattern import input_fields, pattern
-from jaxfilter.filtering.refusals import Refusals
+from jaxfilter.filtering.guards import Refusals
+from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import Status, as_status
+from jaxfilter.filtering.steady_pattern import input_fields, pattern
 from jaxfilter.filtering.summaries import Band, LeadingMode
 from jaxfilter.runtime.precision import float64_scope, to_default_precision
 from jaxfilter.runtime.tracing import as_real, is_traced, on_device

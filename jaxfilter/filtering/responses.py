@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool
 
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.filtering.summaries import LeadingMode
-from jaxfilter.kernels import general, growth, modal
-from jaxfilter.kernels.bands import KINDS, BandNumbers
-from jaxfilter.kernels.system import System, is_uniform
+from jaxfilter.modes import dense, dispersion, modal
+from jaxfilter.modes.passband import KINDS, BandNumbers
+from jaxfilter.modes.state_space import System, is_uniform
 from jaxfilter.runtime.tracing import compiled, mask_gradient
 from jaxfilter.runtime.xla import Work, computed_once, is_eager
 from jaxfilter.solvers.spectra import Modes, Spectrum
@@ -87,7 +87,7 @@ def power_spectrum(path: Linearization, frequency: Array, modes: Modes) -> Array
 @compiled(work=_heavy)
 def step_response(path: Linearization, time: Array, modes: Modes) -> Array:
     def at(t: Array) -> Array:
-        response = general.step_response(path.system, modes.eigenvalues(), jnp.maximum(t, 0))
+        response = dense.step_response(path.system, modes.eigenvalues(), jnp.maximum(t, 0))
         return jnp.where(t < 0, 0, response)
 
     return _valid(path, modes, _for_each(at, mask_gradient(path.ok, time)))
@@ -110,13 +110,13 @@ def covariance(path: Linearization, modes: Modes) -> Array:
     values = modes.eigenvalues()
     direct = path.system.at_modes(path.system.d, values)
     shared = (direct[:, None] * direct[None].conj()).sum(axis=2) != 0
-    result = jnp.where(shared, jnp.inf, general.covariance(path.system, values))
+    result = jnp.where(shared, jnp.inf, dense.covariance(path.system, values))
     return jnp.moveaxis(_valid(path, modes, result, jnp.inf), (0, 1), (-2, -1))
 
 
 def growth_rate(path: Linearization, modes: Modes) -> Array:
     """A plain call compiles the refinement of blurred roots only if it meets one."""
-    if is_eager() and growth.has_closed_form(path.system, modes.terms[0][0]):
+    if is_eager() and dispersion.has_closed_form(path.system, modes.terms[0][0]):
         rates = _growth_rate(path, False, modes)
         if not np.isnan(np.asarray(rates).sum()):
             return rates
@@ -125,7 +125,7 @@ def growth_rate(path: Linearization, modes: Modes) -> Array:
 
 @compiled("refine", work=_of_modes)
 def _growth_rate(path: Linearization, refine: bool, modes: Modes) -> Array:
-    rates = growth.rates if refine else growth.unrefined_rates
+    rates = dispersion.rates if refine else dispersion.unrefined_rates
     return _masked(path.ok, rates(path.system, modes.eigenvalues()))
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.kernels.bands import KINDS
+from jaxfilter.modes.passband import KINDS
 from jaxfilter.runtime.tracing import concrete_value, is_traced
 
 

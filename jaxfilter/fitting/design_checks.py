@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.errors import JaxfilterError, join_names, warn
-from jaxfilter.filtering.linear import LinearTissue
+from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.nonlinear.solve import solve_about
 
 _GOOD, _IDLE = 0.1, 0.95  # of the wanted pattern, that is missed; the uniform input misses all

@@ -13,14 +13,14 @@ from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source
 from jaxfilter.cell.model import Definition, Model, definition_of
 from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr, warn
-from jaxfilter.filtering.linear import Setting
+from jaxfilter.filtering.linear_tissue import Setting
 from jaxfilter.fitting import prominence
+from jaxfilter.fitting.base_target import Goal, prepared, wanted
 from jaxfilter.fitting.box import Box, as_box
-from jaxfilter.fitting.goal import Goal, prepared, wanted
+from jaxfilter.fitting.lm_search import Best, Found, first_places, search
 from jaxfilter.fitting.objective import Numbers, Problem, Tables
-from jaxfilter.fitting.pattern import Pattern
+from jaxfilter.fitting.pattern_target import Pattern
 from jaxfilter.fitting.result import Fit, Optimum, Outcome
-from jaxfilter.fitting.search import Best, Found, first_places, search
 from jaxfilter.fitting.targets import PreparedWavelength, Target, Wavelength
 from jaxfilter.reporting.progress import progress_bar
 from jaxfilter.runtime.precision import runs_in_float64
@@ -104,9 +104,9 @@ def fit(
     first = first_places(current, starts, seed)
     descend: Callable[..., Found] = search
     if optimizer is not None or len(names) > _FEW_FREE:
-        from jaxfilter.fitting import reverse
+        from jaxfilter.fitting import optax_search
 
-        descend = functools.partial(reverse.search, optimizer)
+        descend = functools.partial(optax_search.search, optimizer)
     # One start without a steady state would hold up the whole batch in a thorough search for it.
     plain = steady_search._replace(effort=Effort.PLAIN_NEWTON)
     # Following the flow at every trial costs a hundred times as much as checking the answer once.

@@ -12,7 +12,7 @@ from jaxfilter.cell.inputs import input_name
 from jaxfilter.errors import JaxfilterError, match_name, short_repr
 from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.fitting import design_checks
-from jaxfilter.nonlinear.footprint import implicit_numbers
+from jaxfilter.nonlinear.memory_use import implicit_numbers
 from jaxfilter.runtime.precision import float64_scope, to_default_precision
 from jaxfilter.runtime.tracing import as_real, compiled, concrete_value, is_traced
 from jaxfilter.runtime.xla import is_eager

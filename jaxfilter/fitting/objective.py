@@ -11,15 +11,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.inputs import Frozen, Input
 from jaxfilter.cell.model import Definition
-from jaxfilter.filtering.linear import Setting
+from jaxfilter.filtering.linear_tissue import Setting
+from jaxfilter.fitting.base_target import Goal, score
 from jaxfilter.fitting.box import Box
-from jaxfilter.fitting.goal import Goal, score
 from jaxfilter.fitting.response import Response
-from jaxfilter.kernels.linalg import fold, product
+from jaxfilter.numerics.linalg import fold, product
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import computed_once
-from jaxfilter.solvers.span import Span
 from jaxfilter.solvers.spectra import Spectrum
+from jaxfilter.solvers.spectrum_samples import Span
 from jaxfilter.steady.root import Root
 from jaxfilter.steady.search import Search
 from jaxfilter.validation.limits import working_entries

@@ -10,8 +10,8 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.errors import JaxfilterError, SteadyStateError
-from jaxfilter.filtering.linear import LinearTissue, Setting
-from jaxfilter.fitting import gradient
+from jaxfilter.filtering.linear_tissue import LinearTissue, Setting
+from jaxfilter.fitting import optax_descent
 from jaxfilter.nonlinear.solve import solve_about
 from jaxfilter.reporting.progress import progress_bar
 from jaxfilter.runtime.tracing import as_real, compiled
@@ -76,7 +76,7 @@ def search(
     steps: int,
     progress: bool | None,
 ) -> Design:
-    method = gradient.Descent(misfit, gradient.checked_optimizer(optimizer))
+    method = optax_descent.Descent(misfit, optax_descent.checked_optimizer(optimizer))
     linear, wish = jax.tree.map(jnp.asarray, (linear, wish))
     uniform = float(wish.uniform)
     guesses = [uniform + share * (linear_answer - uniform) for share in _SHARES]
@@ -100,8 +100,8 @@ def search(
     change = next((g - uniform for g in (first, *guesses) if (g != uniform).any()), 1 + 0 * first)
     scale = np.abs(change).max() if np.isfinite(bounds).any() else np.linalg.norm(change)
     with progress_bar("invert", "steps", steps, progress) as report:
-        limits = gradient.Range(*bounds, float(scale))
-        best, history = gradient.minimize(method, (linear, wish), limits, first, steps, report)
+        limits = optax_descent.Range(*bounds, float(scale))
+        best, history = optax_descent.minimize(method, (linear, wish), limits, first, steps, report)
     is_stuck = misfit.is_nonlinear and not history[-1] < _LEAST_GAIN * np.nanmin(losses)
     return Design(best, np.asarray(_measured(misfit, linear, wish, as_real(best))[1]), is_stuck)
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilter.fitting.goal import Goal
+from jaxfilter.fitting.base_target import Goal
+from jaxfilter.fitting.lm_search import Best, Found
 from jaxfilter.fitting.objective import Numbers
-from jaxfilter.fitting.search import Best, Found
 from jaxfilter.fitting.targets import PreparedWavelength
 
 # The least with which a wavelength is seen, and the least that a fit aims for.

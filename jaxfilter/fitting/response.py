@@ -15,15 +15,15 @@ from jaxtyping import Array
 from jaxfilter.cell.inputs import Input, Noise, one_source, sources
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.linear import LinearTissue
-from jaxfilter.filtering.refusals import Refusals
+from jaxfilter.filtering.guards import Refusals
+from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import is_linearized
-from jaxfilter.kernels import general, growth, modal
-from jaxfilter.kernels.bands import HALF_POWER, crossing
-from jaxfilter.kernels.levels import Curve
-from jaxfilter.kernels.system import System
+from jaxfilter.modes import dense, dispersion, modal
+from jaxfilter.modes.passband import HALF_POWER, crossing
+from jaxfilter.modes.sorted_eigenvalues import Curve
+from jaxfilter.modes.state_space import System
 from jaxfilter.solvers.base import Solver
-from jaxfilter.solvers.span import Span
+from jaxfilter.solvers.spectrum_samples import Span
 
 _ZOOM = np.linspace(-1, 1, 9)
 _SLOPED_END = 0.1  # octaves
@@ -54,7 +54,7 @@ def _highest(function: Callable[[Array], Array], samples: Array, rounds: int) ->
 
 
 def _size_of_gain(system: System, span: Span, values: Array) -> Array:
-    return jnp.abs(general.gain(system, span.spectra(values))[0, 0])
+    return jnp.abs(dense.gain(system, span.spectra(values))[0, 0])
 
 
 class Response:
@@ -193,5 +193,5 @@ class Response:
         """
         if not self._is_real or self._linear.setting.structure.totals.over_tissue:
             return self.filt.leading_mode().growth_rate
-        rate = growth.highest(self._system, self.span.eigenvalues)
+        rate = dispersion.highest(self._system, self.span.eigenvalues)
         return jnp.where(is_linearized(self._linear.state.status), rate, jnp.nan)

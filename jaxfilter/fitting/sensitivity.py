@@ -10,11 +10,11 @@ from jaxfilter.cell.model import Model
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
-from jaxfilter.filtering.linear import LinearTissue, Setting
+from jaxfilter.filtering.linear_tissue import LinearTissue, Setting
 from jaxfilter.fitting.response import Response, require_span
 from jaxfilter.runtime.precision import runs_in_float64
 from jaxfilter.runtime.tracing import compiled
-from jaxfilter.solvers.span import Span
+from jaxfilter.solvers.spectrum_samples import Span
 from jaxfilter.steady.root import Outcome, Root
 from jaxfilter.tissue.tissue import Tissue
 

@@ -14,7 +14,7 @@ from jaxfilter.cell.inputs import Noise
 from jaxfilter.cell.molecules import Molecular
 from jaxfilter.errors import JaxfilterError, short_repr
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.fitting.goal import (
+from jaxfilter.fitting.base_target import (
     STATIC,
     Goal,
     Score,
@@ -26,7 +26,7 @@ from jaxfilter.fitting.goal import (
     wanted,
 )
 from jaxfilter.fitting.response import Response, require_span
-from jaxfilter.kernels.bands import HALF_POWER
+from jaxfilter.modes.passband import HALF_POWER
 from jaxfilter.solvers.base import Solver
 from jaxfilter.validation.arguments import as_flag, as_numbers, finite, positive, require_finite
 

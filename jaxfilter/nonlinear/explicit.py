@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.nonlinear.dynamics import Advanced, Conditions, Dynamics, Plan, Span, largest
+from jaxfilter.nonlinear.ode import Advanced, Conditions, Dynamics, Plan, Span, largest
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work, computed_once
 from jaxfilter.solvers.base import Fields

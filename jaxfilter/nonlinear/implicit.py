@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfilter.nonlinear.dynamics import Advanced, Conditions, Dynamics, Plan, Span, largest
-from jaxfilter.nonlinear.field import spread_over
 from jaxfilter.nonlinear.newton_krylov import krylov_solve
+from jaxfilter.nonlinear.ode import Advanced, Conditions, Dynamics, Plan, Span, largest
+from jaxfilter.nonlinear.tissue_equations import spread_over
 from jaxfilter.runtime.tracing import Scalar, compiled
 from jaxfilter.solvers.base import Fields
 

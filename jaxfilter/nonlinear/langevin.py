@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.cell.molecules import Molecules, molecules_of
-from jaxfilter.kernels.linalg import safe_root
-from jaxfilter.nonlinear.field import Amounts, Equations
+from jaxfilter.nonlinear.tissue_equations import Amounts, Equations
+from jaxfilter.numerics.linalg import safe_root
 from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.geometry import Geometry
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import bicgstab, gmres
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.nonlinear.balance import Balance
+from jaxfilter.nonlinear.residual import Balance
 from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.solvers.base import Fields
 

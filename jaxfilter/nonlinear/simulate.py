@@ -14,17 +14,17 @@ from jaxfilter.cell.model import Model, Packed, definition_of
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr
-from jaxfilter.filtering.linear import NO_SOURCES, LinearTissue, Setting
-from jaxfilter.filtering.pattern import as_inputs
-from jaxfilter.kernels.system import System
-from jaxfilter.nonlinear.course import Course
-from jaxfilter.nonlinear.dynamics import Conditions, Plan, read
-from jaxfilter.nonlinear.field import Medium, amounts_of
-from jaxfilter.nonlinear.footprint import explicit_numbers, implicit_numbers
-from jaxfilter.nonlinear.holds import Held, Hold, as_holds
+from jaxfilter.filtering.linear_tissue import NO_SOURCES, LinearTissue, Setting
+from jaxfilter.filtering.steady_pattern import as_inputs
+from jaxfilter.modes.state_space import System
+from jaxfilter.nonlinear.deterministic import Course
+from jaxfilter.nonlinear.held_cells import Held, Hold, as_holds
 from jaxfilter.nonlinear.langevin import Volumes
+from jaxfilter.nonlinear.memory_use import explicit_numbers, implicit_numbers
+from jaxfilter.nonlinear.ode import Conditions, Plan, read
 from jaxfilter.nonlinear.schedule import Function, Schedule
 from jaxfilter.nonlinear.stochastic import NoisyCourse
+from jaxfilter.nonlinear.tissue_equations import Medium, amounts_of
 from jaxfilter.reporting.progress import progress_bar
 from jaxfilter.runtime.precision import float64_scope, is_safe_in_float32, to_default_precision
 from jaxfilter.runtime.tracing import as_real, compiled, real_dtype

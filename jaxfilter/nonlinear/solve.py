@@ -14,15 +14,15 @@ from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.model import Model, Packed, definition_of
 from jaxfilter.cell.totals import find_totals
 from jaxfilter.errors import JaxfilterError, SteadyStateError, join_names
-from jaxfilter.filtering.linear import LinearTissue, Setting, SteadyState
-from jaxfilter.filtering.pattern import NEEDS_NAMES, as_inputs
-from jaxfilter.filtering.refusals import Refusals
+from jaxfilter.filtering.guards import Refusals
+from jaxfilter.filtering.linear_tissue import LinearTissue, Setting, SteadyState
 from jaxfilter.filtering.status import Status, as_status
-from jaxfilter.nonlinear.balance import Balance, Given
-from jaxfilter.nonlinear.field import Amounts, Medium, amounts_of
-from jaxfilter.nonlinear.footprint import implicit_numbers
-from jaxfilter.nonlinear.holds import Held, Hold, as_holds
+from jaxfilter.filtering.steady_pattern import NEEDS_NAMES, as_inputs
+from jaxfilter.nonlinear.held_cells import Held, Hold, as_holds
+from jaxfilter.nonlinear.memory_use import implicit_numbers
 from jaxfilter.nonlinear.newton_krylov import follow, relax, tangent_solve
+from jaxfilter.nonlinear.residual import Balance, Given
+from jaxfilter.nonlinear.tissue_equations import Amounts, Medium, amounts_of
 from jaxfilter.runtime.precision import float64_scope, to_default_precision, to_float64
 from jaxfilter.runtime.tracing import (
     as_real,
@@ -77,7 +77,7 @@ class Solution:
 
         It is found when first asked for, without a matrix if the tissue is large.
         """
-        from jaxfilter.nonlinear import stability
+        from jaxfilter.nonlinear import pattern_stability
 
         if not is_eager() or np.ndim(self._status):
             raise JaxfilterError("Ask one solution for its stability, outside jit, vmap and grad.")
@@ -87,9 +87,9 @@ class Solution:
             states = len(self._point[1])
             numbers = implicit_numbers(states) + 40 * states  # and Arnoldi's vectors
             self._setting.solver.require_room(numbers, "Finding the growth rate")
-            point = stability.Point(*to_float64(self._point))
+            point = pattern_stability.Point(*to_float64(self._point))
             return np.float64(
-                stability.growth_rate(self._setting.structure, self._setting.solver, point)
+                pattern_stability.growth_rate(self._setting.structure, self._setting.solver, point)
             )
 
     @property

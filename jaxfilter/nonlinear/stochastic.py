@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.nonlinear import langevin, timescales
-from jaxfilter.nonlinear.course import failure
-from jaxfilter.nonlinear.dynamics import Conditions, Plan, largest
+from jaxfilter.nonlinear.deterministic import failure
 from jaxfilter.nonlinear.implicit import Implicit
+from jaxfilter.nonlinear.ode import Conditions, Plan, largest
 from jaxfilter.runtime.tracing import Scalar, as_real, compiled
 from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.geometry import Geometry

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.linearize import perturbed
-from jaxfilter.nonlinear.dynamics import Conditions, Dynamics, Plan, largest
-from jaxfilter.nonlinear.field import Amounts, spread_over
+from jaxfilter.nonlinear.ode import Conditions, Dynamics, Plan, largest
+from jaxfilter.nonlinear.tissue_equations import Amounts, spread_over
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import Fields

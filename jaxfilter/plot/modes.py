@@ -19,7 +19,7 @@ from jaxfilter.cell.molecules import Molecular
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter, refusals_of
 from jaxfilter.filtering.summaries import Band
-from jaxfilter.kernels.bands import HALF_POWER
+from jaxfilter.modes.passband import HALF_POWER
 from jaxfilter.plot.curves import Envelope, padded
 from jaxfilter.plot.growth import oscillates
 from jaxfilter.plot.lengths import with_unit

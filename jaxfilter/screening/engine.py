@@ -12,20 +12,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.model import Definition, Labels
-from jaxfilter.filtering.linear import Setting
+from jaxfilter.filtering.linear_tissue import Setting
 from jaxfilter.filtering.status import Status
 from jaxfilter.runtime.tracing import Numeric, real_dtype
 from jaxfilter.runtime.xla import Work
-from jaxfilter.screening import roots
+from jaxfilter.screening import enclosure
+from jaxfilter.screening.criteria import Question, Verdict
 from jaxfilter.screening.family import Family, kinetics_of
 from jaxfilter.screening.kinetics import Kinetics
-from jaxfilter.screening.verdicts import Question, Verdict
 from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady.root import Outcome, Root
 from jaxfilter.steady.search import Effort, Rule, Search
 from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices, are_cpus, block_runner
 from jaxfilter.sweeping.points import Chunks, Region
-from jaxfilter.sweeping.running import Results
+from jaxfilter.sweeping.scheduler import Results
 
 NETWORKS, DRAWS = 32, 2048  # at a time. The sets that a seed gives depend on DRAWS.
 _LANES = 2048  # in a block on a CPU, so that it stays in cache
@@ -152,7 +152,7 @@ class Engine:
 
     def _states(self, tables: _Tables, sets: np.ndarray) -> tuple[_States, np.ndarray]:
         """The candidates, and the sets in which a state may have been missed."""
-        found, ladder = [], roots.efforts(self._kinetics.nodes)
+        found, ladder = [], enclosure.efforts(self._kinetics.nodes)
         for effort in ladder:
             static = self._kinetics, effort, self._skips_gentle
             runner = block_runner(_solve_block, static, self.devices, Work.ITERATIVE)
@@ -183,12 +183,12 @@ class Engine:
 
 def _solve_block(
     kinetics: Kinetics,
-    effort: roots.Effort,
+    effort: enclosure.Effort,
     skips_gentle: bool,
     tables: _Tables,
     points: tuple[Array],
-) -> roots.Roots:
-    return roots.find(roots.Sets.of(kinetics, *tables.at(*points)), effort, skips_gentle)
+) -> enclosure.Roots:
+    return enclosure.find(enclosure.Sets.of(kinetics, *tables.at(*points)), effort, skips_gentle)
 
 
 def _judge_block(
@@ -205,7 +205,7 @@ def _judge_block(
         )
 
     signs, p = shared[0].at(points[0])
-    x = roots.polished(roots.Sets.of(kinetics, signs, p), points[1])
+    x = enclosure.polished(enclosure.Sets.of(kinetics, signs, p), points[1])
     return jax.vmap(one)((*p, *signs), x), x
 
 

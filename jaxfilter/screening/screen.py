@@ -11,16 +11,16 @@ import xarray as xr
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.linear import Setting
+from jaxfilter.filtering.linear_tissue import Setting
 from jaxfilter.runtime.tracing import real_dtype
+from jaxfilter.screening.criteria import Wanted, as_question
 from jaxfilter.screening.engine import DRAWS, NETWORKS, Engine, Job
 from jaxfilter.screening.family import Family, kinetics_of
 from jaxfilter.screening.kinetics import Kinetics, shared_cell
-from jaxfilter.screening.verdicts import Wanted, as_question
 from jaxfilter.solvers.choice import bind
 from jaxfilter.sweeping.dataset import Layout, Variable, common_record
 from jaxfilter.sweeping.points import Chunks, Points
-from jaxfilter.sweeping.running import Output, checked_devices, run_chunks
+from jaxfilter.sweeping.scheduler import Output, checked_devices, run_chunks
 from jaxfilter.tissue.geometry import Geometry, digest
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits

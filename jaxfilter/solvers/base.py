@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.kernels.levels import Curve
-from jaxfilter.kernels.linalg import inverse
-from jaxfilter.kernels.system import Eigenvalues, System, Wiring
+from jaxfilter.modes.sorted_eigenvalues import Curve
+from jaxfilter.modes.state_space import Eigenvalues, System, Wiring
+from jaxfilter.numerics.linalg import inverse
 from jaxfilter.runtime.tracing import on_device
-from jaxfilter.solvers.span import Span, span_of
 from jaxfilter.solvers.spectra import Listed, Modes, Scales, Searched, Spectrum
+from jaxfilter.solvers.spectrum_samples import Span, span_of
 from jaxfilter.tissue.geometry import Geometry, Operator
 from jaxfilter.tissue.grids import Grid
 from jaxfilter.tissue.slopes import Slope

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.kernels import modal
-from jaxfilter.kernels.system import System
+from jaxfilter.modes import modal
+from jaxfilter.modes.state_space import System
 from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.solvers.base import Filtered, Solver, refuse_held_total
-from jaxfilter.solvers.span import Span
+from jaxfilter.solvers.spectrum_samples import Span
 from jaxfilter.tissue.sparse import SparseOperator, sparse_operator
 
 MAX_TERMS = 8192

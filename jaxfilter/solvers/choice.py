@@ -4,11 +4,11 @@ import functools
 
 import numpy as np
 
-from jaxfilter.kernels.levels import Table
-from jaxfilter.kernels.system import Wiring
+from jaxfilter.modes.sorted_eigenvalues import Table
+from jaxfilter.modes.state_space import Wiring
 from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.solvers.base import Solver
-from jaxfilter.solvers.dense import DenseModes
+from jaxfilter.solvers.eigenbasis import DenseModes
 from jaxfilter.solvers.spectra import Searched, Spectrum
 from jaxfilter.solvers.transforms import Transforms
 from jaxfilter.tissue.decomposition import DenseBasis

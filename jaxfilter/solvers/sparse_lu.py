@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse.linalg import splu
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.kernels.bands import BandNumbers
-from jaxfilter.kernels.system import System
+from jaxfilter.modes.passband import BandNumbers
+from jaxfilter.modes.state_space import System
 from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.runtime.xla import Work, on_host
 from jaxfilter.solvers.base import FEWER_CELLS, Filtered, Preconditioner, Solver, refuse_held_total
-from jaxfilter.solvers.fill import factor_entries
+from jaxfilter.solvers.fill_in import factor_entries
 from jaxfilter.solvers.spectra import Fastest, Modes, Scales, Spectrum
 from jaxfilter.solvers.transforms import ByModes
 from jaxfilter.tissue.geometry import Operator

@@ -8,12 +8,12 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from jaxfilter.kernels import bands, growth, modal, search
-from jaxfilter.kernels.bands import BandNumbers, Samples
-from jaxfilter.kernels.fastest import fastest
-from jaxfilter.kernels.levels import Curve, Levels, Visited
-from jaxfilter.kernels.stability import all_stable
-from jaxfilter.kernels.system import Eigenvalues, System
+from jaxfilter.modes import dispersion, modal, passband, peak_gain
+from jaxfilter.modes.leading_mode import fastest
+from jaxfilter.modes.passband import BandNumbers, Samples
+from jaxfilter.modes.sorted_eigenvalues import Curve, Levels, Visited
+from jaxfilter.modes.stability import all_stable
+from jaxfilter.modes.state_space import Eigenvalues, System
 from jaxfilter.runtime.xla import Work
 from jaxfilter.tissue.tables import USUAL_LEVELS
 
@@ -95,19 +95,21 @@ class Listed(NamedTuple):
         return modal.stable(system, self.eigenvalues, self.scales.reach).all(), jnp.array(True)
 
     def fastest(self, system: System) -> Fastest:
-        roots, k2 = growth.rightmost(system, self.eigenvalues), self.squared_wavenumbers
-        index = bands.longest_among_largest(roots.real, k2)
-        wavelength = bands.wavelength(jnp.sqrt(k2[index]), self.scales.spacing)
+        roots, k2 = dispersion.rightmost(system, self.eigenvalues), self.squared_wavenumbers
+        index = passband.longest_among_largest(roots.real, k2)
+        wavelength = passband.wavelength(jnp.sqrt(k2[index]), self.scales.spacing)
         return Fastest(roots[index], wavelength, self.eigenvalues[:, index])
 
     def _samples(self, system: System) -> Samples:
-        return bands.sampled(system, self.eigenvalues, self.squared_wavenumbers, self.scales.reach)
+        return passband.sampled(
+            system, self.eigenvalues, self.squared_wavenumbers, self.scales.reach
+        )
 
     def peak(self, system: System) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        return bands.peak(self._samples(system), self.scales.spacing)
+        return passband.peak(self._samples(system), self.scales.spacing)
 
     def passband(self, system: System) -> BandNumbers:
-        return bands.by_wavelength(self._samples(system), self.scales.spacing)
+        return passband.by_wavelength(self._samples(system), self.scales.spacing)
 
     def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
         return self._each(function).sum()
@@ -116,10 +118,10 @@ class Listed(NamedTuple):
         self, system: System, function: Callable[[Modes], Array]
     ) -> tuple[Array, Array, Array]:
         each, k2 = self._each(function), self.squared_wavenumbers
-        best = bands.longest_among_largest(each, k2)
+        best = passband.longest_among_largest(each, k2)
         return (
             each[best],
-            bands.wavelength(jnp.sqrt(k2[best]), self.scales.spacing),
+            passband.wavelength(jnp.sqrt(k2[best]), self.scales.spacing),
             each[k2.argmin()],
         )
 
@@ -157,27 +159,33 @@ class Searched(NamedTuple):
         if self.known is not None:
             return self.known
         root, value, square = fastest(system, self.levels)
-        return Fastest(root, bands.wavelength(jnp.sqrt(square), self.scales.spacing), value[None])
+        return Fastest(
+            root, passband.wavelength(jnp.sqrt(square), self.scales.spacing), value[None]
+        )
 
     def _samples(self, system: System, with_zeros: bool) -> Samples:
-        values, squares = search.gain_samples(system, self.levels, with_zeros)
-        return bands.sampled(system, values[None], squares, self.scales.reach)
+        values, squares = peak_gain.gain_samples(system, self.levels, with_zeros)
+        return passband.sampled(system, values[None], squares, self.scales.reach)
 
     def peak(self, system: System) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        return bands.peak(self._samples(system, False), self.scales.spacing)
+        return passband.peak(self._samples(system, False), self.scales.spacing)
 
     def passband(self, system: System) -> BandNumbers:
         if isinstance(self.order, Listed):
             return self.order.passband(system)
         gain = modal.gain_curve(system, self.scales.reach)
-        return bands.along_curve(self._samples(system, True), gain, self.order, self.scales.spacing)
+        return passband.along_curve(
+            self._samples(system, True), gain, self.order, self.scales.spacing
+        )
 
     def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
         def add(total: Array, some: Visited) -> Array:
             each = function(Modes(((some.values,),), self.scales.reach))
             return total + jnp.where(some.counts > 0, some.counts * each, 0).sum()
 
-        return self.levels.fold(add, jnp.zeros_like(self.scales.reach), search.block_size(system))
+        return self.levels.fold(
+            add, jnp.zeros_like(self.scales.reach), peak_gain.block_size(system)
+        )
 
     def largest(
         self, system: System, function: Callable[[Modes], Array]
@@ -191,6 +199,6 @@ class Searched(NamedTuple):
 
         base = function(Modes(((self.levels.high[None],),), self.scales.reach))[0]
         height, k2 = self.levels.fold(
-            visit, (base, jnp.zeros_like(base)), search.block_size(system)
+            visit, (base, jnp.zeros_like(base)), peak_gain.block_size(system)
         )
-        return height, bands.wavelength(jnp.sqrt(k2), self.scales.spacing), base
+        return height, passband.wavelength(jnp.sqrt(k2), self.scales.spacing), base

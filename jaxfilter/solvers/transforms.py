@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.kernels import modal
-from jaxfilter.kernels.linalg import inverse
-from jaxfilter.kernels.system import System, is_uniform
+from jaxfilter.modes import modal
+from jaxfilter.modes.state_space import System, is_uniform
+from jaxfilter.numerics.linalg import inverse
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.solvers.base import Fields, Filtered, Solver
 from jaxfilter.solvers.spectra import Modes

@@ -9,16 +9,16 @@ from jaxfilter.cell.cell import Params
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import join_names
 from jaxfilter.runtime.tracing import compiled
-from jaxfilter.steady import flow
-from jaxfilter.steady.flow import Course, Fate
+from jaxfilter.steady import integration
+from jaxfilter.steady.integration import Course, Fate
 from jaxfilter.steady.root import working_state
-from jaxfilter.steady.uniform import UniformCell
+from jaxfilter.steady.well_mixed import UniformCell
 
 
 @compiled("totals")
 def _course(totals: Totals, p: Params, start: Params) -> tuple[Course, Array]:
     cell = UniformCell(totals, p, jnp.asarray(start))
-    course = flow.follow(cell, cell.start, jnp.array(True))
+    course = integration.follow(cell, cell.start, jnp.array(True))
     return course, cell.rates(course.x)
 
 

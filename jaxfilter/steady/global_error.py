@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.kernels.linalg import fold
-from jaxfilter.steady.uniform import Flags, UniformCell, Vector, squared
+from jaxfilter.numerics.linalg import fold
+from jaxfilter.steady.well_mixed import Flags, UniformCell, Vector, squared
 
 # It matters once it is this share of a step's move, and this many times its least size.
 _SENSITIVE, _AMPLIFIED = 0.2, 5

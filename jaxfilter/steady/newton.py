@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.kernels.linalg import fold, solve
-from jaxfilter.steady.uniform import (
+from jaxfilter.numerics.linalg import fold, solve
+from jaxfilter.steady.well_mixed import (
     Flags,
     StateFlags,
     Tangent,

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter.cell.cell import Params, substituted
 from jaxfilter.cell.totals import Totals
-from jaxfilter.kernels.linalg import fold, inverse
+from jaxfilter.numerics.linalg import fold, inverse
 from jaxfilter.runtime.tracing import mask_gradient, with_standard_numerics
-from jaxfilter.steady.flow import BALANCED
-from jaxfilter.steady.uniform import Flags, Matrix, Tangent, UniformCell, Vector, every, times
+from jaxfilter.steady.integration import BALANCED
+from jaxfilter.steady.well_mixed import Flags, Matrix, Tangent, UniformCell, Vector, every, times
 
 State = Float[Array, " state"]
 

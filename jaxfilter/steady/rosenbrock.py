@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.kernels.linalg import fold
-from jaxfilter.steady.uniform import UniformCell, Vector
+from jaxfilter.numerics.linalg import fold
+from jaxfilter.steady.well_mixed import UniformCell, Vector
 
 GAMMA = 0.25
 

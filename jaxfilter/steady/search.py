@@ -13,17 +13,17 @@ from jaxfilter.cell.cell import Params
 from jaxfilter.cell.model import Definition, Packed
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import match_name
-from jaxfilter.kernels.system import SPARSE_STATES
+from jaxfilter.modes.state_space import SPARSE_STATES
 from jaxfilter.runtime.precision import call_in_float64
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.simd.kernel import Kernel, kernel_for
-from jaxfilter.steady import coarse, flow, newton
-from jaxfilter.steady.flow import Fate
-from jaxfilter.steady.guesses import Hunt, damped_root, root_of
+from jaxfilter.steady import coarse_integration, integration, newton
+from jaxfilter.steady.integration import Fate
+from jaxfilter.steady.multistart import Hunt, damped_root, root_of
 from jaxfilter.steady.root import Outcome, Root, examined
-from jaxfilter.steady.uniform import Flags, UniformCell, Vector, chosen, every
 from jaxfilter.steady.uniqueness import uniqueness
+from jaxfilter.steady.well_mixed import Flags, UniformCell, Vector, chosen, every
 
 
 class Rule(enum.StrEnum):
@@ -64,7 +64,7 @@ class Search(NamedTuple):
         if not self.least <= effort <= self.effort:
             return False
         if effort == Effort.COARSE_FLOW:
-            return coarse.applies(self.totals)
+            return coarse_integration.applies(self.totals)
         return effort == Effort.FULL or self.may_use_newton
 
     def stages(self) -> list["Search"]:
@@ -75,7 +75,7 @@ class Search(NamedTuple):
         self,
         p: Params,
         start: Vector,
-        steps: int | Array = flow.ALL_STEPS,
+        steps: int | Array = integration.ALL_STEPS,
         guess: Vector | None = None,
     ) -> Root:
         """A `guess` is used only where there is one root, and so cannot change which is found."""
@@ -86,7 +86,9 @@ class Search(NamedTuple):
             root = self._by_newton(cell, root, steps, cell.start if guess is None else guess)
         # After Newton's method the flow is too seldom needed to be worth compiling twice.
         if self._uses(Effort.COARSE_FLOW) and not has_newton:
-            x, found = coarse.find(cell, root.pending, jnp.minimum(steps, coarse.ALL_STEPS))
+            x, found = coarse_integration.find(
+                cell, root.pending, jnp.minimum(steps, coarse_integration.ALL_STEPS)
+            )
             root = root.taking(found & _no_sink_has_stopped(cell, x), x)
         if self.least < Effort.FULL:
             root = examined(cell, self._unless_stuck(cell, root), is_last=False)
@@ -99,7 +101,7 @@ class Search(NamedTuple):
         gone = root.found & (cell.start != 0) & (jnp.abs(root.x) <= cell.eps * cell.scale)
 
         def is_stuck() -> Flags:
-            rounding = flow.BALANCED * cell.rounding(cell.start)
+            rounding = integration.BALANCED * cell.rounding(cell.start)
             return ~every(~gone | (jnp.abs(cell.rates(cell.start)) > rounding))
 
         stuck = jax.lax.cond(gone.any(), is_stuck, lambda: jnp.zeros_like(root.found))
@@ -137,7 +139,7 @@ class Search(NamedTuple):
         return root.taking(found & allowed, x)
 
     def _by_flow(self, cell: UniformCell, root: Root, steps: int | Array) -> Root:
-        course = flow.follow(cell, cell.start, root.pending, steps)
+        course = integration.follow(cell, cell.start, root.pending, steps)
         ended = root.pending & (course.fate != int(Fate.MOVING))
         x, found = root_of(cell, course, ended)
         # A cell that runs away reaches no root, and a nonnegative cycle circles no negative one.

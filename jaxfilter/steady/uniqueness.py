@@ -22,7 +22,7 @@ from jaxfilter.cell.text import TextCell
 from jaxfilter.cell.totals import Totals
 from jaxfilter.steady import signs
 from jaxfilter.steady.signs import Domain, Signs, UnprovenError
-from jaxfilter.steady.terms import (
+from jaxfilter.steady.symbolic import (
     Factors,
     Polynomial,
     Terms,
@@ -36,7 +36,7 @@ from jaxfilter.steady.terms import (
     subtracted,
     with_complements,
 )
-from jaxfilter.steady.uniform import Flags, UniformCell, Vector, every
+from jaxfilter.steady.well_mixed import Flags, UniformCell, Vector, every
 
 _MOST_STATES = 12
 _MOST_NODES = 2000

@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from jaxfilter.cell.model import Definition
 from jaxfilter.cell.molecules import molecules_of
-from jaxfilter.filtering.linear import Setting
-from jaxfilter.kernels.search import for_lanes
+from jaxfilter.filtering.linear_tissue import Setting
+from jaxfilter.modes.peak_gain import for_lanes
 from jaxfilter.runtime.caching.entries import cached_result
 from jaxfilter.runtime.precision import (
     float64_scope,
@@ -36,7 +36,7 @@ from jaxfilter.sweeping.blocks import (
 )
 from jaxfilter.sweeping.measures import Request
 from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
-from jaxfilter.sweeping.roots import Columns, RootFinder, z_order
+from jaxfilter.sweeping.root_finder import Columns, RootFinder, z_order
 
 _CPU_BLOCK_BYTES = 2**21
 _LIGHT_POINTS = 2**15  # of three states; optimizing their code would take longer than they do

@@ -16,12 +16,12 @@ from jaxfilter.cell.molecules import Molecular
 from jaxfilter.errors import JaxfilterError, match_name, short_repr
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.linear import LinearTissue
-from jaxfilter.filtering.refusals import Refusals
-from jaxfilter.filtering.states import is_multistable
+from jaxfilter.filtering.guards import Refusals
+from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import Status
+from jaxfilter.filtering.steady_states import is_multistable
 from jaxfilter.filtering.summaries import LeadingMode
-from jaxfilter.kernels import bands, modal
+from jaxfilter.modes import modal, passband
 from jaxfilter.solvers.spectra import Listed, Searched, Spectrum
 
 Function = Callable[[Filter], ArrayLike]
@@ -103,7 +103,8 @@ def _instability(linear: LinearTissue, _: Request) -> Array:
         "none": linear.stable,
         "undefined": ~_is_unstable(linear),
         "uniform": (scales.has_uniform & ~cell_is_stable(linear)) | jnp.isinf(mode.wavelength),
-        "finest": mode.wavelength <= bands.wavelength(scales.finest, scales.spacing) * (1 + 1e-6),
+        "finest": mode.wavelength
+        <= passband.wavelength(scales.finest, scales.spacing) * (1 + 1e-6),
         "oscillatory": mode.frequency > 1e-6 * jnp.abs(mode.growth_rate),
     }
     codes = [INSTABILITIES.index(name) for name in cases]
@@ -121,7 +122,7 @@ def _peak(linear: LinearTissue, request: Request) -> tuple[Array, Array]:
     return responses.peak(_path(linear, request, [request.input]), linear.spectrum)
 
 
-def _band(linear: LinearTissue, request: Request) -> bands.BandNumbers:
+def _band(linear: LinearTissue, request: Request) -> passband.BandNumbers:
     return responses.passband(_path(linear, request, [request.input]), linear.spectrum)
 
 
@@ -162,7 +163,7 @@ MEASURES = {
     "peak_gain": Measure(lambda *at: _peak(*at)[0], "input"),
     "peak_wavelength": Measure(lambda *at: _peak(*at)[1], "input", wavelengths=True),
     "passband_kind": Measure(
-        lambda *at: _band(*at).kind.astype(jnp.int8), "input", meanings=bands.KINDS
+        lambda *at: _band(*at).kind.astype(jnp.int8), "input", meanings=passband.KINDS
     ),
     "passband_edges": Measure(lambda *at: jnp.stack(_band(*at).edges), "input", "edge"),
     "total_variance": Measure(_total_variance, "noise", wavelengths=True),

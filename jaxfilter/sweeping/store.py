@@ -22,10 +22,10 @@ import zarr
 from jaxfilter.errors import JaxfilterError, join_names, short_repr
 from jaxfilter.runtime.caching.temporary import temporary, uninterrupted
 from jaxfilter.sweeping.dataset import FORMAT, Layout
-from jaxfilter.sweeping.identity import differences, in_present_format
 from jaxfilter.sweeping.lock import Lock, locking
 from jaxfilter.sweeping.measures import NO_STATUS
 from jaxfilter.sweeping.points import Chunks, Region
+from jaxfilter.sweeping.store_identity import differences, in_present_format
 
 _ELSEWHERE = "It was left as it is. Choose another path, or delete it yourself."
 

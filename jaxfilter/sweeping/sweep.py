@@ -11,13 +11,13 @@ from jaxfilter.cell.inputs import Input, Noise
 from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.linear import Setting
+from jaxfilter.filtering.linear_tissue import Setting
 from jaxfilter.steady.search import Search, as_rule
 from jaxfilter.sweeping.dataset import layout
 from jaxfilter.sweeping.engine import Engine, Job
 from jaxfilter.sweeping.measures import Measures, as_request
 from jaxfilter.sweeping.points import Chunks, Sets, as_points, chunk_shape
-from jaxfilter.sweeping.running import Output, checked_devices, run_chunks
+from jaxfilter.sweeping.scheduler import Output, checked_devices, run_chunks
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_progress, positive, whole_number

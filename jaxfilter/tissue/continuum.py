@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.kernels.levels import Curve
+from jaxfilter.modes.sorted_eigenvalues import Curve
 from jaxfilter.runtime.tracing import is_traced
 from jaxfilter.tissue.geometry import Geometry, Route, digest, straight_curve
 from jaxfilter.tissue.tissue import Tissue

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
 from jaxfilter.tissue.edges import neighbours
 from jaxfilter.tissue.tables import as_levels, tabulate
 from jaxfilter.validation import limits

@@ -10,7 +10,7 @@ import scipy.sparse
 from jaxtyping import ArrayLike
 
 from jaxfilter.errors import JaxfilterError, warn
-from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
 from jaxfilter.runtime.tracing import is_traced
 from jaxfilter.tissue.decomposition import Decomposition, DenseBasis, decompose
 from jaxfilter.tissue.geometry import (

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.kernels.levels import Curve, Levels
+from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
 from jaxfilter.tissue.edges import Boundary, as_boundaries, described, end
 from jaxfilter.tissue.geometry import Geometry, Route, Sites, Stencil, as_shape, as_spacings
 from jaxfilter.tissue.tables import USUAL_LEVELS, all_sums, as_levels, tabulate

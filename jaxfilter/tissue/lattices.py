@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.kernels.levels import Curve
+from jaxfilter.modes.sorted_eigenvalues import Curve
 from jaxfilter.tissue.edges import Boundary, as_boundaries, described
 from jaxfilter.tissue.geometry import Geometry, Sites, Stencil, as_shape
 from jaxfilter.tissue.grids import CURVE_POINTS

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfilter.kernels.levels import Levels, Table
+from jaxfilter.modes.sorted_eigenvalues import Levels, Table
 
 USUAL_LEVELS = 2**16
 _USUAL_ROWS = 2**10  # a search visits each of them

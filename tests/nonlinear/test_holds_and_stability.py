@@ -7,7 +7,7 @@ import scipy.optimize
 from scipy.special import i0, i1, k0, k1
 
 import jaxfilter as jf
-from jaxfilter.nonlinear import stability
+from jaxfilter.nonlinear import pattern_stability
 from tests import reference
 from tests.cells import MIXED
 from tests.reference import assert_close
@@ -99,7 +99,7 @@ def test_stability_on_a_gradient(top, diffusion, monkeypatch):
     ).real.max()
     assert solution.stable == (top == 3.0) == (exact < 0)
     assert solution.growth_rate == pytest.approx(exact, 1e-8)
-    monkeypatch.setattr(stability, "DENSE_UNKNOWNS", 0)
+    monkeypatch.setattr(pattern_stability, "DENSE_UNKNOWNS", 0)
     assert jf.solve(model, jf.line(90), {"b": field}).growth_rate == pytest.approx(exact, 1e-6)
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.kernels.bands import KINDS
-from jaxfilter.sweeping import roots
+from jaxfilter.modes.passband import KINDS
+from jaxfilter.sweeping import root_finder
 from tests import reference
 from tests.cells import MIXED
 
@@ -135,12 +135,12 @@ def test_classes_of_instability():
 
 def test_steady_states_are_shared_and_hard_ones_set_aside(monkeypatch):
     model = reference.model({"x": "a - x^2 + D*laplacian(x)"}, {"a": 1, "D": 1})
-    solved, original = [], roots.search_kernel
+    solved, original = [], root_finder.search_kernel
 
     def counting(search):
         return lambda *given: (solved.append(given[-1]), original(search)(*given))[1]
 
-    monkeypatch.setattr(roots, "search_kernel", counting)
+    monkeypatch.setattr(root_finder, "search_kernel", counting)
     a = np.r_[-1, np.linspace(0.5, 2, 299)]
     results = jf.sweep(
         model,

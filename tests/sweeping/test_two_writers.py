@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import jaxfilter as jf
-from jaxfilter.sweeping import lock, running
+from jaxfilter.sweeping import lock, scheduler
 from jaxfilter.sweeping.engine import Engine
 from jaxfilter.sweeping.store import Store
 from tests.sweeping.worker import MODEL, VALUES, run
@@ -134,7 +134,7 @@ def test_an_interrupt_waits_for_no_chunk_and_frees_the_store(store, expected, mo
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(running.limits, "usable_cores", lambda: 2)
+        patch.setattr(scheduler.limits, "usable_cores", lambda: 2)
         patch.setattr(Engine, "run", slow)
         patch.setattr(Store, "write", interrupted)
         with pytest.raises(KeyboardInterrupt):

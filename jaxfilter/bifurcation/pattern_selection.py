@@ -1,0 +1,220 @@
+"""What the amplitude equations say of a value near the threshold, and where they cannot say."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfilter.bifurcation.continuation import Kind
+from jaxfilter.bifurcation.normal_form import Expansion, Terms
+from jaxfilter.errors import JaxfilterError, warn
+
+_NEGLIGIBLE_JUMP = 0.1  # of the amplitude at which the expansion fails
+_ABSENT = 1e-6  # of its usual size
+_FEW_WAVELENGTHS = 1.25  # too few to be modulated
+_MOST_CUBIC_SHARE = 0.05  # of an invader's amplitude
+_MOST_STRAIN = 0.5
+_MOST_BENDING = 0.25  # of the growth rate, from its tangent
+
+
+class Coefficients(NamedTuple):
+    """For the amplitudes a, b, c of a readout in three waves at 120 degrees, or a alone:
+
+        da/dt = growth (value - threshold) a + quadratic b c - cubic a^3 - cross (b^2 + c^2) a
+
+    Where the tissue has room for one mode only, the quadratic term is in a^2, and `cross` is NaN.
+    `lyapunov` is an oscillation's first Lyapunov coefficient, for an eigenvector of length 1.
+    """
+
+    growth: float
+    cubic: float
+    quadratic: float
+    cross: float
+    lyapunov: float
+
+    def __repr__(self) -> str:
+        return ", ".join(f"{k} = {v:.6g}" for k, v in self._asdict().items() if not np.isnan(v))
+
+
+def _upper_root(growth: float, quadratic: float, cubic: float) -> float:
+    """The largest steady amplitude; 0 if there is none."""
+    square = quadratic**2 + 4 * cubic * growth
+    return (abs(quadratic) + square**0.5) / (2 * cubic) if square >= 0 else 0.0
+
+
+class Forecast(NamedTuple):
+    expansion: Expansion
+    parameter: str
+
+    @property
+    def _kind(self) -> Kind:
+        return Kind(int(self.expansion.crossing.kind))
+
+    def _reach(self, terms: Terms, amplitude: float) -> float:
+        """The share that an amplitude has of the largest one at which the expansion holds."""
+        rate = abs(terms.cubic) * amplitude**2
+        return max(amplitude * terms.strain / _MOST_STRAIN, (2 * rate / self.expansion.gap) ** 0.5)
+
+    @property
+    def _side_of_invasion(self) -> int:
+        """In a transcritical bifurcation, the sign of the amplitudes that keep a population that
+        is zero from turning negative. Otherwise 0.
+        """
+        expansion, crossing = self.expansion, self.expansion.crossing
+        if expansion.oscillates or crossing.turns or not expansion.rivals[0].quadratic:
+            return 0
+        shares = (expansion.linear.back @ expansion.right).real
+        moves = (
+            np.abs(expansion.linear.back)
+            @ (np.abs(expansion.right) > 1e-9 * np.abs(expansion.right).max())
+            > 0
+        )
+        absent = moves & (np.abs(crossing.x) <= _ABSENT * crossing.scale)
+        shape = expansion.rivals[0].shape.real
+        signs = np.outer(np.sign(shares[absent]), np.sign(shape[np.abs(shape) > 1e-9]))
+        return int(signs.flat[0]) if signs.size and not np.ptp(signs) else 0
+
+    @property
+    def supercritical(self) -> bool:
+        expansion = self.expansion
+        if side := self._side_of_invasion:
+            return side * expansion.rivals[0].quadratic < 0
+        if not all(terms.cubic > 0 for terms in expansion.rivals):
+            return False
+        winner = expansion.rivals[0]
+        jump = abs(winner.quadratic) / winner.cubic
+        if self._kind == Kind.FOLD:  # but for a symmetric one, which only rounding would upset
+            sizes = np.abs(expansion.crossing.x) + expansion.crossing.scale
+            return bool(
+                (jump * np.abs(expansion.linear.back @ expansion.right) <= 1e-4 * sizes).all()
+            )
+        return bool(self._reach(winner, jump) < _NEGLIGIBLE_JUMP)
+
+    def _require_supercritical(self) -> None:
+        if self.supercritical:
+            return
+        what = "The state leaves for a distant one at this fold"
+        if self._kind != Kind.FOLD or self._side_of_invasion:
+            what = (
+                "This onset is subcritical: the pattern jumps at once to a size that no expansion "
+                "about the threshold can give"
+            )
+        raise JaxfilterError(f"{what}. Use `simulate` past the threshold to see where it goes.")
+
+    def _rate(self, value: float) -> float:
+        return self.expansion.growth * (value - float(self.expansion.crossing.value))
+
+    def _warn_if_far(self, value: float, reach: float) -> None:
+        rate = self._rate(value)
+        bends = rate > 0 and not abs(self.expansion.true_growth(value) / rate - 1) < _MOST_BENDING
+        tiny = rate < np.finfo(self.expansion.linear.back.dtype).eps ** 0.6 * abs(
+            self.expansion.growth * value
+        )
+        if reach > 1 or (bends and not tiny):
+            warn(
+                f"{self.parameter} = {value:.6g} is too far past the onset at "
+                f"{float(self.expansion.crossing.value):.6g}, or the pattern too strong, for the "
+                "amplitude equations to hold. Take this as a guess, and check it with `simulate`."
+            )
+
+    def amplitude(self, readout: int, value: float) -> float:
+        self._require_supercritical()
+        terms, rate = self.expansion.rivals[0], self._rate(value)
+        size, reach = 0.0, 0.0
+        if rate > 0 and self._side_of_invasion:
+            square = terms.quadratic**2 + 4 * terms.cubic * rate
+            size = 2 * rate / (abs(terms.quadratic) + max(square, 0) ** 0.5)
+            # The cubic term is only one of those of second order, so it must stay small.
+            bending = abs(size * abs(terms.quadratic) / rate - 1) / _MOST_CUBIC_SHARE
+            reach = max(2 * rate / self.expansion.gap, bending)
+        elif rate > 0:
+            size = _upper_root(rate, terms.quadratic, terms.cubic)
+        self._warn_if_far(value, max(reach, self._reach(terms, size)))
+        if size and (held := self._drifting_total()):
+            warn(
+                f"Stripes of this amplitude exist, but the conserved total {held} can drift along "
+                "them until they collapse. Check with `simulate` that they last."
+            )
+        return float(size * abs(self.expansion.response(readout)))
+
+    def _drifting_total(self) -> str:
+        """One that can gather in some stripes, at the cost of others (Matthews and Cox, 2000)."""
+        totals, widths = self.expansion.path.structure.totals, self.expansion.wave.widths
+        if not (totals.over_tissue and self.expansion.wave.eigenvalues.any()):
+            return ""
+        is_short = widths is not None and widths.max() < _FEW_WAVELENGTHS
+        return "" if is_short and not self._has_hexagons else totals.describe(self.expansion.p)[0]
+
+    def _response(self, readout: int) -> complex:
+        response, linear = self.expansion.response(readout), self.expansion.linear
+        # The mode's shares are in balanced units, so that its rounding is the same in each state.
+        rounding = 1e3 * np.finfo(linear.back.dtype).eps * np.abs(self.expansion.right).max()
+        if abs(response) <= rounding * np.abs(linear.c[readout]).sum():
+            raise JaxfilterError("This readout takes no part in the pattern. Choose another.")
+        return response
+
+    @property
+    def _has_hexagons(self) -> bool:
+        wave = self.expansion.wave
+        planar = wave.is_in_a_sheet and wave.widths is not None and len(wave.widths) == 2
+        return self._kind == Kind.TURING and planar and not self.expansion.oscillates
+
+    def coefficients(self, readout: int) -> Coefficients:
+        expansion, response = self.expansion, self._response(readout)
+        terms, square = expansion.rivals[0], abs(response) ** 2
+        quadratic, cross = terms.quadratic, np.nan
+        if self._has_hexagons:
+            quadratic = expansion.hexagons.quadratic
+            cross = (expansion.hexagons.cubic - terms.cubic) / 2
+        lyapunov = -4 * terms.cubic / abs(expansion.frequency) if expansion.frequency else np.nan
+        quadratic = quadratic and quadratic / response.real
+        return Coefficients(
+            expansion.growth, terms.cubic / square, quadratic, cross / square, lyapunov
+        )
+
+    def patterns(self, readout: int, value: float) -> tuple[str, ...]:
+        expansion, sign = self.expansion, self._response(readout).real
+        if self._kind != Kind.TURING:
+            raise JaxfilterError(
+                f"The onset is of the kind {self._kind.name.lower()}, which makes no standing "
+                "stripes or spots. Use `simulate`."
+            )
+        if held := self._drifting_total():
+            raise JaxfilterError(
+                f"The conserved total {held} drifts slowly across the tissue, which can upset both "
+                "stripes and spots, and is not in their amplitude equations. Use `simulate`."
+            )
+        if not self._has_hexagons:
+            return self._of_one_mode(readout, value)
+        self._require_supercritical()
+        stripes, hexagons, rate = expansion.rivals[0], expansion.hexagons, self._rate(value)
+        if hexagons.cubic <= 0:
+            raise JaxfilterError(
+                "Hexagons are subcritical here, and no cubic term holds them back. Use `simulate`."
+            )
+        quadratic, excess = abs(hexagons.quadratic), (hexagons.cubic - 3 * stripes.cubic) / 2
+        stripe = _upper_root(rate, 0, stripes.cubic)
+        spot = _upper_root(rate, quadratic, hexagons.cubic)
+        has_stripes, has_spots = excess * stripe > quadratic, spot > 0 and excess * spot < quadratic
+        reaches = self._reach(stripes, stripe), self._reach(hexagons, spot) / 3 * has_spots
+        self._warn_if_far(value, max(reaches))
+        lean = hexagons.quadratic * sign
+        stable = {
+            "stripes": has_stripes,
+            "spots": has_spots and lean >= 0,
+            "holes": has_spots and lean <= 0,
+        }
+        return tuple(name for name, is_stable in stable.items() if is_stable)
+
+    def _of_one_mode(self, readout: int, value: float) -> tuple[str, ...]:
+        wave, terms = self.expansion.wave, self.expansion.rivals[0]
+        is_row = wave.widths is not None and len(wave.widths) == 1
+        if not (is_row or (wave.is_fine and wave.modal.boundaries)):
+            raise JaxfilterError(
+                "Stripes and spots need a row, or a flat sheet a few wavelengths wide, with known "
+                "positions and no ddx. For the pattern in such a sheet, ask on jf.continuum."
+            )
+        self._require_supercritical()
+        if not self.amplitude(readout, value):
+            return ()
+        lean = terms.quadratic * self._response(readout).real * np.mean(terms.shape.real**3)
+        return ("stripes",) if is_row or not lean else ("spots",) if lean > 0 else ("holes",)

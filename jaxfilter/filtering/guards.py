@@ -1,0 +1,165 @@
+"""The errors that stand between a filter and a meaningless result."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxfilter.cell.inputs import Sources
+from jaxfilter.cell.linearize import Linearization
+from jaxfilter.cell.molecules import molecules_of
+from jaxfilter.cell.totals import Totals
+from jaxfilter.errors import JaxfilterError, SteadyStateError, join_names, match_name
+from jaxfilter.filtering import explanations
+from jaxfilter.filtering.explanations import CHANGES_TOTAL
+from jaxfilter.filtering.linear_tissue import NO_SOURCES, LinearTissue
+from jaxfilter.filtering.responses import feeds_a_total
+from jaxfilter.filtering.status import Status
+from jaxfilter.filtering.steady_pattern import InputFields, Pattern
+from jaxfilter.runtime.precision import is_float32
+from jaxfilter.runtime.tracing import Numeric, concrete_value
+from jaxfilter.validation.arguments import require_finite
+
+T = TypeVar("T")
+
+
+def _on_host(value: Array) -> Numeric:
+    """Where it is known, since arithmetic on a device array would be compiled."""
+    return value if (concrete := concrete_value(value)) is None else concrete
+
+
+def refuse(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = "") -> T:
+    """Raise if `bad`: `error()`, or the cause with `error` as its remedy.
+
+    Traced code can raise only the fixed `cause`, as it runs.
+    """
+    if (flag := concrete_value(bad)) is None:
+        import equinox
+
+        return equinox.error_if(
+            result,
+            bad,
+            f"{cause}. For the details, make this call outside jit and vmap; "
+            "for NaN and a status instead, pass throw=False.",
+        )
+    if flag.any():
+        raise error() if callable(error) else JaxfilterError(f"{cause}. {error}".strip())
+    return result
+
+
+def checked_readout(totals: Totals, readout: str) -> str:
+    name = match_name(readout, totals.cell.readouts, "readout")
+    if behind := [totals.cell.states[i] for i in totals.aside_behind(name)]:
+        raise JaxfilterError(
+            f"There is no steady response of {name}: no rate reads {join_names(behind)}, so it "
+            "only piles up, and was set aside. Choose another readout, or give it a decay term."
+        )
+    return name
+
+
+class Refusals(NamedTuple):
+    """Each method returns its result, unless that must be refused. Without `throw`, none is."""
+
+    linear: LinearTissue
+    throw: bool
+
+    def refuse(
+        self, result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = ""
+    ) -> T:
+        return refuse(result, bad, cause, error) if self.throw else result
+
+    def _by_status(self, result: T, bad: Callable[[Numeric], ArrayLike], cause: str) -> T:
+        if not self.throw:
+            return result
+        flag = bad(_on_host(self.linear.state.status))
+        return self.refuse(result, flag, cause, lambda: explanations.of_status(self.linear))
+
+    def unless_found(self, result: T) -> T:
+        none, rough = int(Status.NO_STEADY_STATE), int(Status.NOT_DIFFERENTIABLE)
+        cause = "No differentiable steady state was found"
+        cause += f". {explanations.BEYOND_SINGLE}" * is_float32()
+        return self._by_status(result, lambda status: (status == none) | (status == rough), cause)
+
+    def unless_stable(self, result: T) -> T:
+        cause = "The homogeneous steady state is unstable, so the tissue is not a filter"
+        return self._by_status(result, lambda status: status != int(Status.OK), cause)
+
+    def path(
+        self,
+        readouts: Sequence[str] = (),
+        inputs: Sources = NO_SOURCES,
+        *,
+        needs_stability: bool = True,
+    ) -> Linearization:
+        """`LinearTissue.path`, for names that a user gave."""
+        names = self._readouts(readouts)
+        self.linear.warn_of_inputs_to_the_start(inputs.names)
+        path = self.linear.path(names, inputs, needs_stability=needs_stability)
+        ok = self.unless_stable(path.ok) if needs_stability else self.unless_found(path.ok)
+        if (weight := inputs.apart()[1]) is not None:
+            ok = self._unless_molecules_fail(ok, weight)
+        if inputs.names and self.throw:
+            cause = f"{join_names(names)} has no finite slope by {join_names(inputs.names)}"
+            remedy = (
+                f"At the steady state, {cause}, as happens with sqrt(0). "
+                "Move the parameter or state a little off zero."
+            )
+            ok = self.refuse(ok, ~_on_host(ok), cause, lambda: SteadyStateError(remedy))
+        return path._replace(ok=ok)
+
+    def _unless_molecules_fail(self, ok: Array, weight: Array) -> Array:
+        linear = self.linear
+        molecules, cell = molecules_of(linear.definition.cell), linear.definition.cell
+        for hopper in molecules.hoppers if linear.setting.geometry else ():
+            linear.setting.solver.require_hopping(hopper.signal)
+        values, strength = concrete_value(linear.state.values), concrete_value(weight)
+        if values is None or strength is None or (flag := concrete_value(ok)) is None:
+            return ok
+        x = np.where(np.isinf(values), 0, values)[: len(cell.states)]
+        if self.throw and not flag:
+            p = [float(np.asarray(concrete_value(value))) for value in linear.definition.values]
+            with jax.core.eval_context():
+                v = cell.uniform_signals(x, p, linear.setting.structure.totals.row_sums)
+                if cause := molecules.why_impossible(x, np.array(v), p):
+                    raise JaxfilterError(cause)
+        molecules.warn_if_few(x, float(strength) ** -2)
+        return ok
+
+    def _readouts(self, readouts: Sequence[str]) -> list[str]:
+        if np.ndim(self.linear.state.status):
+            raise JaxfilterError("This is a batch of filters. Call its methods inside jax.vmap.")
+        return [checked_readout(self.linear.setting.structure.totals, name) for name in readouts]
+
+    def if_total_is_fed(self, result: T, path: Linearization, fed: Array | None = None) -> T:
+        if not (self.throw and self.linear.setting.structure.totals.replaced):
+            return result
+        fed = feeds_a_total(path, self.linear.spectrum) if fed is None else fed
+        return self.refuse(
+            result, fed, CHANGES_TOTAL, lambda: explanations.of_total(self.linear, path)
+        )
+
+    def if_noise_is_direct(self, result: T, path: Linearization, readout: str) -> T:
+        cell = self.linear.definition.cell
+        if not self.throw or cell.readouts == cell.states:
+            return result
+        cause = f"An input reaches {readout} directly, so white noise gives it infinite variance"
+        remedy = "Give the noise a correlation_time, or read a state."
+        return self.refuse(result, (_on_host(path.system.d) != 0).any(), cause, remedy)
+
+    def unless_trustworthy(
+        self, pattern: Pattern, path: Linearization, inputs: InputFields
+    ) -> Array:
+        def not_finite() -> Exception:
+            for name, field in zip(inputs.names, inputs.fields, strict=True):
+                require_finite(field, f"The field for {name}")
+            return JaxfilterError("The pattern overflows. Use smaller input values.")
+
+        values = self.refuse(
+            pattern.values, pattern.not_finite, "A field is not finite", not_finite
+        )
+        sharp = "The filter is too sharp for a polynomial to reach the tolerance"
+        remedy = "Allow a larger one, or pass modes=True to `graph`."
+        values = self.refuse(values, pattern.not_converged, sharp, remedy)
+        return self.if_total_is_fed(values, path, pattern.changes_total)

@@ -1,0 +1,247 @@
+"""`LinearTissue`: a tissue about its steady state, as the package passes it around.
+
+Nothing here refuses a result. Where one would mean nothing it is NaN, and has no derivative.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter.cell.fluxes import warn_of_nested_slopes
+from jaxfilter.cell.inputs import Sources
+from jaxfilter.cell.linearize import Linearization, Structure, linearize
+from jaxfilter.cell.model import Definition, Packed
+from jaxfilter.cell.start import parameters_read
+from jaxfilter.cell.totals import Totals, find_totals
+from jaxfilter.errors import warn
+from jaxfilter.filtering.status import Status, is_linearized
+from jaxfilter.numerics.linalg import fold
+from jaxfilter.runtime.precision import (
+    call_in_float64,
+    float64_scope,
+    is_float32,
+    is_safe_in_float32,
+)
+from jaxfilter.runtime.tracing import as_real, compiled, mask_gradient, with_standard_numerics
+from jaxfilter.runtime.xla import Work, is_eager
+from jaxfilter.solvers.base import Solver
+from jaxfilter.solvers.choice import bind, spectrum_for_batches
+from jaxfilter.solvers.spectra import Listed, Scales, Searched, Spectrum
+from jaxfilter.steady.root import Outcome, Root, steady_values, working_state
+from jaxfilter.steady.well_mixed import UniformCell
+from jaxfilter.tissue.geometry import Geometry
+
+NO_SOURCES = Sources((), ())
+_SINGLE_MARGIN = 2.0**-11  # of each decay rate; nearer to instability, float32 has under 4 digits
+_SINGLE_STIFFNESS = 1e4
+
+
+class Setting(NamedTuple):
+    """A cell in a tissue. Compiled code that needs no mode's own result leaves the tissue out,
+    and is given its spectrum, so that it serves every size.
+    """
+
+    structure: Structure
+    geometry: Geometry | None
+
+    @staticmethod
+    def of(definition: Definition, geometry: Geometry) -> "Setting":
+        wiring = bind(geometry, definition.cell.signals).wiring
+        if geometry.layout.has_cells:
+            warn_of_nested_slopes(definition.cell)
+        return Setting(Structure(find_totals(definition.cell, wiring.row_sums), wiring), geometry)
+
+    @property
+    def solver(self) -> Solver:
+        assert self.geometry is not None
+        return bind(self.geometry, self.structure.totals.cell.signals)
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.solver.spectrum
+
+    def spectrum_for_batches(self, with_wavelengths: bool) -> Spectrum:
+        return spectrum_for_batches(self.solver, with_wavelengths)
+
+    def about(
+        self, definition: Definition, root: Root, spectrum: Spectrum | None = None
+    ) -> "LinearTissue":
+        """The tissue about this root. `spectrum` replaces the solver's own."""
+        given = self.structure, root, *definition.numbers(), spectrum or self.spectrum
+        return LinearTissue(definition, _assessed(*given, as_real(0.0))[0], spectrum, self)
+
+    def about_found(
+        self, definition: Definition, root: Root, *, cell_only: bool = False
+    ) -> "LinearTissue":
+        """`about` a root from `find_root`, in the precision that it needs.
+
+        With `cell_only`, the status is that of the uniform mode alone.
+        """
+        spectrum = self._uniform_mode() if cell_only else None
+        if not is_float32():
+            return self.about(definition, root, spectrum)
+        if not is_eager():
+            linear = self.about(definition, root, spectrum)
+            holds = _slopes_fit_in_single(self.structure.totals, definition, root)
+            rough = ~holds & is_linearized(linear.state.status)
+            status = jnp.where(rough, int(Status.NOT_DIFFERENTIABLE), linear.state.status)
+            return dataclasses.replace(linear, state=linear.state._replace(status=status))
+        with float64_scope():
+            wide = self._uniform_mode() if cell_only else self.spectrum
+            given = self.structure, root, *definition.numbers(), wide
+            state, sizes = jax.device_get(_assessed(*given, as_real(_SINGLE_MARGIN)))
+            is_marginal = False
+            if state.status != Status.OK:
+                state = jax.device_get(_assessed(*given, as_real(0.0))[0])
+                is_marginal = state.status == Status.OK
+            numbers = state.values, definition.values, sizes, np.asarray(wide.scales.reach)
+        is_stiff = sizes[0, 1] > _SINGLE_STIFFNESS * sizes[0, 0]
+        cell = definition.cell
+        exponent = cell.largest_exponent(definition.params)
+        fits = is_safe_in_float32(*numbers, cell.numbers() or (), exponent=exponent)
+        needs_double = bool(is_marginal or is_stiff or not fits)
+        return LinearTissue(definition, state, spectrum, self, needs_double)
+
+    def with_fastest(self, definition: Definition, root: Root, spectrum: Searched) -> Searched:
+        """For one who wants the fastest mode anyway. It spares `about` a visit to every mode."""
+        x = working_state(self.structure.totals, root.x)
+        system = linearize(self.structure, x, definition.values).system
+        return spectrum._replace(known=spectrum.fastest(system))
+
+    def _uniform_mode(self) -> Listed:
+        none = as_real(np.zeros((self.structure.wiring.spectra, 1)))
+        scales = Scales._make((as_real(1.0), np.True_, as_real(1.0), as_real(0.0)))
+        return Listed(scales, none, none[0])
+
+
+class SteadyState(NamedTuple):
+    values: Float[Array, " readout"]  # the states, then the further readouts
+    status: Int[Array, ""]
+
+
+class _Ends(NamedTuple):
+    """The part of a linearization that compilation depends on."""
+
+    readouts: tuple[str, ...]
+    inputs: tuple[str, ...]
+    needs_stability: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearTissue:
+    """After a plain call in float32, `state` is still in float64, on the host."""
+
+    definition: Definition
+    state: SteadyState
+    given_spectrum: Spectrum | None
+    setting: Setting = dataclasses.field(metadata={"static": True})
+    needs_double: bool | Array = False  # for its arrays of modes and cells too
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.given_spectrum or self.setting.spectrum
+
+    @property
+    def stable(self) -> Bool[Array, ""]:
+        return self.state.status == int(Status.OK)
+
+    def path(
+        self,
+        readouts: Sequence[str] = (),
+        inputs: Sources = NO_SOURCES,
+        *,
+        needs_stability: bool = True,
+    ) -> Linearization:
+        """The linear system from `inputs` to `readouts`."""
+        ends = _Ends(tuple(readouts), inputs.names, needs_stability)
+        with float64_scope(narrow := is_float32() and is_eager()):
+            p = self.definition.numbers()[0]
+            return _linearized(self.setting.structure, ends, narrow, self.state, p, inputs.weights)
+
+    def warn_of_inputs_to_the_start(self, inputs: Iterable[str]) -> None:
+        cell, formulas = self.definition.cell, self.definition.formulas
+        if formulas and self.setting.structure.totals.replaced:
+            starts = {cell.parameters[i] for i in parameters_read(cell, formulas)}
+            for name in starts.intersection(inputs):
+                warn(
+                    f"{name} sets the start, and so a conserved total. As an input it acts only "
+                    "through the rates, and leaves the total alone. To change the total, use "
+                    "with_params or `sweep`; or give `simulate` an initial field."
+                )
+
+    def precision(self) -> contextlib.AbstractContextManager:
+        """For computing its results. They are then to be `narrowed`."""
+        if is_float32() and self.needs_double is True and not is_eager():
+            warn(
+                "This filter is near instability, or has very large or small numbers, and under "
+                "jit, vmap or grad float32 may lose its digits. Call jf.configure() for float64."
+            )
+        return float64_scope(is_eager() and self.needs_double is True)
+
+
+@compiled("structure", work=lambda *given: given[-2].work().with_rows(len(given[-3])))
+def _assessed(
+    structure: Structure, root: Root, p: Packed, start: Packed, spectrum: Spectrum, margin: Array
+) -> tuple[SteadyState, Float[Array, "part 2"]]:
+    """Also the sizes of the least and the largest entry of each part of A, zeros apart."""
+    totals = structure.totals
+    x, fixed = jax.lax.stop_gradient((working_state(totals, root.x), totals.cell.prepared(p)))
+    system = linearize(structure, x, fixed).system.less_damped(margin)
+    stable, decided = spectrum.stability(system)
+    # A fixed edge holds the uniform mode, which is the one that a degenerate state leaves free.
+    degenerate = (root.outcome == int(Outcome.DEGENERATE)) & (spectrum.scales.has_uniform | ~stable)
+    # An unstable root is a finding, but a stable one that the cell never reaches would mislead.
+    misleading = (root.outcome == int(Outcome.UNREACHED)) & stable
+    root = root._replace(outcome=jnp.where(misleading, int(Outcome.NONE), root.outcome))
+    flaws = {  # the last one that applies is the status
+        Status.UNSTABLE: ~stable,
+        Status.UNDECIDED: ~decided,
+        Status.DEGENERATE: degenerate,
+        Status.NOT_DIFFERENTIABLE: ~jnp.isfinite(system.a).all(),
+        Status.NO_STEADY_STATE: ~root.found,
+    }
+    status = jnp.int32(Status.OK)
+    for flaw, applies in flaws.items():
+        status = jnp.where(applies, int(flaw), status)
+    entries = jnp.abs(system.a).reshape(len(system.a), -1)
+    largest = fold(jnp.maximum, entries, 1)
+    least = fold(jnp.minimum, jnp.where(entries > 0, entries, largest[:, None]), 1)
+    values = steady_values(totals, root, p, jnp.asarray(start))
+    return SteadyState(values, status), jnp.stack([least, largest], 1)
+
+
+@with_standard_numerics
+def _slopes_fit_in_single(totals: Totals, definition: Definition, root: Root) -> Bool[Array, ""]:
+    """Whether the Jacobian in float32 is that in float64, and so nothing has left its range."""
+
+    def slopes(definition: Definition, x: Array) -> Array:
+        x = working_state(totals, jnp.asarray(x))
+        return UniformCell(totals, definition.numbers()[0], x).tangent(x).jacobian * x[None]
+
+    def agree(single: Array, *given: Any) -> Bool[Array, ""]:  # noqa: ANN401
+        exact = slopes(*given)
+        return ~(jnp.abs(single - exact).sum(axis=1) > 0.01 * jnp.abs(exact).sum(axis=1)).any()
+
+    return call_in_float64(agree, slopes(definition, root.x), definition, root.x)
+
+
+@compiled("structure", "ends", "narrow", work=Work.LIGHT)
+def _linearized(
+    structure: Structure, ends: _Ends, narrow: bool, state: SteadyState, p: Packed, weights: tuple
+) -> Linearization:
+    ok = state.status == int(Status.OK) if ends.needs_stability else is_linearized(state.status)
+    x, p, weights = mask_gradient(
+        ok, (working_state(structure.totals, as_real(state.values)), p, weights)
+    )
+    inputs = Sources(ends.inputs, weights) if ends.inputs else None
+    path = linearize(structure, x, p, ends.readouts, inputs)
+    system = jax.tree.map(lambda m: m.astype(np.float32), path.system) if narrow else path.system
+    is_finite = jnp.isfinite(system.b.sum() + system.c.sum() + system.d.sum())
+    return path._replace(system=system, ok=ok & is_finite)

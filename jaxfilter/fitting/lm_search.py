@@ -1,0 +1,146 @@
+"""Run the descent on the device, many steps to a call, and rank where its starts end."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.fitting import levenberg_marquardt
+from jaxfilter.fitting.levenberg_marquardt import Walk
+from jaxfilter.fitting.objective import Evaluation, Numbers, Problem, Tables, evaluate
+from jaxfilter.fitting.packing import Layout, layout_of, pack, pack_as_reals
+from jaxfilter.runtime.caching.entries import cached_result
+from jaxfilter.runtime.tracing import compiled, on_device, real_dtype, with_standard_numerics
+from jaxfilter.runtime.xla import Work
+
+_STEPS_A_CALL = 16
+
+
+class Best(NamedTuple):
+    unit: Float[np.ndarray, " free"]
+    at: Evaluation
+    shortfall: float
+    met: bool
+
+
+class Others(NamedTuple):
+    """Stable places where a start met the targets or came to rest, best first."""
+
+    unit: Float[np.ndarray, "other free"]
+    values: Float[np.ndarray, "other free"]
+    loss: Float[np.ndarray, " other"]
+    met: Bool[np.ndarray, " other"]
+
+
+class Found(NamedTuple):
+    best: Best
+    others: Others
+    history: Float[np.ndarray, " step"]
+    lost_a_state: bool
+
+
+def search(
+    problem: Problem,
+    tables: Tables,
+    numbers: Numbers,
+    first: Float[np.ndarray, "start free"],
+    steps: int,
+    report: Callable[[int], None],
+) -> Found:
+    """Descend from the `first` places. `report` is told of the steps taken."""
+    given, constants = pack_as_reals((numbers, first))
+    kept, state = _beginning(problem, layout_of(tables), given)
+    # A step that visits every cell is slow enough to report by itself.
+    at_once = 1 if problem.setting.geometry else _STEPS_A_CALL
+    history: list[float] = []
+    while True:
+        until = min(len(history) + at_once, steps + 1)
+        state = _steps(problem, given, kept, (tables, constants), state, until)
+        walk, losses = kept.unpack(np.asarray(state))
+        taken = int(walk.evaluations) - len(history)
+        report(taken if history else taken - 1)
+        history += losses[:taken].tolist()
+        if walk.done or len(history) > steps:
+            return Found(*_ranked(walk, first[0]), np.array(history), bool(walk.lost_a_state))
+
+
+def first_places(
+    current: Float[np.ndarray, " free"], count: int, seed: int
+) -> Float[np.ndarray, "start free"]:
+    return np.concatenate([current[None], _spread(seed, count - 1, len(current))])
+
+
+@functools.lru_cache(maxsize=8)
+def _spread(seed: int, count: int, size: int) -> Float[np.ndarray, "count size"]:
+    """A Latin hypercube."""
+    rng = np.random.default_rng(seed)
+    cells = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return (cells + rng.random((count, size))) / count
+
+
+@with_standard_numerics
+def _evaluation_layout(problem: Problem, tables: Layout, given: Layout) -> Layout:
+    evaluation = functools.partial(evaluate, problem)
+    return layout_of(jax.eval_shape(evaluation, tables.outline(), *given.outline()))
+
+
+@functools.lru_cache(maxsize=64)
+@with_standard_numerics
+def _beginning(problem: Problem, tables: Layout, given: Layout) -> tuple[Layout, Array]:
+    """The layout of the walk and its last losses, and the two before any step."""
+    first = given.outline()[1]
+    at = Evaluation._make(cached_result(_evaluation_layout, problem, tables, given).outline())
+    state = levenberg_marquardt.first_walk(first, at), np.zeros(_STEPS_A_CALL, real_dtype())
+    return layout_of(state), on_device(pack(state, np))
+
+
+@compiled(
+    "problem",
+    "given",
+    "kept",
+    work=lambda problem, *_: Work.HEAVY if problem.setting.geometry else Work.LIGHT,
+)
+def _steps(
+    problem: Problem,
+    given: Layout,
+    kept: Layout,
+    constants: tuple[Tables, Float[Array | np.ndarray, " constant"]],
+    state: Float[Array, " number"],
+    until: int,
+) -> Float[Array, " number"]:
+    (numbers, first), (begun, losses) = given.unpack(constants[1]), kept.unpack(state)
+    tolerances = jnp.stack([goal.tolerance for goal in numbers.goals])
+    measure = functools.partial(evaluate, problem, constants[0], numbers)
+
+    def step(loop: tuple[Walk, Array]) -> tuple[Walk, Array]:
+        walk = levenberg_marquardt.advance(loop[0], measure, first, tolerances, numbers.margin)
+        walk = walk._replace(done=walk.done | (walk.waited >= numbers.patience))
+        return walk, loop[1].at[loop[0].evaluations - begun.evaluations].set(walk.best[1])
+
+    def unfinished(loop: tuple[Walk, Array]) -> Bool[Array, ""]:
+        return ~loop[0].done & (loop[0].evaluations < until)
+
+    return pack(jax.lax.while_loop(unfinished, step, (begun, losses)), jnp)
+
+
+def _ranked(walk: Walk, current: Float[np.ndarray, " free"]) -> tuple[Best, Others]:
+    (unit, at, shortfall, loss, worst), retired = walk.starts, walk.retired
+    met = worst <= 1
+    # Among results that are as good as exact, the one nearest the present parameters wins.
+    nearness = -1 / (((unit - current) ** 2).sum(axis=1) + 1e-18)
+    order = np.lexsort((np.where(walk.exact, nearness, loss), ~met, shortfall))
+    row, rest = order[0], order[1:]
+    rest = rest[((shortfall == 0) & (met | walk.resting))[rest]]
+    gone = np.flatnonzero(retired.loss < 2 * loss[row])
+    others = Others(
+        np.concatenate([unit[rest], retired.unit[gone]]),
+        np.concatenate([at.values[rest], retired.values[gone]]),
+        np.concatenate([loss[rest], retired.loss[gone]]),
+        np.concatenate([met[rest], np.zeros(len(gone), bool)]),
+    )
+    place, at_best = jax.tree.map(lambda leaf: leaf[row], (unit, at))
+    return Best(place, at_best, float(shortfall[row]), bool(met[row])), others

@@ -1,0 +1,145 @@
+"""An observed pattern as the target of a fit."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.fitting.base_target import (
+    STATIC,
+    Goal,
+    Score,
+    best_multiple,
+    checked,
+    misfit,
+    prepared,
+    score,
+    wanted,
+)
+from jaxfilter.fitting.response import Response, require_span
+from jaxfilter.solvers.base import Solver
+from jaxfilter.tissue.tissue import Tissue
+from jaxfilter.validation.arguments import as_field
+
+_BINS = 64
+_LEAST_MODES = 12  # in a bin, so that its power is more than noise
+_POINTS_IN_A_BIN = 5
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pattern(Goal):
+    """The readout looks like `observed`, a value for each cell.
+
+    With the `prepattern` that made it, or several by the names of their inputs, the two are
+    compared cell by cell; `shape_only` allows the observation any scale and offset. With none,
+    the prepattern is taken to be white and the radial amplitude spectra are compared up to
+    scale, so a micrograph is enough. The error is the share of the observed variation (or
+    spectrum) left unexplained, in norm.
+    """
+
+    observed: ArrayLike
+    prepattern: ArrayLike | Mapping[str, ArrayLike] | None = None
+    _: dataclasses.KW_ONLY
+    shape_only: bool = dataclasses.field(default=False, metadata=STATIC)
+    tolerance: float = 0.25
+
+
+@prepared.register
+def _(goal: Pattern, solver: Solver) -> Goal:
+    _ = solver.modes
+    observed = np.asarray(as_field(solver.modal.shape, goal.observed, "The observed pattern"))
+    if not np.ptp(observed):
+        raise JaxfilterError("The observed pattern is uniform, so there is nothing to fit.")
+    if goal.prepattern is None:
+        eigenvalues, amplitudes = _radial_spectrum(solver, observed)
+        spectrum = _Spectrum(eigenvalues, amplitudes, weight=goal.weight, tolerance=goal.tolerance)
+        return checked(spectrum)
+
+    def as_observed(values: ArrayLike) -> Array:
+        field = as_field(solver.modal.shape, values, "The prepattern")
+        if field.shape != observed.shape:
+            raise JaxfilterError(
+                f"The prepattern has shape {field.shape}, and the pattern {observed.shape}. "
+                "Give one for each."
+            )
+        return field
+
+    prepattern = (
+        {name: as_observed(values) for name, values in goal.prepattern.items()}
+        if isinstance(goal.prepattern, Mapping)
+        else as_observed(goal.prepattern)
+    )
+    return checked(dataclasses.replace(goal, observed=observed, prepattern=prepattern))
+
+
+@wanted.register
+def _(goal: Pattern) -> dict:
+    return {"correlation": 1.0}
+
+
+@score.register
+def _(goal: Pattern, response: Response) -> Score:
+    readout, input = response.path
+    if isinstance(goal.prepattern, Mapping):
+        fields = dict(goal.prepattern)
+    elif isinstance(input, str):
+        fields = {input: jnp.asarray(goal.prepattern)}
+    else:
+        raise JaxfilterError("A prepattern needs an input that is one name, not a mapping.")
+    made, observed = response.filt.apply(readout, fields), jnp.asarray(goal.observed)
+    variation, aim = made - made.mean(), observed - observed.mean()
+    pair = (best_multiple(variation, aim), aim) if goal.shape_only else (made, observed)
+    return Score(*misfit(*pair, aim), {"correlation": _cosine(variation, aim)})
+
+
+def _cosine(first: Array, second: Array) -> Array:
+    return (first * second).sum() / jnp.sqrt((first**2).sum() * (second**2).sum())
+
+
+def _radial_spectrum(solver: Solver, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For rings of modes: eigenvalues that stand for each, and its root-mean-square weight."""
+    require_span(solver, "A pattern without its prepattern")
+    tissue = Tissue(solver.modal)
+    weights = np.asarray(tissue.to_modes(observed - observed.mean())).reshape(-1, tissue.size)
+    eigenvalues = tissue.eigenvalues.ravel()
+    order = np.argsort(-eigenvalues)[np.count_nonzero(eigenvalues == 0) :]
+    if len(order) < 3 * _LEAST_MODES:
+        raise JaxfilterError(
+            f"A spectrum needs at least {3 * _LEAST_MODES} modes. Use a larger image, or give "
+            "the prepattern."
+        )
+    depth, power = -eigenvalues[order], (np.abs(weights[:, order]) ** 2).mean(axis=0)
+    cuts = [0]
+    for cut in np.searchsorted(depth, np.geomspace(depth[0], depth[-1], _BINS)):
+        if cuts[-1] + _LEAST_MODES <= cut <= len(order) - _LEAST_MODES:
+            cuts.append(int(cut))
+    shares = (np.arange(_POINTS_IN_A_BIN) + 0.5) / _POINTS_IN_A_BIN
+    points = [-np.quantile(ring, shares) for ring in np.split(depth, cuts[1:])]
+    return np.array(points), np.sqrt([ring.mean() for ring in np.split(power, cuts[1:])])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Spectrum(Goal):
+    eigenvalues: np.ndarray
+    amplitudes: np.ndarray
+
+
+@wanted.register
+def _(goal: _Spectrum) -> dict:
+    return {"correlation": 1.0}
+
+
+@score.register
+def _(goal: _Spectrum, response: Response) -> Score:
+    made = jnp.sqrt((response.gain(jnp.asarray(goal.eigenvalues)) ** 2).mean(axis=1))
+    aim = jnp.asarray(goal.amplitudes)
+    return Score(
+        *misfit(best_multiple(made, aim), aim, aim),
+        {"correlation": _cosine(made, aim)},
+    )

@@ -1,0 +1,81 @@
+"""The general path: one linear or Lyapunov solve for each mode, in chunks."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxfilter.modes.state_space import Eigenvalues, System, in_chunks
+from jaxfilter.numerics.linalg import balancing_scales, product, solve
+from jaxfilter.numerics.lyapunov import adjoint, is_hurwitz, lyapunov
+from jaxfilter.validation.limits import working_entries
+
+_CHUNK_ENTRIES = 2**17  # matrix entries at a time, on a CPU
+
+
+def chunk_size(system: System) -> int:
+    return max(working_entries(_CHUNK_ENTRIES) // system.states**2, 8)
+
+
+def _modes_first(matrices: Array) -> Array:
+    return jnp.moveaxis(matrices, -1, 0)
+
+
+def _balanced(system: System, eigenvalues: Eigenvalues) -> System:
+    """In units of the states in which pivots and norms mean something."""
+    reach = jnp.abs(eigenvalues).reshape(len(eigenvalues), -1).max(axis=1)
+    scales = balancing_scales(jax.lax.stop_gradient(system.sizes(reach)))
+    a, b, c = system.a * (scales / scales[:, None]), system.b / scales[:, None], system.c * scales
+    return dataclasses.replace(system, a=a, b=b, c=c)
+
+
+def gain(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout source *mode"]:
+    """D - C A^-1 B."""
+
+    def some(values: Eigenvalues) -> Array:
+        a = system.matrices(values)
+        b, c, d = (system.at_modes(parts, values) for parts in (system.b, system.c, system.d))
+        return d - product(c, solve(a, b.astype(a.dtype)))
+
+    return in_chunks(some, eigenvalues, chunk_size(system))
+
+
+def covariance(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout readout *mode"]:
+    """C Q C*, where A Q + Q A* + B B* = 0. It is inf in an unstable mode."""
+    system = _balanced(system, eigenvalues)
+
+    def some(values: Eigenvalues) -> Array:
+        a = _modes_first(system.matrices(values))
+        b, c = map(_modes_first, (system.noise(values), system.at_modes(system.c, values)))
+        q, decays = lyapunov(a, b @ adjoint(b))
+        return jnp.moveaxis(jnp.where(decays[:, None, None], c @ q @ adjoint(c), jnp.inf), 0, -1)
+
+    return in_chunks(some, eigenvalues, chunk_size(system))
+
+
+def stable(system: System, eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
+    system = _balanced(system, eigenvalues)
+
+    def some(values: Eigenvalues) -> Array:
+        return is_hurwitz(_modes_first(system.matrices(values)))
+
+    return in_chunks(some, eigenvalues, chunk_size(system))
+
+
+def step_response(
+    system: System, eigenvalues: Eigenvalues, time: Float[Array, ""]
+) -> Inexact[Array, "*mode"]:
+    """The first readout, `time` after the first source steps from 0 to 1."""
+    system = _balanced(system, eigenvalues)
+    size = jax.lax.stop_gradient(jnp.abs(system.b[..., 0]).max() * time)
+    size = jnp.where(size > 0, size, 1)  # of the step, so that B adds nothing to the norm
+
+    def some(values: Eigenvalues) -> Array:
+        a, b, c, d = (system.at_modes(m, values) for m in (system.a, system.b, system.c, system.d))
+        # The source is one more state, which stays at 1.
+        grown = jnp.pad(jnp.concatenate([a, b[:, :1] / size], axis=1), ((0, 1), (0, 0), (0, 0)))
+        flow = jax.scipy.linalg.expm(_modes_first(grown) * time, max_squarings=48)
+        return d[0, 0] + size * (c[0] * flow[:, :-1, -1].T).sum(axis=0)
+
+    return in_chunks(some, eigenvalues, chunk_size(system))

@@ -1,0 +1,190 @@
+"""The rightmost eigenvalue of each mode. Its real part is the growth rate."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxfilter.modes import dense, rational
+from jaxfilter.modes.state_space import Eigenvalues, System, in_chunks, is_uniform
+from jaxfilter.numerics import abscissa, cubic
+from jaxfilter.numerics.abscissa import Roots
+from jaxfilter.numerics.linalg import Matrices, identity_like, inverse, nearly_singular_inverse
+from jaxfilter.runtime.tracing import with_standard_numerics
+from jaxfilter.runtime.xla import computed_once
+from jaxfilter.validation.limits import working_entries
+
+_CHUNK = 2**15
+_ROUGH_BITS = 17
+_FINER = 16
+_SHARP_DIGITS = 0.62  # of the dtype's; a root with fewer is refined from the matrix
+
+
+def has_closed_form(system: System, eigenvalues: Eigenvalues) -> bool:
+    return system.reducible and system.states <= 3 and not jnp.iscomplexobj(eigenvalues)
+
+
+def unrefined_rates(system: System, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
+    """The closed form in one pass over the modes. It is NaN where it may have lost digits."""
+    unit = rational.units(system, jnp.abs(eigenvalues).max())
+    table = jax.tree.map(computed_once, rational.characteristic(system, unit))
+    polynomial = rational.in_s(table, unit, eigenvalues[0])
+    real, imaginary = cubic.rightmost(polynomial)
+    doubtful = cubic.is_doubtful(polynomial, real, imaginary, _SHARP_DIGITS)
+    rates = jnp.where(doubtful, jnp.nan, real * unit.rate)
+    return jnp.where(is_uniform(eigenvalues), 0, rates) if system.held == system.states else rates
+
+
+@jax.custom_jvp
+def rates(system: System, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
+    """The real part of `rightmost`."""
+    if not has_closed_form(system, eigenvalues):
+        return rightmost(system, eigenvalues).real
+    quick = unrefined_rates(system, eigenvalues)
+    return _once_if(jnp.isnan(quick.sum()), lambda _: rightmost(system, eigenvalues).real, quick)
+
+
+@rates.defjvp
+@with_standard_numerics
+def _rates_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jax.jvp(lambda *given: rightmost(*given).real, primals, tangents)
+
+
+def _once_if(flag: Bool[Array, ""], function: Callable[[Array], Array], value: Array) -> Array:
+    """A loop of at most one turn: unlike a branch, it is skipped under vmap too."""
+    return jax.lax.while_loop(
+        lambda loop: loop[0], lambda loop: (jnp.array(False), function(loop[1])), (flag, value)
+    )[1]
+
+
+def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode"]:
+    """The eigenvalue of A with the largest real part, leaving out those of held totals."""
+    fixed = jax.lax.stop_gradient(system)
+    if system.reducible and not jnp.iscomplexobj(eigenvalues):
+        unit = rational.units(fixed, jnp.abs(eigenvalues).max())
+        table, size = rational.characteristic(fixed, unit), working_entries(_CHUNK)
+
+        def find(values: Eigenvalues) -> Roots:
+            polynomial = rational.in_s(table, unit, values[0])
+            if has_closed_form(system, values):
+                real, imaginary = cubic.rightmost(polynomial)
+                root = jax.lax.complex(real, imaginary)
+                doubtful = cubic.is_doubtful(polynomial, real, imaginary, _SHARP_DIGITS)
+            else:
+                root, doubtful = abscissa.rightmost(polynomial, _SHARP_DIGITS)
+
+            def refined(root: Roots) -> Roots:
+                blur = abscissa.blur(polynomial, root / unit.rate) * unit.rate
+                return _sharpen(fixed, values, root, blur)
+
+            return _once_if(doubtful.any(), refined, root * unit.rate)
+
+    else:
+        size = dense.chunk_size(system)
+
+        def find(values: Eigenvalues) -> Roots:
+            a = jnp.moveaxis(fixed.matrices(values), -1, 0)
+            roots = jnp.linalg.eigvals(jnp.where(jnp.isfinite(a), a, 0))
+            return jnp.take_along_axis(roots, roots.real.argmax(axis=1)[:, None], axis=1)[:, 0]
+
+    def some(values: Eigenvalues) -> Roots:
+        return with_derivative(system, values, find(jax.lax.stop_gradient(values)))
+
+    return in_chunks(some, eigenvalues, size)
+
+
+def with_derivative(system: System, values: Eigenvalues, roots: Roots) -> Roots:
+    """Roots that were found with the system held still."""
+    roots = _as_function_of(system.matrices(values), roots)
+    return jnp.where(is_uniform(values), 0, roots) if system.held == system.states else roots
+
+
+def _sharpen(system: System, values: Eigenvalues, root: Roots, blur: Array) -> Roots:
+    """Refine roots that repeat or crowd, which a polynomial blurs but the matrix does not.
+
+    Laguerre's iteration closes in from the right, with its sums taken from the resolvent.
+    """
+    n, eps = system.states, jnp.finfo(blur.dtype).eps
+    blurred = blur > eps**_SHARP_DIGITS * jnp.abs(root)
+
+    def step(loop: tuple) -> tuple:
+        count, s, moving = loop
+        a = system.matrices(values)
+        resolvent = inverse(s * identity_like(a) - a)
+        first = jnp.trace(resolvent)
+        second = (resolvent * resolvent.swapaxes(0, 1)).sum(axis=(0, 1)) / first**2
+        move = n / (first * (1 + jnp.sqrt((n - 1) * (n * second - 1))))
+        moving &= jnp.isfinite(move) & (jnp.abs(move) < 64 * blur)
+        return (
+            count + 1,
+            jnp.where(moving, s - move, s),
+            moving & (jnp.abs(move) > eps**0.85 * jnp.abs(s)),
+        )
+
+    def unfinished(loop: tuple) -> Bool[Array, ""]:
+        return (loop[0] < 80) & loop[2].any()
+
+    return jax.lax.while_loop(
+        unfinished, step, (0, jnp.where(blurred, root + 8 * blur, root), blurred)
+    )[1]
+
+
+@jax.custom_jvp
+def _as_function_of(a: Matrices, root: Roots) -> Roots:
+    return root
+
+
+@_as_function_of.defjvp
+@with_standard_numerics
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
+    # Next to an eigenvalue the resolvent is its projector, scaled. Equal ones give their mean.
+    import equinox.internal as eqxi
+
+    a, root = eqxi.nondifferentiable(primals, msg="Growth rates have first derivatives only.")
+    info = jnp.finfo(root.dtype)
+    size = jnp.abs(root) + (jnp.abs(a) * identity_like(a).real).max(axis=(0, 1))
+    beside = root + 4 * info.eps * size + info.tiny**0.25
+    resolvent = nearly_singular_inverse(beside * identity_like(a) - a)
+    projector = resolvent / jnp.trace(resolvent)
+    projector = jnp.where(jnp.isfinite(projector), projector, 0)
+    return root, (projector.swapaxes(0, 1) * tangents[0]).sum(axis=(0, 1))
+
+
+def highest(system: System, samples: Float[Array, " sample"]) -> Float[Array, ""]:
+    """The largest growth rate over the range of the falling eigenvalues `samples`.
+
+    A finer grid around the best sample narrows it down.
+    """
+    fixed = jax.lax.stop_gradient(system)
+
+    def around(best: Array) -> Float[Array, " point"]:
+        first, last = (samples[jnp.clip(best + step, 0, len(samples) - 1)] for step in (-1, 1))
+        return first + (last - first) * np.linspace(0, 1, _FINER, dtype=samples.dtype)
+
+    if system.reducible:
+        unit = rational.units(fixed, jnp.abs(samples).max())
+        table = jax.tree.map(computed_once, rational.characteristic(fixed, unit))
+        rough = functools.partial(abscissa.bracket, bits=_ROUGH_BITS)
+        points = around(rough(rational.in_s(table, unit, samples))[0].argmax())
+        real, right = rough(rational.in_s(table, unit, points))
+        best = real.argmax()[None]
+        root = abscissa.root_at(rational.in_s(table, unit, points[best]), real[best], right[best])
+        root, real = root * unit.rate, real * unit.rate
+    else:
+        points = around(rightmost(fixed, samples[None]).real.argmax())
+        roots = rightmost(fixed, points[None])
+        real, best = roots.real, roots.real.argmax()[None]
+        root = roots[best]
+    on_grid = _as_function_of(system.matrices(points[None, best]), root)[0].real
+    return on_grid + _rise_between(real, best[0])
+
+
+def _rise_between(values: Float[Array, " point"], best: Int[Array, ""]) -> Float[Array, ""]:
+    """How far a parabola through the best of evenly spaced values rises above it; 0 at an end."""
+    left, middle, right = jax.lax.dynamic_slice(values, (jnp.maximum(best - 1, 0),), (3,))
+    bend = 2 * middle - left - right
+    inside = (best > 0) & (best < len(values) - 1) & (bend > 0)
+    return jnp.where(inside, (left - right) ** 2 / (8 * bend), 0)

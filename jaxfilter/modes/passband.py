@@ -1,0 +1,139 @@
+"""The passband, from the gain at a few modes."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter.modes import modal
+from jaxfilter.modes.sorted_eigenvalues import Curve
+from jaxfilter.modes.state_space import Eigenvalues, System
+from jaxfilter.runtime.tracing import with_standard_numerics
+
+KINDS = ("lowpass", "highpass", "bandpass", "bandstop", "flat", "undefined")
+HALF_POWER = 0.5**0.5
+
+
+class BandNumbers(NamedTuple):
+    kind: Int[Array, ""]  # its place in KINDS
+    peak_gain: Float[Array, ""]
+    peak_wavelength: Float[Array, ""]
+    edges: tuple[Float[Array, ""], Float[Array, ""]]
+
+
+class Samples(NamedTuple):
+    eigenvalues: Float[Array, " sample"]
+    squared_wavenumbers: Float[Array, " sample"]
+    sizes: Float[Array, " sample"]  # of the gain
+
+
+def wavelength(wavenumber: Array, spacing: float | Array) -> Array:
+    positive = wavenumber > 0
+    return jnp.where(positive, 2 * np.pi * spacing / jnp.where(positive, wavenumber, 1), jnp.inf)
+
+
+def longest_among_largest(sizes: Array, k2: Array) -> Array:
+    """Modes that differ only by rounding count as equal."""
+    top = sizes.max()
+    return jnp.where(
+        sizes >= top - 8 * jnp.finfo(sizes.dtype).eps * jnp.abs(top), k2, jnp.inf
+    ).argmin()
+
+
+def sampled(system: System, values: Eigenvalues, squares: Array, reach: Array) -> Samples:
+    return Samples(values[0], squares, jnp.abs(modal.gain(system, values, reach)[0]))
+
+
+def peak(samples: Samples, spacing: Array) -> tuple[Array, Array]:
+    """The largest size of the gain, and its mode's wavelength."""
+    _, squares, sizes = samples
+    return sizes.max(), wavelength(
+        jnp.sqrt(squares[longest_among_largest(sizes, squares)]), spacing
+    )
+
+
+class _Extent(NamedTuple):
+    kind: Int[Array, ""]
+    outermost: Float[Array, " 2"]  # the places of the band's finest and longest sample
+    closed: Bool[Array, " 2"]  # whether it ends there
+
+
+def _extent(sizes: Array, place: Array, slack: float) -> _Extent:
+    """`place` rises from long waves to fine ones. Those within `slack` of an end lie at it."""
+    passes = sizes >= sizes.max() * HALF_POWER
+    low_end = (passes & (place <= place.min() * (1 + slack))).any()
+    high_end = (passes & (place >= place.max() * (1 - slack))).any()
+    kind = jnp.where(
+        low_end & high_end,
+        jnp.where(passes.all(), KINDS.index("flat"), KINDS.index("bandstop")),
+        jnp.where(low_end, 0, jnp.where(high_end, 1, 2)),
+    )
+    stops = kind == KINDS.index("bandstop")
+    band = passes != stops
+    ends = jnp.stack(
+        [jnp.where(band, place, -jnp.inf).max(), jnp.where(band, place, jnp.inf).min()]
+    )
+    closed = jnp.stack([~high_end | stops, ~low_end | stops])
+    return _Extent(kind.astype(jnp.int32), jnp.where(jnp.isfinite(ends), ends, 0), closed)
+
+
+def _band(samples: Samples, extent: _Extent, wavenumbers: Array, spacing: Array) -> BandNumbers:
+    edges = jnp.where(extent.closed, wavelength(wavenumbers, spacing), jnp.array([0, jnp.inf]))
+    return BandNumbers(extent.kind, *peak(samples, spacing), (edges[0], edges[1]))
+
+
+def by_wavelength(samples: Samples, spacing: Array) -> BandNumbers:
+    """The edges are the outermost modes. Several directions may share a wavelength."""
+    extent = _extent(samples.sizes, jnp.sqrt(samples.squared_wavenumbers), 1e-6)
+    return _band(samples, extent, extent.outermost, spacing)
+
+
+def along_curve(samples: Samples, gain: Partial, curve: Curve, spacing: Array) -> BandNumbers:
+    """Modes are ordered by eigenvalue, and the edges lie between them."""
+    place, top = -samples.eigenvalues, samples.sizes.max()
+    extent = _extent(samples.sizes, place, 0)
+    inner = extent.outermost
+    beyond = [
+        jnp.where(place > inner[0], place, jnp.inf).min(),
+        jnp.where(place < inner[1], place, -jnp.inf).max(),
+    ]
+    outer = jnp.where(extent.closed & jnp.isfinite(top), jnp.stack(beyond), inner)
+    edges = curve.wavenumber(crossing(gain, -inner, -outer, top * HALF_POWER))
+    return _band(samples, extent, edges, spacing)
+
+
+def crossing(gain: Partial, inner: Array, outer: Array, level: Array) -> Array:
+    """The eigenvalues between `inner` and `outer` at which the gain's size is `level`."""
+    fixed = jax.lax.stop_gradient((gain, level))
+    side = _excess(*fixed, inner) >= 0
+
+    def halve(_: int, loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        point, width = loop[0], loop[1] / 2
+        return jnp.where((_excess(*fixed, point + width) >= 0) == side, point + width, point), width
+
+    # The bracket may be the whole spectrum, and the edge many decades nearer to zero.
+    root = jax.lax.fori_loop(0, jnp.finfo(inner.dtype).nmant + 32, halve, (inner, outer - inner))[0]
+    return _as_function_of(gain, level, root)
+
+
+def _excess(gain: Partial, level: Array, values: Array) -> Array:
+    return jnp.abs(gain(values)) - level
+
+
+@jax.custom_jvp
+def _as_function_of(gain: Partial, level: Array, root: Array) -> Array:
+    """`root`, with the derivatives of all orders that keep it a crossing."""
+    return root
+
+
+@_as_function_of.defjvp
+@with_standard_numerics
+def _implicit(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (gain, level, _), root = primals, _as_function_of(*primals)
+    slope = jax.jvp(lambda v: _excess(gain, level, v), (root,), (jnp.ones_like(root),))[1]
+    push = jax.jvp(functools.partial(_excess, values=root), (gain, level), tangents[:2])[1]
+    return root, -push * jnp.where(slope != 0, 1 / jnp.where(slope != 0, slope, 1), 0)

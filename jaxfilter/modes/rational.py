@@ -1,0 +1,201 @@
+"""The reduced path: every mode's results from a few polynomials in s and the eigenvalue."""
+
+import dataclasses
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxfilter.modes.state_space import Coupled, System
+from jaxfilter.numerics.determinants import UNROLLED_ROWS, determinant
+from jaxfilter.numerics.polynomials import horner, is_stable, shifted, squared_norm
+from jaxfilter.runtime.xla import computed_once
+
+Block = Array | list[list[Array | None]]  # a small one is held scalar by scalar
+
+_EXPANDED_SOURCES = 3
+
+
+class Coefficient(NamedTuple):
+    """Of one power of s: a polynomial in the eigenvalue."""
+
+    powers: list[Array]
+    uniform: Array | None  # its value at the eigenvalue 0, if totals are held there
+
+    def at(self, x: Array) -> Array:
+        value = horner(self.powers, x)
+        return value if self.uniform is None else jnp.where(x == 0, self.uniform, value)
+
+
+Table = list[Coefficient]  # lowest power of s first
+
+
+class Units(NamedTuple):
+    """Powers of two near the typical rate and the largest eigenvalue, to keep float32 in range."""
+
+    rate: Float[Array, ""] | float
+    eigenvalue: Float[Array, ""] | float
+
+
+def _power_of_two(logarithm: Array) -> Array:
+    """2 to the rounded `logarithm`, exactly; 1 if it is not finite."""
+    info = jnp.finfo(logarithm.dtype)
+    exponent = jnp.where(jnp.abs(logarithm) < -info.minexp, jnp.round(logarithm), 0)
+    bits = (exponent.astype(f"int{info.bits}") + (1 - info.minexp)) << info.nmant
+    return jax.lax.bitcast_convert_type(bits, logarithm.dtype)
+
+
+def units(system: System, reach: Float[Array, ""]) -> Units:
+    """`reach` is the size of the largest eigenvalue."""
+    a = jnp.abs(jax.lax.stop_gradient(system.a))
+    if a.dtype == jnp.float64 and system.states <= 4 and not system.nested:
+        return Units(1.0, 1.0)  # these powers cannot leave float64's range
+    # Products around cycles do not depend on the units of the states.
+    cycles = jnp.stack([(m * m.T).max(axis=1) for m in (a[0], horner(list(a), reach))])
+    present = cycles > 0
+    typical = jnp.log2(jnp.where(present, cycles, 1)).sum() / (2 * present.sum(dtype=a.dtype))
+    return Units(_power_of_two(typical), _power_of_two(jnp.log2(reach)))
+
+
+def _table(parts: list[Block], system: System, in_s: bool, uniform: Table | None) -> Table:
+    """det(s E + the sum of lambda^j parts[j]), where E has a 1 on the diagonal for each state."""
+    size, n, order = len(parts[0]), system.states, len(parts) - 1
+    terms: dict = {(0, power): part for power, part in enumerate(parts)}
+    if in_s:
+        terms[1, 0] = [[1.0 if i == j < n else None for j in range(size)] for i in range(size)]
+    pattern = system.pattern
+    if pattern and size > n:  # bordered by B and C
+        pattern = (*((*row, n) for row in pattern), tuple(range(size)))
+    found = determinant(terms, (n * in_s, system.rank), pattern)
+    zero = jnp.zeros((), system.a.dtype)
+    rows = n if system.coupled and not system.coupled.ends else size  # that eigenvalues reach
+    return [
+        Coefficient(
+            [found.get((i, j), zero) for j in range(min(order * (rows - i), system.rank) + 1)],
+            uniform[i].powers[0] if uniform else None,
+        )
+        for i in range(n * in_s + 1)
+    ]
+
+
+def _scales(system: System, unit: Units) -> list[Array | float]:
+    return [1.0, *(unit.eigenvalue**power for power in range(1, len(system.a)))]
+
+
+def _blocks(rows: list[list[tuple[Array, Array | float]]], coupled: Coupled | None) -> Block:
+    """A block matrix from (block, factor) pairs; a small one as lists of scalars, or of None
+    where `coupled` rules them out.
+    """
+    if sum(len(row[0][0]) for row in rows) > UNROLLED_ROWS:
+        return jnp.block([[block * factor for block, factor in row] for row in rows])
+    entries: list[list[Array | None]] = []
+    for r, row in enumerate(rows):
+        scaled = [block * factor for block, factor in row]
+        entries += [
+            [
+                block[i, j]
+                if coupled is None or (coupled.ends if r or c else (i, j) in coupled.entries)
+                else None
+                for c, block in enumerate(scaled)
+                for j in range(block.shape[1])
+            ]
+            for i in range(len(scaled[0]))
+        ]
+    return entries
+
+
+def characteristic(system: System, unit: Units, in_s: bool = True) -> Table:
+    """det(sI - A), with s and lambda in `unit`. Without `in_s`, only its value at s = 0."""
+    parts = [
+        _blocks([[(system.a[part], -scale / unit.rate)]], system.coupled if part else None)
+        for part, scale in enumerate(_scales(system, unit))
+    ]
+    uniform = characteristic(system.uniform_mode(), unit, in_s) if system.held else None
+    return _table(parts, system, in_s, uniform)
+
+
+def numerator(system: System, unit: Units, source: int, in_s: bool = True) -> Table:
+    """det(sI - A) (D + C (sI - A)^-1 B) for the first readout."""
+    column, parts = slice(source, source + 1), []
+    for part, scale in enumerate(_scales(system, unit)):
+        per_rate = -scale / unit.rate
+        above = [(system.a[part], per_rate), (system.b[part, :, column], per_rate)]
+        below = [(system.c[part, :1], scale), (system.d[part, :1, column], scale)]
+        parts.append(_blocks([above, below], system.coupled if part else None))
+    uniform = numerator(system.uniform_mode(), unit, source, in_s) if system.held else None
+    return _table(parts, system, in_s, uniform)
+
+
+def in_s(table: Table, unit: Units, eigenvalues: Array) -> list[Array]:
+    """The polynomial in s of each mode."""
+    x = eigenvalues * (1 / unit.eigenvalue)
+    return [jnp.broadcast_to(c.at(x), x.shape).astype(jnp.result_type(x, *c.powers)) for c in table]
+
+
+def gain(system: System, unit: Units, eigenvalues: Array) -> Inexact[Array, "source *mode"]:
+    (below,) = in_s(characteristic(system, unit, in_s=False), unit, eigenvalues)
+    return jnp.stack(
+        [
+            in_s(numerator(system, unit, source, in_s=False), unit, eigenvalues)[0] / below
+            for source in range(system.b.shape[-1])
+        ]
+    )
+
+
+def gain_curve(system: System, unit: Units) -> Partial:
+    """`gain` from the first source, with its two polynomials worked out beforehand."""
+    tables = numerator(system, unit, 0, in_s=False), characteristic(system, unit, in_s=False)
+    top, bottom = (jax.tree.map(computed_once, table[0]) for table in tables)
+    return Partial(_ratio, top, bottom, 1 / unit.eigenvalue)
+
+
+def _ratio(
+    top: Coefficient, bottom: Coefficient, scale: Array | float, eigenvalues: Array
+) -> Array:
+    x = eigenvalues * scale
+    return jnp.broadcast_to(top.at(x) / bottom.at(x), x.shape)
+
+
+def _numerators(system: System, unit: Units) -> list[Table]:
+    """One for each source. Many share one expansion, which would compile slowly for each."""
+    sources = range(system.b.shape[-1])
+    if len(sources) <= _EXPANDED_SOURCES:
+        return [numerator(system, unit, source) for source in sources]
+
+    def one(b: Array, d: Array) -> Table:
+        return numerator(dataclasses.replace(system, b=b[..., None], d=d[..., None]), unit, 0)
+
+    tables = jax.vmap(one, -1)(system.b, system.d)
+    return [jax.tree.map(operator.itemgetter(source), tables) for source in sources]
+
+
+def variance(system: System, unit: Units, eigenvalues: Array) -> Float[Array, "*mode"]:
+    tables = characteristic(system, unit), _numerators(system, unit)
+    bottom, numerators = jax.tree.map(computed_once, tables)
+    tops = [in_s(table[:-1], unit, eigenvalues) for table in numerators]
+    for top, strength in zip(tops, system.strengths(eigenvalues[None]), strict=True):
+        top[:] = top if strength is None else [c * strength for c in top]
+    return squared_norm(in_s(bottom, unit, eigenvalues), tops) * unit.rate
+
+
+def stable(table: Table, unit: Units, eigenvalues: Array) -> Bool[Array, "*mode"]:
+    return is_stable(in_s(table, unit, eigenvalues))
+
+
+def stable_between(table: Table, unit: Units, low: Array, high: Array) -> Bool[Array, ""]:
+    """A sufficient test for all the eigenvalues in a range, by Kharitonov's theorem.
+
+    Polynomials whose coefficients lie in intervals are all stable if four of their corners are.
+    """
+    middle, half = ((high + sign * low) * (0.5 / unit.eigenvalue) for sign in (1, -1))
+    corners = []
+    for power, coefficient in enumerate(table):
+        centre, *slopes = shifted(coefficient.powers, middle)
+        radius = horner([0, *map(jnp.abs, slopes)], half)
+        corners.append(centre + np.roll([1, 1, -1, -1], power).astype(half.dtype) * radius)
+    stands_apart = table[0].uniform is not None and high == 0
+    return jax.lax.map(is_stable, corners).all() & jnp.logical_not(stands_apart)

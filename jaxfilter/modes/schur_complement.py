@@ -1,0 +1,40 @@
+"""Shrink a large cell to the equations that receive signals, keeping every mode's steady gain.
+
+The other equations are the same in every mode. Elimination with pivoting can take them first,
+and so only once.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfilter.modes.state_space import System
+
+
+def condensed(system: System) -> System:
+    """A system with the same steady gains, but not the same dynamics."""
+    if not system.receiving or len(system.receiving) == system.states:
+        return system
+    rows = np.array(system.receiving)
+    others = np.setdiff1d(np.arange(system.states), rows)
+    # Held totals stay among the unknowns, and last.
+    free = system.states - system.held
+    pivots = jax.lax.linalg.lu(jax.lax.stop_gradient(system.a[0, others, :free].T))[2]
+    order = jnp.concatenate([pivots, jnp.arange(free, system.states, dtype=pivots.dtype)])
+    whole = jnp.block([[system.a[..., order], system.b], [system.c[..., order], system.d]])
+
+    count, size = len(others), len(rows)
+    constant = whole[0, others]
+    varying = whole[:, np.r_[rows, system.states : whole.shape[1]]]
+    eliminated = jnp.linalg.solve(constant[:, :count], constant[:, count:])
+    left = varying[..., count:] - varying[..., :count] @ eliminated
+    above, below = left[:, :size], left[:, size:]
+    return System(
+        above[..., :size],
+        above[..., size:],
+        below[..., :size],
+        below[..., size:],
+        system.rank,
+        system.held,
+        nested=system.nested,
+    )

@@ -1,0 +1,257 @@
+"""A real spectrum in a form that can be searched without visiting every mode."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter.numerics.linalg import safe_root
+
+T = TypeVar("T")
+
+_TESTED = (4, 2)  # levels between branches, in pairs: more at once would not fit the registers
+
+
+class Table(NamedTuple):
+    """Distinct eigenvalues, ascending. Past `size` the last is repeated, to fill a usual shape."""
+
+    values: Float[Array, " level"]
+    k2: Float[Array, " level"]  # the squared wavenumber of the longest wave that has each
+    counts: Float[Array, " level"]  # how many modes have each
+    size: Int[Array, ""]
+
+    def count_below(self, points: Array) -> Array:
+        """`searchsorted`, several times faster for carrying one array instead of two."""
+        bits = 32 - jax.lax.clz(jnp.int32(self.size))
+
+        def add_bit(index: Array, count: Array) -> Array:
+            trial = count + (1 << (bits - 1 - index)).astype(count.dtype)
+            entry = self.values.at[trial - 1].get(mode="clip", wrap_negative_indices=False)
+            return jnp.where((trial <= self.size) & (entry < points), trial, count)
+
+        return jax.lax.fori_loop(0, bits, add_bit, jnp.zeros(points.shape, jnp.int32))
+
+
+class Visited(NamedTuple):
+    """Some levels, as in a `Table`, and their places among all."""
+
+    values: Float[Array, "*level"]
+    k2: Float[Array, "*level"]
+    counts: Float[Array, "*level"]
+    places: Int[Array, "*level"]
+
+
+class Flagged(NamedTuple):
+    values: Float[Array, " level"]
+    places: Int[Array, " level"]
+    flags: Bool[Array, " level"]
+
+
+class Screen(NamedTuple):
+    """A test of eigenvalues, and a proof that it `flags` none from one eigenvalue up to another."""
+
+    flags: Callable[[Float[Array, " level"]], Bool[Array, " level"]]
+    clears: Callable[[Float[Array, ""], Float[Array, ""]], Bool[Array, ""]]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Levels:
+    """The eigenvalues are all sums of one from `outer` and one from `inner`.
+
+    A large grid has its axes here; any other spectrum is all `inner`, with `outer` = [0].
+    Squared wavenumbers add up in the same way. No shape depends on the tissue's exact size.
+
+    A SIMD kernel has its lanes filled by parameter sets, so it visits levels `one_by_one`. If they
+    are known to be `few`, it need not compile the search that many would call for.
+    """
+
+    outer: Table
+    inner: Table
+    one_by_one: bool = dataclasses.field(default=False, metadata={"static": True})
+    few: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def tables(self) -> tuple[Table, Table]:
+        return self.outer, self.inner
+
+    @property
+    def is_sum(self) -> bool:
+        return len(self.outer.values) > 1
+
+    @property
+    def size(self) -> Int[Array, ""]:
+        return self.outer.size * self.inner.size if self.is_sum else self.inner.size
+
+    @property
+    def low(self) -> Float[Array, ""]:
+        return self.outer.values[0] + self.inner.values[0]
+
+    @property
+    def high(self) -> Float[Array, ""]:
+        return self.outer.values[-1] + self.inner.values[-1]
+
+    def at(self, places: Int[Array, "*level"]) -> Visited:
+        """Places count through `inner` for each of `outer`, and must be less than `size`."""
+        i, j = jnp.divmod(places, self.inner.size) if self.is_sum else (0, places)
+        outer, inner = (
+            [
+                jnp.asarray(column).at[k].get(mode="clip", wrap_negative_indices=False)
+                for column in t[:3]
+            ]
+            for t, k in ((self.outer, i), (self.inner, j))
+        )
+        if not self.is_sum:
+            return Visited._make((*inner, places))
+        return Visited(outer[0] + inner[0], outer[1] + inner[1], outer[2] * inner[2], places)
+
+    def fold(
+        self,
+        function: Callable[[T, Visited], T],
+        first: T,
+        block: int,
+        between: tuple[Array, Array] | None = None,
+    ) -> T:
+        """Visit every level, or the places `between` two that are included, `block` at a time.
+
+        The last block is padded with the last level, which then counts no modes.
+        """
+        block = 1 if self.one_by_one else block * 16 if self.is_sum else block
+        start, last = between or (jnp.int32(0), self.size - 1)
+
+        def step(loop: tuple[Array, T]) -> tuple[Array, T]:
+            places = loop[0] + np.arange(block, dtype=np.int32)
+            some = self.at(jnp.minimum(places, last) if block > 1 else places)
+            some = some._replace(counts=jnp.where(places <= last, some.counts, 0))
+            return loop[0] + block, function(loop[1], some)
+
+        return jax.lax.while_loop(lambda loop: loop[0] <= last, step, (start, first))[1]
+
+    def fold_flagged(
+        self,
+        screen: Screen,
+        function: Callable[[T, Flagged], T],
+        first: T,
+        block: int,
+        between: tuple[Array, Array],
+    ) -> T:
+        """`fold`, for a function that may be spared the blocks in which no level is flagged."""
+        if not self.one_by_one:
+
+            def visit(kept: T, some: Visited) -> T:
+                return function(kept, Flagged(some.values, some.places, screen.flags(some.values)))
+
+            return self.fold(visit, first, block, between)
+        # Every lane goes through the same blocks, so that one load serves them all.
+        size, count = self.inner.size, math.prod(_TESTED)
+        blocks = -(-size // count)
+        per_range = jnp.ceil(jnp.sqrt(size.astype(self.low.dtype)) / count).astype(jnp.int32)
+
+        def in_block(row: Array, index: Array, kept: T) -> T:
+            values = jax.lax.dynamic_slice_in_dim(self.inner.values, index * count, count)
+            values += jnp.asarray(self.outer.values)[row] if self.is_sum else 0
+            places = jnp.minimum(index * count + np.arange(count, dtype=np.int32), size - 1)
+            flags = jax.lax.map(screen.flags, values.reshape(_TESTED)).ravel()
+            some = Flagged(values, row * size + places, flags)
+            return jax.lax.cond(flags.any(), lambda: function(kept, some), lambda: kept)
+
+        def in_range(row: Array, index: Array, kept: T) -> T:
+            begin, end = index * per_range, jnp.minimum((index + 1) * per_range, blocks)
+            low, high = (
+                self.at(row * size + place)
+                for place in (begin * count, jnp.minimum(end * count, size) - 1)
+            )
+            is_clear = jax.lax.cond(
+                (low.places <= between[1]) & (high.places >= between[0]),
+                lambda: screen.clears(low.values, high.values),
+                lambda: jnp.array(True),
+            )
+            visit = functools.partial(in_block, row)
+            return jax.lax.cond(
+                is_clear, lambda: kept, lambda: jax.lax.fori_loop(begin, end, visit, kept)
+            )
+
+        def in_row(row: Array, kept: T) -> T:
+            ranges = -(-blocks // per_range)
+            return jax.lax.fori_loop(jnp.int32(0), ranges, functools.partial(in_range, row), kept)
+
+        if not self.is_sum:
+            return in_row(jnp.int32(0), first)
+        return jax.lax.fori_loop(jnp.int32(0), self.outer.size, in_row, first)
+
+    def below(self, points: Float[Array, " point"]) -> Float[Array, " point"]:
+        """The largest eigenvalue under each point, or -inf."""
+        rows = self.outer.values[None]
+        index = self.inner.count_below(points[:, None] - rows) - 1
+        return jnp.where(index >= 0, rows + self.inner.values[index], -jnp.inf).max(axis=1)
+
+    def around(self, points: list[Array]) -> tuple[Float[Array, " level"], Float[Array, " level"]]:
+        """The two ends and the eigenvalues next to each point, with their squared wavenumbers."""
+        outer, inner = self.tables
+        values = [jnp.stack([self.low, self.high])]
+        k2 = [jnp.stack([outer.k2[i] + inner.k2[i] for i in (0, -1)])]
+        if points:
+            above = inner.count_below(jnp.stack(points)[:, None] - outer.values[None])
+            for side, index in ((-1, above - 1), (1, above)):
+                exists = (index >= 0) & (index < inner.size)
+                found, found_k2 = (
+                    rows[None] + columns.at[index].get(mode="clip", wrap_negative_indices=False)
+                    for rows, columns in ((outer.values, inner.values), (outer.k2, inner.k2))
+                )
+                if self.is_sum:
+                    nearest = jnp.where(exists, side * found, jnp.inf).argmin(axis=1, keepdims=True)
+                    found = jnp.take_along_axis(found, nearest, axis=1)
+                    found_k2 = jnp.take_along_axis(found_k2, nearest, axis=1)
+                values.append(found[:, 0])
+                k2.append(found_k2[:, 0])
+        return jnp.concatenate(values), jnp.concatenate(k2)
+
+
+class Curve(NamedTuple):
+    """How the eigenvalue falls with the wavenumber, between the modes too.
+
+    It is tabulated as sqrt(-eigenvalue), which is nearly linear in the wavenumber.
+    """
+
+    wavenumbers: Float[Array, " point"]
+    roots: Float[Array, " point"]
+
+    def eigenvalue(self, wavenumber: Array) -> Array:
+        return -(_interpolate(wavenumber, self.wavenumbers, self.roots) ** 2)
+
+    def wavenumber(self, eigenvalue: Array) -> Array:
+        root = safe_root(-eigenvalue)
+        return _interpolate(root, self.roots, self.wavenumbers)
+
+
+def _interpolate(x: Array, xs: Float[Array, " point"], ys: Float[Array, " point"]) -> Array:
+    """It finds the interval with no loop, by comparing with every k-th point and then k more."""
+    x, last = jnp.asarray(x), len(xs) - 2
+    stride = math.isqrt(last) + 1
+    block = (xs[stride : last + 1 : stride] <= x[..., None]).sum(axis=-1, dtype=jnp.int32) * stride
+    within = xs.at[block[..., None] + np.arange(1, stride, dtype=np.int32)].get(mode="clip")
+    left = jnp.minimum(block + (within <= x[..., None]).sum(axis=-1, dtype=jnp.int32), last)
+    run = xs[left + 1] - xs[left]
+    share = (x - xs[left]) / jnp.where(run > 0, run, 1)
+    share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
+    chord = ys[left] + share * (ys[left + 1] - ys[left])
+    return chord + _bulge(share, left, xs, ys) if last > 1 else chord
+
+
+def _bulge(share: Array, left: Array, xs: Array, ys: Array) -> Array:
+    """What the cubic through four points adds to the chord, which has no second derivative."""
+    x, y = (
+        [column[jnp.clip(left + i, 0, len(xs) - 1)] for i in range(-1, 3)] for column in (xs, ys)
+    )
+    slopes = [(y[i + 1] - y[i]) / (x[i + 1] - x[i]) for i in range(3)]
+    first, second = ((slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i]) for i in range(2))
+    is_smooth, run = jnp.abs(second - first) < jnp.abs(first) / 4, x[2] - x[1]  # no corner or end
+    twist = jnp.where(is_smooth, (second - first) / (x[3] - x[0]), 0)
+    bend = jnp.where(is_smooth, first, 0) + twist * (x[1] - x[0] + share * run)
+    return bend * share * (share - 1) * run**2

@@ -1,0 +1,190 @@
+"""The linear system that every mode shares, up to its eigenvalues."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact
+
+from jaxfilter.numerics.determinants import Pattern, full_pattern, products
+from jaxfilter.numerics.linalg import cycle_rate, safe_root
+
+T = TypeVar("T")
+Eigenvalues = Inexact[Array, "spectrum *mode"]
+
+REDUCED_STATES = 8  # up to here, polynomials in the eigenvalue beat per-mode solves
+SPARSE_STATES = 12  # and up to here, if the minors are few
+_MOST_PRODUCTS = 1024  # those of 8 states that all act on each other
+_MOST_HELD_IN_SINGLE = 2  # each total adds a power of the smallest eigenvalue, which may underflow
+
+
+class Wiring(NamedTuple):
+    """In a mode, signal i is multiplied by `row_sums[i] + slopes[i] * eigenvalues[spectrum[i]]`."""
+
+    row_sums: tuple[float, ...]
+    slopes: tuple[float, ...]
+    spectrum: tuple[int, ...]
+
+    @property
+    def spectra(self) -> int:
+        return max(self.spectrum, default=0) + 1
+
+    @property
+    def rank(self) -> int:
+        return len(self.spectrum)
+
+
+class Coupled(NamedTuple):
+    """Where the parts that eigenvalues multiply may be other than zero."""
+
+    entries: tuple[tuple[int, int], ...]  # of A
+    ends: bool  # anywhere in B, C or D
+
+
+def has_polynomial(pattern: Pattern, dtype: np.dtype) -> bool:
+    """Whether the characteristic polynomial of such a matrix is cheap, and stays in range."""
+    if len(pattern) <= REDUCED_STATES:
+        return True
+    is_double = jnp.finfo(dtype).bits == 64
+    return is_double and len(pattern) <= SPARSE_STATES and products(pattern) <= _MOST_PRODUCTS
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class System:
+    """dx/dt = A x + B u, y = C x + D u, with A = a[0] + sum_j eigenvalue_j a[1 + j], and so on.
+
+    A signal that is sent on again passes through several spectra, the last of them first in its
+    entry of `nested`. Each entry has a further part, which their product multiplies.
+
+    `rank` bounds the rank of the parts that eigenvalues multiply. The last `held` states are
+    totals, which cannot move in a mode whose eigenvalues are zero. `receiving`, if given, lists
+    in order the rows of A and B that can depend on the eigenvalues, those of totals included.
+    The last sources are molecules that hop, each in the spectrum that `hops` gives for it.
+    `coupled` and the `pattern` of A, if given, let an expansion skip terms that are always zero.
+    """
+
+    a: Inexact[Array, "part state state"]
+    b: Inexact[Array, "part state source"]
+    c: Inexact[Array, "part readout state"]
+    d: Inexact[Array, "part readout source"]
+    rank: int = dataclasses.field(metadata={"static": True})
+    held: int = dataclasses.field(default=0, metadata={"static": True})
+    receiving: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    nested: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata={"static": True})
+    hops: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    coupled: Coupled | None = dataclasses.field(default=None, metadata={"static": True})
+    pattern: Pattern | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def states(self) -> int:
+        return self.a.shape[-1]
+
+    @property
+    def spectra(self) -> int:
+        return len(self.a) - 1 - len(self.nested)
+
+    @property
+    def paths(self) -> tuple[tuple[int, ...], ...]:
+        """For each part, the spectra whose product multiplies it."""
+        return ((), *((i,) for i in range(self.spectra)), *self.nested)
+
+    @property
+    def reducible(self) -> bool:
+        most_held = self.states if jnp.finfo(self.a.dtype).bits == 64 else _MOST_HELD_IN_SINGLE
+        pattern = self.pattern or full_pattern(self.states)
+        return (
+            self.spectra == 1 and self.held <= most_held and has_polynomial(pattern, self.a.dtype)
+        )
+
+    def uniform_mode(self) -> "System":
+        """That mode alone, in which the totals are held."""
+        a = self.matrices(jnp.zeros(self.spectra, self.a.dtype))[None]
+        return System(a, self.b[:1], self.c[:1], self.d[:1], 0, pattern=self.pattern)
+
+    def shifted(self, rate: Array) -> "System":
+        """With every root less by `rate`, except in the uniform mode of held totals."""
+        identity = np.eye(self.states, dtype=self.a.dtype)
+        return dataclasses.replace(self, a=self.a.at[0].add(-rate * identity))
+
+    def less_damped(self, share: Array | float = 0.0) -> "System":
+        """By a `share` and a few roundings, so that a neutral mode never counts as stable."""
+        diagonal = np.zeros(self.a.shape, bool)
+        diagonal[0] = np.eye(self.states)
+        own = jnp.where(diagonal, share + 8 * float(jnp.finfo(self.a.dtype).eps), 0)
+        return dataclasses.replace(self, a=self.a + own * jnp.abs(self.a))
+
+    def between(self, readout: Array, source: Array) -> "System":
+        """With this one readout and this one source."""
+        b, c, d = self.b[..., source], self.c[:, readout], self.d[:, readout, source]
+        return dataclasses.replace(self, b=b[..., None], c=c[:, None], d=d[:, None, None])
+
+    def at_modes(self, parts: Array, eigenvalues: Eigenvalues) -> Array:
+        """The sum of the parts, each times its eigenvalues, with the modes' axes last."""
+        parts = parts.reshape(parts.shape + (1,) * (eigenvalues.ndim - 1))
+        terms = (
+            math.prod((eigenvalues[i] for i in path), start=part)
+            for part, path in zip(parts, self.paths, strict=True)
+        )
+        return functools.reduce(jnp.add, terms)
+
+    def sizes(self, eigenvalues: Inexact[Array, " spectrum"]) -> Array:
+        """Of the entries of A in one mode, if no part cancelled another."""
+        return self.at_modes(jnp.abs(self.a), jnp.abs(eigenvalues))
+
+    def strengths(self, eigenvalues: Eigenvalues) -> list[Array | None]:
+        """By mode, what multiplies each source that hops: the root of minus its eigenvalue."""
+        still: list[Array | None] = [None] * (self.b.shape[-1] - len(self.hops))
+        return still + [safe_root(-eigenvalues[spectrum].real) for spectrum in self.hops]
+
+    def scaled(self, by_source: Array, eigenvalues: Eigenvalues) -> Array:
+        """An array whose last axes are the sources and the modes, times their strengths."""
+        if not self.hops:
+            return by_source
+        one = jnp.ones(eigenvalues.shape[1:], by_source.real.dtype)
+        return by_source * jnp.stack([one if s is None else s for s in self.strengths(eigenvalues)])
+
+    def noise(self, eigenvalues: Eigenvalues) -> Inexact[Array, "state source *mode"]:
+        """B for each mode."""
+        return self.scaled(self.at_modes(self.b, eigenvalues), eigenvalues)
+
+    def matrices(self, eigenvalues: Eigenvalues) -> Inexact[Array, "state state *mode"]:
+        """A for each mode. Where totals are held, their zero eigenvalues are moved far left."""
+        a = self.at_modes(self.a, eigenvalues)
+        if self.held:
+            far = 2 * self.states * cycle_rate(jax.lax.stop_gradient(jnp.abs(self.a[0])))
+            totals = jnp.diag(jnp.arange(self.states) >= self.states - self.held)
+            totals = totals.reshape(totals.shape + (1,) * (a.ndim - 2))
+            a = jnp.where(totals & is_uniform(eigenvalues), -jnp.where(far > 0, far, 1), a)
+        return a
+
+
+def is_uniform(eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
+    return (eigenvalues == 0).all(axis=0)
+
+
+def in_chunks(function: Callable[[Array], T], eigenvalues: Eigenvalues, size: int) -> T:
+    """`function` of at most `size` modes at a time, so that memory stays bounded.
+
+    It takes eigenvalues with one axis of modes, and returns arrays with that axis last.
+    """
+    shape = eigenvalues.shape[1:]
+    flat = eigenvalues.reshape(len(eigenvalues), -1)
+    count = flat.shape[1]
+    chunks = -(-count // max(size, 1))
+    if chunks <= 1:
+        return jax.tree.map(lambda r: r.reshape(r.shape[:-1] + shape), function(flat))
+    size = -(-count // chunks)
+    padded = jnp.pad(flat, ((0, 0), (0, chunks * size - count)), mode="edge")
+    results = jax.lax.map(function, padded.reshape(-1, chunks, size).swapaxes(0, 1))
+
+    def joined(result: Array) -> Array:
+        lead = result.shape[1:-1]
+        return jnp.moveaxis(result, 0, -2).reshape(*lead, -1)[..., :count].reshape(lead + shape)
+
+    return jax.tree.map(joined, results)

@@ -1,0 +1,109 @@
+"""`linearization_error`: how far the filter can be trusted on a given input."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxfilter.cell.model import Model
+from jaxfilter.errors import JaxfilterError, match_name
+from jaxfilter.filtering.analysis import analyze
+from jaxfilter.filtering.filter import refusals_of
+from jaxfilter.nonlinear.solve import Solution, solve_about
+from jaxfilter.nonlinear.tissue_equations import amounts_of
+from jaxfilter.runtime.precision import runs_in_float64
+from jaxfilter.tissue.tissue import Tissue
+from jaxfilter.validation.arguments import positive
+
+_DOUBLINGS = 12
+_HALVINGS = 24
+_BISECTIONS = 6  # leaves the amplitude within about 1%
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Check:
+    """The result of `linearization_error`.
+
+    Attributes:
+        linear, nonlinear: the readout, by the filter and by `solve`; None if the homogeneous
+            state's branch ends before this input is reached.
+        error: |nonlinear - linear| / |nonlinear - steady state|, in norm; inf in that case.
+        amplitude: the multiple of the input's deviation up to which `error` stays under
+            `tolerance`; inf if it does at 4096 times.
+    """
+
+    linear: Float[np.ndarray, "*cell"]
+    nonlinear: Float[np.ndarray, "*cell"] | None
+    error: float
+    amplitude: float
+    tolerance: float
+    _solution: Solution | None = None
+
+    @property
+    def stable(self) -> bool:
+        """Whether there is a nonlinear pattern, and it is stable. It is found when asked for."""
+        return self._solution is not None and bool(self._solution.stable)
+
+    def __repr__(self) -> str:
+        verdict = f"The filter is off by {self.error:.2%} of the nonlinear pattern."
+        if self.nonlinear is None:
+            verdict = "No nonlinear steady state continues from the uniform one to this input."
+        reach = (
+            "at every amplitude tried"
+            if np.isinf(self.amplitude)
+            else f"up to {self.amplitude:.3g} times this input's amplitude"
+        )
+        return f"{verdict} It stays within {100 * self.tolerance:g}% {reach}."
+
+
+@runs_in_float64
+def linearization_error(
+    model: Model,
+    tissue: Tissue,
+    inputs: Mapping[str, ArrayLike],
+    *,
+    readout: str,
+    tolerance: float = 0.05,
+    steady: str = "flow",
+) -> Check:
+    """Compare `Filter.apply` with `solve` on these fields, and on multiples of their deviation."""
+    filt, allowed = analyze(model, tissue, steady=steady), positive(tolerance, "The tolerance")
+    linear = np.asarray(filt.apply(readout, inputs))
+    readout = match_name(readout, model.readouts, "readout")
+    about = refusals_of(filt).linear
+    base, amounts = float(filt.steady_state[readout]), amounts_of(about, inputs)
+    if not any(np.any(amount) for amount in amounts.values()):
+        raise JaxfilterError(
+            "The fields equal the model's own values, so there is nothing to compare."
+        )
+
+    def compare(multiple: float) -> tuple[Solution | None, float]:
+        scaled = {name: multiple * amount for name, amount in amounts.items()}
+        solution = solve_about(about, scaled, may_jump=False)
+        if not solution.converged:
+            return None, np.inf
+        nonlinear = np.asarray(solution.state[readout])
+        miss = np.linalg.norm(nonlinear - base - multiple * (linear - base))
+        return solution, float(miss and miss / np.linalg.norm(nonlinear - base))
+
+    solution, error = compare(1.0)
+    nonlinear = None if solution is None else np.asarray(solution.state[readout])
+    amplitude = _limit(lambda multiple: compare(multiple)[1] <= allowed, error <= allowed)
+    return Check(linear, nonlinear, error, amplitude, allowed, solution)
+
+
+def _limit(holds: Callable[[float], bool], holds_at_one: bool) -> float:
+    """The multiple at which `holds` stops, nearest to 1."""
+    factor, last = (2.0 if holds_at_one else 0.5), 1.0
+    for _ in range(_DOUBLINGS if holds_at_one else _HALVINGS):
+        if holds(last * factor) != holds_at_one:
+            break
+        last *= factor
+    else:
+        return np.inf if holds_at_one else 0.0
+    low, high = sorted((last, last * factor))
+    for _ in range(_BISECTIONS):
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low

@@ -1,0 +1,195 @@
+"""The growth rate of a steady state that is not uniform, from products with its Jacobian J.
+
+The rightmost eigenvalue of J gives the largest of exp(tJ), which Arnoldi's method finds readily.
+A Chebyshev series applies exp(tJ) in a number of products that grows only as the root of the
+stiffness. Where a flow takes J far from normal, it is assembled and balanced instead.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.special
+from jaxtyping import Array, Float
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from jaxfilter.cell.linearize import Structure
+from jaxfilter.cell.parser import FLUX, SLOPES
+from jaxfilter.errors import JaxfilterError
+from jaxfilter.nonlinear.residual import Balance, Given
+from jaxfilter.nonlinear.sparse_jacobian import sparse_jacobian
+from jaxfilter.nonlinear.tissue_equations import Medium
+from jaxfilter.reporting.notice import wait_notice
+from jaxfilter.runtime.tracing import Numeric, as_real, compiled
+from jaxfilter.runtime.xla import Work
+from jaxfilter.solvers.base import Fields, Solver
+from jaxfilter.tissue.balancing import symmetrizing_logs
+from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
+
+DENSE_UNKNOWNS = 1200
+_NEARLY_NORMAL = 4.0  # the range of the logarithms of the scales that would make J symmetric
+_POWER_STEPS = 30
+_LONGEST_SPAN = 2.0**15  # t times the spectral radius
+_TERMS = 1100  # enough for that span
+_LEAST_PRODUCTS = 100  # in one step of Arnoldi's, which has a cost of its own
+_MOST_CHANGE = 30.0  # of a vector's norm in that step, so that no digits are lost
+
+
+class Point(NamedTuple):
+    given: Given
+    z: Fields
+
+
+class _Series(NamedTuple):
+    """exp(tJ) = (the sum of weights[k] T_k(1 + 2 J / radius)) ^ repeats."""
+
+    weights: Float[Array, " term"]
+    terms: int
+    repeats: int
+    radius: float
+
+    @staticmethod
+    def of(span: float, repeats: int, radius: float) -> "_Series":
+        weights = as_real(
+            scipy.special.ive(np.arange(_TERMS), span / 2) * np.r_[1, [2] * (_TERMS - 1)]
+        )
+        terms = int((weights > np.finfo(weights.dtype).eps).sum())
+        return _Series(weights, max(terms, 2), repeats, radius)
+
+
+@compiled("structure", work=Work.LIGHT)
+def _matrix(structure: Structure, medium: Medium, point: Point) -> tuple[Array, Array]:
+    balance, z = Balance(structure, medium, point.given), point.z
+    columns = jax.vmap(balance.slope(z))(jnp.eye(z.size, dtype=z.dtype).reshape(-1, *z.shape))
+    moving = balance.unless_held(jnp.ones_like(z), jnp.zeros_like(z))
+    return columns.reshape(z.size, z.size).T, moving.ravel() > 0
+
+
+@compiled("structure")
+def _radius(structure: Structure, medium: Medium, point: Point, probe: Fields) -> Array:
+    slope = Balance(structure, medium, point.given).slope(point.z)
+    last = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: slope(v / jnp.linalg.norm(v)), probe)
+    return jnp.linalg.norm(last)
+
+
+@compiled(
+    "structure", work=lambda structure, medium, point, *_: min(Work.on(point.z.size), Work.MODERATE)
+)
+def _evolved(
+    structure: Structure, medium: Medium, point: Point, series: _Series, v: Fields
+) -> Fields:
+    balance = Balance(structure, medium, point.given)
+    slope = balance.slope(point.z)
+
+    def mapped(v: Fields) -> Fields:
+        return v + slope(v) * (2 / series.radius)
+
+    def add_term(k: Array, loop: tuple[Fields, Fields, Fields]) -> tuple[Fields, Fields, Fields]:
+        total, this, last = loop
+        return total + series.weights[k] * this, 2 * mapped(this) - last, this
+
+    def once(_: Array, v: Fields) -> Fields:
+        return jax.lax.fori_loop(1, series.terms, add_term, (series.weights[0] * v, mapped(v), v))[
+            0
+        ]
+
+    return jax.lax.fori_loop(0, series.repeats, once, balance.unless_held(v, jnp.zeros_like(v)))
+
+
+@compiled("structure", work=lambda structure, medium, point, v: Work.on(v.size))
+def _product(structure: Structure, medium: Medium, point: Point, v: Numeric) -> tuple[Array, Array]:
+    balance = Balance(structure, medium, point.given)
+    moving = balance.unless_held(jnp.ones_like(v), jnp.zeros_like(v))
+    return balance.slope(point.z)(jnp.asarray(v)), moving.ravel() > 0
+
+
+@wait_notice("Finding the growth rate of the pattern")
+def growth_rate(structure: Structure, solver: Solver, point: Point) -> float:
+    medium, (states, *shape) = Medium.of(solver), point.z.shape
+    if point.z.size <= DENSE_UNKNOWNS:
+        dense, moving = map(np.asarray, _matrix(structure, medium, point))
+        return _of_matrix(scipy.sparse.csr_array(dense[moving][:, moving]))
+    if not _may_carry(structure, solver):
+        return _by_exponential(structure, medium, point)
+
+    def product(v: np.ndarray) -> np.ndarray:
+        image = _product(structure, medium, point, v.reshape(states, *shape))[0]
+        return np.asarray(image).reshape(v.shape)
+
+    moving = np.asarray(_product(structure, medium, point, point.z)[1])
+    matrix = sparse_jacobian(product, solver, states, len(structure.totals.cell.rounds))
+    matrix = matrix[moving][:, moving]
+    logs, owners = symmetrizing_logs(matrix), np.repeat(range(states), solver.modal.size)[moving]
+    is_one_way = any(_is_asymmetric(carrier.matrix() != 0) for carrier in solver.carriers)
+    if is_one_way or max(np.ptp(logs[owners == i]) for i in set(owners)) > _NEARLY_NORMAL:
+        return _of_matrix(matrix)
+    return _by_exponential(structure, medium, point)
+
+
+def _may_carry(structure: Structure, solver: Solver) -> bool:
+    """Whether anything may drift one way. A total held over the tissue makes J dense."""
+    drifts = any(kind in (FLUX, *SLOPES) for _, kind in structure.totals.cell.signals)
+    is_directed = any(_is_asymmetric(carrier.matrix()) for carrier in solver.carriers)
+    return (drifts or is_directed) and not structure.totals.over_tissue
+
+
+def _is_asymmetric(matrix: scipy.sparse.csr_array) -> bool:
+    return bool((matrix != matrix.T).nnz)
+
+
+def _of_matrix(matrix: scipy.sparse.csr_array) -> float:
+    if not matrix.shape[0]:
+        return -np.inf
+    if np.isnan(rate := rightmost_eigenvalue(matrix).real):
+        raise _undecided()
+    return rate
+
+
+def _by_exponential(structure: Structure, medium: Medium, point: Point) -> float:
+    probe = as_real(np.random.default_rng(0).standard_normal(point.z.shape))
+    radius = 1.2 * float(_radius(structure, medium, point, probe))
+    digits = float(np.finfo(probe.dtype).eps) ** 0.5
+
+    def evolved(series: _Series, v: np.ndarray) -> np.ndarray:
+        result = _evolved(structure, medium, point, series, as_real(v).reshape(probe.shape))
+        return np.asarray(result, float).ravel()
+
+    series, time, start = _exponential(evolved, radius, np.asarray(probe).ravel(), digits)
+    operator = LinearOperator((start.size,) * 2, lambda v: evolved(series, v), dtype=float)
+    try:
+        factors = eigs(operator, 1, v0=start, ncv=30, tol=digits, maxiter=200)[0]
+    except ArpackError:
+        raise _undecided() from None
+    return float(np.log(np.abs(factors).max())) / time
+
+
+@np.errstate(all="ignore")
+def _exponential(
+    evolved: Callable[[_Series, np.ndarray], np.ndarray],
+    radius: float,
+    probe: np.ndarray,
+    digits: float,
+) -> tuple[_Series, float, np.ndarray]:
+    """The longest series that is exact, its time, and the probe after that time."""
+    span = _LONGEST_SPAN
+    while span > 0.01:
+        # Oscillation takes eigenvalues off the axis that the series is for. Two halves show it.
+        series = _Series.of(span, 1, radius)
+        whole, halves = evolved(series, probe), evolved(_Series.of(span / 2, 2, radius), probe)
+        if np.linalg.norm(whole - halves) <= digits * (size := np.linalg.norm(whole)) < np.inf:
+            change = abs(np.log(np.linalg.norm(evolved(series, whole)) / size))
+            if (most := np.log(_MOST_CHANGE) / change) >= 1:
+                repeats = int(np.clip(_LEAST_PRODUCTS / series.terms, 1, most))
+                return series._replace(repeats=repeats), repeats * span / radius, whole
+        span /= 4
+    raise _undecided()
+
+
+def _undecided() -> JaxfilterError:
+    return JaxfilterError(
+        "The stability of this state is undecided: its growth rate could not be computed "
+        "reliably. Use fewer cells, or `simulate` from it with a small perturbation."
+    )

@@ -1,0 +1,160 @@
+"""The nonlinear tissue's steady state as a root, in the coordinates that suit Newton's method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.cell.linearize import Structure, coordinates, linearize
+from jaxfilter.nonlinear.held_cells import Hold
+from jaxfilter.nonlinear.tissue_equations import Amounts, Equations, Medium, spread_over
+from jaxfilter.numerics.linalg import cycle_rate
+from jaxfilter.solvers.base import Fields
+
+_DRIFT = 1e3  # tolerances, by which a total may seem to move
+
+
+class Given(NamedTuple):
+    """What the root depends on."""
+
+    p: tuple[Array, ...]
+    uniform: Float[Array, " state"]
+    amounts: Amounts
+    holds: dict[str, Hold]
+    leak: Float[Array, ""] | None = None  # if holds break a total: a small eigenvalue's size
+
+
+class Balance:
+    """The unknown z is the deviation in the filter's coordinates, so that conserved totals stay
+    put, as a share of each state's size. Only `given` carries derivatives.
+    """
+
+    def __init__(self, structure: Structure, medium: Medium, given: Given) -> None:
+        self._structure, self._medium, self._totals = structure, medium, structure.totals
+        self.fixed = jax.lax.stop_gradient(given)
+        self._system = linearize(structure, self.fixed.uniform, self.fixed.p).system
+        self._kept, self._free = self._system.states, len(self._totals.free)
+        if self.fixed.leak is not None:  # or the uniform mode would have no inverse
+            self._system = self._system.shifted(
+                self.fixed.leak * cycle_rate(jnp.abs(self._system.a[1:]).sum(axis=0))
+            )
+        self._inverse = medium.preconditioner.inverse(self._system)
+        self._is_rotated = bool(self._totals.replaced or self._totals.aside)
+        self.fastest_rate = cycle_rate(jnp.abs(self._system.a).sum(axis=0))
+        prediction = self._linear_prediction()
+        self._size = self._sizes(prediction)
+        self.prediction = prediction / self._size
+
+    def _linear_prediction(self) -> Fields:
+        field = next(
+            iter([*self.fixed.amounts.values(), *(v for _, v in self.fixed.holds.values())])
+        )
+        zero, none = jnp.zeros((self._kept, *field.shape), field.dtype), jnp.zeros((), field.dtype)
+        inputs = self.fixed._replace(holds={})
+        push = jax.jvp(lambda share: self._net(zero, share, inputs), (none,), (none + 1,))[1]
+        return self.unless_held(-self._inverse(push), zero)
+
+    def _row(self, state: str) -> int:
+        return self._totals.free.index(self._totals.cell.states.index(state))
+
+    def unless_held(self, z: Fields, otherwise: Fields) -> Fields:
+        for name, (cells, _) in self.fixed.holds.items():
+            row = self._row(name)
+            z = z.at[row].set(jnp.where(cells, otherwise[row], z[row]))
+        return z
+
+    def _sizes(self, prediction: Fields) -> Array:
+        forward = coordinates(self._totals, self.fixed.p)[0][: self._kept]
+        size = jnp.abs(forward) @ jnp.abs(self.fixed.uniform)
+        is_empty = size == 0
+        size += jnp.abs(prediction).reshape(self._kept, -1).max(axis=1)
+        for name, (cells, values) in self.fixed.holds.items():
+            is_empty = is_empty.at[self._row(name)].set(False)
+            size = size.at[self._row(name)].max(jnp.where(cells, jnp.abs(values), 0).max())
+
+        def reach_further(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            """A state that is zero to first order has the size that the others drive it to."""
+            moved = jnp.broadcast_to(spread_over(loop[0], prediction), prediction.shape)
+            driven = jnp.abs(self._inverse(self._net(moved, 1.0, self.fixed)))
+            driven = driven.reshape(self._kept, -1).max(axis=1)
+            is_new = (loop[0] < lost * driven) & jnp.isfinite(driven) & is_empty
+            return jnp.where(is_new, driven, loop[0]), jnp.where(is_new.any(), loop[1] - 1, 0)
+
+        lost = 100 * jnp.finfo(size.dtype).eps
+        size = jax.lax.while_loop(
+            lambda loop: loop[1] > 0, reach_further, (size, is_empty.sum(dtype=jnp.int32))
+        )[0]
+        largest = jnp.where(size.max() > 0, size.max(), 1)
+        return spread_over(jnp.where(size > 0, size, largest), prediction)
+
+    def equations(self, given: Given, share: Array | float = 1.0) -> Equations:
+        rest = dict(zip(self._totals.cell.states, given.uniform, strict=True))
+        holds = {
+            k: Hold(at, share * v + (1 - share) * rest[k]) for k, (at, v) in given.holds.items()
+        }
+        return Equations(self._structure, self._medium.operators, given.p, given.uniform, holds)
+
+    def _moved(self, deviation: Fields, given: Given) -> Fields:
+        if self._is_rotated:
+            back = coordinates(self._totals, given.p)[1][:, : self._kept]
+            deviation = jnp.tensordot(back, deviation, 1)
+        return spread_over(given.uniform, deviation) + deviation
+
+    def _rates(self, deviation: Fields, share: Array | float, given: Given) -> Fields:
+        amounts = {name: share * amount for name, amount in given.amounts.items()}
+        return jnp.stack(self.equations(given, share).rates(self._moved(deviation, given), amounts))
+
+    def _net(self, deviation: Fields, share: Array | float, given: Given) -> Fields:
+        rates = self._rates(deviation, share, given)
+        if self._is_rotated:
+            rates = jnp.tensordot(coordinates(self._totals, given.p)[0][: self._kept], rates, 1)
+        if self._system.held:  # the pull with which the filter holds a total over the tissue
+            pull = self._system.matrices(jnp.zeros(self._structure.wiring.spectra))[-1, -1]
+            held = self._medium.preconditioner.uniform_part(deviation[self._free :])
+            rates = rates.at[self._free :].add(pull * held)
+        return rates
+
+    def states(self, z: Fields, given: Given) -> Fields:
+        return self._moved(z * self._size, given)
+
+    def positive_states(self, z: Fields) -> Bool[Array, " state"]:
+        return (self.states(z, self.fixed) > 0).reshape(len(self.fixed.uniform), -1).all(axis=1)
+
+    def correction(
+        self, z: Fields, share: Array | float = 1.0, given: Given | None = None
+    ) -> Fields:
+        """The residual at this share of the inputs, preconditioned to estimate the error of z.
+
+        In a held cell z stands for nothing, and stays at zero.
+        """
+        net = self._net(z * self._size, share, given or self.fixed)
+        return self.unless_held(self._inverse(net) / self._size, z)
+
+    def slope(self, z: Fields) -> Callable[[Fields], Fields]:
+        """The tissue's Jacobian at z, in these coordinates. It is zero in the held cells."""
+        return jax.linearize(lambda z: self._net(z * self._size, 1.0, self.fixed) / self._size, z)[
+            1
+        ]
+
+    def stepping(self, rate: Array) -> Callable[[Fields, Fields], Fields]:
+        """The preconditioned residual of an implicit Euler step of length 1 / rate."""
+        damped, size = self._medium.preconditioner.inverse(self._system.shifted(rate)), self._size
+        return lambda z, before: self.unless_held(
+            damped(self._net(z * size, 1.0, self.fixed) - rate * size * (z - before)) / size, z
+        )
+
+    def remainder(self, z: Fields, tolerance: Array) -> tuple[Array, Bool[Array, ""]]:
+        """The largest rate left, and whether the totals hold still, as they do not if fed."""
+        rates = self._rates(z * self._size, 1.0, self.fixed)
+        rates, hold = rates.at[np.array(self._totals.aside, int)].set(0), jnp.array(True)
+        if self._totals.replaced:
+            weights = self._totals.weights(self.fixed.p)
+            drift, sizes = (
+                jnp.abs(each).reshape(len(each), -1).max(axis=1)
+                for each in (jnp.tensordot(weights, rates, 1), self.states(z, self.fixed))
+            )
+            hold = (drift <= _DRIFT * tolerance * self.fastest_rate * (abs(weights) @ sizes)).all()
+        return jnp.abs(rates).max(), hold

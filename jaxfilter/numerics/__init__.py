@@ -1,0 +1,1 @@
+"""Textbook numerical methods on bare arrays, each written once for the whole package."""

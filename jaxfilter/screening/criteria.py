@@ -1,0 +1,86 @@
+"""Whether one steady state does what is wanted, asked of the same filter as everywhere else."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxfilter.cell.inputs import Sources, input_name
+from jaxfilter.errors import JaxfilterError, match_name
+from jaxfilter.filtering import responses
+from jaxfilter.filtering.filter import Filter
+from jaxfilter.filtering.linear_tissue import LinearTissue
+from jaxfilter.filtering.status import Status, is_linearized
+from jaxfilter.modes import modal, passband
+from jaxfilter.screening.kinetics import Kinetics, shared_cell
+from jaxfilter.sweeping.measures import cell_is_stable
+from jaxfilter.validation.arguments import positive
+
+Wanted = str | Callable[[Filter], ArrayLike]
+_ANY = "any"
+
+
+class Verdict(NamedTuple):
+    does_it: Bool[Array, ""]
+    decided: Bool[Array, ""]
+
+
+class Question(NamedTuple):
+    wanted: Wanted
+    readouts: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    peak_ratio: float = 1.0
+
+    def verdict(self, linear: LinearTissue) -> Verdict:
+        status = linear.state.status
+        if callable(self.wanted):
+            answer = jnp.asarray(self.wanted(Filter(linear, False)))
+            if answer.shape or answer.dtype != bool:
+                raise JaxfilterError(
+                    "The wanted function must return one true-or-false value, as in lambda filt: "
+                    f'filt.gain("A", "A")[1] > 10; it gave {answer.dtype} of shape {answer.shape}.'
+                )
+        elif self.wanted == "turing":
+            answer = status == int(Status.UNSTABLE)
+        else:
+            answer = self._has_band(linear)
+        return Verdict(answer & cell_is_stable(linear), is_linearized(status))
+
+    def _has_band(self, linear: LinearTissue) -> Array:
+        spectrum, kind = linear.spectrum, passband.KINDS.index(str(self.wanted))
+        each = tuple(map(tuple, jnp.eye(len(self.inputs))))
+        path = linear.path(self.readouts, Sources(self.inputs, each))
+        whole = path.system
+
+        def between(readout: Array, source: Array) -> Array:
+            system = whole.between(readout, source)
+            band = responses.passband(path._replace(system=system), spectrum)
+            uniform = modal.gain(system, jnp.zeros((system.spectra, 1)), spectrum.scales.reach)
+            least = self.peak_ratio * jnp.abs(uniform[0, 0]) * (self.peak_ratio != 1)
+            return (band.kind == kind) & (band.peak_gain >= least) & (band.peak_gain > 0)
+
+        pairs = jnp.array(list(itertools.product(*map(range, whole.d.shape[1:]))))
+        return jax.lax.map(lambda pair: between(*pair), pairs).any()
+
+
+def as_question(
+    kinetics: Kinetics, wanted: Wanted, readout: str | None, input: str | None, peak_ratio: float
+) -> Question:
+    peak_ratio = positive(peak_ratio, "The peak ratio")
+    if not callable(wanted):
+        wanted = match_name(wanted, ("turing", *passband.KINDS[:-1]), "wanted behaviour")
+    if callable(wanted) or wanted == "turing":
+        if readout is not None or input is not None or peak_ratio != 1:
+            raise JaxfilterError(
+                "readout=, input= and peak_ratio= are for a kind of passband. Leave them out."
+            )
+        return Question(wanted)
+    nodes = tuple(kinetics.names)
+    readout = match_name(nodes[0] if readout is None else readout, (*nodes, _ANY), "readout")
+    if not (isinstance(input, str) and input == _ANY):
+        input = input_name(shared_cell(kinetics), nodes[0] if input is None else input)
+    readouts, inputs = (nodes if name == _ANY else (name,) for name in (readout, input))
+    return Question(wanted, readouts, inputs, peak_ratio)

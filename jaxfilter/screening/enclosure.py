@@ -1,0 +1,224 @@
+"""All steady states of many networks at once. The last axis of every array is the batch.
+
+A state solves x = floor + span * activity(x), so it lies in a box. Each regulator acts in one
+direction, so the box's corners give a smaller box. If the slopes within it are gentle, there is one
+state, stable in every mode. Otherwise Newton's method starts from several places in it, and the
+signs of the determinants must add up to 1 (the Poincare-Hopf theorem), or a state was missed.
+"""
+
+import enum
+import functools
+import itertools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.numerics.linalg import fold
+from jaxfilter.runtime.xla import computed_once
+from jaxfilter.screening.kinetics import Kinetics, Row
+
+Nodes = list[Array]  # a value for each
+Matrix = list[list[Array]]
+
+_LONGEST_STEP = 1.0  # in log x, nearly
+
+
+class Effort(NamedTuple):
+    squeezes: int
+    starts: int  # with one, only a state that is proved to be alone is taken
+    steps: int
+    is_rough: bool = True  # in float32, which is twice as fast
+
+
+def efforts(nodes: int) -> tuple[Effort, ...]:
+    """Each is for the sets that those before it left undecided."""
+    return Effort(4, 1, 5), Effort(12, 2**nodes + 1, 10), Effort(12, 4 * 2**nodes, 20, False)
+
+
+class Roots(NamedTuple):
+    x: Float[Array, "set start node"]
+    is_candidate: Bool[Array, "set start"]  # a state that may be stable, and is no repeat
+    decided: Bool[Array, " set"]
+    alone: Bool[Array, " set"]
+
+
+class Sets(NamedTuple):
+    kinetics: Kinetics
+    signs: Matrix
+    floor: Nodes
+    span: Nodes
+    affinities: Matrix  # 1 / K, or 0 without an edge
+
+    @staticmethod
+    def of(kinetics: Kinetics, signs: Array, p: Float[Array, "parameter set"]) -> "Sets":
+        n = kinetics.nodes
+        basal, rate, decay = (p[i * n : (i + 1) * n] for i in range(3))
+        thresholds = p[3 * n : 3 * n + n * n]
+        rows = [
+            [list(flat[i * n : (i + 1) * n]) for i in range(n)]
+            for flat in (signs, abs(signs) / thresholds)
+        ]
+        return Sets(kinetics, rows[0], list(basal / decay), list(rate / decay), rows[1])
+
+    def loads(self, node: int, x: Row) -> list[Array]:
+        return self.kinetics.loads(list(map(operator.mul, x, self.affinities[node])))
+
+    def level(self, node: int, x: Row) -> Array:
+        """Where the node would settle under these regulators."""
+        activity = self.kinetics.activity(self.signs[node], self.loads(node, x))
+        return self.floor[node] + self.span[node] * activity
+
+    def weakest(self, node: int, low: Row, high: Row) -> list[Array]:
+        """The corner of the box in which the node is made least."""
+        return [jnp.where(s > 0, a, b) for s, a, b in zip(self.signs[node], low, high, strict=True)]
+
+    def slopes(self, x: Row, levels: Row) -> Matrix:
+        """d log(level) / d log(x)."""
+        return [
+            [
+                (1 - floor / level) * entry
+                for entry in self.kinetics.elasticities(self.signs[i], self.loads(i, x))
+            ]
+            for i, (floor, level) in enumerate(zip(self.floor, levels, strict=True))
+        ]
+
+    def steepest(self, low: Row, high: Row) -> Matrix:
+        """Bounds on the slopes at any state in the box, with their signs."""
+        rows = []
+        for i, (floor, signs) in enumerate(zip(self.floor, self.signs, strict=True)):
+            loads = self.loads(i, self.weakest(i, low, high))
+            bounds = self.kinetics.elasticities(signs, loads, at_most=True)
+            rows.append([(1 - floor / high[i]) * entry for entry in bounds])
+        return rows
+
+    def is_gentle(self, slopes: Matrix) -> Bool[Array, "..."]:
+        """Whether decay outweighs every feedback, whatever its sign: the test for an M-matrix."""
+        sizes = [[jnp.abs(entry) for entry in row] for row in slopes]
+        for i, role in enumerate(self.kinetics.roles):
+            if role != "contact":  # a node's inhibition of itself only adds to its decay
+                sizes[i][i] = jnp.maximum(slopes[i][i], 0)
+        rest = _identity_less(sizes)
+        minors = (_determinant([row[:k] for row in rest[:k]]) for k in range(1, len(rest) + 1))
+        return functools.reduce(operator.and_, (minor > 0 for minor in minors))
+
+
+def _identity_less(matrix: Matrix) -> Matrix:
+    return [[(i == j) - entry for j, entry in enumerate(row)] for i, row in enumerate(matrix)]
+
+
+def _determinant(matrix: Matrix) -> Array:
+    if len(matrix) == 1:
+        return matrix[0][0]
+    minors = ([row[:j] + row[j + 1 :] for row in matrix[1:]] for j in range(len(matrix)))
+    terms = ((-1) ** j * matrix[0][j] * _determinant(minor) for j, minor in enumerate(minors))
+    return functools.reduce(operator.add, terms)
+
+
+def _squeezed(sets: Sets, times: int) -> tuple[Nodes, Nodes]:
+    def squeeze(_: int, box: tuple[Nodes, Nodes]) -> tuple[Nodes, Nodes]:
+        low, high = map(list, box)
+        for i in range(len(low)):
+            low[i], high[i] = (
+                sets.level(i, sets.weakest(i, *ends)) for ends in ((low, high), (high, low))
+            )
+        return low, high
+
+    top = list(map(operator.add, sets.floor, sets.span))
+    return jax.lax.fori_loop(0, times, squeeze, (sets.floor, top))
+
+
+def _starts(low: Nodes, high: Nodes, count: int) -> Nodes:
+    """The box's middle, its corners, and then random places, even in the logarithm."""
+    corners = np.array(list(itertools.product((False, True), repeat=len(low)))).T
+    shares = np.random.default_rng(0).random((len(low), max(count - 1 - corners.shape[1], 0)))
+    found = []
+    for lower, upper, is_upper, share in zip(low, high, corners, shares, strict=True):
+        places = [jnp.sqrt(lower * upper)[None], jnp.where(is_upper[:, None], upper, lower)]
+        places += [lower * (upper / lower) ** share[:, None].astype(lower.dtype)] * bool(share.size)
+        found.append(jnp.concatenate(places)[:count])
+    return found
+
+
+class _Step(NamedTuple):
+    x: Nodes
+    size: Array
+
+
+def _newton(sets: Sets, low: Nodes, high: Nodes, x: Nodes) -> _Step:
+    """In log x, with rational stand-ins for log and exp, which cost a tenth as much."""
+    levels = [sets.level(i, x) for i in range(len(x))]
+    matrix = _identity_less(sets.slopes(x, levels))
+    misses = [2 * (level - here) / (level + here) for level, here in zip(levels, x, strict=True)]
+    steps = [
+        _determinant(
+            [[*row[:j], miss, *row[j + 1 :]] for row, miss in zip(matrix, misses, strict=True)]
+        )
+        for j in range(len(x))
+    ]
+    whole, longest = _determinant(matrix), functools.reduce(jnp.maximum, map(jnp.abs, steps))
+    scale = jnp.where(whole < 0, -1, 1) * jnp.maximum(jnp.abs(whole), longest / _LONGEST_STEP)
+    moved = [
+        jnp.clip(here * (2 * scale + step) / (2 * scale - step), lower, upper)
+        for here, step, lower, upper in zip(x, steps, low, high, strict=True)
+    ]
+    return _Step(moved, longest / jnp.abs(whole))
+
+
+class _Grade(enum.IntEnum):
+    """Of where a start has led. Its sign is that of the determinant."""
+
+    SADDLE = -1
+    NOWHERE = 0
+    GENTLE = 1
+    STEEP = 2
+
+
+def _solved(sets: Sets, low: Nodes, high: Nodes, effort: Effort) -> tuple[Nodes, Array]:
+    """From each start, along a new first axis."""
+    first = _starts(low, high, effort.starts)
+    x, size = jax.lax.fori_loop(
+        0, effort.steps, lambda _, step: _newton(sets, low, high, step.x), _Step(first, first[0])
+    )
+    slopes = sets.slopes(x, x)
+    grade = jnp.where(sets.is_gentle(slopes), int(_Grade.GENTLE), int(_Grade.STEEP))
+    grade = jnp.where(_determinant(_identity_less(slopes)) > 0, grade, int(_Grade.SADDLE))
+    grade = jnp.where(size < jnp.finfo(size.dtype).eps ** 0.45, grade, int(_Grade.NOWHERE))
+    return x, computed_once(grade.astype(size.dtype))
+
+
+def _without_repeats(x: Nodes, found: Bool[Array, "start set"]) -> Bool[Array, "start set"]:
+    tolerance, place = float(jnp.finfo(x[0].dtype).eps) ** 0.35, np.arange(len(found))[:, None]
+
+    def drop_copies(start: Array, kept: Array) -> Array:
+        near = (jnp.abs(each - each[start]) < tolerance * each for each in x)
+        return kept & ~functools.reduce(operator.and_, near, found[start] & (place > start))
+
+    return jax.lax.fori_loop(0, len(found) - 1, drop_copies, found)
+
+
+def polished(sets: Sets, x: Float[Array, "set node"]) -> Float[Array, "set node"]:
+    """A state that was found roughly, to all of its digits."""
+    top, first = list(map(operator.add, sets.floor, sets.span)), list(x.T)
+    last = jax.lax.fori_loop(0, 2, lambda _, x: _newton(sets, sets.floor, top, x).x, first)
+    return jnp.stack(last, axis=1)
+
+
+def find(sets: Sets, effort: Effort, skips_gentle: bool) -> Roots:
+    """With `skips_gentle`, a state that no transport can make unstable is no candidate."""
+    if effort.is_rough:
+        sets = Sets(sets.kinetics, *jax.tree.map(lambda a: a.astype(jnp.float32), sets[1:]))
+    low, high = _squeezed(sets, effort.squeezes)
+    is_simple = sets.is_gentle(sets.steepest(low, high))
+    if effort.starts == 1 and skips_gentle:
+        none = jnp.zeros((len(is_simple), 0, len(low)), low[0].dtype)
+        return Roots(none, none[..., 0] > 0, is_simple, is_simple)
+    x, grade = _solved(sets, low, high, effort)
+    grade = jnp.where(_without_repeats(x, grade != 0), grade, 0)
+    decided = (fold(jnp.add, jnp.sign(grade)) == 1) & (is_simple | (effort.starts > 1))
+    candidates = grade >= int(_Grade.STEEP if skips_gentle else _Grade.GENTLE)
+    alone = fold(jnp.logical_and, grade >= 0)
+    return Roots(jnp.stack([each.T for each in x], axis=-1), candidates.T, decided, alone)

@@ -1,0 +1,76 @@
+"""Solving mode by mode, with modes from an eigendecomposition, which need not be orthogonal."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilter.modes import dense
+from jaxfilter.modes.state_space import Eigenvalues, System, in_chunks
+from jaxfilter.numerics.lyapunov import adjoint, lyapunov
+from jaxfilter.runtime.tracing import Numeric, compiled
+from jaxfilter.solvers.transforms import Transforms
+from jaxfilter.tissue.decomposition import DenseBasis
+
+
+class DenseModes(Transforms):
+    def cell_noise(
+        self, system: System, variances: Array, cell: tuple[int, ...] | None
+    ) -> tuple[Array, Array | None]:
+        basis = self.filtering.basis
+        assert isinstance(basis, DenseBasis)
+        if basis.inverse is None:
+            return super().cell_noise(system, variances, cell)
+        self.require_room(12 * self.modal.size, "The covariance of each pair of modes")
+        covariance = _cell_covariance(system, self.modes.eigenvalues(), basis.modes, basis.inverse)
+        covariance = jnp.where(jnp.isfinite(variances).all(), covariance, jnp.nan)
+        return jnp.diagonal(covariance), None if cell is None else covariance[cell]
+
+    def molecular_cell_noise(
+        self, system: System, variances: Array, cell: tuple[int, ...] | None
+    ) -> tuple[Array, Array | None]:
+        basis, sizes = self.filtering.basis, self.modal.sizes
+        if sizes is None:
+            return self.cell_noise(system, variances, cell)
+        assert isinstance(basis, DenseBasis)
+        own, covariance = _weighted_noise(
+            basis.modes, self.arrays(sizes), variances, cell[0] if cell else 0
+        )
+        return own, None if cell is None else covariance
+
+
+@compiled()
+def _weighted_noise(
+    modes: Array, sizes: Numeric, variances: Array, cell: int
+) -> tuple[Array, Array]:
+    """Weighted by the cells' sizes the modes are orthogonal, and their noises independent."""
+    shares = variances / (sizes @ modes**2)
+    return modes**2 @ shares, modes @ (shares * modes[cell])
+
+
+@compiled()
+def _cell_covariance(
+    system: System, values: Eigenvalues, modes: Array, inverse: Array
+) -> Float[Array, "cell cell"]:
+    """For modes that are not orthogonal, so that every pair of them shares some noise."""
+    spectra = len(values)
+    pairs = jnp.concatenate(jnp.broadcast_arrays(values[:, :, None], values[:, None, :]))
+
+    def cross(both: Array) -> Array:
+        # Two modes under one source are one system of twice the size.
+        halves = (both[:spectra], both[spectra:])
+        a, b, c = (
+            [jnp.moveaxis(build(half), -1, 0) for half in halves]
+            for build in (
+                system.matrices,
+                system.noise,
+                lambda half: system.at_modes(system.c, half),
+            )
+        )
+        driven = jnp.concatenate(b, axis=1)
+        q, _ = lyapunov(jax.vmap(jax.scipy.linalg.block_diag)(*a), driven @ adjoint(driven))
+        return (c[0] @ q[:, : system.states, system.states :] @ adjoint(c[1]))[:, 0, 0]
+
+    between_modes = in_chunks(cross, pairs, dense.chunk_size(system) // 4) * (
+        inverse @ adjoint(inverse)
+    )
+    return (modes @ between_modes @ adjoint(modes)).real

@@ -1,0 +1,84 @@
+"""A fixed number of samples that stand for a spectrum, whatever the tissue's size."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
+from jaxfilter.numerics.linalg import safe_root
+from jaxfilter.tissue.tables import trimmed
+
+_SAMPLES = 48
+_BINS = 128
+
+
+class Density(NamedTuple):
+    """The density of modes, in bins of the wavenumber. A few modes have a bin each."""
+
+    eigenvalues: Float[Array, " bin"]
+    wavenumbers: Float[Array, " bin"]
+    counts: Float[Array, " bin"]
+
+
+class Span(NamedTuple):
+    """The wavenumbers of the tissue's longest and finest wave, and eigenvalues that cover it."""
+
+    lowest: Float[Array, ""]
+    highest: Float[Array, ""]
+    eigenvalues: Float[Array, " sample"]  # falling
+    curve: Curve
+    density: Density
+    flow: Float[Array, " 2"] | None = None  # (a, b) if ddx has the eigenvalue i sqrt(a L + b L^2)
+
+    def spectra(self, values: Array) -> Array:
+        """With the eigenvalues of a flow beside the Laplacian's."""
+        if self.flow is None:
+            return values[None]
+        square = values * (self.flow[0] + self.flow[1] * values)
+        speed = safe_root(square)
+        zero = jnp.zeros_like(values)
+        return jnp.stack([jax.lax.complex(values, zero), jax.lax.complex(zero, speed)])
+
+
+def span_of(levels: Levels, curve: Curve) -> Span | None:
+    """On the host. None if there is no wave but the uniform one."""
+    tables = [trimmed(table) for table in levels.tables]
+    (outer, outer_k2, _), (inner, inner_k2, _) = tables
+    longest = np.add.outer(np.sort(outer_k2)[:2], np.sort(inner_k2)[:2])
+    if not longest.any():
+        return None
+    lowest, highest = np.sqrt([longest[longest > 0].min(), outer_k2.max() + inner_k2.max()])
+    top, bottom = np.sqrt(np.abs([outer[-1] + inner[-1], outer[0] + inner[0]]))
+    wavenumbers, roots = map(np.asarray, curve)
+    first = top or np.interp(lowest / 2, wavenumbers, roots)
+    # Even in the logarithm at long waves, and in the wavenumber at short ones.
+    steps = (np.geomspace(first, bottom, _SAMPLES) * np.linspace(first, bottom, _SAMPLES)) ** 0.5
+    steps = (steps * np.geomspace(first, bottom, _SAMPLES)) ** 0.5
+    rows, columns = (_binned(table, 4 * _BINS) for table in tables)
+    joins = np.add, np.add, np.multiply
+    sums = (join.outer(a, b).ravel() for join, a, b in zip(joins, rows, columns, strict=True))
+    values, k2, counts = _binned(sums, _BINS)
+    padding = 0, _BINS - len(values)
+    density = (
+        np.pad(values, padding, "edge"),
+        np.pad(k2**0.5, padding, "edge"),
+        np.pad(counts, padding),
+    )
+    samples = -(np.r_[top, steps] ** 2)
+    return Span._make((lowest, highest, samples, curve, Density._make(density), None))
+
+
+def _binned(columns: Iterable[np.ndarray], most: int) -> list[np.ndarray]:
+    """The means and the counts in at most that many bins, even in the logarithm."""
+    values, k2, counts = columns
+    if len(values) <= most:
+        return [values, k2, counts]
+    bins = np.geomspace(k2[k2 > 0].min(), k2.max(), most)[:-1].searchsorted(k2, "right")
+    totals = np.bincount(bins, counts)
+    filled = totals > 0
+    means = (np.bincount(bins, counts * column)[filled] / totals[filled] for column in (values, k2))
+    return [*means, totals[filled]]

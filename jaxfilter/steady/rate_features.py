@@ -1,0 +1,56 @@
+"""What a long step could cross without noticing: poles, and narrow windows in a rate."""
+
+import functools
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+
+from jaxfilter.cell.cell import Cell
+from jaxfilter.cell.evaluate import evaluate
+from jaxfilter.cell.parser import COMPARISONS, SIGNALS, Node
+from jaxfilter.cell.text import TextCell
+from jaxfilter.steady.well_mixed import Flags, UniformCell, Vector
+
+_REPEATING = ("sin", "cos", "tan", "floor", "ceil")
+
+
+def _varying(cell: Cell) -> Iterator[Node]:
+    """The parts of the rates that depend on the states. Python functions show none."""
+    if isinstance(cell, TextCell):
+        for node in dict.fromkeys(n for tree in cell.rate_trees.values() for n in cell.reach(tree)):
+            if any(part.op == "name" and part.text in cell.states for part in cell.reach(node)):
+                yield node
+
+
+@functools.lru_cache(maxsize=64)
+def has_windows(cell: Cell) -> bool:
+    """Whether a rate can change and change back, with no sign of that on either side."""
+    nodes = list(_varying(cell))
+    inside_exp = {part for node in nodes if node.op == "exp" for part in node.walk()}
+    return sum(node.op in COMPARISONS for node in nodes) > 1 or any(
+        node.op in _REPEATING or (node.op in ("pow", "abs") and node in inside_exp)
+        for node in nodes
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _denominators(cell: Cell) -> list[Node]:
+    """Those with a difference in them, and of the states and parameters alone."""
+    names = {*cell.states, *cell.parameters}
+
+    def is_direct(part: Node) -> bool:
+        return part.op not in SIGNALS and (part.op != "name" or part.text in names)
+
+    below = (node.args[0] for node in _varying(cell) if node.op == "over")
+    return [n for n in below if all(map(is_direct, n.walk())) and "neg" in {p.op for p in n.walk()}]
+
+
+def crosses_a_pole(cell: UniformCell, x: Vector) -> Flags:
+    """On the way from the start to `x`."""
+    names = (*cell.totals.cell.states, *cell.totals.cell.parameters)
+    ends = [dict(zip(names, (*end, *cell.p), strict=True)) for end in (cell.start, x)]
+    crosses = jnp.zeros(x.shape[1:], bool)
+    for node in _denominators(cell.totals.cell):
+        before, after = (jnp.sign(evaluate(node, values, jnp)) for values in ends)
+        crosses |= before * after < 0
+    return crosses

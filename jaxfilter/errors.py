@@ -1,4 +1,4 @@
-"""The package's errors and warnings, and the name lookup that most of them come from."""
+"""The package's errors and warnings, and helpers that build their messages."""
 
 import difflib
 import inspect
@@ -9,27 +9,68 @@ from collections.abc import Iterable
 
 
 class JaxfilterError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """The error for input that cannot be used, and the base class of the package's other errors.
+
+    It is a `ValueError`. Its message names the cause and the remedy.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> try:
+        ...     jf.load_model("bruselator")
+        ... except jf.JaxfilterError as error:
+        ...     print(error)
+        Unknown model 'bruselator' ... Did you mean 'brusselator'? ...
+    """
 
 
 class SteadyStateError(JaxfilterError):
-    """No steady state was found, or the model cannot be linearized at the one found."""
+    """The error when no steady state is found, or the model cannot be linearized at the one found.
+
+    `analyze(..., throw=False)` reports the failure in `Filter.status` instead.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.Model.from_equations({"u": "1 + u^2 + laplacian(u)"}, {})
+        >>> try:
+        ...     jf.analyze(model, jf.ring(32))
+        ... except jf.SteadyStateError:
+        ...     print("u grows without bound")
+        u grows without bound
+    """
 
 
 class UnstableError(JaxfilterError):
-    """The homogeneous state is unstable, so the tissue is not a filter."""
+    """The error when a result needs a stable homogeneous steady state, and that state is unstable.
+
+    An unstable tissue has no steady response to an input, so it has no gain, passband or variance.
+    Its dispersion relation, `Filter.growth_rate`, is still defined.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("brusselator").with_params(b=4.5, D=4)
+        >>> filt = jf.analyze(model, jf.ring(32))
+        >>> try:
+        ...     filt.gain("u", "a")
+        ... except jf.UnstableError:
+        ...     print(bool(filt.growth_rate().max() > 0))
+        True
+    """
 
 
 class InputWarning(UserWarning):
-    """Input was read, but may not have been meant so. The message names the remedy."""
+    """The warning for input that was accepted but may be a mistake. It names the remedy."""
 
 
 class UnusedOptionWarning(InputWarning):
-    """Its message begins with the option's name."""
+    """The warning that the keyword `option` does not apply to the file that was read."""
+
+    def __init__(self, message: str, option: str = "") -> None:
+        super().__init__(message)
+        self.option = option
 
 
 def warn(warning: str | InputWarning) -> None:
-    """The warning points at the caller's own line."""
+    """Issue an `InputWarning`, attributed to the nearest calling line outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxfilter":
         frame, level = frame.f_back, level + 1
@@ -37,21 +78,25 @@ def warn(warning: str | InputWarning) -> None:
 
 
 def join_names(names: Iterable[object], most: int = 24) -> str:
-    """Names for a message, cut short if there are many."""
+    """Join names with commas for a message, listing at most `most` and counting the rest."""
     shown = [str(name) for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return (", ".join(shown[:most]) or "none") + more
 
 
 def short_repr(value: object) -> str:
-    """A wrong argument for a message, cut short if it is long."""
+    """Return the repr of a value for a message, abbreviated if it is long."""
     short = reprlib.Repr()
     short.maxstring = short.maxother = 60
     return short.repr(value)
 
 
 def match_name(name: object, options: Iterable[str], what: str, where: str = "") -> str:
-    """The option that `name` means, or an error with the nearest match."""
+    """Return the entry of `options` that equals `name`, or raise an error that suggests the
+    closest.
+
+    `what` and `where` complete the message "Unknown {what} {name}{where}".
+    """
     known = list(options)
     if isinstance(name, str) and name in known:
         return name

@@ -15,6 +15,7 @@ import typer
 
 from jaxfilter.errors import InputWarning
 from jaxfilter.io.files import checked_suffix, writing
+from jaxfilter.io.options import OPTIONS
 from jaxfilter.reporting.notice import wait_notice
 
 if TYPE_CHECKING:
@@ -24,14 +25,14 @@ Json = dict | list | str | float | None
 Entry = Json | Mapping | tuple | Path | np.ndarray
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+# The library's keywords that its messages mention and that have a flag.
 _KEYWORDS = (
-    "along background boundary channel column contact_weights coordinates decimal directed "
-    "edge_type encoding frame gap header held id_column index input kind modes physical readout "
-    "resample rows steady edges forbid peak_ratio require store table time transpose weighted "
-    "parallel_edges threshold value"
+    *(name for name in OPTIONS if name != "missing"),
+    *("kind", "modes", "physical", "resample", "threshold", "value", "along", "edges", "forbid"),
+    *("held", "input", "peak_ratio", "readout", "require", "steady", "store", "time"),
 )
 _OPTION = re.compile(
-    rf"(?<!rows )\b({_KEYWORDS.replace(' ', '|')})="
+    rf"(?<!rows )\b({'|'.join(_KEYWORDS)})="
     r"(?:'([^']*)'|(True|False)|(\d+)|{'([^']*)': '([^']*)'})?"
 )
 _OTHER_SPELLINGS = {"store": "output", "time": "at-time"}
@@ -101,7 +102,13 @@ def report(summary: Mapping[str, Any], as_json: bool) -> None:
 
 @contextlib.contextmanager
 def warnings_as_messages() -> Iterator[None]:
-    """The library's doubts about its input are shown at once, as flags, and without a traceback."""
+    """Print each `InputWarning` at once, without its source line and with keywords as flags.
+
+    Assigning `warnings.showwarning` inside `catch_warnings`, which restores it, is the hook that
+    Python documents for this. Recording the warnings instead would hold them back until a long
+    command ends, and `logging.captureWarnings` uses the same hook but drops the category. Any
+    other warning goes to the previous handler.
+    """
     with warnings.catch_warnings():
         show = warnings.showwarning
         warnings.simplefilter("default", InputWarning)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,28 +17,24 @@ from jaxfilter.cli.options import assignments, number, open_pair, pair, sizes
 from jaxfilter.cli.output import warn, with_flags
 from jaxfilter.errors import JaxfilterError, UnusedOptionWarning
 from jaxfilter.io.files import existing
+from jaxfilter.io.options import OPTIONS
 from jaxfilter.io.units import converted, standard
 from jaxfilter.reporting.notice import wait_notice
 
 if TYPE_CHECKING:
     from jaxfilter.tissue.geometry import PixelSize
 
-_OF_TEXT = ("header", "decimal", "encoding")  # of whichever file is a table
-_OF_THE_TISSUE_FILE = (
-    "kind",
-    "modes",
-    "contact_weights",
-    "gap",
-    "background",
-    "directed",
-    "transpose",
-    "weighted",
-    "edge_type",
-    "parallel_edges",
-)
+_TEXT_FLAGS = ("header", "decimal", "encoding")  # apply to every file that is a table
+# Keywords of `load_tissue` whose flag has another name, because a field's flag has theirs.
 _TISSUE_SPELLINGS = {"column": "weight-column"} | {
     name: f"tissue-{name.replace('_', '-')}"
     for name in ("channel", "frame", "id_column", "rows", "table")
+}
+# The field of `TissueOptions` for each keyword that applies only to the --tissue file.
+_TISSUE_FILE_FLAGS = {
+    name: _TISSUE_SPELLINGS.get(name, name).replace("-", "_")
+    for name in ("kind", "modes", "value", "threshold", *OPTIONS)
+    if name not in (*_TEXT_FLAGS, "boundary", "index", "missing")
 }
 
 
@@ -51,6 +47,15 @@ def _value(text: str | None) -> str | list[float] | None:
 
 def _threshold(text: str | None) -> float | tuple[float | None, float | None] | None:
     return None if text is None else (open_pair if ":" in text else number)(text, "--threshold")
+
+
+@contextlib.contextmanager
+def _recorded_warnings() -> Iterator[list[Warning]]:
+    """Hold back the warnings of a block. The list that is yielded has them once it ends."""
+    caught: list[Warning] = []
+    with warnings.catch_warnings(record=True, action="always") as records:
+        yield caught
+    caught += [record.message for record in records if isinstance(record.message, Warning)]
 
 
 def _warn_unused(flags: dict[str, Any], reason: str) -> None:
@@ -206,7 +211,7 @@ class TissueOptions:
         """The tissue, for a run that reads no field."""
         _warn_unused({"index": self.index} | (vars(files) if files else {}), "no field is read")
         if self.tissue is None:
-            _warn_unused(self._given(*_OF_TEXT), "no table is read")
+            _warn_unused(self._given(*_TEXT_FLAGS), "no table is read")
         return self._build()
 
     def _given(self, *names: str) -> dict[str, Any]:
@@ -234,9 +239,7 @@ class TissueOptions:
         units: dict[str, Any] = {"spacing": spacing, "physical": self.physical}
         if self.tissue is not None:
             return self._from_file(self.tissue, spacing, self.tissue_frame or frame)
-        own = [flag.replace("-", "_") for flag in _TISSUE_SPELLINGS.values()]
-        own += ["coordinates", "value", "threshold"]
-        _warn_unused(self._given(*_OF_THE_TISSUE_FILE, *own), "there is no --tissue")
+        _warn_unused(self._given(*_TISSUE_FILE_FLAGS.values()), "there is no --tissue")
         if self.ring is not None:
             return jf.ring(self.ring, **units)
         if self.hexagonal is not None:
@@ -257,32 +260,25 @@ class TissueOptions:
         return edges if len(edges) > 1 else edges[0]
 
     def _from_file(self, path: Path, spacing: float, frame: str | None) -> "jf.Tissue":
+        """Call `load_tissue`, and respell its messages with the flags of the --tissue file."""
+        keywords = {name: getattr(self, flag) for name, flag in _TISSUE_FILE_FLAGS.items()}
+        keywords |= self._given("physical", "boundary", *_TEXT_FLAGS)
         try:
-            with warnings.catch_warnings(record=True, action="always") as doubts:
-                tissue = jf.load_tissue(
-                    path,
-                    spacing=spacing,
-                    physical=self.physical,
-                    boundary=self.boundary,
-                    column=self.weight_column,
-                    coordinates=self.coordinates and self.coordinates.split(","),
-                    channel=self.tissue_channel,
-                    frame=frames(frame, "--tissue-frame"),
-                    id_column=id_column(self.tissue_id_column),
-                    rows=assignments(self.tissue_rows, "--tissue-rows") or None,
-                    table=self.tissue_table,
-                    value=_value(self.value),
-                    threshold=_threshold(self.threshold),
-                    **self._given(*_OF_THE_TISSUE_FILE, *_OF_TEXT),
-                )
+            keywords |= {
+                "coordinates": self.coordinates and self.coordinates.split(","),
+                "frame": frames(frame, "--tissue-frame"),
+                "id_column": id_column(self.tissue_id_column),
+                "rows": assignments(self.tissue_rows, "--tissue-rows") or None,
+                "value": _value(self.value),
+                "threshold": _threshold(self.threshold),
+            }
+            with _recorded_warnings() as caught:
+                tissue = jf.load_tissue(path, spacing=spacing, **keywords)
         except JaxfilterError as error:
             raise JaxfilterError(with_flags(str(error), _TISSUE_SPELLINGS)) from None
-        for doubt in doubts:
-            message = str(doubt.message)
-            is_shared = message.startswith(_OF_TEXT)
-            warnings.warn(
-                message if is_shared else with_flags(message, _TISSUE_SPELLINGS), doubt.category, 2
-            )
+        for warning in caught:
+            warning.args = (with_flags(str(warning), _TISSUE_SPELLINGS),)
+            warnings.warn(warning, stacklevel=2)
         return tissue
 
     def with_fields(
@@ -291,17 +287,14 @@ class TissueOptions:
         """The tissue and the fields on it. With no tissue given, a grid of the first's shape."""
         if not paths:
             return self.build(options), []
-        with warnings.catch_warnings(record=True, action="always") as doubts:
+        with _recorded_warnings() as caught:
             found = self._with_fields(paths, options, missing)
         files = len(paths) + bool(self.tissue)
-        unused = [
-            str(d.message).partition("=")[0] for d in doubts if d.category is UnusedOptionWarning
-        ]
-        for doubt in doubts:
-            name = str(doubt.message).partition("=")[0]
-            # A flag for text is used if any of the files needs it.
-            if not (name in _OF_TEXT and 0 < unused.count(name) < files):
-                warnings.warn(doubt.message, stacklevel=2)
+        unused = [w.option if isinstance(w, UnusedOptionWarning) else None for w in caught]
+        for warning, option in zip(caught, unused, strict=True):
+            # A text flag counts as used if any of the files needs it.
+            if not (option in _TEXT_FLAGS and unused.count(option) < files):
+                warnings.warn(warning, stacklevel=2)
         return found
 
     def _with_fields(
@@ -309,7 +302,7 @@ class TissueOptions:
     ) -> "tuple[jf.Tissue, list[np.ndarray]]":
         from jaxfilter.io.images.calibration import with_pixel_size
 
-        shared: dict[str, Any] = self._given("index", *_OF_TEXT) | {"missing": missing}
+        shared: dict[str, Any] = self._given("index", *_TEXT_FLAGS) | {"missing": missing}
         first, *rest = reads = [
             functools.partial(jf.load_field, path, **shared, **own)
             for path, own in zip(paths, options.for_fields(len(paths)), strict=True)

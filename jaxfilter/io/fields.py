@@ -57,19 +57,7 @@ def load_field(
         missing: stands for NaN and empty cells, which are otherwise refused. It may be NaN.
     """
     file, resample = existing(path), bool(optional_flag(resample, "resample"))
-    options = Options(
-        channel=channel,
-        column=column,
-        decimal=decimal,
-        encoding=encoding,
-        frame=frame,
-        header=header,
-        id_column=id_column,
-        index=index,
-        missing=missing,
-        rows=rows,
-        table=table,
-    )
+    options = Options(locals())
     cells = None if tissue is None else geometry_of(tissue).layout
     values = _read(file, options, cells)
     if not values.ndim or not values.size:
@@ -111,15 +99,15 @@ def _read(file: Path, options: Options, cells: Geometry | None) -> np.ndarray:
     elif kind in formats.ARRAYS:
         values = read_dense(file, kind, options)
     elif kind in formats.MESHES:
-        values = vertex_values(file, kind, options.column, cells.anatomy if cells else None)
+        values = vertex_values(file, kind, options.use("column"), cells.anatomy if cells else None)
     else:
         raise JaxfilterError(f"{file} is a {kind} file. Save a field as CSV, NPY or TIFF.")
-    # Without the part that these choose, the values would not be the ones that were meant.
-    for name in {"channel", "frame", "column", "rows", "table"} - options.used:
-        if vars(options)[name] is not None:
+    for name in options.unused:
+        # These select part of a file, so ignoring one would return the wrong values.
+        if name in ("channel", "frame", "column", "rows", "table"):
             raise JaxfilterError(f"{name}= does not apply to {file}, a {kind} file. Leave it out.")
-    options.used.add("missing")
-    options.report_unused(file, f"a {kind} field")
+    options.use("missing")  # `load_field` applies it to every kind of file
+    options.warn_unused(file, f"a {kind} field")
     return values
 
 

@@ -1,9 +1,13 @@
-"""The options that a reader was given, so that none of them is passed over in silence."""
+"""The keyword options that `load_tissue` and `load_field` pass to the file readers.
 
-import dataclasses
+`OPTIONS` declares each option and the values that it accepts. The loaders take those of their
+arguments that it names, and the command line derives from it which flags go to which loader.
+"""
+
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,68 +15,62 @@ from jaxfilter.errors import JaxfilterError, UnusedOptionWarning, short_repr, wa
 
 Frame = int | Sequence[int] | str | None
 
-_LIST, _WHOLE = (list, tuple, np.ndarray), (int, np.integer)
-_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
-    **dict.fromkeys(("background", "gap"), (_WHOLE, "a whole number")),
-    **dict.fromkeys(
-        ("boundary", "decimal", "edge_type", "encoding", "parallel_edges"), ((str,), "a string")
-    ),
-    **dict.fromkeys(
-        ("channel", "column", "id_column", "table"), ((str, *_WHOLE), "a name or a number")
-    ),
-    **dict.fromkeys(
-        ("contact_weights", "directed", "header", "index", "transpose", "weighted"),
-        ((bool, np.bool_, int), "True or False"),
-    ),
+_LIST, _INTEGER = (list, tuple, np.ndarray), (int, np.integer)
+_COUNT = _INTEGER, "a whole number"
+_STRING = (str,), "a string"
+_NAME = (str, *_INTEGER), "a name or a number"
+_FLAG = (bool, np.bool_, int), "True or False"
+# The accepted types of each option, and their description for an error message.
+OPTIONS: dict[str, tuple[tuple[type, ...], str]] = {
+    "background": _COUNT,
+    "boundary": _STRING,
+    "channel": _NAME,
+    "column": _NAME,
+    "contact_weights": _FLAG,
     "coordinates": ((str, Collection), "the names or numbers of columns"),
-    "frame": ((str, *_WHOLE, *_LIST), 'a number, a tuple of them or "all"'),
+    "decimal": _STRING,
+    "directed": _FLAG,
+    "edge_type": _STRING,
+    "encoding": _STRING,
+    "frame": ((str, *_INTEGER, *_LIST), 'a number, a tuple of them or "all"'),
+    "gap": _COUNT,
+    "header": _FLAG,
+    "id_column": _NAME,
+    "index": _FLAG,
     "missing": ((Real,), "a number, or NaN"),
+    "parallel_edges": _STRING,
     "rows": ((Mapping,), "a value for each of some named columns, such as {'frame': 0}"),
+    "table": _NAME,
+    "transpose": _FLAG,
+    "weighted": _FLAG,
 }
 
 
-@dataclasses.dataclass
 class Options:
-    """None means that it is worked out, or asked for. Reading an option marks it as used."""
+    """The options of one call of a loader, and a record of which of them no reader has used.
 
-    background: int | None = None
-    boundary: str | None = None
-    channel: str | int | None = None
-    column: str | int | None = None
-    contact_weights: bool | None = None
-    coordinates: Sequence[str | int] | None = None
-    decimal: str | None = None
-    directed: bool | None = None
-    edge_type: str | None = None
-    encoding: str | None = None
-    frame: Frame = None
-    gap: int | None = None
-    header: bool | None = None
-    id_column: str | int | None = None
-    index: bool | None = None
-    missing: float | None = None
-    parallel_edges: str | None = None
-    rows: Mapping[str, str | float] | None = None
-    table: str | int | None = None
-    transpose: bool | None = None
-    weighted: bool | None = None
+    `arguments` are the loader's own, by name. Those that `OPTIONS` does not list are ignored.
+    """
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            kinds, wanted = _TYPES[name]
-            is_stray_truth = isinstance(value, bool) and bool not in kinds and name != "id_column"
+    def __init__(self, arguments: Mapping[str, object]) -> None:
+        self._values = {name: arguments.get(name) for name in OPTIONS}
+        self.unused = [name for name, value in self._values.items() if value is not None]
+        for name in self.unused:
+            value, (types, wanted) = self._values[name], OPTIONS[name]
+            # A bool passes for an int, but only id_column takes both.
+            is_stray_bool = isinstance(value, bool) and bool not in types and name != "id_column"
             is_nested = isinstance(value, list | tuple) and any(isinstance(v, _LIST) for v in value)
-            if value is not None and (not isinstance(value, kinds) or is_stray_truth or is_nested):
+            if not isinstance(value, types) or is_stray_bool or is_nested:
                 raise JaxfilterError(f"{name}= takes {wanted}, not {short_repr(value)}.")
-        self.used: set[str] = set()
 
-    def __getattribute__(self, name: str) -> object:
-        vars_ = object.__getattribute__(self, "__dict__")
-        vars_.get("used", set()).add(name)
-        return object.__getattribute__(self, name)
+    def use(self, name: str) -> Any:  # noqa: ANN401
+        """Mark an option as used, and return its value, or None if it was not given."""
+        if name in self.unused:
+            self.unused.remove(name)
+        return self._values[name]
 
-    def report_unused(self, path: Path, read_as: str) -> None:
-        for name, value in vars(self).items():
-            if value is not None and name not in self.used:
-                message = f"{name}= does not apply to {path}, which was read as {read_as}."
-                warn(UnusedOptionWarning(f"{message} It was not used."))
+    def warn_unused(self, path: Path, read_as: str) -> None:
+        """Warn of each option that was given but not used."""
+        for name in self.unused:
+            message = f"{name}= does not apply to {path}, which was read as {read_as}."
+            warn(UnusedOptionWarning(f"{message} It was not used.", name))

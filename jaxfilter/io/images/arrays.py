@@ -33,16 +33,16 @@ def read_array(path: Path, kind: str, options: Options) -> np.ndarray | scipy.sp
     # NumPy warns of files written by Python 2, which it reads correctly all the same.
     with reading(path, f"a {kind} file"), warnings.catch_warnings(action="ignore"):
         if kind == "MATLAB":
-            return _matlab(path, options.column)
+            return _matlab(path, options.use("column"))
         if kind == "NPY":
             with path.open("rb") as file:
                 return _npy(path, file)
         with zipfile.ZipFile(path) as archive:
             names = [entry[:-4] for entry in archive.namelist() if entry.endswith(".npy")]
-            if {"format", "shape", "data"} <= set(names) and options.column is None:
+            if {"format", "shape", "data"} <= set(names) and options.use("column") is None:
                 require_room(path, [sum(entry.file_size for entry in archive.infolist()) // 8])
                 return scipy.sparse.csr_array(scipy.sparse.load_npz(path))
-            with archive.open(_chosen(path, names, options.column) + ".npy") as member:
+            with archive.open(_chosen(path, names, options.use("column")) + ".npy") as member:
                 return _npy(path, member)
 
 
@@ -51,7 +51,7 @@ def read_dense(path: Path, kind: str, options: Options) -> np.ndarray:
     if not isinstance(array := read_array(path, kind, options), np.ndarray):
         require_room(path, array.shape)
         array = array.toarray()
-    return _frame(path, kind, array, options.frame)
+    return _frame(path, kind, array, options.use("frame"))
 
 
 def _frame(path: Path, kind: str, array: np.ndarray, frame: Frame) -> np.ndarray:

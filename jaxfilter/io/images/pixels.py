@@ -19,10 +19,11 @@ def read_image(path: Path, kind: str, options: Options, *, volume: bool = False)
     """An image of intensities. With `volume`, a stack in depth needs no frame."""
     picture = _picture(path, kind)
     planes, letters = _planes(picture)
-    names, channel = picture.names, options.channel
+    names, channel = picture.names, options.use("channel")
     if picture.palette is not None:
         planes, names, channel = _through_palette(planes[0], picture.palette, channel)
-    return _frame(path, _channel(path, planes, names, channel), letters, options.frame, volume)
+    pixels = _channel(path, planes, names, channel)
+    return _frame(path, pixels, letters, options.use("frame"), volume)
 
 
 def read_labels(path: Path, kind: str, options: Options) -> np.ndarray:
@@ -30,11 +31,11 @@ def read_labels(path: Path, kind: str, options: Options) -> np.ndarray:
     picture = _picture(path, kind)
     planes, letters = _planes(picture)
     in_colour = picture.names[:3] == COLOURS[3] and (planes[:3] != planes[0]).any()
-    if options.channel is None and in_colour:
+    if options.use("channel") is None and in_colour:
         labels = packed(planes)
     else:
-        labels = _channel(path, planes, picture.names, options.channel)
-    return _frame(path, labels, letters, options.frame, volume=True)
+        labels = _channel(path, planes, picture.names, options.use("channel"))
+    return _frame(path, labels, letters, options.use("frame"), volume=True)
 
 
 def is_in_colour(path: Path, kind: str) -> bool:
@@ -55,7 +56,7 @@ def read_colours(path: Path, kind: str, options: Options) -> np.ndarray:
         is_clear = (planes[-1] == 0) & ("alpha" in picture.names)
         planes = planes[:3] if len(planes) > 2 else planes[:1].repeat(3, axis=0)
         planes = np.where(is_clear, -1, np.rint(planes * np.float32(255 / top)).astype(np.int16))
-    return np.stack([_frame(path, plane, letters, options.frame, True) for plane in planes])
+    return np.stack([_frame(path, plane, letters, options.use("frame"), True) for plane in planes])
 
 
 def packed(planes: np.ndarray) -> np.ndarray:

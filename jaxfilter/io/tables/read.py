@@ -23,12 +23,12 @@ def read_sheet(
     path: Path, kind: str, options: Options, least_columns: int = 1, ids: Container[str] = ()
 ) -> Sheet:
     existing(path, limits.TABLE_BYTES)
-    if options.decimal is not None:
-        match_name(options.decimal, ".,", "decimal mark")
+    if (decimal := options.use("decimal")) is not None:
+        match_name(decimal, ".,", "decimal mark")
     if kind == "Excel":
         from jaxfilter.io.tables.excel import read_rows
 
-        rows, delimiter = read_rows(path, options.table), ","
+        rows, delimiter = read_rows(path, options.use("table")), ","
     else:
         rows, delimiter = text.read_rows(path, options, least_columns, ids)
     if not rows:
@@ -37,10 +37,10 @@ def read_sheet(
     rows = _without_empty_columns(
         rows if rows[-1].cells[0] in ids else _without_summary(path, rows)
     )
-    sheet = _with_one_header(Sheet(path, _with_visium_header(rows), delimiter, options.decimal))
+    sheet = _with_one_header(Sheet(path, _with_visium_header(rows), delimiter, decimal))
     if not rows[-1].cells:
         raise sheet.fail("there are no rows of data.")
-    return sheet if options.rows is None else columns.with_rows(sheet, options.rows)
+    return sheet if options.use("rows") is None else columns.with_rows(sheet, options.use("rows"))
 
 
 def _with_visium_header(rows: list[Row]) -> list[Row]:

@@ -24,7 +24,7 @@ def read_rows(
 ) -> tuple[list[Row], str]:
     """The rows of the chosen table, and their delimiter. A row for one of `ids` is no comment."""
     limits.require_memory(8 * path.stat().st_size, f"Reading {path}", _SMALLER)
-    text = read_text(path, options.encoding)
+    text = read_text(path, options.use("encoding"))
     cells = max(map(text.count, ",;|\t ")) + (rows := text.count("\n"))
     needed = 3 * len(text) + _CELL_BYTES * cells + _ROW_BYTES * rows
     limits.require_memory(needed, f"Reading the {rows:,} lines of {path}", _SMALLER)
@@ -34,9 +34,9 @@ def read_rows(
         return [], ","
     if re.search(r"\S \S+ \{.*\}$", lines[-1].text):
         lines = _without_attributes(lines)
-    lines = _chosen(path, _tables(lines), options.table)
-    texts = [line for _, line in lines]
-    delimiter = declared[1] if declared else _delimiter(path, texts, options.decimal, least_columns)
+    lines = _chosen(path, _tables(lines), options.use("table"))
+    texts, decimal = [line for _, line in lines], options.use("decimal")
+    delimiter = declared[1] if declared else _delimiter(path, texts, decimal, least_columns)
     with reading(path, "a table"):
         return [Row(number, cells_of(line, delimiter)) for number, line in lines], delimiter
 

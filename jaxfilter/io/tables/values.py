@@ -20,19 +20,15 @@ _LEAST_RUN = 3  # rows, in a profile of its own
 def read_values(path: Path, kind: str, options: Options, cells: Geometry | None) -> np.ndarray:
     ids = cells.anatomy.ids if cells else None
     sheet = read_sheet(path, kind, options, 2 if ids else 1, frozenset(ids or ()))
-    sheet = sheet._replace(missing=options.missing)
+    sheet = sheet._replace(missing=options.use("missing"))
     if cells and (known := ids or _numbering(sheet, options, cells.size)):
         return _by_cell(sheet, options, known, cells.anatomy.keys).reshape(cells.shape)
-    # One of several tables is known by its columns as they stand in the file.
-    as_written = options.table is not None and kind == "text" and isinstance(options.column, int)
-    table = as_table(sheet, options.header, bool(options.index) if as_written else options.index)
-    values = table.chosen(options.column)
-    if (
-        options.index is None
-        and table.row_names
-        and not table.names
-        and str(options.column).isdecimal()
-    ):
+    column, index = options.use("column"), options.use("index")
+    # In a text file with several tables, a column's number counts from the file's first column.
+    as_written = options.use("table") is not None and kind == "text" and isinstance(column, int)
+    table = as_table(sheet, options.use("header"), bool(index) if as_written else index)
+    values = table.chosen(column)
+    if index is None and table.row_names and not table.names and str(column).isdecimal():
         warn(
             f"{path}: its first column is taken to name the rows, so columns count from the "
             "second. Say so with index=True, or count from the first with index=False."
@@ -64,10 +60,10 @@ def _warn_if_stacked(table: Table) -> None:
 def _numbering(sheet: Sheet, options: Options, size: int) -> list[str] | None:
     """For cells without ids: their numbers from 0 or 1, if a column of ids lists just those."""
     top, *rows = sheet.rows
-    if options.column == "all" or len(top.cells) < 2 or len(rows) < size:
+    if options.use("column") == "all" or len(top.cells) < 2 or len(rows) < size:
         return None
     sheet.require_rectangle()
-    for column in columns.id_columns(sheet, top.cells, options.id_column):
+    for column in columns.id_columns(sheet, top.cells, options.use("id_column")):
         entries = set(columns.ids_in(rows, column))
         for first in (0, 1):
             if entries == set(numbers := [str(i + first) for i in range(size)]):
@@ -76,13 +72,14 @@ def _numbering(sheet: Sheet, options: Options, size: int) -> list[str] | None:
 
 
 def _by_cell(sheet: Sheet, options: Options, ids: Sequence[str], keys: Keys) -> np.ndarray:
-    header = _has_header(sheet, ids, keys) if options.header is None else options.header
-    table, column = as_table(sheet, header, False), options.column
+    if (header := options.use("header")) is None:
+        header = _has_header(sheet, ids, keys)
+    table, column = as_table(sheet, header, False), options.use("column")
     # A number counts the columns beside the ids, and so is known only after them.
     names = table.names or []
     is_named = isinstance(column, str) and column != "all" and names and not column.isdecimal()
     value = table.place(column) if is_named and names != ["id", "id"] else None  # type: ignore[arg-type]
-    join = joined(table, ids, keys, options.index or options.id_column, value)
+    join = joined(table, ids, keys, options.use("index") or options.use("id_column"), value)
     table = table._replace(rows=join.rows)
     if value is None:
         table = table.without(join.columns + [0] * (names[:1] == [""]))

@@ -62,7 +62,8 @@ def _parts(word: str) -> list[str]:
 
 def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> Cells:
     """`kind` may say that they form a "sheet" or a "solid"."""
-    header = _has_header(sheet) if options.header is None else options.header
+    if (header := options.use("header")) is None:
+        header = _has_header(sheet)
     sheet.require_rectangle()
     names, rows = sheet.rows[0].cells if header else [], sheet.rows[header:]
     rows = _under_tissue(sheet, names, rows, options)
@@ -85,7 +86,7 @@ def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> Cells:
         place = {name: i for i, name in enumerate(ids)}
         order = [place[name] for name in in_order(sheet.path, ids)]
     else:
-        ids = keys[ROW_NUMBERS if options.id_column is False else _likeliest(keys)]
+        ids = keys[ROW_NUMBERS if options.use("id_column") is False else _likeliest(keys)]
         order = list(range(len(rows)))
     points = np.array(sheet.numbers(rows, axes))
     columns.warn_if_superimposed(sheet, names, rows, points)
@@ -130,11 +131,11 @@ def _has_header(sheet: Sheet) -> bool:
 
 def _under_tissue(sheet: Sheet, names: list[str], rows: list[Row], options: Options) -> list[Row]:
     """Visium lists every spot of the slide, and marks those that the section covers."""
-    if "in_tissue" not in names or "in_tissue" in (options.rows or ()):
+    if "in_tissue" not in names or "in_tissue" in (options.use("rows") or ()):
         return rows
     marks = columns.ids_in(rows, names.index("in_tissue"))
     covered = [row for row, mark in zip(rows, marks, strict=True) if not _NO.fullmatch(mark)]
-    if options.coordinates is None:
+    if options.use("coordinates") is None:
         return covered
     if len(covered) < len(rows):
         warn(
@@ -148,13 +149,14 @@ def _layout(
     sheet: Sheet, names: list[str], rows: list[Row], options: Options
 ) -> tuple[list[int], list[int]]:
     """The columns of the coordinates, and those that may be the ids."""
-    given, width = options.coordinates, len(rows[0].cells) if rows else 0
+    given, width = options.use("coordinates"), len(rows[0].cells) if rows else 0
     axes = [columns.named(sheet, names, name) for name in _listed(given)]
-    id_columns = columns.id_columns(sheet, names, options.id_column)
+    id_column = options.use("id_column")
+    id_columns = columns.id_columns(sheet, names, id_column)
     if not names:
         firsts = [row.cells[0] for row in rows]
         is_id = width > 2 and len(set(firsts)) == len(rows) and 0 not in axes
-        if options.id_column is None and is_id and not any(map(columns.is_fractional, firsts)):
+        if id_column is None and is_id and not any(map(columns.is_fractional, firsts)):
             id_columns = [0]
         return axes or [i for i in range(width) if i not in id_columns], id_columns
     if not axes and len(found := coordinate_columns(names)) != 1:

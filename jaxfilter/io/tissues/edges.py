@@ -39,7 +39,8 @@ def read_edges(sheet: Sheet, options: Options) -> Cells:
                 f"it has {len(row.cells)} cell(s). Edges need two ids, and all as many cells.",
                 row,
             )
-    header = _has_header(sheet) if options.header is None else options.header
+    if (header := options.use("header")) is None:
+        header = _has_header(sheet)
     rows, names = sheet.rows[header:], top.cells if header else [str(i) for i in range(width)]
     if not rows:
         raise sheet.fail("it has no edges under its header.")
@@ -58,14 +59,14 @@ def read_edges(sheet: Sheet, options: Options) -> Cells:
     ids = in_order(sheet.path, [row.cells[i] for row in rows for i in ends])
     # CellProfiler may list a neighbour from one side only.
     usual = False if "First Object Number" in names else None
-    directions = {"directed": True, "undirected": False}
+    directed, directions = options.use("directed"), {"directed": True, "undirected": False}
     groups = [
         both_ways(
             sheet.path,
-            merged(sheet.path, by_kind[kind], options.parallel_edges, "once"),
-            directions.get(kind.lower(), usual) if options.directed is None else options.directed,
+            merged(sheet.path, by_kind[kind], options.use("parallel_edges"), "once"),
+            directions.get(kind.lower(), usual) if directed is None else directed,
         )
-        for kind in _chosen_kinds(sheet, list(by_kind), options.edge_type)
+        for kind in _chosen_kinds(sheet, list(by_kind), options.use("edge_type"))
     ]
     return Cells("an edge list", adjacency_of(ids, groups), Anatomy(ids=tuple(ids)))
 
@@ -98,11 +99,11 @@ def _ends_and_others(
 def _weight_column(
     sheet: Sheet, names: list[str] | None, rows: list[Row], others: list[int], options: Options
 ) -> int | None:
-    if options.weighted is False:
+    if options.use("weighted") is False:
         return None
     shown = names or [str(i) for i in range(len(rows[0].cells))]
-    if options.column is not None:
-        return shown.index(match_name(str(options.column), [shown[i] for i in others], "column"))
+    if (column := options.use("column")) is not None:
+        return shown.index(match_name(str(column), [shown[i] for i in others], "column"))
     if named := [i for i in others if shown[i].lower() == "weight"]:
         return named[0]
     numeric = [i for i in others if any(row.cells[i] and is_value(row.cells[i]) for row in rows)]
@@ -119,13 +120,13 @@ def _weight_column(
                 f"{sheet.path}: {shown[i]} holds text such as {rows[0].cells[i]!r}, so every edge "
                 "has weight 1. Write plain numbers there, or say so with weighted=False."
             )
-    if numeric and not options.weighted and is_distance(shown[numeric[0]]):
+    if numeric and not options.use("weighted") and is_distance(shown[numeric[0]]):
         warn(
             f"{sheet.path}: {shown[numeric[0]]} is no strength of coupling, so every edge has "
             "weight 1. Say so with weighted=False, or take it as the weight with column=."
         )
         return None
-    if options.weighted and not numeric:
+    if options.use("weighted") and not numeric:
         raise sheet.fail("it has no column of weights. Leave weighted=True out.")
     return numeric[0] if numeric else None
 

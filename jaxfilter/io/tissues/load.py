@@ -105,27 +105,9 @@ def load_tissue(
             raise JaxfilterError(f"{file} states no pixel size. Give a number as the spacing.")
         spacing = size.x
     spacing = positive(spacing, "The spacing")  # type: ignore[arg-type]
-    options = Options(
-        background=background,
-        boundary=boundary,
-        channel=channel,
-        column=column,
-        contact_weights=optional_flag(contact_weights, "contact_weights") or None,
-        coordinates=coordinates,
-        decimal=decimal,
-        directed=directed,
-        edge_type=edge_type,
-        encoding=encoding,
-        frame=frame,
-        gap=gap,
-        header=header,
-        id_column=id_column,
-        parallel_edges=parallel_edges,
-        rows=rows,
-        table=table,
-        transpose=transpose,
-        weighted=weighted,
-    )
+    # False is this keyword's default, so it counts as not given.
+    weights = {"contact_weights": optional_flag(contact_weights, "contact_weights") or None}
+    options = Options(locals() | weights)
     if value is None and threshold is None:
         cells = _read(file, kind, options, size)
     else:
@@ -133,12 +115,12 @@ def load_tissue(
         cells = _Mask(mask, _voxel(file, size, mask.ndim))
     if isinstance(cells, _Mask):
         steps = [spacing * step for step in cells.voxel[: cells.pixels.ndim][::-1]]
-        edge = options.boundary or "no-flux"
+        edge = options.use("boundary") or "no-flux"
         tissue = region(cells.pixels, edge, spacing=steps, physical=physical, modes=modes)
         cells = Cells("a mask", geometry_of(tissue).matrix())
     else:
         tissue = _graph(file, cells, options, spacing, physical, modes)
-    options.report_unused(file, cells.read_as)
+    options.warn_unused(file, cells.read_as)
     if doubt := doubt_of(cells, geometry_of(tissue).matrix()):
         warn(f"{file} was read as {cells.read_as}, with {tissue.census}. {doubt}")
     unit = cells.unit if spacing == 1 else None
@@ -155,7 +137,7 @@ def _graph(
             f"{file} was read as {cells.read_as}, which does not tell the cells' shapes. Leave "
             "physical=True out, or give a segmentation, a mask, a mesh or centroids."
         )
-    adjacency = cells.adjacency.T if options.transpose else cells.adjacency
+    adjacency = cells.adjacency.T if options.use("transpose") else cells.adjacency
     try:
         volumes = cells.volumes() if physical and cells.volumes else None
         return from_adjacency(adjacency, cells.anatomy, spacing, modes, volumes)
@@ -191,16 +173,16 @@ def _chosen_pixels(
     if kind not in (None, "mask") or (value is not None and threshold is not None):
         raise JaxfilterError("A region takes value= or threshold=, and no kind= but 'mask'.")
     if form in formats.IMAGES:
-        is_triple = np.shape(np.array(value, object)) == (3,) and options.channel is None
+        is_triple = np.shape(np.array(value, object)) == (3,) and options.use("channel") is None
         if isinstance(value, str) or (is_triple and pixels.is_in_colour(file, form)):
             return masks.with_colour(file, pixels.read_colours(file, form, options), value)  # type: ignore[arg-type]
-        is_label = value is not None and options.channel is None
+        is_label = value is not None and options.use("channel") is None
         read = pixels.read_labels if is_label else functools.partial(pixels.read_image, volume=True)
         image = read(file, form, options)
     elif form in formats.ARRAYS:
         image = arrays.read_dense(file, form, options)
     elif form in formats.TABLES:
-        image = as_table(read_sheet(file, form, options), options.header, False).values()
+        image = as_table(read_sheet(file, form, options), options.use("header"), False).values()
     else:
         raise JaxfilterError(f"{file} is a {form} file, and has no pixels to choose a region from.")
     if value is None:
@@ -243,9 +225,9 @@ def _read(file: Path, kind: str | None, options: Options, size: PixelSize | None
 
 
 def _from_sheet(sheet: Sheet, kind: str | None, options: Options) -> Cells | _Mask:
-    kind = kind or (sheet_kind(sheet) if options.coordinates is None else "centroids")
+    kind = kind or (sheet_kind(sheet) if options.use("coordinates") is None else "centroids")
     if kind in ("labels", "mask"):
-        labels = as_table(sheet, options.header, False).values()
+        labels = as_table(sheet, options.use("header"), False).values()
         return _from_image(sheet.path, labels, None, kind, options)
     if kind in _CENTROIDS:
         return centroids.read_centroids(sheet, options, kind)

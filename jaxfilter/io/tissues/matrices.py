@@ -26,7 +26,7 @@ def read_market(path: Path) -> np.ndarray | scipy.sparse.sparray:
 
 def read_matrix(sheet: Sheet, options: Options) -> Cells:
     top, count, width = sheet.rows[0].cells, len(sheet.rows), len(sheet.rows[-1].cells)
-    header, index = options.header, None
+    header, index = options.use("header"), None
     # A matrix is square, which settles what its first row and column are.
     if header is None and count == width and all(top) and all(map(is_value, top)):
         header, index = False, False
@@ -54,16 +54,16 @@ def matrix_cells(
 ) -> Cells:
     matrix = square_matrix(values, f"{path}: The adjacency matrix")
     matrix.eliminate_zeros()
-    matrix = matrix.sign() if options.weighted is False else matrix
+    matrix = matrix.sign() if options.use("weighted") is False else matrix
     one_way = abs(matrix - matrix.T) > 1e-9 * abs(matrix).max()
-    if options.directed is False:
+    if options.use("directed") is False:
         if one_way.multiply(matrix).multiply(matrix.T).nnz:
             raise JaxfilterError(
                 f"{path}: some edges have another weight on their way back. Pass directed=True, "
                 "or weighted=False."
             )
         matrix = matrix.maximum(matrix.T)
-    elif one_way.nnz and options.directed is None and options.transpose is None:
+    elif one_way.nnz and options.use("directed") is None and options.use("transpose") is None:
         warn(
             f"{path} is not symmetric, and is read with each row as a receiver. Say that this is "
             "meant with transpose=False. If rows are senders, pass transpose=True."

@@ -36,7 +36,7 @@ class _Network(NamedTuple):
 def _text(path: Path, options: Options) -> str:
     size = existing(path, limits.TABLE_BYTES).stat().st_size
     limits.require_memory(_MEMORY * size, f"Reading {path}", "Save it as a sparse NPZ matrix.")
-    return read_text(path, options.encoding)
+    return read_text(path, options.use("encoding"))
 
 
 def read_graphml(path: Path, options: Options) -> Cells:
@@ -134,7 +134,7 @@ def _number(value: object) -> float | None:
 
 
 def _weight_key(path: Path, attributes: Iterable[Mapping], options: Options) -> str | None:
-    if options.weighted is False:
+    if options.use("weighted") is False:
         return None
     keys = {
         key: None
@@ -143,11 +143,11 @@ def _weight_key(path: Path, attributes: Iterable[Mapping], options: Options) -> 
         if key.lower() == "weight" or _number(value) is not None
     }
     names = [key for key in keys if key.lower() not in _NO_WEIGHTS]
-    if options.column is not None:
-        return match_name(options.column, names, "attribute of the edges", f" in {path}")
+    if (column := options.use("column")) is not None:
+        return match_name(column, names, "attribute of the edges", f" in {path}")
     if named := [key for key in names if key.lower() == "weight"]:
         return named[0]
-    if options.weighted or not all(map(is_distance, names)):
+    if options.use("weighted") or not all(map(is_distance, names)):
         raise JaxfilterError(
             f"{path}: no attribute of its edges is named weight. Choose one with column= "
             f"({join_names(names)}), or none with weighted=False."
@@ -166,18 +166,18 @@ def _weights(path: Path, network: _Network, options: Options) -> Weights:
             )
         lacking += [f"{sender} - {receiver}"] * (key is not None and key not in data)
         is_turned = network.is_multigraph and network.directed is False and sender > receiver
-        is_turned &= not options.directed
+        is_turned &= not options.use("directed")
         edges.append((receiver, sender, value) if is_turned else (sender, receiver, value))
     if lacking and len(lacking) < len(edges) and key != "weight":
         warn(f"{path}: the edges {join_names(lacking, 3)} have no {key}, and get the weight 1.")
     usual = "sum" if network.is_multigraph or key is not None else "once"
-    rule = options.parallel_edges or ("once" if options.weighted is False else None)
+    rule = options.use("parallel_edges") or ("once" if options.use("weighted") is False else None)
     return merged(path, edges, rule, usual)
 
 
 def _cells(path: Path, read_as: str, network: _Network, options: Options) -> Cells:
     weights = _weights(path, network, options)
-    directed = network.directed if options.directed is None else options.directed
+    directed = network.directed if options.use("directed") is None else options.use("directed")
     ids = in_order(path, [*network.nodes, *(end for pair in weights for end in pair)])
     if not ids:
         raise JaxfilterError(f"{path} lists no cells.")

@@ -32,10 +32,11 @@ def read_segmentation(
     _require_whole_numbers(path, labels)
     limits.require_memory(64 * labels.size, f"Finding the cells in {path}", "Crop or bin it.")
     read_as, numbers, cells = _numbered(path, labels)
-    if options.background is not None:
-        numbers, cells = _without(path, np.append(0, numbers)[cells], options.background)
+    if (background := options.use("background")) is not None:
+        numbers, cells = _without(path, np.append(0, numbers)[cells], background)
     _require_regions(path, cells, len(numbers))
-    gap = _line_width(cells) if options.gap is None else whole_number(options.gap, "The gap", 0)
+    gap = options.use("gap")
+    gap = _line_width(cells) if gap is None else whole_number(gap, "The gap", 0)
     sizes = np.array(voxel[: cells.ndim][::-1])
     filled = _filled(cells, gap, sizes)
     sides = _shared_sides(filled, sizes)
@@ -50,7 +51,7 @@ def read_segmentation(
     centroids = np.stack([np.bincount(owners, axis) for axis in places], 1) * sizes
     centroids = np.ascontiguousarray(centroids[:, ::-1]) / np.bincount(owners)[:, None]
     anatomy = Anatomy(centroids, tuple(str(int(number)) for number in numbers), cells - 1)
-    adjacency = sides if options.contact_weights else (sides > 0).astype(float)
+    adjacency = sides if options.use("contact_weights") else (sides > 0).astype(float)
     return Cells(read_as, adjacency, anatomy, lambda: _volumes(filled, sizes))
 
 

@@ -30,7 +30,7 @@ class SteadyStateError(JaxfilterError):
 
     Examples:
         >>> import jaxfilter as jf
-        >>> model = jf.Model.from_equations({"u": "1 + u^2 + laplacian(u)"}, {})
+        >>> model = jf.Model(lambda x, v, p: {"u": 1 + x["u"] ** 2}, states=["u"])
         >>> try:
         ...     jf.analyze(model, jf.ring(32))
         ... except jf.SteadyStateError:

@@ -1,4 +1,4 @@
-"""`jaxfilter analyze`."""
+"""`jaxfilter analyze`: report a tissue's steady state, stability and passband."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,7 +7,15 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, Volume, noise_of, with_groups
+from jaxfilter.cli.options import (
+    Json,
+    ModelOptions,
+    Picture,
+    Steady,
+    Volume,
+    noise_sources,
+    with_groups,
+)
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -18,6 +26,7 @@ if TYPE_CHECKING:
 
 
 def summary(filt: "jf.Filter", cells: TissueOptions | None = None) -> dict[str, Any]:
+    """Return the report's entries on the model, the tissue and the steady state."""
     states = {name: filt.steady_state[name] for name in filt.model.states}
     return {
         "model": filt.model.name,
@@ -31,7 +40,7 @@ def summary(filt: "jf.Filter", cells: TissueOptions | None = None) -> dict[str, 
 
 
 def other_states(filt: "jf.Filter") -> dict[str, Any]:
-    """The flags that choose each other stable state of the cell."""
+    """Search for other stable steady states of the cell, and give the flags that select each."""
     model = filt.model
     names = [name for name in model.states if name not in filt.set_aside]
     here = np.array([filt.steady_state[name] for name in names])
@@ -39,6 +48,7 @@ def other_states(filt: "jf.Filter") -> dict[str, Any]:
     choices = []
     for other in jf.steady_states(model, jf.ring(1), starts=128, nonnegative=not signed):
         there = np.array([other.steady_state[name] for name in names])
+        # The absolute tolerance keeps rounding in a state near zero from counting as a difference.
         if other.stable and not np.allclose(there, here, 1e-3, 1e-9 * np.abs(here).max()):
             flags = (
                 f"--start {name}={value:.10g}" for name, value in zip(names, there, strict=True)
@@ -50,6 +60,7 @@ def other_states(filt: "jf.Filter") -> dict[str, Any]:
 
 
 def has_modes(filt: "jf.Filter") -> bool:
+    """Return whether the filter has results by spatial mode, which a large graph may not."""
     try:
         filt.growth_rate()
     except JaxfilterError:
@@ -58,6 +69,7 @@ def has_modes(filt: "jf.Filter") -> bool:
 
 
 def band_summary(filt: "jf.Filter", readout: str, input: str) -> dict[str, Any]:
+    """Return the report's entries on the passband."""
     band = filt.passband(readout, input)
     return {
         "passband": band.kind,
@@ -69,7 +81,7 @@ def band_summary(filt: "jf.Filter", readout: str, input: str) -> dict[str, Any]:
 
 @with_groups
 def analyze(
-    cell: CellOptions,
+    cell: ModelOptions,
     cells: TissueOptions,
     picture: Picture = Path("jaxfilter-analyze.png"),
     output: Annotated[
@@ -79,7 +91,7 @@ def analyze(
     steady: Steady = "flow",
     json: Json = False,
 ) -> None:
-    """The tissue's filter: steady state, stability, passband, and a picture.
+    """Report the tissue's steady state, stability and passband, and plot its filter.
 
     An unstable state is reported with its dispersion relation, and the exit code is then 1.
     """
@@ -88,18 +100,15 @@ def analyze(
     model, readout, input = cell.load()
     filt = jf.analyze(model, cells.build(), steady=steady)
     mode, by_mode = filt.leading_mode(), has_modes(filt)
-    found = (
-        summary(filt, cells)
-        | other_states(filt)
-        | {
-            "growth_rate": mode.growth_rate,
-            "leading_wavelength": mode.wavelength,
-            "readout": readout,
-            "input": input,
-        }
-    )
+    found = summary(filt, cells) | other_states(filt)
+    found |= {
+        "growth_rate": mode.growth_rate,
+        "leading_wavelength": mode.wavelength,
+        "readout": readout,
+        "input": input,
+    }
     results = {"growth_rate": filt.growth_rate()} if by_mode else {}
-    noise = noise_of(volume, input)
+    noise = noise_sources(volume, input)
     if filt.stable:
         try:
             found |= band_summary(filt, readout, input)
@@ -107,7 +116,7 @@ def analyze(
                 results["gain"] = filt.gain(readout, input)
             if by_mode and volume is None:
                 results["variance"] = filt.variance(readout, noise)
-        except JaxfilterError as error:  # the rest still stands
+        except JaxfilterError as error:  # the other results are still valid
             warn(str(error))
         if volume is not None:
             results["variance"] = filt.variance(readout, noise)
@@ -121,9 +130,9 @@ def analyze(
         jf.save_modes(output, filt, results or {"growth_rate": filt.growth_rate()})
     if by_mode:
         found["picture"] = save(_draw(filt, readout, input, noise, results), picture)
-    report(found | {"output": output, "note": cells.offered_spacing()}, json)
+    report(found | {"output": output, "note": cells.spacing_note()}, json)
     if not filt.stable:
-        filt.passband(readout, input)  # its error says why
+        filt.passband(readout, input)  # raises the error that explains the status
 
 
 def _is_planar_lattice(tissue: "jf.Tissue") -> bool:
@@ -136,6 +145,7 @@ def _is_planar_lattice(tissue: "jf.Tissue") -> bool:
 def _draw(
     filt: "jf.Filter", readout: str, input: str, noise: list, results: dict[str, Any]
 ) -> "Figure":
+    """Plot the gain and the variance, if `results` has them, and the dispersion relation."""
     with_map = "gain" in results and _is_planar_lattice(filt.tissue)
     count = len(results) + with_map
     rows = 2 if count == 4 else 1
@@ -145,12 +155,8 @@ def _draw(
     if "gain" in results:
         jf.plot.gain(filt, readout, input, ax=next(free))
     if with_map:
-        jf.plot.mode_map(
-            filt.tissue,
-            results["gain"],
-            ax=next(free),
-            label="|gain|" if np.iscomplexobj(results["gain"]) else "gain",
-        )
+        label = "|gain|" if np.iscomplexobj(results["gain"]) else "gain"
+        jf.plot.mode_map(filt.tissue, results["gain"], ax=next(free), label=label)
     if "variance" in results:
         jf.plot.variance(filt, readout, noise, ax=next(free))
     jf.plot.dispersion(filt, ax=next(free))

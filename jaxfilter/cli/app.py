@@ -25,7 +25,7 @@ from jaxfilter.cli.paper import command as paper
 
 
 class _Command(TyperCommand):
-    """Says so when a flag that takes one value is given again, and the first is dropped."""
+    """A Typer command that warns when a flag with one value is repeated, as the last one wins."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:  # noqa: ANN401
         given = list(args)

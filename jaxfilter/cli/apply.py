@@ -1,4 +1,4 @@
-"""`jaxfilter apply`."""
+"""`jaxfilter apply`: compute the linear response of a tissue to a prepattern."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,17 +8,17 @@ from typer import Argument, BadParameter, Option
 
 import jaxfilter as jf
 from jaxfilter.cli.analyze import other_states, summary
-from jaxfilter.cli.fields import FileOptions
+from jaxfilter.cli.fields import FieldOptions
 from jaxfilter.cli.options import (
-    CellOptions,
     Json,
+    ModelOptions,
     Picture,
     Steady,
     Tidy,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save, warn
-from jaxfilter.cli.prepatterns import Prepatterns, about_means, mean_of, read_prepatterns
+from jaxfilter.cli.prepatterns import Prepatterns, mean_of, read_prepatterns, set_inputs_to_means
 from jaxfilter.cli.solve import UNSTABLE_PATTERN
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.io.files import checked_suffix
@@ -27,14 +27,14 @@ from jaxfilter.io.formats import FIELD_SUFFIXES
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LARGE = 0.5  # of the steady state
+_LARGE_DEVIATION = 0.5  # a deviation above this fraction of the steady state gets a warning
 
 
 @with_groups
 def apply(
-    cell: CellOptions,
+    cell: ModelOptions,
     cells: TissueOptions,
-    files: FileOptions,
+    files: FieldOptions,
     prepattern: Annotated[
         Path | None,
         Argument(help="The input's value in each cell: PNG, JPEG, TIFF, NPY, NPZ or text."),
@@ -52,7 +52,7 @@ def apply(
     steady: Steady = "flow",
     json: Json = False,
 ) -> None:
-    """The pattern that the tissue makes of a prepattern, linearized about the prepattern's mean."""
+    """Compute the pattern that a prepattern gives, linearized about the prepattern's mean."""
     checked_suffix(output, FIELD_SUFFIXES)
     if not (paths := [*filter(None, [prepattern]), *(prepatterns or ())]):
         raise BadParameter("Give the file of a prepattern after the model, or with --prepattern.")
@@ -60,29 +60,23 @@ def apply(
     tissue, given = read_prepatterns(names, paths, cells, files)
     if len(tissue.shape) > 2 and output == Path("jaxfilter-apply.csv"):
         output = output.with_suffix(".npy")
-    model, inputs = about_means(model, given)
+    model, inputs = set_inputs_to_means(model, given)
     filt = jf.analyze(model, tissue, steady=steady)
     pattern, base = np.asarray(filt.apply(readout, inputs)), float(filt.steady_state[readout])
-    warnings = _doubts(filt, readout, inputs)
+    warnings = _nonlinearity_warnings(filt, readout, inputs)
     means = ", ".join(f"{name} = {mean_of(field):.6g}" for name, field in given.items())
-    found = (
-        summary(filt, cells)
-        | other_states(filt)
-        | {
-            "input": ", ".join(given),
-            "linearized_about": f"the prepattern's mean, {means}",
-            "readout": readout,
-            "range": [pattern.min(), pattern.max()],
-        }
-    )
-    checked = (
-        jf.linearization_error(
+    found = summary(filt, cells) | other_states(filt)
+    found |= {
+        "input": ", ".join(given),
+        "linearized_about": f"the prepattern's mean, {means}",
+        "readout": readout,
+        "range": [pattern.min(), pattern.max()],
+    }
+    checked = None
+    if check:
+        checked = jf.linearization_error(
             model, tissue, inputs, readout=readout, tolerance=tolerance, steady=steady
         )
-        if check
-        else None
-    )
-    if checked is not None:
         found |= {
             "relative_error": checked.error,
             "trusted_amplitude": checked.amplitude,
@@ -100,31 +94,35 @@ def apply(
         "output": output,
         **({"tidy": tidy} if tidy else {}),
         "picture": save(figure, picture),
-        "note": cells.offered_spacing(paths[0]),
+        "note": cells.spacing_note(paths[0]),
     }
     report(found | ({"warnings": warnings} if json else {}), json)
+    remedy = "" if check else " Compare with --check, or weaken the input with --rescale."
     for message in warnings:
-        warn(
-            message
-            + ("" if check else " Compare with --check, or weaken the input with --rescale.")
-        )
+        warn(message + remedy)
 
 
-def _doubts(filt: "jf.Filter", readout: str, inputs: dict[str, np.ndarray]) -> list[str]:
-    """Signs that the input is too strong for a linearization, in the readout or in any state."""
+def _nonlinearity_warnings(
+    filt: "jf.Filter", readout: str, inputs: dict[str, np.ndarray]
+) -> list[str]:
+    """Return warnings if the linear response is negative or large, in the readout or a state."""
     negative, large = [], []
     states = [name for name in filt.model.states if name not in filt.set_aside]
     for name in dict.fromkeys([readout, *states[:8]]):
         values, base = np.asarray(filt.apply(name, inputs)), float(filt.steady_state[name])
         if base > 0 > values.min():
             negative.append(f"{name} (to {values.min():.3g})")
-        elif (deviation := np.abs(values - base).max()) > _LARGE * abs(base) > 1e-12 * deviation:
+        elif (
+            (deviation := np.abs(values - base).max())
+            > _LARGE_DEVIATION * abs(base)
+            > 1e-12 * deviation
+        ):
             large.append(f"{name} ({deviation / abs(base):.0%})")
-    doubts = {
+    problems = {
         "The linear prediction turns a positive state negative": negative,
         "The predicted deviation is large against the steady state": large,
     }
-    return [f"{doubt}: {', '.join(names)}." for doubt, names in doubts.items() if names]
+    return [f"{problem}: {', '.join(names)}." for problem, names in problems.items() if names]
 
 
 def _draw(
@@ -135,11 +133,9 @@ def _draw(
     linear: np.ndarray,
     nonlinear: np.ndarray | None,
 ) -> "Figure":
-    figure, (row,) = panels(
-        1,
-        len(inputs) + (1 if nonlinear is None else 3),
-        title=f"{filt.model.name} on a {filt.tissue}",
-    )
+    """Plot the prepatterns and the linear pattern, and any nonlinear one with the difference."""
+    columns = len(inputs) + (1 if nonlinear is None else 3)
+    figure, (row,) = panels(1, columns, title=f"{filt.model.name} on a {filt.tissue}")
     for ax, (name, field) in zip(row, inputs.items(), strict=False):
         jf.plot.pattern(filt.tissue, field, ax=ax, label=name).set_title("prepattern")
     shown = {"pattern, by the filter": linear} | (

@@ -14,6 +14,7 @@ Distributed = Annotated[
 
 
 def join() -> None:
+    """Connect this process to the others of its SLURM or MPI job."""
     import jax
 
     try:
@@ -22,11 +23,14 @@ def join() -> None:
         raise JaxfilterError(
             f"--distributed found no cluster ({error}). Start it with srun or mpirun."
         ) from None
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX takes it as a notice, and carries on
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX's own handler would not exit
 
 
 def leave() -> bool:
-    """Whether this process writes the results. JAX's barrier at exit would not wait for that."""
+    """Disconnect from the cluster, and return whether this process should write the results.
+
+    This comes before the writing, since JAX's barrier at exit would not wait that long.
+    """
     import jax
 
     is_first = jax.process_index() == 0

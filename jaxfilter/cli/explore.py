@@ -1,4 +1,4 @@
-"""`jaxfilter explore`."""
+"""`jaxfilter explore`: serve the interactive explorer."""
 
 import contextlib
 import importlib.util
@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from jaxfilter.cli.fields import FileOptions
-from jaxfilter.cli.options import CellOptions, Steady, Volume, with_groups
-from jaxfilter.cli.prepatterns import Prepatterns, about_means, read_prepatterns
+from jaxfilter.cli.fields import FieldOptions
+from jaxfilter.cli.options import ModelOptions, Steady, Volume, with_groups
+from jaxfilter.cli.prepatterns import Prepatterns, read_prepatterns, set_inputs_to_means
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.reporting.notice import wait_notice
@@ -19,9 +19,9 @@ from jaxfilter.reporting.notice import wait_notice
 
 @with_groups
 def explore(
-    cell: CellOptions,
+    cell: ModelOptions,
     cells: TissueOptions,
-    files: FileOptions,
+    files: FieldOptions,
     prepattern: Prepatterns = None,
     volume: Volume = None,
     port: Annotated[int, Option(min=0, max=65535, help="By default, a free one.")] = 0,
@@ -37,17 +37,17 @@ def explore(
             'The explorer needs Bokeh. In the clone, run pip install ".[explore]"; or pip install '
             "bokeh."
         )
+    from jaxfilter.explorer.analysis import ExplorerAnalysis
     from jaxfilter.explorer.server import serve
-    from jaxfilter.explorer.subject import Subject
 
     model, readout, names = cell.load_with_inputs()
     tissue, inputs = read_prepatterns(names, prepattern, cells, files)
-    model, inputs = about_means(model, inputs)
+    model, inputs = set_inputs_to_means(model, inputs)
     input = next(iter(inputs), names[-1])
 
     @wait_notice("Preparing the page")
-    def prepare() -> Subject:
-        return Subject(model, tissue, readout, input, inputs or None, volume, steady)
+    def prepare() -> ExplorerAnalysis:
+        return ExplorerAnalysis(model, tissue, readout, input, inputs or None, volume, steady)
 
     def ready(address: str) -> None:
         typer.echo(f"The explorer is at {address} until you press Ctrl-C.")

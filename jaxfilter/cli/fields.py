@@ -1,27 +1,31 @@
-"""The flags that say how to read the files of fields."""
+"""The flags that say how to read fields from files."""
 
 import dataclasses
 from typing import Annotated, Any
 
 from typer import Option
 
-from jaxfilter.cli.options import assignments, last, pair, sizes
+from jaxfilter.cli.options import last, parse_assignments, parse_pair, parse_sizes
 from jaxfilter.cli.output import warn
 from jaxfilter.errors import JaxfilterError
 
 PerField = list[str] | None  # once for all fields, or once for each, where '' is none
 
 
-def frames(text: str | None, flag: str) -> str | tuple[int, ...] | None:
-    return text if text is None or text == "all" else sizes(text, flag)
+def parse_frame(text: str | None, flag: str) -> str | tuple[int, ...] | None:
+    """Parse the value of --frame into the `frame` keyword of the loaders."""
+    return text if text is None or text == "all" else parse_sizes(text, flag)
 
 
-def id_column(text: str | None) -> str | bool | None:
+def parse_id_column(text: str | None) -> str | bool | None:
+    """Parse the value of --id-column, in which "none" means False."""
     return False if text == "none" else text
 
 
 @dataclasses.dataclass
-class FileOptions:
+class FieldOptions:
+    """The flags that mirror keywords of `load_field`. Most can be given once for each field."""
+
     channel: Annotated[PerField, Option(help="Of a colour or multi-channel image.")] = None
     frame: Annotated[PerField, Option(help="Of a stack: 3, or 3,0 for two axes, or all.")] = None
     column: Annotated[
@@ -33,7 +37,7 @@ class FileOptions:
     resample: Annotated[
         bool, Option("--resample", help="Stretch the field over a tissue of another shape.")
     ] = False
-    id_column: Annotated[
+    parse_id_column: Annotated[
         PerField, Option(help="Of a table's cell ids; none if it is in the tissue's order.")
     ] = None
     rows: Annotated[
@@ -44,18 +48,18 @@ class FileOptions:
     ] = None
 
     def for_fields(self, count: int) -> list[dict[str, Any]]:
-        """The options of `load_field` for each."""
+        """Return the keywords of `load_field` for each of `count` fields."""
         if count > 1 and len(self.rescale or ()) == 1:
             warn(f"--rescale applies to all {count} fields. Give it once for each, or '' for none.")
         names = ("channel", "frame", "column", "rescale", "id_column", "table")
         return [
             {
                 "channel": channel,
-                "frame": frames(frame, "--frame"),
+                "frame": parse_frame(frame, "--frame"),
                 "column": column,
-                "rescale": rescale and pair(rescale, "--rescale"),
-                "id_column": id_column(ids),
-                "rows": assignments(self.rows, "--rows") or None,
+                "rescale": rescale and parse_pair(rescale, "--rescale"),
+                "id_column": parse_id_column(ids),
+                "rows": parse_assignments(self.rows, "--rows") or None,
                 "table": table,
             }
             for channel, frame, column, rescale, ids, table in zip(
@@ -64,6 +68,7 @@ class FileOptions:
         ]
 
     def _each(self, name: str, count: int) -> list[str | None]:
+        """Return a flag's value for each of `count` fields."""
         given, flag = getattr(self, name) or [""], f"--{name.replace('_', '-')}"
         if 1 in (count, len(given)):
             given = [last(given, flag)] * count

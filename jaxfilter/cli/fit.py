@@ -1,4 +1,4 @@
-"""`jaxfilter fit`."""
+"""`jaxfilter fit`: fit parameters to a wavelength, a passband or an observed pattern."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -6,32 +6,32 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.fields import FileOptions
+from jaxfilter.cli.fields import FieldOptions
 from jaxfilter.cli.fit_picture import draw_fit
 from jaxfilter.cli.options import (
-    CellOptions,
     Json,
+    ModelOptions,
     Picture,
     Seed,
     Steady,
     Volume,
-    assignments,
-    noise_of,
-    open_pair,
-    pair,
+    noise_sources,
+    parse_assignments,
+    parse_open_pair,
+    parse_pair,
     with_groups,
 )
 from jaxfilter.cli.output import report, save
-from jaxfilter.cli.prepatterns import paired
+from jaxfilter.cli.prepatterns import pair_inputs
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 
 
 @with_groups
 def fit(
-    cell: CellOptions,
+    cell: ModelOptions,
     cells: TissueOptions,
-    files: FileOptions,
+    files: FieldOptions,
     free: Annotated[
         list[str], Option(metavar="NAME=LOW:HIGH", help="A parameter to fit, and its bounds.")
     ],
@@ -76,7 +76,7 @@ def fit(
     If none are found, the closest are reported, no model is written, and the exit code is 1.
     """
     model, readout, names = cell.load_with_inputs()
-    paths = paired(names, prepattern)
+    paths = pair_inputs(names, prepattern)
     input = next(iter(paths), names[-1])
     tissue, observed = cells.with_fields([pattern] if pattern else [], files)
     targets: list[Any] = []
@@ -89,9 +89,9 @@ def fit(
             raise JaxfilterError(
                 f"--passband: write SHORT:LONG, SHORT: or :LONG, not {passband!r}."
             )
-        targets.append(jf.Passband(*open_pair(passband, "--passband")))
+        targets.append(jf.Passband(*parse_open_pair(passband, "--passband")))
     if max_variance is not None:
-        targets.append(jf.MaxVariance(max_variance, noise=noise_of(volume, input)))
+        targets.append(jf.MaxVariance(max_variance, noise=noise_sources(volume, input)))
     elif volume is not None:
         raise JaxfilterError("--volume goes with --max-variance.")
     if observed:
@@ -101,7 +101,9 @@ def fit(
         raise JaxfilterError(
             "Give a target: --wavelength, --passband, --max-variance or --pattern."
         )
-    bounds = {name: pair(text, "--free") for name, text in assignments(free, "--free").items()}
+    bounds = {
+        name: parse_pair(text, "--free") for name, text in parse_assignments(free, "--free").items()
+    }
     result = jf.fit(
         model,
         tissue,

@@ -1,4 +1,4 @@
-"""The picture that `jaxfilter fit` draws: what was wanted, beside what the fit gives."""
+"""The figure of `jaxfilter fit`, which compares the fitted model with its targets."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from jaxfilter.fitting.result import Fit
 
-_RINGS = 30  # of modes, in a radial spectrum
+_RINGS = 30  # bins of wavelength in a radial spectrum
 _MOST_DOTS = 5000
 
 
@@ -29,6 +29,10 @@ def draw_fit(
     steady: str,
     seed: int,
 ) -> "Figure | None":
+    """Plot the gain, the dispersion relation and the pattern, before and after the fit.
+
+    Returns None if the filter has no results by spatial mode.
+    """
     filters = {
         name: jf.analyze(m, tissue, throw=False, steady=steady)
         for name, m in (("before", model), ("after", result.model))
@@ -55,40 +59,50 @@ def draw_fit(
 
     if pattern is None:
         for ax, (name, filt) in zip(grid[1] if with_cells else (), filters.items(), strict=False):
-            _field(ax, filt, from_noise(filt), f"{name} the fit, from white noise", label=readout)
+            _plot_field(
+                ax, filt, from_noise(filt), f"{name} the fit, from white noise", label=readout
+            )
         return figure
     observed = np.asarray(pattern.observed, float).reshape(-1, *tissue.shape)
     if pattern.prepattern is None:
-        made, title = from_noise(fitted), "fitted model, from white noise,\nscaled to the data"
-        made = observed.mean() + (made - made.mean()) * (observed.std() / (made.std() or 1))
-        _spectra(grid[0, 2], fitted, observed, np.abs(fitted.gain(readout, input)), readout)
+        predicted, title = from_noise(fitted), "fitted model, from white noise,\nscaled to the data"
+        predicted = observed.mean() + (predicted - predicted.mean()) * (
+            observed.std() / (predicted.std() or 1)
+        )
+        _plot_spectra(grid[0, 2], fitted, observed, np.abs(fitted.gain(readout, input)), readout)
         before = filters["before"]
-        _field(grid[1, 0], before, from_noise(before), "before the fit, from white noise", readout)
+        _plot_field(
+            grid[1, 0], before, from_noise(before), "before the fit, from white noise", readout
+        )
     else:
         given = pattern.prepattern
-        made = np.asarray(
+        predicted = np.asarray(
             fitted.apply(readout, given if isinstance(given, Mapping) else {input: given})
         ).reshape(observed.shape)
         title = "fitted model" + ", scaled to the data" * pattern.shape_only
         if pattern.shape_only:
-            made = made - made.mean()
-            made = observed.mean() + made * (made * observed).sum() / ((made**2).sum() or 1)
-        _cell_by_cell(grid[1, 0], observed, made, readout)
-        made = made[0]
-        _field(grid[0, 2], fitted, observed[0] - made, "observed less fitted", readout, center=0)
-    both = np.r_[observed[0].ravel(), made.ravel()]
+            predicted = predicted - predicted.mean()
+            predicted = observed.mean() + predicted * (predicted * observed).sum() / (
+                (predicted**2).sum() or 1
+            )
+        _plot_observed_against_fitted(grid[1, 0], observed, predicted, readout)
+        predicted = predicted[0]
+        _plot_field(
+            grid[0, 2], fitted, observed[0] - predicted, "observed less fitted", readout, center=0
+        )
+    both = np.r_[observed[0].ravel(), predicted.ravel()]
     limits = np.nanmin(both), np.nanmax(both)
     first = f", the first of {len(observed)}" * (len(observed) > 1)
     jf.plot.pattern(tissue, observed[0], ax=grid[0, 0], label=readout, limits=limits)
     grid[0, 0].set_title(f"observed{first}")
-    _field(grid[0, 1], fitted, made, title, readout, limits=limits)
+    _plot_field(grid[0, 1], fitted, predicted, title, readout, limits=limits)
     if not (grid[0, 0].images or grid[0, 0].collections):  # profiles, which have no colour scale
         grid[0, 0].sharey(grid[0, 1])
         grid[0, 0].autoscale(axis="y")
     return figure
 
 
-def _field(
+def _plot_field(
     ax: "Axes",
     filt: "jf.Filter",
     values: np.ndarray,
@@ -96,6 +110,7 @@ def _field(
     label: str,
     **scale: Any,  # noqa: ANN401
 ) -> None:
+    """Plot a field, or say why there is none."""
     if np.isfinite(values).any():
         jf.plot.pattern(filt.tissue, values, ax=ax, label=label, **scale)
     else:
@@ -105,6 +120,7 @@ def _field(
 
 
 def _mark_targets(ax: "Axes", targets: list[Any]) -> None:
+    """Mark the target wavelength, peak gain and passband on a plot of the gain."""
     from jaxfilter.plot.style import legend
 
     left, right = ax.get_xlim()
@@ -120,11 +136,14 @@ def _mark_targets(ax: "Axes", targets: list[Any]) -> None:
     legend(ax)
 
 
-def _cell_by_cell(ax: "Axes", observed: np.ndarray, made: np.ndarray, readout: str) -> None:
+def _plot_observed_against_fitted(
+    ax: "Axes", observed: np.ndarray, predicted: np.ndarray, readout: str
+) -> None:
+    """Plot each cell's observed value against its fitted one."""
     from jaxfilter.plot.style import legend, wrapped
     from jaxfilter.plot.ticks import number_ticks
 
-    x, y = (v.ravel()[:: -(-observed.size // _MOST_DOTS)] for v in (made, observed))
+    x, y = (v.ravel()[:: -(-observed.size // _MOST_DOTS)] for v in (predicted, observed))
     ax.plot(
         x, y, "o", markersize=2.5, alpha=0.5, mew=0, color="0.2", label="cells", rasterized=True
     )
@@ -134,10 +153,14 @@ def _cell_by_cell(ax: "Axes", observed: np.ndarray, made: np.ndarray, readout: s
     legend(ax)
 
 
-def _spectra(
+def _plot_spectra(
     ax: "Axes", filt: "jf.Filter", observed: np.ndarray, gains: np.ndarray, readout: str
 ) -> None:
-    """Root-mean-square sizes, over rings of modes. White noise leaves the gain as the spectrum."""
+    """Plot the radial amplitude spectrum of the observed pattern, with the scaled gain.
+
+    Both are root mean squares over bins of wavelength. For a white-noise input they are
+    proportional.
+    """
     from jaxfilter.plot.growth import modal_tissue
     from jaxfilter.plot.lengths import with_unit
     from jaxfilter.plot.style import legend, wrapped
@@ -149,14 +172,14 @@ def _spectra(
     ring = np.digitize(lengths, np.linspace(lengths.min(), lengths.max(), _RINGS + 1)[1:-1])
     ring = np.unique(ring, return_inverse=True)[1]
     counts = np.bincount(ring)
-    places, seen, made = (
+    log_wavelengths, measured, predicted = (
         np.bincount(ring, values) / counts
         for values in (lengths, (np.abs(weights) ** 2).mean(axis=0)[waves], gains[waves] ** 2)
     )
-    seen, made = np.sqrt(seen), np.sqrt(made)
-    made *= (counts * made * seen).sum() / (counts * made**2).sum()
-    ax.plot(np.exp(places), seen, "o", color="0.2", markersize=4, label="observed")
-    ax.plot(np.exp(places), made, color="C1", label="fitted |gain|, scaled")
+    measured, predicted = np.sqrt(measured), np.sqrt(predicted)
+    predicted *= (counts * predicted * measured).sum() / (counts * predicted**2).sum()
+    ax.plot(np.exp(log_wavelengths), measured, "o", color="0.2", markersize=4, label="observed")
+    ax.plot(np.exp(log_wavelengths), predicted, color="C1", label="fitted |gain|, scaled")
     ax.set(xscale="log", xlabel=with_unit("wavelength", filt.tissue), title="radial spectrum")
     ax.set_ylabel(wrapped(f"amplitude of {readout}"))
     number_ticks(ax.xaxis, ax.yaxis)

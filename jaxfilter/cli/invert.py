@@ -1,4 +1,4 @@
-"""`jaxfilter invert`."""
+"""`jaxfilter invert`: design the input that gives a wanted pattern, as an image to project."""
 
 import math
 from pathlib import Path
@@ -8,8 +8,16 @@ import numpy as np
 from typer import Argument, Option
 
 import jaxfilter as jf
-from jaxfilter.cli.fields import FileOptions
-from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, open_pair, sizes, with_groups
+from jaxfilter.cli.fields import FieldOptions
+from jaxfilter.cli.options import (
+    Json,
+    ModelOptions,
+    Picture,
+    Steady,
+    parse_open_pair,
+    parse_sizes,
+    with_groups,
+)
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -20,17 +28,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _IMAGES = (".png", ".bmp", ".tif", ".tiff")
-_NOTABLE = 0.05  # of the wanted pattern
+# The relative error above which rounding gets a warning. Other errors get one at twice this.
+_NOTABLE_ERROR = 0.05
 
 
 @with_groups
 def invert(
-    cell: CellOptions,
+    cell: ModelOptions,
     wanted: Annotated[
         Path, Argument(help="The readout wanted in each cell; NaN or empty where any will do.")
     ],
     cells: TissueOptions,
-    files: FileOptions,
+    files: FieldOptions,
     bounds: Annotated[
         str,
         Option(
@@ -69,11 +78,14 @@ def invert(
     steady: Steady = "flow",
     json: Json = False,
 ) -> None:
-    """The light pattern that gives a wanted readout, as an image for a projector."""
+    """Design the light pattern that gives a wanted readout, as an image for a projector."""
     from jaxfilter.io.images.projector import GreyScale, cell_image, write_image
     from jaxfilter.validation.arguments import positive
 
-    suffix, (low, high) = checked_suffix(output, (*_IMAGES, ".csv", ".npy", ".vtu")), _ends(bounds)
+    suffix, (low, high) = (
+        checked_suffix(output, (*_IMAGES, ".csv", ".npy", ".vtu")),
+        _parse_bounds(bounds),
+    )
     if values is not None:
         checked_suffix(values, FIELD_SUFFIXES)
     if bits not in (8, 16) or (bits == 16 and suffix == ".bmp"):
@@ -81,14 +93,14 @@ def invert(
     if output.resolve() == picture.resolve():
         raise JaxfilterError("--output and --picture name one file. Give each its own.")
     gamma, (model, readout, input) = positive(gamma, "--gamma"), cell.load()
-    tissue, (aim,) = cells.with_fields([wanted], files, missing=math.nan)
-    cell_at = cell_image(tissue, _size(size)) if suffix in _IMAGES else None
+    tissue, (target,) = cells.with_fields([wanted], files, missing=math.nan)
+    cell_at = cell_image(tissue, _parse_size(size)) if suffix in _IMAGES else None
     filt = jf.analyze(model, tissue, steady=steady)
     design = jf.invert(
         filt,
         readout,
         input,
-        aim,
+        target,
         regularization=regularization,
         nonlinear=nonlinear,
         bounds=None if (low, high) == (-math.inf, math.inf) else (low, high),
@@ -111,51 +123,57 @@ def invert(
         scale = GreyScale(black, white if white > black else black + 1, bits, gamma)
         write_image(output, levels := scale.levels(light), cell_at)
         shown, exact = (filt.apply(readout, {input: f}) for f in (scale.values(levels), light))
-        rounding = _share(np.asarray(shown - exact), aim - base)
+        rounding = _relative_error(np.asarray(shown - exact), target - base)
         found |= {"black": scale.black, "white": scale.white, "rounding_share": rounding}
         found["image"] = f"{cell_at.shape[1]} x {cell_at.shape[0]}, {bits} bits, gamma {gamma:g}"
-        if rounding > _NOTABLE:
+        if rounding > _NOTABLE_ERROR:
             warn(
                 f"Rounding to {2**bits} grey levels changes the pattern by {rounding:.0%}. Narrow "
                 "the --bounds, or use --bits 16."
             )
     if values is not None:
         jf.save_field(values, light, tissue, name=input)
-    figure = _draw(filt, readout, input, aim, light, np.asarray(design.pattern))
+    figure = _draw(filt, readout, input, target, light, np.asarray(design.pattern))
     report(found | {"output": output, "values": values, "picture": save(figure, picture)}, json)
-    if design.unreachable_share > 2 * _NOTABLE:
+    if design.unreachable_share > 2 * _NOTABLE_ERROR:
         warn(
             f"The design misses {design.unreachable_share:.0%} of the wanted pattern. That runs "
-            f"from {np.nanmin(aim):.4g} to {np.nanmax(aim):.4g}, and {readout} rests at "
+            f"from {np.nanmin(target):.4g} to {np.nanmax(target):.4g}, and {readout} rests at "
             f"{base:.4g}. Widen the --bounds, ask for softer edges, or map an image to the "
             "readout's own range with --rescale."
         )
-    if not nonlinear and (doubt := _doubt(filt, readout, {input: light}, aim, steady)):
-        warn(f"{doubt} Ask for a weaker pattern, or add --nonlinear.")
+    if not nonlinear and (
+        problem := _check_nonlinear(filt, readout, {input: light}, target, steady)
+    ):
+        warn(f"{problem} Ask for a weaker pattern, or add --nonlinear.")
 
 
-def _ends(text: str) -> tuple[float, float]:
+def _parse_bounds(text: str) -> tuple[float, float]:
+    """Parse --bounds, with an infinite bound for an end that is left out."""
     if text.count(":") != 1:
         raise JaxfilterError(f"--bounds: write LOW:HIGH, LOW: or :, as in 0:2, not {text!r}.")
-    low, high = open_pair(text, "--bounds")
+    low, high = parse_open_pair(text, "--bounds")
     return -math.inf if low is None else low, math.inf if high is None else high
 
 
-def _size(text: str | None) -> tuple[int, int] | None:
+def _parse_size(text: str | None) -> tuple[int, int] | None:
     if text is None:
         return None
-    if len(size := sizes(text, "--size")) != 2 or not all(size):
+    if len(size := parse_sizes(text, "--size")) != 2 or not all(size):
         raise JaxfilterError(f"--size: write WIDTHxHEIGHT, as in 1920x1080, not {text!r}.")
     return size[0], size[1]
 
 
-def _share(error: np.ndarray, departure: np.ndarray) -> float:
+def _relative_error(error: np.ndarray, departure: np.ndarray) -> float:
+    """Return the norm of `error` over that of `departure`, in the cells where that is not NaN."""
     matters = ~np.isnan(departure)
     return float(np.linalg.norm(error[matters]) / (np.linalg.norm(departure[matters]) or 1))
 
 
-def _doubt(filt: "jf.Filter", readout: str, inputs: dict, aim: np.ndarray, steady: str) -> str:
-    """The image goes to an experiment, so a design by the filter is tried on the full tissue."""
+def _check_nonlinear(
+    filt: "jf.Filter", readout: str, inputs: dict, target: np.ndarray, steady: str
+) -> str:
+    """Solve the nonlinear tissue under a linear design, and return a warning if they disagree."""
     try:
         solution = jf.solve(filt.model, filt.tissue, inputs, steady=steady)
         if not solution.stable:
@@ -163,7 +181,9 @@ def _doubt(filt: "jf.Filter", readout: str, inputs: dict, aim: np.ndarray, stead
     except JaxfilterError:
         return "Under this design no steady state of the full tissue was found."
     error = np.asarray(solution.state[readout] - filt.apply(readout, inputs))
-    if (share := _share(error, aim - float(filt.steady_state[readout]))) > 2 * _NOTABLE:
+    if (
+        share := _relative_error(error, target - float(filt.steady_state[readout]))
+    ) > 2 * _NOTABLE_ERROR:
         return f"The full tissue departs from the filter by {share:.0%} of the wanted pattern."
     return ""
 
@@ -172,13 +192,17 @@ def _draw(
     filt: "jf.Filter",
     readout: str,
     input: str,
-    aim: np.ndarray,
+    target: np.ndarray,
     light: np.ndarray,
-    made: np.ndarray,
+    predicted: np.ndarray,
 ) -> "Figure":
+    """Plot the wanted pattern, the designed input, and the pattern that it gives."""
     figure, (row,) = panels(1, 3, title=f"{filt.model.name} on a {filt.tissue}")
-    limits = (min(np.nanmin(aim), made.min()), max(np.nanmax(aim), made.max()))
-    for ax, title, field in ((row[0], "wanted", aim), (row[2], "what the design gives", made)):
+    limits = (min(np.nanmin(target), predicted.min()), max(np.nanmax(target), predicted.max()))
+    for ax, title, field in (
+        (row[0], "wanted", target),
+        (row[2], "what the design gives", predicted),
+    ):
         jf.plot.pattern(filt.tissue, field, ax=ax, label=readout, limits=limits).set_title(title)
     jf.plot.pattern(filt.tissue, light, ax=row[1], label=input).set_title("the design")
     return figure

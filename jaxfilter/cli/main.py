@@ -1,4 +1,4 @@
-"""The process that runs a command: its set-up, and how it ends.
+"""The entry point of the command line: process set-up and exit codes.
 
 Slow imports wait until Ctrl-C is handled.
 """
@@ -13,7 +13,7 @@ from jaxfilter.cli.interrupt import exit_on_interrupt
 
 
 def run(arguments: list[str] | None = None) -> None:
-    """Bad input ends with one message and exit code 1, or 2 for a mistake in the flags."""
+    """Run a command. Bad input prints one message and exits with 1, and misused flags with 2."""
     import typer
 
     from jaxfilter.cli.app import app
@@ -31,7 +31,8 @@ def run(arguments: list[str] | None = None) -> None:
 
 
 def main() -> None:
-    exit_on_interrupt(0 if sys.argv[1:2] == ["explore"] else 130)  # the explorer has no other end
+    """Set up interrupts, output streams, garbage collection and the cache, then run the command."""
+    exit_on_interrupt(0 if sys.argv[1:2] == ["explore"] else 130)  # Ctrl-C is how explore ends
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page lacks most letters
             stream.reconfigure(errors="backslashreplace")
@@ -41,7 +42,7 @@ def main() -> None:
     if sys.argv[1:] and not {"--help", "--version"}.intersection(sys.argv):
         import importlib.metadata
 
-        # This one logs a false alarm about the processor whenever it loads from the cache.
+        # This release logs a false alarm about the processor whenever it loads from the cache.
         if importlib.metadata.version("jaxlib") == "0.10.0":
             os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         from jaxfilter.runtime.caching.folder import use_cache  # and with it JAX

@@ -1,4 +1,4 @@
-"""`jaxfilter models` and `jaxfilter convert`."""
+"""`jaxfilter models` and `jaxfilter convert`: list, print and convert models."""
 
 import sys
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import jaxfilter as jf
-from jaxfilter.cli.options import CellOptions, Json, with_groups
+from jaxfilter.cli.options import Json, ModelOptions, with_groups
 from jaxfilter.cli.output import printable, report
 from jaxfilter.errors import JaxfilterError
 
@@ -46,7 +46,7 @@ def models(
 
 @with_groups
 def convert(
-    cell: CellOptions,
+    cell: ModelOptions,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", help="By default the model's file name with .toml, here."),
@@ -54,7 +54,7 @@ def convert(
     json: Json = False,
 ) -> None:
     """Write an SBML model, with its coupling, as a model file that you can edit."""
-    from jaxfilter.io.models import with_default_path
+    from jaxfilter.io.models import with_readout_and_input
 
     model, readout, input = cell.load()
     path = output or Path(Path(cell.model).stem + ".toml")
@@ -62,5 +62,5 @@ def convert(
         raise JaxfilterError(
             f"{path} exists, and may have been edited. Name the file to write with --output."
         )
-    jf.save_model(with_default_path(model, readout, input), path)
+    jf.save_model(with_readout_and_input(model, readout, input), path)
     report(_described(model) | {"output": path}, json)

@@ -1,4 +1,4 @@
-"""`jaxfilter onset`."""
+"""`jaxfilter onset`: find the bifurcation along a parameter, and the pattern beyond it."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,13 +9,13 @@ from typer import Option
 import jaxfilter as jf
 from jaxfilter.cli.analyze import has_modes
 from jaxfilter.cli.options import (
-    CellOptions,
     Json,
+    ModelOptions,
     Picture,
     Steady,
-    assignments,
-    pair,
-    values_of,
+    parse_assignments,
+    parse_pair,
+    parse_values,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save, warn
@@ -27,12 +27,14 @@ if TYPE_CHECKING:
 
     from jaxfilter.bifurcation.result import Onset
 
-_SHOWN = 0.1  # of the way from the first value to the threshold, on each side of it
+# The range plotted on each side of the threshold, as a fraction of its distance from the first
+# value.
+_PLOTTED_RANGE = 0.1
 
 
 @with_groups
 def onset(
-    cell: CellOptions,
+    cell: ModelOptions,
     cells: TissueOptions,
     vary: Annotated[
         str, Option(metavar="NAME=FIRST:LAST", help="The tissue must be stable at FIRST.")
@@ -48,12 +50,12 @@ def onset(
     steady: Steady = "flow",
     json: Json = False,
 ) -> None:
-    """Where along a parameter a pattern sets in, and whether it is stripes or spots."""
-    ((name, text),) = assignments([vary], "--vary").items()
-    between, (model, readout, _), tissue = pair(text, "--vary"), cell.load(), cells.build()
+    """Find where along a parameter a pattern sets in, and whether it is stripes or spots."""
+    ((name, text),) = parse_assignments([vary], "--vary").items()
+    between, (model, readout, _), tissue = parse_pair(text, "--vary"), cell.load(), cells.build()
     second = {
-        k: values_of(v, "--along")
-        for k, v in assignments([along] if along else [], "--along").items()
+        k: parse_values(v, "--along")
+        for k, v in parse_assignments([along] if along else [], "--along").items()
     }
     if second and at is not None:
         raise JaxfilterError("--at is for one onset. Leave --along out.")
@@ -61,12 +63,12 @@ def onset(
     summary = {"model": model.name, **cells.described(tissue), "parameter": found.parameter}
     figure, (row,) = panels(1, 2, title=f"{model.name} on a {tissue}")
     if second:
-        summary |= {"along": found.along, **_numbers(found)}
+        summary |= {"along": found.along, **_threshold_summary(found)}
         _draw_curve(found, tissue, *row)
     else:
-        summary |= _numbers(found) | _forecast(found, readout, at)
+        summary |= _threshold_summary(found) | _amplitude_summary(found, readout, at)
         side = np.sign(between[1] - between[0])
-        shift = side * _SHOWN * abs(float(found.value) - between[0])
+        shift = side * _PLOTTED_RANGE * abs(float(found.value) - between[0])
         if has_modes(jf.analyze(found.model, tissue, steady="nearest", throw=False)):
             _draw_dispersion(found, tissue, shift, row[0])
         else:
@@ -77,29 +79,30 @@ def onset(
     report(summary | {"picture": save(figure, picture)}, json)
 
 
-def _numbers(found: "Onset") -> dict[str, Any]:
+def _threshold_summary(found: "Onset") -> dict[str, Any]:
     return {key: getattr(found, key) for key in ("value", "kind", "wavelength", "frequency")}
 
 
-def _forecast(found: "Onset", readout: str, at: float | None) -> dict[str, Any]:
-    """As much as can be said. The threshold stands without it."""
-    said: dict[str, Any] = {}
+def _amplitude_summary(found: "Onset", readout: str, at: float | None) -> dict[str, Any]:
+    """Return the results of the amplitude equation, with a warning for any that are undefined."""
+    entries: dict[str, Any] = {}
     try:
-        said["supercritical"] = found.supercritical
+        entries["supercritical"] = found.supercritical
         if found.kind != "fold":
-            said |= {"readout": readout}
+            entries |= {"readout": readout}
             terms = found.coefficients(readout)._asdict()
-            said["coefficients"] = {k: v for k, v in terms.items() if not np.isnan(v)}
+            entries["coefficients"] = {k: v for k, v in terms.items() if not np.isnan(v)}
         if at is not None:
-            said["amplitude"] = found.amplitude(readout, at)
+            entries["amplitude"] = found.amplitude(readout, at)
         if at is not None and found.kind == "turing":
-            said["patterns"] = found.patterns(readout, at)
+            entries["patterns"] = found.patterns(readout, at)
     except JaxfilterError as error:
         warn(str(error))
-    return said
+    return entries
 
 
 def _draw_curve(found: "Onset", tissue: "jf.Tissue", values: "Axes", scales: "Axes") -> None:
+    """Plot the threshold, and the wavelength there, against the second parameter."""
     from jaxfilter.plot.lengths import with_unit
     from jaxfilter.plot.style import wrapped
     from jaxfilter.plot.ticks import number_ticks
@@ -116,6 +119,7 @@ def _draw_curve(found: "Onset", tissue: "jf.Tissue", values: "Axes", scales: "Ax
 
 
 def _draw_dispersion(found: "Onset", tissue: "jf.Tissue", shift: float, ax: "Axes") -> None:
+    """Plot the dispersion relation at the threshold, and at `shift` on each side of it."""
     digits = int(np.clip(np.log10(abs(float(found.value) / shift) + 1) + 3, 4, 12)) if shift else 4
     for side in (-1, 0, 1):
         value = float(found.value) + side * shift
@@ -127,7 +131,7 @@ def _draw_dispersion(found: "Onset", tissue: "jf.Tissue", shift: float, ax: "Axe
 
 
 def _draw_amplitude(found: "Onset", readout: str, shift: float, side: float, ax: "Axes") -> None:
-    """The branch of the amplitude equation, dashed where it is unstable."""
+    """Plot the bifurcation diagram of the amplitude equation, with unstable branches dashed."""
     from jaxfilter.plot.style import legend, wrapped
     from jaxfilter.plot.ticks import number_ticks
 

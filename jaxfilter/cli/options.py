@@ -1,4 +1,7 @@
-"""Flags that several commands share. Each group is a dataclass whose fields become flags."""
+"""Flags that several commands share, and parsers for their values.
+
+A group of flags is a dataclass, whose fields `with_groups` turns into flags.
+"""
 
 import dataclasses
 import functools
@@ -48,12 +51,17 @@ Volume = Annotated[
 ]
 
 
-def noise_of(volume: float | None, input: str) -> list:
+def noise_sources(volume: float | None, input: str) -> list:
+    """Return the sources of noise: molecular if `volume` is given, or else white on `input`."""
     return [input if volume is None else jf.Molecular(volume)]
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer each dataclass argument as its fields, and put it together again for `command`."""
+    """Wrap a command so that Typer sees each dataclass argument as its separate fields.
+
+    The wrapper rebuilds the dataclasses, and runs the command in float64 unless --float32 is given,
+    with input warnings printed as messages.
+    """
     parameters: list[inspect.Parameter] = []
     groups: dict[str, Any] = {}
     for parameter in inspect.signature(command).parameters.values():
@@ -83,13 +91,14 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def last(values: Sequence[T], flag: str) -> T:
-    """The value of a flag that takes only one here."""
+    """Return the last value of a repeated flag, with a warning if the values differ."""
     if len(set(values)) > 1:
         warn(f"{flag} was given {len(values)} times, and only the last, {values[-1]}, is used.")
     return values[-1]
 
 
-def number(text: str, flag: str) -> float:
+def parse_number(text: str, flag: str) -> float:
+    """Parse a number, naming `flag` in any error."""
     try:
         return float(text.replace("\u2212", "-"))
     except ValueError:
@@ -98,28 +107,30 @@ def number(text: str, flag: str) -> float:
         ) from None
 
 
-def pair(text: str, flag: str) -> tuple[float, float]:
+def parse_pair(text: str, flag: str) -> tuple[float, float]:
+    """Parse LOW:HIGH."""
     if len(parts := text.split(":")) != 2:
         raise JaxfilterError(f"{flag}: write LOW:HIGH, as in 0.1:50, not {text!r}.")
-    return number(parts[0], flag), number(parts[1], flag)
+    return parse_number(parts[0], flag), parse_number(parts[1], flag)
 
 
-def open_pair(text: str, flag: str) -> tuple[float | None, float | None]:
-    """LOW:HIGH, with None for an end that is left out."""
-    low, high = (number(end, flag) if end else None for end in text.split(":", 1))
+def parse_open_pair(text: str, flag: str) -> tuple[float | None, float | None]:
+    """Parse LOW:HIGH, with None for an end that is left out."""
+    low, high = (parse_number(end, flag) if end else None for end in text.split(":", 1))
     return low, high
 
 
-def values_of(text: str, flag: str) -> np.ndarray:
+def parse_values(text: str, flag: str) -> np.ndarray:
+    """Parse LOW:HIGH:COUNT, LOW:HIGH:COUNT:log, or a list such as 1,2,5."""
     parts = text.split(":")
     if len(parts) == 1:
-        return np.array([number(value, flag) for value in text.split(",")])
+        return np.array([parse_number(value, flag) for value in text.split(",")])
     if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].isdecimal():
         raise JaxfilterError(
             f"{flag}: write LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5, "
             f"not {text!r}."
         )
-    low, high = pair(":".join(parts[:2]), flag)
+    low, high = parse_pair(":".join(parts[:2]), flag)
     if parts[3:] and min(low, high) <= 0:
         raise JaxfilterError(f"{flag}: a log range needs positive ends, not {text!r}.")
     from jaxfilter.validation.limits import require_memory
@@ -128,7 +139,8 @@ def values_of(text: str, flag: str) -> np.ndarray:
     return (np.geomspace if parts[3:] else np.linspace)(low, high, int(parts[2]))
 
 
-def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
+def parse_assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
+    """Parse repeated NAME=VALUE flags into a dict of strings."""
     found = {}
     for text in texts or []:
         name, equals, value = (part.strip() for part in text.partition("="))
@@ -145,18 +157,24 @@ def _number_or_text(text: str) -> float | str:
         return text
 
 
-def numbers(texts: list[str] | None, flag: str) -> dict[str, float]:
-    return {name: number(value, flag) for name, value in assignments(texts, flag).items()}
+def parse_numbers(texts: list[str] | None, flag: str) -> dict[str, float]:
+    """Parse repeated NAME=VALUE flags into a dict of numbers."""
+    return {
+        name: parse_number(value, flag) for name, value in parse_assignments(texts, flag).items()
+    }
 
 
-def sizes(text: str, flag: str) -> tuple[int, ...]:
+def parse_sizes(text: str, flag: str) -> tuple[int, ...]:
+    """Parse whole numbers separated by x or by commas, such as 40x40."""
     if not re.fullmatch(r"[0-9]+([x,\u00d7][0-9]+)*", text, re.IGNORECASE):
         raise JaxfilterError(f"{flag}: write whole numbers, as in 40x40, not {text!r}.")
     return tuple(map(int, re.findall("[0-9]+", text)))
 
 
 @dataclasses.dataclass
-class CellOptions:
+class ModelOptions:
+    """The flags that choose a model and its parameters, initial state, readout and inputs."""
+
     model: Annotated[
         str, Argument(metavar="MODEL", help="A built-in name, a model file or an SBML file.")
     ]
@@ -192,13 +210,14 @@ class CellOptions:
     float32: Annotated[bool, Option("--float32", help="Compute in single precision.")] = False
 
     def load(self) -> "tuple[jf.Model, str, str]":
-        """The model, its readout and its input."""
+        """Return the model, its readout and its one input."""
         model, readout, inputs = self.load_with_inputs()
         return model, readout, last(inputs, "--input")
 
     @wait_notice("Reading the model")
     def load_with_inputs(self) -> "tuple[jf.Model, str, list[str]]":
-        from jaxfilter.io.models import default_path
+        """Return the model with the flags applied, its readout, and all of its inputs."""
+        from jaxfilter.io.models import default_readout_and_input
 
         if self.diffuse or self.contact or self.at_time is not None:
             if Path(self.model).suffix.lower() in ("", ".toml"):
@@ -208,16 +227,16 @@ class CellOptions:
                 )
             model = jf.load_sbml(
                 self.model,
-                diffusion=numbers(self.diffuse, "--diffuse"),
-                contact=assignments(self.contact, "--contact"),
+                diffusion=parse_numbers(self.diffuse, "--diffuse"),
+                contact=parse_assignments(self.contact, "--contact"),
                 time=self.at_time,
             )
         else:
             model = jf.load_model(self.model)
-        model = model.with_params(numbers(self.set, "--set")).with_start(
-            {k: _number_or_text(v) for k, v in assignments(self.start, "--start").items()}
+        model = model.with_params(parse_numbers(self.set, "--set")).with_start(
+            {k: _number_or_text(v) for k, v in parse_assignments(self.start, "--start").items()}
         )
-        readout, input = default_path(model)
+        readout, input = default_readout_and_input(model)
         return (
             model,
             match_name(self.readout or readout, model.readouts, "readout"),

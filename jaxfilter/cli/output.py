@@ -1,4 +1,4 @@
-"""What commands print and draw."""
+"""The output of commands: reports, warnings and figures."""
 
 import contextlib
 import json
@@ -39,7 +39,7 @@ _OTHER_SPELLINGS = {"store": "output", "time": "at-time"}
 
 
 def with_flags(text: str, spellings: Mapping[str, str] = _OTHER_SPELLINGS) -> str:
-    """The library's keyword options, as the flags that give them."""
+    """Rewrite the keywords in a library message as flags, so that "gap=2" becomes "--gap 2"."""
 
     def flag(match: re.Match[str]) -> str:
         name = spellings.get(match[1], match[1].replace("_", "-"))
@@ -52,32 +52,33 @@ def with_flags(text: str, spellings: Mapping[str, str] = _OTHER_SPELLINGS) -> st
 
 
 def printable(text: str, *, as_flags: bool = False) -> str:
-    """Control characters are shown, not obeyed. `as_flags` spells keyword options as flags."""
+    """Escape control characters for the terminal. With `as_flags`, also apply `with_flags`."""
     text = with_flags(text) if as_flags else text
     return "".join(
         c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text
     )
 
 
-def _plain(value: Entry) -> Json:
-    """As JSON holds it. It has no NaN or inf, so they become null and "inf"."""
+def _to_json(value: Entry) -> Json:
+    """Convert a value to JSON types. NaN becomes null, and an infinity becomes a string."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _to_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_to_json(item) for item in value]
     if hasattr(value, "dtype"):
-        return _plain(np.asarray(value).tolist())
+        return _to_json(np.asarray(value).tolist())
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return str(value) if isinstance(value, Path) else value
 
 
-def _cell(value: Json) -> str:
+def _format_value(value: Json) -> str:
+    """Format a JSON value for the text report."""
     if isinstance(value, dict):
-        return ", ".join(f"{key} = {_cell(item)}" for key, item in value.items())
+        return ", ".join(f"{key} = {_format_value(item)}" for key, item in value.items())
     if isinstance(value, list):
         return ("\n" if any(isinstance(item, dict) for item in value) else ", ").join(
-            map(_cell, value)
+            map(_format_value, value)
         )
     if isinstance(value, bool):
         return "yes" if value else "no"
@@ -85,13 +86,13 @@ def _cell(value: Json) -> str:
 
 
 def report(summary: Mapping[str, Any], as_json: bool) -> None:
-    """A table of the entries that have a value, or all of them as JSON."""
-    entries = {key: _plain(value) for key, value in summary.items()}
+    """Print the entries that have a value as a table, or all entries as JSON."""
+    entries = {key: _to_json(value) for key, value in summary.items()}
     if as_json:
         typer.echo(json.dumps(entries, indent=2))
         return
     rows = {
-        key.replace("_", " "): _cell(value)
+        key.replace("_", " "): _format_value(value)
         for key, value in entries.items()
         if value not in (None, [], {}, "")
     }
@@ -121,13 +122,14 @@ def warnings_as_messages() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
+    """Print a warning to standard error."""
     typer.echo(f"Warning: {printable(message)}", err=True)
 
 
 def panels(
     rows: int, columns: int, size: tuple[float, float] = (4.3, 3.9), title: str = ""
 ) -> tuple["Figure", Any]:
-    """A figure that needs no screen, and its axes in an array of rows and columns."""
+    """Return a figure that needs no display, and its grid of axes, each of `size` in inches."""
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     from jaxfilter.plot.style import PrintFigure
@@ -140,7 +142,7 @@ def panels(
 
 
 def save(figure: "Figure", path: Path, dpi: int | None = None) -> Path:
-    """By default, at a resolution for print."""
+    """Write a figure atomically, by default at print resolution, and return its path."""
     checked_suffix(path, PICTURES)
     with wait_notice("Drawing the picture"), writing(path) as partial:
         figure.savefig(partial, dpi=dpi, bbox_inches="tight", pad_inches=0.15)

@@ -1,4 +1,4 @@
-"""`--input` and `--prepattern`, in pairs."""
+"""Pair each `--input` with its `--prepattern`, and read those files."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,7 +7,7 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.fields import FileOptions
+from jaxfilter.cli.fields import FieldOptions
 from jaxfilter.cli.options import last
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -23,8 +23,8 @@ Prepatterns = Annotated[
 ]
 
 
-def paired(inputs: list[str], paths: list[Path] | None) -> dict[str, Path]:
-    """The first input with the first file, and so on."""
+def pair_inputs(inputs: list[str], paths: list[Path] | None) -> dict[str, Path]:
+    """Pair the inputs with the files, in order."""
     if not paths:
         last(inputs, "--input")
         return {}
@@ -42,22 +42,29 @@ def read_prepatterns(
     inputs: list[str],
     paths: list[Path] | None,
     cells: TissueOptions,
-    files: FileOptions,
+    files: FieldOptions,
     allow_bare: bool = False,
 ) -> "tuple[jf.Tissue, Fields]":
-    """With `allow_bare`, the inputs have a use even if there are no files."""
-    pairs = {} if allow_bare and not paths else paired(inputs, paths)
+    """Return the tissue, and the prepattern of each input.
+
+    `allow_bare` allows several inputs without files, for a command that has another use for them.
+    """
+    pairs = {} if allow_bare and not paths else pair_inputs(inputs, paths)
     tissue, fields = cells.with_fields(list(pairs.values()), files)
     return tissue, dict(zip(pairs, fields, strict=True))
 
 
 def mean_of(field: np.ndarray) -> float:
-    """A mean that is only rounding must not turn a conserved total into a drifting one."""
+    """Return a field's mean, or 0 if it is only rounding, which would break a conservation law."""
     return float(field.mean()) if abs(field.mean()) > 1e-12 * np.abs(field).max() else 0.0
 
 
-def about_means(model: "jf.Model", fields: Fields) -> "tuple[jf.Model, Fields]":
-    """The model with each input at its field's mean, and the fields by their names in it."""
+def set_inputs_to_means(model: "jf.Model", fields: Fields) -> "tuple[jf.Model, Fields]":
+    """Set each input of the model to its field's mean, to linearize there.
+
+    A state that is driven with a nonzero mean gets a source parameter. Returns the new model, and
+    the fields under the names of its inputs.
+    """
     from jaxfilter.io.models import with_source
 
     named = {}

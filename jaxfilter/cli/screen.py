@@ -1,4 +1,4 @@
-"""`jaxfilter screen`."""
+"""`jaxfilter screen`: search small gene networks for those that form patterns or filter."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +9,15 @@ from typer import Argument, Option
 
 import jaxfilter as jf
 from jaxfilter.cli import cluster
-from jaxfilter.cli.options import Json, Picture, Seed, assignments, number, pair, with_groups
+from jaxfilter.cli.options import (
+    Json,
+    Picture,
+    Seed,
+    parse_assignments,
+    parse_number,
+    parse_pair,
+    with_groups,
+)
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -18,7 +26,7 @@ from jaxfilter.io.files import checked_suffix
 if TYPE_CHECKING:
     import xarray
 
-_LEADING = 8
+_LEADING = 8  # how many of the best networks are reported and drawn
 Edges = Annotated[
     list[str] | None, Option(metavar="EDGE", help="In quotes: 'A->B', 'A-|B', or 'A-B' for either.")
 ]
@@ -72,7 +80,7 @@ def screen(
     distributed: cluster.Distributed = False,
     json: Json = False,
 ) -> None:
-    """Which small gene networks can make a pattern, and for what share of their parameters."""
+    """Find which small gene networks can make a pattern, and for what share of parameters."""
     checked_suffix(output, (".csv",))
     if distributed:
         cluster.join()
@@ -86,8 +94,8 @@ def screen(
         hill=hill,
         competitive=competitive,
         ranges={
-            name: (pair if ":" in text else number)(text, "--range")
-            for name, text in assignments(ranges, "--range").items()
+            name: (parse_pair if ":" in text else parse_number)(text, "--range")
+            for name, text in parse_assignments(ranges, "--range").items()
         },
     )
     tissue = cells.build()
@@ -118,7 +126,7 @@ def screen(
         jf.plot.networks(atlas, _LEADING, ax=ax)
         found["picture"] = save(figure, picture)
     else:
-        warn("No set did it. Try more --samples, other ranges, or a tissue with more wavelengths.")
+        warn("No parameter set succeeded. Try more --samples, other ranges, or a larger tissue.")
     for index in leading if examples else ():
         one = atlas.isel(network=index)
         values, state = (one[name].to_series().to_dict() for name in ("example", "example_state"))
@@ -136,6 +144,7 @@ def _edge_counts(text: str | None) -> tuple[int, int] | None:
 
 
 def _write_table(path: Path, edges: Callable[[int], str], atlas: "xarray.Dataset") -> None:
+    """Write a CSV row for each network: its edges, its share, and an example parameter set."""
     from jaxfilter.io.tables.writing import write_csv
 
     names = ["share", "share_low", "share_high", "undecided"]

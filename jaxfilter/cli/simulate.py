@@ -1,4 +1,4 @@
-"""`jaxfilter simulate`."""
+"""`jaxfilter simulate`: integrate the nonlinear tissue in time."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,11 +7,11 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.fields import FileOptions
-from jaxfilter.cli.holds import Held, holds
+from jaxfilter.cli.fields import FieldOptions
+from jaxfilter.cli.held import Held, parse_held
 from jaxfilter.cli.options import (
-    CellOptions,
     Json,
+    ModelOptions,
     Picture,
     Seed,
     Steady,
@@ -28,9 +28,9 @@ from jaxfilter.io.files import checked_suffix, writing
 
 @with_groups
 def simulate(
-    cell: CellOptions,
+    cell: ModelOptions,
     cells: TissueOptions,
-    files: FileOptions,
+    files: FieldOptions,
     time: Annotated[float, Option(help="How long to simulate.")],
     frames: Annotated[int, Option(min=2, help="How many evenly spaced frames to keep.")] = 51,
     prepattern: Prepatterns = None,
@@ -59,7 +59,7 @@ def simulate(
     steady: Steady = "flow",
     json: Json = False,
 ) -> None:
-    """A time course of the nonlinear tissue: frames, a kymograph, and an animation if wanted.
+    """Simulate the nonlinear tissue, and write frames, a kymograph and optionally an animation.
 
     A prepattern is switched on at time 0.
     """
@@ -82,24 +82,24 @@ def simulate(
     sources += [] if volume is None else [jf.Molecular(volume)]
     if perturbation is None:
         perturbation = 0.01 if not (inputs or sources or held) else 0.0
-    course = jf.simulate(
+    trajectory = jf.simulate(
         model,
         tissue,
         inputs or None,
         times=np.linspace(0, time, frames),
-        held=holds(held, tissue),
+        held=parse_held(held, tissue),
         perturbation=perturbation,
         noise=sources,
         seed=seed,
         readouts=readouts,
         steady=steady,
     )
-    values = course.state[readout]
+    values = trajectory.state[readout]
     jf.save_field(output, values, tissue)
     if tidy is not None:
-        jf.save_field(tidy, course.state, tissue, tidy=True, times=course.times)
+        jf.save_field(tidy, trajectory.state, tissue, tidy=True, times=trajectory.times)
     figure, (row,) = panels(1, 2, title=f"{model.name} on a {tissue}")
-    jf.plot.kymograph(tissue, course.times, values, ax=row[0], label=readout)
+    jf.plot.kymograph(tissue, trajectory.times, values, ax=row[0], label=readout)
     jf.plot.pattern(tissue, values[-1], ax=row[1], label=readout).set_title(f"time {time:g}")
     found = {
         "model": model.name,
@@ -115,13 +115,14 @@ def simulate(
         "picture": save(figure, picture),
     }
     if animation is not None:
-        _animate(animation, tissue, course.times, values, readout)
+        _animate(animation, tissue, trajectory.times, values, readout)
     report(found | {"animation": animation}, json)
 
 
 def _animate(
     path: Path, tissue: "jf.Tissue", times: np.ndarray, values: np.ndarray, readout: str
 ) -> None:
+    """Write the frames as an animated GIF, all on one colour scale."""
     from matplotlib.animation import PillowWriter
 
     figure, ((ax,),) = panels(1, 1, (5.0, 4.0))

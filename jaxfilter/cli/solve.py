@@ -1,4 +1,4 @@
-"""`jaxfilter solve`."""
+"""`jaxfilter solve`: find the nonlinear steady state of a tissue."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,11 +7,11 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.fields import FileOptions
-from jaxfilter.cli.holds import Held, holds
-from jaxfilter.cli.options import CellOptions, Json, Picture, Steady, Tidy, with_groups
+from jaxfilter.cli.fields import FieldOptions
+from jaxfilter.cli.held import Held, parse_held
+from jaxfilter.cli.options import Json, ModelOptions, Picture, Steady, Tidy, with_groups
 from jaxfilter.cli.output import panels, report, save, warn
-from jaxfilter.cli.prepatterns import Prepatterns, about_means, read_prepatterns
+from jaxfilter.cli.prepatterns import Prepatterns, read_prepatterns, set_inputs_to_means
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import checked_suffix
@@ -25,9 +25,9 @@ UNSTABLE_PATTERN = (
 
 @with_groups
 def solve(
-    cell: CellOptions,
+    cell: ModelOptions,
     cells: TissueOptions,
-    files: FileOptions,
+    files: FieldOptions,
     prepattern: Prepatterns = None,
     held: Held = None,
     output: Annotated[
@@ -38,18 +38,20 @@ def solve(
     steady: Steady = "flow",
     json: Json = False,
 ) -> None:
-    """The nonlinear steady state under a prepattern or held cells, and whether it is stable."""
+    """Find the nonlinear steady state under a prepattern or held cells, and its stability."""
     checked_suffix(output, FIELD_SUFFIXES)
     if not prepattern and not held:
         raise JaxfilterError("Give a --prepattern, or hold a state in some cells with --held.")
     model, readout, names = cell.load_with_inputs()
     tissue, inputs = read_prepatterns(names, prepattern, cells, files)
-    model, inputs = about_means(model, inputs)
+    model, inputs = set_inputs_to_means(model, inputs)
     if len(tissue.shape) > 2 and output == Path("jaxfilter-solve.csv"):
         output = output.with_suffix(".npy")
-    solution = jf.solve(model, tissue, inputs, held=holds(held, tissue), steady=steady)
+    solution = jf.solve(model, tissue, inputs, held=parse_held(held, tissue), steady=steady)
     if readout not in solution.state:
-        raise JaxfilterError(f"{readout} only piles up, and was set aside. Choose another readout.")
+        raise JaxfilterError(
+            f"{readout} only accumulates, and was set aside. Choose another readout."
+        )
     values = np.asarray(solution.state[readout])
     jf.save_field(output, values, tissue, name=readout)
     if tidy is not None:

@@ -1,4 +1,4 @@
-"""`jaxfilter sweep`."""
+"""`jaxfilter sweep`: analyze many parameter sets, and write a table and a phase diagram."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,15 +11,15 @@ from typer import Option
 import jaxfilter as jf
 from jaxfilter.cli import cluster
 from jaxfilter.cli.options import (
-    CellOptions,
     Json,
+    ModelOptions,
     Picture,
     Seed,
     Volume,
-    assignments,
-    noise_of,
-    pair,
-    values_of,
+    noise_sources,
+    parse_assignments,
+    parse_pair,
+    parse_values,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save, warn
@@ -36,7 +36,7 @@ _ROWS_AT_ONCE = 65_536
 
 @with_groups
 def sweep(
-    cell: CellOptions,
+    cell: ModelOptions,
     cells: TissueOptions,
     vary: Annotated[
         list[str],
@@ -73,23 +73,15 @@ def sweep(
         cluster.join()
     is_store = checked_suffix(output, (".csv", ".zarr")) == ".zarr"
     model, readout, input = cell.load()
-    ranges, tissue = assignments(vary, "--vary"), cells.build()
+    ranges, tissue = parse_assignments(vary, "--vary"), cells.build()
     values: Any
     if samples is None:
-        values = {name: values_of(text, "--vary") for name, text in ranges.items()}
+        values = {name: parse_values(text, "--vary") for name, text in ranges.items()}
     else:
-        values = jf.samples(
-            {k: pair(text, "--vary") for k, text in ranges.items()},
-            samples,
-            method=method,
-            seed=seed,
-        )
-    usual = (
-        "instability,peak_gain"
-        if volume is None
-        else "instability,noise_peak_ratio,noise_wavelength"
-    )
-    measures = [name for text in measure or [usual] for name in text.split(",")]
+        bounds = {name: parse_pair(text, "--vary") for name, text in ranges.items()}
+        values = jf.samples(bounds, samples, method=method, seed=seed)
+    usual = ["instability", "peak_gain" if volume is None else "noise_peak_ratio,noise_wavelength"]
+    measures = [name for text in measure or usual for name in text.split(",")]
     if volume is not None and not any("variance" in name or "noise" in name for name in measures):
         warn("--volume was not used, as no measure is about noise.")
     if not is_store and {"gain", "variance"} & set(measures):
@@ -103,7 +95,7 @@ def sweep(
         readout=readout,
         input=input,
         measures=measures,
-        noise=noise_of(volume, input),
+        noise=noise_sources(volume, input),
         store=output if is_store else None,
         memory=memory * 2**30,
         steady=steady,
@@ -119,13 +111,14 @@ def sweep(
 
 
 def _status_counts(status: "xarray.DataArray") -> np.ndarray:
-    """A part at a time, as a store may be larger than the memory."""
+    """Count each status code, in chunks, since a store may be larger than the memory."""
     rows = max(256 * _ROWS_AT_ONCE * len(status) // status.size, 1)
     parts = (status[first : first + rows].to_numpy() for first in range(0, len(status), rows))
     return np.sum([np.bincount(part.ravel(), minlength=256) for part in parts], axis=0)
 
 
 def _write_table(path: Path, results: "xarray.Dataset") -> None:
+    """Write a CSV row for each parameter set, with categorical measures as words."""
     from jaxfilter.io.tables.writing import write_csv
 
     status = results["status"]
@@ -151,6 +144,11 @@ def _write_table(path: Path, results: "xarray.Dataset") -> None:
 
 
 def _draw(results: "xarray.Dataset", tissue: "jf.Tissue") -> "Figure":
+    """Draw up to four measures over the first two parameters.
+
+    Further parameters are fixed at their middle values, or averaged over for a true-or-false
+    measure.
+    """
     from jaxfilter.plot.lengths import length_unit
     from jaxfilter.plot.style import wrapped
 

@@ -1,4 +1,4 @@
-"""The flags that give a tissue, and a field on it."""
+"""The flags that describe a tissue, and the code that builds it and reads fields onto it."""
 
 import contextlib
 import dataclasses
@@ -12,13 +12,19 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.fields import FileOptions, frames, id_column
-from jaxfilter.cli.options import assignments, number, open_pair, pair, sizes
+from jaxfilter.cli.fields import FieldOptions, parse_frame, parse_id_column
+from jaxfilter.cli.options import (
+    parse_assignments,
+    parse_number,
+    parse_open_pair,
+    parse_pair,
+    parse_sizes,
+)
 from jaxfilter.cli.output import warn, with_flags
 from jaxfilter.errors import JaxfilterError, UnusedOptionWarning
 from jaxfilter.io.files import existing
 from jaxfilter.io.options import OPTIONS
-from jaxfilter.io.units import converted, standard
+from jaxfilter.io.units import convert_length, unit_symbol
 from jaxfilter.reporting.notice import wait_notice
 
 if TYPE_CHECKING:
@@ -38,15 +44,21 @@ _TISSUE_FILE_FLAGS = {
 }
 
 
-def _value(text: str | None) -> str | list[float] | None:
+def _parse_value(text: str | None) -> str | list[float] | None:
+    """Parse --value into a list of numbers, or else keep it as a colour."""
     try:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         return text
 
 
-def _threshold(text: str | None) -> float | tuple[float | None, float | None] | None:
-    return None if text is None else (open_pair if ":" in text else number)(text, "--threshold")
+def _parse_threshold(text: str | None) -> float | tuple[float | None, float | None] | None:
+    """Parse --threshold into a number or a pair."""
+    return (
+        None
+        if text is None
+        else (parse_open_pair if ":" in text else parse_number)(text, "--threshold")
+    )
 
 
 @contextlib.contextmanager
@@ -59,15 +71,17 @@ def _recorded_warnings() -> Iterator[list[Warning]]:
 
 
 def _warn_unused(flags: dict[str, Any], reason: str) -> None:
+    """Warn that each of these flags, if it was given, was not used."""
     for name, value in flags.items():
-        if value is not None and (
-            value is not False or name in ("header", "index", "modes", "directed")
-        ):
+        is_off = value is False and name not in ("header", "index", "modes", "directed")
+        if value is not None and not is_off:
             warn(f"--{name.replace('_', '-')} was not used, as {reason}.")
 
 
 @dataclasses.dataclass
 class TissueOptions:
+    """The flags that choose a built-in tissue, or a file and the keywords of `load_tissue`."""
+
     ring: Annotated[int | None, Option(metavar="CELLS", help="A closed chain of cells.")] = None
     line: Annotated[int | None, Option(metavar="CELLS", help="An open chain of cells.")] = None
     grid: Annotated[
@@ -165,7 +179,8 @@ class TissueOptions:
         str | None, Option(help="Of text that is neither Unicode nor Windows-1252.")
     ] = None
 
-    def _chosen(self) -> str | None:
+    def _tissue_flag(self) -> str | None:
+        """Return the name of the flag that chooses the tissue, or None, refusing conflicts."""
         kinds = [
             name
             for name in ("ring", "line", "grid", "hexagonal", "continuum", "tissue")
@@ -177,20 +192,22 @@ class TissueOptions:
             raise JaxfilterError(f"--boundary is for a tissue with edges, not --{kinds[0]}.")
         return kinds[0] if kinds else None
 
-    def _stated(self, image: Path | None) -> "tuple[Path, PixelSize] | None":
-        """The first file that states a pixel size, and that size."""
+    def _stated_pixel_size(self, image: Path | None) -> "tuple[Path, PixelSize] | None":
+        """Return the first of the tissue's file and `image` that states a pixel size, with it."""
         from jaxfilter.io.images.calibration import stated_size
 
         sized = ((path, stated_size(existing(path))) for path in filter(None, (self.tissue, image)))
         return next(((path, size) for path, size in sized if size), None)
 
     def _spacing(self, image: Path | None, axes: int) -> float | list[float]:
-        """`axes` is that of a grid, each of which may have its own, or else 0."""
+        """Parse --spacing. A grid with `axes` axes may have one for each; other tissues pass 0."""
+        from jaxfilter.io.images.calibration import PIXEL_SIZE_RTOL
+
         if "," in self.spacing and axes and not self.spacing.startswith("0,"):
-            return [number(step, "--spacing") for step in self.spacing.split(",")]
+            return [parse_number(step, "--spacing") for step in self.spacing.split(",")]
         if self.spacing != "file":
-            return number(self.spacing, "--spacing")
-        if (stated := self._stated(image)) is None:
+            return parse_number(self.spacing, "--spacing")
+        if (stated := self._stated_pixel_size(image)) is None:
             raise JaxfilterError("--spacing file: no file here states a pixel size. Give a number.")
         path, size = stated
         if axes == 3 and size.z is None:
@@ -198,43 +215,50 @@ class TissueOptions:
                 f"{path} states no depth of a plane, which is taken to be a pixel's width. Give "
                 f"all three, as in --spacing DEPTH,{size.y:g},{size.x:g}."
             )
-        if (factor := converted(1.0, size.unit, self.unit or size.unit)) is None:
+        if (factor := convert_length(1.0, size.unit, self.unit or size.unit)) is None:
             raise JaxfilterError(
                 f"{path} states its pixel size in {size.unit}, which cannot be turned into "
                 f"{self.unit}. Leave --unit out, or give a number as the --spacing."
             )
         steps = [factor * step for step in (size.z or size.x, size.y, size.x)][-max(axes, 1) :]
-        return steps[-1] if np.allclose(steps, steps[-1], 1e-3, 0) else steps
+        return steps[-1] if np.allclose(steps, steps[-1], PIXEL_SIZE_RTOL, 0) else steps
 
     @wait_notice("Making the tissue")
-    def build(self, files: FileOptions | None = None) -> "jf.Tissue":
-        """The tissue, for a run that reads no field."""
+    def build(self, files: FieldOptions | None = None) -> "jf.Tissue":
+        """Return the tissue, for a command that reads no field."""
         _warn_unused({"index": self.index} | (vars(files) if files else {}), "no field is read")
         if self.tissue is None:
             _warn_unused(self._given(*_TEXT_FLAGS), "no table is read")
         return self._build()
 
     def _given(self, *names: str) -> dict[str, Any]:
+        """Return the values of these flags by name."""
         return {name: getattr(self, name) for name in names}
 
     def _build(
         self, shape: tuple[int, ...] = (40, 40), image: Path | None = None, frame: str | None = None
     ) -> "jf.Tissue":
-        tissue = self._uncalibrated(shape, image, frame)
-        stated = self._stated(image) if self.spacing == "file" else None
+        """Return the tissue with its unit. `shape` is that of the default grid.
+
+        `image` is a field's file, which may state the pixel size, and `frame` is that field's
+        frame.
+        """
+        tissue = self._construct(shape, image, frame)
+        stated = self._stated_pixel_size(image) if self.spacing == "file" else None
         unit = self.unit or (stated[1].unit if stated else None)
-        if tissue.unit and self.unit and tissue.unit != (standard(self.unit) or self.unit):
+        if tissue.unit and self.unit and tissue.unit != (unit_symbol(self.unit) or self.unit):
             warn(
                 f"{self.tissue} states its lengths in {tissue.unit}, and --unit only renames them "
                 f"as {self.unit}. To convert them, give a --spacing too."
             )
-        return tissue.with_unit(standard(unit) or unit) if unit else tissue
+        return tissue.with_unit(unit_symbol(unit) or unit) if unit else tissue
 
-    def _uncalibrated(
+    def _construct(
         self, shape: tuple[int, ...], image: Path | None, frame: str | None
     ) -> "jf.Tissue":
-        kind = self._chosen()
-        shape = shape if self.grid is None else sizes(self.grid, "--grid")
+        """Call the constructor or the loader that the flags choose."""
+        kind = self._tissue_flag()
+        shape = shape if self.grid is None else parse_sizes(self.grid, "--grid")
         spacing: Any = self._spacing(image, len(shape) if kind in (None, "grid") else 0)
         units: dict[str, Any] = {"spacing": spacing, "physical": self.physical}
         if self.tissue is not None:
@@ -244,18 +268,19 @@ class TissueOptions:
             return jf.ring(self.ring, **units)
         if self.hexagonal is not None:
             return jf.hexagonal(
-                sizes(self.hexagonal, "--hexagonal"), self._edges("periodic"), **units
+                parse_sizes(self.hexagonal, "--hexagonal"), self._boundaries("periodic"), **units
             )
         if self.continuum is not None:
-            low, high = pair(self.continuum, "--continuum")
+            low, high = parse_pair(self.continuum, "--continuum")
             wavenumbers = (
                 np.geomspace(low, high, 200) if 0 < low < high else np.linspace(low, high, 201)[1:]
             )
             return jf.continuum(np.r_[0, wavenumbers], spacing=spacing)
         cells = self.line if kind == "line" else shape
-        return jf.grid(cells, self._edges("no-flux"), **units)  # type: ignore[arg-type]
+        return jf.grid(cells, self._boundaries("no-flux"), **units)  # type: ignore[arg-type]
 
-    def _edges(self, default: str) -> str | list[str]:
+    def _boundaries(self, default: str) -> str | list[str]:
+        """Parse --boundary into one boundary condition, or one for each axis."""
         edges = (self.boundary or default).split(",")
         return edges if len(edges) > 1 else edges[0]
 
@@ -266,11 +291,11 @@ class TissueOptions:
         try:
             keywords |= {
                 "coordinates": self.coordinates and self.coordinates.split(","),
-                "frame": frames(frame, "--tissue-frame"),
-                "id_column": id_column(self.tissue_id_column),
-                "rows": assignments(self.tissue_rows, "--tissue-rows") or None,
-                "value": _value(self.value),
-                "threshold": _threshold(self.threshold),
+                "frame": parse_frame(frame, "--tissue-frame"),
+                "id_column": parse_id_column(self.tissue_id_column),
+                "rows": parse_assignments(self.tissue_rows, "--tissue-rows") or None,
+                "value": _parse_value(self.value),
+                "threshold": _parse_threshold(self.threshold),
             }
             with _recorded_warnings() as caught:
                 tissue = jf.load_tissue(path, spacing=spacing, **keywords)
@@ -282,9 +307,9 @@ class TissueOptions:
         return tissue
 
     def with_fields(
-        self, paths: Sequence[Path], options: FileOptions, missing: float | None = None
+        self, paths: Sequence[Path], options: FieldOptions, missing: float | None = None
     ) -> "tuple[jf.Tissue, list[np.ndarray]]":
-        """The tissue and the fields on it. With no tissue given, a grid of the first's shape."""
+        """Return the tissue and the fields on it. The default is a grid of the first's shape."""
         if not paths:
             return self.build(options), []
         with _recorded_warnings() as caught:
@@ -298,7 +323,7 @@ class TissueOptions:
         return found
 
     def _with_fields(
-        self, paths: Sequence[Path], options: FileOptions, missing: float | None
+        self, paths: Sequence[Path], options: FieldOptions, missing: float | None
     ) -> "tuple[jf.Tissue, list[np.ndarray]]":
         from jaxfilter.io.images.calibration import with_pixel_size
 
@@ -307,13 +332,16 @@ class TissueOptions:
             functools.partial(jf.load_field, path, **shared, **own)
             for path, own in zip(paths, options.for_fields(len(paths)), strict=True)
         ]
-        if self._chosen() is None:
+        if self._tissue_flag() is None:
             _warn_unused({"resample": options.resample and not rest}, "no tissue is given")
             tissue, fields, reads = self._build((field := first()).shape, paths[0]), [field], rest
         else:
-            tissue, fields = self._under(paths[0], options.frame[0] if options.frame else None), []
+            tissue, fields = (
+                self._build_for_field(paths[0], options.frame[0] if options.frame else None),
+                [],
+            )
         fields += [read(tissue=tissue, resample=options.resample) for read in reads]
-        if self.tissue is not None or (stated := self._stated(paths[0])) is None:
+        if self.tissue is not None or (stated := self._stated_pixel_size(paths[0])) is None:
             return tissue, fields
         if options.resample and first().shape != tissue.shape:
             if self.spacing == "file":
@@ -321,14 +349,15 @@ class TissueOptions:
             return tissue, fields
         return with_pixel_size(tissue, stated[1]), fields
 
-    def _under(self, image: Path, frame: str | None) -> "jf.Tissue":
+    def _build_for_field(self, image: Path, frame: str | None) -> "jf.Tissue":
+        """Return the tissue for a field, trying the field's frame on the tissue's file first."""
         if self.tissue is not None and frame:
             with contextlib.suppress(JaxfilterError):  # the labels may be a stack too
                 return self._build(image=image, frame=frame)
         return self._build(image=image)
 
     def described(self, tissue: "jf.Tissue") -> dict[str, Any]:
-        """For a summary: the tissue, and what was read if it came from a file."""
+        """Return the report's entries on the tissue, with its counts if it came from a file."""
         found: dict[str, Any] = {"tissue": repr(tissue)}
         if tissue.physical:
             found["units"] = "physical: diffusion rates are in length^2 / time"
@@ -336,8 +365,9 @@ class TissueOptions:
             found["units"] = "rates are per cell, whatever the spacing; --physical changes that"
         return found | ({"read": tissue.census._asdict()} if self.tissue else {})
 
-    def offered_spacing(self, image: Path | None = None) -> str | None:
-        if self.spacing != "1" or (stated := self._stated(image)) is None:
+    def spacing_note(self, image: Path | None = None) -> str | None:
+        """Return a note that a file states a pixel size, if --spacing was not given."""
+        if self.spacing != "1" or (stated := self._stated_pixel_size(image)) is None:
             return None
         path, size = stated
         sides = [f"{side:.6g}" for side in size[:3] if side]

@@ -1,1 +1,5 @@
-"""A local page on which the filter follows its parameters. It uses the public calls only."""
+"""The explorer: a local Bokeh page on which a filter follows sliders for its parameters.
+
+`analysis` computes the results through the public API, `page` lays them out, and `server` serves
+the page.
+"""

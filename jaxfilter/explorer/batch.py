@@ -1,4 +1,4 @@
-"""Many changes to the page in one message.
+"""Send many changes to the page in one message.
 
 Bokeh sends each property on its own, and the browser then draws half-updated plots in between.
 """
@@ -13,8 +13,11 @@ for (const [i, each] of id.entries())
 """
 
 
-class Batch:
-    """Only for properties that the server never reads back: it keeps their first values."""
+class UpdateBatch:
+    """A queue of property changes, which a script in the browser applies together.
+
+    Use it only for properties that the server never reads, since it keeps their first values.
+    """
 
     def __init__(self) -> None:
         self.carrier = ColumnDataSource({"id": [], "key": [], "value": []})
@@ -23,11 +26,13 @@ class Batch:
         self._is_first = True
 
     def set(self, model: Model, **properties: object) -> None:
+        """Queue new values for properties of a Bokeh model."""
         self._waiting |= {(model, key): value for key, value in properties.items()}
 
     def send(self) -> None:
+        """Send the queued changes, and empty the queue."""
         waiting, self._waiting = self._waiting, {}
-        if self._is_first:  # the page has yet to leave
+        if self._is_first:  # the page has not been sent yet, so set its initial values
             self._is_first = False
             for (model, key), value in waiting.items():
                 setattr(model, key, value)

@@ -1,4 +1,4 @@
-"""The explorer's plots. Each is made once, and then only given new numbers."""
+"""The explorer's Bokeh plots. Each is built once, and its `show` then replaces its data."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,17 +18,18 @@ from bokeh.plotting import figure
 from scipy.spatial import KDTree
 
 import jaxfilter as jf
-from jaxfilter.explorer.batch import Batch
+from jaxfilter.explorer.batch import UpdateBatch
 from jaxfilter.plot.curves import Envelope, padded
 from jaxfilter.plot.rasters import Raster, raster_of
 
 _HEIGHT = 275
 _PIXELS = 360  # across a picture of cells that lie on no grid
-_MOST_PIXELS = 512
-_INK = "#0072b2"
+_MOST_PIXELS = 512  # across a picture of a grid or a segmentation; larger ones are thinned
+_COLOUR = "#0072b2"
 
 
-def _frame(title: str, **options: Any) -> figure:  # noqa: ANN401
+def _empty_plot(title: str, **options: Any) -> figure:  # noqa: ANN401
+    """Return an empty plot in the explorer's style."""
     plot = figure(title=title, height=_HEIGHT, sizing_mode="stretch_width", tools="", **options)
     plot.toolbar_location, plot.min_border_left = None, 70  # so that new ticks move nothing
     plot.axis.axis_label_text_font_style = "normal"
@@ -42,8 +43,8 @@ def _padded(low: float, high: float) -> dict[str, float]:
     return dict(zip(("start", "end"), padded(low, high), strict=True))
 
 
-class Curve:
-    """A result by mode, against the wavelength. A triangle marks the uniform mode."""
+class ModeChart:
+    """A plot of a result for each spatial mode against wavelength, with the uniform mode marked."""
 
     def __init__(self, name: str, title: str, wavelengths: np.ndarray | None, unit: str) -> None:
         is_row = wavelengths is None or wavelengths.ndim == 1
@@ -51,7 +52,7 @@ class Curve:
         self._is_growth = name == "growth"
         longest, finest = modes.wavelengths[modes.waves[[0, -1]]] if len(modes.waves) else (10, 1)
         self._ends, self._scale = (finest / 1.1, longest * 1.35), Range1d(0, 1)
-        self.plot = _frame(title, x_axis_type="log", x_range=self._ends, y_range=self._scale)
+        self.plot = _empty_plot(title, x_axis_type="log", x_range=self._ends, y_range=self._scale)
         self.plot.yaxis.formatter = PrintfTickFormatter(format="%.4g")
         self.plot.xaxis.axis_label = f"wavelength{unit}"
         if longest < 300 * finest:
@@ -59,71 +60,88 @@ class Curve:
             ticks = ticks[(ticks >= self._ends[0]) & (ticks <= self._ends[1])].tolist()
             self.plot.xaxis.ticker = ticks or [finest]
             self.plot.xaxis.major_label_overrides = {t: f"{t:g}" for t in ticks or [finest]}
-        self._waves, self._flat = (ColumnDataSource({"x": [], "y": []}) for _ in range(2))
+        self._waves, self._uniform = (ColumnDataSource({"x": [], "y": []}) for _ in range(2))
         self._waves.name = name
         self._spread = ColumnDataSource({"x": [], "y": []})
-        self.plot.patch(source=self._spread, x="x", y="y", color=_INK, alpha=0.3, line_color=None)
+        self.plot.patch(
+            source=self._spread, x="x", y="y", color=_COLOUR, alpha=0.3, line_color=None
+        )
         if is_row or not modes.is_sparse:
-            self.plot.line(source=self._waves, x="x", y="y", color=_INK, line_width=2)
+            self.plot.line(source=self._waves, x="x", y="y", color=_COLOUR, line_width=2)
         if modes.is_sparse:
-            self.plot.scatter(source=self._waves, x="x", y="y", color=_INK, size=4, line_color=None)
+            self.plot.scatter(
+                source=self._waves, x="x", y="y", color=_COLOUR, size=4, line_color=None
+            )
         self.plot.scatter(
-            source=self._flat, x="x", y="y", color=_INK, size=9, marker="triangle", angle=-np.pi / 2
+            source=self._uniform,
+            x="x",
+            y="y",
+            color=_COLOUR,
+            size=9,
+            marker="triangle",
+            angle=-np.pi / 2,
         )
         self._bands = [
-            BoxAnnotation(fill_color=_INK, fill_alpha=0.12, line_alpha=0, left=finest, right=finest)
+            BoxAnnotation(
+                fill_color=_COLOUR, fill_alpha=0.12, line_alpha=0, left=finest, right=finest
+            )
             for _ in range(2)
         ]
         for mark in (*self._bands, Span(location=0, dimension="width", line_color="#666666")):
             self.plot.add_layout(mark)
 
     def show(
-        self, batch: Batch, values: np.ndarray | None, bands: Sequence[tuple[float, float]] = ()
+        self,
+        batch: UpdateBatch,
+        values: np.ndarray | None,
+        bands: Sequence[tuple[float, float]] = (),
     ) -> None:
+        """Queue new values, or None to clear the plot, and up to two bands to shade."""
         if values is None:
-            for source in (self._waves, self._spread, self._flat):
+            for source in (self._waves, self._spread, self._uniform):
                 batch.set(source, data={"x": [], "y": []})
         else:
             flat = np.where(np.isfinite(values), values, np.nan).ravel().astype(float)
             modes, uniform = self._modes, self._modes.uniform[:1]
             low, high = min(np.nanmin(flat), 0), max(np.nanmax(flat), 0)
-            low, high = modes.growth_frame(flat) if self._is_growth else (low, high)
+            low, high = modes.dispersion_range(flat) if self._is_growth else (low, high)
             upper, lower = (modes.waves,) * 2 if modes.is_sparse else modes.bounds(flat, high - low)
             around = upper[:0] if np.array_equal(upper, lower) else np.r_[upper, lower[::-1]]
             for source, shown in ((self._waves, upper), (self._spread, around)):
                 batch.set(source, data={"x": modes.wavelengths[shown], "y": flat[shown]})
             place = [self._ends[1] / 1.08] * len(uniform)
-            batch.set(self._flat, data={"x": place, "y": flat[uniform]})
+            batch.set(self._uniform, data={"x": place, "y": flat[uniform]})
             batch.set(self._scale, **_padded(float(low), float(high)))
         for box, edges in zip(self._bands, [*bands, (0, 0), (0, 0)], strict=False):
             left, right = np.clip(edges, *self._ends).tolist()
             batch.set(box, left=left, right=right)
 
 
-class Profile:
-    """A field on a row of cells, or on cells whose places are not known."""
+class ProfileChart:
+    """A line plot of a field on a row of cells, or on cells without positions."""
 
-    def __init__(self, places: np.ndarray, label: str) -> None:
-        self._order, self._scale = places.argsort(), Range1d(0, 1)
-        self._places = places[self._order]
+    def __init__(self, positions: np.ndarray, label: str) -> None:
+        self._order, self._scale = positions.argsort(), Range1d(0, 1)
+        self._positions = positions[self._order]
         self._source = ColumnDataSource({"x": [], "values": []}, name="pattern")
-        self.plot = _frame("Pattern", x_axis_label=label, y_range=self._scale)
-        self.plot.line(source=self._source, x="x", y="values", color=_INK, line_width=2)
+        self.plot = _empty_plot("Pattern", x_axis_label=label, y_range=self._scale)
+        self.plot.line(source=self._source, x="x", y="values", color=_COLOUR, line_width=2)
 
-    def show(self, batch: Batch, values: np.ndarray | None, level: float) -> None:
+    def show(self, batch: UpdateBatch, values: np.ndarray | None, level: float) -> None:
+        """Queue a new field, or None to clear the plot. `level` is used only by `ImageChart`."""
         if values is None:
             batch.set(self._source, data={"x": [], "values": []})
             return
-        batch.set(self._source, data={"x": self._places, "values": values.ravel()[self._order]})
+        batch.set(self._source, data={"x": self._positions, "values": values.ravel()[self._order]})
         batch.set(self._scale, **_padded(float(values.min()), float(values.max())))
 
 
-class Sheet:
-    """A field as an image, of the cells' own shapes, or else of the cell nearest to each pixel."""
+class ImageChart:
+    """An image of a field, with the cells' own shapes, or else the cell nearest to each pixel."""
 
-    def __init__(self, places: np.ndarray, unit: str, shapes: Raster | None = None) -> None:
+    def __init__(self, positions: np.ndarray, unit: str, shapes: Raster | None = None) -> None:
         if shapes is None:
-            self._cells, low, size = _raster(places)
+            self._cells, low, size = _nearest_cell_image(positions)
         else:
             left, right, bottom, top = shapes.extent
             self._cells, low = shapes.cells, np.array([left, top])
@@ -132,7 +150,7 @@ class Sheet:
         self._colours = LinearColorMapper(
             interp_palette(RdBu11, 255), low=0, high=1, nan_color="#ffffff00"
         )
-        self.plot = _frame(
+        self.plot = _empty_plot(
             "Pattern", x_axis_label=f"x{unit}", y_axis_label=f"y{unit}", match_aspect=True
         )
         self.plot.y_range.flipped, self.plot.xaxis.ticker.desired_num_ticks = True, 4
@@ -148,6 +166,7 @@ class Sheet:
         self.plot.min_border_right = 100
 
     def _decorate(self, shapes: Raster, box: dict[str, float]) -> None:
+        """Draw the raster's shading, outlines and captions."""
         if shapes.shade is not None:
             black = np.zeros((*shapes.shade.shape, 4), np.uint8)
             black[..., 3] = 255 * shapes.shade
@@ -160,7 +179,8 @@ class Sheet:
             self.plot.text(x, y, words, text_align="center", text_font_size="11px")
             self.plot.scatter([0], [-0.1 * max(shapes.extent)], alpha=0)  # room for the first
 
-    def show(self, batch: Batch, values: np.ndarray | None, level: float) -> None:
+    def show(self, batch: UpdateBatch, values: np.ndarray | None, level: float) -> None:
+        """Queue a new field, or None to clear it. Colours diverge about `level` if in range."""
         batch.set(self._bar, visible=values is not None)
         if values is None:
             batch.set(self._source, data={"values": []})
@@ -173,21 +193,21 @@ class Sheet:
         )
 
 
-def _raster(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cell at each pixel, or one past the last; and the image's corner and size."""
-    if places.ndim == 4:  # the middle plane
-        cells, low, size = _raster(places[len(places) // 2, ..., :2])
-        return cells + len(places) // 2 * places[0, ..., 0].size, low, size
-    flat = places.reshape(-1, places.shape[-1])
+def _nearest_cell_image(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the index of the cell at each pixel, and the image's corner and size.
+
+    Pixels outside the tissue get the index one past the last cell.
+    """
+    if positions.ndim == 4:  # the middle plane
+        cells, low, size = _nearest_cell_image(positions[len(positions) // 2, ..., :2])
+        return cells + len(positions) // 2 * positions[0, ..., 0].size, low, size
+    flat = positions.reshape(-1, positions.shape[-1])
     low, high = flat.min(axis=0)[:2], flat.max(axis=0)[:2]
-    if places.ndim == 3 and not (
-        np.ptp(places[..., 0], 0).any() or np.ptp(places[..., 1], 1).any()
-    ):
-        step, stride = (
-            (high - low) / (np.array(places.shape[1::-1]) - 1),
-            -(-max(places.shape) // _MOST_PIXELS),
-        )
-        cells = np.arange(len(flat)).reshape(places.shape[:2])[::stride, ::stride]
+    x, y = positions[..., 0], positions[..., 1]
+    if positions.ndim == 3 and not (np.ptp(x, 0).any() or np.ptp(y, 1).any()):  # a square grid
+        step = (high - low) / (np.array(positions.shape[1::-1]) - 1)
+        stride = -(-max(positions.shape) // _MOST_PIXELS)
+        cells = np.arange(len(flat)).reshape(positions.shape[:2])[::stride, ::stride]
         return cells, low - step / 2, high - low + step
     tree = KDTree(flat)
     reach = float(np.quantile(tree.query(flat, 2)[0][:, 1], 0.9))
@@ -202,13 +222,14 @@ def _raster(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return cells.reshape(counts[::-1]), low, size
 
 
-def field_chart(tissue: jf.Tissue, unit: str) -> Profile | Sheet:
-    places = tissue.positions
-    if places is None:
-        return Profile(np.arange(tissue.size), "cell")
+def field_chart(tissue: jf.Tissue, unit: str) -> ProfileChart | ImageChart:
+    """Return the plot that suits fields on this tissue."""
+    positions = tissue.positions
+    if positions is None:
+        return ProfileChart(np.arange(tissue.size), "cell")
     if (shapes := raster_of(tissue, _MOST_PIXELS)) is not None:
-        return Sheet(places, unit, shapes)
-    flat = places.reshape(tissue.size, -1)
+        return ImageChart(positions, unit, shapes)
+    flat = positions.reshape(tissue.size, -1)
     if np.count_nonzero(np.ptp(flat[:, :2], axis=0)) < 2:
-        return Profile(flat[:, np.ptp(flat, axis=0).argmax()], f"position{unit}")
-    return Sheet(places, unit)
+        return ProfileChart(flat[:, np.ptp(flat, axis=0).argmax()], f"position{unit}")
+    return ImageChart(positions, unit)

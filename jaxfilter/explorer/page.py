@@ -1,4 +1,4 @@
-"""One visitor's page: its controls, and what happens when they are used."""
+"""The explorer's page: its layout, and the callbacks of its controls."""
 
 import contextlib
 import functools
@@ -14,12 +14,12 @@ from bokeh.models import Button, Column, MultiChoice, Pane, Row, Select, TextInp
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.explorer import downloads
-from jaxfilter.explorer.batch import Batch
-from jaxfilter.explorer.charts import Curve, field_chart
-from jaxfilter.explorer.dials import Dial, number
-from jaxfilter.explorer.subject import Choice, Subject, View
+from jaxfilter.explorer.analysis import ExplorerAnalysis, ExplorerResults, ExplorerSettings
+from jaxfilter.explorer.batch import UpdateBatch
+from jaxfilter.explorer.charts import ModeChart, field_chart
+from jaxfilter.explorer.sliders import ParameterSlider, parse_number
 from jaxfilter.explorer.text import BAD, GOOD, text
-from jaxfilter.explorer.thresholds import Stretch, unstable_stretches
+from jaxfilter.explorer.thresholds import Interval, unstable_intervals
 from jaxfilter.io.models import parameter_meanings
 from jaxfilter.plot.growth import E_FOLDINGS
 from jaxfilter.plot.lengths import length_unit
@@ -44,8 +44,8 @@ _SCROLLING = """
 """
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width"}
 _WRAPPING = {"flex-wrap": "wrap", "align-items": "flex-start"}
-_MARKED_TOGETHER = 4  # sliders
-_REST = 0.25  # seconds without a move, after which the thresholds are looked for
+_MARKED_TOGETHER = 4  # sliders whose thresholds are sent in one update
+_IDLE_SECONDS = 0.25  # seconds without a move, after which the search for thresholds starts
 
 
 def _button(label: str, pressed: Callable[[], None], **options: Any) -> Button:  # noqa: ANN401
@@ -55,19 +55,21 @@ def _button(label: str, pressed: Callable[[], None], **options: Any) -> Button: 
 
 
 class Page:
-    def __init__(self, subject: Subject, document: Document) -> None:
-        self._subject, self._document, model = subject, document, subject.model
+    """The page of one browser session. All sessions share one `ExplorerAnalysis`."""
+
+    def __init__(self, analysis: ExplorerAnalysis, document: Document) -> None:
+        self._analysis, self._document, model = analysis, document, analysis.model
         self._is_due = self._is_busy = False
         self._moves, meanings = 0, parameter_meanings(model)
-        self._dials = [
-            Dial(name, value, meanings.get(name, ""), self._changed, self._say)
+        self._sliders = [
+            ParameterSlider(name, value, meanings.get(name, ""), self._changed, self._show_message)
             for name, value in model.params.items()
         ]
         self._readout, self._input = (
             Select(title=title, name=title, value=value, options=list(options), **_WIDE)
             for title, value, options in (
-                ("Readout", subject.first.readout, model.readouts),
-                ("Input", subject.first.input, (*model.params, *model.states)),
+                ("Readout", analysis.initial.readout, model.readouts),
+                ("Input", analysis.initial.input, (*model.params, *model.states)),
             )
         )
         for select in (self._readout, self._input):
@@ -75,27 +77,30 @@ class Page:
         self._verdict = text(name="verdict", font_weight="bold")
         self._band, self._state = text(name="band"), text(name="state", color="#555555")
         self._message = text(name="message", color=BAD, font_style="italic")
-        self._courier = downloads.Courier(model.name)
+        self._downloader = downloads.Downloader(model.name)
         heading = text(model.name, "title", font_size="22px", font_weight="bold")
-        about = ". ".join(filter(None, (model.description.rstrip("."), f"On a {subject.tissue}.")))
+        about = ". ".join(filter(None, (model.description.rstrip("."), f"On a {analysis.tissue}.")))
         body = row(self._controls(), self._results(), styles=_WRAPPING, **_WIDE)
         document.title, document.template = f"{model.name} - jaxfilter", _TEMPLATE
         document.add_root(
-            column(heading, text(about, "about"), body, self._courier.layout, **_WIDE)
+            column(heading, text(about, "about"), body, self._downloader.layout, **_WIDE)
         )
-        self._batch = Batch()
+        self._batch = UpdateBatch()
         document.add_root(self._batch.carrier)
         # A batch that is sent before the browser has the page would be lost.
-        document.on_event("document_ready", lambda _: self._mark_thresholds(self._choice))
+        document.on_event("document_ready", lambda _: self._mark_thresholds(self._settings))
         self._refresh()
 
     def _controls(self) -> Column:
-        dials = column([dial.layout for dial in self._dials], stylesheets=[_SCROLLING], **_WIDE)
-        for dial in self._dials:
-            dial.layout.styles = {"flex": "none"}
+        """Build the left column: the input, the readout, the sliders and the buttons."""
+        sliders = column(
+            [slider.layout for slider in self._sliders], stylesheets=[_SCROLLING], **_WIDE
+        )
+        for slider in self._sliders:
+            slider.layout.styles = {"flex": "none"}
         return column(
             row(self._input, self._readout, **_WIDE),
-            dials,
+            sliders,
             row(
                 _button("Reset", self._reset),
                 _button("Download model", self._download_model),
@@ -107,10 +112,11 @@ class Page:
         )
 
     def _results(self) -> Column:
-        subject, tissue = self._subject, self._subject.tissue
+        """Build the right column: the messages, the plots, and the controls to fit and simulate."""
+        analysis, tissue = self._analysis, self._analysis.tissue
         unit = f" ({length_unit(tissue)})"
         self._gain, self._growth, self._noise = (
-            Curve(name, title, subject.wavelengths, unit)
+            ModeChart(name, title, analysis.wavelengths, unit)
             for name, title in (
                 ("gain", ""),
                 ("growth", "Growth rate: waves above 0 grow"),
@@ -119,8 +125,8 @@ class Page:
         )
         self._cells = field_chart(tissue, unit)
         charts = [self._gain, self._cells, self._growth, self._noise]
-        plots = [c.plot for c in charts if subject.has_cells or c is not self._cells]
-        if subject.wavelengths is None:
+        plots = [c.plot for c in charts if analysis.has_cells or c is not self._cells]
+        if analysis.wavelengths is None:
             plots, self._cells.plot.height = [self._cells.plot], 520
         grid = {
             "display": "grid",
@@ -129,12 +135,12 @@ class Page:
         self._wanted = TextInput(title="Wanted wavelength", name="wanted", width=130)
         self._free = MultiChoice(
             title="Parameters that may change",
-            value=subject.transport,
-            options=list(subject.model.params),
+            value=analysis.transport,
+            options=list(analysis.model.params),
         )
         self._free.update(name="free", styles={"flex": "1 1 220px"}, **_WIDE)
         self._time = TextInput(title="Simulate to time", name="time", width=130)
-        self._offer = row(
+        self._simulate_row = row(
             self._time, _button("Simulate", self._simulate, button_type="primary"), name="offer"
         )
         fitting = row(self._wanted, self._free, _button("Fit", self._fit, button_type="primary"))
@@ -142,64 +148,67 @@ class Page:
         return column(
             # In a row or column, each new line of text would lay out the whole page again.
             Pane(elements=[self._message, self._verdict, self._band, self._state]),
-            self._offer,
+            self._simulate_row,
             Row(children=plots, styles=grid, **_WIDE),
             fitting,
             styles={"flex": "3 1 560px", "min-width": "0"},
         )
 
     @property
-    def _choice(self) -> Choice:
-        params = {dial.name: dial.value for dial in self._dials}
-        return Choice(params, str(self._readout.value), str(self._input.value))
+    def _settings(self) -> ExplorerSettings:
+        params = {slider.name: slider.value for slider in self._sliders}
+        return ExplorerSettings(params, str(self._readout.value), str(self._input.value))
 
-    def _say(self, words: str, is_good: bool = False) -> None:
+    def _show_message(self, words: str, is_good: bool = False) -> None:
+        """Show a status or error message."""
         self._message.text = words
         if words:
             self._message.styles = {**self._message.styles, "color": GOOD if is_good else BAD}
 
     def _changed(self) -> None:
-        """Moves that arrive together are drawn once."""
+        """Schedule a refresh. Changes that arrive together are drawn once."""
         self._moves += 1
         if not self._is_due:
             self._is_due = True
             self._document.add_next_tick_callback(self._refresh)
 
     def _path_changed(self) -> None:
-        self._say("Preparing this readout and input...", True)
+        """Refresh for a new readout or input, after showing a notice, as that has to compile."""
+        self._show_message("Preparing this readout and input...", True)
         self._document.add_timeout_callback(self._changed, 30)
 
     def _refresh(self) -> None:
-        self._is_due, choice, subject, batch = False, self._choice, self._subject, self._batch
-        self._view = view = subject.view(choice)
+        """Recompute the results for the current settings, and update the page."""
+        self._is_due, settings, analysis, batch = False, self._settings, self._analysis, self._batch
+        self._view = view = analysis.view(settings)
         if not self._is_busy:
-            self._say("")
-        for line, words in (
-            (self._verdict, view.verdict),
-            (self._band, view.band),
-            (self._state, view.state),
-        ):
-            batch.set(line, text=words)
+            self._show_message("")
+        batch.set(self._verdict, text=view.verdict)
+        batch.set(self._band, text=view.band)
+        batch.set(self._state, text=view.state)
         self._verdict.styles = {**self._verdict.styles, "color": GOOD if view.is_stable else BAD}
         self._growth.show(batch, view.growth)
-        self._offer.visible = subject.has_cells and not view.is_stable
+        self._simulate_row.visible = analysis.has_cells and not view.is_stable
         self._noise.plot.visible = view.is_stable
-        (self._show_filter if view.is_stable else self._show_growth)(choice, view)
+        (self._show_filter if view.is_stable else self._show_growth)(settings, view)
         if self._moves:
-            self._mark_thresholds(choice)
+            self._mark_thresholds(settings)
 
-    def _show_filter(self, choice: Choice, view: View) -> None:
-        subject, batch, (readout, input) = self._subject, self._batch, choice[1:]
-        source = f"white noise on {input}" if subject.volume is None else "molecular noise"
+    def _show_filter(self, settings: ExplorerSettings, view: ExplorerResults) -> None:
+        """Show the gain, the variance and the pattern of a stable tissue."""
+        analysis, batch, (readout, input) = self._analysis, self._batch, settings[1:]
+        source = f"white noise on {input}" if analysis.volume is None else "molecular noise"
         batch.set(self._gain.plot.title, text=f"Gain from {input} to {readout}; passband shaded")
         batch.set(self._noise.plot.title, text=f"Variance of {readout} under {source}")
         self._gain.show(batch, view.gain, view.edges)
         self._noise.show(batch, view.variance)
-        given = "your prepattern" if subject.uses_prepattern(choice) else "a weak random prepattern"
+        given = (
+            "your prepattern" if analysis.uses_prepattern(settings) else "a weak random prepattern"
+        )
         self._show_field(view.pattern, f"{readout}, from {given}", view.level)
 
-    def _show_growth(self, choice: Choice, view: View) -> None:
-        """There is no steady gain or pattern now, so their panels show what grows instead."""
+    def _show_growth(self, settings: ExplorerSettings, view: ExplorerResults) -> None:
+        """Show the growing modes of an unstable tissue, in place of the gain and the pattern."""
         self._time.value, factors, title = f"{view.duration:g}", None, "No gain"
         if view.growth is not None and (fastest := np.nanmax(view.growth)) > 0:
             factors = np.exp(E_FOLDINGS * view.growth / fastest)
@@ -212,62 +221,68 @@ class Page:
         title = "No filtered pattern: try Simulate" if view.growing is None else title
         self._show_field(view.growing, title, 0.0)
 
-    def _mark_thresholds(self, choice: Choice) -> None:
-        """In the background, once the sliders rest. The next move ends the search."""
+    def _mark_thresholds(self, settings: ExplorerSettings) -> None:
+        """Mark each slider's unstable intervals, in a thread that the next change cancels."""
         self._moves += 1
         move, double = self._moves, real_dtype() == np.float64
 
         def is_stable(name: str, value: float) -> bool:
             if move != self._moves:
                 raise InterruptedError
-            return self._subject.is_stable(choice._replace(params={**choice.params, name: value}))
+            return self._analysis.is_stable(
+                settings._replace(params={**settings.params, name: value})
+            )
 
-        def show(found: dict[Dial, list[Stretch]]) -> None:
+        def show(found: dict[ParameterSlider, list[Interval]]) -> None:
             if move == self._moves:
-                for dial, stretches in found.items():
-                    dial.mark(self._batch, stretches)
+                for slider, intervals in found.items():
+                    slider.mark(self._batch, intervals)
                 self._batch.send()
 
         def search() -> None:
             with contextlib.suppress(InterruptedError), jax.enable_x64(double):
-                for first in range(0, len(self._dials), _MARKED_TOGETHER):
+                for start in range(0, len(self._sliders), _MARKED_TOGETHER):
                     found = {
-                        dial: unstable_stretches(
-                            functools.partial(is_stable, dial.name),
-                            dial.ends,
-                            choice.params[dial.name],
+                        slider: unstable_intervals(
+                            functools.partial(is_stable, slider.name),
+                            slider.ends,
+                            settings.params[slider.name],
                         )
-                        for dial in self._dials[first : first + _MARKED_TOGETHER]
+                        for slider in self._sliders[start : start + _MARKED_TOGETHER]
                     }
                     if self._document.session_context is not None:  # or the page was closed
                         self._document.add_next_tick_callback(functools.partial(show, found))
 
-        timer = threading.Timer(_REST, search)
+        timer = threading.Timer(_IDLE_SECONDS, search)
         timer.daemon = True
         timer.start()
 
     def _show_field(self, values: np.ndarray | None, title: str, level: float) -> None:
+        """Show a field, and send all queued changes to the browser."""
         self._field, self._field_title = values, title
         self._batch.set(self._cells.plot.title, text=title)
         self._cells.show(self._batch, values, level)
         self._batch.send()
 
     def _reset(self) -> None:
-        for dial in self._dials:
-            dial.set(self._subject.first.params[dial.name], centred=True)
-        self._readout.value, self._input.value = self._subject.first[1:]
+        for slider in self._sliders:
+            slider.set(self._analysis.initial.params[slider.name], centred=True)
+        self._readout.value, self._input.value = self._analysis.initial[1:]
         self._changed()
 
     def _in_background(self, words: str, work: Callable[[], T], done: Callable[[T], None]) -> None:
-        """The sliders go on working meanwhile."""
+        """Run `work` in a thread while showing `words`, then pass its result to `done`.
+
+        The sliders keep working meanwhile. Only one such job runs at a time.
+        """
         if self._is_busy:
             return
         self._is_busy, double = True, real_dtype() == np.float64
-        self._say(words, True)
+        self._show_message(words, True)
 
         def finish(then: Callable[[], None]) -> None:
             self._is_busy = False
-            self._say("")
+            self._show_message("")
             then()
 
         def run() -> None:
@@ -275,50 +290,48 @@ class Page:
                 with jax.enable_x64(double):
                     then: Callable[[], None] = functools.partial(done, work())
             except Exception as error:  # whatever went wrong, the page must not stay busy
-                then = functools.partial(self._say, str(error) or type(error).__name__)
+                then = functools.partial(self._show_message, str(error) or type(error).__name__)
             self._document.add_next_tick_callback(functools.partial(finish, then))
 
         threading.Thread(target=run, daemon=True).start()
 
     def _fit(self) -> None:
-        choice, typed, free = self._choice, self._wanted.value, list(self._free.value)
+        settings, typed, free = self._settings, self._wanted.value, list(self._free.value)
 
         def work() -> "Fit":
             if not free:
                 raise JaxfilterError("Choose at least one parameter that the fit may change.")
-            return self._subject.fitted(choice, number(typed, "The wanted wavelength"), free)
+            return self._analysis.fitted(
+                settings, parse_number(typed, "The wanted wavelength"), free
+            )
 
         def done(result: "Fit") -> None:
-            for dial in self._dials if result.success else ():
-                dial.set(result.model.params[dial.name])
+            for slider in self._sliders if result.success else ():
+                slider.set(result.model.params[slider.name])
             self._refresh()
-            self._say(result.message, result.success)
+            self._show_message(result.message, result.success)
 
         self._in_background("Fitting; the first time takes a few seconds...", work, done)
 
     def _simulate(self) -> None:
-        choice, typed = self._choice, self._time.value
+        settings, typed = self._settings, self._time.value
 
         def work() -> np.ndarray:
-            return self._subject.simulated(choice, positive(number(typed, "The time"), "The time"))
+            return self._analysis.simulated(
+                settings, positive(parse_number(typed, "The time"), "The time")
+            )
 
         def done(values: np.ndarray) -> None:
-            if choice == self._choice:
-                title = f"{choice.readout}, simulated to time {float(typed):g}"
+            if settings == self._settings:
+                title = f"{settings.readout}, simulated to time {float(typed):g}"
                 self._show_field(values, title, self._view.level)
 
         self._in_background("Simulating the nonlinear tissue...", work, done)
 
     def _download_model(self) -> None:
-        self._courier.send(".toml", downloads.model_file(self._subject, self._choice))
+        self._downloader.send(".toml", downloads.model_file(self._analysis, self._settings))
 
     def _download_picture(self) -> None:
-        work = functools.partial(
-            downloads.picture,
-            self._subject,
-            self._choice,
-            self._view,
-            self._field,
-            self._field_title,
-        )
-        self._in_background("Drawing...", work, functools.partial(self._courier.send, ".png"))
+        shown = self._settings, self._view, self._field, self._field_title
+        work = functools.partial(downloads.picture, self._analysis, *shown)
+        self._in_background("Drawing...", work, functools.partial(self._downloader.send, ".png"))

@@ -1,4 +1,4 @@
-"""Serving the page to this machine alone."""
+"""Serve the explorer's page on the loopback interface only."""
 
 import asyncio
 import socket
@@ -12,14 +12,17 @@ from bokeh.server.tornado import BokehTornado
 from tornado import httpserver, httputil, ioloop, netutil, routing, web
 
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.explorer.analysis import ExplorerAnalysis
 from jaxfilter.explorer.page import Page
-from jaxfilter.explorer.subject import Subject
 
 _ADDRESS = "127.0.0.1"
 
 
-class _FromHere(routing.Matcher):
-    """Any site that the browser has open could otherwise reach a port on this machine."""
+class _SameOriginMatcher(routing.Matcher):
+    """Matches only requests whose Host and Origin headers name this server.
+
+    Any site that the browser has open could otherwise reach a port on this machine.
+    """
 
     def __init__(self, hosts: list[str]) -> None:
         self._hosts = hosts
@@ -33,8 +36,11 @@ class _FromHere(routing.Matcher):
         )
 
 
-def serve(prepare: Callable[[], Subject], port: int, ready: Callable[[str], None]) -> None:
-    """Until it is interrupted. Port 0 takes a free one."""
+def serve(prepare: Callable[[], ExplorerAnalysis], port: int, ready: Callable[[str], None]) -> None:
+    """Serve the page until interrupted. Port 0 takes a free one.
+
+    `prepare` is called once the port is bound, and `ready` with the page's URL once it is served.
+    """
     try:
         sockets = netutil.bind_sockets(port, _ADDRESS)
     except OSError as error:
@@ -45,16 +51,19 @@ def serve(prepare: Callable[[], Subject], port: int, ready: Callable[[str], None
     sockets[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     hosts = [f"{name}:{sockets[0].getsockname()[1]}" for name in (_ADDRESS, "localhost")]
 
-    subject = prepare()
+    analysis = prepare()
 
     def visit(document: Document) -> None:
-        Page(subject, document)
+        Page(analysis, document)
 
     async def run() -> None:
         pages = Application(FunctionHandler(visit))
         app = BokehTornado({"/": pages}, extra_websocket_origins=hosts, use_index=False)
         refusal = web.Application([(".*", web.ErrorHandler, {"status_code": 403})])
-        rules = [routing.Rule(_FromHere(hosts), app), routing.Rule(routing.AnyMatches(), refusal)]
+        rules = [
+            routing.Rule(_SameOriginMatcher(hosts), app),
+            routing.Rule(routing.AnyMatches(), refusal),
+        ]
         listener = httpserver.HTTPServer(routing.RuleRouter(rules))
         listener.add_sockets(sockets)
         BaseServer(ioloop.IOLoop.current(), app, listener).start()

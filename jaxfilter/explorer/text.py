@@ -1,4 +1,4 @@
-"""Words on the page."""
+"""Text elements for the page."""
 
 from bokeh.models import Div
 
@@ -6,20 +6,20 @@ GOOD, BAD = "#00694d", "#b3380f"
 
 
 def text(words: str = "", name: str | None = None, **styles: str) -> Div:
-    """Never read as markup, since it may hold a model's own words."""
-    look = {key.replace("_", "-"): value for key, value in styles.items()}
-    look = {
+    """Return a line of text with CSS `styles`. A model may supply it, so it is never markup."""
+    css = {key.replace("_", "-"): value for key, value in styles.items()}
+    css = {
         "font-size": "14px",
         "overflow-wrap": "anywhere",
         "min-height": "1.3em",
         "display": "block",
-    } | look
+    } | css
     return Div(
         text=words,
         name=name,
         render_as_text=True,
         disable_math=True,
         margin=(1, 5),
-        styles=look,
+        styles=css,
         sizing_mode="stretch_width",
     )

@@ -37,24 +37,47 @@ def load_field(
     encoding: str | None = None,
     missing: float | None = None,
 ) -> np.ndarray:
-    """The values in an image, an array or a table, as stored, in float64.
+    r"""Read a field, one value for each cell, from an image, an array, a table or a mesh.
+
+    Values are returned as stored, without normalization. An option that does not apply to the file
+    gets a warning, or an error if it would have selected part of the file.
 
     Args:
-        path: the file. Its kind is told by its content.
-        tissue: gives one value for each of its cells: from a table, by a key that the two share;
-            or as the mean of an image over each cell of a segmentation.
-        channel: of a colour or multi-channel image, by name or number.
-        frame: of a stack; a tuple if it has several axes; "all" for a volume.
-        column: of a table, or "all" for a matrix; or an array of an NPZ, MATLAB or mesh file.
-        id_column: the column of the cells' ids; False if the rows are in the tissue's order.
-        rows: those with these values in these columns, such as {"embryo": "a"}.
-        table: of a file with several, counted from 0; or a spreadsheet's sheet.
-        rescale: maps the least and greatest value to these two.
-        resample: stretches a profile or image over a tissue of another shape.
-        header, index: whether a table's first row holds names, and its first column.
-        decimal: "." or ",". Like `header` and `index`, it is needed only if the file is ambiguous.
-        encoding: of text that is neither Unicode nor Windows-1252.
-        missing: stands for NaN and empty cells, which are otherwise refused. It may be NaN.
+        path: The file. Its format is recognized by its content: PNG, JPEG, TIFF, NPY, NPZ, MATLAB,
+            delimited text, Excel, or a mesh with values on its vertices.
+        tissue: The tissue to put the field on. A table's rows are matched to its cells by a key
+            that the two share. An image is averaged over each cell of a segmentation.
+        channel: The channel of a colour or multi-channel image, by name or by number from 0.
+        frame: The frame of a stack, from 0; a tuple if it has several axes; "all" for a volume.
+        column: The column of a table, by name or by number from 0, or "all" for a matrix. In an
+            NPZ, MATLAB or mesh file, the name of the array.
+        id_column: The column of the cells' ids, or False if the rows are in the tissue's order.
+        rows: Keep only the rows with these values in these columns, such as {"embryo": "a"}.
+        table: The table of a text file with several, from 0, or the sheet of a spreadsheet.
+        rescale: Map the least and the greatest value linearly to this pair.
+        resample: Whether to stretch a profile or an image over a tissue of another shape.
+        header: Whether a table's first row holds names. Needed only if the file is ambiguous.
+        index: Whether a table's first column holds names. Needed only if the file is ambiguous.
+        decimal: The decimal mark, "." or ",". Needed only if the file is ambiguous.
+        encoding: The encoding of text that is neither Unicode nor Windows-1252.
+        missing: The value that replaces NaN and empty entries, which are otherwise refused. It may
+            be NaN.
+
+    Returns:
+        A float64 NumPy array with the tissue's shape, or with the file's if no tissue is given.
+
+    Raises:
+        JaxfilterError: If the file is missing, damaged, ambiguous or in an unsupported format, if
+            it has missing values, or if it does not fit the tissue.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> with open("cells.csv", "w") as file:
+        ...     print("area,signal", "40,1.5", "42,2.5", "39,3.5", sep="\n", file=file)
+        >>> jf.load_field("cells.csv", column="signal")
+        array([1.5, 2.5, 3.5])
+        >>> jf.load_field("cells.csv", jf.line(3), column="signal", rescale=(0, 1))
+        array([0. , 0.5, 1. ])
     """
     file, resample = existing(path), bool(optional_flag(resample, "resample"))
     options = Options(locals())
@@ -67,7 +90,7 @@ def load_field(
     values = values.astype(np.float64)
     image = None if cells is None else cells.anatomy.image
     if image is not None and values.shape == image.shape:
-        values[image < 0] = 0  # not used, and NaN in our own TIFF files
+        values[image < 0] = 0  # pixels outside the cells, where `save_field` writes NaN
     if missing is not None:
         values[np.isnan(values)] = missing
     if missing is None or np.isfinite(missing):
@@ -80,6 +103,7 @@ def load_field(
 
 
 def _rescaled(file: Path, values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    """Map the range of the finite values linearly onto `ends`."""
     known, pair = values[np.isfinite(values)], real_array(ends, "rescale")
     if not (known.size and np.ptp(known) > 0 and pair.shape == (2,) and np.isfinite(pair).all()):
         raise JaxfilterError(
@@ -89,6 +113,7 @@ def _rescaled(file: Path, values: np.ndarray, ends: tuple[float, float]) -> np.n
 
 
 def _read(file: Path, options: Options, cells: Geometry | None) -> np.ndarray:
+    """Read the array that the options select, with the reader for the file's format."""
     kind = formats.file_kind(file)
     if kind in formats.IMAGES:
         layout = cells and (cells if cells.anatomy.image is None else cells.anatomy.image)
@@ -112,6 +137,7 @@ def _read(file: Path, options: Options, cells: Geometry | None) -> np.ndarray:
 
 
 def _on_cells(file: Path, values: np.ndarray, tissue: Geometry, resample: bool) -> np.ndarray:
+    """Return one value for each cell, by reshaping, averaging over cells, or resampling."""
     cells = tissue.anatomy.image
     if values.squeeze().shape == tuple(size for size in tissue.shape if size > 1):
         return values.reshape(tissue.shape)
@@ -120,7 +146,7 @@ def _on_cells(file: Path, values: np.ndarray, tissue: Geometry, resample: bool) 
         and values.ndim == cells.ndim
         and (resample or values.shape == cells.shape)
     ):
-        pixels = values if values.shape == cells.shape else _stretched(values, cells.shape)
+        pixels = values if values.shape == cells.shape else _resampled(values, cells.shape)
         return np.bincount(cells[cells >= 0], pixels[cells >= 0]) / np.bincount(cells[cells >= 0])
     if not resample:
         wanted = tissue.shape if cells is None else cells.shape
@@ -130,42 +156,43 @@ def _on_cells(file: Path, values: np.ndarray, tissue: Geometry, resample: bool) 
         )
     if (tissue.boundaries or not tissue.has_cells) and values.ndim in (1, len(tissue.shape)):
         return np.broadcast_to(
-            _stretched(values, tissue.shape[-values.ndim :]), tissue.shape
+            _resampled(values, tissue.shape[-values.ndim :]), tissue.shape
         ).copy()
-    places = tissue.positions
-    if places is None or places.ndim != 2 or values.ndim > places.shape[1]:
+    positions = tissue.positions
+    if positions is None or positions.ndim != 2 or values.ndim > positions.shape[1]:
         raise JaxfilterError(
             f"{file} has {values.ndim} axes, and cannot be laid over the tissue ({tissue}). "
             "Use a tissue with as many axes, or a graph with positions."
         )
-    places = places[:, : values.ndim][:, ::-1]
-    shares = (places - places.min(axis=0)) / np.where(
-        np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1
-    )
+    positions = positions[:, : values.ndim][:, ::-1]
+    extent = np.ptp(positions, axis=0)
+    fractions = (positions - positions.min(axis=0)) / np.where(extent > 0, extent, 1)
     return scipy.ndimage.map_coordinates(
-        values, (shares * (np.array(values.shape) - 1)).T, order=1, mode="nearest"
+        values, (fractions * (np.array(values.shape) - 1)).T, order=1, mode="nearest"
     )
 
 
-def _stretched(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Averaged over each new cell where it shrinks, so that fine detail does not alias."""
+def _resampled(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Resample to `shape`, axis by axis.
+
+    An axis that grows is interpolated linearly. One that shrinks is averaged over each new cell,
+    so that fine detail does not alias.
+    """
     for axis, new in enumerate(shape):
         old = values.shape[axis]
         if new < old:
             sums = np.insert(np.cumsum(values, axis), 0, 0, axis)
-            values = (
-                np.diff(_between(sums, np.linspace(0, old, new + 1), axis), axis=axis) * new / old
-            )
+            at_edges = _interpolate(sums, np.linspace(0, old, new + 1), axis)
+            values = np.diff(at_edges, axis=axis) * new / old
         else:
-            values = _between(
-                values, np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1), axis
-            )
+            centres = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
+            values = _interpolate(values, centres, axis)
     return values
 
 
-def _between(values: np.ndarray, places: np.ndarray, axis: int) -> np.ndarray:
-    below = np.floor(places).astype(int)
-    share = (places - below).reshape([-1] + [1] * (values.ndim - axis - 1))
-    return (
-        values.take(below, axis) * (1 - share) + values.take(below + 1, axis, mode="clip") * share
-    )
+def _interpolate(values: np.ndarray, indices: np.ndarray, axis: int) -> np.ndarray:
+    """Interpolate linearly along `axis` at fractional indices."""
+    below = np.floor(indices).astype(int)
+    weight = (indices - below).reshape([-1] + [1] * (values.ndim - axis - 1))
+    lower, upper = values.take(below, axis), values.take(below + 1, axis, mode="clip")
+    return lower * (1 - weight) + upper * weight

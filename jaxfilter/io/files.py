@@ -13,7 +13,7 @@ from jaxfilter.runtime.caching.temporary import temporary
 
 PathLike = str | os.PathLike[str]
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -21,16 +21,19 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+# Maps the surrogates that stand for bytes that are not UTF-8 to Windows-1252 characters.
 _WINDOWS_1252 = {0xDC00 + i: bytes([i]).decode("cp1252", "replace") for i in range(128, 256)}
 
 
 def as_path(path: PathLike) -> Path:
+    """Return `path` as a `Path` with "~" expanded, or raise an error if it is no path."""
     if not isinstance(path, str | os.PathLike):
         raise JaxfilterError(f"A file is given by its path, as a string, not {short_repr(path)}.")
     return Path(path).expanduser()
 
 
 def existing(path: PathLike, most_bytes: float = float("inf")) -> Path:
+    """Return `path` after checking that it is a nonempty file of at most `most_bytes`."""
     file = as_path(path)
     if file.is_dir() and any(
         (file / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")
@@ -53,7 +56,7 @@ def existing(path: PathLike, most_bytes: float = float("inf")) -> Path:
 
 @contextlib.contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a format's library raises on a damaged file into one message."""
+    """Turn any error that a format's library raises in this block into a `JaxfilterError`."""
     try:
         yield
     except JaxfilterError:
@@ -63,10 +66,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text in `path`, with plain newlines. Text that is not Unicode is read as Windows-1252."""
+    """Return the text of a file, with Unix line endings.
+
+    Without an `encoding`, text that is not Unicode is read as Windows-1252, with a warning.
+    """
     with reading(path, f"{encoding or 'plain'} text"):
         data = path.read_bytes()
-        if (encoding := encoding or _marked_encoding(data)) is not None:
+        if (encoding := encoding or _unicode_encoding(data)) is not None:
             text = data.decode(encoding)
         else:
             # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
@@ -85,17 +91,19 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def refuse_entities(path: Path, xml: str) -> None:
+    """Raise an error if the XML defines entities, whose expansion could exhaust the memory."""
     if "<!ENTITY" in xml:
         raise JaxfilterError(f"{path} defines XML entities, which are never expanded. Remove them.")
 
 
 def decoded_head(head: bytes) -> str:
-    """A file's first bytes as text, for telling its kind."""
-    return head.decode(_marked_encoding(head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
+    """Decode a file's first bytes, to identify its format."""
+    return head.decode(_unicode_encoding(head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _unicode_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte order mark or the zero bytes of UTF-16 show, or None."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     head = data[:2000]
@@ -110,7 +118,7 @@ def _marked_encoding(data: bytes) -> str | None:
 
 @contextlib.contextmanager
 def writing(path: PathLike) -> Iterator[Path]:
-    """A path to write to. It replaces `path` only once it is whole."""
+    """Write a file atomically: yield a temporary path, which replaces `path` on success."""
     target = as_path(path)
     partial = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}{target.suffix.lower()}")
     try:
@@ -128,6 +136,7 @@ def writing(path: PathLike) -> Iterator[Path]:
 def checked_suffix(
     path: PathLike, allowed: Sequence[str] = (".csv", ".npy", ".tif", ".tiff")
 ) -> str:
+    """Return the suffix of an output path in lower case, after checking that it is allowed."""
     if (suffix := as_path(path).suffix.lower()) not in allowed:
         raise JaxfilterError(
             f"Cannot tell how to write {path}. End its name with {', '.join(allowed)}."

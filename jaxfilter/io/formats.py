@@ -1,4 +1,4 @@
-"""What kind of file this is, by its content, whatever its name."""
+"""Identify a file's format by its content, and refuse unsupported formats with a remedy."""
 
 import re
 import zipfile
@@ -10,7 +10,7 @@ from jaxfilter.io.files import decoded_head, reading
 IMAGES = ("PNG", "JPEG", "TIFF")
 ARRAYS = ("NPY", "NPZ", "MATLAB")
 TABLES = ("text", "Excel")
-FIELD_SUFFIXES = (".csv", ".npy", ".tif", ".tiff", ".vtu")  # that are written
+FIELD_SUFFIXES = (".csv", ".npy", ".tif", ".tiff", ".vtu")  # that `save_field` writes
 MESHES = ("OBJ", "OFF", "PLY", "STL", "VTK", "VTK XML")
 
 _AS_TIFF = "Open it in Fiji or its own program, and save it as TIFF."
@@ -20,7 +20,8 @@ _FROM_MESH = "Export it as PLY, or the cells' centroids as a CSV table."
 _FROM_HDF5 = "Write the array that you want as NPY or TIFF, with h5py or Fiji."
 _UNPACK = "Unpack it first."
 
-# The first that matches the file's beginning decides. Those with a remedy are refused.
+# Each row is a format, a pattern for the file's first bytes, and a remedy if the format is refused.
+# The first match decides.
 _BINARY = (
     ("NPY", rb"\x93NUMPY", ""),
     ("PNG", rb"\x89PNG", ""),
@@ -59,7 +60,7 @@ _BINARY = (
     ("ImageJ ROI", rb"Iout\0", "In Fiji, draw the ROIs as a label image, and save that as TIFF."),
     ("MorphoGraphX mesh", rb"MGXM", _FROM_MESH),
     ("glTF or FBX", rb"glTF\x02|Kaydara FBX", _FROM_MESH),
-    # Version 4 has no mark. It begins with a type, two sizes, a flag and a name's length.
+    # Version 4 has no signature. It begins with a type, two sizes, a flag and a name's length.
     ("MATLAB", rb"[\0-\x34]\0\0\0...\0...\0[\0\x01]\0\0\0[\x02-\x40]\0\0\0\w+\0", ""),
 )
 _TEXT = (
@@ -91,6 +92,7 @@ _TEXT = (
     ),
     ("Gmsh", r"\$MeshFormat", "Export its surface as STL or VTK."),
 )
+# These patterns match the name of a member of the archive.
 _IN_ZIP = (
     ("Excel", r"xl/workbook\.xml", ""),
     ("NPZ", r".*\.npy", ""),
@@ -107,10 +109,13 @@ _IN_ZIP = (
 
 
 def file_kind(path: Path) -> str:
-    """One of the kinds that can be read; "text" if the content says nothing more."""
+    """Return the name of the file's format, or "text" if it has no known signature.
+
+    Raises an error for a format that is recognized but cannot be read.
+    """
     with reading(path, "a file"), path.open("rb") as file:
         head = file.read(2048)
-        # Binary STL has no mark, but 50 bytes for each of the triangles that it counts.
+        # Binary STL has no signature, but 50 bytes for each of the triangles that it counts.
         if path.stat().st_size == 84 + 50 * int.from_bytes(head[80:84], "little") > 84:
             return "STL"
         # An OBJ file may begin with pages of comments.

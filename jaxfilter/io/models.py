@@ -1,4 +1,7 @@
-"""Model files: TOML with [parameters], and [equations] or [reactions]; the rest is optional."""
+"""Read and write model files.
+
+A model file is TOML with [parameters], and [equations] or [reactions]. The rest is optional.
+"""
 
 import dataclasses
 import json
@@ -19,13 +22,13 @@ from jaxfilter.io.files import PathLike, existing, read_text, writing
 from jaxfilter.io.sbml.load import load_sbml
 from jaxfilter.validation import limits
 
-FORMAT = 3
+FORMAT = 3  # the newest version of the file format
 _TEXTS = ("name", "description", "readout", "input")
 _TABLES = ("parameters", "reactions", "diffusion", "equations", "start", "readouts")
 # TOML wants quotes around a key such as a Greek letter, but people do not write them.
 _BARE_KEY = re.compile(r"^([ \t]*)(\w*[^\x00-\x7f\W]\w*)(?=[ \t]*=[^=])", re.MULTILINE)
 _TYPOGRAPHIC_MINUS = re.compile(r"^([^=\n#]*=[ \t]*(?:[0-9.]+[eE])?)[\u2212\u2013]", re.MULTILINE)
-# A "model name" line, or a reaction that is in no quotes, in a file with none of our tables.
+# Matches a "model name" line or an unquoted reaction, in a file with no TOML table.
 _ANTIMONY = re.compile(
     r"\A(?![\s\S]*^[ \t]*\[\w+\])[\s\S]*?^[ \t]*(model[ \t]+\*?\w|[^\n\"'#=]*[-=]>[^\n\"]*;)",
     re.MULTILINE,
@@ -37,18 +40,36 @@ _FROM_ANTIMONY = (
 
 
 def builtin_models() -> list[str]:
+    """Return the names of the built-in models, sorted."""
     files = resources.files("jaxfilter").joinpath("models").iterdir()
     return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
 
 
 def builtin_file(name: str) -> str:
+    """Return the text of a built-in model's file."""
     return resources.files("jaxfilter").joinpath("models", f"{name}.toml").read_text("utf-8")
 
 
 def load_model(source: PathLike) -> Model:
-    """A built-in model by its name, or a model file by its path.
+    """Load a built-in model by its name, or a model file by its path.
 
-    An SBML file gives one uncoupled cell; `load_sbml` also says how its species travel.
+    An SBML file gives one uncoupled cell. Use `load_sbml` to say how its species travel. The
+    command `jaxfilter models` lists the built-in models.
+
+    Args:
+        source: The name of a built-in model, or the path of a TOML model file or an SBML file.
+
+    Returns:
+        The `Model`, with the parameter values and the initial state that the file gives.
+
+    Raises:
+        JaxfilterError: If there is no such model or file, or the file is not a valid model.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("sox9-bmp-wnt")
+        >>> model.states
+        ('sox9', 'bmp', 'wnt')
     """
     _require_path(source, "load_model takes a built-in model's name or a file's path")
     if isinstance(source, str) and source in builtin_models():
@@ -76,6 +97,7 @@ def _require_path(path: object, wanted: str) -> None:
 
 
 def parse_model(text: str, name: str) -> Model:
+    """Build a model from the text of a model file. `name` is used if the text gives none."""
     document = _toml(text)
     if (version := document.pop("format", FORMAT)) not in range(1, FORMAT + 1):
         raise JaxfilterError(
@@ -103,6 +125,7 @@ def parse_model(text: str, name: str) -> Model:
 
 
 def _toml(text: str) -> dict[str, Any]:
+    """Parse TOML, accepting typographic minus signs and spaces, and unquoted non-ASCII keys."""
     text = _TYPOGRAPHIC_MINUS.sub(r"\1-", text.replace("\xa0", " "))
     try:
         return tomllib.loads(_BARE_KEY.sub(r'\1"\2"', text))
@@ -118,14 +141,15 @@ def _toml(text: str) -> dict[str, Any]:
 
 
 def _formulas(table: dict[str, Any]) -> dict[str, str]:
+    """Return a table's entries as expression strings, refusing any but text and numbers."""
     for name, formula in table.items():
         if isinstance(formula, bool) or not isinstance(formula, str | int | float):
             raise JaxfilterError(f"The expression for {name} must be text in quotes.")
     return {name: str(formula) for name, formula in table.items()}
 
 
-def _least_format(cell: TextCell, start: Start) -> int:
-    """So that an earlier release can read whatever it could express."""
+def _oldest_format(cell: TextCell, start: Start) -> int:
+    """Return the oldest file format that can express the model, so older releases can read it."""
     if any(isinstance(value, str) for value in start.values()):
         return 3
     is_plain = all(kind in ("laplacian", "neighbor_mean") for _, kind in cell.signals)
@@ -133,59 +157,78 @@ def _least_format(cell: TextCell, start: Start) -> int:
 
 
 def model_text(model: Model) -> str:
-    """The model file that loads as `model`."""
+    """Return the text of a model file that loads as `model`."""
     cell, start = written_cell(model), definition_of(model).written_start
-    lines = [f"format = {_least_format(cell, start)}"]
+    labels = definition_of(model).labels
+    lines = [f"format = {_oldest_format(cell, start)}"]
     for key in _TEXTS:
-        if (value := getattr(definition_of(model).labels, key)) is not None and (
-            value or key == "name"
-        ):
+        if (value := getattr(labels, key)) is not None and (value or key == "name"):
             lines.append(f"{key} = {_quoted(value)}")
-    meanings = definition_of(model).labels.meanings
     tables: tuple = (model.params, *cell.chemistry, cell.other_terms, start, cell.formulas)
     for heading, table in zip(_TABLES, tables, strict=True):
         lines += ["", f"[{heading}]"] if table else []
         for name, value in table.items():
             shown = _quoted(value) if isinstance(value, str) else repr(float(value))
             key = name if re.fullmatch("[A-Za-z0-9_]+", name) else _quoted(name)
-            meaning = meanings.get(name) if heading == "parameters" else None
+            meaning = labels.meanings.get(name) if heading == "parameters" else None
             lines.append(f"{key} = {shown}" + f"  # {meaning}" * bool(meaning))
     return "\n".join(lines) + "\n"
 
 
 def _quoted(text: str) -> str:
-    return (
-        json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f").replace("\xa0", "\\u00a0")
-    )
+    """Return `text` as a TOML string."""
+    quoted = json.dumps(text, ensure_ascii=False)
+    return quoted.replace("\x7f", "\\u007f").replace("\xa0", "\\u00a0")
 
 
 def save_model(model: Model, path: PathLike) -> None:
-    """Write a model file. `load_model` reads it back equal."""
+    """Write a model to a TOML model file, which `load_model` reads back as an equal model.
+
+    The file is written atomically, and missing folders are created.
+
+    Args:
+        model: A model defined by equations or reactions, as text or in a file.
+        path: The file to write. An existing file is replaced.
+
+    Raises:
+        JaxfilterError: If the model is defined by Python functions, or the file cannot be written.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=5.0)
+        >>> jf.save_model(model, "faster.toml")
+        >>> jf.load_model("faster.toml").params["D"]
+        5.0
+    """
     text = model_text(model)
     _require_path(path, "save_model takes a model, and then a file's path")
     with writing(path) as partial:
         partial.write_text(text, "utf-8")
 
 
-def default_path(model: Model) -> tuple[str, str]:
-    """The readout and the input that its file names; by default, its first state."""
+def default_readout_and_input(model: Model) -> tuple[str, str]:
+    """Return the readout and the input that the model's file names, or else its first state."""
     labels = definition_of(model).labels
     return labels.readout or model.states[0], labels.input or model.states[0]
 
 
 def parameter_meanings(model: Model) -> dict[str, str]:
-    """As the comments in its file give them."""
+    """Return each parameter's description, from the comments in the model's file."""
     return dict(definition_of(model).labels.meanings)
 
 
-def with_default_path(model: Model, readout: str, input: str) -> Model:
+def with_readout_and_input(model: Model, readout: str, input: str) -> Model:
+    """Return the model with this default readout and input."""
     definition = definition_of(model)
     labels = dataclasses.replace(definition.labels, readout=readout, input=input)
     return dataclasses.replace(definition, labels=labels).model()
 
 
 def with_source(model: Model, state: str, value: float) -> tuple[Model, str]:
-    """The model with a new parameter added to the equation of `state`, and that one's name."""
+    """Add a constant source term to the equation of `state`, as a new parameter.
+
+    Returns the new model and the parameter's name.
+    """
     cell, name = written_cell(model), f"{state}_source"
     while name in (*model.params, *model.readouts):
         name += "_"

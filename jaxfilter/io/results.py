@@ -1,4 +1,4 @@
-"""Writing patterns and per-mode results."""
+"""`save_field` and `save_modes`: write results by cell and by spatial mode."""
 
 from collections.abc import Mapping
 
@@ -27,18 +27,37 @@ def save_field(
     tidy: bool = False,
     times: ArrayLike | None = None,
 ) -> None:
-    """Write a value for each cell. The file appears whole or not at all.
+    """Write a field, one value for each cell, as a table, an array, an image or a mesh.
+
+    The file is written atomically, and missing folders are created.
 
     Args:
-        path: ends in .csv, .npy or .tif (float32); or for a surface .vtu, which ParaView opens.
-        values: the field. A tidy table or a .vtu file takes several too, by name, such as the
-            `state` of a solution or a simulation.
-        tissue: if its cells have ids, a CSV file lists them; if it came from a label image, a
-            TIFF file is that image with each cell painted in its value, and NaN between them.
-            A TIFF file states its pixel size.
-        name: the heading of the values in a CSV file.
-        tidy: a CSV file with a row for each cell at each time: id, position, time and values.
-        times: of the frames along the values' first axis, for a tidy table.
+        path: The file to write. Its suffix chooses the format: .csv, .npy, .tif (float32), or for a
+            surface in 3D .vtu, which ParaView opens.
+        values: The field, with the tissue's shape, or frames of it along a leading axis. A tidy
+            table or a .vtu file also takes several fields by name, such as the `state` of a
+            solution or a simulation.
+        tissue: The field's tissue. If its cells have ids, a CSV file lists them. If it came from a
+            label image, a TIFF file is that image with each cell painted in its value, and NaN
+            between cells. A TIFF file states the pixel size.
+        name: The heading of the values in a CSV file, or their name in a .vtu file.
+        tidy: Whether to write a CSV file with a row for each cell at each time, and columns for the
+            id, position, time and values. It needs `tissue`.
+        times: For a tidy table, the time of each frame along the first axis of the values.
+
+    Raises:
+        JaxfilterError: If the suffix is unknown, the values are complex or do not fit the tissue or
+            the format, or the file cannot be written.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> jf.save_field("u.csv", [0.5, 1.5, 2.5], jf.line(3), name="u", tidy=True)
+        >>> from pathlib import Path
+        >>> print(Path("u.csv").read_text())
+        id,position_x,u
+        0,0.0,0.5
+        1,1.0,1.5
+        2,2.0,2.5
     """
     if not isinstance(name, str):
         raise JaxfilterError(f"name must be a string, not {short_repr(name)}.")
@@ -62,7 +81,7 @@ def save_field(
 
 
 def _real(values: ArrayLike, name: str, cells: Geometry | None) -> np.ndarray:
-    """Masked values become NaN."""
+    """Return a real field as a NumPy array, after checking its shape. Masked values become NaN."""
     what = "The field" if name == "value" else name
     shape = cells.shape if cells else ()
     with np.errstate(over="ignore"):  # only the check is in float32
@@ -75,6 +94,7 @@ def _real(values: ArrayLike, name: str, cells: Geometry | None) -> np.ndarray:
 
 
 def _write_table(path: PathLike, name: str, array: np.ndarray, cells: Geometry | None) -> None:
+    """Write a field as CSV: one named column, with the cells' ids if any, or a bare matrix."""
     array = array.astype(int) if array.dtype == bool else array
     if cells is not None and cells.anatomy.ids and array.ndim == 1:
         write_csv(path, ["id", name], zip(cells.anatomy.ids, array.tolist(), strict=True))
@@ -89,10 +109,30 @@ def _write_table(path: PathLike, name: str, array: np.ndarray, cells: Geometry |
 
 
 def save_modes(path: PathLike, filt: Filter, results: Mapping[str, ArrayLike]) -> None:
-    """Write per-mode results, such as {"gain": filt.gain(...)}.
+    """Write results that have one value for each spatial mode, such as gains and growth rates.
 
-    A CSV file has a row for each mode, with its index and wavelength. NPY and TIFF files stack
-    the results in order. A complex result becomes two, its real and imaginary parts.
+    A CSV file has a row for each mode, with its index and its wavelength. NPY and TIFF files stack
+    the results in order along a new first axis. A complex result becomes two, its real and
+    imaginary parts.
+
+    Args:
+        path: The file to write, ending in .csv, .npy or .tif.
+        filt: The filter that the results came from, which supplies the wavelengths.
+        results: The arrays by name, each with the tissue's shape.
+
+    Raises:
+        JaxfilterError: If there are no results, one has the wrong shape, the suffix is unknown, or
+            the file cannot be written.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> filt = jf.analyze(jf.load_model("source-diffusion-decay"), jf.ring(32))
+        >>> jf.save_modes("modes.csv", filt, {"gain": filt.gain("c", "source")})
+        >>> from pathlib import Path
+        >>> print(Path("modes.csv").read_text())
+        mode_0,wavelength,gain
+        0,inf,3333.3...
+        1,32.0,8.65...
     """
     refusals_of(filt)
     if not (isinstance(results, Mapping) and results):

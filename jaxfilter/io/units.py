@@ -1,4 +1,4 @@
-"""Units of length, as files spell them."""
+"""Recognize and convert units of length, as files spell them."""
 
 import re
 import unicodedata
@@ -14,22 +14,24 @@ _SPELLINGS = {
 }
 
 
-def standard(unit: str) -> str | None:
-    """Its usual symbol, if it is a length."""
+def unit_symbol(unit: str) -> str | None:
+    """Return the standard symbol of a unit of length, or None if `unit` is not one."""
     name = unicodedata.normalize("NFKC", unit).strip().lower().removesuffix("s")
     return _SPELLINGS.get(name) or (name if name in _MICROMETRES else None)
 
 
-def converted(size: float, unit: str, wanted: str) -> float | None:
-    """None if one of the two is not known."""
+def convert_length(size: float, unit: str, wanted: str) -> float | None:
+    """Convert a length from `unit` to `wanted`. Return None if either unit is unknown."""
     if unit == wanted:
         return size
-    given, asked = standard(unit), standard(wanted)
+    given, asked = unit_symbol(unit), unit_symbol(wanted)
     return size * _MICROMETRES[given] / _MICROMETRES[asked] if given and asked else None
 
 
 def unit_in(heading: str) -> str | None:
-    """The unit that ends a column's name, as in "X (µm)" or "x_um"."""
+    """Return the unit that ends a column's name, as in "X (µm)" or "x_um", or None."""
     words = re.findall(r"[^\W\d_]+", heading)
     # ImageJ's XM is a centre of mass.
-    return standard(words[-1]) if len(words) > 1 and words[-1].lower() not in ("m", "in") else None
+    return (
+        unit_symbol(words[-1]) if len(words) > 1 and words[-1].lower() not in ("m", "in") else None
+    )

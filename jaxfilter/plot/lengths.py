@@ -1,4 +1,4 @@
-"""The unit of a tissue's lengths, and the scale bar."""
+"""The unit of a tissue's lengths for labels, and the scale bar."""
 
 import re
 
@@ -9,15 +9,15 @@ from matplotlib.lines import Line2D
 from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
 from matplotlib.transforms import Bbox
 
-from jaxfilter.plot.style import makes_room, plain
-from jaxfilter.plot.ticks import written
+from jaxfilter.plot.style import escape_mathtext, has_layout_engine
+from jaxfilter.plot.ticks import format_number
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 
 _UNNAMED = "length units"
 
 
 def length_unit(tissue: Tissue) -> str:
-    """Its own, if it has one. Otherwise cells or pixels, if those are what its lengths count."""
+    """Return the tissue's unit of length, or else "cells", "pixels" or "length units"."""
     cells = geometry_of(tissue).layout
     if unit := tissue.unit or cells.unit:
         return unit
@@ -30,24 +30,25 @@ def length_unit(tissue: Tissue) -> str:
 
 
 def described_unit(tissue: str) -> str:
-    """`length_unit`, of a tissue with no unit of its own, from the repr that a sweep keeps."""
+    """Return `length_unit` for a tissue without a unit, from the repr that a sweep stores."""
     if re.search("spacing|physical|graph|interconnection|continuum", tissue) or not tissue:
         return _UNNAMED
     return "pixels" if "pixels" in tissue else "cells"
 
 
 def with_unit(name: str, tissue: Tissue) -> str:
-    return plain(f"{name} ({length_unit(tissue)})")
+    """Return an axis label with the tissue's unit of length in brackets."""
+    return escape_mathtext(f"{name} ({length_unit(tissue)})")
 
 
 def round_length(width: float) -> float:
-    """1, 2 or 5 times a power of ten: the longest that is at most 0.3 of `width`."""
+    """Return the largest of 1, 2 or 5 times a power of ten that is at most 0.3 of `width`."""
     power = 10.0 ** np.floor(np.log10(0.3 * width))
     return float(power * max(step for step in (1, 2, 5) if step * power <= 0.3001 * width))
 
 
 class ScaleBar(AnchoredOffsetbox):
-    """Under the picture's right corner; or in it, on white, if the figure would make no room."""
+    """A scale bar under the axes' right corner, or inside it if the figure has no layout engine."""
 
     def __init__(self, ax: Axes, unit: str) -> None:
         self.length = round_length(abs(np.diff(ax.get_xlim())[0]))
@@ -56,9 +57,11 @@ class ScaleBar(AnchoredOffsetbox):
         unit = unit[:-1] if unit == _UNNAMED and self.length == 1 else unit
         bar = AuxTransformBox(ax.transData)
         bar.add_artist(Line2D([0, self.length], [0, 0], color="k", lw=3, solid_capstyle="butt"))
-        self._words = TextArea(plain(f"{written(self.length)} {unit}"), textprops={"size": "small"})
+        self._words = TextArea(
+            escape_mathtext(f"{format_number(self.length)} {unit}"), textprops={"size": "small"}
+        )
         both = VPacker(children=[bar, self._words], align="right", pad=0, sep=4)
-        self._is_inside = not makes_room(ax)
+        self._is_inside = not has_layout_engine(ax)
         if self._is_inside:
             super().__init__("lower right", pad=0.45, borderpad=0.3, child=both)
             self.patch.set(linewidth=0, alpha=0.9)
@@ -68,6 +71,7 @@ class ScaleBar(AnchoredOffsetbox):
         self._ax = ax
 
     def get_bbox_to_anchor(self) -> Bbox:
+        """Return the anchor, lowered to clear the tick labels and, if necessary, the axis label."""
         ax, point = self._ax, self._ax.figure.dpi / 72
         if self._is_inside:
             return ax.bbox

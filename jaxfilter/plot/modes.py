@@ -1,4 +1,4 @@
-"""Results by mode: against wavelength, or as a map."""
+"""Plot results by spatial mode: the gain, the variance and the dispersion relation."""
 
 import weakref
 from collections.abc import Sequence
@@ -23,44 +23,48 @@ from jaxfilter.modes.passband import HALF_POWER
 from jaxfilter.plot.curves import Envelope, padded
 from jaxfilter.plot.growth import oscillates
 from jaxfilter.plot.lengths import with_unit
-from jaxfilter.plot.style import Limits, axes, colour_bar, colours, legend, wrapped
+from jaxfilter.plot.style import Limits, colour_bar, colour_scale, get_axes, legend, wrapped
 from jaxfilter.plot.ticks import number_ticks
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation.arguments import as_field
 
-_KEY = "0.3"  # the colour of a key that holds for every curve
-# The range that each dispersion relation needs, so that several can share their axes.
-_FRAMES: "weakref.WeakKeyDictionary[Line2D, tuple[float, float]]" = weakref.WeakKeyDictionary()
+_NEUTRAL = "0.3"  # the colour of a legend entry that applies to every curve
+# The y range that each dispersion relation needs, so that several can share their axes.
+_Y_RANGES: "weakref.WeakKeyDictionary[Line2D, tuple[float, float]]" = weakref.WeakKeyDictionary()
 
 
 def _modes_of(filt: Filter) -> Envelope:
+    """Return the `Envelope` of a filter's modes, refusing a batch of filters."""
     if np.ndim(refusals_of(filt).linear.state.status):
         raise JaxfilterError("Draw one filter at a time; this is a batch of them.")
     return Envelope(filt.wavelengths)
 
 
-def _against_wavelength(
+def _plot_against_wavelength(
     filt: Filter,
     modes: Envelope,
     values: ArrayLike,
     ax: Axes,
     label: str | None,
-    frame: tuple[float, float] | None = None,
+    y_range: tuple[float, float] | None = None,
 ) -> Line2D:
-    """Dots for a few modes, a curve for many, and a band where modes of one wavelength differ.
+    """Plot dots for a few modes, a curve for many, and a band where equal wavelengths differ.
 
-    The uniform mode is a triangle on the right. With a `frame`, the values are growth rates.
+    The uniform mode is a triangle on the right edge. If the y range `y_range` is given, the values
+    are growth rates, and oscillating modes are dashed.
     """
     flat, x = np.ravel(values), modes.wavelengths
     known = flat[np.isfinite(flat)]
-    height = float(np.ptp(frame or known)) if known.size else 0.0
+    height = float(np.ptp(y_range or known)) if known.size else 0.0
     upper, lower = modes.bounds(flat, height)
-    is_spread = modes.gap(flat.clip(*frame) if frame else flat, upper, lower) > 0.03 * height > 0
+    is_spread = (
+        modes.gap(flat.clip(*y_range) if y_range else flat, upper, lower) > 0.03 * height > 0
+    )
     shown = modes.waves if modes.is_sparse else upper
     is_joined = not (modes.is_sparse and is_spread)
-    look: dict[str, Any] = {"marker": "o" if modes.is_sparse else "", "markersize": 4}
-    look["linestyle"] = "-" if is_joined else ""
-    (line,) = ax.plot(x[shown], flat[shown], **look)
+    style: dict[str, Any] = {"marker": "o" if modes.is_sparse else "", "markersize": 4}
+    style["linestyle"] = "-" if is_joined else ""
+    (line,) = ax.plot(x[shown], flat[shown], **style)
     colour, named, keys = line.get_color(), line, dict[str, Artist]()
     if is_joined and not np.array_equal(upper, lower):
         around = np.r_[upper, lower[::-1]]
@@ -70,17 +74,19 @@ def _against_wavelength(
             over = "directions" if len(filt.tissue.shape) > 1 else "modes"
             keys[f"range over {over}"] = Patch(color=colour, alpha=0.3, linewidth=0)
     uniform = modes.uniform[:1]
-    turns = np.zeros(len(uniform) + len(shown), bool)
-    if frame is not None and known.size:
-        turns = oscillates(filt, np.r_[uniform, shown]) & np.isfinite(flat[np.r_[uniform, shown]])
-    if (waves := turns[len(uniform) :]).any():
+    oscillating = np.zeros(len(uniform) + len(shown), bool)
+    if y_range is not None and known.size:
+        oscillating = oscillates(filt, np.r_[uniform, shown]) & np.isfinite(
+            flat[np.r_[uniform, shown]]
+        )
+    if (waves := oscillating[len(uniform) :]).any():
         line.set(linestyle=(0, (3, 2)) if is_joined else "", markerfacecolor="white")
-        (named,) = ax.plot(x[shown], np.where(waves, np.nan, flat[shown]), color=colour, **look)
-    if turns.any():
-        key: dict[str, Any] = look | {"linestyle": (0, (3, 2)), "markerfacecolor": "white"}
-        keys["oscillating modes"] = Line2D([], [], color=_KEY, **key)
+        (named,) = ax.plot(x[shown], np.where(waves, np.nan, flat[shown]), color=colour, **style)
+    if oscillating.any():
+        key: dict[str, Any] = style | {"linestyle": (0, (3, 2)), "markerfacecolor": "white"}
+        keys["oscillating modes"] = Line2D([], [], color=_NEUTRAL, **key)
     if np.isfinite(flat[uniform]).any():
-        fill = "white" if turns[0] else colour
+        fill = "white" if oscillating[0] else colour
         edge: dict[str, Any] = {
             "transform": ax.get_yaxis_transform(),
             "clip_on": False,
@@ -88,7 +94,7 @@ def _against_wavelength(
         }
         ax.plot([1], flat[uniform], ">", color=colour, markerfacecolor=fill, **edge)
         ax.update_datalim([(1, flat[uniform[0]])], updatex=False)
-        keys["uniform mode"] = Line2D([], [], color=_KEY, marker=">", linestyle="")
+        keys["uniform mode"] = Line2D([], [], color=_NEUTRAL, marker=">", linestyle="")
     if not known.size:
         why = "infinite" if filt.stable else str(filt.status)
         keys[wrapped(f"{label or 'no values'}: {why}")] = Line2D([], [], linestyle="")
@@ -100,17 +106,18 @@ def _against_wavelength(
     return line
 
 
-def _of_sizes(
+def _plot_magnitudes(
     filt: Filter, modes: Envelope, values: ArrayLike, ax: Axes, label: str | None
 ) -> ColorType:
-    """On an axis from zero. Returns the colour for its passband: grey, unless it has a label."""
-    line = _against_wavelength(filt, modes, values, ax, label)
+    """Plot nonnegative values on an axis from zero, and return the colour for their passband."""
+    line = _plot_against_wavelength(filt, modes, values, ax, label)
     ax.update_datalim([(1, 0)], updatex=False)
     ax.autoscale_view()
-    return line.get_color() if label else _KEY
+    return line.get_color() if label else _NEUTRAL
 
 
-def _shade(filt: Filter, readout: str, input: Input, ax: Axes, colour: ColorType) -> Band:
+def _shade_passband(filt: Filter, readout: str, input: Input, ax: Axes, colour: ColorType) -> Band:
+    """Shade the half-power passband, and return it."""
     band, (left, right) = filt.passband(readout, input), ax.get_xlim()
     short, long = np.clip(np.asarray(band.edges), left, right)
     for span in [(left, short), (long, right)] if band.kind == "bandstop" else [(short, long)]:
@@ -130,11 +137,40 @@ def gain(
     label: str | None = None,
     passband: bool = True,
 ) -> Axes:
-    """The size of the gain against wavelength, with the half-power band shaded."""
+    """Plot the magnitude of the steady-state gain against wavelength.
+
+    This is the tissue's spatial frequency response. Where modes of equal wavelength differ, as by
+    direction, their range is a band. The uniform mode is a triangle on the right edge.
+
+    Args:
+        filt: One filter from `analyze`.
+        readout: The state or readout that responds.
+        input: The parameter or state that is driven, as for `Filter.gain`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+        label: The curve's name in the legend.
+        passband: Whether to shade the half-power band, and mark its level with a dotted line.
+
+    Returns:
+        The axes.
+
+    Raises:
+        UnstableError: If the homogeneous steady state is unstable.
+        JaxfilterError: If a name is unknown, or `filt` is a batch of filters.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> filt = jf.analyze(jf.load_model("source-diffusion-decay"), jf.ring(32))
+        >>> ax = jf.plot.gain(filt, "c", "source")
+        >>> wavelength, gain = ax.lines[0].get_xydata()[0]
+        >>> print(f"{wavelength:.0f} {gain:.2f}")
+        32 8.65
+    """
     modes, sizes = _modes_of(filt), np.abs(filt.gain(readout, input))
-    ax = axes(ax)
-    colour = _of_sizes(filt, modes, sizes, ax, label)
-    if passband and np.isfinite((band := _shade(filt, readout, input, ax, colour)).peak_gain):
+    ax = get_axes(ax)
+    colour = _plot_magnitudes(filt, modes, sizes, ax, label)
+    if passband and np.isfinite(
+        (band := _shade_passband(filt, readout, input, ax, colour)).peak_gain
+    ):
         ax.axhline(float(band.peak_gain) * HALF_POWER, color=colour, linestyle=":", linewidth=0.8)
     ax.set_ylabel(wrapped(f"|gain| from {_name(input)} to {readout}"))
     return ax
@@ -149,29 +185,71 @@ def variance(
     label: str | None = None,
     passband: bool = True,
 ) -> Axes:
-    """The variance under white noise against wavelength, with the first input's passband shaded."""
+    """Plot each spatial mode's stationary variance under white noise against wavelength.
+
+    Args:
+        filt: One filter from `analyze`.
+        readout: The state or readout whose variance is plotted.
+        inputs: The independent sources of noise, as for `Filter.variance`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+        label: The curve's name in the legend.
+        passband: Whether to shade the half-power band of the gain from the first input. Molecular
+            noise has none.
+
+    Returns:
+        The axes.
+
+    Raises:
+        UnstableError: If the homogeneous steady state is unstable.
+        JaxfilterError: If a name is unknown, or `filt` is a batch of filters.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> filt = jf.analyze(jf.load_model("source-diffusion-decay"), jf.ring(32))
+        >>> jf.plot.variance(filt, "c", ["source"]).get_ylabel()
+        'variance of c'
+    """
     modes, values = _modes_of(filt), filt.variance(readout, inputs)
-    ax = axes(ax)
-    colour = _of_sizes(filt, modes, values, ax, label)
+    ax = get_axes(ax)
+    colour = _plot_magnitudes(filt, modes, values, ax, label)
     first = inputs[0] if isinstance(inputs, list | tuple) else inputs
     if passband and not isinstance(first, Molecular):
-        _shade(filt, readout, first, ax, colour)  # type: ignore[arg-type]
+        _shade_passband(filt, readout, first, ax, colour)  # type: ignore[arg-type]
     ax.set_ylabel(wrapped(f"variance of {readout}"))
     return ax
 
 
 def dispersion(filt: Filter, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """The growth rate against wavelength. Modes above the line grow; dashed ones oscillate.
+    """Plot the dispersion relation: each spatial mode's growth rate against its wavelength.
 
-    It is framed on zero and the peak, so fine waves that decay fast may leave the picture.
+    Modes above the zero line grow, and those that oscillate are dashed. The y axis spans zero and
+    the peak, so short waves that decay fast may lie outside it.
+
+    Args:
+        filt: One filter from `analyze`, stable or not.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+        label: The curve's name in the legend.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxfilterError: If `filt` is a batch of filters, or its tissue's modes were not computed.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> filt = jf.analyze(jf.load_model("source-diffusion-decay"), jf.ring(32))
+        >>> wavelength, rate = jf.plot.dispersion(filt).lines[0].get_xydata()[-1]
+        >>> print(f"{wavelength:.0f} {rate:.2f}")  # the shortest wave decays at about 4 D
+        2 -12.00
     """
     modes, rates = _modes_of(filt), np.asarray(filt.growth_rate())
-    ax, frame = axes(ax), modes.growth_frame(rates)
-    _FRAMES[_against_wavelength(filt, modes, rates, ax, label, frame)] = frame
-    frames = [_FRAMES[line] for line in ax.lines if line in _FRAMES]
-    if len(frames) == 1:
+    ax, y_range = get_axes(ax), modes.dispersion_range(rates)
+    _Y_RANGES[_plot_against_wavelength(filt, modes, rates, ax, label, y_range)] = y_range
+    ranges = [_Y_RANGES[line] for line in ax.lines if line in _Y_RANGES]
+    if len(ranges) == 1:
         ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
-    ax.set(ylim=padded(np.min(frames), np.max(frames)), ylabel="growth rate (1 / time)")
+    ax.set(ylim=padded(np.min(ranges), np.max(ranges)), ylabel="growth rate (1 / time)")
     return ax
 
 
@@ -183,9 +261,29 @@ def mode_map(
     label: str | None = "value",
     limits: Limits = None,
 ) -> Axes:
-    """A per-mode result on a tissue with two axes. Periodic axes have mode 0 in the middle.
+    """Plot a result for each spatial mode of a 2D lattice, as an image over the mode numbers.
 
-    Complex values are drawn by their size. `label` names the colour bar; None leaves it out.
+    A periodic axis has mode 0 in the middle. Complex values are drawn by their magnitude.
+
+    Args:
+        tissue: A lattice with two axes.
+        values: One value for each mode, with the tissue's shape, such as `Filter.gain` returns.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+        label: The label of the colour bar. None leaves the bar out.
+        limits: The range (low, high) of the colour map. By default, that of the values.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxfilterError: If the tissue is not a 2D lattice, or the values do not have its shape.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> import numpy as np
+        >>> ax = jf.plot.mode_map(jf.grid((5, 5), "periodic"), np.eye(5))
+        >>> [float(end) for end in ax.get_xlim()]  # modes -2 to 2
+        [-2.5, 2.5]
     """
     boundaries = geometry_of(tissue).layout.boundaries
     array = np.asarray(as_field((), values, "The values", complex_allowed=True, scan=False))
@@ -199,9 +297,9 @@ def mode_map(
         firsts.append(-(size // 2) if boundary == "periodic" else 0)
         array = np.roll(array, -firsts[-1], axis)
     (top, left), (rows, columns) = np.array(firsts) - 0.5, tissue.shape
-    ax = axes(ax)
+    ax = get_axes(ax)
     drawn = ax.imshow(
-        array, extent=(left, left + columns, top + rows, top), **colours(array, limits)
+        array, extent=(left, left + columns, top + rows, top), **colour_scale(array, limits)
     )
     ax.set(xlabel="mode n (across columns)", ylabel="mode m (down rows)")
     for side in (ax.xaxis, ax.yaxis):
@@ -212,4 +310,5 @@ def mode_map(
 
 
 def _name(input: Input) -> str:
+    """Return an input's name for a label."""
     return input if isinstance(input, str) else " + ".join(input)

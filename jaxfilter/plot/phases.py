@@ -1,4 +1,4 @@
-"""The classes of a phase diagram, with their names and colours."""
+"""The classes of a phase diagram, with their labels and colours."""
 
 import itertools
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 
 class Phase(NamedTuple):
+    """How one class of a phase diagram is labelled and drawn."""
+
     label: str
     colour: str
     hatch: str = ""
@@ -33,7 +35,7 @@ _COLOURS = ("#ececec", "#0072b2", "#de8500", "#6b1650", "#8fd0f5", "#000000", "#
 
 
 def classes_of(data: "xarray.DataArray") -> list[Phase]:
-    """One for each code of a measure; none if it is a number."""
+    """Return a `Phase` for each value of a categorical measure, or none for a numeric one."""
     names = data.attrs.get("flag_meanings", "").split()
     if data.dtype == bool:
         names = [f"not {data.name}", str(data.name)]
@@ -44,7 +46,7 @@ def classes_of(data: "xarray.DataArray") -> list[Phase]:
 
 
 def phases_of(results: "xarray.Dataset") -> "xarray.DataArray":
-    """Each point's place in `PHASES`, from the most telling measure that the results hold."""
+    """Return each point's index in `PHASES`, from the most detailed stability measure present."""
     status, code = results["status"], list(PHASES).index
     if "instability" in results:
         names = results["instability"].attrs.get("flag_meanings", "").split()

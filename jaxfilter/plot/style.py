@@ -1,4 +1,4 @@
-"""What the pictures share."""
+"""Helpers that all plots share: figures, labels, colour maps, colour bars and legends."""
 
 import textwrap
 from collections.abc import Mapping
@@ -23,12 +23,12 @@ from jaxfilter.validation.arguments import as_field, finite, unmasked
 Limits = tuple[float, float] | None
 
 _EDITABLE_TEXT = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
-_PRINT_PIXELS = 2400  # across a page's two columns, this is over 300 to the inch
+_PRINT_PIXELS = 2400  # over 300 dpi across the two columns of a journal's page
 _LABEL_LETTERS = 36
 
 
 class PrintFigure(Figure):
-    """It is saved with editable text, and at a resolution for print, unless rcParams say else."""
+    """A figure that is saved with editable text at print resolution, unless rcParams differ."""
 
     def savefig(self, fname: Any, **options: Any) -> None:  # noqa: ANN401
         wanted: dict[Any, Any] = _EDITABLE_TEXT | {
@@ -39,12 +39,13 @@ class PrintFigure(Figure):
             super().savefig(fname, **options)
 
     def headline(self, title: str) -> None:
-        """A title, in as many lines as the width needs."""
+        """Set the figure's title, wrapped to its width."""
         lines = (wrapped(line, int(10.5 * self.get_figwidth())) for line in title.split("\n"))
         self.suptitle("\n".join(lines))
 
 
-def axes(ax: Axes | None) -> Axes:
+def get_axes(ax: Axes | None) -> Axes:
+    """Return `ax` after checking its type, or the axes of a new figure if it is None."""
     if isinstance(ax, Axes):
         return ax
     if ax is not None:
@@ -57,30 +58,31 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained", FigureClass=PrintFigure)[1]
 
 
-def makes_room(ax: Axes) -> bool:
-    """Whether the figure lays itself out. If not, what stands outside the axes may be cut off."""
+def has_layout_engine(ax: Axes) -> bool:
+    """Return whether the figure has a layout engine, which makes room outside the axes."""
     figure = ax.get_figure(root=True)
     return figure is not None and figure.get_layout_engine() is not None
 
 
-def plain(text: object) -> str:
-    """A user's name for something, kept from being read as mathematics."""
+def escape_mathtext(text: object) -> str:
+    """Escape dollar signs, so that matplotlib does not read a user's text as mathtext."""
     return str(text).replace("$", r"\$")
 
 
 def wrapped(text: object, letters: int = _LABEL_LETTERS) -> str:
-    """`plain`, in lines that fit along an axis."""
-    return plain(textwrap.fill(str(text), letters, break_on_hyphens=False))
+    """Escape a label, and wrap it to lines of `letters` characters."""
+    return escape_mathtext(textwrap.fill(str(text), letters, break_on_hyphens=False))
 
 
 def as_values(shape: tuple[int, ...], values: ArrayLike, what: str) -> np.ndarray:
-    """With every digit that they came with, whatever JAX's precision. Masked ones are NaN."""
+    """Check a field's shape, and return it in float64 whatever JAX's precision. Masked is NaN."""
     with np.errstate(over="ignore"):
         as_field(shape, values, what, scan=False)
     return np.asarray(unmasked(values), float)
 
 
 def as_limits(limits: object, what: str = "limits") -> tuple[float, float]:
+    """Return `limits` after checking that they are two finite numbers in order."""
     try:
         low, high = (finite(value, what) for value in limits)  # type: ignore[attr-defined]
     except (TypeError, ValueError):
@@ -90,10 +92,13 @@ def as_limits(limits: object, what: str = "limits") -> tuple[float, float]:
     return low, high
 
 
-def colours(
+def colour_scale(
     values: np.ndarray, limits: Limits = None, center: float | None = None
 ) -> dict[str, Any]:
-    """A diverging map about `center`, or about zero if the values have both signs."""
+    """Return the `cmap` and `norm` for these values.
+
+    The map diverges about `center`, or about zero if the values have both signs.
+    """
     known = values[np.isfinite(values)]
     if limits is not None:
         low, high = as_limits(limits)
@@ -107,8 +112,8 @@ def colours(
     return {"cmap": "RdBu_r", "norm": CenteredNorm(middle, max(high - middle, middle - low) or 1.0)}
 
 
-class _Beside:
-    """Places a colour bar. It is as tall as the axes, but never too short for its numbers."""
+class _ColourBarLocator:
+    """An axes locator for a colour bar as tall as the axes, but never too short for its ticks."""
 
     def __init__(self, ax: Axes) -> None:
         self._ax = ax
@@ -123,7 +128,7 @@ class _Beside:
 
 
 def colour_bar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar | None:
-    """Beside the axes. None leaves it out."""
+    """Add a colour bar beside the axes, unless `label` is None."""
     if label is None:
         return None
     values: np.ndarray = np.ma.masked_invalid(np.ma.asarray(drawn.get_array()))
@@ -131,7 +136,7 @@ def colour_bar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar |
     slack = 1e-6 * (high - low)
     beyond = ((values < low - slack) | (values > high + slack)).any()
     place = ax.inset_axes((1.04, 0, 0.045, 1))
-    place.set_axes_locator(_Beside(ax))
+    place.set_axes_locator(_ColourBarLocator(ax))
     bar = ax.figure.colorbar(
         drawn, cax=place, label=wrapped(label), extend="both" if beyond else "neither"
     )
@@ -140,7 +145,10 @@ def colour_bar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar |
 
 
 def legend(ax: Axes, keys: Mapping[str, Artist] | None = None) -> None:
-    """Under the axes, where it hides nothing: what has a label, the keys so far, and `keys`."""
+    """Draw or extend the legend, with the labelled artists, its earlier entries and `keys`.
+
+    It goes under the axes, where it hides nothing, if the figure has a layout engine.
+    """
     handles, labels = ax.get_legend_handles_labels()
     entries: dict[str, Any] = dict(zip(labels, handles, strict=True))
     if (old := ax.get_legend()) is not None:
@@ -149,7 +157,7 @@ def legend(ax: Axes, keys: Mapping[str, Artist] | None = None) -> None:
     entries |= keys or {}
     if not entries:
         return
-    if not makes_room(ax):
+    if not has_layout_engine(ax):
         ax.legend(entries.values(), entries, loc="best", fontsize="small")
         return
     size = matplotlib.rcParams["font.size"]

@@ -1,4 +1,4 @@
-"""Results over the parameters: a sweep, and a curve of thresholds."""
+"""Plot results over parameters: the phase diagram of a sweep, and curves of bifurcations."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.plot.lengths import described_unit
 from jaxfilter.plot.phases import PHASES, Phase, classes_of, phases_of
-from jaxfilter.plot.style import axes, colour_bar, colours, legend, wrapped
+from jaxfilter.plot.style import colour_bar, colour_scale, get_axes, legend, wrapped
 from jaxfilter.plot.ticks import number_ticks
 
 if TYPE_CHECKING:
@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 
     from jaxfilter.bifurcation.result import Onset
 
-_THRESHOLDS = {"turing": "-", "wave": "-.", "hopf": "--", "fold": ":"}
+_LINE_STYLES = {"turing": "-", "wave": "-.", "hopf": "--", "fold": ":"}
 _LENGTHS = ("peak_wavelength", "noise_wavelength", "passband_edges")
-_MOST_SAMPLES = 200_000
-_MOST_PIXELS = 2000
+_MOST_SAMPLES = 200_000  # a larger sweep is thinned to this many points,
+_MOST_PIXELS = 2000  # or a grid to this many along each axis
 
 
 def phase_diagram(
@@ -32,11 +32,34 @@ def phase_diagram(
     y: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One measure over two swept parameters (the first two, by default), or a curve over one.
+    """Plot one measure of a sweep over two swept parameters, or as a curve over one.
 
-    A true-or-false measure is averaged over any other dimension of a grid. For the rest, select
-    one value of each other dimension first, with `results.sel`. Blank points have no value.
-    "stable" and "turing" tell apart as many kinds of instability as the results allow.
+    A true-or-false measure is averaged over any other dimensions of a grid. For other measures,
+    first select one value of each such dimension with `results.sel`. Points without a value are
+    blank, or hatched by the kind of instability. "stable" and "turing" distinguish as many kinds of
+    instability as the results allow.
+
+    Args:
+        results: The whole result of `sweep`.
+        measure: The name of the measure to plot.
+        x: The swept parameter on the x axis. By default, the first.
+        y: The swept parameter on the y axis. By default, the next, if there is one.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxfilterError: If `results` is not a sweep, a name is unknown, or the measure has
+            dimensions that are neither plotted nor averaged.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model, grid = jf.load_model("brusselator"), {"b": [3.0, 4.5], "D": [2.0, 4.0]}
+        >>> results = jf.sweep(model, jf.ring(32), grid, measures=["instability"], progress=False)
+        >>> ax = jf.plot.phase_diagram(results, "instability")
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['stable', 'Turing pattern']
     """
     if "status" not in getattr(results, "data_vars", ()):
         raise JaxfilterError(
@@ -73,24 +96,24 @@ def phase_diagram(
     if phases is not None and data.name in ("stable", "turing", "instability"):
         data, classes = phases, list(PHASES.values())
     data = arranged(data)
-    ax, values = axes(ax), data.to_numpy().astype(float)
-    places = [data[name].to_numpy() for name in names]
-    ax.set(xlabel=wrapped(names[0]), xscale=_spacing(places[0]))
+    ax, values = get_axes(ax), data.to_numpy().astype(float)
+    positions = [data[name].to_numpy() for name in names]
+    ax.set(xlabel=wrapped(names[0]), xscale=_axis_scale(positions[0]))
     number_ticks(ax.xaxis, ax.yaxis)
     if len(names) == 1:
-        _curve(ax, places[0], values, classes, label)
+        _plot_curve(ax, positions[0], values, classes, label)
         return ax
-    ax.set(ylabel=wrapped(names[1]), yscale=_spacing(places[1]))
+    ax.set(ylabel=wrapped(names[1]), yscale=_axis_scale(positions[1]))
     number_ticks(ax.yaxis)
-    scale: dict[str, Any] = _scale(values, classes) | {"rasterized": True}
+    scale: dict[str, Any] = _measure_colours(values, classes) | {"rasterized": True}
     if len(shown) == 1:
         size = float(np.clip(20_000 / len(values), 2, 25))
         rim = 0.2 * (bool(classes) and size > 4)  # or the palest class would vanish
         scale |= {"s": size, "linewidths": rim, "edgecolors": "0.45"}
-        ax.update_datalim(np.column_stack(places))  # blank points too
-        drawn: Any = ax.scatter(places[0], places[1], c=values, **scale)
+        ax.update_datalim(np.column_stack(positions))  # blank points too
+        drawn: Any = ax.scatter(positions[0], positions[1], c=values, **scale)
     else:
-        edges = (_edges(place) for place in places)
+        edges = (_edges(place) for place in positions)
         drawn = ax.pcolormesh(*edges, np.ma.masked_invalid(values), **scale)
     if classes:
         present = [each for code, each in enumerate(classes) if (values == code).any()]
@@ -98,21 +121,22 @@ def phase_diagram(
         return ax
     colour_bar(ax, drawn, label)
     if phases is not None and len(shown) == 2 and min(values.shape) > 1:
-        _hatch(ax, places, np.where(np.isnan(values), arranged(phases), -1))
+        _hatch(ax, positions, np.where(np.isnan(values), arranged(phases), -1))
     if np.isinf(values).any():
         name = "infinite" + " (uniform mode)" * (data.name in _LENGTHS)
         if len(shown) == 2:
-            endless = np.ma.masked_equal(np.isinf(values), False)
+            infinite = np.ma.masked_equal(np.isinf(values), False)
             grey = ListedColormap(["0.75"])
-            ax.pcolormesh(*map(_edges, places), endless, cmap=grey, rasterized=True)
+            ax.pcolormesh(*map(_edges, positions), infinite, cmap=grey, rasterized=True)
         else:
-            across, up = (place[np.isinf(values)] for place in places)
+            across, up = (place[np.isinf(values)] for place in positions)
             ax.scatter(across, up, c="0.75", s=size, linewidths=0)
         legend(ax, {name: Patch(color="0.75")})
     return ax
 
 
 def _label(results: "xarray.Dataset", data: "xarray.DataArray") -> str:
+    """Return a measure's name for a label, with its unit if it has one."""
     unit = data.attrs.get("units")
     if unit is None and data.name in _LENGTHS:
         unit = results.attrs.get("length_unit") or described_unit(results.attrs.get("tissue", ""))
@@ -120,33 +144,36 @@ def _label(results: "xarray.Dataset", data: "xarray.DataArray") -> str:
     return str(data.name).replace("_", " ") + f" ({unit})" * bool(unit)
 
 
-def _curve(ax: Axes, x: np.ndarray, values: np.ndarray, classes: list[Phase], label: str) -> None:
+def _plot_curve(
+    ax: Axes, x: np.ndarray, values: np.ndarray, classes: list[Phase], label: str
+) -> None:
+    """Plot a measure over one parameter: a line, or a row of markers for each class."""
     if not classes:
         ax.plot(x, values, ".-" if len(x) < 60 else "-")
         ax.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
         ax.set_ylabel(wrapped(label))
         return
     present, rows = np.unique(values.astype(int), return_inverse=True)
-    inks = [classes[code].colour for code in present[rows]]
-    ax.scatter(x, rows, c=inks, marker="s", edgecolors="0.3", linewidths=0.4 * (len(x) < 60))
+    colours = [classes[code].colour for code in present[rows]]
+    ax.scatter(x, rows, c=colours, marker="s", edgecolors="0.3", linewidths=0.4 * (len(x) < 60))
     ax.set_yticks(range(len(present)), [wrapped(classes[code].label, 18) for code in present])
     ax.set_ylim(-0.5, len(present) - 0.5)
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
-    """Halfway between the values, on the axis's own scale."""
-    is_log = _spacing(values) == "log"
-    places = np.log(values) if is_log else values.astype(float)
-    if len(places) == 1:
-        return places + np.array([-0.5, 0.5]) * (abs(places[0]) or 1)
-    places = np.pad(places, 1, "reflect", reflect_type="odd")
-    middles = (places[1:] + places[:-1]) / 2
+    """Return the edges of the mesh's cells, halfway between the values on the axis's scale."""
+    is_log = _axis_scale(values) == "log"
+    positions = np.log(values) if is_log else values.astype(float)
+    if len(positions) == 1:
+        return positions + np.array([-0.5, 0.5]) * (abs(positions[0]) or 1)
+    positions = np.pad(positions, 1, "reflect", reflect_type="odd")
+    middles = (positions[1:] + positions[:-1]) / 2
     return np.exp(middles) if is_log else middles
 
 
-def _hatch(ax: Axes, places: list[np.ndarray], codes: np.ndarray) -> None:
-    """Say why a measure is blank, where the tissue is not stable."""
-    x, y = (np.r_[_edges(p)[0], p, _edges(p)[-1]] for p in places)
+def _hatch(ax: Axes, positions: list[np.ndarray], codes: np.ndarray) -> None:
+    """Hatch the regions where a measure is blank, by the kind of instability."""
+    x, y = (np.r_[_edges(p)[0], p, _edges(p)[-1]] for p in positions)
     for code, phase in enumerate(PHASES.values()):
         if phase.hatch and (inside := np.pad(codes == code, 1, "edge")).any():
             region = ax.contourf(x, y, inside, [0.5, 1.5], colors="none", hatches=[phase.hatch])
@@ -155,9 +182,26 @@ def _hatch(ax: Axes, places: list[np.ndarray], codes: np.ndarray) -> None:
 
 
 def threshold(onset: "Onset", *, ax: Axes | None = None) -> Axes:
-    """A curve from `onset(..., along=)`, with a line for each kind.
+    """Plot a two-parameter bifurcation diagram, with a line for each kind of instability.
 
-    On a phase diagram of the same two parameters, it takes that diagram's axes.
+    On a phase diagram of the same two parameters, the curve follows that diagram's axes.
+
+    Args:
+        onset: The result of `onset` with a second parameter, given by `along`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxfilterError: If `onset` is not the result of `onset`, or has no second parameter.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("brusselator")
+        >>> found = jf.onset(model, jf.ring(32), "b", (1, 4.9), along={"D": [4.0, 6.0]})
+        >>> jf.plot.threshold(found).lines[0].get_label()
+        'turing onset'
     """
     if not hasattr(onset, "along"):
         raise JaxfilterError(f"Expected the result of jf.onset, not {type(onset).__name__}.")
@@ -165,24 +209,25 @@ def threshold(onset: "Onset", *, ax: Axes | None = None) -> Axes:
         raise JaxfilterError(
             'A curve needs a second parameter: jf.onset(..., along={"a": values}).'
         )
-    ax, ((name, given),) = axes(ax), onset.along.items()
+    ax, ((name, given),) = get_axes(ax), onset.along.items()
     order = np.argsort(given)
-    places, values, kinds = (np.asarray(a)[order] for a in (given, onset.value, onset.kind))
-    turned = ax.get_xlabel() == wrapped(onset.parameter) or ax.get_ylabel() == wrapped(name)
+    positions, values, kinds = (np.asarray(a)[order] for a in (given, onset.value, onset.kind))
+    is_transposed = ax.get_xlabel() == wrapped(onset.parameter) or ax.get_ylabel() == wrapped(name)
     if ax.has_data():
         ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     else:
-        ax.set(xlabel=wrapped(name), ylabel=wrapped(onset.parameter), xscale=_spacing(places))
+        ax.set(xlabel=wrapped(name), ylabel=wrapped(onset.parameter), xscale=_axis_scale(positions))
         number_ticks(ax.xaxis, ax.yaxis)
-    for kind, style in _THRESHOLDS.items():
+    for kind, style in _LINE_STYLES.items():
         if (own := kinds == kind).any():
-            line = places, np.where(own | np.r_[False, own[:-1]], values, np.nan)
-            ax.plot(*line[:: -1 if turned else 1], style, color="k", label=f"{kind} onset")
+            line = positions, np.where(own | np.r_[False, own[:-1]], values, np.nan)
+            ax.plot(*line[:: -1 if is_transposed else 1], style, color="k", label=f"{kind} onset")
     legend(ax)
     return ax
 
 
-def _scale(values: np.ndarray, classes: list[Phase]) -> dict[str, Any]:
+def _measure_colours(values: np.ndarray, classes: list[Phase]) -> dict[str, Any]:
+    """Return the colour map and norm: by class, logarithmic over two decades, or linear."""
     if classes:
         return {
             "cmap": ListedColormap([each.colour for each in classes]),
@@ -191,14 +236,11 @@ def _scale(values: np.ndarray, classes: list[Phase]) -> dict[str, Any]:
     finite = values[np.isfinite(values)]
     if finite.size and finite.min() > 0 and finite.max() > 100 * finite.min():
         return {"cmap": "viridis", "norm": LogNorm(finite.min(), finite.max())}
-    return colours(values)
+    return colour_scale(values)
 
 
-def _spacing(values: np.ndarray) -> str:
-    """Logarithmic if the values are spread more evenly that way."""
+def _axis_scale(values: np.ndarray) -> str:
+    """Return "log" if the values are spread more evenly on that scale, and otherwise "linear"."""
     low, middle, high = np.quantile(values, [0, 0.5, 1])
-    return (
-        "log"
-        if low > 0 and abs(middle - (low * high) ** 0.5) < abs(middle - (low + high) / 2) / 2
-        else "linear"
-    )
+    is_log = low > 0 and abs(middle - (low * high) ** 0.5) < abs(middle - (low + high) / 2) / 2
+    return "log" if is_log else "linear"

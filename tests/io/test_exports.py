@@ -105,14 +105,14 @@ def test_a_tissue_is_asked_about(file, text, message, options):
 @pytest.mark.parametrize(
     ("content", "options", "warning"),
     [
-        ("from,to,distance\n1,2,5.5\n2,3,9\n", {}, "distance is no strength"),
+        ("from,to,distance\n1,2,5.5\n2,3,9\n", {}, "distance is not a coupling strength"),
         ("source,target\nab,x\nx,aB\n", {}, "ab and aB differ only in case"),
         ("source,target\né,x\nx,y\n".encode("cp1252"), {}, "Windows-1252.*line 2"),
         ("source,target\n1,2\n2,3\n", {"contact_weights": True}, "contact_weights= does not apply"),
         ("source,target\n1,2\n2,3\n", {"frame": 0}, "frame= does not apply"),
     ],
 )
-def test_doubts_are_spoken(file, content, options, warning):
+def test_doubtful_input_warns(file, content, options, warning):
     with pytest.warns(UserWarning, match=warning) as caught:
         np.testing.assert_array_equal(adjacency(jf.load_tissue(file(content), **options)), PATH > 0)
     assert caught[0].filename == __file__

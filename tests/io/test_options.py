@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.cli.fields import FileOptions
+from jaxfilter.cli.fields import FieldOptions
 from jaxfilter.cli.output import warnings_as_messages
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import UnusedOptionWarning, warn
@@ -74,7 +74,7 @@ def test_exactly_the_options_that_a_file_does_not_use_warn(loader, file, used):
 
 def test_every_option_is_a_keyword_of_a_loader_and_has_a_flag():
     assert OPTIONS.keys() <= keywords(jf.load_tissue) | keywords(jf.load_field)
-    flags = {f.name for group in (TissueOptions, FileOptions) for f in dataclasses.fields(group)}
+    flags = {f.name for group in (TissueOptions, FieldOptions) for f in dataclasses.fields(group)}
     assert OPTIONS.keys() - flags == {"missing"}
 
 
@@ -83,7 +83,7 @@ def test_a_text_flag_warns_only_if_no_file_uses_it(capsys):
         np.save("field.npy", np.ones(3))
         flags = TissueOptions(tissue=Path(tissue), decimal=".")
         with warnings_as_messages():
-            flags.with_fields([Path("field.npy")], FileOptions())
+            flags.with_fields([Path("field.npy")], FieldOptions())
         assert capsys.readouterr().err.count("Warning: --decimal does not apply") == count
 
 

@@ -51,6 +51,7 @@ def test_matrices_as_they_are_saved(load, text):
 @pytest.mark.parametrize(
     "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_encodings(load, encoding):
     np.testing.assert_array_equal(
         load("µm,größe\n1,0.5\n2,-1.25\n3,2\n", encoding, column="größe"), PROFILE
@@ -120,6 +121,7 @@ def test_values_by_id(load):
             load(text, tissue=tissue)
 
 
+@pytest.mark.filterwarnings("ignore::jaxfilter.errors.InputWarning")
 def test_any_text_loads_or_raises_our_error(load, tmp_path):
     rng, loaded = random.Random(0), 0
     pieces = [

@@ -73,6 +73,7 @@ def test_any_saved_model_loads_back_equal(tmp_path):
         assert jf.load_model(tmp_path / "m.toml") == model
 
 
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_model_files_as_editors_save_them(tmp_path, digits, encoding):
     text = "# größe\n" + builtin_file("sox9-bmp-wnt").replace("= -1.0", "= \u20131.0")

@@ -1,1 +1,1 @@
-"""The computed figures of Perkins and Arcak, drawn through the public API."""
+"""Reproduce the computed figures of Perkins and Arcak through the public API."""

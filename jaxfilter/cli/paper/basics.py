@@ -1,4 +1,4 @@
-"""The image filters and the galleries of modes."""
+"""The paper's introductory figures: tissues as image filters, and galleries of spatial modes."""
 
 from typing import TYPE_CHECKING
 
@@ -19,14 +19,14 @@ _NEIGHBOURS = {
 }
 
 
-def bare(ax: "Axes", title: str = "") -> None:
-    """For a panel among many, whose axes would only repeat."""
+def strip_axes(ax: "Axes", title: str = "") -> None:
+    """Remove a panel's ticks and axis labels, and set its title."""
     ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
     ax.set_title(title, fontsize="medium")
 
 
 def _test_card(size: int = 250) -> np.ndarray:
-    """A disc, a frame, a triangle, and bars that get finer, in both directions."""
+    """Return a test image: a disc, a frame, a triangle, and bars that get finer."""
     y, x = np.indices((size, size)) / size
     disc = np.hypot(x - 0.27, y - 0.27) < 0.17
     frame = np.abs(np.maximum(np.abs(x - 0.73), np.abs(y - 0.27)) - 0.14) < 0.025
@@ -41,6 +41,7 @@ def _test_card(size: int = 250) -> np.ndarray:
 
 
 def image_filters() -> "Figure":
+    """Draw a test image as filtered by activation and by inhibition, for four neighbourhoods."""
     image, model = _test_card(), jf.load_model("autoregulation")
     figure, grid = panels(
         2, 5, (2.4, 2.5), "One prepattern through eight tissues (each picture on its own scale)"
@@ -50,22 +51,19 @@ def image_filters() -> "Figure":
     ):
         for ax, (name, offsets) in zip(row[1:], _NEIGHBOURS.items(), strict=True):
             tissue = jf.lattice(image.shape, {tuple(offset): 1.0 for offset in offsets})
-            made = jf.analyze(model.with_params(F_v=strength), tissue).apply("p", {"u": image})
-            bare(
-                jf.plot.overlay(
-                    tissue, {"p": made}, ax=ax, colors=["white"], legend=False, scale_bar=False
-                ),
-                f"{effect}\n{name}",
+            response = jf.analyze(model.with_params(F_v=strength), tissue).apply("p", {"u": image})
+            jf.plot.overlay(
+                tissue, {"p": response}, ax=ax, colors=["white"], legend=False, scale_bar=False
             )
-    bare(
-        jf.plot.overlay(tissue, {"u": image}, ax=grid[0, 0], colors=["white"], legend=False),
-        "prepattern",
-    )
+            strip_axes(ax, f"{effect}\n{name}")
+    jf.plot.overlay(tissue, {"u": image}, ax=grid[0, 0], colors=["white"], legend=False)
+    strip_axes(grid[0, 0], "prepattern")
     grid[1, 0].set_axis_off()
     return figure
 
 
 def modes_1d() -> "Figure":
+    """Draw the spatial modes of a ring and of a line."""
     figure, grid = panels(
         2,
         6,
@@ -83,6 +81,7 @@ def modes_1d() -> "Figure":
 
 
 def modes_2d() -> "Figure":
+    """Draw the spatial modes of a no-flux grid, a periodic grid and a hexagonal lattice."""
     tissues = {
         "no-flux (DCT-II)": jf.grid((4, 4)),
         "periodic (cos + sin)": jf.grid((4, 4), "periodic"),
@@ -97,17 +96,9 @@ def modes_2d() -> "Figure":
     for block, (name, tissue) in enumerate(tissues.items()):
         for m, n in np.ndindex(4, 4):
             mode = np.real(tissue.mode((m, n), real="hexagonal" not in name))
-            bare(
-                jf.plot.pattern(
-                    tissue,
-                    mode,
-                    ax=grid[m, 5 * block + n],
-                    label=None,
-                    limits=(-0.5, 0.5),
-                    scale_bar=False,
-                ),
-                f"({m}, {n})",
-            )
+            ax = grid[m, 5 * block + n]
+            jf.plot.pattern(tissue, mode, ax=ax, label=None, limits=(-0.5, 0.5), scale_bar=False)
+            strip_axes(ax, f"({m}, {n})")
     for ax in grid[:, [4, 9]].flat:
         ax.set_axis_off()
     return figure

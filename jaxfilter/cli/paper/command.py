@@ -1,4 +1,4 @@
-"""`jaxfilter demo` and `jaxfilter paper`."""
+"""`jaxfilter demo` and `jaxfilter paper`: draw the demonstration and the paper's figures."""
 
 from pathlib import Path
 from typing import Annotated
@@ -33,14 +33,10 @@ FIGURES = {
 
 @with_groups
 def demo(picture: Picture = Path("jaxfilter-demo.png"), json: Json = False) -> None:
-    """A pattern from a stable tissue: a random prepattern, the filter, and the pattern."""
+    """Draw a pattern from a stable tissue: a random prepattern, the filter, and the pattern."""
     filt, figure = headline.draw()
-    report(
-        summary(filt)
-        | band_summary(filt, headline.READOUT, headline.INPUT)
-        | {"picture": save(figure, picture)},
-        json,
-    )
+    found = summary(filt) | band_summary(filt, headline.READOUT, headline.INPUT)
+    report(found | {"picture": save(figure, picture)}, json)
 
 
 @with_groups

@@ -1,4 +1,4 @@
-"""The Sox9-Bmp-Wnt network on 40 x 40 cells with no-flux edges."""
+"""Figures of the Sox9-Bmp-Wnt network of digit patterning, on 40 x 40 cells with no-flux edges."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxfilter as jf
 from jaxfilter.cli.output import panels
-from jaxfilter.cli.paper.basics import bare
+from jaxfilter.cli.paper.basics import strip_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,11 +21,13 @@ def _filter(distance: float = 1.7) -> "jf.Filter":
 
 
 def prepattern(shape: tuple[int, ...]) -> np.ndarray:
+    """Return reproducible weak white noise with a mean of zero."""
     field = np.random.default_rng(1).normal(0, 0.01, shape)
     return field - field.mean()
 
 
 def filters() -> "Figure":
+    """Draw the gain to each state, for three distances between cells."""
     figure, grid = panels(
         3, 3, (3.7, 3.1), "A band-pass filter, with Sox9 of opposite sign to Bmp and Wnt"
     )
@@ -38,6 +40,7 @@ def filters() -> "Figure":
 
 
 def noise() -> "Figure":
+    """Draw each state's variance by mode, for shared and for independent noise."""
     filt = _filter()
     figure, grid = panels(
         2, 3, (3.7, 3.1), "White noise comes through most in the filter's own band"
@@ -54,6 +57,7 @@ def noise() -> "Figure":
 
 
 def plates() -> "Figure":
+    """Draw the patterns that a random prepattern gives, as colour overlays."""
     shown = [("sox9",), ("bmp",), ("wnt",), ("sox9", "bmp"), ("sox9", "wnt")]
     figure, grid = panels(
         2,
@@ -65,16 +69,16 @@ def plates() -> "Figure":
         grid, {"as printed": 1.7, "Laplacian divided by 4": 3.4}.items(), strict=True
     ):
         filt = _filter(distance)
-        made = {state: filt.apply(state, {"u": prepattern((40, 40))}) for state in STATES}
+        responses = {state: filt.apply(state, {"u": prepattern((40, 40))}) for state in STATES}
         for ax, names in zip(row, shown, strict=True):
             jf.plot.overlay(
                 filt.tissue,
-                {k: made[k] for k in names},
+                {k: responses[k] for k in names},
                 ax=ax,
                 colors=[_COLOURS[k] for k in names],
                 legend=False,
                 scale_bar=names == shown[-1],
             )
-            bare(ax, " and ".join(names))
+            strip_axes(ax, " and ".join(names))
         row[0].set_ylabel(title)
     return figure

@@ -1,4 +1,4 @@
-"""The network under an Fgf gradient, on 32 x 32 hexagons, for nine pairs of parameter values."""
+"""Figures of the Sox9-Bmp-Wnt network under an Fgf gradient, on 32 x 32 hexagonal cells."""
 
 import itertools
 import operator
@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxfilter as jf
 from jaxfilter.cli.output import panels
-from jaxfilter.cli.paper.basics import bare
+from jaxfilter.cli.paper.basics import strip_axes
 
 if TYPE_CHECKING:
     import jax
@@ -26,7 +26,8 @@ _SHAPE = (32, 32)
 Filters = dict[str, "jf.Filter"]
 
 
-def _nine(values: dict[str, tuple[float, float, float]], distance: float = 4.0) -> Filters:
+def _filter_grid(values: dict[str, tuple[float, float, float]], distance: float = 4.0) -> Filters:
+    """Return the filter for each of the 3 x 3 pairs of parameter values, by its panel's title."""
     model, found = jf.load_model("sox9-bmp-wnt-fgf").with_params(l=distance), {}
     for pair in itertools.product(*values.values()):
         params = dict(zip(values, pair, strict=True))
@@ -39,7 +40,7 @@ def _nine(values: dict[str, tuple[float, float, float]], distance: float = 4.0) 
 def _blocks(
     rows: int, titles: list[str], title: str, height: float = 1.75
 ) -> tuple[Any, list[Any]]:
-    """A figure of labelled blocks, each of three by three panels."""
+    """Return a figure of titled blocks, and the 3 x 3 axes of each block."""
     columns = len(titles) // rows
     figure, ((ax,),) = panels(1, 1, (5.0 * columns, (3 * height + 0.3) * rows), title)
     ax.remove()
@@ -52,39 +53,42 @@ def _blocks(
     return figure, blocks
 
 
-def _labelled(ax: "Axes", name: str) -> None:
-    bare(ax)
+def _label_panel(ax: "Axes", name: str) -> None:
+    strip_axes(ax)
     ax.set_title(name, fontsize="x-small")
 
 
-def _maps(
-    block: Sequence["Axes"], nine: Filters, result: "Callable[[jf.Filter], jax.Array]", label: str
+def _draw_mode_maps(
+    block: Sequence["Axes"],
+    by_title: Filters,
+    result: "Callable[[jf.Filter], jax.Array]",
+    label: str,
 ) -> None:
-    maps = {name: np.abs(result(filt)) for name, filt in nine.items()}
+    """Draw one mode map for each filter, on a shared colour scale."""
+    maps = {name: np.abs(result(filt)) for name, filt in by_title.items()}
     limits = (0, max(values.max() for values in maps.values()))
     for index, (name, values) in enumerate(maps.items()):
         shown = label if index == 5 else None
-        _labelled(
-            jf.plot.mode_map(
-                nine[name].tissue, values, ax=block[index], label=shown, limits=limits
-            ),
-            name,
-        )
+        jf.plot.mode_map(by_title[name].tissue, values, ax=block[index], label=shown, limits=limits)
+        _label_panel(block[index], name)
 
 
-def _plates(block: Iterable["Axes"], nine: Filters, saturated: bool) -> None:
-    """Deviations from the steady state, under Fgf from the five columns on the left."""
+def _draw_patterns(block: Iterable["Axes"], by_title: Filters, saturated: bool) -> None:
+    """Draw deviations from the steady state, with Fgf made in the five columns on the left."""
     source = np.broadcast_to(np.where(np.arange(32) < 5, 0.01 * 32 / 5, 0.0), _SHAPE)
     inputs = {"u": np.random.default_rng(1).normal(0, 0.3, _SHAPE), "u_fgf": source}
-    made = {
+    responses = {
         name: {
             state: np.asarray(filt.apply(state, inputs) - filt.steady_state[state])
             for state in _THRESHOLDS
         }
-        for name, filt in nine.items()
+        for name, filt in by_title.items()
     }
     ranges = {
-        s: (min(m[s].min() for m in made.values()), max(m[s].max() for m in made.values()))
+        s: (
+            min(m[s].min() for m in responses.values()),
+            max(m[s].max() for m in responses.values()),
+        )
         for s in _THRESHOLDS
     }
     scale: dict[str, Any] = (
@@ -92,9 +96,9 @@ def _plates(block: Iterable["Axes"], nine: Filters, saturated: bool) -> None:
         if saturated
         else {"limits": ranges}
     )
-    for ax, (name, fields) in zip(block, made.items(), strict=True):
-        look: dict[str, Any] = scale | {"legend": False, "scale_bar": name == list(made)[-1]}
-        _labelled(jf.plot.overlay(nine[name].tissue, fields, ax=ax, **look), name)
+    for ax, (name, fields) in zip(block, responses.items(), strict=True):
+        style: dict[str, Any] = scale | {"legend": False, "scale_bar": name == list(responses)[-1]}
+        _label_panel(jf.plot.overlay(by_title[name].tissue, fields, ax=ax, **style), name)
 
 
 def _gain(filt: "jf.Filter") -> "jax.Array":
@@ -102,17 +106,19 @@ def _gain(filt: "jf.Filter") -> "jax.Array":
 
 
 def filters() -> "Figure":
+    """Draw the gain to Sox9, for two scalings of the Laplacian."""
     figure, blocks = _blocks(
         1,
         ["as printed", "Laplacian divided by 6"],
         "Gain from background production to Sox9; the uniform mode is in the middle",
     )
     for block, distance in zip(blocks, (4.0, _AVERAGED), strict=True):
-        _maps(block, _nine(_WNT_AND_K2, distance), _gain, "|gain|")
+        _draw_mode_maps(block, _filter_grid(_WNT_AND_K2, distance), _gain, "|gain|")
     return figure
 
 
 def plates() -> "Figure":
+    """Draw the patterns of Sox9 and Wnt, for two scalings of the Laplacian."""
     titles = [
         f"{reading}{kind}"
         for reading in ("as printed", "Laplacian divided by 6")
@@ -124,25 +130,27 @@ def plates() -> "Figure":
     for block, (distance, saturated) in zip(
         blocks, itertools.product((4.0, _AVERAGED), (False, True)), strict=True
     ):
-        _plates(block, _nine(_WNT_AND_K2, distance), saturated)
+        _draw_patterns(block, _filter_grid(_WNT_AND_K2, distance), saturated)
     return figure
 
 
 def production() -> "Figure":
-    nine = _nine(_WNT_AND_BMP, _AVERAGED)
+    """Draw the gain and the patterns as the production of Wnt and Bmp varies."""
+    by_title = _filter_grid(_WNT_AND_BMP, _AVERAGED)
     figure, blocks = _blocks(
         1,
         ["gain to Sox9", "Sox9 (red) and Wnt (blue)", "saturated"],
         "Wnt and Bmp production varied, with the Laplacian divided by 6",
     )
-    _maps(blocks[0], nine, _gain, "|gain|")
-    _plates(blocks[1], nine, False)
-    _plates(blocks[2], nine, True)
+    _draw_mode_maps(blocks[0], by_title, _gain, "|gain|")
+    _draw_patterns(blocks[1], by_title, False)
+    _draw_patterns(blocks[2], by_title, True)
     return figure
 
 
 def noise() -> "Figure":
-    nine = _nine(_WNT_AND_K2, _AVERAGED)
+    """Draw the variance of Sox9 and of Wnt, for shared and for independent noise."""
+    by_title = _filter_grid(_WNT_AND_K2, _AVERAGED)
     cases = list(
         itertools.product(
             ("sox9", "wnt"),
@@ -155,10 +163,7 @@ def noise() -> "Figure":
         "Variance under white noise, with the Laplacian divided by 6",
     )
     for block, (state, (_, inputs)) in zip(blocks, cases, strict=True):
-        _maps(
-            block,
-            nine,
-            operator.methodcaller("variance", state, inputs),
-            "variance",
+        _draw_mode_maps(
+            block, by_title, operator.methodcaller("variance", state, inputs), "variance"
         )
     return figure

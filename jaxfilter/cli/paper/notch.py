@@ -1,4 +1,4 @@
-"""Notch-Delta on a ring of 21 cells, under the wing's gradient of Delta production."""
+"""Figures of Notch-Delta signalling on a ring of 21 cells, under a gradient of Delta production."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +34,7 @@ def _legend(ax: "Axes") -> None:
 def _by_mode(
     ax: "Axes", values: "ArrayLike", label: str, ylabel: str, *, scaled: bool = False
 ) -> None:
+    """Plot magnitudes against the mode number, up to the shortest wave of the ring."""
     half = np.abs(values)[: len(CELLS) // 2 + 1]
     ax.plot(half / half.max() if scaled else half, "o-", markersize=3, label=label)
     ax.set(xlabel="mode k (periods around the ring)", ylabel=ylabel)
@@ -41,6 +42,7 @@ def _by_mode(
 
 
 def _profiles(ax: "Axes", title: str, fields: dict[str, Any]) -> None:
+    """Plot the gradient and each field along the ring, each relative to its maximum."""
     ax.plot(CELLS, GRADIENT / GRADIENT.max(), color="0.7", label="Delta production")
     for name, values in fields.items():
         ax.plot(CELLS, np.asarray(values) / np.max(values), "o-", markersize=3, label=_NAMES[name])
@@ -48,13 +50,15 @@ def _profiles(ax: "Axes", title: str, fields: dict[str, Any]) -> None:
     _legend(ax)
 
 
-def _linear(filt: "jf.Filter") -> dict[str, Any]:
+def _linear_response(filt: "jf.Filter") -> dict[str, Any]:
+    """Return each state's linear response to the gradient."""
     return {name: filt.apply(name, {"beta_D": GRADIENT}) for name in filt.model.states}
 
 
 def schematic() -> "Figure":
+    """Draw how the prepattern's mode weights, times the gains, give the pattern's."""
     filt = _filter("notch-mi")
-    activity, ring = _linear(filt)["R"], filt.tissue
+    activity, ring = _linear_response(filt)["R"], filt.tissue
     figure, grid = panels(
         2,
         3,
@@ -75,18 +79,20 @@ def schematic() -> "Figure":
 
 
 def gradient() -> "Figure":
+    """Draw the linear and the nonlinear response of three models to the gradient."""
     figure, grid = panels(
         2, 3, (4.0, 3.4), "Two bands of Notch activity from a gradient of Delta production"
     )
     for column, name in zip(grid.T, _MODELS, strict=True):
         filt = _filter(name)
-        _profiles(column[0], f"{name}, by the filter", _linear(filt))
+        _profiles(column[0], f"{name}, by the filter", _linear_response(filt))
         state = jf.solve(filt.model, filt.tissue, {"beta_D": GRADIENT}).state
         _profiles(column[1], f"{name}, nonlinear", {key: state[key] for key in filt.model.states})
     return figure
 
 
 def inactivation() -> "Figure":
+    """Draw the gain and the variance for five strengths of mutual inactivation."""
     figure, (row,) = panels(
         1,
         3,
@@ -106,6 +112,7 @@ def inactivation() -> "Figure":
 
 
 def noise() -> "Figure":
+    """Draw the variance by mode in three models, for shared and for independent noise."""
     figure, grid = panels(
         3, 3, (3.8, 3.0), "White noise on Notch and Delta, from one shared source or one each"
     )
@@ -120,18 +127,14 @@ def noise() -> "Figure":
 
 
 def three_models() -> "Figure":
+    """Draw the profiles, gains and variances of three models side by side."""
     figure, grid = panels(3, 3, (4.0, 3.2), "Three Notch-Delta models make nearly the same filter")
     for column, name in zip(grid.T, _MODELS, strict=True):
         filt = _filter(name)
-        _profiles(column[0], name, _linear(filt))
+        _profiles(column[0], name, _linear_response(filt))
         for state in filt.model.states:
-            _by_mode(
-                column[1],
-                filt.gain(state, "beta_D"),
-                _NAMES[state],
-                "share of the largest |gain|",
-                scaled=True,
-            )
+            gain = filt.gain(state, "beta_D")
+            _by_mode(column[1], gain, _NAMES[state], "share of the largest |gain|", scaled=True)
             _by_mode(column[2], filt.variance(state, ["beta_D"]), _NAMES[state], "variance")
         column[2].set_yscale("log")
     return figure

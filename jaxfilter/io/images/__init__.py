@@ -1,1 +1,1 @@
-"""Images and arrays."""
+"""Read and write images (PNG, JPEG, TIFF) and arrays (NumPy, MATLAB)."""

@@ -1,4 +1,4 @@
-"""NumPy and MATLAB arrays. Pickles are never loaded."""
+"""Read NumPy and MATLAB arrays. Pickles are never loaded."""
 
 import math
 import warnings
@@ -20,6 +20,7 @@ _NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque", "unkno
 
 
 def require_room(path: Path, shape: Sequence[int]) -> None:
+    """Raise an error if an array of this shape exceeds the size limit or the available memory."""
     count, size = math.prod(shape), " x ".join(map(str, shape))
     if count > limits.IMAGE_VALUES:
         raise JaxfilterError(
@@ -29,33 +30,33 @@ def require_room(path: Path, shape: Sequence[int]) -> None:
 
 
 def read_array(path: Path, kind: str, options: Options) -> np.ndarray | scipy.sparse.sparray:
-    """An NPY file, or one array of an NPZ or MATLAB file."""
+    """Read an NPY file, or one array of an NPZ or MATLAB file. The result may be sparse."""
     # NumPy warns of files written by Python 2, which it reads correctly all the same.
     with reading(path, f"a {kind} file"), warnings.catch_warnings(action="ignore"):
         if kind == "MATLAB":
-            return _matlab(path, options.use("column"))
+            return _read_matlab(path, options.use("column"))
         if kind == "NPY":
             with path.open("rb") as file:
-                return _npy(path, file)
+                return _read_npy(path, file)
         with zipfile.ZipFile(path) as archive:
             names = [entry[:-4] for entry in archive.namelist() if entry.endswith(".npy")]
             if {"format", "shape", "data"} <= set(names) and options.use("column") is None:
                 require_room(path, [sum(entry.file_size for entry in archive.infolist()) // 8])
                 return scipy.sparse.csr_array(scipy.sparse.load_npz(path))
-            with archive.open(_chosen(path, names, options.use("column")) + ".npy") as member:
-                return _npy(path, member)
+            with archive.open(choose_array(path, names, options.use("column")) + ".npy") as member:
+                return _read_npy(path, member)
 
 
 def read_dense(path: Path, kind: str, options: Options) -> np.ndarray:
-    """The frame of it that was asked for."""
+    """Read an array as a dense one, and return the frame that the options select."""
     if not isinstance(array := read_array(path, kind, options), np.ndarray):
         require_room(path, array.shape)
         array = array.toarray()
-    return _frame(path, kind, array, options.use("frame"))
+    return _select_frame(path, kind, array, options.use("frame"))
 
 
-def _frame(path: Path, kind: str, array: np.ndarray, frame: Frame) -> np.ndarray:
-    """MATLAB stacks its frames along the last axes, and NumPy along the first."""
+def _select_frame(path: Path, kind: str, array: np.ndarray, frame: Frame) -> np.ndarray:
+    """Select a frame. MATLAB stacks frames along the last axes, and NumPy along the first."""
     if frame is None or (isinstance(frame, str) and frame == "all"):
         return array
     index = tuple(np.atleast_1d(frame).tolist())
@@ -71,7 +72,8 @@ def _frame(path: Path, kind: str, array: np.ndarray, frame: Frame) -> np.ndarray
     return array[(..., *index) if is_last else index]
 
 
-def _chosen(path: Path, names: list[str], name: str | int | None) -> str:
+def choose_array(path: Path, names: list[str], name: str | int | None) -> str:
+    """Return the name of the array to read, which may be left out if there is only one."""
     if name is None and len(names) > 1:
         raise JaxfilterError(
             f"{path} holds several arrays. Choose one with column=: {join_names(names)}."
@@ -79,7 +81,8 @@ def _chosen(path: Path, names: list[str], name: str | int | None) -> str:
     return match_name(names[0] if name is None else name, names, "array", f" in {path}")
 
 
-def _npy(path: Path, file: IO[bytes]) -> np.ndarray:
+def _read_npy(path: Path, file: IO[bytes]) -> np.ndarray:
+    """Read an NPY stream, after checking the type and the size in its header."""
     form = np.lib.format
     is_first = form.read_magic(file) == (1, 0)
     shape, _, dtype = (form.read_array_header_1_0 if is_first else form.read_array_header_2_0)(file)
@@ -95,7 +98,8 @@ def _npy(path: Path, file: IO[bytes]) -> np.ndarray:
     return form.read_array(file, allow_pickle=False)
 
 
-def _matlab(path: Path, name: str | int | None) -> np.ndarray | scipy.sparse.sparray:
+def _read_matlab(path: Path, name: str | int | None) -> np.ndarray | scipy.sparse.sparray:
+    """Read one numeric variable of a MATLAB file. Scalars are skipped unless they are named."""
     listed = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(path)}
     numeric = [key for key, (_, kind) in listed.items() if kind not in _NOT_NUMBERS]
     if not numeric:
@@ -103,7 +107,9 @@ def _matlab(path: Path, name: str | int | None) -> np.ndarray | scipy.sparse.spa
             f"{path} holds no plain array. Take it out of its struct or cell, and save that."
         )
     arrays = [key for key in numeric if math.prod(listed[key][0]) > 1]
-    shape, kind = listed[name := _chosen(path, arrays if arrays and not name else numeric, name)]
+    shape, kind = listed[
+        name := choose_array(path, arrays if arrays and not name else numeric, name)
+    ]
     require_room(path, shape[:1] if kind in ("sparse", "logical") else shape)
     array = scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
     if array.dtype.kind not in "biuf":

@@ -1,4 +1,4 @@
-"""The pixels that were asked for: one channel of one frame, upright, with values as stored."""
+"""Read one channel of one frame of an image, turned upright, with its values as stored."""
 
 import math
 import warnings
@@ -9,58 +9,63 @@ import numpy as np
 from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.io.files import reading
 from jaxfilter.io.images.arrays import require_room
-from jaxfilter.io.images.picture import COLOURS, Picture
+from jaxfilter.io.images.stored import COLOURS, StoredImage
 from jaxfilter.io.options import Frame, Options
 
 _RAMP_STEP = 24  # the most that a lookup table's colour changes from one value to the next
 
 
 def read_image(path: Path, kind: str, options: Options, *, volume: bool = False) -> np.ndarray:
-    """An image of intensities. With `volume`, a stack in depth needs no frame."""
-    picture = _picture(path, kind)
-    planes, letters = _planes(picture)
-    names, channel = picture.names, options.use("channel")
-    if picture.palette is not None:
-        planes, names, channel = _through_palette(planes[0], picture.palette, channel)
-    pixels = _channel(path, planes, names, channel)
-    return _frame(path, pixels, letters, options.use("frame"), volume)
+    """Read an image of intensities. With `volume`, a z-stack is returned whole by default."""
+    stored = _read_stored(path, kind)
+    planes, letters = _planes(stored)
+    names, channel = stored.names, options.use("channel")
+    if stored.palette is not None:
+        planes, names, channel = _apply_palette(planes[0], stored.palette, channel)
+    pixels = _select_channel(path, planes, names, channel)
+    return _select_frame(path, pixels, letters, options.use("frame"), volume)
 
 
 def read_labels(path: Path, kind: str, options: Options) -> np.ndarray:
-    """A segmentation. A palette's indices are labels, and so is each colour, as 0xRRGGBB."""
-    picture = _picture(path, kind)
-    planes, letters = _planes(picture)
-    in_colour = picture.names[:3] == COLOURS[3] and (planes[:3] != planes[0]).any()
+    """Read a label image. A palette's indices are labels, and so is each colour, as 0xRRGGBB."""
+    stored = _read_stored(path, kind)
+    planes, letters = _planes(stored)
+    in_colour = stored.names[:3] == COLOURS[3] and (planes[:3] != planes[0]).any()
     if options.use("channel") is None and in_colour:
-        labels = packed(planes)
+        labels = colours_as_labels(planes)
     else:
-        labels = _channel(path, planes, picture.names, options.use("channel"))
-    return _frame(path, labels, letters, options.use("frame"), volume=True)
+        labels = _select_channel(path, planes, stored.names, options.use("channel"))
+    return _select_frame(path, labels, letters, options.use("frame"), volume=True)
 
 
 def is_in_colour(path: Path, kind: str) -> bool:
-    picture = _picture(path, kind)
-    return picture.names[:3] == COLOURS[3] or (picture.palette is not None and kind == "PNG")
+    """Return whether the image has red, green and blue channels, or is a PNG with a palette."""
+    stored = _read_stored(path, kind)
+    return stored.names[:3] == COLOURS[3] or (stored.palette is not None and kind == "PNG")
 
 
 def read_colours(path: Path, kind: str, options: Options) -> np.ndarray:
-    """Red, green and blue, first, from 0 to 255."""
-    picture = _picture(path, kind)
-    planes, letters = _planes(picture)
-    if picture.palette is not None:
-        planes = np.moveaxis(picture.palette.take(planes[0].astype(int), 0, mode="clip"), -1, 0)
-    elif planes.dtype.kind not in "bu" or (len(planes) > 2 and picture.names[:3] != COLOURS[3]):
+    """Read red, green and blue planes, from 0 to 255, with -1 where the image is transparent."""
+    stored = _read_stored(path, kind)
+    planes, letters = _planes(stored)
+    if stored.palette is not None:
+        planes = np.moveaxis(stored.palette.take(planes[0].astype(int), 0, mode="clip"), -1, 0)
+    elif planes.dtype.kind not in "bu" or (len(planes) > 2 and stored.names[:3] != COLOURS[3]):
         raise JaxfilterError(f"{path} is not a colour image. Give its value as a number.")
     else:
         top = 1 if planes.dtype == bool else np.iinfo(planes.dtype).max
-        is_clear = (planes[-1] == 0) & ("alpha" in picture.names)
+        is_transparent = (planes[-1] == 0) & ("alpha" in stored.names)
         planes = planes[:3] if len(planes) > 2 else planes[:1].repeat(3, axis=0)
-        planes = np.where(is_clear, -1, np.rint(planes * np.float32(255 / top)).astype(np.int16))
-    return np.stack([_frame(path, plane, letters, options.use("frame"), True) for plane in planes])
+        planes = np.where(
+            is_transparent, -1, np.rint(planes * np.float32(255 / top)).astype(np.int16)
+        )
+    return np.stack(
+        [_select_frame(path, plane, letters, options.use("frame"), True) for plane in planes]
+    )
 
 
-def packed(planes: np.ndarray) -> np.ndarray:
-    """Black, white and what is transparent are background."""
+def colours_as_labels(planes: np.ndarray) -> np.ndarray:
+    """Pack colour planes into one integer label each. Black, white and transparent become 0."""
     top = int(np.iinfo(planes.dtype).max) if planes.dtype.kind in "iu" else 0
     if top not in (255, 65535):
         raise JaxfilterError("Labels as colours must have 8 or 16 bits. Save them as numbers.")
@@ -69,33 +74,43 @@ def packed(planes: np.ndarray) -> np.ndarray:
     return np.where((planes[:3] == top).all(axis=0) | (planes[3:] == 0).any(axis=0), 0, labels)
 
 
-def _picture(path: Path, kind: str) -> Picture:
+def _read_stored(path: Path, kind: str) -> StoredImage:
     with reading(path, f"a {kind} image"):
         if kind != "TIFF":
-            return _by_pillow(path, kind)
+            return _read_with_pillow(path, kind)
         from jaxfilter.io.images.tiff import read_tiff
 
         return read_tiff(path)
 
 
-def _planes(picture: Picture) -> tuple[np.ndarray, list[str]]:
-    """Channels first, then the stack's axes, whose letters are given too, then rows and columns."""
-    pixels, axes = picture.pixels, picture.axes
+def _planes(stored: StoredImage) -> tuple[np.ndarray, list[str]]:
+    """Reorder the axes as (channel, *stack, row, column), and apply the EXIF orientation.
+
+    Returns the pixels and the letters of the stack's axes. Stack axes of length 1 are dropped.
+    """
+    pixels, axes = stored.pixels, stored.axes
     channels = [i for i, axis in enumerate(axes) if axis in "CS"]
     plane = [axes.index(axis) for axis in "YX"]
     stack = [i for i in range(len(axes)) if i not in channels + plane]
     long = [i for i in stack if pixels.shape[i] > 1]
     shape = (-1, *(pixels.shape[i] for i in long + plane))
-    pixels, turn = pixels.transpose(channels + stack + plane).reshape(shape), picture.orientation
-    pixels = pixels.swapaxes(-1, -2) if turn in (5, 6, 7, 8) else pixels
-    flips = [-1] * (turn in (2, 3, 6, 7)) + [-2] * (turn in (3, 4, 7, 8))
+    pixels, orientation = (
+        pixels.transpose(channels + stack + plane).reshape(shape),
+        stored.orientation,
+    )
+    pixels = pixels.swapaxes(-1, -2) if orientation in (5, 6, 7, 8) else pixels
+    flips = [-1] * (orientation in (2, 3, 6, 7)) + [-2] * (orientation in (3, 4, 7, 8))
     return np.flip(pixels, tuple(flips)), [axes[i] for i in long]
 
 
-def _through_palette(
+def _apply_palette(
     values: np.ndarray, palette: np.ndarray, channel: str | int | None
 ) -> tuple[np.ndarray, list[str], str | int | None]:
-    """A smooth lookup table only shows the stored values. Any other palette holds the colours."""
+    """Return the planes of a paletted image, their names, and the channel to take from them.
+
+    A smooth lookup table only displays the stored values, so those are kept. Any other palette
+    holds the image's real colours.
+    """
     is_ramp = (
         len(palette) >= 256 and np.abs(np.diff(palette.astype(int), axis=0)).max() <= _RAMP_STEP
     )
@@ -108,9 +123,10 @@ def _through_palette(
     return np.concatenate([colours, values[None]]), [*COLOURS[3], "index"], channel
 
 
-def _channel(
+def _select_channel(
     path: Path, pixels: np.ndarray, names: list[str], channel: str | int | None
 ) -> np.ndarray:
+    """Select a channel by name or number. None is accepted if all channels are equal."""
     names = names if len(names) == len(pixels) else [str(i) for i in range(len(pixels))]
     if channel is None:
         colours = [plane for plane, name in zip(pixels, names, strict=True) if name != "alpha"]
@@ -125,9 +141,10 @@ def _channel(
     return pixels[names.index(match_name(str(channel), names, "channel", f" in {path}"))]
 
 
-def _frame(
+def _select_frame(
     path: Path, pixels: np.ndarray, letters: list[str], frame: Frame, volume: bool
 ) -> np.ndarray:
+    """Select a frame of a stack. With `volume`, the last stack axis may stay unless it is time."""
     sizes = pixels.shape[:-2]
     if isinstance(frame, str) and frame == "all":
         return pixels
@@ -146,7 +163,8 @@ def _frame(
     )
 
 
-def _by_pillow(path: Path, kind: str) -> Picture:
+def _read_with_pillow(path: Path, kind: str) -> StoredImage:
+    """Read a PNG or JPEG file with Pillow, keeping the bit depth that the file has."""
     from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
     opener = PngImagePlugin.PngImageFile if kind == "PNG" else JpegImagePlugin.JpegImageFile
@@ -168,6 +186,6 @@ def _by_pillow(path: Path, kind: str) -> Picture:
             if depth in (2, 4) and not colour:
                 pixels = pixels // (255 // (2**depth - 1))  # Pillow stretches these to 8 bits
         palette = np.reshape(image.getpalette() or (), (-1, 3)) if image.mode == "P" else None
-        turn = image.getexif().get(ExifTags.Base.Orientation, 1)
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
     names = COLOURS[pixels.shape[2]] if pixels.ndim == 3 else []
-    return Picture(pixels, "YXS"[: pixels.ndim], names, palette, turn)
+    return StoredImage(pixels, "YXS"[: pixels.ndim], names, palette, orientation)

@@ -1,4 +1,4 @@
-"""A field as the whole-numbered grey image that a projector or a micromirror device shows."""
+"""Render a field as the integer greyscale image that a projector or micromirror device shows."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,10 @@ _PIXELS_ACROSS_A_CELL = 10
 
 
 class GreyScale(NamedTuple):
-    """The input is black + (white - black) * (level / the top level)^gamma."""
+    """The map between grey levels and input values.
+
+    The input is black + (white - black) * (level / top level)^gamma.
+    """
 
     black: float
     white: float
@@ -23,19 +26,24 @@ class GreyScale(NamedTuple):
     gamma: float
 
     def levels(self, values: np.ndarray) -> np.ndarray:
+        """Return the nearest grey level for each input value."""
         shares = np.clip((values - self.black) / (self.white - self.black), 0, 1)
         return np.rint(shares ** (1 / self.gamma) * (2**self.bits - 1)).astype(f"uint{self.bits}")
 
     def values(self, levels: np.ndarray) -> np.ndarray:
+        """Return the input value that each grey level gives."""
         return self.black + (self.white - self.black) * (levels / (2**self.bits - 1)) ** self.gamma
 
 
 def cell_image(tissue: Tissue, size: tuple[int, int] | None) -> np.ndarray:
-    """The index of the cell at each pixel, or -1. `size` is the width and height to fit it in."""
-    image, (height, width) = _own_image(geometry_of(tissue).layout)
+    """Return the index of the cell at each pixel, or -1 where there is none.
+
+    With a `size` (width, height), the tissue is scaled to fit and centred.
+    """
+    image, (height, width) = _native_image(geometry_of(tissue).layout)
     if size is None:
         return image
-    limits.require_memory(24 * size[0] * size[1], "An image of this size", "Ask for a smaller.")
+    limits.require_memory(24 * size[0] * size[1], "An image of this size", "Reduce the size.")
     if len(image) == 1:  # a row of cells is a pattern of stripes
         across, down = size
     else:
@@ -56,33 +64,37 @@ def cell_image(tissue: Tissue, size: tuple[int, int] | None) -> np.ndarray:
     return fitted
 
 
-def _own_image(cells: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """And its height and width, as pixels need not be square."""
-    image, places, stated = cells.anatomy.image, cells.positions, cells.pixel_size
+def _native_image(cells: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tissue's own image of cell indices, and that image's height and width.
+
+    The two lengths give the aspect ratio, since pixels need not be square. Cells that lie on no
+    square grid are drawn by giving each pixel to the nearest cell.
+    """
+    image, positions, stated = cells.anatomy.image, cells.positions, cells.pixel_size
     if image is None and cells.boundaries and cells.oblique_vectors is None:
         image = np.atleast_2d(np.arange(cells.size).reshape(cells.shape))
     if image is not None and image.ndim == 2:
         pixel = cells.aspect or ((stated.y, stated.x) if stated else (1, 1))
         return image, np.multiply(image.shape, pixel)
-    if image is not None or places is None or places.shape[-1] != 2:
+    if image is not None or positions is None or positions.shape[-1] != 2:
         raise JaxfilterError(
             f"A projector lights a flat tissue whose cells have positions, and this is a {cells}. "
             "Write the design's values instead, with an output that ends in .csv or .npy."
         )
-    tree = KDTree(places := places.reshape(-1, 2))
-    reach = float(np.quantile(tree.query(places, 2)[0][:, 1], 0.9))
+    tree = KDTree(positions := positions.reshape(-1, 2))
+    reach = float(np.quantile(tree.query(positions, 2)[0][:, 1], 0.9))
     step = reach / _PIXELS_ACROSS_A_CELL
     limits.require_memory(
-        64 * np.prod(np.ptp(places, axis=0) / step), "An image of these cells", "Write a table."
+        64 * np.prod(np.ptp(positions, axis=0) / step), "An image of these cells", "Write a table."
     )
-    ends = zip(places.min(axis=0) - reach / 2, places.max(axis=0) + reach / 2, strict=True)
+    ends = zip(positions.min(axis=0) - reach / 2, positions.max(axis=0) + reach / 2, strict=True)
     pixels = np.stack(np.meshgrid(*(np.arange(a + step / 2, b, step) for a, b in ends)), axis=-1)
     nearest = tree.query(pixels, distance_upper_bound=reach)[1]
     return np.where(nearest < cells.size, nearest, -1), np.array(nearest.shape)
 
 
 def write_image(path: PathLike, levels: np.ndarray, cell_at: np.ndarray) -> None:
-    """Black where there is no cell."""
+    """Write each cell's grey level at its pixels, and black where there is no cell."""
     from PIL import Image
 
     with writing(path) as partial:

@@ -1,4 +1,4 @@
-"""TIFF files. tifffile fills what is missing with zeros, so that is looked for here."""
+"""Read TIFF files, and detect truncated ones, which tifffile would fill with zeros."""
 
 import contextlib
 import logging
@@ -14,30 +14,34 @@ import tifffile
 from jaxfilter.errors import JaxfilterError, join_names
 from jaxfilter.io.files import refuse_entities
 from jaxfilter.io.images.arrays import require_room
-from jaxfilter.io.images.picture import COLOURS, Picture
+from jaxfilter.io.images.stored import COLOURS, StoredImage
 
-_LOSS = re.compile(r"invalid page offset|corrupted|missing \d|failed to read|shaped series", re.I)
+# The messages in tifffile's log that mean that data is missing.
+_DATA_LOSS = re.compile(
+    r"invalid page offset|corrupted|missing \d|failed to read|shaped series", re.I
+)
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[tuple[tifffile.TiffFile, list[str]]]:
-    """The file, and what tifffile would have logged of it."""
-    complaints: list[str] = []
+def open_tiff(path: Path) -> Iterator[tuple[tifffile.TiffFile, list[str]]]:
+    """Open a TIFF file. Yield it with a list that collects tifffile's log messages."""
+    messages: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
-        complaints.append(record.getMessage())
+        messages.append(record.getMessage())
         return False
 
     (logger := logging.getLogger("tifffile")).addFilter(keep)
     try:
         with tifffile.TiffFile(path) as file:
-            yield file, complaints
+            yield file, messages
     finally:
         logger.removeFilter(keep)
 
 
-def read_tiff(path: Path) -> Picture:
-    with opened(path) as (file, complaints):
+def read_tiff(path: Path) -> StoredImage:
+    """Read every full-resolution series of a TIFF file, stacked along a first axis "I"."""
+    with open_tiff(path) as (file, messages):
         series = [s for s in file.series if not s.keyframe.is_reduced] or file.series
         first, page = series[0], series[0].keyframe
         if any(s.shape != first.shape for s in series):
@@ -46,7 +50,7 @@ def read_tiff(path: Path) -> Picture:
                 f"{path} holds images of different shapes ({shapes}). Save the one you want."
             )
         require_room(path, (len(series), *first.shape))
-        if not _is_whole(file, series) or any(map(_LOSS.search, complaints)):
+        if not _is_complete(file, series) or any(map(_DATA_LOSS.search, messages)):
             raise JaxfilterError(
                 f"{path} is incomplete: some of the images that it lists are missing or cut short. "
                 "Copy it again, with any other files of its OME set."
@@ -60,17 +64,17 @@ def read_tiff(path: Path) -> Picture:
         palette = page.colormap if page.photometric == 3 else None
         if palette is not None:
             palette = palette.T // np.uint16(256 if palette.max() > 255 else 1)
-        return Picture(pixels, axes, names, palette, int(page.tags.valueof("Orientation", 1)))
+        return StoredImage(pixels, axes, names, palette, int(page.tags.valueof("Orientation", 1)))
 
 
 def ome_pixels(path: Path, file: tifffile.TiffFile) -> list[ElementTree.Element]:
-    """The Pixels element of each image, if the file is OME."""
+    """Return the Pixels element of each image in the file's OME metadata, if it has any."""
     refuse_entities(path, text := file.ome_metadata or "<OME/>")
     return ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")
 
 
 def _channel_names(path: Path, file: tifffile.TiffFile) -> list[str]:
-    """None, unless all of its images have the same."""
+    """Return the OME names of the channels, or an empty list unless all images agree on them."""
     names = {
         tuple(channel.get("Name", str(i)) for i, channel in enumerate(image.findall("{*}Channel")))
         for image in ome_pixels(path, file)
@@ -78,7 +82,8 @@ def _channel_names(path: Path, file: tifffile.TiffFile) -> list[str]:
     return list(names.pop()) if len(names) == 1 else []
 
 
-def _is_whole(file: tifffile.TiffFile, series: list[tifffile.TiffPageSeries]) -> bool:
+def _is_complete(file: tifffile.TiffFile, series: list[tifffile.TiffPageSeries]) -> bool:
+    """Return whether the file holds all the pixel data that its metadata lists."""
     planes = sum(s.size // s.keyframe.size for s in series)
     promised = (file.imagej_metadata or {}).get("images", 0)
     if promised > planes * series[0].keyframe.samplesperpixel:

@@ -1,1 +1,1 @@
-"""Surface meshes."""
+"""Read and write surface meshes: OBJ, OFF, PLY, STL and VTK."""

@@ -1,4 +1,4 @@
-"""What every mesh format is read into."""
+"""The in-memory form that every mesh format is read into, and the reader based on meshio."""
 
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,20 +10,24 @@ from jaxtyping import Float, Int
 
 
 class Mesh(NamedTuple):
+    """A polygonal surface: its vertices, its faces, and named values on the vertices."""
+
     points: Float[np.ndarray, "vertex axis"]
     faces: list[Int[np.ndarray, "face corner"]]  # in blocks of one size, counted from 0
     data: Mapping[str, np.ndarray]  # with a value for each vertex
     first: int = 0  # the number that the format gives its first vertex
 
 
-def in_blocks(faces: Iterable[Sequence[int]]) -> list[np.ndarray]:
+def group_faces(faces: Iterable[Sequence[int]]) -> list[np.ndarray]:
+    """Group faces into one array for each number of corners. Points and lines are dropped."""
     by_size: dict[int, list[Sequence[int]]] = {}
     for face in faces:
         by_size.setdefault(len(face), []).append(face)
     return [np.array(block, np.int64) for size, block in by_size.items() if size > 2]
 
 
-def by_meshio(content: bytes, form: str) -> Mesh:
+def read_with_meshio(content: bytes, form: str) -> Mesh:
+    """Parse a file's content with meshio's reader for the format `form`."""
     import meshio
 
     with tempfile.TemporaryDirectory() as folder:

@@ -1,5 +1,7 @@
-"""VTK files, through meshio. It reads unstructured grids only, and surfaces are mostly saved as
-poly data, so those are first rewritten as a grid of polygons.
+"""Read VTK meshes with meshio.
+
+meshio reads only unstructured grids, and most surfaces are saved as PolyData, so those are first
+rewritten as a grid of polygons.
 """
 
 import base64
@@ -7,13 +9,14 @@ import re
 
 import numpy as np
 
-from jaxfilter.io.meshes.mesh import Mesh, by_meshio
+from jaxfilter.io.meshes.mesh import Mesh, read_with_meshio
 
 _POLYGON = 7  # VTK's number for this type of cell
 _STRIPS = "it has triangle strips. Triangulate it, as ParaView can."
 
 
 def read_legacy(content: bytes) -> Mesh:
+    """Read the legacy .vtk format."""
     if b"DATASET POLYDATA" in content[:1000]:
         content = _legacy_grid(content)
     # The values of the faces are not needed. meshio knows no normals or texture coordinates.
@@ -22,10 +25,11 @@ def read_legacy(content: bytes) -> Mesh:
     content = re.sub(rb"\nTEXTURE_COORDINATES (\S+) (\d)", rb"\nFIELD - 1\n\1 \2 POINTS", content)
     count = re.search(rb"\nPOINT_DATA (\d+)", content)
     content = re.sub(rb"(?<= \d )POINTS", count[1], content) if count else content
-    return by_meshio(content, "vtk")
+    return read_with_meshio(content, "vtk")
 
 
 def _legacy_grid(content: bytes) -> bytes:
+    """Rewrite a legacy POLYDATA file as an UNSTRUCTURED_GRID."""
     if re.search(rb"\nTRIANGLE_STRIPS \d", content):
         raise ValueError(_STRIPS)
     after = rb"(?=\n(POLYGONS|CELL_DATA|POINT_DATA) \d|\Z)"
@@ -40,17 +44,21 @@ def _legacy_grid(content: bytes) -> bytes:
 
 
 def read_xml(content: bytes) -> Mesh:
+    """Read the XML formats, .vtp and .vtu."""
     tree, mark, appended = content.partition(b"<AppendedData")
     if b"<PolyData" in tree:
         tree = re.sub(rb"(?s)<Piece\b.*?</Piece>", _piece_as_grid, tree)
         tree = re.sub(rb"""(?<=[</"'])PolyData\b""", b"UnstructuredGrid", tree)
     if re.match(rb"""\s+encoding=["']raw""", appended):
         tree, appended = _in_base64(tree, appended.partition(b"_")[2])
-    return by_meshio(tree + mark + appended, "vtu")
+    return read_with_meshio(tree + mark + appended, "vtu")
 
 
 def _in_base64(tree: bytes, data: bytes) -> tuple[bytes, bytes]:
-    """meshio mixes up raw arrays when one's new offset is another's old one."""
+    """Re-encode raw appended data as base64, and update the offsets in the XML.
+
+    meshio's own conversion mixes up arrays when one's new offset is another's old one.
+    """
     order = ">" if b"BigEndian" in tree else "<"
     word = np.dtype(order + ("u8" if re.search(rb"""header_type=["']UInt64""", tree) else "u4"))
     encoded = bytearray()
@@ -72,6 +80,7 @@ def _in_base64(tree: bytes, data: bytes) -> tuple[bytes, bytes]:
 
 
 def _piece_as_grid(match: re.Match[bytes]) -> bytes:
+    """Rewrite one Piece of XML PolyData as a Piece of an UnstructuredGrid."""
     piece = match[0]
     if re.search(rb"""NumberOfStrips=["'][1-9]""", piece):
         raise ValueError(_STRIPS)

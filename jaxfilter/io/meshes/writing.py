@@ -1,4 +1,4 @@
-"""Fields on a surface, as a VTK file."""
+"""Write fields on a surface as a VTK file."""
 
 from collections.abc import Mapping
 from xml.sax.saxutils import escape
@@ -11,6 +11,7 @@ from jaxfilter.tissue.geometry import Geometry
 
 
 def write_surface(path: PathLike, fields: Mapping[str, np.ndarray], cells: Geometry | None) -> None:
+    """Write the tissue's triangles as a .vtu file, with each field as data on the vertices."""
     import meshio
 
     if cells is None or cells.anatomy.triangles is None:

@@ -1,24 +1,25 @@
-"""An SBML model's reactions and diffusion, as the tables of a model file."""
+"""Write an SBML model's reactions and diffusion as the tables of a model file."""
 
 import re
 from collections import Counter
 
 from jaxfilter.cell.reactions import Chemistry
-from jaxfilter.io.sbml.moment import Moment
-from jaxfilter.io.sbml.system import Reaction
+from jaxfilter.io.sbml.model import SbmlReaction
+from jaxfilter.io.sbml.snapshot import SbmlSnapshot
 
 
-def tables(cell: Moment) -> tuple[dict[str, str], Chemistry]:
-    """The equations that are left, and the reactions and diffusion that replace the others.
+def tables(cell: SbmlSnapshot) -> tuple[dict[str, str], Chemistry]:
+    """Return the remaining equations, and the reactions and diffusion that replace the others.
 
-    Rates are per unit of the compartment that has most species. A count in another is scaled.
+    Rates are per unit volume of the compartment with the most species. The stoichiometry of a
+    species in another compartment is scaled by the ratio of the volumes.
     """
     sizes = {name: size for name, size in cell.system.reacting.items() if name in cell.equations}
     if not sizes:
         return cell.equations, Chemistry({}, {})
     main = Counter(sizes.values()).most_common(1)[0][0]
     reactions = {
-        name: _written(name, reaction, sizes, main, cell)
+        name: _reaction_text(name, reaction, sizes, main, cell)
         for name, reaction in cell.system.reactions.items()
         if any(species in sizes for _, species in (*reaction.reactants, *reaction.products))
     }
@@ -31,7 +32,10 @@ def tables(cell: Moment) -> tuple[dict[str, str], Chemistry]:
     return equations, Chemistry(reactions, diffusion)
 
 
-def _written(name: str, reaction: Reaction, sizes: dict[str, str], main: str, cell: Moment) -> str:
+def _reaction_text(
+    name: str, reaction: SbmlReaction, sizes: dict[str, str], main: str, cell: SbmlSnapshot
+) -> str:
+    """Return a reaction as "reactants -> products; rate". `main` is the reference volume."""
     factors, shown = cell.system.conversion_factors, set(sizes)
     if not reaction.reversible and "-" in cell.readouts.get(name, ""):
         # A constant reactant tells whether a difference in the rate is that of two directions.

@@ -1,4 +1,4 @@
-"""An SBML file as one flat, checked libSBML document."""
+"""Parse an SBML file into a validated libSBML document, with its submodels flattened."""
 
 import re
 from pathlib import Path
@@ -10,8 +10,8 @@ from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import existing, read_text
 from jaxfilter.validation import limits
 
-_XML_DEPTH = 200
-_MOST_SUBMODELS = 2000
+_XML_DEPTH = 200  # the deepest nesting of elements that is passed to libSBML
+_MOST_SUBMODELS = 2000  # bounds the size of the flattened model
 _UNSUPPORTED = ("qual", "multi", "spatial", "arrays")
 # These say nothing of the dynamics, so a flaw in them is no reason to refuse a model.
 _DECORATION = {"notes", "annotation", "listOfLayouts", "listOfGlobalRenderInformation"}
@@ -21,7 +21,8 @@ _DRAWING_PREFIX = re.compile(
 
 
 def read(file: Path) -> libsbml.SBMLDocument:
-    document = _parsed(file)
+    """Parse the file, refuse unsupported SBML packages, and flatten any comp submodels."""
+    document = _parse(file)
     for package in _UNSUPPORTED:
         if document.getLevel() > 2 and document.isPackageEnabled(package):
             raise JaxfilterError(
@@ -34,20 +35,21 @@ def read(file: Path) -> libsbml.SBMLDocument:
         options.addOption("flatten comp", True)
         options.addOption("performValidation", False)
         if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
-            reason = (
-                " ".join(_errors(document)[-1].getMessage().split()) if _errors(document) else ""
-            )
+            errors = _errors(document)
+            reason = " ".join(errors[-1].getMessage().split()) if errors else ""
             raise JaxfilterError(f"Its comp submodels cannot be flattened. {reason}")
     return document
 
 
 def _errors(document: libsbml.SBMLDocument) -> list[libsbml.SBMLError]:
+    """Return the problems that libSBML logged as errors or worse."""
     found = (document.getError(i) for i in range(document.getNumErrors()))
     return [problem for problem in found if problem.getSeverity() >= libsbml.LIBSBML_SEV_ERROR]
 
 
-def _parsed(file: Path) -> libsbml.SBMLDocument:
-    text = _Screen(re.sub(r"^\s*<\?xml[^>]*\?>", "", read_text(file))).without_decoration()
+def _parse(file: Path) -> libsbml.SBMLDocument:
+    """Parse one file with libSBML, without its notes, annotations and layout."""
+    text = _XmlSanitizer(re.sub(r"^\s*<\?xml[^>]*\?>", "", read_text(file))).without_decoration()
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     if (problems := _errors(document)) or document.getModel() is None:
         reason = "it has no model"
@@ -60,7 +62,10 @@ def _parsed(file: Path) -> libsbml.SBMLDocument:
 def _count_submodels(
     document: libsbml.SBMLDocument, model: libsbml.Model, file: Path, allowed: int
 ) -> int:
-    """How many copies flattening would make. Files that they come from are screened too."""
+    """Count the submodels that flattening would create, and raise an error at `allowed`.
+
+    External files that define submodels are parsed and checked too.
+    """
     count, definitions = 0, document.getPlugin("comp")
     for submodel in model.getPlugin("comp").getListOfSubmodels() if definitions else ():
         name, place, source = submodel.getModelRef(), file, document
@@ -71,7 +76,7 @@ def _count_submodels(
                     "beside this file, and put its file name there."
                 )
             place = existing(file.parent / address, limits.MODEL_FILE_BYTES)
-            name, source = outside.getModelRef(), _parsed(place)
+            name, source = outside.getModelRef(), _parse(place)
         plugin = source.getPlugin("comp")
         inner = (plugin and plugin.getModelDefinition(name)) or source.getModel()
         if count + 1 >= allowed:
@@ -83,8 +88,11 @@ def _count_submodels(
     return count
 
 
-class _Screen:
-    """One pass that refuses entities and deep nesting before libSBML sees them."""
+class _XmlSanitizer:
+    """A pass over the XML that refuses entities and deep nesting before libSBML sees them.
+
+    It also finds the notes, annotations and layout, so that they can be removed.
+    """
 
     def __init__(self, text: str) -> None:
         self._data, self._parser = text.encode(), expat.ParserCreate("utf-8")
@@ -96,7 +104,7 @@ class _Screen:
         self._parser.DefaultHandlerExpand = lambda _: self._resume()
 
     def without_decoration(self) -> str:
-        """The text, with its line numbers as they were."""
+        """Return the text without notes, annotations and layout, keeping its line numbers."""
         try:
             self._parser.Parse(self._data, True)
         except expat.ExpatError as error:
@@ -114,6 +122,7 @@ class _Screen:
         raise JaxfilterError("It has a DOCTYPE, and XML entities are never expanded. Remove it.")
 
     def _resume(self) -> None:
+        """Start a kept stretch here, if a dropped element has just ended."""
         if len(self._cuts) % 2 == 0 and not self._cut_depth:
             self._cuts.append(self._parser.CurrentByteIndex)
 
@@ -128,5 +137,6 @@ class _Screen:
 
     def _end(self, _: str) -> None:
         self._resume()
-        self._cut_depth *= self._cut_depth != self._depth
+        if self._cut_depth == self._depth:
+            self._cut_depth = 0
         self._depth -= 1

@@ -1,4 +1,4 @@
-"""libSBML's syntax trees as the expressions of a model file."""
+"""Translate libSBML's MathML syntax trees into the expression syntax of model files."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ import libsbml
 
 from jaxfilter.cell.parser import NAME, UNARY
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.io.sbml.system import System
+from jaxfilter.io.sbml.model import SbmlModel
 from jaxfilter.validation import limits
 
 _RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
@@ -30,39 +30,49 @@ _CONSTANTS = {
 _ARITIES = {"minus": (1, 2), "root": (1, 2), "log": (1, 2), "not": (1,)}
 _ARITIES |= dict.fromkeys(("divide", "power", "quotient", "rem", "implies", "neq"), (2,))
 _VARIADIC = ("plus", "times", "piecewise", "and", "or", "xor", "min", "max", *_RELATIONS)
-# How tightly a piece of text binds, so that brackets are written only where they are needed.
+# Operator precedence, lowest first, so that brackets are written only where they are needed.
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 
-Piece = tuple[str, int]
+_MOST_NESTED_CALLS = 16  # of function definitions; more are taken for endless recursion
+
+Piece = tuple[str, int]  # an expression's text, and the precedence of its outermost operator
 
 
 def number(value: float) -> str:
+    """Return the shortest text that reads back as `value`."""
     return repr(value).removesuffix(".0")
 
 
-def _inside(piece: Piece, level: int) -> str:
+def _bracketed(piece: Piece, level: int) -> str:
+    """Return an expression's text, in brackets if its precedence is below `level`."""
     return piece[0] if piece[1] >= level else f"({piece[0]})"
 
 
 def expression(
     node: libsbml.ASTNode | None,
     model: libsbml.Model,
-    system: System,
+    system: SbmlModel,
     where: str,
     renamed: Mapping[str, str] | None = None,
 ) -> str:
-    """The text of `node`, with the model's function definitions written out."""
+    """Return `node` as an expression, with the model's function definitions inlined.
+
+    `where` names the formula in error messages, and `renamed` maps local names to global ones.
+    """
     if node is None:
         raise JaxfilterError(f"There is no formula for {where}.")
     names = {old: (new, _ATOM) for old, new in (renamed or {}).items()}
-    return _Writer(model, system, where).write(node, names, 0)[0]
+    return _MathTranslator(model, system, where).translate(node, names, 0)[0]
 
 
-class _Writer:
-    def __init__(self, model: libsbml.Model, system: System, where: str) -> None:
+class _MathTranslator:
+    """A recursive translator of one formula, which counts the nodes visited to bound its work."""
+
+    def __init__(self, model: libsbml.Model, system: SbmlModel, where: str) -> None:
         self.model, self.system, self.where, self.visited = model, system, where, 0
 
-    def write(self, node: libsbml.ASTNode, names: Mapping[str, Piece], calls: int) -> Piece:
+    def translate(self, node: libsbml.ASTNode, names: Mapping[str, Piece], calls: int) -> Piece:
+        """Translate a node. `names` binds arguments, and `calls` is the depth of inlined calls."""
         self.visited += 1
         kind = node.getType()  # the name of a csymbol is only a label
         if kind == libsbml.AST_NAME_TIME:
@@ -79,28 +89,21 @@ class _Writer:
             if not math.isfinite(value):
                 raise JaxfilterError(f"There is a number that is not finite in {self.where}.")
             return number(value), _ATOM if value >= 0 else _SUM
-        args = [self.write(child, names, calls) for child in _operands(node)]
-        if (
-            max(self.visited, sum(len(text) for text, _ in args)) > limits.EXPRESSION_LENGTH
-            or calls > 16
-        ):
+        args = [self.translate(child, names, calls) for child in _operands(node)]
+        length = max(self.visited, sum(len(text) for text, _ in args))
+        if length > limits.EXPRESSION_LENGTH or calls > _MOST_NESTED_CALLS:
             raise JaxfilterError(
                 f"Written out, {self.where} is too long or its functions call each other "
                 "without end."
             )
         if kind == libsbml.AST_FUNCTION_RATE_OF:
             return self.rate_of(args)
-        if (
-            node.getDefinitionURLString()
-            and kind != libsbml.AST_FUNCTION
-            and node.isCSymbolFunction()
-        ):
-            raise JaxfilterError(
-                f"The symbol {node.getDefinitionURLString()} in {self.where} is not supported."
-            )
+        url = node.getDefinitionURLString()
+        if url and kind != libsbml.AST_FUNCTION and node.isCSymbolFunction():
+            raise JaxfilterError(f"The symbol {url} in {self.where} is not supported.")
         if kind != libsbml.AST_FUNCTION:
             name = "power" if kind == libsbml.AST_FUNCTION_POWER else node.getOperatorName()
-            return self.operate(name or node.getName(), args)
+            return self.operator(name or node.getName(), args)
         definition = self.model.getFunctionDefinition(node.getName())
         if (
             definition is None
@@ -112,16 +115,18 @@ class _Writer:
                 "argument(s)."
             )
         bound = {definition.getArgument(i).getName(): arg for i, arg in enumerate(args)}
-        return self.write(definition.getBody(), bound, calls + 1)
+        return self.translate(definition.getBody(), bound, calls + 1)
 
     def rate_of(self, args: list[Piece]) -> Piece:
+        """Translate rateOf(x) into the name of a readout, which is later defined as dx/dt."""
         if len(args) != 1 or not NAME.fullmatch(name := args[0][0]) or name == self.system.clock:
             raise JaxfilterError(f"rateOf in {self.where} must be given the name of one quantity.")
         if name not in self.system.rates_of:
-            self.system.rates_of[name] = self.system.fresh(f"rate_of_{name}")
+            self.system.rates_of[name] = self.system.new_name(f"rate_of_{name}")
         return self.system.rates_of[name], _ATOM
 
-    def operate(self, name: str, args: list[Piece]) -> Piece:
+    def operator(self, name: str, args: list[Piece]) -> Piece:
+        """Translate a built-in MathML operator or function, given its translated arguments."""
         texts = [text for text, _ in args]
         if len(args) not in _ARITIES.get(name, (len(args) if name in _VARIADIC else 1,)):
             raise JaxfilterError(
@@ -130,20 +135,18 @@ class _Writer:
         if name == "plus":
             return " + ".join(texts) or "0", _SUM
         if name == "minus":
-            return (
-                f"{texts[0] + ' - ' if len(args) > 1 else '-'}{_inside(args[-1], _PRODUCT)}",
-                _SUM,
-            )
+            prefix = f"{texts[0]} - " if len(args) > 1 else "-"
+            return prefix + _bracketed(args[-1], _PRODUCT), _SUM
         if name == "times":
-            return "*".join(_inside(arg, _PRODUCT) for arg in args) or "1", _PRODUCT
+            return "*".join(_bracketed(arg, _PRODUCT) for arg in args) or "1", _PRODUCT
         if name == "divide":
-            return f"{_inside(args[0], _PRODUCT)}/{_inside(args[1], _POWER)}", _PRODUCT
+            return f"{_bracketed(args[0], _PRODUCT)}/{_bracketed(args[1], _POWER)}", _PRODUCT
         if name == "power":
-            return f"{_inside(args[0], _ATOM)}^{_inside(args[1], _ATOM)}", _POWER
+            return f"{_bracketed(args[0], _ATOM)}^{_bracketed(args[1], _ATOM)}", _POWER
         if name == "root":
             if len(args) == 1 or texts[0] == "2":
                 return f"sqrt({texts[-1]})", _ATOM
-            return f"{_inside(args[1], _ATOM)}^(1/{_inside(args[0], _ATOM)})", _POWER
+            return f"{_bracketed(args[1], _ATOM)}^(1/{_bracketed(args[0], _ATOM)})", _POWER
         if name == "log":
             return f"log({texts[-1]})/log({texts[0] if len(args) > 1 else 10})", _PRODUCT
         if name == "piecewise":
@@ -158,9 +161,9 @@ class _Writer:
         if name == "implies":
             return f"((({texts[0]}) == 0) + (({texts[1]}) != 0) > 0)", _ATOM
         if name in ("quotient", "rem"):
-            ratio = self.operate("divide", args)[0]
+            ratio = self.operator("divide", args)[0]
             whole = f"sign({ratio})*floor(abs({ratio}))"
-            rest = f"{texts[0]} - {_inside(args[1], _PRODUCT)}*{whole}"
+            rest = f"{texts[0]} - {_bracketed(args[1], _PRODUCT)}*{whole}"
             return (whole, _PRODUCT) if name == "quotient" else (rest, _SUM)
         if name in ("and", "or", "xor", "not"):
             truths = " + ".join(f"({text} != 0)" for text in texts) or "0"
@@ -176,7 +179,7 @@ class _Writer:
         if name in _RECIPROCALS:
             return f"1/{_RECIPROCALS[name]}({texts[0]})", _PRODUCT
         if name.removeprefix("arc") in _RECIPROCALS:
-            return f"a{_RECIPROCALS[name[3:]]}(1/{_inside(args[0], _POWER)})", _ATOM
+            return f"a{_RECIPROCALS[name[3:]]}(1/{_bracketed(args[0], _POWER)})", _ATOM
         if (plain := {"ceiling": "ceil"}.get(name, name.replace("arc", "a"))) in UNARY:
             return f"{plain}({texts[0]})", _ATOM
         raise JaxfilterError(
@@ -185,15 +188,12 @@ class _Writer:
 
 
 def _operands(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
-    """The children; libSBML nests a long sum or product to the left, so that is undone here."""
+    """Return a node's operands, flattening the sums and products that libSBML nests leftwards."""
     operands: list[libsbml.ASTNode] = []
     kind = node.getType()
     while True:
         children = [node.getChild(i) for i in range(node.getNumChildren())]
-        if (
-            kind not in (libsbml.AST_PLUS, libsbml.AST_TIMES)
-            or not children
-            or children[0].getType() != kind
-        ):
+        is_nested = children and children[0].getType() == kind
+        if kind not in (libsbml.AST_PLUS, libsbml.AST_TIMES) or not is_nested:
             return children + operands
         node, operands = children[0], children[1:] + operands

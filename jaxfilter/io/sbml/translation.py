@@ -1,4 +1,4 @@
-"""libSBML's model as a `System`, following the specification's section on each element."""
+"""Translate a libSBML model into an `SbmlModel`, by the specification's rules for each element."""
 
 import math
 from collections import Counter, defaultdict
@@ -8,15 +8,17 @@ import libsbml
 
 from jaxfilter.errors import JaxfilterError, join_names
 from jaxfilter.io.sbml.mathml import expression, number
-from jaxfilter.io.sbml.system import Event, Reaction, System
+from jaxfilter.io.sbml.model import SbmlEvent, SbmlModel, SbmlReaction
 
 
-def translated(model: libsbml.Model) -> System:
+def translate(model: libsbml.Model) -> SbmlModel:
+    """Return the model's formulas, after refusing features that are not supported."""
     _refuse_unsupported(model)
     return _Translation(model).system
 
 
 def _refuse_unsupported(model: libsbml.Model) -> None:
+    """Raise an error for algebraic rules, fast reactions and duplicate definitions."""
     reactions, rules = model.getListOfReactions(), model.getListOfRules()
     found = {
         "algebraic rules": [rule.getFormula() for rule in rules if rule.isAlgebraic()],
@@ -39,6 +41,7 @@ def _refuse_unsupported(model: libsbml.Model) -> None:
 
 
 def _quantities(model: libsbml.Model) -> list[libsbml.SBase]:
+    """Return the compartments, parameters, species and reactions."""
     return [
         *model.getListOfCompartments(),
         *model.getListOfParameters(),
@@ -48,11 +51,13 @@ def _quantities(model: libsbml.Model) -> list[libsbml.SBase]:
 
 
 class _Translation:
+    """A builder that reads a libSBML model, element by element, into its attribute `system`."""
+
     def __init__(self, model: libsbml.Model) -> None:
         self._model = model
         elements = (element for element in model.getListOfAllElements() if element.isSetId())
-        self.system = System({e.getId() for e in (*elements, *_quantities(model))})
-        self.system.clock = self.system.fresh("time")
+        self.system = SbmlModel({e.getId() for e in (*elements, *_quantities(model))})
+        self.system.clock = self.system.new_name("time")
         self._rate_rules: dict[str, str] = {}
         self._changes: dict[str, list[str]] = defaultdict(list)  # signed terms of each amount
         self._read_values()
@@ -75,45 +80,50 @@ class _Translation:
     def _formula(
         self, name: str, element: libsbml.SBase, what: str, renamed: Mapping[str, str] | None = None
     ) -> str:
-        """The element's mathematics. What cannot be written becomes a name with a problem."""
+        """Translate an element's math. On failure, return a new name that records the problem."""
         try:
             return expression(
                 element.getMath(), self._model, self.system, f"{what} {name}", renamed
             )
         except JaxfilterError as error:
-            self.system.problems[stand_in := self.system.fresh("unsupported")] = str(error)
+            self.system.problems[stand_in := self.system.new_name("unsupported")] = str(error)
             return stand_in
 
     def _declare(self, name: str, value: float, is_set: bool = True, scaling: str = "") -> None:
+        """Set a name's initial value, with `scaling` appended, or record that it has none."""
         if is_set and math.isfinite(value):
             self.system.initial[name] = number(value) + scaling
         else:
-            self.system.initial[name] = missing = self.system.fresh("missing")
+            self.system.initial[name] = missing = self.system.new_name("missing")
             self.system.problems[missing] = f"{name} has no initial value. Give it a finite one."
 
     def _read_values(self) -> None:
-        for place in self._model.getListOfCompartments():
-            self._declare(place.getId(), place.getSize() if place.isSetSize() else 1.0)
+        for compartment in self._model.getListOfCompartments():
+            self._declare(
+                compartment.getId(), compartment.getSize() if compartment.isSetSize() else 1.0
+            )
         for parameter in self._model.getListOfParameters():
             self._declare(parameter.getId(), parameter.getValue(), parameter.isSetValue())
         for species in self._model.getListOfSpecies():
-            name, volume, dilute = species.getId(), species.getCompartment(), self._dilute(species)
+            name, volume = species.getId(), species.getCompartment()
+            per_volume = self._is_concentration(species)
             if species.isSetInitialAmount():
-                self._declare(name, species.getInitialAmount(), True, f"/{volume}" * dilute)
+                self._declare(name, species.getInitialAmount(), True, f"/{volume}" * per_volume)
             else:
-                level, is_set = (
-                    species.getInitialConcentration(),
-                    species.isSetInitialConcentration(),
-                )
-                self._declare(name, level, is_set, f"*{volume}" * (not dilute))
+                level = species.getInitialConcentration()
+                is_set = species.isSetInitialConcentration()
+                self._declare(name, level, is_set, f"*{volume}" * (not per_volume))
 
-    def _dilute(self, species: libsbml.Species) -> bool:
-        """Whether its symbol stands for a concentration."""
-        if (place := self._model.getCompartment(species.getCompartment())) is None:
+    def _is_concentration(self, species: libsbml.Species) -> bool:
+        """Return whether the species' symbol stands for a concentration, and not an amount."""
+        if (compartment := self._model.getCompartment(species.getCompartment())) is None:
             raise JaxfilterError(
                 f"Not valid SBML: the compartment of {species.getId()} is not defined."
             )
-        return not species.getHasOnlySubstanceUnits() and place.getSpatialDimensionsAsDouble() != 0
+        return (
+            not species.getHasOnlySubstanceUnits()
+            and compartment.getSpatialDimensionsAsDouble() != 0
+        )
 
     def _read_rules(self) -> None:
         for rule in self._model.getListOfRules():
@@ -129,11 +139,11 @@ class _Translation:
             raise JaxfilterError(f"The reaction {name} has no kinetic law. Give it one.{kind}")
         renamed = {}
         for local in (law.getParameter(i) for i in range(law.getNumParameters())):
-            renamed[local.getId()] = self.system.fresh(f"{name}_{local.getId()}")
+            renamed[local.getId()] = self.system.new_name(f"{name}_{local.getId()}")
             self._declare(renamed[local.getId()], local.getValue(), local.isSetValue())
         self.system.readouts[name] = self._formula(name, law, "the reaction", renamed)
         sides = {"-": reaction.getListOfReactants(), "+": reaction.getListOfProducts()}
-        kept = self.system.reactions[name] = Reaction(reaction.getReversible(), [], [])
+        kept = self.system.reactions[name] = SbmlReaction(reaction.getReversible(), [], [])
         for (sign, references), side in zip(sides.items(), kept[1:], strict=True):
             for reference in references:
                 if self._model.getSpecies(species := reference.getSpecies()) is None:
@@ -143,6 +153,7 @@ class _Translation:
                 self._changes[species].append(f"{sign} {f'{count}*' * (count != '1')}{name}")
 
     def _stoichiometry(self, reference: libsbml.SpeciesReference, reaction: str) -> str:
+        """Return a reactant's or a product's stoichiometric coefficient, as an expression."""
         if reference.isSetStoichiometryMath():
             return f"({self._formula(reaction, reference.getStoichiometryMath(), 'the reaction')})"
         count = reference.getStoichiometry()
@@ -153,7 +164,7 @@ class _Translation:
         count = count / reference.getDenominator() if math.isfinite(count) else 1.0
         return number(count) if count >= 0 else f"({number(count)})"
 
-    def _event(self, event: libsbml.Event) -> Event:
+    def _event(self, event: libsbml.Event) -> SbmlEvent:
         name, trigger = event.getId() or event.getName() or "unnamed", event.getTrigger()
 
         def formula(element: libsbml.SBase | None) -> str:
@@ -162,7 +173,7 @@ class _Translation:
 
         changes = [change for change in event.getListOfEventAssignments() if change.isSetMath()]
         older = self._model.getLevel() < 3 or trigger is None
-        return Event(
+        return SbmlEvent(
             name=name,
             trigger=formula(trigger),
             assignments={change.getVariable(): formula(change) for change in changes},
@@ -174,12 +185,16 @@ class _Translation:
         )
 
     def _changing(self) -> set[str]:
-        """The names that do not keep their initial value, apart from readouts."""
+        """Return the names that do not keep their initial value, apart from readouts."""
         stimulated = {name for event in self.system.events for name in event.assignments}
         return {*self._changes, *self._rate_rules, *stimulated, self.system.clock}
 
     def _read_species(self, species: libsbml.Species) -> None:
-        """Reactions change a species' amount, and without them it is the amount that stays."""
+        """Write a species' differential equation.
+
+        Reactions change its amount, so its concentration also changes with the compartment's
+        volume.
+        """
         name, volume, system = species.getId(), species.getCompartment(), self.system
         if name in self._rate_rules:
             system.equations[name] = self._rate_rules[name]
@@ -190,21 +205,24 @@ class _Translation:
         if factor := species.getConversionFactor() or self._model.getConversionFactor():
             change = f"{factor}*({change})"
             system.conversion_factors[name] = factor
-        dilute = self._dilute(species)
-        if dilute and reacts and volume in self._rate_rules:
+        per_volume = self._is_concentration(species)
+        if per_volume and reacts and volume in self._rate_rules:
             system.equations[name] = f"({change} - {name}*({self._rate_rules[volume]}))/{volume}"
-        elif dilute and system.reach([volume]) & self._changing():
-            amount = system.fresh(f"{name}_amount")
+        elif per_volume and system.dependencies([volume]) & self._changing():
+            amount = system.new_name(f"{name}_amount")
             system.amounts[name] = amount, volume
             system.initial[amount] = f"({system.initial[name]})*{volume}"
             system.readouts[name] = f"{amount}/{volume}"
             system.equations |= {amount: change} if reacts else {}
         elif reacts:
-            system.equations[name] = f"({change})/{volume}" if dilute and change != "0" else change
+            system.equations[name] = (
+                f"({change})/{volume}" if per_volume and change != "0" else change
+            )
             if name in self._changes:
-                system.reacting[name] = volume if dilute else "1"
+                system.reacting[name] = volume if per_volume else "1"
 
     def _define_rates_of(self) -> None:
+        """Define the readout for each rateOf(x) as the right-hand side of x."""
         system = self.system
         for name, readout in system.rates_of.items():
             system.readouts[readout] = system.equations.get(name, "0")

@@ -1,4 +1,4 @@
-"""The one table of a file that was asked for, without its titles, footers and unwanted rows."""
+"""Read one table from a file, and remove its titles, summary rows and unwanted rows."""
 
 import re
 from collections import Counter
@@ -10,7 +10,7 @@ from jaxfilter.io.files import existing
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns, text
 from jaxfilter.io.tables.sheet import Row, Sheet, has_number, is_name, is_quoted, is_value
-from jaxfilter.io.units import standard
+from jaxfilter.io.units import unit_symbol
 from jaxfilter.validation import limits
 
 _SUMMARY = ["Mean", "SD", "Min", "Max"]  # the rows that ImageJ's Summarize adds
@@ -22,6 +22,11 @@ _UNIT = re.compile(r"\(.*\)|\[.*\]")
 def read_sheet(
     path: Path, kind: str, options: Options, least_columns: int = 1, ids: Container[str] = ()
 ) -> Sheet:
+    """Read the table that the options select from a text or Excel file.
+
+    `least_columns` helps to choose the delimiter. A row that starts with one of `ids` is always
+    data, even if it looks like a comment or a summary.
+    """
     existing(path, limits.TABLE_BYTES)
     if (decimal := options.use("decimal")) is not None:
         match_name(decimal, ".,", "decimal mark")
@@ -40,11 +45,11 @@ def read_sheet(
     sheet = _with_one_header(Sheet(path, _with_visium_header(rows), delimiter, decimal))
     if not rows[-1].cells:
         raise sheet.fail("there are no rows of data.")
-    return sheet if options.use("rows") is None else columns.with_rows(sheet, options.use("rows"))
+    return sheet if options.use("rows") is None else columns.filter_rows(sheet, options.use("rows"))
 
 
 def _with_visium_header(rows: list[Row]) -> list[Row]:
-    """Space Ranger 1 writes its positions with none."""
+    """Add the header to a Visium file of positions, which Space Ranger 1 writes without one."""
 
     def is_spot(cells: list[str]) -> bool:
         return len(cells) == len(columns.VISIUM) and all(map(is_value, cells[1:]))
@@ -55,7 +60,10 @@ def _with_visium_header(rows: list[Row]) -> list[Row]:
 
 
 def _with_one_header(sheet: Sheet) -> Sheet:
-    """A row of units may follow it. TrackMate writes two more rows of names before those."""
+    """Remove extra header rows, and record the units if one of them holds units.
+
+    TrackMate writes two more rows of names before its row of units.
+    """
     top, *below = sheet.rows[:5]
     is_trackmate = {"POSITION_X", "TRACK_ID", "SPOT_SOURCE_ID"} & set(top.cells)
     extra, units = 0, {}
@@ -65,7 +73,7 @@ def _with_one_header(sheet: Sheet) -> Sheet:
         if has_number(row.cells):
             break
         if (
-            all(_UNIT.fullmatch(cell) or standard(cell) for cell in row.cells if cell)
+            all(_UNIT.fullmatch(cell) or unit_symbol(cell) for cell in row.cells if cell)
             and count != 2
         ):
             units = {name: c.strip("()[]") for name, c in zip(top.cells, row.cells, strict=False)}
@@ -76,6 +84,7 @@ def _with_one_header(sheet: Sheet) -> Sheet:
 
 
 def _without_summary(path: Path, rows: list[Row]) -> list[Row]:
+    """Drop the summary rows that ImageJ appends, or a last row such as "Total"."""
     last = zip(_SUMMARY, rows[-4:], strict=False)
     if len(rows) > 5 and all(word in row.cells[:2] for word, row in last):
         return rows[:-4]
@@ -119,6 +128,7 @@ def _without_titles(rows: list[Row], delimiter: str) -> list[Row]:
 
 
 def _without_empty_columns(rows: list[Row]) -> list[Row]:
+    """Drop empty columns from the left and right edges."""
     if rows[-1].cells[0] and rows[-1].cells[-1] and len({len(row.cells) for row in rows}) == 1:
         return rows
     used = {i for row in rows for i, cell in enumerate(row.cells) if cell or is_quoted(cell)}

@@ -1,5 +1,6 @@
-"""Delimited text as records and cells. Quotes come first, as in RFC 4180: a line break or a
-comment's mark inside them is part of the cell.
+"""Split delimited text into records, and records into entries.
+
+As in RFC 4180, a line break or a comment character inside quotes is part of the entry.
 """
 
 import csv
@@ -9,8 +10,9 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxfilter.io.tables.sheet import Written
+from jaxfilter.io.tables.sheet import VerbatimEntry
 
+# Maps typographic minus signs and spaces to ASCII, and deletes zero-width characters.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009", "--   ", "\u200b\ufeff")
 # Full-width digits and signs.
 _TYPOGRAPHY |= {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
@@ -21,11 +23,14 @@ _RECORD = re.compile(rf"(?:{QUOTED.pattern}|[^\n])*")
 
 
 class Record(NamedTuple):
+    """The text of one row, which may span lines, and the number of its first line."""
+
     line: int
     text: str
 
 
-def tidied(text: str) -> str:
+def normalize_typography(text: str) -> str:
+    """Normalize Unicode, and replace typographic signs, spaces and digits by ASCII ones."""
     return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
 
 
@@ -34,9 +39,9 @@ def is_comment(text: str) -> bool:
 
 
 def records(text: str) -> Iterator[Record]:
-    """Typography is made plain outside quotes."""
+    """Yield the records of a text, with typography normalized outside quotes."""
     if '"' not in text:
-        yield from map(Record._make, enumerate(tidied(text).split("\n"), 1))
+        yield from map(Record._make, enumerate(normalize_typography(text).split("\n"), 1))
         return
     line, start = 1, 0
     while start < len(text):
@@ -44,30 +49,32 @@ def records(text: str) -> Iterator[Record]:
         if '"' in (found := text[start:end]) and not re.match(r"\s*(#|%|//) ", found):
             found = _RECORD.match(text, start)[0]  # type: ignore[index]
         parts = QUOTED.split(found)
-        parts[::2] = map(tidied, parts[::2])
+        parts[::2] = map(normalize_typography, parts[::2])
         yield Record(line, "".join(parts))
         line, start = line + 1 + found.count("\n"), start + len(found) + 1
 
 
-def cells_of(record: str, delimiter: str) -> list[str]:
+def split_record(record: str, delimiter: str) -> list[str]:
+    """Split a record into trimmed entries. The delimiter " " means any run of white space."""
     if delimiter == " ":
         record = record.strip().replace("\t", " ")
     if '"' not in record:
         cells = record.split() if delimiter == " " else record.split(delimiter)
         return (
-            [_cell(c.strip(), False) for c in cells] if "'" in record else [*map(str.strip, cells)]
+            [_entry(c.strip(), False) for c in cells] if "'" in record else [*map(str.strip, cells)]
         )
     cells = next(csv.reader(io.StringIO(record), delimiter=delimiter, skipinitialspace=True))
-    return [_cell(cell, '"' + cell.replace('"', '""') + '"' in record) for cell in cells]
+    return [_entry(cell, '"' + cell.replace('"', '""') + '"' in record) for cell in cells]
 
 
-def _cell(text: str, is_quoted: bool) -> str:
-    plain = as_read(text)
-    return Written(plain, text, is_quoted) if is_quoted or plain != text else plain
+def _entry(text: str, is_quoted: bool) -> str:
+    """Return an entry normalized, keeping its original text if it was quoted or has changed."""
+    plain = normalize_entry(text)
+    return VerbatimEntry(plain, text, is_quoted) if is_quoted or plain != text else plain
 
 
-def as_read(text: str) -> str:
-    """A leading apostrophe is how a spreadsheet keeps a cell as text."""
-    if "'" in (text := tidied(text)):
+def normalize_entry(text: str) -> str:
+    """Normalize an entry's typography, trim it, and remove a spreadsheet's leading apostrophe."""
+    if "'" in (text := normalize_typography(text)):
         text = re.sub(r"""^\s*'(?=[0-9])|(?:^\s*|(?<=[;\t\n]))'(?='*[\s"]*[-+=@])""", "", text)
     return text.strip()

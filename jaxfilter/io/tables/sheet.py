@@ -1,4 +1,4 @@
-"""Rows of cells, and the numbers in them, however they were written."""
+"""A table as rows of strings, and the parsing of its numbers in any locale's notation."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,25 +12,27 @@ _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,]+([ '][0-9]{3}[0-9.,]*)*([eE][
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
-class Written(str):
-    """A cell that the file has in quotes, or in another spelling."""
+class VerbatimEntry(str):
+    """A normalized entry that also keeps its text in the file, and whether that was quoted."""
 
     verbatim: str
     is_quoted: bool
 
-    def __new__(cls, plain: str, verbatim: str, is_quoted: bool) -> "Written":
+    def __new__(cls, plain: str, verbatim: str, is_quoted: bool) -> "VerbatimEntry":
         cell = super().__new__(cls, plain)
         cell.verbatim, cell.is_quoted = verbatim, is_quoted
         return cell
 
 
 class Row(NamedTuple):
+    """The entries of one row, and its line number in the file."""
+
     line: int
     cells: list[str]
 
 
 class Sheet(NamedTuple):
-    """Rows of trimmed cells, with blank, comment and title rows left out."""
+    """A table's rows of trimmed entries, without blank, comment and title rows."""
 
     path: Path
     rows: list[Row]
@@ -40,9 +42,11 @@ class Sheet(NamedTuple):
     missing: float | None = None  # stands for a missing value, which is otherwise an error
 
     def fail(self, problem: str, row: Row | None = None) -> JaxfilterError:
+        """Return an error to raise, which names the file and the row's line."""
         return JaxfilterError(f"{self.path}{f', line {row.line}' if row else ''}: {problem}")
 
     def require_rectangle(self) -> None:
+        """Raise an error unless all rows have the same number of entries."""
         last = self.rows[-1]
         for row in self.rows:
             if len(row.cells) != len(last.cells):
@@ -53,12 +57,13 @@ class Sheet(NamedTuple):
                 )
 
     def numbers(self, rows: Sequence[Row], columns: Sequence[int]) -> list[list[float]]:
-        """The values in these columns."""
+        """Parse these columns of these rows as numbers."""
         mark = self.decimal or self._decimal_mark(row.cells[i] for row in rows for i in columns)
         return [[self._number(row, i, mark) for i in columns] for row in rows]
 
     def _decimal_mark(self, cells: Iterable[str]) -> str:
-        doubtful: dict[str, str] = {}
+        """Infer the decimal mark from the first entry that shows it, or raise an error."""
+        ambiguous: dict[str, str] = {}
         for cell in filter(_NUMERIC.fullmatch, cells):
             marks = re.findall("[.,]", cell)
             if len(set(marks)) == 2:
@@ -68,9 +73,9 @@ class Sheet(NamedTuple):
             if marks and not re.fullmatch(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}", cell):
                 return marks[0]
             if marks:
-                doubtful.setdefault(marks[0], cell)
+                ambiguous.setdefault(marks[0], cell)
         # Semicolons come from locales in which a point may group thousands.
-        if cell := doubtful.get(",") or (doubtful.get(".", "") if self.delimiter == ";" else ""):
+        if cell := ambiguous.get(",") or (ambiguous.get(".", "") if self.delimiter == ";" else ""):
             raise self.fail(
                 f"{cell!r} may be a decimal or a number of thousands. "
                 "Say which mark is the decimal one, with decimal='.' or decimal=','."
@@ -78,6 +83,7 @@ class Sheet(NamedTuple):
         return "."
 
     def _number(self, row: Row, column: int, mark: str) -> float:
+        """Parse one entry, which may have thousands separators or be a missing value."""
         cell = text = row.cells[column]
         if mark != "." or not _PLAIN.fullmatch(cell):
             group = "[, ']" if mark == "." else "[. ']"
@@ -96,12 +102,12 @@ class Sheet(NamedTuple):
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell is meant as a number, even a missing one."""
+    """Return whether an entry is a number or a marker of a missing number, such as "NA"."""
     return bool(_NUMERIC.fullmatch(cell) or _MISSING.fullmatch(cell))
 
 
 def is_quoted(cell: str) -> bool:
-    return isinstance(cell, Written) and cell.is_quoted
+    return isinstance(cell, VerbatimEntry) and cell.is_quoted
 
 
 def has_number(cells: Iterable[str]) -> bool:
@@ -109,4 +115,5 @@ def has_number(cells: Iterable[str]) -> bool:
 
 
 def is_name(cell: str) -> bool:
+    """Return whether an entry is text that does not start like a number."""
     return not is_value(cell) and not re.match("[-+.]?[0-9]", cell)

@@ -1,4 +1,4 @@
-"""Delimited text as people and spreadsheets save it, split into tables, rows and cells."""
+"""Read delimited text: remove comments, separate several tables, and infer the delimiter."""
 
 import re
 from collections.abc import Container
@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxfilter.errors import JaxfilterError, join_names, warn
 from jaxfilter.io.files import read_text, reading
 from jaxfilter.io.options import Options
-from jaxfilter.io.tables.records import QUOTED, Record, cells_of, is_comment, records
+from jaxfilter.io.tables.records import QUOTED, Record, is_comment, records, split_record
 from jaxfilter.io.tables.sheet import Row, has_number, is_name, is_value
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import whole_number
@@ -16,13 +16,16 @@ Lines = list[Record]
 
 _SMALLER = "Keep only the rows and columns that are needed, or save it as NPY."
 _WITH_COMMA = re.compile(r"[-+]?[0-9]+(,[0-9]+)?([eE][-+]?[0-9]+)?")
-_CELL_BYTES, _ROW_BYTES = 110, 600  # of memory, until a tissue is made of them
+_CELL_BYTES, _ROW_BYTES = 110, 600  # memory for each entry and each row while reading
 
 
 def read_rows(
     path: Path, options: Options, least_columns: int, ids: Container[str]
 ) -> tuple[list[Row], str]:
-    """The rows of the chosen table, and their delimiter. A row for one of `ids` is no comment."""
+    """Return the rows of the selected table, and their delimiter.
+
+    A row that starts with one of `ids` is never taken for a comment.
+    """
     limits.require_memory(8 * path.stat().st_size, f"Reading {path}", _SMALLER)
     text = read_text(path, options.use("encoding"))
     cells = max(map(text.count, ",;|\t ")) + (rows := text.count("\n"))
@@ -34,15 +37,16 @@ def read_rows(
         return [], ","
     if re.search(r"\S \S+ \{.*\}$", lines[-1].text):
         lines = _without_attributes(lines)
-    lines = _chosen(path, _tables(lines), options.use("table"))
+    lines = _select_table(path, _split_tables(lines), options.use("table"))
     texts, decimal = [line for _, line in lines], options.use("decimal")
-    delimiter = declared[1] if declared else _delimiter(path, texts, decimal, least_columns)
+    delimiter = declared[1] if declared else _infer_delimiter(path, texts, decimal, least_columns)
     with reading(path, "a table"):
-        return [Row(number, cells_of(line, delimiter)) for number, line in lines], delimiter
+        return [Row(number, split_record(line, delimiter)) for number, line in lines], delimiter
 
 
 def _without_comments(path: Path, lines: Lines, ids: Container[str]) -> Lines:
-    kept, doubtful = Lines(), Lines()
+    """Drop comment lines, with a warning if one looks like a row of data."""
+    kept, ambiguous = Lines(), Lines()
     for line in lines:
         if not is_comment(line.text.removeprefix('"')):
             kept.append(line)
@@ -54,9 +58,9 @@ def _without_comments(path: Path, lines: Lines, ids: Container[str]) -> Lines:
         elif _fields(line.text)[0] in ids or re.match(r"[#%][,;\t]\w", line.text):
             kept.append(line)
         elif re.match(r"\s*[#%][^\s#%]", line.text):
-            doubtful.append(line)
+            ambiguous.append(line)
     last = _fields(kept[-1].text) if kept else [""]
-    for number, text in doubtful if len(last) > 1 and not is_value(last[0]) else ():
+    for number, text in ambiguous if len(last) > 1 and not is_value(last[0]) else ():
         if len(fields := _fields(text)) == len(last) and number > kept[0].line:
             warn(
                 f"{path}: line {number} looks like a row, but begins with {fields[0][0]}, and is "
@@ -67,24 +71,28 @@ def _without_comments(path: Path, lines: Lines, ids: Container[str]) -> Lines:
 
 
 def _without_attributes(lines: Lines) -> Lines:
-    """NetworkX ends each edge with a dictionary. One that has only a weight becomes that weight."""
+    """Replace the dictionary that NetworkX writes after an edge by the weight in it, or by 1."""
     weight = re.compile(r"\{(?:'weight': (?:np\.\w+\()?([^\s,()]+)\)?)?\}$")
     return [Record(line, weight.sub(lambda m: m[1] or "1", text)) for line, text in lines]
 
 
 def _fields(line: str) -> list[str]:
-    """Roughly, as the delimiter is not yet known."""
+    """Split a line at any common delimiter, for use before the real one is known."""
     bare = QUOTED.sub(lambda cell: "x" if re.search("[,;|\t\n]", cell[0]) else cell[0], line)
     bare = bare.replace('"', "").strip(" \t,;|")
     return re.split(r"\s*[,;|\t]\s*" if re.search(r"[,;|\t]", bare) else r"\s+", bare)
 
 
 def _is_data(line: str) -> bool:
+    """Return whether a line starts with a number."""
     return bool(re.match(r'[\s"]*[-+.]?[0-9]', line))
 
 
-def _tables(lines: Lines) -> list[Lines]:
-    """After rows of numbers, words of another shape begin a new table, or else a footer."""
+def _split_tables(lines: Lines) -> list[Lines]:
+    """Split the lines into tables, and drop footers.
+
+    After rows of numbers, a line of words with another shape starts a new table or a footer.
+    """
     starts, heading = [0], lines[0][1]
     for i in range(1, len(lines)):
         (before, above), (number, line) = lines[i - 1 : i + 1]
@@ -101,9 +109,8 @@ def _tables(lines: Lines) -> list[Lines]:
         is_header = all(map(is_name, fields)) and any(
             _is_data(text) for _, text in lines[i + 1 : i + 2]
         )
-        unfinished = (
-            len(fields) < 2 and not is_prose and len(line) < 24 and line.isascii()
-        )  # an edge that has lost an end is no footer
+        # A short single word may be an edge that lacks an end, which must be reported.
+        unfinished = len(fields) < 2 and not is_prose and len(line) < 24 and line.isascii()
         if (
             line == heading
             or (apart and is_header)
@@ -114,7 +121,8 @@ def _tables(lines: Lines) -> list[Lines]:
     return [first, *(part for part in rest if any(_is_data(line) for _, line in part))]
 
 
-def _chosen(path: Path, tables: list[Lines], table: str | int | None) -> Lines:
+def _select_table(path: Path, tables: list[Lines], table: str | int | None) -> Lines:
+    """Return the table with this number, which may be left out if there is only one."""
     if table is None and len(tables) == 1:
         return tables[0]
     place = int(table) if isinstance(table, str) and table.isdecimal() else table
@@ -127,7 +135,8 @@ def _chosen(path: Path, tables: list[Lines], table: str | int | None) -> Lines:
     return tables[int(place)]
 
 
-def _delimiter(path: Path, lines: list[str], decimal: str | None, least_columns: int) -> str:
+def _infer_delimiter(path: Path, lines: list[str], decimal: str | None, least_columns: int) -> str:
+    """Infer the delimiter from the last lines. " " means white space, or a single column."""
     bare = [QUOTED.sub("x", line) for line in lines[-200:]]
 
     def is_common(mark: str) -> bool:

@@ -1,4 +1,4 @@
-"""One table with a row for each cell at each time."""
+"""Write fields as a tidy table, with a row for each cell at each time."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -10,7 +10,7 @@ from jaxfilter.io.files import PathLike
 from jaxfilter.io.tables.writing import write_csv
 from jaxfilter.tissue.geometry import Geometry
 
-_CELLS_AT_ONCE = 65_536
+_CELLS_AT_ONCE = 65_536  # bounds the memory for rows that are held as Python objects
 
 
 def write_tidy(
@@ -19,7 +19,10 @@ def write_tidy(
     cells: Geometry | None,
     times: np.ndarray | None,
 ) -> None:
-    """Positions are not headed x and y, since a model's states often are."""
+    """Write each cell's id, position, time and values as CSV.
+
+    Positions are headed position_x and so on, because x and y are common names of states.
+    """
     if cells is None or not cells.has_cells:
         raise JaxfilterError("A tidy table needs a tissue of cells, for their ids and positions.")
     shape = cells.shape if times is None else (times.size, *cells.shape)
@@ -29,10 +32,10 @@ def write_tidy(
                 f"{name} has shape {values.shape}, but the table needs {shape}. Frames need "
                 "times=, with one time for each."
             )
-    places = np.zeros((cells.size, 0)) if cells.positions is None else cells.positions
-    places = places.reshape(cells.size, -1)
-    unit = [cells.unit] if cells.unit and places.size else []
-    header = ["id", *(f"position_{axis}" for axis in "xyz"[: places.shape[1]])]
+    positions = np.zeros((cells.size, 0)) if cells.positions is None else cells.positions
+    positions = positions.reshape(cells.size, -1)
+    unit = [cells.unit] if cells.unit and positions.size else []
+    header = ["id", *(f"position_{axis}" for axis in "xyz"[: positions.shape[1]])]
     header += ["length_unit"] * len(unit) + ["time"] * (times is not None)
     for name in fields:
         while name in header:
@@ -48,6 +51,6 @@ def write_tidy(
             part = slice(first, first + _CELLS_AT_ONCE)
             same = map(itertools.repeat, unit + moment)
             values = (each[frame, part].astype(float).tolist() for each in frames)
-            yield from zip(ids[part], *places[part, :3].T.tolist(), *same, *values, strict=False)
+            yield from zip(ids[part], *positions[part, :3].T.tolist(), *same, *values, strict=False)
 
     write_csv(path, header, rows())

@@ -1,4 +1,4 @@
-"""A field from a table: a profile, a matrix, or a value for each named cell."""
+"""Read a field from a table: a profile, a matrix, or a value for each identified cell."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,16 +8,17 @@ import numpy as np
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
-from jaxfilter.io.tables.keys import joined
+from jaxfilter.io.tables.keys import join_to_cells
 from jaxfilter.io.tables.read import read_sheet
 from jaxfilter.io.tables.sheet import Sheet, is_quoted, is_value
 from jaxfilter.io.tables.table import Table, as_table
 from jaxfilter.tissue.geometry import Geometry, Keys
 
-_LEAST_RUN = 3  # rows, in a profile of its own
+_LEAST_RUN = 3  # the fewest rows that count as a separate profile
 
 
 def read_values(path: Path, kind: str, options: Options, cells: Geometry | None) -> np.ndarray:
+    """Read a field, matching rows to cells by id if the tissue or the table has ids."""
     ids = cells.anatomy.ids if cells else None
     sheet = read_sheet(path, kind, options, 2 if ids else 1, frozenset(ids or ()))
     sheet = sheet._replace(missing=options.use("missing"))
@@ -27,7 +28,7 @@ def read_values(path: Path, kind: str, options: Options, cells: Geometry | None)
     # In a text file with several tables, a column's number counts from the file's first column.
     as_written = options.use("table") is not None and kind == "text" and isinstance(column, int)
     table = as_table(sheet, options.use("header"), bool(index) if as_written else index)
-    values = table.chosen(column)
+    values = table.select(column)
     if index is None and table.row_names and not table.names and str(column).isdecimal():
         warn(
             f"{path}: its first column is taken to name the rows, so columns count from the "
@@ -39,17 +40,17 @@ def read_values(path: Path, kind: str, options: Options, cells: Geometry | None)
 
 
 def _warn_if_stacked(table: Table) -> None:
-    """Profiles that are listed one after another show as a first column that starts again."""
+    """Warn if an early column rises and restarts, as when profiles are listed end to end."""
     if not table.names or len(table.columns) < 2:
         return
     for name, column in list(zip(table.names, table.columns, strict=True))[:3]:
         try:
-            places = np.ravel(table.sheet.numbers(table.rows, [column]))
+            positions = np.ravel(table.sheet.numbers(table.rows, [column]))
         except JaxfilterError:
             continue
-        again = np.flatnonzero(np.diff(places) <= 0) + 1
-        runs = np.diff([0, *again, len(places)])
-        if again.size and runs.min() >= _LEAST_RUN and (places[again] < places[1]).all():
+        again = np.flatnonzero(np.diff(positions) <= 0) + 1
+        runs = np.diff([0, *again, len(positions)])
+        if again.size and runs.min() >= _LEAST_RUN and (positions[again] < positions[1]).all():
             warn(
                 f"{table.sheet.path}: {name} starts again on line {table.rows[again[0]].line}, so "
                 f"this seems to be {len(runs)} profiles end to end. Choose one with rows=."
@@ -58,7 +59,7 @@ def _warn_if_stacked(table: Table) -> None:
 
 
 def _numbering(sheet: Sheet, options: Options, size: int) -> list[str] | None:
-    """For cells without ids: their numbers from 0 or 1, if a column of ids lists just those."""
+    """Return the numbers of `size` cells, from 0 or 1, if a column of ids holds exactly those."""
     top, *rows = sheet.rows
     if options.use("column") == "all" or len(top.cells) < 2 or len(rows) < size:
         return None
@@ -72,18 +73,19 @@ def _numbering(sheet: Sheet, options: Options, size: int) -> list[str] | None:
 
 
 def _by_cell(sheet: Sheet, options: Options, ids: Sequence[str], keys: Keys) -> np.ndarray:
+    """Join the table to the cells, and return the selected column in the tissue's order."""
     if (header := options.use("header")) is None:
         header = _has_header(sheet, ids, keys)
     table, column = as_table(sheet, header, False), options.use("column")
-    # A number counts the columns beside the ids, and so is known only after them.
+    # A column's number skips the id columns, so it can be resolved only after the join.
     names = table.names or []
     is_named = isinstance(column, str) and column != "all" and names and not column.isdecimal()
-    value = table.place(column) if is_named and names != ["id", "id"] else None  # type: ignore[arg-type]
-    join = joined(table, ids, keys, options.use("index") or options.use("id_column"), value)
+    value = table.file_column(column) if is_named and names != ["id", "id"] else None  # type: ignore[arg-type]
+    join = join_to_cells(table, ids, keys, options.use("index") or options.use("id_column"), value)
     table = table._replace(rows=join.rows)
     if value is None:
         table = table.without(join.columns + [0] * (names[:1] == [""]))
-    values = table.chosen(column) if table.columns else np.zeros((0, 0))
+    values = table.select(column) if table.columns else np.zeros((0, 0))
     if values.shape[1] != 1:
         raise sheet.fail(
             f"it has {values.shape[1]} columns beside the ids. Choose one with column=."
@@ -92,6 +94,7 @@ def _by_cell(sheet: Sheet, options: Options, ids: Sequence[str], keys: Keys) -> 
 
 
 def _has_header(sheet: Sheet, ids: Sequence[str], keys: Keys) -> bool:
+    """Infer whether the first row is a header, and not the row of a known cell."""
     top = sheet.rows[0].cells
     if all(map(is_value, top)) and all(top):
         return False

@@ -1,18 +1,18 @@
-"""CSV files, as RFC 4180 has them."""
+"""Write CSV files that follow RFC 4180 and are safe to open in a spreadsheet."""
 
 import itertools
 import re
 from collections.abc import Iterable, Sequence
 
 from jaxfilter.io.files import PathLike, writing
-from jaxfilter.io.tables.records import as_read
+from jaxfilter.io.tables.records import normalize_entry
 from jaxfilter.io.tables.sheet import is_name
 
 
-def guarded(text: str) -> str:
-    """A spreadsheet would run a name such as =1+1 as a formula; an apostrophe keeps it text.
+def escape_formula(text: str) -> str:
+    """Put an apostrophe before text such as =1+1, which a spreadsheet would run as a formula.
 
-    It is put wherever a cell could begin, as the reader's list separator may not be a comma.
+    One is put wherever an entry could begin, as the reader's list separator may not be a comma.
     """
     if re.fullmatch(r"-[0-9]+|\w+", text):
         return text
@@ -24,25 +24,26 @@ def _quoted(text: str) -> str:
 
 
 def _field(cell: str | float) -> str:
-    """In quotes wherever a reader could take it for a comment, or would trim or respell it."""
+    """Format an entry, in quotes if a reader could split, trim or alter it, or skip its row."""
     if not isinstance(cell, str):
         return str(cell)
     if re.fullmatch(r"-[0-9]+|\w+", cell):
         return cell
-    text = guarded(cell)
+    text = escape_formula(cell)
     is_plain = text.isascii() and not re.search(r'[",;|\t\r\n]|^[\s#%/`]|\s$|^$', text)
     return text if is_plain else _quoted(text)
 
 
 def _heading(name: str, is_alone: bool) -> str:
-    """In quotes if it looks like a number, or could be several headings."""
-    is_clear = is_name(as_read(name)) and not (is_alone and " " in name)
-    return _field(name) if is_clear else _quoted(guarded(name))
+    """Format a heading, in quotes if it looks like a number or could be several headings."""
+    is_clear = is_name(normalize_entry(name)) and not (is_alone and " " in name)
+    return _field(name) if is_clear else _quoted(escape_formula(name))
 
 
 def write_csv(
     path: PathLike, header: Sequence[str] | None, rows: Iterable[Sequence[str | float]]
 ) -> None:
+    """Write rows, under a header if one is given, atomically and in UTF-8."""
     names = [_heading(name, len(header) == 1) for name in header] if header else []
     lines = (map(_field, row) for row in rows)
     with writing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:

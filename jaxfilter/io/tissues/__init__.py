@@ -1,1 +1,4 @@
-"""Tissues from segmentations, centroids, edge lists, matrices and network files."""
+"""Read tissues from segmentations, masks, centroids, meshes, edge lists, matrices and networks.
+
+`load` chooses a reader. Each reader returns a `TissueData`, from which `load` builds the graph.
+"""

@@ -1,4 +1,4 @@
-"""A table of centroids, as a tissue of Delaunay neighbours."""
+"""Read a table of cell centroids, and connect the cells by Delaunay triangulation."""
 
 import re
 from collections import defaultdict
@@ -13,27 +13,31 @@ from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.keys import ROW_NUMBERS, could_be_key
 from jaxfilter.io.tables.sheet import Row, Sheet, is_name, is_value
-from jaxfilter.io.tissues.cells import Cells, in_order
+from jaxfilter.io.tissues.data import TissueData, ordered_ids
 from jaxfilter.tissue.arrangement import arranged
 from jaxfilter.tissue.geometry import Keys
 
-_PLACE = re.compile("cent(er|re|roid)|position|^pos$|^loc$|location|coord|^axis$")
-_JOINED = re.compile(
+# Words that mark a heading as a position.
+_POSITION_WORD = re.compile("cent(er|re|roid)|position|^pos$|^loc$|location|coord|^axis$")
+# An axis letter joined to such a word, as in "xpos" or "cx".
+_JOINED_AXIS = re.compile(
     "([xyz])(m|pos|loc|coord[a-z]*|cent[a-z]*)|(c|pos|loc|coord[a-z]*|cent[a-z]*)([xyz])", re.I
 )
-_PLACING = re.compile(r"(\b|_)(row|col|column|barcode|spot|nucleus|track|label|id)(\b|_)")
-_NO = re.compile("0([.,]0*)?(e[-+]?0+)?|false", re.IGNORECASE)
+# Headings of columns that may identify a cell together with others.
+_PARTIAL_KEY = re.compile(r"(\b|_)(row|col|column|barcode|spot|nucleus|track|label|id)(\b|_)")
+_FALSE = re.compile("0([.,]0*)?(e[-+]?0+)?|false", re.IGNORECASE)
 _UNIT_COLUMNS = ("unit", "length_unit")
-_NEUTRAL = re.compile("|m|c|um|\u00b5m|\u03bcm|mm|nm|px|pixels?|microns?|cell|global|local")
+# Words that may accompany an axis letter without changing its meaning.
+_NEUTRAL_WORD = re.compile("|m|c|um|\u00b5m|\u03bcm|mm|nm|px|pixels?|microns?|cell|global|local")
 
 
 def coordinate_columns(names: Sequence[str]) -> list[list[int]]:
-    """Each set of columns that is named as x, y and perhaps z. Only the likeliest are given."""
+    """Return the likeliest sets of columns whose names say x, y and perhaps z."""
     if set(columns.VISIUM[-2:]) <= set(names):
         return [[names.index(name) for name in columns.VISIUM[:-3:-1]]]
     found: dict[tuple[str, ...], dict[str, int]] = defaultdict(dict)
     for i, name in enumerate(names):
-        words = [part for word in columns.words(name) for part in _parts(word)]
+        words = [part for word in columns.words(name) for part in _split_axis(word)]
         words = words[:-1] if units.unit_in(name) else words
         axes = [word for word in words if word in ("x", "y", "z")]
         if words[:1] in (["centroid"], ["axis"]) and words[-1] in ("0", "1", "2"):
@@ -45,30 +49,35 @@ def coordinate_columns(names: Sequence[str]) -> list[list[int]]:
         # scikit-image and napari count their axes from the slowest; MATLAB from 1, and from x.
         order = "210" if "0" in axes_at else "xyz12"
         chosen = [axes_at[axis] for axis in order if axis in axes_at]
-        is_place = any(map(_PLACE.search, stem)) or all(map(_NEUTRAL.fullmatch, stem))
-        if len(chosen) > 1 and is_place:
-            ranked[
-                len({"m", "mass", "weighted", "local", "intensity", "shape"} & set(stem))
-            ].append(chosen)
-    # In our own tidy table, x and y are readouts.
+        is_position = any(map(_POSITION_WORD.search, stem)) or all(
+            map(_NEUTRAL_WORD.fullmatch, stem)
+        )
+        if len(chosen) > 1 and is_position:
+            qualifiers = {"m", "mass", "weighted", "local", "intensity", "shape"} & set(stem)
+            ranked[len(qualifiers)].append(chosen)  # a plain centroid is preferred
+    # In a tidy table from `save_field`, columns named x and y are readouts.
     is_tidy = list(names[:3]) == ["id", "position_x", "position_y"]
     return ranked[min(ranked)][: 1 if is_tidy else None] if ranked else []
 
 
-def _parts(word: str) -> list[str]:
-    joined = _JOINED.fullmatch(word)
+def _split_axis(word: str) -> list[str]:
+    """Split a word such as "xpos" into its axis letter and the rest."""
+    joined = _JOINED_AXIS.fullmatch(word)
     return [part for part in joined.groups() if part] if joined else [word]
 
 
-def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> Cells:
-    """`kind` may say that they form a "sheet" or a "solid"."""
+def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> TissueData:
+    """Read a table of centroids, keeping the columns that can later join a field to the cells.
+
+    `kind` may say that centroids in 3D form a "sheet" or a "solid".
+    """
     if (header := options.use("header")) is None:
         header = _has_header(sheet)
     sheet.require_rectangle()
     names, rows = sheet.rows[0].cells if header else [], sheet.rows[header:]
-    rows = _under_tissue(sheet, names, rows, options)
+    rows = _visium_spots_in_tissue(sheet, names, rows, options)
     columns.require_one_group(sheet, names, rows)
-    axes, id_columns = _layout(sheet, names, rows, options)
+    axes, id_columns = _find_columns(sheet, names, rows, options)
     if len(axes) not in (2, 3) or len(rows) < 2:
         raise sheet.fail(
             "centroids need two or three columns of coordinates, and two rows or more. Choose "
@@ -83,20 +92,22 @@ def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> Cells:
     if id_columns:
         ids = max((columns.ids_in(rows, i) for i in id_columns), key=lambda ids: len(set(ids)))
         columns.require_distinct(sheet, names, rows, ids)
-        place = {name: i for i, name in enumerate(ids)}
-        order = [place[name] for name in in_order(sheet.path, ids)]
+        row_of = {name: i for i, name in enumerate(ids)}
+        order = [row_of[name] for name in ordered_ids(sheet.path, ids)]
     else:
-        ids = keys[ROW_NUMBERS if options.use("id_column") is False else _likeliest(keys)]
+        ids = keys[ROW_NUMBERS if options.use("id_column") is False else _likeliest_key(keys)]
         order = list(range(len(rows)))
     points = np.array(sheet.numbers(rows, axes))
     columns.warn_if_superimposed(sheet, names, rows, points)
     points, unit = _in_one_unit(sheet, names, rows, axes, points[order])
     # These may name a cell only together, and can show that another table is in another order.
-    placing = (i for i, name in enumerate(names) if i in axes or _PLACING.search(name.lower()))
-    others = {names[i]: columns.ids_in(rows, i) for i in placing if names[i] not in keys}
+    partial_keys = (
+        i for i, name in enumerate(names) if i in axes or _PARTIAL_KEY.search(name.lower())
+    )
+    others = {names[i]: columns.ids_in(rows, i) for i in partial_keys if names[i] not in keys}
     points = points[:, :2] if len(axes) == 3 and not np.ptp(points[:, 2]) else points
     try:
-        cells = centred_cells(sheet.path, points, [ids[i] for i in order], kind)
+        cells = from_centroids(sheet.path, points, [ids[i] for i in order], kind)
     except JaxfilterError as error:
         raise sheet.fail(f"{error} If it holds several images, choose one with rows=.") from None
     kept = {name: tuple(entries[i] for i in order) for name, entries in keys.items()}
@@ -104,7 +115,10 @@ def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> Cells:
     return cells._replace(anatomy=cells.anatomy._replace(keys=Keys(kept, beside)), unit=unit)
 
 
-def centred_cells(path: Path, points: np.ndarray, ids: Sequence[str], kind: str | None) -> Cells:
+def from_centroids(
+    path: Path, points: np.ndarray, ids: Sequence[str], kind: str | None
+) -> TissueData:
+    """Connect centroids to their neighbours, with a warning if their arrangement is unclear."""
     found = arranged(points, ids, kind if kind in ("sheet", "solid") else None)
     read_as = f"centroids {found.name}"
     if found.is_doubtful:
@@ -118,23 +132,25 @@ def centred_cells(path: Path, points: np.ndarray, ids: Sequence[str], kind: str 
             "and each is joined only to the nearest. If they are no cells of it, delete their rows."
         )
     anatomy = found.anatomy._replace(ids=tuple(ids))
-    return Cells(read_as, found.links, anatomy, lambda: found.volumes(found.links))
+    return TissueData(read_as, found.links, anatomy, lambda: found.volumes(found.links))
 
 
 def _has_header(sheet: Sheet) -> bool:
-    """Words above numbers are names. Words above words may be a column of labels."""
+    """Infer whether the first row is a header: it has a word above a number, or no numbers."""
     pairs = zip(sheet.rows[0].cells[1:], sheet.rows[-1].cells[1:], strict=False)
     return any(is_name(top) and is_value(last) for top, last in pairs) or not any(
         map(is_value, sheet.rows[0].cells)
     )
 
 
-def _under_tissue(sheet: Sheet, names: list[str], rows: list[Row], options: Options) -> list[Row]:
-    """Visium lists every spot of the slide, and marks those that the section covers."""
+def _visium_spots_in_tissue(
+    sheet: Sheet, names: list[str], rows: list[Row], options: Options
+) -> list[Row]:
+    """Drop the Visium spots that are outside the section, unless the user chose the columns."""
     if "in_tissue" not in names or "in_tissue" in (options.use("rows") or ()):
         return rows
     marks = columns.ids_in(rows, names.index("in_tissue"))
-    covered = [row for row, mark in zip(rows, marks, strict=True) if not _NO.fullmatch(mark)]
+    covered = [row for row, mark in zip(rows, marks, strict=True) if not _FALSE.fullmatch(mark)]
     if options.use("coordinates") is None:
         return covered
     if len(covered) < len(rows):
@@ -145,12 +161,12 @@ def _under_tissue(sheet: Sheet, names: list[str], rows: list[Row], options: Opti
     return rows
 
 
-def _layout(
+def _find_columns(
     sheet: Sheet, names: list[str], rows: list[Row], options: Options
 ) -> tuple[list[int], list[int]]:
-    """The columns of the coordinates, and those that may be the ids."""
+    """Return the columns of the coordinates, and those that may be the ids."""
     given, width = options.use("coordinates"), len(rows[0].cells) if rows else 0
-    axes = [columns.named(sheet, names, name) for name in _listed(given)]
+    axes = [columns.column_index(sheet, names, name) for name in _listed(given)]
     id_column = options.use("id_column")
     id_columns = columns.id_columns(sheet, names, id_column)
     if not names:
@@ -171,8 +187,11 @@ def _listed(given: Sequence[str | int] | None) -> Sequence[str | int]:
     return () if given is None else given.split(",") if isinstance(given, str) else given
 
 
-def _likeliest(keys: dict[str, list[str]]) -> str:
-    """With no column that is named as an id: one of words, or of numbers with a key's name."""
+def _likeliest_key(keys: dict[str, list[str]]) -> str:
+    """Choose the key to use as ids when no column is named as one.
+
+    A column of words comes first, then numbers under a key's name, then the row numbers.
+    """
     words = [
         name
         for name, entries in keys.items()
@@ -184,14 +203,17 @@ def _likeliest(keys: dict[str, list[str]]) -> str:
 def _in_one_unit(
     sheet: Sheet, names: list[str], rows: list[Row], axes: list[int], points: np.ndarray
 ) -> tuple[np.ndarray, str | None]:
-    """Units may be in the headings, in a row under them, or in a column of their own."""
+    """Convert all coordinates to the unit of x. Return them, and that unit if it is stated.
+
+    Units may be in the headings, in a row under them, or in a column of their own.
+    """
     column = next((i for i, name in enumerate(names) if name.lower() in _UNIT_COLUMNS), None)
-    common = None if column is None else units.standard(rows[0].cells[column])
+    common = None if column is None else units.unit_symbol(rows[0].cells[column])
     stated = [
-        units.standard(sheet.units.get(names[i], "")) or units.unit_in(names[i]) or common
+        units.unit_symbol(sheet.units.get(names[i], "")) or units.unit_in(names[i]) or common
         for i in (axes if names else ())
     ]
     if not (stated and all(stated)):
         return points, None
-    factors = [units.converted(1, str(unit), str(stated[0])) for unit in stated]
+    factors = [units.convert_length(1, str(unit), str(stated[0])) for unit in stated]
     return points * np.array(factors), stated[0]

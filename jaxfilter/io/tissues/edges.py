@@ -1,4 +1,4 @@
-"""Edge lists: any ids, optional weights, and edges listed once or twice."""
+"""Read an edge list: pairs of ids, with optional weights and edge types."""
 
 import re
 from collections import defaultdict
@@ -7,9 +7,16 @@ from jaxfilter.errors import join_names, match_name, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.sheet import Row, Sheet, is_value
-from jaxfilter.io.tissues.cells import Cells, adjacency_of, both_ways, in_order, merged
+from jaxfilter.io.tissues.data import (
+    TissueData,
+    adjacency_matrix,
+    merge_parallel_edges,
+    ordered_ids,
+    symmetrize,
+)
 from jaxfilter.tissue.geometry import Anatomy
 
+# The headings of the senders' column, and of the receivers'.
 _ENDS = (
     re.compile(r"(source|from|src|pre|sender)( (cell|node|id|label))*|first object number"),
     re.compile(r"(target|to|dst|dest|post|receiver)( (cell|node|id|label))*|second object number"),
@@ -19,19 +26,21 @@ _DISTANCE = re.compile(r"\b(dist(ances?)?|separation|angle|orientation)\b")
 _MEASURE = re.compile(r"area|volume|perimeter|intensity|mean|value|signal|radius|diameter")
 
 
-def named_ends(names: list[str]) -> list[int]:
-    """The columns of the senders and the receivers, if both are named so."""
+def endpoint_columns(names: list[str]) -> list[int]:
+    """Return the columns of the senders and the receivers, or none unless both are named so."""
     spaced = [" ".join(columns.words(name)) for name in names]
     ends = [[i for i, name in enumerate(spaced) if end.fullmatch(name)] for end in _ENDS]
     return [found[0] for found in ends] if all(ends) else []
 
 
-def names_its_ends(row: Row) -> bool:
+def is_edge_header(row: Row) -> bool:
+    """Return whether a row has any heading that is typical of an edge list."""
     spaced = [" ".join(columns.words(name)) for name in row.cells]
     return any(pattern.fullmatch(name) for name in spaced for pattern in (*_ENDS, _HEADING))
 
 
-def read_edges(sheet: Sheet, options: Options) -> Cells:
+def read_edges(sheet: Sheet, options: Options) -> TissueData:
+    """Read an edge list. Edges are undirected unless an option or their type says otherwise."""
     top, width = sheet.rows[0], len(sheet.rows[-1].cells)
     for row in sheet.rows:
         if len(row.cells) != width or width < 2:
@@ -56,29 +65,30 @@ def read_edges(sheet: Sheet, options: Options) -> Cells:
         if not all(pair) or value < 0:
             raise sheet.fail("an edge needs two ids, and a weight of 0 or more.", row)
         by_kind[row.cells[kinds[0]] if kinds else ""].append((*pair, value))
-    ids = in_order(sheet.path, [row.cells[i] for row in rows for i in ends])
+    ids = ordered_ids(sheet.path, [row.cells[i] for row in rows for i in ends])
     # CellProfiler may list a neighbour from one side only.
     usual = False if "First Object Number" in names else None
     directed, directions = options.use("directed"), {"directed": True, "undirected": False}
     groups = [
-        both_ways(
+        symmetrize(
             sheet.path,
-            merged(sheet.path, by_kind[kind], options.use("parallel_edges"), "once"),
+            merge_parallel_edges(sheet.path, by_kind[kind], options.use("parallel_edges"), "once"),
             directions.get(kind.lower(), usual) if directed is None else directed,
         )
         for kind in _chosen_kinds(sheet, list(by_kind), options.use("edge_type"))
     ]
-    return Cells("an edge list", adjacency_of(ids, groups), Anatomy(ids=tuple(ids)))
+    return TissueData("an edge list", adjacency_matrix(ids, groups), Anatomy(ids=tuple(ids)))
 
 
 def _ends_and_others(
     sheet: Sheet, names: list[str], rows: list[Row]
 ) -> tuple[list[int], list[int]]:
+    """Return the two columns of the edges' ends, and the columns that may be their attributes."""
     groups = columns.require_one_group(sheet, names, rows)
     lower = [name.lower() for name in names]
     usable = [i for i, name in enumerate(lower) if name not in ("", "unnamed: 0", "index")]
     usable = [i for i in usable if i not in groups] or [0]
-    ends = named_ends(names) or (usable * 2)[:2]
+    ends = endpoint_columns(names) or (usable * 2)[:2]
     if "weight" in (lower[ends[0]], lower[ends[1]]):
         raise sheet.fail("it has only one column of ids beside the weights. An edge needs two.")
     if measures := [names[i] for i in ends if _MEASURE.search(lower[i])]:
@@ -87,10 +97,10 @@ def _ends_and_others(
             "columns with coordinates=."
         )
     odd = [row for row in rows if columns.is_fractional(row.cells[ends[1]])]
-    if 2 * len(odd) > len(rows) and not named_ends(names):
+    if 2 * len(odd) > len(rows) and not endpoint_columns(names):
         raise sheet.fail(
-            f"{odd[0].cells[ends[1]]} is hardly a cell's id. If these are centroids, name their "
-            "columns with coordinates=.",
+            f"{odd[0].cells[ends[1]]} is unlikely to be a cell's id. If these are centroids, name "
+            "their columns with coordinates=.",
             odd[0],
         )
     return ends, [i for i in usable if i not in ends and lower[i] != "id"]
@@ -99,6 +109,7 @@ def _ends_and_others(
 def _weight_column(
     sheet: Sheet, names: list[str] | None, rows: list[Row], others: list[int], options: Options
 ) -> int | None:
+    """Return the column of the weights, or None if every edge has weight 1."""
     if options.use("weighted") is False:
         return None
     shown = names or [str(i) for i in range(len(rows[0].cells))]
@@ -122,7 +133,7 @@ def _weight_column(
             )
     if numeric and not options.use("weighted") and is_distance(shown[numeric[0]]):
         warn(
-            f"{sheet.path}: {shown[numeric[0]]} is no strength of coupling, so every edge has "
+            f"{sheet.path}: {shown[numeric[0]]} is not a coupling strength, so every edge has "
             "weight 1. Say so with weighted=False, or take it as the weight with column=."
         )
         return None
@@ -132,10 +143,12 @@ def _weight_column(
 
 
 def is_distance(name: str) -> bool:
+    """Return whether a heading names a distance or an angle, which is no coupling strength."""
     return bool(_DISTANCE.search(" ".join(columns.words(name))))
 
 
 def _chosen_kinds(sheet: Sheet, kinds: list[str], edge_type: str | None) -> list[str]:
+    """Return the edge types to keep. If there are several, the user must choose."""
     if edge_type is None and len(kinds) > 1:
         raise sheet.fail(
             f"it mixes kinds of edge. Choose with edge_type=: {join_names([*kinds, 'all'])}."
@@ -144,11 +157,12 @@ def _chosen_kinds(sheet: Sheet, kinds: list[str], edge_type: str | None) -> list
 
 
 def _has_header(sheet: Sheet) -> bool:
+    """Infer whether the first row is a header or an edge. Raise an error if that is ambiguous."""
     top, body = sheet.rows[0], sheet.rows[1:]
     seen = {cell for row in body for cell in row.cells[:2]}
     if any(cell in seen for cell in top.cells[:2]) and top.cells[0]:
         return False
-    if names_its_ends(top) or not top.cells[0]:
+    if is_edge_header(top) or not top.cells[0]:
         return True
     numeric = [
         i for i in range(len(top.cells)) if body and all(is_value(row.cells[i]) for row in body)

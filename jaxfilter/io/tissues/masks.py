@@ -1,4 +1,4 @@
-"""Which pixels of an image are a region: one solid shape, a value or colour, or a threshold."""
+"""Select a region of an image: a binary mask, a pixel value, a colour or a threshold."""
 
 import contextlib
 from collections.abc import Sequence
@@ -13,11 +13,14 @@ from jaxfilter.validation.arguments import finite
 Value = float | str | Sequence[float]
 Threshold = float | tuple[float | None, float | None]
 
-_MOST_HOLES = 4  # in a mask, with the corners around it
+_MOST_HOLES = 4  # pieces of background, counting corners that the shape cuts off
 
 
 def read_mask(path: Path, labels: np.ndarray, wanted: bool) -> np.ndarray | None:
-    """The image as a mask, if that is `wanted`, or if it is one solid shape and so no skeleton."""
+    """Return the image as a boolean mask, or None if it is not one.
+
+    Unless a mask is `wanted`, the image must be one thick shape, which rules out a skeleton.
+    """
     values = np.unique(labels)
     if wanted and (len(values) > 2 or not values[-1] > 0):
         raise JaxfilterError(
@@ -32,8 +35,8 @@ def read_mask(path: Path, labels: np.ndarray, wanted: bool) -> np.ndarray | None
     return mask if is_one_shape and 3 * core.sum() > mask.sum() else None
 
 
-def thresholded(path: Path, pixels: np.ndarray, threshold: Threshold) -> np.ndarray:
-    """One number gives the pixels above it. A pair gives those between, with the ends."""
+def select_by_threshold(path: Path, pixels: np.ndarray, threshold: Threshold) -> np.ndarray:
+    """Select the pixels above a number, or those within a closed interval (low, high)."""
     if isinstance(threshold, list | tuple) and len(threshold) == 2:
         low, high = (
             end if given is None or given == end else finite(given, "A threshold")
@@ -50,8 +53,8 @@ def thresholded(path: Path, pixels: np.ndarray, threshold: Threshold) -> np.ndar
     return mask
 
 
-def with_value(path: Path, pixels: np.ndarray, value: Value) -> np.ndarray:
-    """The pixels that have this value, or one of these."""
+def select_by_value(path: Path, pixels: np.ndarray, value: Value) -> np.ndarray:
+    """Select the pixels that have this value, or any of these values."""
     wanted = [finite(each, "A pixel's value") for each in np.ravel(np.array(value, object))]
     mask = np.zeros(pixels.shape, bool)
     for each in wanted:
@@ -65,8 +68,8 @@ def with_value(path: Path, pixels: np.ndarray, value: Value) -> np.ndarray:
     return mask
 
 
-def with_colour(path: Path, planes: np.ndarray, colour: Value) -> np.ndarray:
-    """`planes` are red, green and blue, and -1 where the image is transparent."""
+def select_by_colour(path: Path, planes: np.ndarray, colour: Value) -> np.ndarray:
+    """Select the pixels of one colour. `planes` are red, green and blue, or -1 if transparent."""
     from matplotlib.colors import to_rgb
 
     levels = None
@@ -75,7 +78,7 @@ def with_colour(path: Path, planes: np.ndarray, colour: Value) -> np.ndarray:
         name = {"green": "lime"}.get(colour, colour) if isinstance(colour, str) else None
         levels = np.rint(np.multiply(to_rgb(name), 255)) if name else np.reshape(colour, 3)
     if levels is None:
-        raise JaxfilterError(f"{colour!r} is no colour. Write '#ff0000', 'red' or (255, 0, 0).")
+        raise JaxfilterError(f"{colour!r} is not a colour. Write '#ff0000', 'red' or (255, 0, 0).")
     if not (mask := (np.moveaxis(planes, 0, -1) == levels).all(axis=-1)).any():
         codes, counts = np.unique(np.tensordot([65536, 256, 1], planes, 1), return_counts=True)
         common = (f"#{code:06x}" for code in codes[np.argsort(-counts)].tolist() if code >= 0)

@@ -1,4 +1,4 @@
-"""Adjacency matrices, whose entry [i, j] is what cell i gets from cell j."""
+"""Read adjacency matrices, whose entry [i, j] is what cell i gets from cell j."""
 
 from pathlib import Path
 
@@ -11,20 +11,24 @@ from jaxfilter.io.files import reading
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables.sheet import Sheet, is_value
 from jaxfilter.io.tables.table import as_table
-from jaxfilter.io.tissues.cells import Cells, in_order
+from jaxfilter.io.tissues.data import TissueData, ordered_ids
 from jaxfilter.tissue.geometry import Anatomy
 from jaxfilter.tissue.graphs import square_matrix
 from jaxfilter.validation import limits
 
+_SYMMETRY_RTOL = 1e-9  # of the largest weight; smaller differences are taken for rounding
 
-def read_market(path: Path) -> np.ndarray | scipy.sparse.sparray:
+
+def read_matrix_market(path: Path) -> np.ndarray | scipy.sparse.sparray:
+    """Read a Matrix Market file, after checking that it fits in memory."""
     with reading(path, "a Matrix Market file"):
         rows, _, entries, *_ = scipy.io.mminfo(path)
         limits.require_memory(100 * (rows + entries), str(path), "Use a smaller tissue.")
         return scipy.io.mmread(path, spmatrix=False)
 
 
-def read_matrix(sheet: Sheet, options: Options) -> Cells:
+def read_matrix(sheet: Sheet, options: Options) -> TissueData:
+    """Read an adjacency matrix from a table. Named columns are put in the order of the rows."""
     top, count, width = sheet.rows[0].cells, len(sheet.rows), len(sheet.rows[-1].cells)
     header, index = options.use("header"), None
     # A matrix is square, which settles what its first row and column are.
@@ -42,20 +46,21 @@ def read_matrix(sheet: Sheet, options: Options) -> Cells:
                 "its rows and its columns name different cells. Give both the same names."
             )
     ids = tuple(row_names or names or ())
-    in_order(sheet.path, ids)
-    return matrix_cells(sheet.path, values, options, ids or None)
+    ordered_ids(sheet.path, ids)
+    return from_matrix(sheet.path, values, options, ids or None)
 
 
-def matrix_cells(
+def from_matrix(
     path: Path,
     values: np.ndarray | scipy.sparse.sparray,
     options: Options,
     ids: tuple[str, ...] | None = None,
-) -> Cells:
+) -> TissueData:
+    """Validate an adjacency matrix, and apply the options `weighted` and `directed`."""
     matrix = square_matrix(values, f"{path}: The adjacency matrix")
     matrix.eliminate_zeros()
     matrix = matrix.sign() if options.use("weighted") is False else matrix
-    one_way = abs(matrix - matrix.T) > 1e-9 * abs(matrix).max()
+    one_way = abs(matrix - matrix.T) > _SYMMETRY_RTOL * abs(matrix).max()
     if options.use("directed") is False:
         if one_way.multiply(matrix).multiply(matrix.T).nnz:
             raise JaxfilterError(
@@ -68,4 +73,4 @@ def matrix_cells(
             f"{path} is not symmetric, and is read with each row as a receiver. Say that this is "
             "meant with transpose=False. If rows are senders, pass transpose=True."
         )
-    return Cells("an adjacency matrix", matrix, Anatomy(ids=ids))
+    return TissueData("an adjacency matrix", matrix, Anatomy(ids=ids))

@@ -1,17 +1,26 @@
-"""The cell at one moment: its start and its constants, with only what its rates need."""
+"""Freeze an SBML model at one time, which gives an autonomous ODE with an initial state."""
 
 import dataclasses
 from collections.abc import Mapping
 
 from jaxfilter.errors import JaxfilterError, join_names, match_name
-from jaxfilter.io.sbml.system import Event, System, Values, in_order, names_in, value_of
+from jaxfilter.io.sbml.model import (
+    SbmlEvent,
+    SbmlModel,
+    Values,
+    dependency_order,
+    names_in,
+    value_of,
+)
 
 _CHOOSE_A_TIME = "Take the cell as it is at one moment, with time= (0 is its start)."
 
 
 @dataclasses.dataclass
-class Moment:
-    system: System
+class SbmlSnapshot:
+    """An SBML model at one time: autonomous equations, with their parameters and initial state."""
+
+    system: SbmlModel
     equations: dict[str, str]
     readouts: dict[str, str]
     parameters: dict[str, float]
@@ -19,23 +28,24 @@ class Moment:
     diffusion: dict[str, str] = dataclasses.field(default_factory=dict)  # each rate's name
 
     def start_formulas(self) -> dict[str, str]:
-        """The initial assignments that can follow the parameters."""
+        """Return the initial assignments that can stay formulas, and so follow the parameters."""
         system = self.system
         assigned = {system.amounts.get(name, (name,))[0] for name in system.assigned}
         known = {*self.parameters, *self.equations, *self.readouts}
         known -= {k for k, text in self.readouts.items() if text.startswith("neighbor_mean(")}
-        reach = dataclasses.replace(system, readouts=self.readouts).reach
+        dependencies = dataclasses.replace(system, readouts=self.readouts).dependencies
         return {
             name: system.initial[name]
             for name in self.equations
-            if name in assigned and (uses := reach([system.initial[name]])) and uses <= known
+            if name in assigned and (uses := dependencies([system.initial[name]])) and uses <= known
         }
 
     def couple(self, diffusion: Mapping[str, float], contact: Mapping[str, str]) -> None:
+        """Add diffusion terms, and replace each contact parameter by a mean over the neighbours."""
         amounts = {k: v for k, v in self.system.amounts.items() if v[0] in self.equations}
         for name, rate in diffusion.items():
             species = match_name(name, [*self.equations, *amounts], "species")
-            self.parameters[parameter := self.system.fresh(f"D_{species}")] = rate
+            self.parameters[parameter := self.system.new_name(f"D_{species}")] = rate
             self.diffusion[species] = parameter
             state, volume = amounts.get(species, (species, ""))
             self.equations[state] += f" + {parameter}*{volume and volume + '*'}laplacian({species})"
@@ -48,20 +58,23 @@ class Moment:
             )
 
 
-def cell_at(system: System, time: float | None) -> Moment:
-    """Without a `time`, no rate may depend on the clock or on an event."""
+def snapshot_at(system: SbmlModel, time: float | None) -> SbmlSnapshot:
+    """Return the model at `time`, after simulating its timed events up to then.
+
+    If `time` is None, no rate may depend on the time or on an event.
+    """
     values, problems = _initial_values(system)
     needed, events = _needed(system, problems)
     if blocked := sorted(needed & problems.keys()):
         raise JaxfilterError(problems[blocked[0]])
     _refuse_stimuli(system, needed, events, time)
     if time is not None:
-        from jaxfilter.io.sbml.timeline import Timeline
+        from jaxfilter.io.sbml.events import EventIntegrator
 
-        values = Timeline(system, needed, events, values).run(time)
+        values = EventIntegrator(system, needed, events, values).run(time)
     stimulated = {name for event in system.events for name in event.assignments}
     unknown = {*problems, *(stimulated - needed), *([system.clock] * (time is None))}
-    readouts = {k: f for k, f in system.readouts.items() if not system.reach([k]) & unknown}
+    readouts = {k: f for k, f in system.readouts.items() if not system.dependencies([k]) & unknown}
     equations = {name: rate for name, rate in system.equations.items() if name in needed}
     constants = [name for name in system.initial if name not in {*system.equations, *unknown}]
     # A constant that is computed from other constants follows them when they are changed.
@@ -69,17 +82,21 @@ def cell_at(system: System, time: float | None) -> Moment:
     for name in system.assigned:
         if name in fixed and (uses := names_in(system.initial[name])) and uses <= fixed:
             readouts[name] = system.initial[name]
-    constants += [system.clock] * (system.clock in system.reach([*readouts, *equations.values()]))
+    constants += [system.clock] * (
+        system.clock in system.dependencies([*readouts, *equations.values()])
+    )
     parameters = {name: float(values[name]) for name in constants if name not in readouts}
-    return Moment(system, equations, readouts, parameters, {k: float(values[k]) for k in equations})
+    return SbmlSnapshot(
+        system, equations, readouts, parameters, {k: float(values[k]) for k in equations}
+    )
 
 
-def _initial_values(system: System) -> tuple[Values, dict[str, str]]:
-    """The value of each name at time 0, or why it has none."""
+def _initial_values(system: SbmlModel) -> tuple[Values, dict[str, str]]:
+    """Return the value of each name at time 0, and for names that have none, the reason."""
     formulas = system.initial | system.readouts | {system.clock: "0"}
     values: Values = {}
     problems = dict(system.problems)
-    for name in in_order(formulas):
+    for name in dependency_order(formulas):
         if name not in formulas:
             problems.setdefault(name, f"{name} is used, but not defined. Define it.")
         elif lacking := sorted(names_in(formulas[name]) & problems.keys()):
@@ -89,11 +106,15 @@ def _initial_values(system: System) -> tuple[Values, dict[str, str]]:
     return values, problems
 
 
-def _needed(system: System, problems: dict[str, str]) -> tuple[set[str], list[Event]]:
-    """The states that have a value, all that their rates read, and the events that change that."""
+def _needed(system: SbmlModel, problems: dict[str, str]) -> tuple[set[str], list[SbmlEvent]]:
+    """Return the names that the dynamics depend on, and the events that assign to them.
+
+    The names are the states that have a value, and all that their rates and those events read.
+    Undefined ones are added to `problems`.
+    """
     needed = {name for name in system.equations if name not in problems}
     before: set[str] = set()
-    events: list[Event] = []
+    events: list[SbmlEvent] = []
     while needed != before:
         before = needed
         events = [event for event in system.events if needed & event.assignments.keys()]
@@ -101,7 +122,7 @@ def _needed(system: System, problems: dict[str, str]) -> tuple[set[str], list[Ev
         for event in events:
             formulas += [event.trigger, event.delay, event.priority]
             formulas += [text for name, text in event.assignments.items() if name in needed]
-        needed = needed | system.reach(formulas)
+        needed = needed | system.dependencies(formulas)
         needed |= {name for name, (amount, _) in system.amounts.items() if amount in needed}
     known = {*system.initial, *system.readouts, system.clock}
     for name in needed - known:
@@ -110,9 +131,12 @@ def _needed(system: System, problems: dict[str, str]) -> tuple[set[str], list[Ev
 
 
 def _refuse_stimuli(
-    system: System, needed: set[str], events: list[Event], time: float | None
+    system: SbmlModel, needed: set[str], events: list[SbmlEvent], time: float | None
 ) -> None:
-    if reactive := [e.name for e in events if system.reach([e.trigger]) & system.equations.keys()]:
+    """Refuse events that states trigger, and any dependence on time if no `time` is given."""
+    if reactive := [
+        e.name for e in events if system.dependencies([e.trigger]) & system.equations.keys()
+    ]:
         raise JaxfilterError(
             f"It has events ({join_names(reactive, 5)}) that its own states trigger, which are not "
             "supported. Remove them, or write them as rates."
@@ -121,7 +145,7 @@ def _refuse_stimuli(
         names = join_names((event.name for event in events), 5)
         raise JaxfilterError(f"It has timed events ({names}). {_CHOOSE_A_TIME}")
     if time is None and system.clock in needed:
-        timed = [k for k, f in system.equations.items() if system.clock in system.reach([f])]
+        timed = [k for k, f in system.equations.items() if system.clock in system.dependencies([f])]
         raise JaxfilterError(
             f"There is explicit time in the rate of {join_names(timed, 5)}, so there is no one "
             f"steady state. {_CHOOSE_A_TIME}"

@@ -1,13 +1,16 @@
-"""What every image format is read into, so that they are all treated alike."""
+"""The in-memory form that every image format is read into."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+# The names of the channels of a colour image, by their number.
 COLOURS = {2: ["grey", "alpha"], 3: ["red", "green", "blue"], 4: ["red", "green", "blue", "alpha"]}
 
 
-class Picture(NamedTuple):
+class StoredImage(NamedTuple):
+    """An image's pixels as the file stores them, and the metadata needed to interpret them."""
+
     pixels: np.ndarray
     axes: str  # a letter each: Y and X; C or S for channels; others for a stack
     names: list[str]  # of the channels, if known

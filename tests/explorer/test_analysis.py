@@ -5,8 +5,8 @@ from PIL import Image
 
 import jaxfilter as jf
 from jaxfilter.explorer import charts
-from jaxfilter.explorer.subject import Subject
-from jaxfilter.explorer.thresholds import in_words, unstable_stretches
+from jaxfilter.explorer.analysis import ExplorerAnalysis
+from jaxfilter.explorer.thresholds import describe_intervals, unstable_intervals
 from tests import reference
 from tests.cells import MIXED
 from tests.reference import assert_close
@@ -14,10 +14,10 @@ from tests.reference import assert_close
 
 def test_no_value_compiles(caplog):
     model = reference.model({"x": "a + b*x^2 - x + D*laplacian(x)"}, {"a": 0.1, "b": 1, "D": 1})
-    subject = Subject(model.with_start(x=0), jf.grid((6, 5)), "x", "a")
+    analysis = ExplorerAnalysis(model.with_start(x=0), jf.grid((6, 5)), "x", "a")
     with jax.log_compiles():
         views = [
-            subject.view(subject.first._replace(params=model.params | changes))
+            analysis.view(analysis.initial._replace(params=model.params | changes))
             for changes in ({"a": 0.2}, {"a": 1.0}, {"D": -1.0}, {"a": 0.0, "b": -1e9})
         ]
     assert not [record for record in caplog.records if "Compiling" in record.message]
@@ -25,13 +25,13 @@ def test_no_value_compiles(caplog):
     assert_close(views[0].gain[0, 0], 0.2**-0.5)
     for view in views[1:3]:
         assert view.gain is view.variance is view.pattern is None and not (view.band or view.edges)
-    assert views[1].growth is None and views[2].growth.max() > 0 and subject.transport == ["D"]
+    assert views[1].growth is None and views[2].growth.max() > 0 and analysis.transport == ["D"]
 
 
 def test_a_tissue_without_modes_still_has_a_pattern():
     tissue = jf.delaunay(np.random.default_rng(0).random((12, 2)))
-    subject = Subject(MIXED, tissue, "x", "a", np.linspace(1.9, 2.1, 12))
-    view = subject.view(subject.first)
+    analysis = ExplorerAnalysis(MIXED, tissue, "x", "a", np.linspace(1.9, 2.1, 12))
+    view = analysis.view(analysis.initial)
     assert view.is_stable and view.gain is view.growth is None and "modes" in view.band
     assert_close(
         view.pattern, jf.analyze(MIXED, tissue).apply("x", {"a": np.linspace(1.9, 2.1, 12)})
@@ -61,15 +61,17 @@ def test_several_prepatterns_act_together():
     model, tissue = jf.load_model("brusselator"), jf.ring(12)
     noise = 0.01 * np.random.default_rng(0).normal(size=(2, 12))
     fields = dict(zip("ab", noise - noise.mean(1, keepdims=True) + [[2], [3]], strict=True))
-    subject = Subject(model, tissue, "u", "a", fields)
-    assert_close(subject.view(subject.first).pattern, jf.analyze(model, tissue).apply("u", fields))
+    analysis = ExplorerAnalysis(model, tissue, "u", "a", fields)
+    assert_close(
+        analysis.view(analysis.initial).pattern, jf.analyze(model, tissue).apply("u", fields)
+    )
 
 
 def test_a_narrow_unstable_stretch_beside_the_value_is_found():
-    found = unstable_stretches(lambda x: not (1.02 < x < 1.06 or x > 5), (0.1, 10), 1.0)
+    found = unstable_intervals(lambda x: not (1.02 < x < 1.06 or x > 5), (0.1, 10), 1.0)
     np.testing.assert_allclose(found, [(1.02, 1.06), (5, 10)], 2e-5)
-    assert in_words(found, (0.1, 10)) == "not stable from 1.02 to 1.06 and above 5"
-    assert unstable_stretches(lambda x: x > -1.5, (-2, 1), -1.0) == [
+    assert describe_intervals(found, (0.1, 10)) == "not stable from 1.02 to 1.06 and above 5"
+    assert unstable_intervals(lambda x: x > -1.5, (-2, 1), -1.0) == [
         (-2, pytest.approx(-1.5, 1e-4))
     ]
 

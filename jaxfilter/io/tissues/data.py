@@ -1,4 +1,4 @@
-"""What each reader of a tissue returns, and the handling of edges that they share."""
+"""The result of every tissue reader, and the handling of ids and edges that readers share."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -14,8 +14,11 @@ from jaxfilter.tissue.geometry import Anatomy, Volumes
 Weights = dict[tuple[str, str], float]  # by sender and receiver
 
 
-class Cells(NamedTuple):
-    """Entry [i, j] of `adjacency` is what cell i gets from cell j."""
+class TissueData(NamedTuple):
+    """A tissue as read from a file. Entry [i, j] of `adjacency` is what cell i gets from cell j.
+
+    `read_as` describes the kind of file for messages, as in "an edge list".
+    """
 
     read_as: str
     adjacency: np.ndarray | scipy.sparse.sparray
@@ -24,8 +27,11 @@ class Cells(NamedTuple):
     unit: str | None = None  # of the positions, if the file states it
 
 
-def in_order(path: Path, ids: Sequence[str]) -> list[str]:
-    """Each id once: in numerical order, or else as first met."""
+def ordered_ids(path: Path, ids: Sequence[str]) -> list[str]:
+    """Return the distinct ids: sorted if all are integers, and otherwise in order of appearance.
+
+    Ids that look like two spellings of one cell get a warning or an error.
+    """
     distinct = dict.fromkeys(map(str, ids))
     folded: dict[str, str] = {}
     for name in distinct:
@@ -48,12 +54,15 @@ def in_order(path: Path, ids: Sequence[str]) -> list[str]:
     return list(distinct) if words else sorted(distinct, key=int)
 
 
-def merged(
-    path: Path, edges: Sequence[tuple[str, str, float]], rule: str | None, usual: str
+def merge_parallel_edges(
+    path: Path, edges: Sequence[tuple[str, str, float]], rule: str | None, default: str
 ) -> Weights:
-    """Edges with the same ends, by the user's `rule`, or with a warning by the format's."""
+    """Merge parallel edges by the `rule` "sum" or "once".
+
+    If `rule` is None, the format's `default` is used, with a warning if any edge repeats.
+    """
     weights: Weights = {}
-    chosen = match_name(rule or usual, ("sum", "once"), "rule for parallel edges")
+    chosen = match_name(rule or default, ("sum", "once"), "rule for parallel edges")
     repeated = []
     for sender, receiver, value in edges:
         if (pair := (sender, receiver)) in weights:
@@ -73,8 +82,11 @@ def merged(
     return weights
 
 
-def both_ways(path: Path, weights: Weights, directed: bool | None) -> Weights:
-    """Edges that are listed once, or all both ways, are undirected."""
+def symmetrize(path: Path, weights: Weights, directed: bool | None) -> Weights:
+    """Add the reverse of each edge, unless the graph is directed.
+
+    If `directed` is None, the edges must be listed all one way or all both ways.
+    """
     if directed:
         return weights
     back = {pair: weights.get(pair[::-1]) for pair in weights if pair[0] != pair[1]}
@@ -93,11 +105,11 @@ def both_ways(path: Path, weights: Weights, directed: bool | None) -> Weights:
     return weights | {pair[::-1]: weights[pair] for pair in once}
 
 
-def adjacency_of(
+def adjacency_matrix(
     ids: Sequence[str], groups: Sequence[Mapping[tuple[str, str], float]]
 ) -> scipy.sparse.csr_array:
-    """The weights of all groups, added up."""
-    place = {name: i for i, name in enumerate(ids)}
-    entries = [(w, place[to], place[by]) for group in groups for (by, to), w in group.items()]
+    """Return the sparse adjacency matrix that sums the weights of all groups of edges."""
+    index = {name: i for i, name in enumerate(ids)}
+    entries = [(w, index[to], index[by]) for group in groups for (by, to), w in group.items()]
     data, *indices = np.array(entries, float).reshape(-1, 3).T
     return scipy.sparse.csr_array((data, tuple(np.array(indices, int))), (len(ids),) * 2)

@@ -1,17 +1,20 @@
-"""Signs that a file gave another tissue than was meant."""
+"""Plausibility checks that detect a file read as a different tissue than the user meant."""
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxfilter.io.tissues.cells import Cells
+from jaxfilter.io.tissues.data import TissueData
 
 
-def doubt_of(cells: Cells, laplacian: scipy.sparse.csr_array) -> str:
-    """Why this is hardly the tissue that was meant, and what to try."""
+def implausibility(cells: TissueData, laplacian: scipy.sparse.csr_array) -> str:
+    """Return a warning's text if the tissue is implausible, or else an empty string.
+
+    The signs are disconnected pieces, a label that touches very many others, and a complete graph.
+    """
     links, anatomy = scipy.sparse.csr_array(cells.adjacency) != 0, cells.anatomy
     sizes = np.sort(np.bincount(connected_components(laplacian != 0, directed=False)[1]))[::-1]
-    if doubt := _of_pieces(cells, sizes):
+    if doubt := _check_components(cells, sizes):
         return doubt
     degrees, count = links.sum(axis=1), links.shape[0]
     if anatomy.image is not None and degrees.max() > max(5 * np.median(degrees), 24):
@@ -22,7 +25,8 @@ def doubt_of(cells: Cells, laplacian: scipy.sparse.csr_array) -> str:
     return ""
 
 
-def _of_pieces(cells: Cells, sizes: np.ndarray) -> str:
+def _check_components(cells: TissueData, sizes: np.ndarray) -> str:
+    """Return a warning's text if connected components of these sizes, descending, are suspect."""
     count, remedy = sizes.sum(), ""
     if cells.anatomy.dimensions is not None:  # a mesh; or centroids, whose contacts are inferred
         is_apart = len(sizes) > 1

@@ -1,4 +1,4 @@
-"""`--held`: the cells in which a state is held."""
+"""Parse `--held`, which fixes a state at given values in some cells (a Dirichlet condition)."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.options import number
+from jaxfilter.cli.options import parse_number
 from jaxfilter.errors import JaxfilterError
 
 Held = Annotated[
@@ -23,21 +23,29 @@ _SIDES = {"left": (0, -1), "right": (0, 1), "top": (1, -1), "bottom": (1, 1)}
 _INDEX = re.compile(r"-?\d+|(-?\d+)?(:(-?\d+)?){1,2}")
 
 
-def holds(texts: list[str] | None, tissue: "jf.Tissue") -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """A state may be given several times, as for a source and a sink."""
+def parse_held(
+    texts: list[str] | None, tissue: "jf.Tissue"
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return the mask and the values for each held state.
+
+    A state may be given several times, as for a source and a sink.
+    """
     found: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     for text in texts or []:
         if not (parts := re.fullmatch(r"([^=]+)=([^@]+)@(.+)", text)):
             raise JaxfilterError(f"--held: write STATE=VALUE@CELLS, as in u=2@left, not {text!r}.")
         name, value, cells = (part.strip() for part in parts.groups())
         empty = np.zeros(tissue.shape, bool), np.zeros(tissue.shape)
-        (before, values), mask = found.get(name, empty), _cells(cells, tissue)
-        level = jf.load_field(value, tissue) if Path(value).is_file() else number(value, "--held")
+        (before, values), mask = found.get(name, empty), _parse_mask(cells, tissue)
+        level = (
+            jf.load_field(value, tissue) if Path(value).is_file() else parse_number(value, "--held")
+        )
         found[name] = before | mask, np.where(mask, level, values)
     return found
 
 
-def _cells(text: str, tissue: "jf.Tissue") -> np.ndarray:
+def _parse_mask(text: str, tissue: "jf.Tissue") -> np.ndarray:
+    """Return the mask of cells for the name of a side, NumPy-style indices, or a mask file."""
     if text in _SIDES:
         return _side(text, tissue)
     parts = text.split(",")
@@ -57,10 +65,11 @@ def _cells(text: str, tissue: "jf.Tissue") -> np.ndarray:
 
 
 def _side(name: str, tissue: "jf.Tissue") -> np.ndarray:
-    (axis, sign), places = _SIDES[name], tissue.positions
+    """Return the mask of the outermost cells on one side."""
+    (axis, sign), positions = _SIDES[name], tissue.positions
     if len(tissue.shape) > 1:
-        places = np.moveaxis(np.indices(tissue.shape)[::-1], 0, -1)
-    if places is None or axis >= places.shape[-1]:
+        positions = np.moveaxis(np.indices(tissue.shape)[::-1], 0, -1)
+    if positions is None or axis >= positions.shape[-1]:
         raise JaxfilterError(f"--held: this tissue has no {name}. Give indices, or a mask file.")
-    along = sign * places[..., axis]
+    along = sign * positions[..., axis]
     return along == along.max()

@@ -1,4 +1,4 @@
-"""A slider for one parameter, with a number box, its meaning and its thresholds."""
+"""The control for one parameter: a slider, a number box, a description and stability marks."""
 
 import math
 from collections.abc import Callable
@@ -7,9 +7,9 @@ from bokeh.layouts import column, row
 from bokeh.models import Pane, Slider, TextInput
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.explorer.batch import Batch
+from jaxfilter.explorer.batch import UpdateBatch
 from jaxfilter.explorer.text import BAD, text
-from jaxfilter.explorer.thresholds import Stretch, in_words
+from jaxfilter.explorer.thresholds import Interval, describe_intervals
 
 _STEPS = 400
 _STABLE, _UNSTABLE = "#e6e6e6", "#f0a27c"
@@ -19,7 +19,8 @@ _TRACK = f"""
 """
 
 
-def number(typed: str, what: str) -> float:
+def parse_number(typed: str, what: str) -> float:
+    """Parse a finite number that the user typed. `what` names it in the error."""
     try:
         if math.isfinite(value := float(typed.replace("\u2212", "-"))):
             return value
@@ -28,8 +29,11 @@ def number(typed: str, what: str) -> float:
     raise JaxfilterError(f"{what} must be a number, such as 0.5 or 2e-3, not {typed[:40]!r}.")
 
 
-class Dial:
-    """A positive value slides in its logarithm. The range follows a value that lies outside it."""
+class ParameterSlider:
+    """A slider with a number box, on a log scale if the value is positive.
+
+    It calls `changed` when the user sets a value, and `refused` with a message if that is invalid.
+    """
 
     ends: tuple[float, float]
 
@@ -64,51 +68,56 @@ class Dial:
             margin=(0, 0, 5, 0),
             sizing_mode="stretch_width",
         )
-        self._is_quiet = False
+        self._is_updating = False
         self.set(value, centred=True)
-        self._slider.on_change("value", self._slid)
-        self._box.on_change("value", self._typed)
+        self._slider.on_change("value", self._on_slide)
+        self._box.on_change("value", self._on_type)
 
     def set(self, value: float, centred: bool = False) -> None:
-        self.value, self._is_quiet = value, True
+        """Set the value without calling back, and recentre the range if asked or if necessary."""
+        self.value, self._is_updating = value, True
         if centred or not self.ends[0] <= value <= self.ends[1]:
             self.ends = (value / 10, value * 10) if value > 0 else (2 * value, -value or 1.0)
-            start, end = map(self._place, self.ends)
+            start, end = map(self._coordinate, self.ends)
             self._slider.update(start=start, end=end, step=(end - start) / _STEPS)
-        self._slider.value, self._box.value = self._place(value), f"{value:.6g}"
-        self._is_quiet = False
+        self._slider.value, self._box.value = self._coordinate(value), f"{value:.6g}"
+        self._is_updating = False
 
-    def mark(self, batch: Batch, stretches: list[Stretch]) -> None:
+    def mark(self, batch: UpdateBatch, intervals: list[Interval]) -> None:
         """Colour the track where the tissue is not stable, with a line at each threshold."""
-        start, end = map(self._place, self.ends)
+        start, end = map(self._coordinate, self.ends)
         stops = [f"{_STABLE} 0%"]
-        for stretch in stretches:
-            sides = zip(stretch, (_STABLE, _UNSTABLE), (_UNSTABLE, _STABLE), strict=True)
+        for interval in intervals:
+            sides = zip(interval, (_STABLE, _UNSTABLE), (_UNSTABLE, _STABLE), strict=True)
             for edge, before, after in sides:
-                at = f"{100 * (self._place(edge) - start) / (end - start):.2f}%"
+                at = f"{100 * (self._coordinate(edge) - start) / (end - start):.2f}%"
                 left, right = (
                     (at, at) if edge in self.ends else (f"calc({at} {s} 1px)" for s in "-+")
                 )
                 stops += [f"{before} {left}", f"{BAD} {left}", f"{BAD} {right}", f"{after} {right}"]
         track = f"linear-gradient(to right, {', '.join(stops)}, {_STABLE} 100%)"
         batch.set(self._slider, styles={"--track": track})
-        batch.set(self._threshold, text=in_words(stretches, self.ends))
+        batch.set(self._threshold, text=describe_intervals(intervals, self.ends))
 
-    def _place(self, value: float) -> float:
+    def _coordinate(self, value: float) -> float:
+        """Return the slider's coordinate for a value."""
         return math.log10(value) if self.ends[0] > 0 else value
 
-    def _slid(self, attr: str, old: float, new: float) -> None:
-        if not self._is_quiet:
+    def _on_slide(self, attr: str, old: float, new: float) -> None:
+        if not self._is_updating:
             # The slider itself is left alone: it may have moved on in the browser.
-            self.value, self._is_quiet = float(f"{10**new if self.ends[0] > 0 else new:.4g}"), True
-            self._box.value, self._is_quiet = f"{self.value:.6g}", False
+            self.value, self._is_updating = (
+                float(f"{10**new if self.ends[0] > 0 else new:.4g}"),
+                True,
+            )
+            self._box.value, self._is_updating = f"{self.value:.6g}", False
             self._changed()
 
-    def _typed(self, attr: str, old: str, new: str) -> None:
-        if self._is_quiet:
+    def _on_type(self, attr: str, old: str, new: str) -> None:
+        if self._is_updating:
             return
         try:
-            value = number(new, self.name)
+            value = parse_number(new, self.name)
             if value and not 1e-300 < abs(value) < 1e300:
                 raise JaxfilterError(f"{self.name} = {value:g} is too extreme to compute with.")
         except JaxfilterError as error:

@@ -1,4 +1,4 @@
-"""Matching rows or vertices to cells by where they are."""
+"""Match a table's rows or a mesh's vertices to a tissue's cells by their positions."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,17 +11,25 @@ from jaxfilter.io.tables.sheet import Row
 from jaxfilter.io.tables.table import Table
 
 
-def at_places(cells: np.ndarray, places: np.ndarray) -> np.ndarray | None:
-    """The index of the place at each cell, if each has one. They may be rounded differently."""
+def match_positions(cells: np.ndarray, points: np.ndarray) -> np.ndarray | None:
+    """Return the index of the point at each cell, or None if some cell has no point.
+
+    To allow for rounding, a point may be off by a quarter of the distance to the cell's nearest
+    neighbour.
+    """
     gaps = KDTree(cells).query(cells, [2])[0][:, 0]
-    distances, nearest = KDTree(places).query(cells)
+    distances, nearest = KDTree(points).query(cells)
     return nearest if (distances < gaps / 4).all() else None
 
 
-def by_shared_columns(
+def match_by_shared_columns(
     table: Table, theirs: Mapping[str, Sequence[str]], value: int | None
 ) -> list[Row] | None:
-    """A row for each cell, if columns that are no key alone, such as x and y, together name it."""
+    """Return the row for each cell, matched by several columns together, such as x and y.
+
+    `theirs` holds the columns of the tissue's own table, and `value` is the column of values.
+    Returns None if the shared columns do not identify every cell.
+    """
     by_words = {tuple(columns.words(name)): entries for name, entries in theirs.items()}
     shared = {
         i: entries
@@ -35,9 +43,9 @@ def by_shared_columns(
         ours = np.array(table.sheet.numbers(table.rows, list(shared)))
         cells = np.array(table.sheet.numbers(rows, range(len(shared))))
         is_same = ours.shape == cells.shape and np.allclose(ours, cells)
-        is_clear = np.isfinite(ours).all() and len(np.unique(ours, axis=0)) == len(ours)
-        found = at_places(cells, ours) if is_clear else None
-    except JaxfilterError:  # words
+        is_distinct = np.isfinite(ours).all() and len(np.unique(ours, axis=0)) == len(ours)
+        found = match_positions(cells, ours) if is_distinct else None
+    except JaxfilterError:  # the columns are not numeric
         found = None
         is_same = all(columns.ids_in(table.rows, i) == list(e) for i, e in shared.items())
     if found is not None:

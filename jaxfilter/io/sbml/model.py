@@ -1,4 +1,4 @@
-"""What an SBML model says, as formulas in the model file's own syntax."""
+"""An SBML model as formulas in the syntax of model files, and helpers to evaluate them."""
 
 import dataclasses
 import functools
@@ -15,7 +15,9 @@ from jaxfilter.errors import JaxfilterError
 Values = dict[str, float | np.ndarray]
 
 
-class Event(NamedTuple):
+class SbmlEvent(NamedTuple):
+    """An SBML event: assignments that run, after a delay, when a trigger becomes true."""
+
     name: str
     trigger: str
     assignments: dict[str, str]
@@ -26,15 +28,21 @@ class Event(NamedTuple):
     uses_trigger_values: bool
 
 
-class Reaction(NamedTuple):
+class SbmlReaction(NamedTuple):
+    """The stoichiometry of an SBML reaction. Its rate is the readout of the same name."""
+
     reversible: bool
-    reactants: list[tuple[str, str]]  # each one's count and species
+    reactants: list[tuple[str, str]]  # pairs of a stoichiometric coefficient and a species
     products: list[tuple[str, str]]
 
 
 @dataclasses.dataclass
-class System:
-    """`problems` says why a name has no usable value. That matters only if a rate reads it."""
+class SbmlModel:
+    """The equations, initial values, events and reactions of an SBML model.
+
+    `taken` holds the names in use, and `clock` is the name of the time variable. `problems` says
+    why a name has no usable value, which is an error only if a rate depends on that name.
+    """
 
     taken: set[str]
     clock: str = ""
@@ -42,24 +50,25 @@ class System:
     readouts: dict[str, str] = dataclasses.field(default_factory=dict)
     initial: dict[str, str] = dataclasses.field(default_factory=dict)  # of states and constants
     assigned: list[str] = dataclasses.field(default_factory=list)  # by an initial assignment
-    events: list[Event] = dataclasses.field(default_factory=list)
+    events: list[SbmlEvent] = dataclasses.field(default_factory=list)
     problems: dict[str, str] = dataclasses.field(default_factory=dict)
     # Species that are kept as amounts, since their compartment changes: the amount, the volume.
     amounts: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)
     rates_of: dict[str, str] = dataclasses.field(default_factory=dict)  # a readout for each rateOf
-    reactions: dict[str, Reaction] = dataclasses.field(default_factory=dict)
+    reactions: dict[str, SbmlReaction] = dataclasses.field(default_factory=dict)
     # Species whose equation is their reactions alone: what each one's amount is divided by.
     reacting: dict[str, str] = dataclasses.field(default_factory=dict)
     conversion_factors: dict[str, str] = dataclasses.field(default_factory=dict)
 
-    def fresh(self, name: str) -> str:
+    def new_name(self, name: str) -> str:
+        """Reserve and return an unused name, adding underscores to `name` as needed."""
         while name in self.taken:
             name += "_"
         self.taken.add(name)
         return name
 
-    def reach(self, formulas: Iterable[str]) -> set[str]:
-        """Every name that these formulas read, directly or through readouts."""
+    def dependencies(self, formulas: Iterable[str]) -> set[str]:
+        """Return every name that these formulas read, directly or through readouts."""
         reached, waiting = set(), [name for formula in formulas for name in names_in(formula)]
         while waiting:
             if (name := waiting.pop()) not in reached:
@@ -69,21 +78,23 @@ class System:
 
 
 @functools.lru_cache(maxsize=4096)
-def tree(formula: str) -> Node:
+def syntax_tree(formula: str) -> Node:
+    """Parse a formula into its syntax tree."""
     return parse(formula, "an SBML formula")
 
 
 def names_in(formula: str) -> set[str]:
-    return {node.text for node in tree(formula).walk() if node.op == "name"}
+    return {node.text for node in syntax_tree(formula).walk() if node.op == "name"}
 
 
 def value_of(formula: str, values: Values) -> float | np.ndarray:
+    """Evaluate a formula with NumPy. An undefined result is NaN, without a warning."""
     with np.errstate(all="ignore"):
-        return evaluate(tree(formula), values, np)
+        return evaluate(syntax_tree(formula), values, np)
 
 
-def in_order(formulas: Mapping[str, str]) -> list[str]:
-    """Each name after those that it reads, which are listed too."""
+def dependency_order(formulas: Mapping[str, str]) -> list[str]:
+    """Sort the names, and those that their formulas read, topologically: dependencies first."""
     uses = {name: sorted(names_in(formula)) for name, formula in formulas.items()}
     try:
         return list(graphlib.TopologicalSorter(uses).static_order())

@@ -9,14 +9,7 @@ from typer import Argument, BadParameter, Option
 import jaxfilter as jf
 from jaxfilter.cli.analyze import other_states, summary
 from jaxfilter.cli.fields import FieldOptions
-from jaxfilter.cli.options import (
-    Json,
-    ModelOptions,
-    Picture,
-    Steady,
-    Tidy,
-    with_groups,
-)
+from jaxfilter.cli.options import Json, ModelOptions, Picture, Steady, Tidy, with_groups
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.prepatterns import Prepatterns, mean_of, read_prepatterns, set_inputs_to_means
 from jaxfilter.cli.solve import UNSTABLE_PATTERN
@@ -138,16 +131,13 @@ def _draw(
     figure, (row,) = panels(1, columns, title=f"{filt.model.name} on a {filt.tissue}")
     for ax, (name, field) in zip(row, inputs.items(), strict=False):
         jf.plot.pattern(filt.tissue, field, ax=ax, label=name).set_title("prepattern")
-    shown = {"pattern, by the filter": linear} | (
-        {} if nonlinear is None else {"nonlinear": nonlinear}
-    )
+    shown = {"pattern, by the filter": linear}
+    shown |= {} if nonlinear is None else {"nonlinear": nonlinear}
     limits = (min(v.min() for v in shown.values()), max(v.max() for v in shown.values()))
     for ax, (title, values) in zip(row[len(inputs) :], shown.items(), strict=False):
-        jf.plot.pattern(
-            filt.tissue, values, ax=ax, label=readout, center=base, limits=limits
-        ).set_title(title)
+        jf.plot.pattern(filt.tissue, values, ax=ax, label=readout, center=base, limits=limits)
+        ax.set_title(title)
     if nonlinear is not None:
-        jf.plot.pattern(
-            filt.tissue, nonlinear - linear, ax=row[-1], label=readout, center=0
-        ).set_title("nonlinear less linear")
+        jf.plot.pattern(filt.tissue, nonlinear - linear, ax=row[-1], label=readout, center=0)
+        row[-1].set_title("nonlinear less linear")
     return figure

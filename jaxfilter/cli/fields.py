@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from jaxfilter.cli.options import last, parse_assignments, parse_pair, parse_sizes
+from jaxfilter.cli import parse
+from jaxfilter.cli.options import last
 from jaxfilter.cli.output import warn
 from jaxfilter.errors import JaxfilterError
 
@@ -14,7 +15,7 @@ PerField = list[str] | None  # once for all fields, or once for each, where '' i
 
 def parse_frame(text: str | None, flag: str) -> str | tuple[int, ...] | None:
     """Parse the value of --frame into the `frame` keyword of the loaders."""
-    return text if text is None or text == "all" else parse_sizes(text, flag)
+    return text if text is None or text == "all" else parse.sizes(text, flag)
 
 
 def parse_id_column(text: str | None) -> str | bool | None:
@@ -57,9 +58,9 @@ class FieldOptions:
                 "channel": channel,
                 "frame": parse_frame(frame, "--frame"),
                 "column": column,
-                "rescale": rescale and parse_pair(rescale, "--rescale"),
+                "rescale": rescale and parse.pair(rescale, "--rescale"),
                 "id_column": parse_id_column(ids),
-                "rows": parse_assignments(self.rows, "--rows") or None,
+                "rows": parse.assignments(self.rows, "--rows") or None,
                 "table": table,
             }
             for channel, frame, column, rescale, ids, table in zip(

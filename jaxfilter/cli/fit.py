@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli import parse
 from jaxfilter.cli.fields import FieldOptions
 from jaxfilter.cli.fit_picture import draw_fit
 from jaxfilter.cli.options import (
@@ -16,9 +17,6 @@ from jaxfilter.cli.options import (
     Steady,
     Volume,
     noise_sources,
-    parse_assignments,
-    parse_open_pair,
-    parse_pair,
     with_groups,
 )
 from jaxfilter.cli.output import report, save
@@ -89,7 +87,7 @@ def fit(
             raise JaxfilterError(
                 f"--passband: write SHORT:LONG, SHORT: or :LONG, not {passband!r}."
             )
-        targets.append(jf.Passband(*parse_open_pair(passband, "--passband")))
+        targets.append(jf.Passband(*parse.open_pair(passband, "--passband")))
     if max_variance is not None:
         targets.append(jf.MaxVariance(max_variance, noise=noise_sources(volume, input)))
     elif volume is not None:
@@ -101,9 +99,7 @@ def fit(
         raise JaxfilterError(
             "Give a target: --wavelength, --passband, --max-variance or --pattern."
         )
-    bounds = {
-        name: parse_pair(text, "--free") for name, text in parse_assignments(free, "--free").items()
-    }
+    bounds = parse.ranges(free, "--free")
     result = jf.fit(
         model,
         tissue,

@@ -59,37 +59,30 @@ def draw_fit(
 
     if pattern is None:
         for ax, (name, filt) in zip(grid[1] if with_cells else (), filters.items(), strict=False):
-            _plot_field(
-                ax, filt, from_noise(filt), f"{name} the fit, from white noise", label=readout
-            )
+            _plot_field(ax, filt, from_noise(filt), f"{name} the fit, from white noise", readout)
         return figure
     observed = np.asarray(pattern.observed, float).reshape(-1, *tissue.shape)
     if pattern.prepattern is None:
         predicted, title = from_noise(fitted), "fitted model, from white noise,\nscaled to the data"
-        predicted = observed.mean() + (predicted - predicted.mean()) * (
-            observed.std() / (predicted.std() or 1)
-        )
+        scale = observed.std() / (predicted.std() or 1)
+        predicted = observed.mean() + (predicted - predicted.mean()) * scale
         _plot_spectra(grid[0, 2], fitted, observed, np.abs(fitted.gain(readout, input)), readout)
         before = filters["before"]
-        _plot_field(
-            grid[1, 0], before, from_noise(before), "before the fit, from white noise", readout
-        )
+        caption = "before the fit, from white noise"
+        _plot_field(grid[1, 0], before, from_noise(before), caption, readout)
     else:
         given = pattern.prepattern
-        predicted = np.asarray(
-            fitted.apply(readout, given if isinstance(given, Mapping) else {input: given})
-        ).reshape(observed.shape)
+        inputs = given if isinstance(given, Mapping) else {input: given}
+        predicted = np.asarray(fitted.apply(readout, inputs)).reshape(observed.shape)
         title = "fitted model" + ", scaled to the data" * pattern.shape_only
         if pattern.shape_only:
             predicted = predicted - predicted.mean()
-            predicted = observed.mean() + predicted * (predicted * observed).sum() / (
-                (predicted**2).sum() or 1
-            )
+            scale = (predicted * observed).sum() / ((predicted**2).sum() or 1)  # least squares
+            predicted = observed.mean() + predicted * scale
         _plot_observed_against_fitted(grid[1, 0], observed, predicted, readout)
         predicted = predicted[0]
-        _plot_field(
-            grid[0, 2], fitted, observed[0] - predicted, "observed less fitted", readout, center=0
-        )
+        residual = observed[0] - predicted
+        _plot_field(grid[0, 2], fitted, residual, "observed less fitted", readout, center=0)
     both = np.r_[observed[0].ravel(), predicted.ravel()]
     limits = np.nanmin(both), np.nanmax(both)
     first = f", the first of {len(observed)}" * (len(observed) > 1)

@@ -8,7 +8,7 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.options import parse_number
+from jaxfilter.cli import parse
 from jaxfilter.errors import JaxfilterError
 
 Held = Annotated[
@@ -37,9 +37,8 @@ def parse_held(
         name, value, cells = (part.strip() for part in parts.groups())
         empty = np.zeros(tissue.shape, bool), np.zeros(tissue.shape)
         (before, values), mask = found.get(name, empty), _parse_mask(cells, tissue)
-        level = (
-            jf.load_field(value, tissue) if Path(value).is_file() else parse_number(value, "--held")
-        )
+        is_file = Path(value).is_file()
+        level = jf.load_field(value, tissue) if is_file else parse.number(value, "--held")
         found[name] = before | mask, np.where(mask, level, values)
     return found
 

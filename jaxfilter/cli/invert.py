@@ -8,16 +8,9 @@ import numpy as np
 from typer import Argument, Option
 
 import jaxfilter as jf
+from jaxfilter.cli import parse
 from jaxfilter.cli.fields import FieldOptions
-from jaxfilter.cli.options import (
-    Json,
-    ModelOptions,
-    Picture,
-    Steady,
-    parse_open_pair,
-    parse_sizes,
-    with_groups,
-)
+from jaxfilter.cli.options import Json, ModelOptions, Picture, Steady, with_groups
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -82,10 +75,8 @@ def invert(
     from jaxfilter.io.images.projector import GreyScale, cell_image, write_image
     from jaxfilter.validation.arguments import positive
 
-    suffix, (low, high) = (
-        checked_suffix(output, (*_IMAGES, ".csv", ".npy", ".vtu")),
-        _parse_bounds(bounds),
-    )
+    suffix = checked_suffix(output, (*_IMAGES, ".csv", ".npy", ".vtu"))
+    low, high = _parse_bounds(bounds)
     if values is not None:
         checked_suffix(values, FIELD_SUFFIXES)
     if bits not in (8, 16) or (bits == 16 and suffix == ".bmp"):
@@ -152,14 +143,14 @@ def _parse_bounds(text: str) -> tuple[float, float]:
     """Parse --bounds, with an infinite bound for an end that is left out."""
     if text.count(":") != 1:
         raise JaxfilterError(f"--bounds: write LOW:HIGH, LOW: or :, as in 0:2, not {text!r}.")
-    low, high = parse_open_pair(text, "--bounds")
+    low, high = parse.open_pair(text, "--bounds")
     return -math.inf if low is None else low, math.inf if high is None else high
 
 
 def _parse_size(text: str | None) -> tuple[int, int] | None:
     if text is None:
         return None
-    if len(size := parse_sizes(text, "--size")) != 2 or not all(size):
+    if len(size := parse.sizes(text, "--size")) != 2 or not all(size):
         raise JaxfilterError(f"--size: write WIDTHxHEIGHT, as in 1920x1080, not {text!r}.")
     return size[0], size[1]
 

@@ -23,10 +23,8 @@ def run(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="jaxfilter")
     except (JaxfilterError, OSError, MemoryError) as error:
-        typer.echo(
-            f"Error: {printable(str(error) or 'There is not enough memory.', as_flags=True)}",
-            err=True,
-        )
+        message = printable(str(error) or "There is not enough memory.", as_flags=True)
+        typer.echo(f"Error: {message}", err=True)
         sys.exit(1)
 
 

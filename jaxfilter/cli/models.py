@@ -37,9 +37,8 @@ def models(
     elif json:
         report(_described(jf.load_model(model)), json)
     else:
-        text = (
-            builtin_file(model) if model in builtin_models() else model_text(jf.load_model(model))
-        )
+        is_builtin = model in builtin_models()
+        text = builtin_file(model) if is_builtin else model_text(jf.load_model(model))
         # Redirected, it is a model file, which is UTF-8 whatever the console's code page.
         typer.echo(printable(text) if sys.stdout.isatty() else printable(text).encode(), nl=False)
 

@@ -7,17 +7,9 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli import parse
 from jaxfilter.cli.analyze import has_modes
-from jaxfilter.cli.options import (
-    Json,
-    ModelOptions,
-    Picture,
-    Steady,
-    parse_assignments,
-    parse_pair,
-    parse_values,
-    with_groups,
-)
+from jaxfilter.cli.options import Json, ModelOptions, Picture, Steady, with_groups
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -51,11 +43,11 @@ def onset(
     json: Json = False,
 ) -> None:
     """Find where along a parameter a pattern sets in, and whether it is stripes or spots."""
-    ((name, text),) = parse_assignments([vary], "--vary").items()
-    between, (model, readout, _), tissue = parse_pair(text, "--vary"), cell.load(), cells.build()
+    ((name, text),) = parse.assignments([vary], "--vary").items()
+    between, (model, readout, _), tissue = parse.pair(text, "--vary"), cell.load(), cells.build()
     second = {
-        k: parse_values(v, "--along")
-        for k, v in parse_assignments([along] if along else [], "--along").items()
+        k: parse.values(v, "--along")
+        for k, v in parse.assignments([along] if along else [], "--along").items()
     }
     if second and at is not None:
         raise JaxfilterError("--at is for one onset. Leave --along out.")
@@ -73,9 +65,8 @@ def onset(
             _draw_dispersion(found, tissue, shift, row[0])
         else:
             row[0].set_axis_off()
-        _draw_amplitude(
-            found, readout, shift if at is None else at - float(found.value), side, row[1]
-        )
+        extent = shift if at is None else at - float(found.value)
+        _draw_amplitude(found, readout, extent, side, row[1])
     report(summary | {"picture": save(figure, picture)}, json)
 
 

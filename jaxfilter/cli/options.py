@@ -1,4 +1,4 @@
-"""Flags that several commands share, and parsers for their values.
+"""Flags that several commands share.
 
 A group of flags is a dataclass, whose fields `with_groups` turns into flags.
 """
@@ -6,15 +6,14 @@ A group of flags is a dataclass, whose fields `with_groups` turns into flags.
 import dataclasses
 import functools
 import inspect
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-import numpy as np
 from typer import Argument, Option
 
 import jaxfilter as jf
+from jaxfilter.cli import parse
 from jaxfilter.cli.output import PICTURES, warn, warnings_as_messages
 from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.io.files import checked_suffix
@@ -97,78 +96,11 @@ def last(values: Sequence[T], flag: str) -> T:
     return values[-1]
 
 
-def parse_number(text: str, flag: str) -> float:
-    """Parse a number, naming `flag` in any error."""
-    try:
-        return float(text.replace("\u2212", "-"))
-    except ValueError:
-        raise JaxfilterError(
-            f"{flag}: {text!r} is not a number. Write decimals with a point."
-        ) from None
-
-
-def parse_pair(text: str, flag: str) -> tuple[float, float]:
-    """Parse LOW:HIGH."""
-    if len(parts := text.split(":")) != 2:
-        raise JaxfilterError(f"{flag}: write LOW:HIGH, as in 0.1:50, not {text!r}.")
-    return parse_number(parts[0], flag), parse_number(parts[1], flag)
-
-
-def parse_open_pair(text: str, flag: str) -> tuple[float | None, float | None]:
-    """Parse LOW:HIGH, with None for an end that is left out."""
-    low, high = (parse_number(end, flag) if end else None for end in text.split(":", 1))
-    return low, high
-
-
-def parse_values(text: str, flag: str) -> np.ndarray:
-    """Parse LOW:HIGH:COUNT, LOW:HIGH:COUNT:log, or a list such as 1,2,5."""
-    parts = text.split(":")
-    if len(parts) == 1:
-        return np.array([parse_number(value, flag) for value in text.split(",")])
-    if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].isdecimal():
-        raise JaxfilterError(
-            f"{flag}: write LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5, "
-            f"not {text!r}."
-        )
-    low, high = parse_pair(":".join(parts[:2]), flag)
-    if parts[3:] and min(low, high) <= 0:
-        raise JaxfilterError(f"{flag}: a log range needs positive ends, not {text!r}.")
-    from jaxfilter.validation.limits import require_memory
-
-    require_memory(24 * int(parts[2]), f"{flag} with {parts[2]} values", "Ask for fewer.")
-    return (np.geomspace if parts[3:] else np.linspace)(low, high, int(parts[2]))
-
-
-def parse_assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
-    """Parse repeated NAME=VALUE flags into a dict of strings."""
-    found = {}
-    for text in texts or []:
-        name, equals, value = (part.strip() for part in text.partition("="))
-        if not (name and equals and value) or name in found:
-            raise JaxfilterError(f"{flag}: write NAME=VALUE, once for each name, not {text!r}.")
-        found[name] = value
-    return found
-
-
 def _number_or_text(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
         return text
-
-
-def parse_numbers(texts: list[str] | None, flag: str) -> dict[str, float]:
-    """Parse repeated NAME=VALUE flags into a dict of numbers."""
-    return {
-        name: parse_number(value, flag) for name, value in parse_assignments(texts, flag).items()
-    }
-
-
-def parse_sizes(text: str, flag: str) -> tuple[int, ...]:
-    """Parse whole numbers separated by x or by commas, such as 40x40."""
-    if not re.fullmatch(r"[0-9]+([x,\u00d7][0-9]+)*", text, re.IGNORECASE):
-        raise JaxfilterError(f"{flag}: write whole numbers, as in 40x40, not {text!r}.")
-    return tuple(map(int, re.findall("[0-9]+", text)))
 
 
 @dataclasses.dataclass
@@ -227,14 +159,14 @@ class ModelOptions:
                 )
             model = jf.load_sbml(
                 self.model,
-                diffusion=parse_numbers(self.diffuse, "--diffuse"),
-                contact=parse_assignments(self.contact, "--contact"),
+                diffusion=parse.numbers(self.diffuse, "--diffuse"),
+                contact=parse.assignments(self.contact, "--contact"),
                 time=self.at_time,
             )
         else:
             model = jf.load_model(self.model)
-        model = model.with_params(parse_numbers(self.set, "--set")).with_start(
-            {k: _number_or_text(v) for k, v in parse_assignments(self.start, "--start").items()}
+        model = model.with_params(parse.numbers(self.set, "--set")).with_start(
+            {k: _number_or_text(v) for k, v in parse.assignments(self.start, "--start").items()}
         )
         readout, input = default_readout_and_input(model)
         return (

@@ -77,9 +77,8 @@ def _format_value(value: Json) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} = {_format_value(item)}" for key, item in value.items())
     if isinstance(value, list):
-        return ("\n" if any(isinstance(item, dict) for item in value) else ", ").join(
-            map(_format_value, value)
-        )
+        separator = "\n" if any(isinstance(item, dict) for item in value) else ", "
+        return separator.join(map(_format_value, value))
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -8,16 +8,8 @@ import numpy as np
 from typer import Argument, Option
 
 import jaxfilter as jf
-from jaxfilter.cli import cluster
-from jaxfilter.cli.options import (
-    Json,
-    Picture,
-    Seed,
-    parse_assignments,
-    parse_number,
-    parse_pair,
-    with_groups,
-)
+from jaxfilter.cli import cluster, parse
+from jaxfilter.cli.options import Json, Picture, Seed, with_groups
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -94,8 +86,8 @@ def screen(
         hill=hill,
         competitive=competitive,
         ranges={
-            name: (parse_pair if ":" in text else parse_number)(text, "--range")
-            for name, text in parse_assignments(ranges, "--range").items()
+            name: (parse.pair if ":" in text else parse.number)(text, "--range")
+            for name, text in parse.assignments(ranges, "--range").items()
         },
     )
     tissue = cells.build()

@@ -130,9 +130,8 @@ def _animate(
     with writing(path) as partial, writer.saving(figure, partial, dpi=80):
         for time, frame in zip(times, values, strict=True):
             ax.clear()
-            jf.plot.pattern(tissue, frame, ax=ax, label=readout, limits=limits).set_title(
-                f"time {time:g}"
-            )
+            jf.plot.pattern(tissue, frame, ax=ax, label=readout, limits=limits)
+            ax.set_title(f"time {time:g}")
             if ax.lines and limits[0] < limits[1]:
                 ax.set_ylim(limits)
             writer.grab_frame()

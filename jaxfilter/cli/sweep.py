@@ -9,7 +9,7 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli import cluster
+from jaxfilter.cli import cluster, parse
 from jaxfilter.cli.options import (
     Json,
     ModelOptions,
@@ -17,9 +17,6 @@ from jaxfilter.cli.options import (
     Seed,
     Volume,
     noise_sources,
-    parse_assignments,
-    parse_pair,
-    parse_values,
     with_groups,
 )
 from jaxfilter.cli.output import panels, report, save, warn
@@ -73,13 +70,12 @@ def sweep(
         cluster.join()
     is_store = checked_suffix(output, (".csv", ".zarr")) == ".zarr"
     model, readout, input = cell.load()
-    ranges, tissue = parse_assignments(vary, "--vary"), cells.build()
+    ranges, tissue = parse.assignments(vary, "--vary"), cells.build()
     values: Any
     if samples is None:
-        values = {name: parse_values(text, "--vary") for name, text in ranges.items()}
+        values = {name: parse.values(text, "--vary") for name, text in ranges.items()}
     else:
-        bounds = {name: parse_pair(text, "--vary") for name, text in ranges.items()}
-        values = jf.samples(bounds, samples, method=method, seed=seed)
+        values = jf.samples(parse.ranges(vary, "--vary"), samples, method=method, seed=seed)
     usual = ["instability", "peak_gain" if volume is None else "noise_peak_ratio,noise_wavelength"]
     measures = [name for text in measure or usual for name in text.split(",")]
     if volume is not None and not any("variance" in name or "noise" in name for name in measures):

@@ -12,14 +12,8 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli import parse
 from jaxfilter.cli.fields import FieldOptions, parse_frame, parse_id_column
-from jaxfilter.cli.options import (
-    parse_assignments,
-    parse_number,
-    parse_open_pair,
-    parse_pair,
-    parse_sizes,
-)
 from jaxfilter.cli.output import warn, with_flags
 from jaxfilter.errors import JaxfilterError, UnusedOptionWarning
 from jaxfilter.io.files import existing
@@ -54,11 +48,8 @@ def _parse_value(text: str | None) -> str | list[float] | None:
 
 def _parse_threshold(text: str | None) -> float | tuple[float | None, float | None] | None:
     """Parse --threshold into a number or a pair."""
-    return (
-        None
-        if text is None
-        else (parse_open_pair if ":" in text else parse_number)(text, "--threshold")
-    )
+    parser = parse.open_pair if text and ":" in text else parse.number
+    return None if text is None else parser(text, "--threshold")
 
 
 @contextlib.contextmanager
@@ -181,11 +172,8 @@ class TissueOptions:
 
     def _tissue_flag(self) -> str | None:
         """Return the name of the flag that chooses the tissue, or None, refusing conflicts."""
-        kinds = [
-            name
-            for name in ("ring", "line", "grid", "hexagonal", "continuum", "tissue")
-            if getattr(self, name) is not None
-        ]
+        flags = self._given("ring", "line", "grid", "hexagonal", "continuum", "tissue")
+        kinds = [name for name, value in flags.items() if value is not None]
         if len(kinds) > 1:
             raise JaxfilterError(f"Choose one tissue, not both --{kinds[0]} and --{kinds[1]}.")
         if self.boundary and kinds and kinds[0] in ("ring", "continuum"):
@@ -204,9 +192,9 @@ class TissueOptions:
         from jaxfilter.io.images.calibration import PIXEL_SIZE_RTOL
 
         if "," in self.spacing and axes and not self.spacing.startswith("0,"):
-            return [parse_number(step, "--spacing") for step in self.spacing.split(",")]
+            return [parse.number(step, "--spacing") for step in self.spacing.split(",")]
         if self.spacing != "file":
-            return parse_number(self.spacing, "--spacing")
+            return parse.number(self.spacing, "--spacing")
         if (stated := self._stated_pixel_size(image)) is None:
             raise JaxfilterError("--spacing file: no file here states a pixel size. Give a number.")
         path, size = stated
@@ -258,7 +246,7 @@ class TissueOptions:
     ) -> "jf.Tissue":
         """Call the constructor or the loader that the flags choose."""
         kind = self._tissue_flag()
-        shape = shape if self.grid is None else parse_sizes(self.grid, "--grid")
+        shape = shape if self.grid is None else parse.sizes(self.grid, "--grid")
         spacing: Any = self._spacing(image, len(shape) if kind in (None, "grid") else 0)
         units: dict[str, Any] = {"spacing": spacing, "physical": self.physical}
         if self.tissue is not None:
@@ -267,11 +255,10 @@ class TissueOptions:
         if self.ring is not None:
             return jf.ring(self.ring, **units)
         if self.hexagonal is not None:
-            return jf.hexagonal(
-                parse_sizes(self.hexagonal, "--hexagonal"), self._boundaries("periodic"), **units
-            )
+            shape = parse.sizes(self.hexagonal, "--hexagonal")
+            return jf.hexagonal(shape, self._boundaries("periodic"), **units)
         if self.continuum is not None:
-            low, high = parse_pair(self.continuum, "--continuum")
+            low, high = parse.pair(self.continuum, "--continuum")
             wavenumbers = (
                 np.geomspace(low, high, 200) if 0 < low < high else np.linspace(low, high, 201)[1:]
             )
@@ -293,7 +280,7 @@ class TissueOptions:
                 "coordinates": self.coordinates and self.coordinates.split(","),
                 "frame": parse_frame(frame, "--tissue-frame"),
                 "id_column": parse_id_column(self.tissue_id_column),
-                "rows": parse_assignments(self.tissue_rows, "--tissue-rows") or None,
+                "rows": parse.assignments(self.tissue_rows, "--tissue-rows") or None,
                 "value": _parse_value(self.value),
                 "threshold": _parse_threshold(self.threshold),
             }
@@ -336,10 +323,8 @@ class TissueOptions:
             _warn_unused({"resample": options.resample and not rest}, "no tissue is given")
             tissue, fields, reads = self._build((field := first()).shape, paths[0]), [field], rest
         else:
-            tissue, fields = (
-                self._build_for_field(paths[0], options.frame[0] if options.frame else None),
-                [],
-            )
+            frame = options.frame[0] if options.frame else None
+            tissue, fields = self._build_for_field(paths[0], frame), []
         fields += [read(tissue=tissue, resample=options.resample) for read in reads]
         if self.tissue is not None or (stated := self._stated_pixel_size(paths[0])) is None:
             return tissue, fields

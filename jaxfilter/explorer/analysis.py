@@ -105,7 +105,7 @@ class ExplorerAnalysis:
         return filt.variance(readout, self.noise(input))
 
     def noise(self, input: str) -> list:
-        """Return the sources of noise: molecular if a volume was given, or else white on `input`."""
+        """Return the sources of noise: molecular if there is a volume, else white on `input`."""
         return [input if self.volume is None else jf.Molecular(self.volume)]
 
     def _result(self, name: str, filt: jf.Filter, readout: str, input: str, *more: Any) -> Any:  # noqa: ANN401
@@ -119,9 +119,8 @@ class ExplorerAnalysis:
 
     def uses_prepattern(self, settings: ExplorerSettings) -> bool:
         """Return whether the selected input is driven by the user's prepattern as given."""
-        return settings.input in self._deviations or (
-            self.has_prepattern and settings.input == self.initial.input
-        )
+        is_initial = settings.input == self.initial.input
+        return settings.input in self._deviations or (self.has_prepattern and is_initial)
 
     def fields(self, settings: ExplorerSettings) -> dict[str, np.ndarray]:
         """Return the prepattern of each input, with its slider's value as its mean."""
@@ -182,9 +181,8 @@ class ExplorerAnalysis:
         """The parameters that affect only the nonuniform modes, or all nonzero ones if none do."""
 
         def evaluate(changes: dict[str, float]) -> tuple[dict, np.ndarray | None]:
-            filt, _, state, _ = self._filter(
-                self.initial._replace(params=self.model.params | changes)
-            )
+            settings = self.initial._replace(params=self.model.params | changes)
+            filt, _, state, _ = self._filter(settings)
             return jax.device_get(state), self._result("_growth", filt, "", "")
 
         (state, growth), found = evaluate({}), []
@@ -208,10 +206,8 @@ class ExplorerAnalysis:
             "input": settings.input,
             "steady": self.steady,
         }
-        target = jf.Wavelength(wavelength)
-        return jf.fit(
-            self.model_at(settings), self.tissue, target, free=bounds, progress=False, **options
-        )
+        model, target = self.model_at(settings), jf.Wavelength(wavelength)
+        return jf.fit(model, self.tissue, target, free=bounds, progress=False, **options)
 
     def simulated(self, settings: ExplorerSettings, time: float) -> np.ndarray:
         """Return the readout at `time` in a nonlinear simulation from a weak perturbation."""

@@ -63,30 +63,15 @@ class ModeChart:
         self._waves, self._uniform = (ColumnDataSource({"x": [], "y": []}) for _ in range(2))
         self._waves.name = name
         self._spread = ColumnDataSource({"x": [], "y": []})
-        self.plot.patch(
-            source=self._spread, x="x", y="y", color=_COLOUR, alpha=0.3, line_color=None
-        )
+        xy: dict[str, Any] = {"x": "x", "y": "y", "color": _COLOUR}
+        self.plot.patch(source=self._spread, alpha=0.3, line_color=None, **xy)
         if is_row or not modes.is_sparse:
-            self.plot.line(source=self._waves, x="x", y="y", color=_COLOUR, line_width=2)
+            self.plot.line(source=self._waves, line_width=2, **xy)
         if modes.is_sparse:
-            self.plot.scatter(
-                source=self._waves, x="x", y="y", color=_COLOUR, size=4, line_color=None
-            )
-        self.plot.scatter(
-            source=self._uniform,
-            x="x",
-            y="y",
-            color=_COLOUR,
-            size=9,
-            marker="triangle",
-            angle=-np.pi / 2,
-        )
-        self._bands = [
-            BoxAnnotation(
-                fill_color=_COLOUR, fill_alpha=0.12, line_alpha=0, left=finest, right=finest
-            )
-            for _ in range(2)
-        ]
+            self.plot.scatter(source=self._waves, size=4, line_color=None, **xy)
+        self.plot.scatter(source=self._uniform, size=9, marker="triangle", angle=-np.pi / 2, **xy)
+        shading: dict[str, Any] = {"fill_color": _COLOUR, "fill_alpha": 0.12, "line_alpha": 0}
+        self._bands = [BoxAnnotation(left=finest, right=finest, **shading) for _ in range(2)]
         for mark in (*self._bands, Span(location=0, dimension="width", line_color="#666666")):
             self.plot.add_layout(mark)
 
@@ -147,9 +132,8 @@ class ImageChart:
             self._cells, low = shapes.cells, np.array([left, top])
             size = np.array([right - left, bottom - top])
         self._source = ColumnDataSource({"values": []}, name="pattern")
-        self._colours = LinearColorMapper(
-            interp_palette(RdBu11, 255), low=0, high=1, nan_color="#ffffff00"
-        )
+        palette = interp_palette(RdBu11, 255)
+        self._colours = LinearColorMapper(palette, low=0, high=1, nan_color="#ffffff00")
         self.plot = _empty_plot(
             "Pattern", x_axis_label=f"x{unit}", y_axis_label=f"y{unit}", match_aspect=True
         )
@@ -188,9 +172,8 @@ class ImageChart:
         middle = level if values.min() <= level <= values.max() else float(values.mean())
         reach = float(np.abs(values - middle).max()) or abs(middle) or 1.0
         batch.set(self._colours, low=middle - reach, high=middle + reach)
-        batch.set(
-            self._source, data={"values": [np.append(values, np.nan).astype(float)[self._cells]]}
-        )
+        image = np.append(values, np.nan).astype(float)[self._cells]
+        batch.set(self._source, data={"values": [image]})
 
 
 def _nearest_cell_image(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

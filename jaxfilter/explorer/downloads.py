@@ -34,16 +34,14 @@ class Downloader:
     def send(self, suffix: str, content: bytes) -> None:
         """Make the browser download `content`, named by the title and `suffix`."""
         self._sent += 1  # or the same file could not be sent twice
-        self.layout.value = (
-            f"{self._sent} {self._stem}{suffix} {base64.b64encode(content).decode()}"
-        )
+        encoded = base64.b64encode(content).decode()
+        self.layout.value = f"{self._sent} {self._stem}{suffix} {encoded}"
 
 
 def model_file(analysis: ExplorerAnalysis, settings: ExplorerSettings) -> bytes:
     """Return the model file for the current settings."""
-    return model_text(
-        with_readout_and_input(analysis.model_at(settings), settings.readout, settings.input)
-    ).encode()
+    model = with_readout_and_input(analysis.model_at(settings), settings.readout, settings.input)
+    return model_text(model).encode()
 
 
 def picture(
@@ -54,9 +52,8 @@ def picture(
     title: str,
 ) -> bytes:
     """Return the page's current plots as a PNG file."""
-    filt = jf.analyze(
-        analysis.model_at(settings), analysis.tissue, throw=False, steady=analysis.steady
-    )
+    model = analysis.model_at(settings)
+    filt = jf.analyze(model, analysis.tissue, throw=False, steady=analysis.steady)
     path, noise = (filt, settings.readout), analysis.noise(settings.input)
     label = "relative size" if field is view.growing else settings.readout
 

@@ -82,9 +82,8 @@ class Page:
         about = ". ".join(filter(None, (model.description.rstrip("."), f"On a {analysis.tissue}.")))
         body = row(self._controls(), self._results(), styles=_WRAPPING, **_WIDE)
         document.title, document.template = f"{model.name} - jaxfilter", _TEMPLATE
-        document.add_root(
-            column(heading, text(about, "about"), body, self._downloader.layout, **_WIDE)
-        )
+        parts = heading, text(about, "about"), body, self._downloader.layout
+        document.add_root(column(*parts, **_WIDE))
         self._batch = UpdateBatch()
         document.add_root(self._batch.carrier)
         # A batch that is sent before the browser has the page would be lost.
@@ -93,11 +92,10 @@ class Page:
 
     def _controls(self) -> Column:
         """Build the left column: the input, the readout, the sliders and the buttons."""
-        sliders = column(
-            [slider.layout for slider in self._sliders], stylesheets=[_SCROLLING], **_WIDE
-        )
-        for slider in self._sliders:
-            slider.layout.styles = {"flex": "none"}
+        layouts = [slider.layout for slider in self._sliders]
+        for layout in layouts:
+            layout.styles = {"flex": "none"}
+        sliders = column(layouts, stylesheets=[_SCROLLING], **_WIDE)
         return column(
             row(self._input, self._readout, **_WIDE),
             sliders,
@@ -115,14 +113,10 @@ class Page:
         """Build the right column: the messages, the plots, and the controls to fit and simulate."""
         analysis, tissue = self._analysis, self._analysis.tissue
         unit = f" ({length_unit(tissue)})"
-        self._gain, self._growth, self._noise = (
-            ModeChart(name, title, analysis.wavelengths, unit)
-            for name, title in (
-                ("gain", ""),
-                ("growth", "Growth rate: waves above 0 grow"),
-                ("noise", ""),
-            )
-        )
+        chart = functools.partial(ModeChart, wavelengths=analysis.wavelengths, unit=unit)
+        self._gain = chart("gain", "")
+        self._growth = chart("growth", "Growth rate: waves above 0 grow")
+        self._noise = chart("noise", "")
         self._cells = field_chart(tissue, unit)
         charts = [self._gain, self._cells, self._growth, self._noise]
         plots = [c.plot for c in charts if analysis.has_cells or c is not self._cells]
@@ -202,9 +196,8 @@ class Page:
         batch.set(self._noise.plot.title, text=f"Variance of {readout} under {source}")
         self._gain.show(batch, view.gain, view.edges)
         self._noise.show(batch, view.variance)
-        given = (
-            "your prepattern" if analysis.uses_prepattern(settings) else "a weak random prepattern"
-        )
+        is_given = analysis.uses_prepattern(settings)
+        given = "your prepattern" if is_given else "a weak random prepattern"
         self._show_field(view.pattern, f"{readout}, from {given}", view.level)
 
     def _show_growth(self, settings: ExplorerSettings, view: ExplorerResults) -> None:
@@ -229,9 +222,8 @@ class Page:
         def is_stable(name: str, value: float) -> bool:
             if move != self._moves:
                 raise InterruptedError
-            return self._analysis.is_stable(
-                settings._replace(params={**settings.params, name: value})
-            )
+            trial = settings._replace(params={**settings.params, name: value})
+            return self._analysis.is_stable(trial)
 
         def show(found: dict[ParameterSlider, list[Interval]]) -> None:
             if move == self._moves:
@@ -301,9 +293,8 @@ class Page:
         def work() -> "Fit":
             if not free:
                 raise JaxfilterError("Choose at least one parameter that the fit may change.")
-            return self._analysis.fitted(
-                settings, parse_number(typed, "The wanted wavelength"), free
-            )
+            wavelength = parse_number(typed, "The wanted wavelength")
+            return self._analysis.fitted(settings, wavelength, free)
 
         def done(result: "Fit") -> None:
             for slider in self._sliders if result.success else ():
@@ -317,9 +308,8 @@ class Page:
         settings, typed = self._settings, self._time.value
 
         def work() -> np.ndarray:
-            return self._analysis.simulated(
-                settings, positive(parse_number(typed, "The time"), "The time")
-            )
+            time = positive(parse_number(typed, "The time"), "The time")
+            return self._analysis.simulated(settings, time)
 
         def done(values: np.ndarray) -> None:
             if settings == self._settings:

@@ -29,11 +29,8 @@ class _SameOriginMatcher(routing.Matcher):
 
     def match(self, request: httputil.HTTPServerRequest) -> dict | None:
         own = f"http://{request.host}"
-        return (
-            {}
-            if request.host in self._hosts and request.headers.get("Origin", own) == own
-            else None
-        )
+        is_allowed = request.host in self._hosts and request.headers.get("Origin", own) == own
+        return {} if is_allowed else None
 
 
 def serve(prepare: Callable[[], ExplorerAnalysis], port: int, ready: Callable[[str], None]) -> None:
@@ -60,10 +57,8 @@ def serve(prepare: Callable[[], ExplorerAnalysis], port: int, ready: Callable[[s
         pages = Application(FunctionHandler(visit))
         app = BokehTornado({"/": pages}, extra_websocket_origins=hosts, use_index=False)
         refusal = web.Application([(".*", web.ErrorHandler, {"status_code": 403})])
-        rules = [
-            routing.Rule(_SameOriginMatcher(hosts), app),
-            routing.Rule(routing.AnyMatches(), refusal),
-        ]
+        allowed = routing.Rule(_SameOriginMatcher(hosts), app)
+        rules = [allowed, routing.Rule(routing.AnyMatches(), refusal)]
         listener = httpserver.HTTPServer(routing.RuleRouter(rules))
         listener.add_sockets(sockets)
         BaseServer(ioloop.IOLoop.current(), app, listener).start()

@@ -57,14 +57,12 @@ class ParameterSlider:
         )
         self._slider.update(sizing_mode="stretch_width", margin=(0, 14, 0, 8), stylesheets=[_TRACK])
         self._box = TextInput(width=104, margin=(4, 4, 0, 0), name=f"box {name}")
-        small = {"font_size": "12px", "min_height": "0", "margin_left": "8px"}
-        self._threshold = text(
-            "", f"threshold {name}", color=BAD, **small | {"min_height": "1.4em"}
-        )
-        notes = [text(meaning, f"meaning {name}", color="#555555", **small), self._threshold]
+        small = {"font_size": "12px", "margin_left": "8px"}
+        self._threshold = text("", f"threshold {name}", color=BAD, min_height="1.4em", **small)
+        description = text(meaning, f"meaning {name}", color="#555555", min_height="0", **small)
         self.layout = column(
             row(self._slider, self._box, sizing_mode="stretch_width"),
-            Pane(elements=notes),
+            Pane(elements=[description, self._threshold]),
             margin=(0, 0, 5, 0),
             sizing_mode="stretch_width",
         )
@@ -106,11 +104,10 @@ class ParameterSlider:
     def _on_slide(self, attr: str, old: float, new: float) -> None:
         if not self._is_updating:
             # The slider itself is left alone: it may have moved on in the browser.
-            self.value, self._is_updating = (
-                float(f"{10**new if self.ends[0] > 0 else new:.4g}"),
-                True,
-            )
-            self._box.value, self._is_updating = f"{self.value:.6g}", False
+            self.value = float(f"{10**new if self.ends[0] > 0 else new:.4g}")
+            self._is_updating = True
+            self._box.value = f"{self.value:.6g}"
+            self._is_updating = False
             self._changed()
 
     def _on_type(self, attr: str, old: str, new: str) -> None:

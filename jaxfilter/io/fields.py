@@ -155,9 +155,8 @@ def _on_cells(file: Path, values: np.ndarray, tissue: Geometry, resample: bool) 
             "Stretch it over the tissue with resample=True, or choose a tissue of its shape."
         )
     if (tissue.boundaries or not tissue.has_cells) and values.ndim in (1, len(tissue.shape)):
-        return np.broadcast_to(
-            _resampled(values, tissue.shape[-values.ndim :]), tissue.shape
-        ).copy()
+        resampled = _resampled(values, tissue.shape[-values.ndim :])
+        return np.broadcast_to(resampled, tissue.shape).copy()
     positions = tissue.positions
     if positions is None or positions.ndim != 2 or values.ndim > positions.shape[1]:
         raise JaxfilterError(
@@ -167,9 +166,8 @@ def _on_cells(file: Path, values: np.ndarray, tissue: Geometry, resample: bool) 
     positions = positions[:, : values.ndim][:, ::-1]
     extent = np.ptp(positions, axis=0)
     fractions = (positions - positions.min(axis=0)) / np.where(extent > 0, extent, 1)
-    return scipy.ndimage.map_coordinates(
-        values, (fractions * (np.array(values.shape) - 1)).T, order=1, mode="nearest"
-    )
+    indices = fractions * (np.array(values.shape) - 1)
+    return scipy.ndimage.map_coordinates(values, indices.T, order=1, mode="nearest")
 
 
 def _resampled(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -109,19 +109,11 @@ def parse_model(text: str, name: str) -> Model:
         if not isinstance(value, wanted):
             form = f"a table, headed [{key}]" if wanted is dict else "text in quotes"
             raise JaxfilterError(f"{key} must be {form}.")
-    parameters, *chemistry, equations, start, readouts = (
-        document.get(table, {}) for table in _TABLES
-    )
+    parameters, *chemistry, equations, start, readouts = (document.get(k, {}) for k in _TABLES)
     texts: dict[str, Any] = {"name": name} | {k: document[k] for k in _TEXTS if k in document}
     labels = Labels(**texts, meanings=from_comments(text, parameters))
-    return text_model(
-        _formulas(equations),
-        _formulas(readouts),
-        parameters,
-        start,
-        labels,
-        Chemistry(*map(_formulas, chemistry)),
-    )
+    equations, readouts, *chemistry = map(_formulas, (equations, readouts, *chemistry))
+    return text_model(equations, readouts, parameters, start, labels, Chemistry(*chemistry))
 
 
 def _toml(text: str) -> dict[str, Any]:

@@ -68,9 +68,8 @@ def save_field(
         raise JaxfilterError("Give at least one field, and a string as each one's name.")
     fields = {key: _real(field, key, cells) for key, field in named.items()}
     if tidy:
-        return write_tidy(
-            path, fields, cells, None if times is None else real_array(times, "times")
-        )
+        times = None if times is None else real_array(times, "times")
+        return write_tidy(path, fields, cells, times)
     if times is not None or (named is values and suffix != ".vtu"):
         raise JaxfilterError("Several fields, or times, need a tidy table. Pass tidy=True.")
     if suffix == ".vtu":
@@ -144,18 +143,16 @@ def save_modes(path: PathLike, filt: Filter, results: Mapping[str, ArrayLike]) -
             raise JaxfilterError(
                 f"{name} has shape {array.shape}, but the modes have {filt.tissue.shape}."
             )
-        columns |= (
-            {f"{name}_real": array.real, f"{name}_imag": array.imag}
-            if np.iscomplexobj(array)
-            else {name: array}
-        )
+        if np.iscomplexobj(array):
+            columns |= {f"{name}_real": array.real, f"{name}_imag": array.imag}
+        else:
+            columns[name] = array
     if checked_suffix(path) != ".csv":
         return _write_array(path, np.stack(list(columns.values())), None)
     indices = {f"mode_{axis}": index for axis, index in enumerate(np.indices(filt.tissue.shape))}
     columns = indices | {"wavelength": filt.wavelengths} | columns
-    write_csv(
-        path, list(columns), zip(*(c.ravel().tolist() for c in columns.values()), strict=True)
-    )
+    rows = zip(*(column.ravel().tolist() for column in columns.values()), strict=True)
+    write_csv(path, list(columns), rows)
 
 
 def _write_array(path: PathLike, array: np.ndarray, cells: Geometry | None) -> None:

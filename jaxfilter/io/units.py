@@ -32,6 +32,5 @@ def unit_in(heading: str) -> str | None:
     """Return the unit that ends a column's name, as in "X (µm)" or "x_um", or None."""
     words = re.findall(r"[^\W\d_]+", heading)
     # ImageJ's XM is a centre of mass.
-    return (
-        unit_symbol(words[-1]) if len(words) > 1 and words[-1].lower() not in ("m", "in") else None
-    )
+    may_be_unit = len(words) > 1 and words[-1].lower() not in ("m", "in")
+    return unit_symbol(words[-1]) if may_be_unit else None

@@ -162,9 +162,8 @@ def overlay(
         intensity = np.clip((array - low) / (high - low), 0, 1) if high > low else array > high
         mixed += intensity[..., None] * np.array(to_rgb(colour))
     ax = get_axes(ax)
-    _draw_field(
-        ax, tissue, np.where(known[..., None], mixed.clip(0, 1), 1.0), None, scale_bar, view
-    )
+    image = np.where(known[..., None], mixed.clip(0, 1), 1.0)
+    _draw_field(ax, tissue, image, None, scale_bar, view)
     if legend:
         keys = [
             Patch(facecolor=colour, edgecolor="0.3", linewidth=0.5, label=wrapped(name, 20))
@@ -218,13 +217,9 @@ def kymograph(
     middle: list[Any] = [slice(None), *(size // 2 for size in tissue.shape[:-1])]
     ax, row = get_axes(ax), array[tuple(middle)]
     is_graph = _is_graph(cells := geometry_of(tissue).layout)
-    drawn = ax.pcolormesh(
-        np.arange(row.shape[1]) * (1 if is_graph else tissue.spacing * (cells.aspect or (1,))[-1]),
-        moments,
-        row,
-        rasterized=True,
-        **colour_scale(row),
-    )
+    step = 1 if is_graph else tissue.spacing * (cells.aspect or (1,))[-1]
+    x = step * np.arange(row.shape[1])
+    drawn = ax.pcolormesh(x, moments, row, rasterized=True, **colour_scale(row))
     across = "position" if len(tissue.shape) == 1 else "x along the middle row"
     ax.set(xlabel="cell number" if is_graph else with_unit(across, tissue), ylabel="time")
     number_ticks(ax.xaxis, ax.yaxis)
@@ -326,14 +321,8 @@ def _draw_hexagons(
 
     positions = np.asarray(cells.positions)
     if cells.size > _MOST_POLYGONS:  # too small for their shape to show
-        drawn: Any = ax.pcolormesh(
-            positions[..., 0],
-            positions[..., 1],
-            array,
-            shading="gouraud",
-            rasterized=True,
-            **(scale or {}),
-        )
+        x, y = positions[..., 0], positions[..., 1]
+        drawn: Any = ax.pcolormesh(x, y, array, shading="gouraud", rasterized=True, **(scale or {}))
     else:
         assert cells.oblique_vectors is not None
         patch = np.indices((9, 9)).reshape(2, -1).T - 4  # its middle site is the origin

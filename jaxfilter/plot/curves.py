@@ -56,9 +56,8 @@ class Envelope:
         rows, x = ordered[self._bins], self._offsets
         ties = np.abs(np.diff(rows, axis=1) * self._is_tie).max(axis=1, initial=0)
         spread = np.maximum(np.minimum(_deepest_dip(rows), _deepest_dip(-rows)), ties)
-        is_rough = spread > _LEAST_VISIBLE * (height or np.ptp(ordered)) + 1e-6 * np.abs(rows).max(
-            axis=1
-        )
+        rounding = 1e-6 * np.abs(rows).max(axis=1)  # of float32
+        is_rough = spread > _LEAST_VISIBLE * (height or np.ptp(ordered)) + rounding
         columns = np.rint(np.linspace(0, rows.shape[1] - 1, _POINTS_PER_BIN)).astype(int)
         shared = self._bins[~is_rough][:, columns].ravel()
         slopes = (rows * x).sum(axis=1) / np.maximum((x**2).sum(axis=1), 1e-12)

@@ -55,15 +55,12 @@ def networks(atlas: "xarray.Dataset", count: int = 8, *, ax: Axes | None = None)
         raise JaxfilterError("No network did what was wanted, so there is none to draw.")
     columns = min(len(ranked), _COLUMNS)
     for place, index in enumerate(ranked):
-        one, centre = (
-            atlas.isel(network=index),
-            _DIAGRAM_SIZE * [place % columns, -(place // columns)],
-        )
+        one = atlas.isel(network=index)
+        centre = _DIAGRAM_SIZE * [place % columns, -(place // columns)]
         _draw_network(ax, complex(*centre), one["signs"].to_numpy(), kinetics)
         low, high = 100 * one["interval"].to_numpy()
-        caption = (
-            f"network {int(one['network'])}\n{100 * shares[index]:.3g}% ({low:.2g} to {high:.2g})"
-        )
+        share = f"{100 * shares[index]:.3g}% ({low:.2g} to {high:.2g})"
+        caption = f"network {int(one['network'])}\n{share}"
         ax.text(centre[0], centre[1] - 1.35, caption, ha="center", va="top", fontsize="small")
     roles = dict.fromkeys(kinetics.roles)
     keys = [Circle((0, 0), facecolor=_FILLS[role], edgecolor="0.2") for role in roles]
@@ -85,10 +82,9 @@ def _draw_network(ax: Axes, centre: complex, signs: np.ndarray, kinetics: Kineti
     outward = np.exp(1j * (first - 2 * np.pi * np.arange(count) / count))
     positions = centre + outward * (1 if count < 5 else 0.9)
     for place, name, role in zip(positions, kinetics.names, kinetics.roles, strict=True):
-        ax.add_patch(
-            Circle((place.real, place.imag), _NODE_RADIUS, facecolor=_FILLS[role], edgecolor="0.2")
-        )
-        ax.text(place.real, place.imag, name, ha="center", va="center_baseline")
+        xy = place.real, place.imag
+        ax.add_patch(Circle(xy, _NODE_RADIUS, facecolor=_FILLS[role], edgecolor="0.2"))
+        ax.text(*xy, name, ha="center", va="center_baseline")
     shares = np.linspace(0, 1, 120)
     for target, source in np.argwhere(signs):
         start, end = positions[source], positions[target]
@@ -96,17 +92,11 @@ def _draw_network(ax: Axes, centre: complex, signs: np.ndarray, kinetics: Kineti
             path = start + 0.3 * outward[source] * (1.25 - np.exp(2j * np.pi * shares))
         else:
             path = start + (end - start) * (shares + 0.5j * shares * (1 - shares))
-        path = path[
-            (np.abs(path - start) > _NODE_RADIUS) & (np.abs(path - end) > 1.3 * _NODE_RADIUS)
-        ]
+        path = path[(abs(path - start) > _NODE_RADIUS) & (abs(path - end) > 1.3 * _NODE_RADIUS)]
         tip, heading = path[-1], (path[-1] - path[-5]) / abs(path[-1] - path[-5])
-        corners = (
-            [0.04, -0.16 + 0.09j, -0.16 - 0.09j] if signs[target, source] > 0 else [0.12j, -0.12j]
-        )
+        is_arrow = signs[target, source] > 0
+        corners = [0.04, -0.16 + 0.09j, -0.16 - 0.09j] if is_arrow else [0.12j, -0.12j]
         head, colour = tip + heading * np.array(corners), _EDGE_COLOURS[signs[target, source]]
         ax.plot(path.real, path.imag, color=colour, linewidth=1.3)
-        ax.add_patch(
-            Polygon(
-                np.c_[head.real, head.imag], color=colour, linewidth=2.2 if len(head) == 2 else 0
-            )
-        )
+        width = 0 if is_arrow else 2.2
+        ax.add_patch(Polygon(np.c_[head.real, head.imag], color=colour, linewidth=width))

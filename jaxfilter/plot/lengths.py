@@ -57,9 +57,8 @@ class ScaleBar(AnchoredOffsetbox):
         unit = unit[:-1] if unit == _UNNAMED and self.length == 1 else unit
         bar = AuxTransformBox(ax.transData)
         bar.add_artist(Line2D([0, self.length], [0, 0], color="k", lw=3, solid_capstyle="butt"))
-        self._words = TextArea(
-            escape_mathtext(f"{format_number(self.length)} {unit}"), textprops={"size": "small"}
-        )
+        label = escape_mathtext(f"{format_number(self.length)} {unit}")
+        self._words = TextArea(label, textprops={"size": "small"})
         both = VPacker(children=[bar, self._words], align="right", pad=0, sep=4)
         self._is_inside = not has_layout_engine(ax)
         if self._is_inside:

@@ -57,9 +57,8 @@ def _plot_against_wavelength(
     known = flat[np.isfinite(flat)]
     height = float(np.ptp(y_range or known)) if known.size else 0.0
     upper, lower = modes.bounds(flat, height)
-    is_spread = (
-        modes.gap(flat.clip(*y_range) if y_range else flat, upper, lower) > 0.03 * height > 0
-    )
+    visible = flat.clip(*y_range) if y_range else flat
+    is_spread = modes.gap(visible, upper, lower) > 0.03 * height > 0
     shown = modes.waves if modes.is_sparse else upper
     is_joined = not (modes.is_sparse and is_spread)
     style: dict[str, Any] = {"marker": "o" if modes.is_sparse else "", "markersize": 4}
@@ -76,9 +75,8 @@ def _plot_against_wavelength(
     uniform = modes.uniform[:1]
     oscillating = np.zeros(len(uniform) + len(shown), bool)
     if y_range is not None and known.size:
-        oscillating = oscillates(filt, np.r_[uniform, shown]) & np.isfinite(
-            flat[np.r_[uniform, shown]]
-        )
+        drawn = np.r_[uniform, shown]
+        oscillating = oscillates(filt, drawn) & np.isfinite(flat[drawn])
     if (waves := oscillating[len(uniform) :]).any():
         line.set(linestyle=(0, (3, 2)) if is_joined else "", markerfacecolor="white")
         (named,) = ax.plot(x[shown], np.where(waves, np.nan, flat[shown]), color=colour, **style)
@@ -298,9 +296,8 @@ def mode_map(
         array = np.roll(array, -firsts[-1], axis)
     (top, left), (rows, columns) = np.array(firsts) - 0.5, tissue.shape
     ax = get_axes(ax)
-    drawn = ax.imshow(
-        array, extent=(left, left + columns, top + rows, top), **colour_scale(array, limits)
-    )
+    extent = left, left + columns, top + rows, top
+    drawn = ax.imshow(array, extent=extent, **colour_scale(array, limits))
     ax.set(xlabel="mode n (across columns)", ylabel="mode m (down rows)")
     for side in (ax.xaxis, ax.yaxis):
         side.set_major_locator(MaxNLocator(5, integer=True))

@@ -121,9 +121,8 @@ class _ColourBarLocator:
     def __call__(self, bar: Artist, renderer: RendererBase) -> Bbox:
         box, point = self._ax.bbox, self._ax.figure.dpi / 72
         height = max(box.height, 75 * point)
-        place = Bbox.from_bounds(
-            box.x1 + 7 * point, box.y0 + (box.height - height) / 2, 9 * point, height
-        )
+        bottom = box.y0 + (box.height - height) / 2
+        place = Bbox.from_bounds(box.x1 + 7 * point, bottom, 9 * point, height)
         return place.transformed(self._ax.figure.transSubfigure.inverted())
 
 
@@ -137,9 +136,8 @@ def colour_bar(ax: Axes, drawn: ScalarMappable, label: str | None) -> Colorbar |
     beyond = ((values < low - slack) | (values > high + slack)).any()
     place = ax.inset_axes((1.04, 0, 0.045, 1))
     place.set_axes_locator(_ColourBarLocator(ax))
-    bar = ax.figure.colorbar(
-        drawn, cax=place, label=wrapped(label), extend="both" if beyond else "neither"
-    )
+    extend = "both" if beyond else "neither"
+    bar = ax.figure.colorbar(drawn, cax=place, label=wrapped(label), extend=extend)
     number_ticks(place.yaxis)
     return bar
 

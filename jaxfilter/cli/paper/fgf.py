@@ -31,9 +31,8 @@ def _filter_grid(values: dict[str, tuple[float, float, float]], distance: float 
     model, found = jf.load_model("sox9-bmp-wnt-fgf").with_params(l=distance), {}
     for pair in itertools.product(*values.values()):
         params = dict(zip(values, pair, strict=True))
-        found["\n".join(f"{k} = {v:g}" for k, v in params.items())] = jf.analyze(
-            model.with_params(params), jf.hexagonal(_SHAPE)
-        )
+        title = "\n".join(f"{k} = {v:g}" for k, v in params.items())
+        found[title] = jf.analyze(model.with_params(params), jf.hexagonal(_SHAPE))
     return found
 
 
@@ -84,13 +83,8 @@ def _draw_patterns(block: Iterable["Axes"], by_title: Filters, saturated: bool) 
         }
         for name, filt in by_title.items()
     }
-    ranges = {
-        s: (
-            min(m[s].min() for m in responses.values()),
-            max(m[s].max() for m in responses.values()),
-        )
-        for s in _THRESHOLDS
-    }
+    stacks = {state: np.array([r[state] for r in responses.values()]) for state in _THRESHOLDS}
+    ranges = {state: (values.min(), values.max()) for state, values in stacks.items()}
     scale: dict[str, Any] = (
         {"limits": dict.fromkeys(_THRESHOLDS, (0, 1)), "thresholds": _THRESHOLDS}
         if saturated
@@ -151,19 +145,14 @@ def production() -> "Figure":
 def noise() -> "Figure":
     """Draw the variance of Sox9 and of Wnt, for shared and for independent noise."""
     by_title = _filter_grid(_WNT_AND_K2, _AVERAGED)
-    cases = list(
-        itertools.product(
-            ("sox9", "wnt"),
-            {"one shared source": ["u"], "one source each": ["sox9", "bmp", "wnt"]}.items(),
-        )
-    )
+    sources = {"one shared source": ["u"], "one source each": ["sox9", "bmp", "wnt"]}
+    cases = list(itertools.product(("sox9", "wnt"), sources.items()))
     figure, blocks = _blocks(
         2,
         [f"{state}, {name}" for state, (name, _) in cases],
         "Variance under white noise, with the Laplacian divided by 6",
     )
     for block, (state, (_, inputs)) in zip(blocks, cases, strict=True):
-        _draw_mode_maps(
-            block, by_title, operator.methodcaller("variance", state, inputs), "variance"
-        )
+        variance = operator.methodcaller("variance", state, inputs)
+        _draw_mode_maps(block, by_title, variance, "variance")
     return figure

@@ -20,9 +20,8 @@ _NOISES: dict[str, Any] = {"shared": [{"N": 1, "D": 1}], "independent": ["N", "D
 
 
 def _filter(name: str, **params: float) -> "jf.Filter":
-    return jf.analyze(
-        jf.load_model(name).with_params(beta_D=GRADIENT.mean(), **params), jf.ring(len(CELLS))
-    )
+    model = jf.load_model(name).with_params(beta_D=GRADIENT.mean(), **params)
+    return jf.analyze(model, jf.ring(len(CELLS)))
 
 
 def _legend(ax: "Axes") -> None:
@@ -101,10 +100,9 @@ def inactivation() -> "Figure":
     )
     for k_c in (0.1, 0.25, 0.5, 1.0, 2.0):
         filt, label = _filter("notch-mi", k_c=k_c), f"k_c = {k_c:g}"
-        _by_mode(row[0], filt.gain("R", "beta_D"), label, "|gain| to Notch activity")
-        _by_mode(
-            row[1], filt.gain("R", "beta_D"), label, "share of the largest |gain|", scaled=True
-        )
+        gain = filt.gain("R", "beta_D")
+        _by_mode(row[0], gain, label, "|gain| to Notch activity")
+        _by_mode(row[1], gain, label, "share of the largest |gain|", scaled=True)
         _by_mode(row[2], filt.variance("R", ["beta_D"]), label, "variance of Notch activity")
     row[0].set_yscale("log")
     row[2].set_yscale("log")

@@ -107,9 +107,8 @@ def _read_matlab(path: Path, name: str | int | None) -> np.ndarray | scipy.spars
             f"{path} holds no plain array. Take it out of its struct or cell, and save that."
         )
     arrays = [key for key in numeric if math.prod(listed[key][0]) > 1]
-    shape, kind = listed[
-        name := choose_array(path, arrays if arrays and not name else numeric, name)
-    ]
+    name = choose_array(path, arrays if arrays and not name else numeric, name)
+    shape, kind = listed[name]
     require_room(path, shape[:1] if kind in ("sparse", "logical") else shape)
     array = scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
     if array.dtype.kind not in "biuf":

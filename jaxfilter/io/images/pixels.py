@@ -56,12 +56,10 @@ def read_colours(path: Path, kind: str, options: Options) -> np.ndarray:
         top = 1 if planes.dtype == bool else np.iinfo(planes.dtype).max
         is_transparent = (planes[-1] == 0) & ("alpha" in stored.names)
         planes = planes[:3] if len(planes) > 2 else planes[:1].repeat(3, axis=0)
-        planes = np.where(
-            is_transparent, -1, np.rint(planes * np.float32(255 / top)).astype(np.int16)
-        )
-    return np.stack(
-        [_select_frame(path, plane, letters, options.use("frame"), True) for plane in planes]
-    )
+        levels = np.rint(planes * np.float32(255 / top)).astype(np.int16)
+        planes = np.where(is_transparent, -1, levels)
+    frame = options.use("frame")
+    return np.stack([_select_frame(path, plane, letters, frame, volume=True) for plane in planes])
 
 
 def colours_as_labels(planes: np.ndarray) -> np.ndarray:
@@ -94,10 +92,8 @@ def _planes(stored: StoredImage) -> tuple[np.ndarray, list[str]]:
     stack = [i for i in range(len(axes)) if i not in channels + plane]
     long = [i for i in stack if pixels.shape[i] > 1]
     shape = (-1, *(pixels.shape[i] for i in long + plane))
-    pixels, orientation = (
-        pixels.transpose(channels + stack + plane).reshape(shape),
-        stored.orientation,
-    )
+    pixels = pixels.transpose(channels + stack + plane).reshape(shape)
+    orientation = stored.orientation
     pixels = pixels.swapaxes(-1, -2) if orientation in (5, 6, 7, 8) else pixels
     flips = [-1] * (orientation in (2, 3, 6, 7)) + [-2] * (orientation in (3, 4, 7, 8))
     return np.flip(pixels, tuple(flips)), [axes[i] for i in long]
@@ -111,9 +107,8 @@ def _apply_palette(
     A smooth lookup table only displays the stored values, so those are kept. Any other palette
     holds the image's real colours.
     """
-    is_ramp = (
-        len(palette) >= 256 and np.abs(np.diff(palette.astype(int), axis=0)).max() <= _RAMP_STEP
-    )
+    steps = np.abs(np.diff(palette.astype(int), axis=0))
+    is_ramp = len(palette) >= 256 and steps.max() <= _RAMP_STEP
     hues = [name for name, levels in zip(COLOURS[3], palette.T, strict=True) if levels.any()]
     if channel == "index" or (is_ramp and (channel is None or [channel] == hues)):
         return values[None], [], None

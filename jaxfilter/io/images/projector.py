@@ -84,9 +84,8 @@ def _native_image(cells: Geometry) -> tuple[np.ndarray, np.ndarray]:
     tree = KDTree(positions := positions.reshape(-1, 2))
     reach = float(np.quantile(tree.query(positions, 2)[0][:, 1], 0.9))
     step = reach / _PIXELS_ACROSS_A_CELL
-    limits.require_memory(
-        64 * np.prod(np.ptp(positions, axis=0) / step), "An image of these cells", "Write a table."
-    )
+    pixel_count = np.prod(np.ptp(positions, axis=0) / step)
+    limits.require_memory(64 * pixel_count, "An image of these cells", "Write a table.")
     ends = zip(positions.min(axis=0) - reach / 2, positions.max(axis=0) + reach / 2, strict=True)
     pixels = np.stack(np.meshgrid(*(np.arange(a + step / 2, b, step) for a, b in ends)), axis=-1)
     nearest = tree.query(pixels, distance_upper_bound=reach)[1]

@@ -46,10 +46,9 @@ def _parse(path: Path, kind: str) -> Mesh:
     if kind == "PLY":
         return ply.read_ply(content)
     if kind == "STL":
-        is_text = b"\0" not in content
-        return read_with_meshio(
-            re.sub(rb"\n\s+", b"\n", content).lower() if is_text else content, "stl"
-        )
+        if b"\0" not in content:  # text, which meshio needs in lower case and not indented
+            content = re.sub(rb"\n\s+", b"\n", content).lower()
+        return read_with_meshio(content, "stl")
     if kind == "VTK":
         return vtk.read_legacy(content)
     refuse_entities(path, content.partition(b"<AppendedData")[0].decode("latin-1"))

@@ -41,9 +41,8 @@ class EventIntegrator:
         self._system, self._events, self._needed = system, events, needed
         self._values = dict(values)
         self._states = [name for name in system.equations if name in needed]
-        self._order = [
-            k for k in dependency_order(system.readouts) if k in needed & system.readouts.keys()
-        ]
+        readouts = needed & system.readouts.keys()
+        self._order = [name for name in dependency_order(system.readouts) if name in readouts]
         self._triggered = [event.true_before_start for event in events]
         self._due: list[_PendingEvent] = []
         self._evaluations = 0
@@ -89,9 +88,8 @@ class EventIntegrator:
         for i, event in enumerate(self._events):
             holds = bool(value_of(event.trigger, values))
             if holds and not self._triggered[i]:
-                self._due.append(
-                    _PendingEvent(now + float(value_of(event.delay, values)), event, values)
-                )
+                delay = float(value_of(event.delay, values))
+                self._due.append(_PendingEvent(now + delay, event, values))
             if not (holds or event.persistent):
                 self._due = [due for due in self._due if due.event is not event]
             self._triggered[i] = holds
@@ -141,9 +139,8 @@ class EventIntegrator:
         def rates(time: float, x: np.ndarray) -> np.ndarray:
             self._evaluations += 1
             values = self._values_at(np.clip(time, *inside), x)
-            return np.array(
-                [value_of(self._system.equations[k], values) for k in self._states], float
-            )
+            equations = self._system.equations
+            return np.array([value_of(equations[name], values) for name in self._states], float)
 
         x = np.array([self._values[name] for name in self._states], float)
         floor = _ATOL * np.where(x != 0, np.abs(x), np.abs(x[x != 0]).min(initial=1))

@@ -53,9 +53,8 @@ class SbmlSnapshot:
                 self.readouts[readout] = self.equations[state]
         for name, sender in contact.items():
             del self.parameters[parameter := match_name(name, self.parameters, "parameter")]
-            self.readouts[parameter] = (
-                f"neighbor_mean({match_name(sender, [*self.equations, *self.readouts], 'species')})"
-            )
+            species = match_name(sender, [*self.equations, *self.readouts], "species")
+            self.readouts[parameter] = f"neighbor_mean({species})"
 
 
 def snapshot_at(system: SbmlModel, time: float | None) -> SbmlSnapshot:
@@ -82,13 +81,11 @@ def snapshot_at(system: SbmlModel, time: float | None) -> SbmlSnapshot:
     for name in system.assigned:
         if name in fixed and (uses := names_in(system.initial[name])) and uses <= fixed:
             readouts[name] = system.initial[name]
-    constants += [system.clock] * (
-        system.clock in system.dependencies([*readouts, *equations.values()])
-    )
+    if system.clock in system.dependencies([*readouts, *equations.values()]):
+        constants.append(system.clock)
     parameters = {name: float(values[name]) for name in constants if name not in readouts}
-    return SbmlSnapshot(
-        system, equations, readouts, parameters, {k: float(values[k]) for k in equations}
-    )
+    start = {name: float(values[name]) for name in equations}
+    return SbmlSnapshot(system, equations, readouts, parameters, start)
 
 
 def _initial_values(system: SbmlModel) -> tuple[Values, dict[str, str]]:

@@ -82,9 +82,8 @@ class _Translation:
     ) -> str:
         """Translate an element's math. On failure, return a new name that records the problem."""
         try:
-            return expression(
-                element.getMath(), self._model, self.system, f"{what} {name}", renamed
-            )
+            where = f"{what} {name}"
+            return expression(element.getMath(), self._model, self.system, where, renamed)
         except JaxfilterError as error:
             self.system.problems[stand_in := self.system.new_name("unsupported")] = str(error)
             return stand_in
@@ -99,9 +98,8 @@ class _Translation:
 
     def _read_values(self) -> None:
         for compartment in self._model.getListOfCompartments():
-            self._declare(
-                compartment.getId(), compartment.getSize() if compartment.isSetSize() else 1.0
-            )
+            size = compartment.getSize() if compartment.isSetSize() else 1.0
+            self._declare(compartment.getId(), size)
         for parameter in self._model.getListOfParameters():
             self._declare(parameter.getId(), parameter.getValue(), parameter.isSetValue())
         for species in self._model.getListOfSpecies():
@@ -120,10 +118,8 @@ class _Translation:
             raise JaxfilterError(
                 f"Not valid SBML: the compartment of {species.getId()} is not defined."
             )
-        return (
-            not species.getHasOnlySubstanceUnits()
-            and compartment.getSpatialDimensionsAsDouble() != 0
-        )
+        has_size = compartment.getSpatialDimensionsAsDouble() != 0
+        return has_size and not species.getHasOnlySubstanceUnits()
 
     def _read_rules(self) -> None:
         for rule in self._model.getListOfRules():
@@ -215,9 +211,8 @@ class _Translation:
             system.readouts[name] = f"{amount}/{volume}"
             system.equations |= {amount: change} if reacts else {}
         elif reacts:
-            system.equations[name] = (
-                f"({change})/{volume}" if per_volume and change != "0" else change
-            )
+            is_divided = per_volume and change != "0"
+            system.equations[name] = f"({change})/{volume}" if is_divided else change
             if name in self._changes:
                 system.reacting[name] = volume if per_volume else "1"
 

@@ -62,9 +62,8 @@ def column_index(sheet: Sheet, names: Sequence[str], name: str | int) -> int:
             return int(text)
         if not names:
             raise sheet.fail(f"it has no header, so give {name!r} as a number, 0 to {width - 1}.")
-    written = [
-        other for other in names if getattr(other, "verbatim", other) == escape_formula(str(name))
-    ]
+    escaped = escape_formula(str(name))
+    written = [other for other in names if getattr(other, "verbatim", other) == escaped]
     alike = written or [other for other in names if other.casefold() == text.casefold()]
     found = match_name(alike[0] if len(alike) == 1 else text, names, "column", f" in {sheet.path}")
     if names.count(found) > 1:
@@ -128,9 +127,8 @@ def filter_rows(sheet: Sheet, wanted: Mapping[str, str | float]) -> Sheet:
     for name, value in wanted.items():
         present = ids_in(rows, column_index(sheet, header.cells, name))
         options = dict.fromkeys(present)
-        chosen = match_name(
-            _as_in_file(normalized_id(str(value)), options), options, name, f" in {sheet.path}"
-        )
+        spelled = _as_in_file(normalized_id(str(value)), options)
+        chosen = match_name(spelled, options, name, f" in {sheet.path}")
         rows = [row for row, cell in zip(rows, present, strict=True) if cell == chosen]
     return sheet._replace(rows=[header, *rows])
 

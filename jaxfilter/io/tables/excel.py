@@ -24,9 +24,7 @@ def read_rows(path: Path, table: str | int | None) -> list[Row]:
         limits.require_memory(8 * size, f"Reading {path}", "Save the sheet that is needed as CSV.")
         with path.open("rb") as file:  # given a path, openpyxl insists on its suffix
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = {
-                worksheet.title: rows for worksheet in book.worksheets if (rows := _rows(worksheet))
-            }
+            sheets = {sheet.title: rows for sheet in book.worksheets if (rows := _rows(sheet))}
     names = list(sheets)
     if table is None and len(names) > 1:
         raise JaxfilterError(
@@ -41,9 +39,8 @@ def read_rows(path: Path, table: str | int | None) -> list[Row]:
 
 def _is_comment_row(cells: list[str]) -> bool:
     """Return whether a row is a comment. "#7" beside a number is data, and "#" is a heading."""
-    is_row = cells[0][1:2] != " " and (
-        has_number(cells[1:]) or (cells[0] == "#" and any(cells[1:]))
-    )
+    is_heading = cells[0] == "#" and any(cells[1:])
+    is_row = cells[0][1:2] != " " and (has_number(cells[1:]) or is_heading)
     return is_comment(cells[0]) and not is_row
 
 
@@ -51,10 +48,7 @@ def _rows(worksheet: openpyxl.worksheet.worksheet.Worksheet) -> list[Row]:
     """Return a worksheet's rows as strings, padded to one width, without blanks and comments."""
     worksheet.reset_dimensions()  # some programs state them wrongly
     rows = [
-        Row(
-            number,
-            ["" if value is None else normalize_typography(str(value)).strip() for value in values],
-        )
+        Row(number, ["" if v is None else normalize_typography(str(v)).strip() for v in values])
         for number, values in enumerate(worksheet.iter_rows(values_only=True), 1)
     ]
     rows = [row for row in rows if any(row.cells) and not _is_comment_row(row.cells)]

@@ -39,9 +39,8 @@ def read_sheet(
     if not rows:
         raise JaxfilterError(f"{path} has no rows of data.")
     rows = _without_titles(rows, delimiter)
-    rows = _without_empty_columns(
-        rows if rows[-1].cells[0] in ids else _without_summary(path, rows)
-    )
+    rows = rows if rows[-1].cells[0] in ids else _without_summary(path, rows)
+    rows = _without_empty_columns(rows)
     sheet = _with_one_header(Sheet(path, _with_visium_header(rows), delimiter, decimal))
     if not rows[-1].cells:
         raise sheet.fail("there are no rows of data.")
@@ -114,9 +113,8 @@ def _without_titles(rows: list[Row], delimiter: str) -> list[Row]:
         if rest and any(names & {*other.cells[:2]} for other in rows if other.line > row.line):
             return False
         # R leaves out the name of the index column, so its header is one cell short.
-        is_header = width(row) == usual or (
-            width(row) == usual - 1 > 1 and following.cells[0] == "1"
-        )
+        is_short_header = width(row) == usual - 1 > 1 and following.cells[0] == "1"
+        is_header = width(row) == usual or is_short_header
         # A column may be empty under its name.
         is_header |= width(row) == len(following.cells) > usual and all(map(is_name, row.cells))
         return not is_header and (delimiter == " " or not any(map(is_value, rest)))

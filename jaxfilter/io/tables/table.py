@@ -28,9 +28,8 @@ class Table(NamedTuple):
     def is_matrix(self) -> bool:
         """Whether the columns are unnamed or only numbered, as programs write those of a matrix."""
         matches = [_AUTOMATIC_NAME.fullmatch(name) for name in self.names or []]
-        return all(matches) and (
-            not matches or is_numbering([match[2] for match in matches if match])
-        )
+        numbers = [match[2] for match in matches if match]
+        return all(matches) and is_numbering(numbers)
 
     def values(self, column: str | int | None = None) -> np.ndarray:
         """Return one column, by name or number, or all columns, as an array with two axes."""

@@ -106,9 +106,8 @@ def _split_tables(lines: Lines) -> list[Lines]:
             continue
         fields = _fields(line)
         other_shape = (is_note or len(fields) != len(_fields(above))) and is_name(fields[0])
-        is_header = all(map(is_name, fields)) and any(
-            _is_data(text) for _, text in lines[i + 1 : i + 2]
-        )
+        precedes_data = i + 1 < len(lines) and _is_data(lines[i + 1].text)
+        is_header = precedes_data and all(map(is_name, fields))
         # A short single word may be an edge that lacks an end, which must be reported.
         unfinished = len(fields) < 2 and not is_prose and len(line) < 24 and line.isascii()
         if (

@@ -49,9 +49,8 @@ def coordinate_columns(names: Sequence[str]) -> list[list[int]]:
         # scikit-image and napari count their axes from the slowest; MATLAB from 1, and from x.
         order = "210" if "0" in axes_at else "xyz12"
         chosen = [axes_at[axis] for axis in order if axis in axes_at]
-        is_position = any(map(_POSITION_WORD.search, stem)) or all(
-            map(_NEUTRAL_WORD.fullmatch, stem)
-        )
+        is_neutral = all(map(_NEUTRAL_WORD.fullmatch, stem))
+        is_position = is_neutral or any(map(_POSITION_WORD.search, stem))
         if len(chosen) > 1 and is_position:
             qualifiers = {"m", "mass", "weighted", "local", "intensity", "shape"} & set(stem)
             ranked[len(qualifiers)].append(chosen)  # a plain centroid is preferred
@@ -138,9 +137,8 @@ def from_centroids(
 def _has_header(sheet: Sheet) -> bool:
     """Infer whether the first row is a header: it has a word above a number, or no numbers."""
     pairs = zip(sheet.rows[0].cells[1:], sheet.rows[-1].cells[1:], strict=False)
-    return any(is_name(top) and is_value(last) for top, last in pairs) or not any(
-        map(is_value, sheet.rows[0].cells)
-    )
+    has_numbers = any(map(is_value, sheet.rows[0].cells))
+    return not has_numbers or any(is_name(top) and is_value(last) for top, last in pairs)
 
 
 def _visium_spots_in_tissue(

@@ -156,9 +156,8 @@ def _is_cell_like(mask: np.ndarray) -> bool:
     if areas.sum() < 32:
         return True
     thickest = mask.sum(axis=0) > 0 if mask.ndim == 3 else mask
-    return (
-        bool(ndimage.binary_erosion(thickest, np.ones((2, 2))).any()) and _ellipse_fill(mask) > 0.15
-    )
+    is_thick = ndimage.binary_erosion(thickest, np.ones((2, 2))).any()
+    return bool(is_thick) and _ellipse_fill(mask) > 0.15
 
 
 def _ellipse_fill(mask: np.ndarray) -> float:

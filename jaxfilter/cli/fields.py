@@ -38,7 +38,7 @@ class FieldOptions:
     resample: Annotated[
         bool, Option("--resample", help="Stretch the field over a tissue of another shape.")
     ] = False
-    parse_id_column: Annotated[
+    id_column: Annotated[
         PerField, Option(help="Of a table's cell ids; none if it is in the tissue's order.")
     ] = None
     rows: Annotated[

@@ -50,7 +50,7 @@ def test_a_tissue_without_modes_still_has_a_pattern():
 )
 def test_each_cell_is_drawn_where_it_is(tissue):
     places = tissue.positions
-    cells, corner, size = charts._raster(places)
+    cells, corner, size = charts._nearest_cell_image(places)
     shown = np.arange(tissue.size).reshape(tissue.shape)
     shown = shown[1].ravel() if len(tissue.shape) == 3 else shown.ravel()
     pixels = (places.reshape(tissue.size, -1)[shown, :2] - corner) / size * cells.shape[::-1]

@@ -13,6 +13,7 @@ from jaxfilter.errors import JaxfilterError
 
 
 def _described(model: "jf.Model") -> dict:
+    """Return the report's entries on a model."""
     return {
         "name": model.name,
         "description": model.description,

@@ -128,6 +128,7 @@ def screen(
 
 
 def _edge_counts(text: str | None) -> tuple[int, int] | None:
+    """Parse --edges into the least and the greatest number of edges."""
     if text is None:
         return None
     if not (len(parts := text.split(":")) <= 2 and all(part.isdecimal() for part in parts)):

@@ -312,6 +312,7 @@ class TissueOptions:
     def _with_fields(
         self, paths: Sequence[Path], options: FieldOptions, missing: float | None
     ) -> "tuple[jf.Tissue, list[np.ndarray]]":
+        """Do the work of `with_fields`, which filters the warnings."""
         from jaxfilter.io.images.calibration import with_pixel_size
 
         shared: dict[str, Any] = self._given("index", *_TEXT_FLAGS) | {"missing": missing}

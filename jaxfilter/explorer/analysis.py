@@ -232,6 +232,7 @@ def _has_cells(tissue: jf.Tissue) -> bool:
         return False
 
 
+# These share their first three arguments, so that `ExplorerAnalysis` can compile them alike.
 def _growth(filt: jf.Filter, readout: str, input: str) -> Array:
     return filt.growth_rate()
 

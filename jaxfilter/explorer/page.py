@@ -288,6 +288,7 @@ class Page:
         threading.Thread(target=run, daemon=True).start()
 
     def _fit(self) -> None:
+        """Fit the selected parameters to the typed wavelength, and move their sliders."""
         settings, typed, free = self._settings, self._wanted.value, list(self._free.value)
 
         def work() -> "Fit":
@@ -305,6 +306,7 @@ class Page:
         self._in_background("Fitting; the first time takes a few seconds...", work, done)
 
     def _simulate(self) -> None:
+        """Simulate to the typed time, and show the result unless the settings have changed."""
         settings, typed = self._settings, self._time.value
 
         def work() -> np.ndarray:

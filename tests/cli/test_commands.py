@@ -1,3 +1,5 @@
+"""Each command, called in this process."""
+
 import csv
 from pathlib import Path
 

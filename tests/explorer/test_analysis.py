@@ -1,3 +1,5 @@
+"""The explorer's computations, without a browser."""
+
 import jax
 import numpy as np
 import pytest

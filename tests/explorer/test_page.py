@@ -1,3 +1,5 @@
+"""The explorer's server, and its page in a browser."""
+
 import http.client
 import io
 import socket

@@ -1,3 +1,5 @@
+"""Fields from images and arrays."""
+
 import contextlib
 
 import imagecodecs

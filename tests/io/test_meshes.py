@@ -1,3 +1,5 @@
+"""Tissues and fields from surface meshes."""
+
 import struct
 
 import meshio

@@ -1,3 +1,5 @@
+"""Importing SBML models."""
+
 import math
 import sys
 

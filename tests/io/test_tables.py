@@ -1,3 +1,5 @@
+"""Fields from delimited text."""
+
 import random
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Tissues from files."""
+
 import numpy as np
 import pytest
 import scipy.io

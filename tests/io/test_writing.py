@@ -1,3 +1,5 @@
+"""Writing models and results, and reading them back."""
+
 import csv
 import random
 from pathlib import Path

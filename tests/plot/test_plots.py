@@ -1,3 +1,5 @@
+"""The public plotting functions."""
+
 import numpy as np
 import pytest
 import xarray as xr

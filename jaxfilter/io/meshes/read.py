@@ -38,6 +38,7 @@ def read_mesh(path: Path, kind: str) -> Mesh:
 
 
 def _parse(path: Path, kind: str) -> Mesh:
+    """Parse the file with the reader for its format, decoding it first if it is text."""
     if kind in ("OBJ", "OFF"):
         return (text.read_obj if kind == "OBJ" else text.read_off)(read_text(path))
     content = path.read_bytes()

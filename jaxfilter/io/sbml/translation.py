@@ -97,6 +97,7 @@ class _Translation:
             self.system.problems[missing] = f"{name} has no initial value. Give it a finite one."
 
     def _read_values(self) -> None:
+        """Record the initial value of each compartment, parameter and species."""
         for compartment in self._model.getListOfCompartments():
             size = compartment.getSize() if compartment.isSetSize() else 1.0
             self._declare(compartment.getId(), size)
@@ -122,6 +123,7 @@ class _Translation:
         return has_size and not species.getHasOnlySubstanceUnits()
 
     def _read_rules(self) -> None:
+        """Record rate rules as equations, and assignment rules as readouts."""
         for rule in self._model.getListOfRules():
             if rule.isSetMath():
                 name = rule.getVariable()
@@ -129,6 +131,7 @@ class _Translation:
                 formulas[name] = self._formula(name, rule, "the rule for")
 
     def _read_reaction(self, reaction: libsbml.Reaction) -> None:
+        """Record a reaction's rate as a readout, with its local parameters and stoichiometry."""
         name, law = reaction.getId(), reaction.getKineticLaw()
         if law is None:
             kind = " Flux-balance (fbc) models are not supported." * bool(reaction.getPlugin("fbc"))
@@ -161,6 +164,7 @@ class _Translation:
         return number(count) if count >= 0 else f"({number(count)})"
 
     def _event(self, event: libsbml.Event) -> SbmlEvent:
+        """Translate an event. Before SBML level 3, triggers start true and are persistent."""
         name, trigger = event.getId() or event.getName() or "unnamed", event.getTrigger()
 
         def formula(element: libsbml.SBase | None) -> str:

@@ -69,8 +69,8 @@ def _cell_indices(rows: Sequence[Row], column: int, key: Sequence[str]) -> list[
     if all(name.isascii() and name.isalnum() for name in key):
         written = loose = exact
     else:
-        written = {_newlines(escape_formula(name)): i for i, name in enumerate(key)}
-        loose = {normalize_entry(_newlines(name)): i for i, name in enumerate(key)} | exact
+        written = {_unix_newlines(escape_formula(name)): i for i, name in enumerate(key)}
+        loose = {normalize_entry(_unix_newlines(name)): i for i, name in enumerate(key)} | exact
     entries = [row.cells[column] for row in rows]
     found = [written.get(e.verbatim if isinstance(e, VerbatimEntry) else e) for e in entries]
     return [
@@ -79,7 +79,7 @@ def _cell_indices(rows: Sequence[Row], column: int, key: Sequence[str]) -> list[
     ]
 
 
-def _newlines(text: str) -> str:
+def _unix_newlines(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

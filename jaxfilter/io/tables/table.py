@@ -105,6 +105,7 @@ def _is_wide_title(top: list[str], below: list[str]) -> bool:
 
 
 def _all_decimals(cells: Sequence[str]) -> bool:
+    """Return whether no entry is written as a whole number."""
     return not any(map(_WHOLE.fullmatch, cells))
 
 

@@ -182,6 +182,7 @@ def _find_columns(
 
 
 def _listed(given: Sequence[str | int] | None) -> Sequence[str | int]:
+    """Return the `coordinates` option as a list. It may be a string with commas."""
     return () if given is None else given.split(",") if isinstance(given, str) else given
 
 

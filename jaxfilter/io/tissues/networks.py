@@ -51,6 +51,7 @@ def _text(path: Path, options: Options) -> str:
 
 
 def read_graphml(path: Path, options: Options) -> TissueData:
+    """Read a GraphML file that holds one graph, with NetworkX."""
     import networkx
 
     text = _text(path, options).lstrip()
@@ -80,6 +81,7 @@ def _defaults(root: ElementTree.Element, kind: str) -> dict[str, str]:
 
 
 def read_json(path: Path, options: Options) -> TissueData:
+    """Read a JSON file of neighbour lists or node-link data."""
     text = _text(path, options)
     with reading(path, "JSON"):
         content = json.loads(text, object_pairs_hook=_unique_keys)

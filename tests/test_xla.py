@@ -1,6 +1,9 @@
 """Each workaround has a reason. When one of these fails, JAX has changed: reconsider it."""
 
 import inspect
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +13,10 @@ import threadpoolctl
 from jax.experimental import multihost_utils
 
 from jaxfilter.runtime import xla
+from jaxfilter.runtime.caching import environment
 
 
-def test_a_plain_call_is_told_from_a_traced_one():
+def test_an_eager_call_is_told_from_a_traced_one():
     seen = []
 
     def look(x):
@@ -23,6 +27,26 @@ def test_a_plain_call_is_told_from_a_traced_one():
         transform(look)(1.0)
     jax.vmap(look)(jnp.ones(2))
     assert seen == [True, False, False, False]
+
+
+def test_another_thread_is_eager_while_this_one_traces():
+    with ThreadPoolExecutor(1) as pool:
+        assert jax.jit(lambda: pool.submit(xla.is_eager).result())()
+
+
+def test_eager_calls_are_recognised_after_an_import_under_jit():
+    program = """
+import jax
+
+@jax.jit
+def load():
+    global xla
+    from jaxfilter.runtime import xla
+    return xla.is_eager()
+
+assert not load() and xla.is_eager()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_this_xla_knows_some_of_the_options():
@@ -103,6 +127,35 @@ def test_blas_has_one_thread_only_for_large_matrices_and_only_meanwhile():
 
 def test_the_private_dispatch_is_still_there():
     assert xla._can_dispatch()
+
+
+def test_the_other_private_names_are_still_there():
+    from jax._src import config, pjit
+
+    assert callable(pjit._process_in_axis_resources.cache_clear)
+    with xla.without_writing_to_cache():
+        assert config.persistent_cache_min_compile_time_secs.value == np.inf
+    assert isinstance(environment._processor()[-1], dict)  # NumPy's table of CPU features
+
+
+def test_each_use_of_a_private_name_has_a_fallback(monkeypatch):
+    for name in (
+        "jax._src.config.persistent_cache_min_compile_time_secs",
+        "jax._src.distributed.global_state",
+        "jax._src.interpreters.pxla.cc_shard_arg",
+        "jax._src.pjit._process_in_axis_resources",
+        "jaxlib.lapack.prepare_lapack_call",
+    ):
+        monkeypatch.delattr(name)
+    barriers, jitted = [], object()
+    monkeypatch.setattr(multihost_utils, "sync_global_devices", barriers.append)
+    monkeypatch.setattr(xla, "_can_dispatch", lambda: True)
+    assert xla.dispatcher(jitted, (), (), lambda *_: None) is jitted
+    with xla.without_writing_to_cache():
+        xla.forget_traces()
+    xla._thread_pools.__wrapped__()
+    xla.wait_for_all_processes("end")
+    assert barriers == ["end"]
 
 
 def test_x64_holds_while_a_call_is_batched_and_lowered(float32):

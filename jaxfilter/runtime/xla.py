@@ -21,9 +21,13 @@ from jaxtyping import Array
 T = TypeVar("T")
 
 
+with jax.core.eval_context():
+    _EAGER_TRACE = jax.extend.core.find_top_trace(())  # one object, shared by all threads
+
+
 def is_eager() -> bool:
-    """Whether this call is outside every JAX transformation, which JAX has no call to tell."""
-    return type(jax.extend.core.find_top_trace(())).__name__ == "EvalTrace"
+    """Return whether the caller runs outside `jit`, `vmap`, `grad` and every other trace."""
+    return jax.extend.core.find_top_trace(()) is _EAGER_TRACE
 
 
 # On the CPU these compile our many small kernels two to three times sooner, and run as fast.
@@ -299,13 +303,22 @@ def blas_threads(rows: int = DENSE_ROWS) -> contextlib.AbstractContextManager:
 def _thread_pools() -> Any:  # noqa: ANN401
     import threadpoolctl
 
-    initialize_lapack()  # only loaded libraries are found
+    with contextlib.suppress(ImportError, AttributeError, TypeError):  # then it is only slower
+        initialize_lapack()  # threadpoolctl finds only the libraries that are loaded
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def wait_for_all_processes(name: str) -> None:
-    """A barrier without a deadline. JAX's public ones are collectives, which give up after 30 s."""
-    from jax._src.distributed import global_state
+    """Block until every process of a distributed run has reached the barrier `name`.
 
-    assert global_state.client is not None
-    global_state.client.wait_at_barrier(name, 2**31 - 1)
+    JAX's public barrier is a collective, which gives up after 30 s. It is used only if the private
+    client, which takes a timeout, has changed.
+    """
+    try:
+        from jax._src.distributed import global_state
+
+        global_state.client.wait_at_barrier(name, 2**31 - 1)  # type: ignore[union-attr]
+    except (ImportError, AttributeError, TypeError):
+        from jax.experimental import multihost_utils
+
+        multihost_utils.sync_global_devices(name)

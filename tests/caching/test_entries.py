@@ -97,6 +97,10 @@ def test_a_changed_source_has_another_key(tmp_path, monkeypatch, request, cache)
     assert program_key() is None
 
 
+def test_a_sharding_on_one_device_has_a_key():
+    assert program_key(jax.device_put(1.0, jax.devices()[0]).sharding) is not None
+
+
 def test_python_functions_have_no_key():
     model = jf.Model(lambda x, v, p: {"x": 1 - x["x"]}, states=["x"], params={})
     assert program_key(definition_of(model).cell) is None

@@ -2,19 +2,18 @@
 
 import contextlib
 import os
-import re
 import warnings
 from pathlib import Path
-from typing import TextIO
 
 import jax
 import numpy as np
 
 from jaxfilter.errors import JaxfilterError, short_repr
+from jaxfilter.runtime.caching.repair import JAX_SUFFIX, remove_truncated_entries
 
 MOST_BYTES = 2**29
 SUFFIX = "-program"  # of the package's entries; JAX's end in -cache
-_FAILURE = r"Error (reading|writing) persistent compilation cache entry for '([^']*)'"
+_JAX_WARNING = "Error (reading|writing) persistent compilation cache entry"
 
 _current: Path | None = None
 
@@ -47,7 +46,11 @@ def use_cache() -> None:
         _prune(folder, (SUFFIX,))
     _current = folder if jax.config.values["jax_enable_compilation_cache"] else None
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    _repair_on_failure(Path(chosen))
+    if chosen:
+        remove_truncated_entries(Path(chosen))
+    # JAX compiles whatever it cannot read, such as an entry that another process is still writing.
+    # If JAX rewords its warning, the warning is shown and nothing else changes.
+    warnings.filterwarnings("ignore", _JAX_WARNING, UserWarning)
 
 
 def current() -> Path | None:
@@ -88,7 +91,7 @@ def _private_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def _prune(folder: Path, suffixes: tuple[str, ...] = ("-cache", SUFFIX)) -> None:
+def _prune(folder: Path, suffixes: tuple[str, ...] = (JAX_SUFFIX, SUFFIX)) -> None:
     """Keep the entries that were used last. JAX's own limit would lock the folder at each use."""
     with contextlib.suppress(OSError):  # another run may be pruning too
         entries = [
@@ -100,26 +103,3 @@ def _prune(folder: Path, suffixes: tuple[str, ...] = ("-cache", SUFFIX)) -> None
         ):
             if (total := total + facts.st_size) > MOST_BYTES:
                 entry.unlink()
-
-
-def _repair_on_failure(folder: Path) -> None:
-    """JAX warns of an entry that was cut short, but replaces only one that is gone."""
-    show = warnings.showwarning
-
-    def repairing(
-        message: Warning | str,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: TextIO | None = None,
-        line: str | None = None,
-    ) -> None:
-        if not (failure := re.match(_FAILURE, str(message))):
-            return show(message, category, filename, lineno, file, line)
-        with contextlib.suppress(OSError):
-            for entry in folder.iterdir():
-                if entry.name.rsplit("-", 2)[0] == failure[2]:
-                    entry.unlink()
-
-    warnings.filterwarnings("always", _FAILURE)
-    warnings.showwarning = repairing

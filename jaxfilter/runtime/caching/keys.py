@@ -92,9 +92,11 @@ class Description:
                 return self._call("shape", facts)
             case jax.Device():
                 return self._call("device", (part.platform, part.id, part.device_kind))
-            case jax.sharding.NamedSharding() if isinstance(part.mesh, jax.sharding.Mesh):
+            case jax.sharding.NamedSharding():
+                if not isinstance(part.mesh, jax.sharding.Mesh):  # an abstract one has no devices
+                    raise NoKeyError
                 return self._call("over", (repr(part), *part.mesh.devices.flat))
-            case jax.sharding.Sharding() if type(part).__name__ == "SingleDeviceSharding":
+            case jax.sharding.Sharding() if part.num_devices == 1:
                 return self._call("on", (*part.device_set, part.memory_kind))
         return None
 

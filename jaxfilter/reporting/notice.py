@@ -1,4 +1,4 @@
-"""A line on the terminal that says what a wait of over two seconds is for."""
+"""A status line on the terminal that names the cause of any wait of over two seconds."""
 
 import contextlib
 import sys
@@ -7,11 +7,13 @@ import time
 from collections.abc import Iterator
 
 NOTICE_AFTER = 2.0  # seconds
-_GLANCE = 0.1
-_IDLE_GLANCES = 5  # a shorter pause between two waits makes them one
+_POLL_INTERVAL = 0.1  # seconds
+_IDLE_POLLS = 5  # two waits with a shorter pause between them are timed as one
 
 
-class _Notice:
+class _StatusLine:
+    """A stack of labels, with a background thread that shows the innermost and the time waited."""
+
     def __init__(self) -> None:
         self._labels: list[str] = []
         self._lock, self._width = threading.Lock(), 0
@@ -26,6 +28,7 @@ class _Notice:
                 self._watcher.start()
 
     def end(self, label: str) -> None:
+        """Remove the last occurrence of `label`. Other threads may have added labels after it."""
         with self._lock:
             self._labels.reverse()
             self._labels.remove(label)
@@ -41,22 +44,26 @@ class _Notice:
     def _watch(self) -> None:
         began, idle = time.monotonic(), 0
         while True:
-            time.sleep(_GLANCE)
+            time.sleep(_POLL_INTERVAL)
             with self._lock:
                 idle, waited = 0 if self._labels else idle + 1, time.monotonic() - began
-                if idle > _IDLE_GLANCES:
+                if idle > _IDLE_POLLS:
                     self._watcher = None
                     return
                 if self._labels and all(self._labels) and waited > NOTICE_AFTER:
                     self._write(f"{self._labels[-1]} ({waited:.0f} s)")
 
 
-_NOTICE = _Notice()
+_NOTICE = _StatusLine()
 
 
 @contextlib.contextmanager
 def wait_notice(label: str) -> Iterator[None]:
-    """The innermost label is shown. An empty one hides them all, for a bar to take their place."""
+    """Show `label` on a terminal while the enclosed code runs, if that takes long.
+
+    Of nested labels the innermost is shown. An empty label hides them all, to make room for a
+    progress bar.
+    """
     if sys.stderr is None or not sys.stderr.isatty():
         yield
         return

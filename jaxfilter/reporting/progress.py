@@ -28,6 +28,7 @@ class _NotebookBar:
             self.draw()
 
     def draw(self, is_over: bool = False) -> None:
+        """Show or update the bar. A finished bar that was never shown stays hidden."""
         from IPython.display import display
 
         with self._lock:
@@ -58,7 +59,7 @@ def _is_in_notebook() -> bool:
 
 @contextlib.contextmanager
 def _in_notebook(bar: _NotebookBar, at_once: bool) -> Iterator[Callable[[int], None]]:
-    """By default it appears only after a while, so that a loop of quick calls leaves no bars."""
+    """Show `bar` at once, or after a delay so that a loop of quick calls leaves no bars."""
     # The context tells the kernel which cell the output belongs to.
     timer = threading.Timer(_SHOW_AFTER, contextvars.copy_context().run, [bar.draw])
     if at_once:
@@ -76,7 +77,11 @@ def _in_notebook(bar: _NotebookBar, at_once: bool) -> Iterator[Callable[[int], N
 def progress_bar(
     label: str, unit: str, total: int, shown: bool | None, done: int = 0
 ) -> Iterator[Callable[[int], None]]:
-    """Gives a function that advances the bar. By default, only a terminal or notebook shows it."""
+    """Show a progress bar, and yield a function that advances it by a count.
+
+    If `shown` is None, the bar appears only on a terminal or in a notebook. `done` is the count
+    that an earlier run has already completed.
+    """
     if (shown or shown is None) and _is_in_notebook():
         with _in_notebook(_NotebookBar(label, unit, total, done), bool(shown)) as step:
             yield step

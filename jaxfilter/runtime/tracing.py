@@ -1,4 +1,4 @@
-"""Small helpers for code that runs both plainly and under JAX's transformations."""
+"""The `compiled` decorator, and helpers for code that runs both eagerly and under a trace."""
 
 import functools
 import inspect
@@ -21,7 +21,8 @@ P = ParamSpec("P")
 Numeric = Array | np.ndarray  # on the device, or still on the host
 Scalar = Numeric | float
 
-_JOBS = {
+# What the wait notice says is being compiled, by subpackage.
+_WAIT_LABELS = {
     "steady": "the search for the steady state",
     "nonlinear": "the nonlinear tissue",
     "fitting": "the fit",
@@ -30,7 +31,7 @@ _JOBS = {
 
 
 def real_dtype() -> np.dtype:
-    """float64 if JAX's x64 flag is on, float32 otherwise."""
+    """Return float64 if JAX's x64 flag is on, and float32 otherwise."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
@@ -39,28 +40,28 @@ def is_traced(value: object) -> bool:
 
 
 def concrete_value(value: ArrayLike) -> np.ndarray | None:
-    """The value on the host, or None under `jit` and `vmap`. Under `grad` it is known."""
+    """Return `value` as a NumPy array, or None under `jit` and `vmap`. `grad` keeps it known."""
     concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
     return None if concrete is None else np.asarray(concrete)
 
 
 def as_real(value: ArrayLike | Sequence[ArrayLike | Sequence[ArrayLike]]) -> Array:
-    """One strong type for every number, so that a new value never recompiles.
+    """Convert to a strongly typed array of `real_dtype`, so that a new value never recompiles.
 
-    What is on the host stays there, since compiled code fetches it sooner than JAX would here.
+    Host values stay NumPy arrays, which compiled code transfers faster than `jnp.asarray` does.
     """
     convert: Callable = jnp.asarray if isinstance(value, jax.Array) else np.asarray
     return convert(value, real_dtype())
 
 
 def on_device(tree: T) -> T:
-    """NumPy leaves as device arrays that may be cached, even when called inside a trace."""
+    """Copy the leaves to the device as concrete arrays that can be cached, even in a trace."""
     with jax.core.eval_context():
         return jax.tree.map(jax.device_put, tree)
 
 
 def with_standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with NumPy's promotion and full-precision products, whatever is set."""
+    """Wrap `function` to use standard promotion and full-precision products, whatever is set."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -75,56 +76,66 @@ def with_standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
 
 
 class _Jitted:
-    """A core's programs for one set of static arguments. They are freed with this object."""
+    """The jitted forms of one function for one set of static arguments.
 
-    def __init__(self, function: Callable, names: Sequence[str], note: Callable[[], None]) -> None:
+    `nested` is called under a trace, and `outermost(work)` in an eager call. `count` is called for
+    each
+    new program. The programs are freed with this object.
+    """
+
+    def __init__(self, function: Callable, names: Sequence[str], count: Callable[[], None]) -> None:
         @functools.wraps(function)
-        def noted(*args: object, **kwargs: object) -> object:
-            note()
+        def counted(*args: object, **kwargs: object) -> object:
+            count()
             return function(*args, **kwargs)
 
-        ruled = with_standard_numerics(noted)
+        wrapped = with_standard_numerics(counted)
 
         @functools.cache
-        def outermost(amount: xla.Work) -> PersistentJit:
-            options = xla.compiler_options(amount)
-            kept = persistent_jit(ruled, function, static_argnames=names, compiler_options=options)
-            kept.on_load = note
-            return kept
+        def outermost(workload: xla.Work) -> PersistentJit:
+            options = xla.compiler_options(workload)
+            jitted = persistent_jit(
+                wrapped, function, static_argnames=names, compiler_options=options
+            )
+            jitted.on_load = count
+            return jitted
 
         # JAX takes compiler options only outside every transformation.
-        self.nested, self.outermost = jax.jit(ruled, static_argnames=names), outermost
+        self.nested, self.outermost = jax.jit(wrapped, static_argnames=names), outermost
 
 
 def compiled(
     *names: str, work: xla.Work | Callable[..., xla.Work] = xla.Work.HEAVY
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` for the package's cores, with the named arguments static, and kept on disk.
+    """Return a decorator like `jax.jit` that also caches programs on disk and bounds their memory.
 
-    `work` may be a function of the arguments.
+    Args:
+        *names: the static arguments.
+        work: the size of the computation, which selects XLA's options, or a function that returns
+            it from the positional arguments.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        recent = ProgramCache(functools.partial(_Jitted, function, names))
+        programs = ProgramCache(functools.partial(_Jitted, function, names))
         parameters = list(inspect.signature(function).parameters)
-        places = [(parameters.index(name), name) for name in names]
+        positions = [(parameters.index(name), name) for name in names]
         folder = [*function.__module__.split("."), ""][1]
-        label = f"Compiling and running {_JOBS.get(folder, 'the filter')}"
+        label = f"Compiling and running {_WAIT_LABELS.get(folder, 'the filter')}"
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             static: tuple = ()
-            for i, name in places:
+            for i, name in positions:
                 static += (args[i] if i < len(args) else kwargs.get(name),)
-            jitted = recent[static]
+            jitted = programs[static]
             if not xla.is_eager():
                 return jitted.nested(*args, **kwargs)
-            amount = work(*args) if callable(work) else work
+            workload = work(*args) if callable(work) else work
             with wait_notice(label):
-                if amount != xla.Work.DENSE:
-                    return jitted.outermost(amount)(*args, **kwargs)
+                if workload != xla.Work.DENSE:
+                    return jitted.outermost(workload)(*args, **kwargs)
                 with xla.blas_threads():
-                    return jax.block_until_ready(jitted.outermost(amount)(*args, **kwargs))
+                    return jax.block_until_ready(jitted.outermost(workload)(*args, **kwargs))
 
         return call
 
@@ -143,7 +154,7 @@ def _mask_gradient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def mask_gradient(ok: Bool[Array, ""], tree: T) -> T:
-    """`tree`, with no derivative where not `ok`: a bad point's NaN cannot flow back."""
+    """Return `tree` with a zero derivative where `ok` is false, to keep NaN out of gradients."""
     return jax.tree.map(
         lambda leaf: leaf if jnp.result_type(leaf).kind == "b" else _mask_gradient(ok, leaf), tree
     )

@@ -1,6 +1,9 @@
-"""Workarounds for XLA and JAX, each with its reason. tests/test_xla.py tests each.
+"""Workarounds for XLA and JAX, each with its reason and a test in tests/test_xla.py.
 
-One needs no code: XLA's `max` on the CPU may skip NaN, so test convergence with `all` or a sum.
+Every use of a private JAX name is here, and has a fallback for when the name changes.
+
+One workaround needs no code: XLA's `max` on the CPU may skip NaN, so convergence is tested with
+`all` or a sum.
 """
 
 import contextlib
@@ -30,7 +33,7 @@ def is_eager() -> bool:
     return jax.extend.core.find_top_trace(()) is _EAGER_TRACE
 
 
-# On the CPU these compile our many small kernels two to three times sooner, and run as fast.
+# On the CPU these compile many small kernels two to three times faster, at no cost in run time.
 _CPU_OPTIONS: dict = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -41,52 +44,54 @@ DENSE_ROWS = 64  # BLAS keeps smaller matrices on one thread by itself
 
 
 class Work(enum.IntEnum):
-    """How much a compiled call has to do."""
+    """The size and kind of a compiled computation, which selects XLA's compiler options."""
 
     HEAVY = 0
     MODERATE = 1  # waking a second thread for a kernel would take longer than the kernel
-    LIGHT = 2  # and it is over long before LLVM could have optimized it
+    LIGHT = 2  # the whole call takes less time than LLVM's optimization would
     ITERATIVE = 3  # long kernels update arrays in place, which the older emitter does not vectorize
     DENSE = 4  # many LAPACK calls, on matrices of `DENSE_ROWS` or more
 
     def with_rows(self, rows: int) -> "Work":
-        """For a call that also factors matrices of this size."""
+        """Return the workload of a call that also factors matrices with this many rows."""
         return Work.DENSE if rows >= DENSE_ROWS else self
 
     @staticmethod
     def on(entries: int) -> "Work":
-        """For a few passes over arrays of this size."""
-        return Work((entries <= 2**12) + (entries <= 2**16))
+        """Return the workload of a few passes over arrays with this many entries."""
+        if entries <= 2**12:
+            return Work.LIGHT
+        return Work.MODERATE if entries <= 2**16 else Work.HEAVY
 
 
 _PROBE = jax.jit(lambda x: x)
-_THREADS = "cpu-parallel-task-assigner"
-# These only tidy up, and each change that they make sends the whole program through them again.
-_TIDYING = (
+_THREADING_PASS = "cpu-parallel-task-assigner"
+# These passes only simplify, and each change that they make runs them all over the program again.
+_SIMPLIFICATION_PASSES = (
     "post_scatter_expansion_simplification,reshape-mover,simplify-while-loops,"
     "while-loop-constant-sinking,while-loop-invariant-code-motion"
 )
-_ONE_THREAD: dict = {"xla_disable_hlo_passes": _THREADS}
+_ONE_THREAD: dict = {"xla_disable_hlo_passes": _THREADING_PASS}
 _UNOPTIMIZED: dict = {
-    "xla_disable_hlo_passes": f"{_THREADS},{_TIDYING}",
+    "xla_disable_hlo_passes": f"{_THREADING_PASS},{_SIMPLIFICATION_PASSES}",
     "xla_backend_optimization_level": 0,
 }
-_BY_WORK: tuple[dict, ...] = ({}, _ONE_THREAD, _UNOPTIMIZED, _ONE_THREAD, _ONE_THREAD)
+_OPTIONS_BY_WORK: tuple[dict, ...] = ({}, _ONE_THREAD, _UNOPTIMIZED, _ONE_THREAD, _ONE_THREAD)
 
 
 def compiler_options(work: Work = Work.HEAVY) -> dict[str, str | bool]:
-    """For a top-level `jax.jit`."""
+    """Return the `compiler_options` of a top-level `jax.jit` for this workload."""
     if jax.default_backend() != "cpu":
         return {}
     known = _known_options()
     if work == Work.ITERATIVE:
         known = {name: known[name] for name in _PARTS if name in known}
-    return known | _BY_WORK[work]
+    return known | _OPTIONS_BY_WORK[work]
 
 
 @functools.cache
 def _known_options() -> dict[str, str | bool]:
-    """Those that this XLA takes. The likeliest to have gone is dropped first."""
+    """Return the CPU options that this XLA accepts, dropping the least stable ones first."""
     with jax.core.eval_context():
         probe = _PROBE.lower(np.float32(0))
     wanted = list((_CPU_OPTIONS | _PARTS).items())
@@ -98,14 +103,16 @@ def _known_options() -> dict[str, str | bool]:
 
 
 def computed_once(value: Array) -> Array:
-    """`value`, exactly. XLA copies cheap arithmetic into every kernel that reads it, which makes
-    a long expression slow to compile. It never copies a division.
+    """Return `value` unchanged, in a form that XLA's fusion does not duplicate.
+
+    XLA copies cheap arithmetic into every kernel that reads it, which makes a long expression slow
+    to compile. It never copies a division, so the value is divided by a one that XLA cannot fold.
     """
     return value / (1 + jnp.isnan(value).astype(jnp.result_type(value)))
 
 
 def scan_layout(params: dict) -> tuple[int, int]:
-    """How many operands of a scan are constants, and how many are carried. JAX 0.12 has a tree."""
+    """Return the numbers of constant and carried operands of a scan. JAX 0.12 stores a tree."""
     if "ft_in" in params:
         constants, carried, _ = map(len, params["ft_in"].unpack())
         return constants, carried
@@ -113,10 +120,10 @@ def scan_layout(params: dict) -> tuple[int, int]:
 
 
 def on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arrays: Array) -> Array:
-    """`jax.pure_callback` for real arrays of one dtype, which the result has too.
+    """Call a NumPy function through `jax.pure_callback`, keeping the dtype of its real arguments.
 
-    XLA calls back on threads of its own, where a scoped x64 setting does not hold, and JAX would
-    round to float32 there. So the numbers cross as bytes.
+    XLA calls back on its own threads, where a scoped x64 setting does not hold and JAX would round
+    to float32. The arguments and the result therefore cross as bytes.
     """
     dtype = arrays[0].dtype
 
@@ -134,10 +141,10 @@ def on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arrays
 
 
 def with_x64(function: Callable[..., T], *args: object) -> T:
-    """`function(*args)` with the x64 flag on, inside a trace that has it off. It has no derivative.
+    """Evaluate `function(*args)` in float64 inside a float32 trace, without a derivative.
 
-    JAX batches and lowers a traced call later, when a scoped flag no longer holds, and some of its
-    rules then mix precisions. So the call is one primitive, whose rules set the flag again.
+    JAX batches and lowers a traced call later, when a scoped x64 flag has ended, and some of its
+    rules then mix precisions. The call is therefore one primitive, whose rules set the flag again.
     """
     leaves, tree = jax.tree.flatten(args)
     traced = {
@@ -148,16 +155,13 @@ def with_x64(function: Callable[..., T], *args: object) -> T:
 
     def flat(*operands: Array) -> T:
         given = dict(zip(traced, operands, strict=True))
-        return function(
-            *jax.tree.unflatten(tree, (given.get(i, leaf) for i, leaf in enumerate(leaves)))
-        )
+        return function(*jax.tree.unflatten(tree, (given.get(i, x) for i, x in enumerate(leaves))))
 
     types = [jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in traced.values()]
     with jax.enable_x64(True):
         closed, results = jax.make_jaxpr(flat, return_shape=True)(*types)
-    return jax.tree.unflatten(
-        jax.tree.structure(results), _WITH_X64.bind(*traced.values(), closed=closed)
-    )
+    outputs = _WITH_X64.bind(*traced.values(), closed=closed)
+    return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
 def _run_with_x64(*operands: Array, closed: jax.extend.core.ClosedJaxpr) -> list[Array]:
@@ -184,23 +188,22 @@ batching.primitive_batchers[_WITH_X64] = _batch_with_x64
 
 
 class Call(NamedTuple):
-    """An executable, and the arguments that are not static."""
+    """A compiled executable with the non-static arguments to call it with."""
 
     program: jax.stages.Compiled
     args: tuple
     kwargs: dict
 
 
-def dispatcher(
-    jitted: Any,  # noqa: ANN401
-    positions: tuple[int, ...],
-    names: tuple[str, ...],
-    choose: Callable[[tuple, dict], Call | None],
-) -> Callable:
-    """`jitted`, but `choose` may give the executable for each new signature of the arguments.
+_Chooser = Callable[[tuple, dict], Call | None]  # given a call's args and kwargs
 
-    Telling signatures apart in Python would take longer than a small program runs, and JAX has no
-    public way into its C++ dispatch. If the private one has changed, this is just `jitted`.
+
+def dispatcher(jitted: Callable, positions: tuple, names: tuple, choose: _Chooser) -> Callable:
+    """Wrap `jitted` so that `choose` can supply the executable for each new argument signature.
+
+    `positions` and `names` identify the static arguments. Comparing signatures in Python would take
+    longer than a small program runs, so this uses JAX's private C++ dispatch. If that has changed,
+    `jitted` itself is returned, which traces in every process but gives the same results.
     """
     try:
         return _dispatcher(jitted, positions, names, choose) if _can_dispatch() else jitted
@@ -208,23 +211,18 @@ def dispatcher(
         return jitted
 
 
-def _dispatcher(
-    jitted: Any,  # noqa: ANN401
-    positions: tuple[int, ...],
-    names: tuple[str, ...],
-    choose: Callable[[tuple, dict], Call | None],
-) -> Callable:
+def _dispatcher(jitted: Callable, positions: tuple, names: tuple, choose: _Chooser) -> Callable:
     from jax._src import tree_util
     from jax._src.interpreters import pxla
     from jaxlib import _jax
 
     def miss(*args: object, **kwargs: object) -> tuple:
-        """The results, and what C++ needs for the next such call."""
+        """Handle a new signature: return the results, and the data for C++'s fast path."""
         if (call := choose(args, kwargs)) is not None:
             program: Any = call.program
             if (fast := program._executable.create_cpp_call(program._params)) is not None:  # noqa: SLF001
                 return fast._cache_miss(*call.args, **call.kwargs)  # noqa: SLF001
-        return jitted._cache_miss(*args, **kwargs)  # noqa: SLF001
+        return jitted._cache_miss(*args, **kwargs)  # type: ignore[attr-defined]  # noqa: SLF001
 
     rest = pxla.JitGlobalCppCacheKeys(), tree_util.dispatch_registry, pxla.cc_shard_arg
     return _jax.pjit("kept", None, miss, positions, names, *rest)
@@ -232,6 +230,7 @@ def _dispatcher(
 
 @functools.cache
 def _can_dispatch() -> bool:
+    """Return whether the private dispatch gives right answers, on its slow and its fast path."""
     one = np.float32(1)
     program = _PROBE.lower(one).compile()
     chosen = _dispatcher(_PROBE, (0,), (), lambda args, _: Call(program, args[1:], {}))
@@ -240,9 +239,10 @@ def _can_dispatch() -> bool:
 
 
 def never_cached(function: Callable) -> Callable:
-    """`function` under a name that no entry of JAX's cache has, so that it is really compiled.
+    """Give `function` a random name, so that it misses JAX's disk cache and is really compiled.
 
-    An executable that was loaded loses its machine code when it is serialized again.
+    An executable that was loaded from that cache loses its machine code when it is serialized
+    again.
     """
 
     @functools.wraps(function, updated=())
@@ -254,7 +254,11 @@ def never_cached(function: Callable) -> Callable:
 
 
 def without_writing_to_cache() -> contextlib.AbstractContextManager:
-    """In this thread. JAX's public setting holds for all."""
+    """Return a context in which this thread writes nothing to JAX's disk cache.
+
+    JAX's public setting would affect all threads. Without the private one, entries that are never
+    read are written, and pruned later.
+    """
     try:
         from jax._src.config import persistent_cache_min_compile_time_secs
     except ImportError:
@@ -263,7 +267,10 @@ def without_writing_to_cache() -> contextlib.AbstractContextManager:
 
 
 def needs_its_process(jaxpr: jax.extend.core.Jaxpr) -> bool:
-    """Whether a program calls Python, or a GPU solver that only its lowering sets up."""
+    """Return whether a program cannot be loaded by another process.
+
+    That is so if it calls back to Python, or uses a GPU solver that is set up during lowering.
+    """
     waiting, seen, names = [jaxpr], set(), set[str]()
     while waiting:
         if (part := waiting.pop()) not in seen:
@@ -275,8 +282,10 @@ def needs_its_process(jaxpr: jax.extend.core.Jaxpr) -> bool:
 
 
 def forget_traces() -> None:
-    """JAX keeps the static arguments of its last few thousand traces, and with them each model's
-    own traces. Its public way to clear them would drop all compiled code too.
+    """Release the static arguments that JAX keeps for its last few thousand traces.
+
+    They keep each model's own traces alive. JAX's public `clear_caches` would drop all compiled
+    code too. If the private cache has moved, nothing is released and only memory is lost.
     """
     with contextlib.suppress(ImportError, AttributeError):
         from jax._src import pjit
@@ -285,16 +294,21 @@ def forget_traces() -> None:
 
 
 def initialize_lapack() -> None:
-    """JAX does so only when it lowers a LAPACK call. A loaded one would crash the process."""
+    """Load the LAPACK kernels, without which a deserialized program that calls them would crash.
+
+    JAX loads them only when it lowers a LAPACK call. If this raises, the program must not be
+    loaded.
+    """
     from jaxlib import lapack
 
     lapack.prepare_lapack_call("getrf_ffi", np.dtype(np.float32))
 
 
 def blas_threads(rows: int = DENSE_ROWS) -> contextlib.AbstractContextManager:
-    """One BLAS thread, for matrices of a large cell. XLA already shares a batch among the cores.
+    """Return a context that limits BLAS to one thread, if `rows` is at least `DENSE_ROWS`.
 
-    OpenBLAS's threads spin while they wait, which made an inverse 30 times slower on busy cores.
+    XLA already divides a batch among the cores. OpenBLAS's threads spin while they wait, which made
+    an inverse 30 times slower on busy cores.
     """
     return _thread_pools().limit(limits=1) if rows >= DENSE_ROWS else contextlib.nullcontext()
 

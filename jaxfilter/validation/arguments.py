@@ -1,4 +1,8 @@
-"""Checks of the numbers and fields that public calls take. `what` begins the error's message."""
+"""Validation and conversion of the arguments of public calls.
+
+Each function returns the converted value or raises `JaxfilterError`. Its `what` or `name` is the
+argument's name in the error message.
+"""
 
 import contextlib
 import math
@@ -17,7 +21,7 @@ from jaxfilter.runtime.tracing import as_real, concrete_value, is_traced, real_d
 
 
 def _as_float(value: ArrayLike) -> float:
-    """NaN for anything but one real number."""
+    """Return a concrete real scalar as a float, and NaN for anything else."""
     if not (is_traced(value) or isinstance(value, str | bytes | list | tuple)):
         with contextlib.suppress(TypeError, ValueError):
             array = np.asarray(unmasked(value))
@@ -27,44 +31,45 @@ def _as_float(value: ArrayLike) -> float:
 
 
 def positive(value: ArrayLike, what: str) -> float:
+    """Return `value` as a finite float above zero."""
     if not 0 < (number := _as_float(value)) < math.inf:
         raise JaxfilterError(f"{what} must be one positive number, not {short_repr(value)}.")
     return number
 
 
 def finite(value: ArrayLike, what: str) -> float:
+    """Return `value` as a finite float."""
     if not math.isfinite(number := _as_float(value)):
         raise JaxfilterError(f"{what} must be one finite number, not {short_repr(value)}.")
     return number
 
 
 def as_tolerance(value: float | None, in_float64: float, in_float32: float) -> Array:
+    """Return a positive tolerance, or for None the default of the current precision."""
     default = in_float64 if real_dtype() == np.float64 else in_float32
     return as_real(default if value is None else positive(value, "The tolerance"))
 
 
 def not_negative(value: ArrayLike, what: str) -> float:
+    """Return `value` as a finite float of zero or more."""
     if not 0 <= (number := _as_float(value)) < math.inf:
         raise JaxfilterError(f"{what} must be one number, 0 or more, not {short_repr(value)}.")
     return number
 
 
 def whole_number(value: SupportsIndex | str | None, what: str, least: int = 1) -> int:
-    with contextlib.suppress(TypeError):
-        is_count = not isinstance(value, bool) and not np.ma.is_masked(value)
-        if (
-            is_count
-            and not isinstance(value, str | None)
-            and (number := operator.index(value)) >= least
-        ):
-            return number
+    """Return `value` as an integer of at least `least`. Booleans and floats are refused."""
+    if not (isinstance(value, bool | str | None) or np.ma.is_masked(value)):
+        with contextlib.suppress(TypeError):
+            if (number := operator.index(value)) >= least:
+                return number
     raise JaxfilterError(
         f"{what} must be a whole number, {least} or more, not {short_repr(value)}."
     )
 
 
 def as_flag(value: object, name: str) -> bool:
-    """0 and 1 will do. Text will not, since "no" is true."""
+    """Return a boolean, 0 or 1 as a bool. Strings are refused, since "no" would count as true."""
     if value is True or value is False:
         return value
     is_array = isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value)
@@ -91,7 +96,7 @@ def as_mapping(value: object, what: str, example: str) -> Mapping:
 
 
 def as_names(value: str | Iterable[str], what: str) -> list[str]:
-    """One name stands for a list of it."""
+    """Return a list of strings. A single string becomes a list of one."""
     if isinstance(value, str):
         return [value]
     with contextlib.suppress(TypeError):
@@ -102,7 +107,7 @@ def as_names(value: str | Iterable[str], what: str) -> list[str]:
 
 
 def as_numbers(values: object, what: str) -> Any:  # noqa: ANN401
-    """A number or a regular array of them, with NaN where it is masked. Tracers may be in it."""
+    """Return a real array, which may be traced, with NaN in place of masked entries."""
     with contextlib.suppress(TypeError, ValueError):
         is_listed = isinstance(values, list | tuple) and any(map(is_traced, values))
         convert: Callable = jnp.asarray if is_listed else np.asarray
@@ -117,7 +122,7 @@ def as_numbers(values: object, what: str) -> Any:  # noqa: ANN401
 
 
 def real_array(values: object, what: str) -> np.ndarray:
-    """As floats on the host, with NaN where it is masked. True and False count as 1 and 0."""
+    """Return a float64 NumPy array, with NaN for masked entries and 0 or 1 for booleans."""
     with contextlib.suppress(TypeError, ValueError):
         if (array := np.asarray(unmasked(values))).dtype.kind != "c":
             return array.astype(float)
@@ -131,6 +136,7 @@ def as_seed(value: int) -> int:
 
 
 def as_bounds(pair: Sequence[float], name: str, hint: str = "") -> tuple[float, float]:
+    """Return finite bounds (low, high) with low < high. `hint` extends the error message."""
     with contextlib.suppress(TypeError, ValueError):
         low, high = map(_as_float, () if isinstance(pair, Mapping | bytes) else pair)
         if -math.inf < low < high < math.inf:
@@ -142,7 +148,7 @@ def as_bounds(pair: Sequence[float], name: str, hint: str = "") -> tuple[float, 
 
 
 def unmasked(values: Any) -> Any:  # noqa: ANN401
-    """A masked array with NaN in its masked entries, which `np.asarray` would uncover."""
+    """Replace the masked entries of a masked array by NaN. `np.asarray` would expose their data."""
     if isinstance(values, np.ma.MaskedArray):
         is_numeric = values.dtype.kind in "biufc"
         if is_numeric and np.ma.is_masked(values):
@@ -161,7 +167,10 @@ def as_field(
     complex_allowed: bool = False,
     scan: bool = True,
 ) -> Array:
-    """`values` as floats whose last axes are the tissue's. `scan` refuses NaN and inf too."""
+    """Return `values` as a floating-point array whose last axes have the tissue's `shape`.
+
+    With `scan`, NaN and infinite values are refused too.
+    """
     try:
         field: Any = values if isinstance(values, jax.Array) else np.asarray(unmasked(values))
     except (TypeError, ValueError) as error:
@@ -170,21 +179,20 @@ def as_field(
         given = field.dtype if hasattr(values, "dtype") else short_repr(values)
         raise JaxfilterError(f"{what} must hold real numbers, not {given}.")
     if field.shape[max(field.ndim - len(shape), 0) :] != shape:
-        turned = " Transpose it." if field.shape == shape[::-1] else ""
+        hint = " Transpose it." if field.shape == shape[::-1] else ""
         raise JaxfilterError(
             f"{what} has shape {field.shape}, but the tissue has shape {shape}. "
-            f"Give one value for each cell, with any batch axes first.{turned}"
+            f"Give one value for each cell, with any batch axes first.{hint}"
         )
     if scan:
         require_finite(field, what)
-    dtype = (
-        np.promote_types(real_dtype(), np.complex64) if field.dtype.kind == "c" else real_dtype()
-    )
+    real = real_dtype()
+    dtype = np.promote_types(real, np.complex64) if field.dtype.kind == "c" else real
     return field if field.dtype == dtype else field.astype(dtype)
 
 
 def as_field_or_number(shape: tuple[int, ...], values: ArrayLike, what: str) -> Array:
-    """As `as_field`. One number holds for every cell."""
+    """Return a field as `as_field` does, broadcasting a single number to every cell."""
     field = as_field((), values, what)
     if field.ndim:
         return as_field(shape, field, what, scan=False)
@@ -192,6 +200,7 @@ def as_field_or_number(shape: tuple[int, ...], values: ArrayLike, what: str) -> 
 
 
 def require_finite(field: ArrayLike, what: str) -> None:
+    """Raise if `field` has NaN or infinite values. Under `jit` or `vmap` nothing is checked."""
     values = concrete_value(field)
     if values is not None and not np.isfinite(values).all():
         bad = np.argwhere(~np.isfinite(values))
@@ -202,11 +211,11 @@ def require_finite(field: ArrayLike, what: str) -> None:
 
 
 class _NoSuchEntryError(JaxfilterError, IndexError):
-    """An IndexError too, since that is what ends a loop over a sequence."""
+    """An index is out of range. As an `IndexError`, this also ends iteration over a sequence."""
 
 
 def as_position(index: SupportsIndex, count: int, what: str) -> int:
-    """In a sequence. A negative index counts from the end."""
+    """Return a valid index into a sequence of `count` items. Negative ones count from the end."""
     with contextlib.suppress(TypeError, IndexError):
         if not isinstance(index, bool):
             return range(count)[operator.index(index)]
@@ -216,14 +225,15 @@ def as_position(index: SupportsIndex, count: int, what: str) -> int:
 
 
 def as_index(shape: tuple[int, ...], index: int | Sequence[int], what: str) -> tuple[int, ...]:
-    place: tuple = ()
+    """Return a valid index into an array of this `shape`, with one integer for each axis."""
+    indices: tuple = ()
     with contextlib.suppress(TypeError, ValueError):
-        place = tuple(np.atleast_1d(unmasked(index)).tolist())
-    if len(place) != len(shape) or not all(
-        type(i) is int and -n <= i < n for i, n in zip(place, shape, strict=True)
+        indices = tuple(np.atleast_1d(unmasked(index)).tolist())
+    if len(indices) != len(shape) or not all(
+        type(i) is int and -n <= i < n for i, n in zip(indices, shape, strict=True)
     ):
         raise JaxfilterError(
             f"There is no {what} {short_repr(index)} in a tissue of shape {shape}. "
             "Give a whole number for each axis."
         )
-    return place
+    return indices

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused, before anything large is allocated."""
+"""Limits on the size of input, and checks that a job fits in memory before it allocates."""
 
 import contextlib
 import functools
@@ -11,9 +11,9 @@ import jax
 
 from jaxfilter.errors import JaxfilterError
 
-EXPRESSION_LENGTH = 50_000
-EXPRESSION_NESTING = 64
-COUPLING_NESTING = 4
+EXPRESSION_LENGTH = 50_000  # characters
+EXPRESSION_NESTING = 64  # levels, each of which takes several frames of Python's stack
+COUPLING_NESTING = 4  # spatial operators inside each other, as in laplacian(laplacian(u))
 STATES = 500
 CANDIDATE_NETWORKS = 3_000_000
 MODEL_FILE_BYTES = 50_000_000
@@ -21,13 +21,13 @@ TABLE_BYTES = 500_000_000
 IMAGE_VALUES = 2**30
 
 _ROOT = Path("/")
-USUAL_BYTES = 400 * 2**20  # that the libraries and some compiled code take
-_COMPILING_BYTES = 128 * 2**20
-SMALL_BYTES = 16 * 2**20  # up to which it is not worth asking what the process holds
+USUAL_BYTES = 400 * 2**20  # taken by the libraries and some compiled code
+_COMPILING_BYTES = 128 * 2**20  # reserved for the next compilation
+SMALL_BYTES = 16 * 2**20  # allocations up to this size are not checked
 
 
 def _job_limits() -> Iterator[float]:
-    """From the control groups of a container or a cluster's job, and from SLURM."""
+    """Yield the memory limits in bytes that Linux control groups and SLURM set for this process."""
     with contextlib.suppress(OSError, ValueError):
         for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -44,7 +44,7 @@ def _job_limits() -> Iterator[float]:
 
 @functools.cache
 def host_memory() -> float:
-    """The bytes that this process may use, or a generous guess where the system does not say."""
+    """Return the bytes that this process may use, or 64 GiB if the system does not say."""
     try:
         machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, OSError, ValueError):
@@ -53,22 +53,23 @@ def host_memory() -> float:
 
 
 def usable_cores() -> int:
-    """Those that this process may use."""
+    """Return the number of CPU cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def device_memory(device: jax.Device) -> float:
+    """Return the device's memory in bytes, or the host's if it reports none."""
     return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
 
 
 def working_entries(on_cpu: int) -> int:
-    """How many numbers to work on at once: what stays in a CPU's cache, or what fills a device."""
+    """Return how many numbers to process at once: `on_cpu`, or more on an accelerator."""
     device = jax.local_devices()[0]
     return on_cpu if device.platform == "cpu" else max(int(device_memory(device)) >> 11, on_cpu)
 
 
 def _resident_bytes() -> int:
-    """0 where the system does not say."""
+    """Return the resident memory of this process, or 0 if the system does not say."""
     try:
         return int((_ROOT / "proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
     except (OSError, ValueError, IndexError):
@@ -76,7 +77,7 @@ def _resident_bytes() -> int:
 
 
 def free_memory() -> float:
-    """The bytes that this process may still take, once it has compiled what comes next."""
+    """Return the bytes that this process may still allocate, less a reserve for compilation."""
     return max(host_memory() - max(_resident_bytes() + _COMPILING_BYTES, USUAL_BYTES), 0)
 
 
@@ -88,7 +89,7 @@ def fits_in_memory(needed: float) -> bool:
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse a job that needs more bytes than this process may still take."""
+    """Raise `JaxfilterError`, naming `what` and the `remedy`, unless `needed` bytes are free."""
     if not fits_in_memory(needed):
         raise JaxfilterError(
             f"{what} needs about {format_gibibytes(needed)}, and this machine or job has "
@@ -98,7 +99,7 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
 
 
 def require_arrays(numbers: float, what: str, remedy: str) -> None:
-    """`require_memory` for this many reals in JAX's arrays, which may be on another device."""
+    """Raise like `require_memory` unless this many reals fit on JAX's default device."""
     if 8 * numbers <= SMALL_BYTES:
         return
     needed = numbers * jax.dtypes.canonicalize_dtype(float).itemsize

@@ -1,1 +1,1 @@
-"""Compiled programs on disk, so that a later process neither traces nor compiles them."""
+"""Caches of compiled programs: on disk for later processes, and bounded in memory."""

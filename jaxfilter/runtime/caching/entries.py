@@ -1,4 +1,4 @@
-"""Reading and writing the cache's entries. Any failure is a miss."""
+"""Reading and writing the entries of the disk cache. Any failure counts as a cache miss."""
 
 import contextlib
 import hashlib
@@ -19,11 +19,11 @@ _CHECKSUM_BYTES = 32
 
 
 def load(key: str | None) -> bytes | None:
-    """What was stored under this key, if it is whole and nobody else could have written it."""
-    if key is None or (place := folder.current()) is None:
+    """Return the bytes stored under `key`, or None if missing, damaged or writable by others."""
+    if key is None or (directory := folder.current()) is None:
         return None
     try:
-        with (path := place / f"{key}{folder.SUFFIX}").open("rb") as file:
+        with (path := directory / f"{key}{folder.SUFFIX}").open("rb") as file:
             if not folder.is_private(os.fstat(file.fileno())):
                 return None
             checksum, data = file.read(_CHECKSUM_BYTES), file.read()
@@ -37,16 +37,16 @@ def load(key: str | None) -> bytes | None:
 
 
 def store(key: str | None, data: bytes) -> None:
-    """Others see the whole entry or none of it."""
-    if key is None or (place := folder.current()) is None or len(data) > folder.MOST_BYTES // 4:
+    """Write an entry atomically, with a checksum. Failures and oversized entries are ignored."""
+    if key is None or (directory := folder.current()) is None or len(data) > folder.MOST_BYTES // 4:
         return
     if not environment.source_is_unchanged():  # a module may have been imported since the change
         return
-    partial = place / f"partial-{uuid.uuid4().hex}{folder.SUFFIX}"
+    partial = directory / f"partial-{uuid.uuid4().hex}{folder.SUFFIX}"
     with contextlib.suppress(OSError), temporary(partial):
         partial.touch(0o600, exist_ok=False)
         partial.write_bytes(_checksum(key, data) + data)
-        partial.replace(place / f"{key}{folder.SUFFIX}")
+        partial.replace(directory / f"{key}{folder.SUFFIX}")
 
 
 def _checksum(key: str, data: bytes) -> bytes:
@@ -54,7 +54,11 @@ def _checksum(key: str, data: bytes) -> bytes:
 
 
 def load_object(key: str | None, description: Description) -> Any:  # noqa: ANN401
-    """The object, or None. Cells and tissues in it are those that `description` has met."""
+    """Unpickle the entry under `key`, or return None.
+
+    Cells and tissues are stored by reference, and resolved to those that `description` has
+    recorded.
+    """
     if (data := load(key)) is None:
         return None
 
@@ -69,6 +73,8 @@ def load_object(key: str | None, description: Description) -> Any:  # noqa: ANN4
 
 
 def store_object(key: str | None, description: Description, value: object) -> None:
+    """Pickle `value` under `key`, with cells and tissues as references into `description`."""
+
     class Pickler(pickle.Pickler):
         def persistent_id(self, part: object) -> str | None:
             if isinstance(part, type) or not hasattr(part, "cache_key"):
@@ -84,7 +90,7 @@ def store_object(key: str | None, description: Description, value: object) -> No
 
 
 def cached_result(function: Callable[..., T], *arguments: object) -> T:
-    """`function(*arguments)`, from an earlier process if one has computed it."""
+    """Return `function(*arguments)`, from the disk cache if any process has computed it before."""
     description = Description()
     key = description.key(("result", function, arguments))
     if (found := load_object(key, description)) is None:

@@ -1,4 +1,4 @@
-"""All that a compiled program depends on apart from its arguments: code, machine and settings."""
+"""The part of a cache key that describes the source code, libraries, machine and settings."""
 
 import contextlib
 import functools
@@ -26,11 +26,12 @@ _OPTIONS = [name for name in jax.config.values if not any(s in name for s in _NO
 
 
 def _variables() -> list[tuple[str, str]]:
+    """Return the environment variables that can affect compiled code."""
     return sorted((name, os.environ[name]) for name in os.environ if name.startswith(_VARIABLES))
 
 
 def _source_files() -> list[tuple[str, int, int]]:
-    """Each one's path, size and time of change."""
+    """Return the path, size and modification time of each of the package's source files."""
     found = []
     for folder, _, names in os.walk(_PACKAGE):
         for name in names:
@@ -45,13 +46,13 @@ _FILES_AT_IMPORT, _VARIABLES_AT_IMPORT = _source_files(), _variables()
 
 
 def source_is_unchanged() -> bool:
-    """Whether the files are still those that were imported. An archive has none to tell by."""
+    """Return whether the source files are as they were at import. False for a zipped package."""
     return bool(_FILES_AT_IMPORT) and _source_files() == _FILES_AT_IMPORT
 
 
 @functools.cache
 def installation() -> str | None:
-    """A digest of what holds for the whole process, or None if that cannot be known."""
+    """Return a digest of the source, libraries and processor, or None if the source is unknown."""
     try:
         source = [
             (path.removeprefix(str(_PACKAGE)), hashlib.sha256(Path(path).read_bytes()).digest())
@@ -67,7 +68,7 @@ def installation() -> str | None:
 
 
 def settings() -> tuple:
-    """What a program may change as it runs, such as the precision."""
+    """Return the options and devices that may change at run time, such as the precision."""
     values, devices = jax.config.values, jax.devices()
     options = [(name, str(values[name])) for name in _OPTIONS]
     mesh = str(jax.sharding.get_abstract_mesh())
@@ -75,7 +76,7 @@ def settings() -> tuple:
 
 
 def _version(library: str) -> str | None:
-    # These four are asked directly, which is sooner. The others may not be imported yet.
+    # Reading `__version__` is faster than the metadata, but only these four are surely imported.
     if library in ("jax", "jaxlib", "numpy", "scipy"):
         return importlib.import_module(library).__version__
     try:
@@ -85,7 +86,7 @@ def _version(library: str) -> str | None:
 
 
 def _processor() -> list:
-    """XLA uses every instruction that this processor has, and a cache may be shared by many."""
+    """Describe the CPU. XLA uses all its instructions, and several machines may share one cache."""
     facts: list = [sys.platform, platform.machine(), os.cpu_count()]
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         for line in lines:

@@ -1,4 +1,7 @@
-"""The cache's folder. What it holds is loaded and run, so only its owner may write it."""
+"""`configure`, and the location, permissions and size of the disk cache.
+
+Entries are machine code that is loaded and run, so only the folder's owner may write them.
+"""
 
 import contextlib
 import os
@@ -19,12 +22,30 @@ _current: Path | None = None
 
 
 def configure(*, float64: bool = True, cache: bool = True) -> None:
-    """Work as the command line does. Call it first: it sets JAX's options for the whole process.
+    """Set the precision and turn on the disk cache of compiled code, as the command line does.
+
+    Call this before anything else: it sets JAX's options for the whole process. Without it, JAX's
+    defaults hold, which are float32 and no disk cache.
+
+    The cache is the folder that `JAX_COMPILATION_CACHE_DIR` names, or else `jaxfilter` under
+    `$XDG_CACHE_HOME` or `~/.cache`, which is pruned to about 512 MiB. It is safe to delete.
 
     Args:
-        float64: compute in double precision; if False, in single.
-        cache: keep compiled code on disk, so that the next run starts sooner. If False, JAX's own
-            setting is left as it is.
+        float64: whether to compute in float64. If False, JAX is set to float32.
+        cache: whether to keep compiled code on disk, so that the next process starts faster. If
+            False, the cache's settings are left as they are.
+
+    Raises:
+        JaxfilterError: if an argument is not True or False.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> jf.configure(float64=True, cache=False)
+        >>> print(jf.line(4).mode(1).dtype)
+        float64
+        >>> jf.configure(float64=False, cache=False)
+        >>> print(jf.line(4).mode(1).dtype)
+        float32
     """
     for name, value in (("float64", float64), ("cache", cache)):
         if not (isinstance(value, int | np.integer | np.bool_) and value in (0, 1)):
@@ -35,14 +56,14 @@ def configure(*, float64: bool = True, cache: bool = True) -> None:
 
 
 def use_cache() -> None:
-    """Where JAX was told to keep it, or else in the user's cache folder, if that can be private."""
+    """Turn on the disk cache, in the folder that JAX was given or else in the user's own."""
     global _current
     if (chosen := jax.config.values["jax_compilation_cache_dir"]) is None:
         if (folder := _private_folder()) is None:
             return
         _prune(folder)
         jax.config.update("jax_compilation_cache_dir", chosen := str(folder))
-    elif (folder := _if_private(chosen)) is not None:
+    elif (folder := _chosen_folder(chosen)) is not None:
         _prune(folder, (SUFFIX,))
     _current = folder if jax.config.values["jax_enable_compilation_cache"] else None
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -54,17 +75,20 @@ def use_cache() -> None:
 
 
 def current() -> Path | None:
-    """Where the package's own entries are, or None if it keeps none."""
+    """Return the folder of the package's own entries, or None if they are not cached."""
     return _current
 
 
-def is_private(facts: os.stat_result) -> bool:
-    """Whether only this user can write the file or folder."""
-    return not hasattr(os, "getuid") or (facts.st_uid == os.getuid() and not facts.st_mode & 0o022)
+def is_private(stat: os.stat_result) -> bool:
+    """Return whether only the current user can write the file or folder with this status."""
+    return not hasattr(os, "getuid") or (stat.st_uid == os.getuid() and not stat.st_mode & 0o022)
 
 
-def _if_private(chosen: str) -> Path | None:
-    """A folder that the user chose may be shared on purpose, so its permissions are left alone."""
+def _chosen_folder(chosen: str) -> Path | None:
+    """Return the user's chosen folder if it is local and private, and None otherwise.
+
+    It may be shared on purpose, so its permissions are not changed.
+    """
     if not chosen or "://" in str(chosen):
         return None
     try:
@@ -75,6 +99,7 @@ def _if_private(chosen: str) -> Path | None:
 
 
 def _private_folder() -> Path | None:
+    """Create the default folder and make it private. Return None if that is impossible."""
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfilter"
         folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -92,14 +117,13 @@ def _private_folder() -> Path | None:
 
 
 def _prune(folder: Path, suffixes: tuple[str, ...] = (JAX_SUFFIX, SUFFIX)) -> None:
-    """Keep the entries that were used last. JAX's own limit would lock the folder at each use."""
+    """Delete the least recently used entries until the rest fit the size limit.
+
+    JAX's own limit is not used, because it locks the folder at each access.
+    """
     with contextlib.suppress(OSError):  # another run may be pruning too
-        entries = [
-            (entry.stat(), entry) for entry in folder.iterdir() if entry.name.endswith(suffixes)
-        ]
+        stats = {path: path.stat() for path in folder.iterdir() if path.name.endswith(suffixes)}
         total = 0
-        for facts, entry in sorted(
-            entries, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)
-        ):
-            if (total := total + facts.st_size) > MOST_BYTES:
-                entry.unlink()
+        for path in sorted(stats, key=lambda p: -max(stats[p].st_atime, stats[p].st_mtime)):
+            if (total := total + stats[path].st_size) > MOST_BYTES:
+                path.unlink()

@@ -1,7 +1,7 @@
-"""The key of a cache entry: a digest of everything that its content depends on.
+"""Cache keys: digests of everything that an entry's content depends on.
 
-An object of the package that is no NamedTuple, enum or frozen dataclass takes part through a
-method `cache_key`, which returns what it is made of, or None if that cannot be said.
+Named tuples, enums and frozen dataclasses are described by their fields. Any other class of the
+package needs a method `cache_key`, which returns its content, or None if that cannot be described.
 """
 
 import dataclasses
@@ -22,24 +22,25 @@ _BUILT_IN = {*_LITERALS, tuple, list, dict, set, frozenset, jax.tree_util.Partia
 
 
 class NoKeyError(Exception):
-    """Something cannot be told from others of its kind by its content, such as a closure."""
+    """An object, such as a closure, cannot be identified by its content."""
 
 
 def program_key(*parts: object) -> str | None:
-    """The same in any process for the same parts, source, libraries, machine and settings.
+    """Return a key that is equal in all processes with the same parts and environment.
 
-    It is None if the cache is off, or if a part cannot be described by its content.
+    Return None if the cache is off, or if a part cannot be described by its content.
     """
     return Description().key(parts)
 
 
 class Description:
-    """Objects as text, which differs wherever they do."""
+    """A serializer of objects to canonical text, which differs whenever their content does."""
 
     def __init__(self) -> None:
         self.objects: dict[str, object] = {}  # those with a `cache_key`, by their description
 
     def key(self, parts: object) -> str | None:
+        """Return the digest of `parts` and the environment, or None as for `program_key`."""
         if folder.current() is None or (installation := environment.installation()) is None:
             return None
         try:
@@ -48,6 +49,7 @@ class Description:
             return None
 
     def of(self, part: object) -> str:
+        """Return the canonical text of `part`, or raise `NoKeyError`."""
         if type(part) in _LITERALS:
             return repr(part)
         if isinstance(part, type):
@@ -73,6 +75,7 @@ class Description:
         raise NoKeyError
 
     def _of_library_object(self, part: object) -> str | None:
+        """Describe a function, or a NumPy or JAX object. Return None for anything else."""
         match part:
             case types.FunctionType():
                 return _function_name(part)
@@ -109,7 +112,10 @@ def _digest(text: str) -> str:
 
 
 def _own_name(module: str, name: str) -> str:
-    """Only the package's source is in the key, so only its definitions are known by their names."""
+    """Return the qualified name of one of the package's definitions, or raise `NoKeyError`.
+
+    A name identifies code only if its source is in the key, and only the package's source is.
+    """
     if not module.startswith("jaxfilter.") or "<" in name:
         raise NoKeyError
     return f"{module}.{name}"

@@ -1,6 +1,7 @@
-"""`jax.jit` whose executables are found on disk by the arguments, before anything is traced.
+"""A `jax.jit` that loads its executables from disk without tracing.
 
-JAX's own cache is looked up by the lowered program, so it saves only the compiling.
+JAX's own cache is keyed by the lowered program, so it saves compilation but not tracing. This one
+is keyed by the function's identity and its arguments.
 """
 
 import contextlib
@@ -16,11 +17,13 @@ from jaxfilter.runtime.caching import folder
 from jaxfilter.runtime.caching.entries import load_object, store_object
 from jaxfilter.runtime.caching.keys import Description
 
-# These need the Python function to run.
-_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_enable_pgle")
+# With any of these on, JAX must run the Python function itself.
+_DEBUG_OPTIONS = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_enable_pgle")
 
 
-class _Entry(NamedTuple):
+class _SerializedProgram(NamedTuple):
+    """An executable, with what is needed to load it in another process."""
+
     executable: bytes
     results: jax.tree_util.PyTreeDef
     devices: list[int]
@@ -28,7 +31,7 @@ class _Entry(NamedTuple):
 
 
 class PersistentJit:
-    """See `persistent_jit`. Attributes such as `lower` are those of the jitted function."""
+    """The function that `persistent_jit` returns. Attributes such as `lower` are `jax.jit`'s."""
 
     def __init__(
         self, function: Callable, identity: object, names: Sequence[str], options: dict
@@ -38,7 +41,7 @@ class PersistentJit:
         self._names, self._options = tuple(names), options
         parameters = inspect.signature(function).parameters if names else ()
         self._positions = tuple(i for i, name in enumerate(parameters) if name in names)
-        self.on_load: Callable[[], None] = lambda: None  # for each program that the disk gives
+        self.on_load: Callable[[], None] = lambda: None  # called for each program loaded from disk
         self._programs: dict[str, jax.stages.Compiled | None] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
@@ -54,7 +57,7 @@ class PersistentJit:
         return xla.dispatcher(self._jitted, self._positions, self._names, self._choose)
 
     def _choose(self, args: tuple, kwargs: dict) -> xla.Call | None:
-        """The executable for these arguments, or None to leave them to `jax.jit`."""
+        """Load or compile the executable for these arguments. None leaves the call to `jax.jit`."""
         static = [args[i] for i in self._positions if i < len(args)]
         static += [(name, kwargs[name]) for name in self._names if name in kwargs]
         dynamic = (
@@ -67,22 +70,22 @@ class PersistentJit:
         except (TypeError, ValueError, OverflowError):  # `jax.jit` has the better message
             return None
         values = jax.config.values
-        if any(map(values.get, _DEBUGGING)) or jax.process_count() > 1:
+        if any(map(values.get, _DEBUG_OPTIONS)) or jax.process_count() > 1:
             return None
         description = Description()
         if (key := description.key((self._identity, self._options, static, tree, types))) is None:
             return None
         if key not in self._programs:
-            program = _loaded(load_object(key, description), tree)
+            program = _deserialize(load_object(key, description), tree)
             if program is not None:
                 self.on_load()
             elif (program := self._compile(args, kwargs)) is not None:
-                store_object(key, description, _entry(program))
+                store_object(key, description, _serialize(program))
             self._programs[key] = program
         return None if (found := self._programs[key]) is None else xla.Call(found, *dynamic)
 
     def _compile(self, args: tuple, kwargs: dict) -> jax.stages.Compiled | None:
-        """None if it could not run in another process."""
+        """Compile the function, or return None if another process could not load the result."""
         traced = self._renamed.trace(*args, **kwargs)
         if xla.needs_its_process(traced.jaxpr.jaxpr):
             return None
@@ -102,30 +105,35 @@ def persistent_jit(
     static_argnames: Sequence[str] = (),
     **options: object,
 ) -> PersistentJit:
-    """`jax.jit(function, static_argnames=..., **options)`, kept on disk if the cache is on.
+    """Return `jax.jit(function, ...)`, with its executables kept on disk if the cache is on.
 
-    `identity` is as for `program_key`. It must name the function and all that it closes over.
+    `identity` goes into the cache key, so it must determine the function and all that it closes
+    over.
     """
     return PersistentJit(function, identity, static_argnames, options)
 
 
 def _type_of(leaf: object) -> tuple:
+    """Return the shape, dtype, weak type and sharding by which JAX specializes on an argument."""
     aval = jax.typeof(leaf)
-    placed = isinstance(leaf, jax.Array) and leaf.committed
-    return aval.shape, str(aval.dtype), aval.weak_type, leaf.sharding if placed else None  # type: ignore[attr-defined]
+    is_committed = isinstance(leaf, jax.Array) and leaf.committed
+    return aval.shape, str(aval.dtype), aval.weak_type, leaf.sharding if is_committed else None  # type: ignore[attr-defined]
 
 
-def _entry(program: jax.stages.Compiled) -> _Entry | None:
+def _serialize(program: jax.stages.Compiled) -> _SerializedProgram | None:
     with contextlib.suppress(Exception):  # the interface is experimental
         from jax.experimental.serialize_executable import serialize
 
         executable, _, results = serialize(program)
         devices = [device.id for device in program.runtime_executable().local_devices()]  # type: ignore[union-attr]
-        return _Entry(executable, results, devices, "lapack_" in (program.as_text() or "lapack_"))
+        uses_lapack = "lapack_" in (program.as_text() or "lapack_")  # assumed, if there is no text
+        return _SerializedProgram(executable, results, devices, uses_lapack)
     return None
 
 
-def _loaded(entry: _Entry | None, arguments: jax.tree_util.PyTreeDef) -> jax.stages.Compiled | None:
+def _deserialize(
+    entry: _SerializedProgram | None, arguments: jax.tree_util.PyTreeDef
+) -> jax.stages.Compiled | None:
     if entry is None:
         return None
     with contextlib.suppress(Exception):

@@ -1,4 +1,4 @@
-"""Files that are being written, so that a process can end at any moment and leave none behind."""
+"""A registry of temporary files, so that an interrupted process can remove them as it exits."""
 
 import contextlib
 import shutil
@@ -13,6 +13,7 @@ _ending = False
 
 
 def _halt_if_ending() -> None:
+    """Block this thread for good once `clean_up` has run, so that it starts no new file."""
     if _ending:
         threading.Event().wait()
 
@@ -24,7 +25,7 @@ def _remove(path: Path) -> None:
 
 @contextlib.contextmanager
 def temporary(path: Path) -> Iterator[Path]:
-    """A file or folder that is removed afterwards, unless it has been renamed."""
+    """Yield `path`, and delete the file or folder afterwards unless it has been renamed."""
     _paths.add(path)
     try:
         _halt_if_ending()
@@ -36,7 +37,7 @@ def temporary(path: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
-    """For a short write by a library that has threads and temporary files of its own."""
+    """Make `clean_up` wait for a short write by a library that has its own temporary files."""
     _halt_if_ending()
     _writers.add(thread := threading.get_ident())
     try:
@@ -46,12 +47,15 @@ def uninterrupted() -> Iterator[None]:
 
 
 def is_writing() -> bool:
-    """Whether this thread is inside `uninterrupted`."""
+    """Return whether this thread is inside `uninterrupted`."""
     return threading.get_ident() in _writers
 
 
 def clean_up(patience: float) -> None:
-    """For a process that is about to end. No write begins after it. `patience` is in seconds."""
+    """Delete all temporary files and block new writes, just before the process exits.
+
+    First wait up to `patience` seconds for the writes inside `uninterrupted`.
+    """
     global _ending
     deadline = time.monotonic() + patience
     while _writers and time.monotonic() < deadline:

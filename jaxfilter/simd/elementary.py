@@ -1,24 +1,25 @@
-"""exp, log and pow in plain arithmetic. The C library's would take one lane at a time.
+"""Vectorizable exp, log and pow, by range reduction and polynomials.
 
-They are computed in float64, to a few units in the last place.
+The C library's versions would process one lane at a time. These are computed in float64, and are
+accurate to a few units in the last place.
 """
 
 import math
 
 import numpy as np
 
-from jaxfilter.simd.graph import Graph, Node
+from jaxfilter.simd.ssa import SsaGraph, SsaNode
 
 _REAL, _BITS = np.dtype(np.float64), np.dtype(np.int64)
 _LN2_HIGH = float.fromhex("0x1.62e42feep-1")  # its product with any exponent is exact
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
-_INTEGER = 1.5 * 2.0**52  # an integer added to it stands in the last bits of the sum
-_EXP = [1 / math.factorial(k) for k in range(2, 14)]
-_ATANH = [2 / k for k in range(3, 23, 2)]
+_ROUNDING_SHIFT = 1.5 * 2.0**52  # an integer added to this appears in the low bits of the sum
+_EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]
+_ATANH_SERIES = [2 / k for k in range(3, 23, 2)]
 
 
-def _polynomial(g: Graph, coefficients: list[float], x: Node) -> Node:
-    """By Estrin's scheme, whose steps do not wait for each other as Horner's do."""
+def _polynomial(g: SsaGraph, coefficients: list[float], x: SsaNode) -> SsaNode:
+    """Evaluate a polynomial by Estrin's scheme, which is more parallel than Horner's."""
     terms = [g.constant(c, _REAL) for c in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
@@ -27,39 +28,41 @@ def _polynomial(g: Graph, coefficients: list[float], x: Node) -> Node:
     return terms[0]
 
 
-def _scaled_exp(g: Graph, small: Node, exponent: Node) -> Node:
-    """exp(small) 2^exponent. The power is in two halves, so that it can overflow and underflow."""
-    rest = g("mul", g("mul", small, small), _polynomial(g, _EXP, small))
+def _scaled_exp(g: SsaGraph, small: SsaNode, exponent: SsaNode) -> SsaNode:
+    """Return exp(small) 2^exponent. The power is applied in two halves, to reach inf and zero."""
+    rest = g("mul", g("mul", small, small), _polynomial(g, _EXP_SERIES, small))
     value, half = g("add", g("add", small, rest), 1), g("rint", g("mul", exponent, 0.5))
     for part in (half, g("sub", exponent, half)):
-        bits = g("shl", g.bitcast(g("add", part, _INTEGER + 1023), _BITS), 52)
+        bits = g("shl", g.bitcast(g("add", part, _ROUNDING_SHIFT + 1023), _BITS), 52)
         value = g("mul", value, g.bitcast(bits, _REAL))
     return value
 
 
-def exp(g: Graph, given: Node) -> Node:
+def exp(g: SsaGraph, given: SsaNode) -> SsaNode:
+    """Return exp(x) as 2^k exp(r), with x = k log(2) + r (Cody-Waite range reduction)."""
     x = g.clip(g.convert(given, _REAL), -1000, 1000)
     exponent = g("rint", g("mul", x, 1 / math.log(2)))
     small = g("sub", g("sub", x, g("mul", exponent, _LN2_HIGH)), g("mul", exponent, _LN2_LOW))
     return g.convert(_scaled_exp(g, small, exponent), given.dtype)
 
 
-def _split_log(g: Graph, x: Node) -> tuple[Node, Node]:
-    """k and log(m), where x = m 2^k and m is within a factor of sqrt(2) of 1."""
+def _split_log(g: SsaGraph, x: SsaNode) -> tuple[SsaNode, SsaNode]:
+    """Return k and log(m), where x = m 2^k and m is within a factor of sqrt(2) of 1."""
     is_subnormal = g("lt", x, np.finfo(_REAL).tiny)
     bits = g.bitcast(g.select(is_subnormal, g("mul", x, 2.0**64), x), _BITS)
-    one, lowest, zero = (int(np.float64(v).view(_BITS)) for v in (1, 0.5**0.5, _INTEGER))
+    one, lowest, zero = (int(np.float64(v).view(_BITS)) for v in (1, 0.5**0.5, _ROUNDING_SHIFT))
     biased = g("lshr", g("add", bits, one - lowest), 52)
     f = g("sub", g.bitcast(g("sub", g("add", bits, one), g("shl", biased, 52)), _REAL), 1)
-    k = g("sub", g.bitcast(g("add", biased, zero), _REAL), _INTEGER + 1023)
+    k = g("sub", g.bitcast(g("add", biased, zero), _REAL), _ROUNDING_SHIFT + 1023)
     # log(1 + f) = 2 atanh(s) = f - s f + s^3 (2/3 + 2/5 s^2 + ...)
     s = g("div", f, g("add", f, 2))
     square = g("mul", s, s)
-    series = g("mul", square, _polynomial(g, _ATANH, square))
+    series = g("mul", square, _polynomial(g, _ATANH_SERIES, square))
     return g.select(is_subnormal, g("sub", k, 64), k), g("sub", f, g("mul", s, g("sub", f, series)))
 
 
-def log(g: Graph, given: Node) -> Node:
+def log(g: SsaGraph, given: SsaNode) -> SsaNode:
+    """Return the natural logarithm: -inf at zero, and NaN below."""
     x = g.convert(given, _REAL)
     k, rest = _split_log(g, x)
     value = g("add", g("mul", k, _LN2_HIGH), g("add", rest, g("mul", k, _LN2_LOW)))
@@ -67,7 +70,8 @@ def log(g: Graph, given: Node) -> Node:
     return g.convert(g.select(g("lt", x, 0), np.nan, value), given.dtype)
 
 
-def power(g: Graph, base: Node, exponent: Node) -> Node:
+def power(g: SsaGraph, base: SsaNode, exponent: SsaNode) -> SsaNode:
+    """Return base^exponent, with the special cases of zero, infinity, NaN and a negative base."""
     x, y = g.convert(base, _REAL), g.clip(g.convert(exponent, _REAL), -(2.0**64), 2.0**64)
     size = g("abs", x)
     k, rest = _split_log(g, size)

@@ -1,8 +1,9 @@
-"""Compiling a function of one point with LLVM, and running it over many points on every core.
+"""Compilation of a JAX function to a SIMD kernel with LLVM, and its execution on all cores.
 
-XLA's CPU code passes each intermediate array through memory, and cannot skip a branch or leave a
-loop for part of a batch. A kernel keeps a few points in registers from their first step to their
-last, which is some ten times faster for the small iterations of a cell, and compiles sooner.
+A point is one set of arguments, usually a parameter set. XLA's CPU code passes each intermediate
+array through memory, and cannot skip a branch or leave a loop for part of a batch. A kernel keeps a
+few points in registers from their first step to their last. For the small iterations of a cell that
+is some ten times faster, and it also compiles faster.
 """
 
 import ctypes
@@ -22,64 +23,65 @@ from jaxfilter.reporting.notice import wait_notice
 from jaxfilter.runtime.caching.entries import cached_result
 from jaxfilter.runtime.tracing import real_dtype, with_standard_numerics
 from jaxfilter.simd import arrays, codegen, scalarize
-from jaxfilter.simd.codegen import Place
-from jaxfilter.simd.graph import Graph, UnsupportedError
+from jaxfilter.simd.codegen import ArraySlot
+from jaxfilter.simd.ssa import SsaGraph, UnsupportedError
 from jaxfilter.validation import limits
 
 _VECTOR_BYTES = 32  # wider ones took twice as long to compile, and ran no faster
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
-_SHARED_POINTS = 4 * codegen.CLAIM  # fewer are done before a second thread has woken
+_C_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
+_POINTS_PER_THREAD = 4 * codegen.CHUNK_POINTS  # fewer are done before a second thread has woken
 
 
-class _Type(NamedTuple):
+class _ArrayType(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
 
 
 class _Signature(NamedTuple):
-    """Of the arguments (shared, point)."""
+    """The pytree structure and leaf types of the arguments (shared, point), and the precision."""
 
     tree: PyTreeDef
-    types: tuple[_Type, ...]
+    types: tuple[_ArrayType, ...]
     real: np.dtype
 
     @property
     def shared(self) -> int:
+        """The number of leading leaves that all points share."""
         return self.tree.children()[0].num_leaves
 
 
-class _Program(NamedTuple):
+class _ObjectCode(NamedTuple):
+    """A kernel's machine code and the types of its results, as stored in the disk cache."""
+
     machine_code: bytes
     tree: PyTreeDef  # of the results
-    types: tuple[_Type, ...]
+    types: tuple[_ArrayType, ...]
 
 
 class Kernel:
-    """Made by `kernel_for`."""
+    """A compiled function that evaluates many points at once. `kernel_for` makes one."""
 
-    def __init__(self, signature: _Signature, program: _Program) -> None:
+    def __init__(self, signature: _Signature, program: _ObjectCode) -> None:
         self._signature, self._program, self._shared = signature, program, signature.shared
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(program.machine_code))
         self._engine.finalize_object()
-        self._function = _SIGNATURE(self._engine.get_function_address(codegen.NAME))
+        self._function = _C_FUNCTION(self._engine.get_function_address(codegen.SYMBOL))
 
     @property
     def results(self) -> Any:  # noqa: ANN401
-        """Their shapes and dtypes at one point."""
+        """The shapes and dtypes of the results at one point."""
         return self._program.tree.unflatten(jax.ShapeDtypeStruct(*t) for t in self._program.types)
 
     def __call__(self, shared: object, points: object, count: int | None = None) -> Any:  # noqa: ANN401
-        """The results for `count` points, with a row for each; or without it, for one.
+        """Evaluate `count` points, giving results with a leading axis, or one point if None.
 
-        An array of `points` has a row for each point, or else holds for all.
+        Each array in `points` either has a row for each point, or applies to all of them.
         """
         rows, given, steps = () if count is None else (count,), [], []
         leaves = self._signature.tree.flatten_up_to((shared, points))
-        for index, (leaf, (shape, dtype)) in enumerate(
-            zip(leaves, self._signature.types, strict=True)
-        ):
-            given.append(array := np.asarray(leaf, dtype, order="C"))
+        for index, (shape, dtype) in enumerate(self._signature.types):
+            given.append(array := np.asarray(leaves[index], dtype, order="C"))
             has_rows = array.shape != shape
             if has_rows and (index < self._shared or array.shape != (*rows, *shape)):
                 raise ValueError(f"A kernel for the shape {shape} was given {array.shape}.")
@@ -91,10 +93,11 @@ class Kernel:
         return self._program.tree.unflatten(results)
 
     def _run(self, table: np.ndarray, count: int) -> None:
+        """Call the machine code from this thread and from as many others as the work justifies."""
         claimed = ctypes.c_int64(0)
         arguments = table.ctypes.data, count, ctypes.addressof(claimed)
-        helpers = min(limits.usable_cores() - 1, count // _SHARED_POINTS)
-        others = [_threads(os.getpid()).submit(self._function, *arguments) for _ in range(helpers)]
+        workers = min(limits.usable_cores() - 1, count // _POINTS_PER_THREAD)
+        others = [_threads(os.getpid()).submit(self._function, *arguments) for _ in range(workers)]
         try:
             self._function(*arguments)
         finally:
@@ -102,7 +105,7 @@ class Kernel:
 
 
 def _join(running: list) -> None:
-    """Even after Ctrl-C, since the threads write into arrays that the caller is about to free."""
+    """Wait for the threads, even after Ctrl-C: they write to arrays that the caller will free."""
     try:
         for future in running:
             if not future.cancel():
@@ -114,22 +117,23 @@ def _join(running: list) -> None:
 
 @functools.lru_cache(maxsize=1)
 def _threads(process: int) -> ThreadPoolExecutor:
-    """A forked process has none of its parent's."""
+    """Return the thread pool. It is keyed by process id, since threads do not survive a fork."""
     return ThreadPoolExecutor(limits.usable_cores())
 
 
 def kernel_for(
     function: Callable, static: tuple[Hashable, ...], shared: object, point: object
 ) -> Kernel | None:
-    """`function(*static, shared, point)` for arguments of these shapes, if it can be a kernel.
+    """Compile `function(*static, shared, point)` for arguments of these shapes and dtypes.
 
-    It cannot if it has large arrays, or calls LAPACK, an FFT or Python.
+    Return None, so that the caller falls back to XLA, if the function has large arrays or calls
+    LAPACK, an FFT or Python.
     """
     # On Windows a large stack frame calls a routine that the loader here does not provide.
     if os.name != "posix" or jax.config.values["jax_disable_jit"]:
         return None
     leaves, tree = jax.tree.flatten((shared, point))
-    types = tuple(_Type(np.shape(leaf), _dtype(leaf)) for leaf in leaves)
+    types = tuple(_ArrayType(np.shape(leaf), _dtype(leaf)) for leaf in leaves)
     return _kernel(function, static, _Signature(tree, types, real_dtype()))
 
 
@@ -146,8 +150,8 @@ def _kernel(function: Callable, static: tuple, signature: _Signature) -> Kernel 
 
 def _compile(
     function: Callable, static: tuple, signature: _Signature, processor: tuple[str, ...]
-) -> _Program | None:
-    """The processor is an argument so that it is part of the cache's key."""
+) -> _ObjectCode | None:
+    """Trace and compile the function, or return None. `processor` only enters the cache key."""
     examples = signature.tree.unflatten(jax.ShapeDtypeStruct(*t) for t in signature.types)
     traced = with_standard_numerics(functools.partial(function, *static))
     closed, results = jax.make_jaxpr(traced, return_shape=True)(*examples)
@@ -160,34 +164,36 @@ def _compile(
     machine, module = _machine(), llvm.parse_assembly(source, context)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    types = tuple(_Type(aval.shape, aval.dtype) for aval in closed.out_avals)  # type: ignore[attr-defined]
-    return _Program(machine.emit_object(module), jax.tree.structure(results), types)
+    types = tuple(_ArrayType(aval.shape, aval.dtype) for aval in closed.out_avals)  # type: ignore[attr-defined]
+    return _ObjectCode(machine.emit_object(module), jax.tree.structure(results), types)
 
 
 def _source(closed: ClosedJaxpr, signature: _Signature) -> str:
-    g, arguments, outputs = Graph(), [], []
+    """Translate a jaxpr to LLVM IR."""
+    g, arguments, outputs = SsaGraph(), [], []
     for index, (shape, dtype) in enumerate(signature.types):
         scalarize.require_real(dtype)
-        stored = arrays.Stored(("shared", index), shape, dtype)
+        stored = arrays.SharedArray(("shared", index), shape, dtype)
         arguments.append(stored if index < signature.shared else _inputs(g, index, shape, dtype))
     with np.errstate(all="ignore"):
         for index, value in enumerate(scalarize.evaluate(g, closed, arguments), len(arguments)):
-            nodes = scalarize.flattened(g, [value])
-            outputs += [(Place(index, i, len(nodes)), node) for i, node in enumerate(nodes)]
+            nodes = scalarize.flatten_nodes(g, [value])
+            outputs += [(ArraySlot(index, i, len(nodes)), node) for i, node in enumerate(nodes)]
     size = signature.real.itemsize
     return codegen.llvm_source(g, outputs, _VECTOR_BYTES // size, 8 * size)
 
 
-def _inputs(g: Graph, index: int, shape: tuple[int, ...], dtype: np.dtype) -> scalarize.Value:
+def _inputs(g: SsaGraph, index: int, shape: tuple[int, ...], dtype: np.dtype) -> scalarize.Value:
+    """Return the input nodes of the per-point argument number `index`."""
     scalarize.require_small(shape, dtype)
     size = int(np.prod(shape))
-    return arrays.entries(
-        [g.node("input", (), dtype, Place(index, i, size)) for i in range(size)], shape
-    )
+    nodes = [g.node("input", (), dtype, ArraySlot(index, i, size)) for i in range(size)]
+    return arrays.entries(nodes, shape)
 
 
 @functools.cache
 def _processor() -> tuple[str, ...]:
+    """Initialize LLVM, and return the host's target triple, CPU name and features."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     features = llvm.get_host_cpu_features().flatten()

@@ -1,4 +1,4 @@
-"""From a jaxpr to a `Graph`: every small array becomes its entries."""
+"""Scalarization: an interpreter that turns a jaxpr into an `SsaGraph`, with a node per entry."""
 
 import functools
 import inspect
@@ -11,15 +11,16 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxfilter.runtime import xla
 from jaxfilter.simd import arithmetic, arrays
 from jaxfilter.simd.arithmetic import Complex
-from jaxfilter.simd.arrays import Entries, Stored
-from jaxfilter.simd.graph import INDEX, Graph, Node, UnsupportedError
+from jaxfilter.simd.arrays import Entries, SharedArray
+from jaxfilter.simd.ssa import INDEX, SsaGraph, SsaNode, UnsupportedError
 
-Value = Entries | Stored
+Value = Entries | SharedArray
 
-_MOST_ENTRIES = 2**18  # in one array
-_UNROLLED_TURNS, _UNROLLED_NODES = 12, 4000
+_MAX_ENTRIES = 2**18  # in one array
+_UNROLLED_ITERATIONS, _UNROLLED_NODES = 12, 4000  # the largest scan that is unrolled by choice
 _IDENTITIES = ("stop_gradient", "copy", "optimization_barrier")
-# The parameter that holds what each of these computes. No derivative is taken any more.
+# Call primitives, and the parameter that holds each one's jaxpr. Custom derivatives are ignored,
+# since differentiation is over by this stage.
 _CALLS = {
     "jit": "jaxpr",
     "pjit": "jaxpr",
@@ -29,7 +30,8 @@ _CALLS = {
 }
 
 
-def evaluate(g: Graph, closed: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
+def evaluate(g: SsaGraph, closed: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
+    """Add the operations of a jaxpr to `g`, and return its outputs."""
     jaxpr = closed.jaxpr
     known: dict[Var, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
     for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
@@ -40,13 +42,14 @@ def evaluate(g: Graph, closed: ClosedJaxpr, arguments: Sequence[Value]) -> list[
 
     if closed.effects:
         raise UnsupportedError("a side effect")
-    for equation in _needed(closed):
+    for equation in _live_equations(closed):
         results = _apply(g, equation, [read(var) for var in equation.invars])
         known.update(zip(equation.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
 
 
-def _needed(closed: ClosedJaxpr) -> list[JaxprEqn]:
+def _live_equations(closed: ClosedJaxpr) -> list[JaxprEqn]:
+    """Return the equations that the outputs depend on (dead code elimination)."""
     used, equations = {var for var in closed.jaxpr.outvars if isinstance(var, Var)}, []
     for equation in reversed(closed.jaxpr.eqns):
         if not used.isdisjoint(equation.outvars):
@@ -56,7 +59,8 @@ def _needed(closed: ClosedJaxpr) -> list[JaxprEqn]:
 
 
 def require_small(shape: Sequence[int], dtype: object) -> None:
-    if math.prod(shape) > _MOST_ENTRIES:
+    """Raise `UnsupportedError` for an array that is too large, or of an unsupported dtype."""
+    if math.prod(shape) > _MAX_ENTRIES:
         raise UnsupportedError(f"an array of shape {shape}")
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc" or dtype == np.float16:
         raise UnsupportedError(f"an array of {dtype}")
@@ -67,13 +71,14 @@ def require_real(dtype: np.dtype) -> None:
         raise UnsupportedError("a complex argument")
 
 
-def _constants(g: Graph, var: Var | Literal, value: object) -> Entries:
+def _constants(g: SsaGraph, var: Var | Literal, value: object) -> Entries:
     require_small(var.aval.shape, var.aval.dtype)  # type: ignore[attr-defined]
     return arrays.constants(g, np.asarray(value, var.aval.dtype))  # type: ignore[attr-defined]
 
 
-def loaded(g: Graph, value: Value) -> Entries:
-    if not isinstance(value, Stored):
+def load_entries(g: SsaGraph, value: Value) -> Entries:
+    """Return the nodes of an array, loading all of a shared array from memory."""
+    if not isinstance(value, SharedArray):
         return value
     require_small(value.shape, value.dtype)
     return value.at(g, [g.constant(0, INDEX)] * len(value.shape), value.shape)
@@ -84,7 +89,8 @@ def _parameters(rule: Callable) -> frozenset[str]:
     return frozenset(inspect.signature(rule).parameters)
 
 
-def _apply(g: Graph, equation: JaxprEqn, operands: list) -> Sequence[Value]:
+def _apply(g: SsaGraph, equation: JaxprEqn, operands: list) -> Sequence[Value]:
+    """Translate one equation by its primitive's rule."""
     name, params = equation.primitive.name, equation.params
     if name in _IDENTITIES:
         return operands
@@ -98,7 +104,7 @@ def _apply(g: Graph, equation: JaxprEqn, operands: list) -> Sequence[Value]:
     if not any(aval.size for aval in avals):
         return [np.empty(aval.shape, object) for aval in avals]
     first = name in arrays.READ_MEMORY
-    operands[first:] = [loaded(g, operand) for operand in operands[first:]]
+    operands[first:] = [load_entries(g, operand) for operand in operands[first:]]
     rule = arrays.RULES.get(name) or arithmetic.REAL.get(name) or arithmetic.COMPLEX.get(name)
     if rule is None:
         raise UnsupportedError(name)
@@ -110,43 +116,45 @@ def _apply(g: Graph, equation: JaxprEqn, operands: list) -> Sequence[Value]:
     return result if equation.primitive.multiple_results else [result]
 
 
-def flattened(g: Graph, values: Sequence[Value]) -> list[Node]:
-    every = (entry for value in values for entry in loaded(g, value).flat)
+def flatten_nodes(g: SsaGraph, values: Sequence[Value]) -> list[SsaNode]:
+    """List the real nodes of all `values`, with two for each complex entry."""
+    every = (entry for value in values for entry in load_entries(g, value).flat)
     return [n for e in every for n in ((e.real, e.imag) if isinstance(e, Complex) else (e,))]
 
 
-def _shaped(nodes: Sequence[Node], avals: Sequence) -> list[Entries]:
+def _unflatten(nodes: Sequence[SsaNode], avals: Sequence) -> list[Entries]:
+    """Rebuild arrays of the types `avals` from a list made by `flatten_nodes`."""
     rest = iter(nodes)
 
-    def entry(dtype: np.dtype) -> Node | Complex:
+    def entry(dtype: np.dtype) -> SsaNode | Complex:
         return Complex(next(rest), next(rest)) if dtype.kind == "c" else next(rest)
 
     return [arrays.entries([entry(a.dtype) for _ in range(a.size)], a.shape) for a in avals]
 
 
-def _while(g: Graph, operands: list, params: dict) -> list[Entries]:
+def _while(g: SsaGraph, operands: list, params: dict) -> list[Entries]:
     test, body = params["cond_jaxpr"], params["body_jaxpr"]
     middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
-    def run(closed: ClosedJaxpr, fixed: list, nodes: list[Node]) -> list[Node]:
-        return flattened(g, evaluate(g, closed, [*fixed, *_shaped(nodes, body.out_avals)]))
+    def run(closed: ClosedJaxpr, fixed: list, nodes: list[SsaNode]) -> list[SsaNode]:
+        return flatten_nodes(g, evaluate(g, closed, [*fixed, *_unflatten(nodes, body.out_avals)]))
 
     last = g.loop(
-        flattened(g, operands[end:]),
+        flatten_nodes(g, operands[end:]),
         lambda nodes: run(test, operands[:middle], nodes)[0],
         lambda nodes: run(body, operands[middle:end], nodes),
     )
-    return _shaped(last, body.out_avals)
+    return _unflatten(last, body.out_avals)
 
 
-def _scan(g: Graph, operands: list, params: dict) -> list[Value]:
-    """A short one is unrolled, so that its indices are constants."""
+def _scan(g: SsaGraph, operands: list, params: dict) -> list[Value]:
+    """Translate `lax.scan`. It is unrolled if short, or if it stacks outputs; else it is a loop."""
     body, length = params["jaxpr"], params["length"]
     middle, count = xla.scan_layout(params)
     carry, inputs = operands[middle : middle + count], operands[middle + count :]
     zero, outputs = arrays.constants(g, np.zeros((), INDEX)), body.out_avals[count:]
 
-    def turn(index: Node, carry: Sequence[Value]) -> list[Value]:
+    def iterate(index: SsaNode, carry: Sequence[Value]) -> list[Value]:
         place = arrays.entries([g("sub", length - 1, index) if params["reverse"] else index], ())
         rows = [
             arrays.RULES["dynamic_slice"](
@@ -157,32 +165,33 @@ def _scan(g: Graph, operands: list, params: dict) -> list[Value]:
         return evaluate(g, body, [*operands[:middle], *carry, *rows])
 
     done, before, rows = 0, g.size, []
-    while done < length and (outputs or length <= _UNROLLED_TURNS):
-        results = turn(g.constant(done, INDEX), carry)
+    while done < length and (outputs or length <= _UNROLLED_ITERATIONS):
+        results = iterate(g.constant(done, INDEX), carry)
         if not (done or outputs) and (g.size - before) * length > _UNROLLED_NODES:
             break
         done, carry = done + 1, results[:count]
-        rows.append([loaded(g, result) for result in results[count:]])
+        rows.append([load_entries(g, result) for result in results[count:]])
     if done == length:
         rows = rows[::-1] if params["reverse"] else rows
         empty = [np.empty((0, *aval.shape), object) for aval in outputs]
         return [*carry, *(map(np.stack, zip(*rows, strict=True)) if rows else empty)]
 
-    def advance(nodes: list[Node]) -> list[Node]:
-        results = turn(nodes[0], _shaped(nodes[1:], body.out_avals))
-        return [g("add", nodes[0], 1), *flattened(g, results)]
+    def advance(nodes: list[SsaNode]) -> list[SsaNode]:
+        results = iterate(nodes[0], _unflatten(nodes[1:], body.out_avals))
+        return [g("add", nodes[0], 1), *flatten_nodes(g, results)]
 
-    first = [zero.item(), *flattened(g, carry)]
+    first = [zero.item(), *flatten_nodes(g, carry)]
     last = g.loop(first, lambda nodes: g("lt", nodes[0], length), advance)
-    return [*_shaped(last[1:], body.out_avals)]
+    return [*_unflatten(last[1:], body.out_avals)]
 
 
-def _cond(g: Graph, operands: list, params: dict) -> list[Entries]:
-    index, results = loaded(g, operands[0]).item(), None
+def _cond(g: SsaGraph, operands: list, params: dict) -> list[Entries]:
+    """Translate `lax.cond` or `lax.switch`: run each branch that some lane takes, and select."""
+    index, results = load_entries(g, operands[0]).item(), None
     for case, closed in enumerate(params["branches"]):
 
-        def compute(closed: ClosedJaxpr = closed) -> list[Node]:
-            return flattened(g, evaluate(g, closed, operands[1:]))
+        def compute(closed: ClosedJaxpr = closed) -> list[SsaNode]:
+            return flatten_nodes(g, evaluate(g, closed, operands[1:]))
 
         flag = g("eq", index, case)
         if flag.is_constant:
@@ -192,10 +201,10 @@ def _cond(g: Graph, operands: list, params: dict) -> list[Entries]:
             pairs = zip(nodes, results or nodes, strict=True)
             results = [g.select(flag, new, old) for new, old in pairs]
     assert results is not None
-    return _shaped(results, params["branches"][0].out_avals)
+    return _unflatten(results, params["branches"][0].out_avals)
 
 
-_CONTROL: dict[str, Callable[[Graph, list, dict], Sequence[Value]]] = {
+_CONTROL: dict[str, Callable[[SsaGraph, list, dict], Sequence[Value]]] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,

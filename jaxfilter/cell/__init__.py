@@ -1,1 +1,1 @@
-"""One cell: its equations, steady states and linearization."""
+"""The model of one cell: its equations, reactions, conservation laws and linearization."""

@@ -1,4 +1,7 @@
-"""The structure of a model, without its numbers: the part that compilation depends on."""
+"""`Cell`: a model's nonlinear state-space equations, without the values of its parameters.
+
+Compiled code depends on the cell alone, so new parameter values never recompile.
+"""
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 
@@ -13,19 +16,21 @@ Values = Mapping[str, Scalar]
 Params = Sequence[Scalar] | Numeric  # one for each parameter, state or signal, in order
 
 
-def coefficient(signal: str) -> str:
+def coefficient_key(signal: str) -> str:
+    """Return the key under which `g` gives the coefficient a of a flux div(a*grad(w))."""
     return f"the coefficient of {signal}"
 
 
 class Cell:
-    """dx/dt = f(x, v, p), sent signals w = g(x, v, p), readouts y = h(x, v, p).
+    """The equations dx/dt = f(x, v, p), w = g(x, v, p) and y = h(x, v, p) of one cell.
 
-    v is what arrives of w through the tissue. A signal reads only the v that `inner` lists for it,
-    which come before it. For a flux, g also gives the `coefficient`. Cells with the same `key`
-    share compiled code.
+    x are the states, p the parameters and y the readouts. w are the signals that the cell sends,
+    and v those that it receives: w after the tissue's spatial operator, such as the Laplacian.
+    Operators may be nested, so `inner[i]` lists the earlier signals that signal i reads. Cells with
+    equal keys share compiled code.
     """
 
-    is_vectorized = False  # whether its expressions of one form are one array operation
+    is_vectorized = False  # whether expressions of the same form are evaluated as one array
 
     def __init__(
         self,
@@ -46,7 +51,7 @@ class Cell:
         depths: list[int] = []
         for reads in self.inner:
             depths.append(max((depths[i] + 1 for i in reads), default=0))
-        # The signals that can be sent once those of all earlier rounds have arrived.
+        # Signals grouped by nesting depth: each round reads only signals of earlier rounds.
         self.rounds = [[i for i, d in enumerate(depths) if d == k] for k in sorted(set(depths))]
         self.readouts = (*self.states, *readouts)
         self._key = (key, self.states, self.parameters, self.signals)
@@ -59,22 +64,23 @@ class Cell:
         return self is other or (isinstance(other, Cell) and self._key == other._key)
 
     def cache_key(self) -> Hashable | None:
-        """What tells it from other cells in any process. Python functions have no such thing."""
+        """Return the content that identifies the cell on disk, or None for Python functions."""
         return None
 
     def numbers(self) -> list[float] | None:
-        """The sizes of the numbers in its equations. Python functions do not show theirs."""
+        """Return the magnitudes of the literals in the equations, or None for Python functions."""
         return None
 
     def largest_exponent(self, p: Values) -> float:
-        """Roughly, for parameters of at most these sizes."""
+        """Estimate the largest exponent in the equations, for parameters of these magnitudes."""
         return 1.0
 
     def prepared(self, p: Params) -> Params:
-        """The parameters in the form that the equations take soonest: here, each by itself."""
+        """Return the parameters in the form that evaluates fastest: here, separate scalars."""
         return tuple(p)
 
     def named(self, x: Params, v: Params, p: Params) -> tuple[Values, Values, Values]:
+        """Return the states, received signals and parameters as dicts by name."""
         x, v = (jnp.unstack(a) if isinstance(a, jax.Array) and len(a) else a for a in (x, v))
         return (
             {name: x[i] for i, name in enumerate(self.states)},
@@ -83,16 +89,17 @@ class Cell:
         )
 
     def rates(self, x: Params, v: Params, p: Params) -> Float[Array, " state"]:
+        """Return the vector field dx/dt = f(x, v, p)."""
         rates = self.f(*self.named(x, v, p))
         return stacked([rates[name] for name in self.states])
 
     def sent(self, x: Params, v: Params, p: Params) -> list[tuple[Scalar, Scalar | None]]:
-        """Each signal's value, and its coefficient if it is a flux."""
+        """Return each sent signal w, paired with its coefficient if it is a flux and else None."""
         sent = self.g(*self.named(x, v, p))
-        return [(sent[name], sent.get(coefficient(name))) for name, _ in self.signals]
+        return [(sent[name], sent.get(coefficient_key(name))) for name, _ in self.signals]
 
     def read(self, names: Sequence[str], x: Params, v: Params, p: Params) -> list[Array]:
-        """Together, since one readout may be made of many others."""
+        """Evaluate the named readouts, in one pass since they may depend on each other."""
         states, *rest = self.named(x, v, p) if names else [{}]
         values = {**self.h(states, *rest), **states} if set(names) - set(states) else states
         return [jnp.asarray(values[name], real_dtype()) for name in names]
@@ -100,7 +107,10 @@ class Cell:
     def uniform_signals(
         self, x: Params, p: Params, row_sums: Sequence[float], extra: Params | None = None
     ) -> list[Scalar]:
-        """What arrives when every cell is in state x, plus `extra`. Diffusion gives a literal 0."""
+        """Return the received signals v when every cell is in state x, with `extra` added.
+
+        Each is its operator's row sum times the sent signal, so diffusion gives a constant zero.
+        """
         v: list = [np.zeros((), real_dtype())] * len(self.signals)
         for signals in self.rounds:
             sent = self.sent(x, v, p) if any(row_sums[i] for i in signals) else []
@@ -112,12 +122,13 @@ class Cell:
     def uniform_rates(
         self, x: Params, p: Params, row_sums: Sequence[float]
     ) -> Float[Array, " state"]:
+        """Return the vector field of the well-mixed cell, whose neighbours all share its state."""
         return self.rates(x, self.uniform_signals(x, p, row_sums), p)
 
     def sample(
         self, x: np.ndarray, extra: np.ndarray, p: np.ndarray, row_sums: Sequence[float]
     ) -> np.ndarray:
-        """Rates in float64, for columns of states and parameters, with `extra` added to v."""
+        """Evaluate the well-mixed vector field in float64 at each column, adding `extra` to v."""
 
         def rates(x: Numeric, extra: Numeric, p: Numeric) -> Array:
             return self.rates(x, self.uniform_signals(x, list(p), row_sums, extra), list(p))
@@ -127,6 +138,7 @@ class Cell:
 
 
 def stacked(values: Params) -> Array:
+    """Return scalars as one JAX array of the default real dtype."""
     dtype = real_dtype()
     if isinstance(values, jax.Array | np.ndarray):
         return jnp.asarray(values, dtype)
@@ -134,7 +146,7 @@ def stacked(values: Params) -> Array:
 
 
 def substituted(p: Params, others: Params, indices: Collection[int]) -> Params:
-    """`p` with the values of `others` at these indices. An array stays one."""
+    """Return `p` with the values of `others` at `indices`. A JAX array stays an array."""
     if isinstance(p, jax.Array):
         return jnp.where(np.isin(np.arange(len(p)), [*indices]), stacked(others), p)
     return [others[i] if i in indices else value for i, value in enumerate(p)]

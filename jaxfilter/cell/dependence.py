@@ -1,4 +1,4 @@
-"""What depends on what in a cell's equations, found by following their trace."""
+"""The sparsity pattern of a cell's equations, found by dataflow analysis of their jaxpr."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ _ZERO_IF_FIRST_IS = {"div", "neg", "convert_element_type", "broadcast_in_dim", "
 
 
 class Reads(NamedTuple):
-    """The indices of what one quantity may depend on."""
+    """The indices of the states, signals and parameters that one quantity may depend on."""
 
     states: frozenset[int]
     signals: frozenset[int]
@@ -27,16 +27,17 @@ class Reads(NamedTuple):
 
 
 class Dependence(NamedTuple):
-    """In a tissue, a rate or readout also reads the states behind its signals."""
+    """What each rate and readout depends on, directly or through the signals that it receives."""
 
     rates: list[Reads]
-    uniform_rates: list[Reads]  # when all cells are alike, so that diffusion drops out
+    uniform_rates: list[Reads]  # of the well-mixed cell, where diffusion drops out
     readouts: list[Reads]  # the states come first
     through_signals: list[Reads]  # what each rate reads of other cells
 
 
 @functools.lru_cache(maxsize=64)
 def dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
+    """Return the cell's dependencies, for spatial operators with these row sums."""
     return cached_result(_dependence, cell, row_sums)
 
 
@@ -56,22 +57,23 @@ def _dependence(cell: Cell, row_sums: tuple[float, ...]) -> Dependence:
     states, signals = sizes[0], sizes[0] + sizes[1]
     own: list[Uses] = [frozenset([i]) for i in range(sum(sizes))]
 
+    def by_kind(uses: Uses) -> Reads:
+        spans = (0, states), (states, signals), (signals, len(own))
+        return Reads(*(frozenset(i - a for i in uses or () if a <= i < b) for a, b in spans))
+
     def reads(arriving: Callable[[int, Uses], Uses], with_own_cell: bool = True) -> list[Reads]:
+        """Return the dependencies of the states, the rates and the further readouts, in order.
+
+        `arriving` maps a signal's index and its dependencies as sent to its dependencies as
+        received.
+        """
         given = list(own)
         for _ in cell.rounds:
-            sent = _follow(closed, given)[len(cell.readouts) :]
+            sent = _propagate(closed, given)[len(cell.readouts) :]
             given[states:signals] = map(arriving, range(sizes[1]), sent)
         if not with_own_cell:
             given = [uses if states <= i < signals else frozenset() for i, uses in enumerate(given)]
-        return [
-            Reads(
-                *(
-                    frozenset(i - low for i in uses or () if low <= i < high)
-                    for low, high in ((0, states), (states, signals), (signals, len(own)))
-                )
-            )
-            for uses in [*own[:states], *_follow(closed, given)[: len(cell.readouts)]]
-        ]
+        return list(map(by_kind, [*own[:states], *_propagate(closed, given)[: len(cell.readouts)]]))
 
     def with_signal(i: int, sent: Uses) -> Uses:
         return frozenset([states + i, *(sent or ())])
@@ -87,12 +89,11 @@ def _constant(value: ArrayLike) -> Uses:
     return frozenset() if np.any(value) else None
 
 
-def _follow(closed: ClosedJaxpr, given: Sequence[Uses]) -> list[Uses]:
+def _propagate(closed: ClosedJaxpr, given: Sequence[Uses]) -> list[Uses]:
+    """Propagate dependencies from a jaxpr's inputs to its outputs, tracking exact zeros."""
     jaxpr = closed.jaxpr
     known = dict(zip(jaxpr.invars, given, strict=True))
-    known |= {
-        var: _constant(value) for var, value in zip(jaxpr.constvars, closed.consts, strict=True)
-    }
+    known.update(zip(jaxpr.constvars, map(_constant, closed.consts), strict=True))
 
     def read(var: Var | Literal) -> Uses:
         return _constant(var.val) if isinstance(var, Literal) else known[var]
@@ -101,9 +102,9 @@ def _follow(closed: ClosedJaxpr, given: Sequence[Uses]) -> list[Uses]:
         name, inputs = equation.primitive.name, [read(var) for var in equation.invars]
         results: list[Uses]
         if name in ("jit", "pjit"):
-            results = _follow(equation.params["jaxpr"], inputs)
+            results = _propagate(equation.params["jaxpr"], inputs)
         elif name == "custom_jvp_call":
-            results = _follow(equation.params["call_jaxpr"], inputs)
+            results = _propagate(equation.params["call_jaxpr"], inputs)
         elif (
             (name == "mul" and None in inputs)
             or (name in _ZERO_IF_FIRST_IS and inputs[0] is None)

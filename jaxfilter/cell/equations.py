@@ -1,4 +1,4 @@
-"""A model from the tables of a model file."""
+"""Construction of a `Model` from the tables of a model file."""
 
 from jaxfilter.cell.cell import Values
 from jaxfilter.cell.inputs import input_name
@@ -16,17 +16,14 @@ def text_model(
     labels: Labels,
     chemistry: Chemistry = NO_CHEMISTRY,
 ) -> Model:
+    """Build and validate a model whose equations and reactions are given as text."""
     states = _states(equations, parameters, start, chemistry)
     if not states:
         raise JaxfilterError(
             'There are no [equations] or [reactions]. Give one for each state, as in u = "1 - u".'
         )
-    built = assemble(
-        TextCell(states, equations, readouts, list(parameters), chemistry),
-        parameters,
-        start,
-        labels,
-    )
+    cell = TextCell(states, equations, readouts, list(parameters), chemistry)
+    built = assemble(cell, parameters, start, labels)
     if labels.readout is not None:
         match_name(labels.readout, built.cell.readouts, "readout")
     if labels.input is not None:
@@ -37,7 +34,11 @@ def text_model(
 def _states(
     equations: dict[str, str], parameters: Values, start: Start, chemistry: Chemistry
 ) -> list[str]:
-    """As they first appear; but with reactions, in the order of a [start] that lists them all."""
+    """List the states in order of first appearance.
+
+    A model with reactions or diffusion takes the order of [start] instead, if that lists every
+    state.
+    """
     reactions = (parse_reaction(*entry, parameters) for entry in chemistry.reactions.items())
     states = list(dict.fromkeys([*(name for r in reactions for name in r.changes), *equations]))
     unplaced = [name for name in chemistry.diffusion if name not in states]
@@ -57,6 +58,7 @@ def _states(
 
 
 def written_cell(model: Model) -> TextCell:
+    """Return the model's `TextCell`, or raise if the model is made of Python functions."""
     if not isinstance(cell := definition_of(model).cell, TextCell):
         raise JaxfilterError(
             f"{model.name} is made of Python functions, which a model file cannot hold. "

@@ -1,4 +1,4 @@
-"""Expression trees to values, with JAX or NumPy as the array library."""
+"""Evaluation of expression trees with JAX or NumPy, with safe derivatives of / and ^."""
 
 import functools
 import operator
@@ -12,26 +12,28 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from jaxfilter.cell.parser import COMPARISONS, FLUX, SIGNALS, Node
+from jaxfilter.cell.parser import FLUX, SIGNALS, Node
 from jaxfilter.runtime.tracing import Scalar
 
 T = TypeVar("T", bound=Scalar)
 
-_COMPARE: dict[str, Callable] = dict(
-    zip(
-        COMPARISONS,
-        (operator.le, operator.ge, operator.eq, operator.ne, operator.lt, operator.gt),
-        strict=True,
-    )
-)
+_COMPARE: dict[str, Callable] = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+}
 
 
 def signal_name(node: Node) -> str:
+    """Return the name of the signal that a spatial operator's node stands for: "laplacian(u)"."""
     return node.text if node.op == FLUX else f"{node.op}({node.text})"
 
 
 def evaluate(node: Node, values: Mapping[str, T], xp: ModuleType) -> T | float:
-    """The value of `node`. `values` holds every name, and every signal that arrives."""
+    """Evaluate `node` with the array library `xp`, given the values of all names and signals."""
     op = node.op
     if op == "number":
         return float(node.text)
@@ -43,11 +45,11 @@ def evaluate(node: Node, values: Mapping[str, T], xp: ModuleType) -> T | float:
     if all(isinstance(arg, float) for arg in args):
         # Constants fold in double precision, and 1/0 gives inf instead of an exception.
         with np.errstate(all="ignore"):
-            return float(_operate(node, [np.float64(arg) for arg in args], np))
-    return cast(T, _operate(node, args, xp))
+            return float(_apply_operator(node, [np.float64(arg) for arg in args], np))
+    return cast(T, _apply_operator(node, args, xp))
 
 
-def _operate(node: Node, args: list, xp: ModuleType) -> Scalar:
+def _apply_operator(node: Node, args: list, xp: ModuleType) -> Scalar:
     op = node.op
     if op == "sum":
         return functools.reduce(operator.add, args)
@@ -74,23 +76,23 @@ def _operate(node: Node, args: list, xp: ModuleType) -> Scalar:
     return getattr(xp, "log" if op == "ln" else op)(*args)
 
 
-def _divided(above: Scalar, below: Scalar, xp: ModuleType) -> Scalar:
-    return (
-        xp.divide(above, below) if xp is np or isinstance(below, float) else _quotient(above, below)
-    )
+def _divided(numerator: Scalar, denominator: Scalar, xp: ModuleType) -> Scalar:
+    if xp is np or isinstance(denominator, float):
+        return xp.divide(numerator, denominator)
+    return _quotient(numerator, denominator)
 
 
 @jax.custom_jvp
-def _quotient(above: Array, below: Array) -> Array:
-    return jnp.divide(above, below)
+def _quotient(numerator: Array, denominator: Array) -> Array:
+    return jnp.divide(numerator, denominator)
 
 
 @functools.partial(_quotient.defjvp, symbolic_zeros=True)
 def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # JAX's own rule squares the denominator, and so drops a term where that leaves the range.
-    value, (d_above, d_below) = _quotient(*primals), tangents
-    change = 0 if isinstance(d_above, SymbolicZero) else d_above
-    change = change if isinstance(d_below, SymbolicZero) else change - value * d_below
+    value, (d_top, d_bottom) = _quotient(*primals), tangents
+    change = 0 if isinstance(d_top, SymbolicZero) else d_top
+    change = change if isinstance(d_bottom, SymbolicZero) else change - value * d_bottom
     return value, change * _quotient(1.0, primals[1])
 
 
@@ -104,10 +106,10 @@ def _power(base: Scalar, exponent: Scalar, xp: ModuleType) -> Scalar:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _real_power(base: Array, exponent: Array, order: int) -> Array:
-    """`order` counts the derivatives that have led to this power."""
+    """Return base^exponent. `order` counts the differentiations that have led to this power."""
     value = jnp.power(base, exponent)
-    # An infinite slope is reported. Beyond that, inf would make NaN of a change that is zero.
-    return jnp.where((base == 0) & (exponent < 0), _vast(value), value) if order > 1 else value
+    # An infinite first derivative is kept. In higher ones, inf times a zero tangent would be NaN.
+    return jnp.where((base == 0) & (exponent < 0), _huge(value), value) if order > 1 else value
 
 
 @_real_power.defjvp
@@ -116,11 +118,11 @@ def _real_power_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array,
     (base, exponent), (d_base, d_exponent) = primals, tangents
     value, is_zero = _real_power(base, exponent, order), base == 0
     jumps = is_zero & (exponent == 0)  # 0^e is 1 there, and 0 just above
-    slope = exponent * _real_power(base, jnp.where(jumps, 1, exponent - 1), order + 1)
-    logarithm = jnp.where(jumps, -_vast(value), jnp.log(jnp.where(is_zero, 1, jnp.abs(base))))
-    return value, slope * d_base + value * logarithm * d_exponent
+    derivative = exponent * _real_power(base, jnp.where(jumps, 1, exponent - 1), order + 1)
+    logarithm = jnp.where(jumps, -_huge(value), jnp.log(jnp.where(is_zero, 1, jnp.abs(base))))
+    return value, derivative * d_base + value * logarithm * d_exponent
 
 
-def _vast(like: Array) -> float:
-    """Stands for an infinite derivative, and leaves room to be multiplied."""
+def _huge(like: Array) -> float:
+    """Return a finite stand-in for an infinite derivative, small enough to be multiplied."""
     return float(jnp.finfo(like.dtype).max) ** 0.5

@@ -1,4 +1,7 @@
-"""Inputs: a parameter that varies between cells, a term added to an equation, or a mix."""
+"""The inputs of the linearized model, parsed from the forms in which users name them.
+
+An input perturbs a parameter, adds a term to a state's equation, or is a weighted sum of those.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -19,26 +22,29 @@ Frozen = tuple[tuple[str, float], ...]  # an input's names and weights, as a key
 
 
 class Sources(NamedTuple):
-    """Source j moves the parameter or state `names[i]` by `weights[i][j]`."""
+    """A matrix of input weights: input j perturbs `names[i]` by `weights[i][j]`.
+
+    Each name is a parameter, a state or `MOLECULES`.
+    """
 
     names: tuple[str, ...]
     weights: tuple[tuple[Array, ...], ...]
 
     def apart(self) -> "tuple[Sources, Array | None]":
-        """Without molecular noise; and its weight, if there is any."""
+        """Return the inputs without molecular noise, and that noise's weight or None."""
         rows = dict(zip(self.names, self.weights, strict=True))
         row = rows.pop(MOLECULES, None)
-        return Sources(tuple(rows), tuple(rows.values())), None if row is None else sum(
-            row[1:], row[0]
-        )
+        weight = None if row is None else sum(row[1:], row[0])
+        return Sources(tuple(rows), tuple(rows.values())), weight
 
 
 def input_name(cell: Cell, name: object) -> str:
+    """Return `name` if it is a parameter or a state, and raise otherwise."""
     return match_name(name, (*cell.parameters, *cell.states), "input")
 
 
 def sources(cell: Cell, inputs: Noise | Sequence[Noise]) -> Sources:
-    """One source for each input of a list; a single input is one source."""
+    """Validate one input or a list of them, and return their weights with a column for each."""
     columns: list[dict[str, Array]] = []
     for item in inputs if isinstance(inputs, list | tuple) else [inputs]:
         if isinstance(item, Molecular):
@@ -46,9 +52,12 @@ def sources(cell: Cell, inputs: Noise | Sequence[Noise]) -> Sources:
             if any(MOLECULES in column for column in columns):
                 raise JaxfilterError("A cell has one volume. Give Molecular once.")
             item = {MOLECULES: item.volume**-0.5}
-        shares = item if isinstance(item, Mapping) else {input_name(cell, item): 1.0}
+        weights = item if isinstance(item, Mapping) else {input_name(cell, item): 1.0}
         columns.append(
-            {k if k == MOLECULES else input_name(cell, k): _weight(k, w) for k, w in shares.items()}
+            {
+                k if k == MOLECULES else input_name(cell, k): _weight(k, w)
+                for k, w in weights.items()
+            }
         )
     if not columns or not all(columns):
         raise JaxfilterError("No input was given. Name at least one parameter or state.")
@@ -58,6 +67,7 @@ def sources(cell: Cell, inputs: Noise | Sequence[Noise]) -> Sources:
 
 
 def one_source(cell: Cell, input: Input) -> Sources:
+    """Validate a single deterministic input, as a transfer function needs."""
     if isinstance(input, list | tuple):
         raise JaxfilterError(
             "This takes one input, not a list. For one source that several names share, "
@@ -77,5 +87,6 @@ def _weight(name: str, value: Scalar) -> Array:
 
 
 def frozen(given: Sources) -> tuple[Frozen, ...]:
+    """Return each input as hashable (name, weight) pairs, for use as a static argument."""
     columns = zip(*given.weights, strict=True)
     return tuple(tuple(zip(given.names, map(float, column), strict=True)) for column in columns)

@@ -1,4 +1,4 @@
-"""Expression trees as MathML, which browsers typeset by themselves."""
+"""Rendering of expression trees as presentation MathML, which browsers typeset natively."""
 
 import html
 import re
@@ -18,53 +18,56 @@ def _tag(name: str, *parts: str) -> str:
     return f"<{name}>{''.join(parts)}</{name}>"
 
 
-def _sign(text: str) -> str:
+def _operator(text: str) -> str:
     return _tag("mo", html.escape(text))
 
 
 def _enclosed(inner: str, ends: str = "()") -> str:
-    return _tag("mrow", _sign(ends[0]), inner, _sign(ends[1]))
+    return _tag("mrow", _operator(ends[0]), inner, _operator(ends[1]))
 
 
-def _word(text: str) -> str:
+def _atom(text: str) -> str:
+    """Render a name, with a spelled-out Greek letter as that letter."""
     if _GREEK.fullmatch(text):
         text = unicodedata.lookup(f"greek small letter {text.replace('lambda', 'lamda')}")
     return _tag("mn" if text.isdecimal() else "mi", html.escape(text))
 
 
 def symbol(name: str) -> str:
-    """What follows the first underscore is a subscript."""
+    """Render a name, with whatever follows its first underscore as a subscript."""
     stem, _, index = name.partition("_")
-    return _tag("msub", _word(stem), _word(index)) if stem and index else _word(name)
+    return _tag("msub", _atom(stem), _atom(index)) if stem and index else _atom(name)
 
 
 def number(value: float) -> str:
+    """Render a number to six digits, in scientific notation if it is large or small."""
     factor, _, power = f"{value:.6g}".partition("e")
     digits = _tag("mn", factor.replace("-", _MINUS))
     if not power:
         return digits
     scale = _tag("msup", _tag("mn", "10"), _tag("mn", str(int(power)).replace("-", _MINUS)))
-    return scale if factor == "1" else _tag("mrow", digits, _sign("×"), scale)
+    return scale if factor == "1" else _tag("mrow", digits, _operator("×"), scale)
 
 
 def derivative(name: str) -> str:
+    """Render the time derivative of a state."""
     d = '<mi mathvariant="normal">d</mi>'
-    return _tag("mfrac", _tag("mrow", d, symbol(name)), _tag("mrow", d, _word("t")))
+    return _tag("mfrac", _tag("mrow", d, symbol(name)), _tag("mrow", d, _atom("t")))
 
 
 def terms(tree: Node) -> list[str]:
-    """Each term of a sum with its sign, so that a line can break between them."""
+    """Render each term of a sum with its sign, so that a line can break between them."""
     written: list[str] = []
     for is_negative, term in _signed(tree, False):
-        sign = (
-            f'<mo form="{"infix" if written else "prefix"}">{_MINUS if is_negative else "+"}</mo>'
-        )
+        form = "infix" if written else "prefix"
+        sign = f'<mo form="{form}">{_MINUS if is_negative else "+"}</mo>'
         body = _operand(term) if term.op in COMPARISONS and term is not tree else expression(term)
         written.append(sign * bool(written or is_negative) + body)
     return written
 
 
 def _signed(tree: Node, is_negative: bool) -> list[tuple[bool, Node]]:
+    """Flatten a sum into pairs of (whether it is subtracted, term)."""
     if tree.op == "sum" and not is_negative:
         return [term for arg in tree.args for term in _signed(arg, False)]
     if tree.op == "neg":
@@ -75,7 +78,7 @@ def _signed(tree: Node, is_negative: bool) -> list[tuple[bool, Node]]:
 
 
 def _operand(tree: Node, *also: str) -> str:
-    """In parentheses, if it binds less tightly than a product, or is one of `also`."""
+    """Render a tree, in parentheses if it binds less tightly than a product or is in `also`."""
     is_loose = tree.op in ("sum", "neg", *COMPARISONS, *also)
     return _enclosed(expression(tree)) if is_loose else expression(tree)
 
@@ -85,18 +88,20 @@ def _factors(tree: Node) -> list[Node]:
 
 
 def _product(factors: list[Node], *, bare: bool = False) -> str:
+    """Render a product. With `bare`, a single factor gets no parentheses."""
     factors = [factor for factor in factors if factor != Node("number", text="1")]
     if bare and len(factors) == 1:
         return expression(factors[0])
     parts = [_operand(factors[0])] if factors else [number(1)]
     for factor in factors[1:]:
         base = factor.args[0] if factor.op == "pow" else factor
-        parts += [_sign("⋅") if base.op == "number" else '<mspace width="0.2em"></mspace>']
+        parts += [_operator("⋅") if base.op == "number" else '<mspace width="0.2em"></mspace>']
         parts += [_operand(factor)]
     return _tag("mrow", *parts)
 
 
 def expression(tree: Node) -> str:
+    """Render any expression tree."""
     op, args = tree.op, tree.args
     if not args:
         return number(float(tree.text)) if op == "number" else symbol(tree.text)
@@ -108,9 +113,9 @@ def expression(tree: Node) -> str:
             return _product(factors)
         # What follows the last divisor stands beside the fraction.
         end = max(i for i, factor in enumerate(factors) if factor.op == "over") + 1
-        above = [factor for factor in factors[:end] if factor.op != "over"]
-        below = [factor.args[0] for factor in factors[:end] if factor.op == "over"]
-        fraction = _tag("mfrac", _product(above, bare=True), _product(below, bare=True))
+        numerator = [factor for factor in factors[:end] if factor.op != "over"]
+        denominator = [factor.args[0] for factor in factors[:end] if factor.op == "over"]
+        fraction = _tag("mfrac", _product(numerator, bare=True), _product(denominator, bare=True))
         return _tag("mrow", fraction, _product(factors[end:]) if factors[end:] else "")
     if op == "pow":
         base = _operand(args[0], "product", "pow", "laplacian", "hill", "hill_repression", *SLOPES)
@@ -119,23 +124,24 @@ def expression(tree: Node) -> str:
         x, k = (Node("pow", (arg, args[2])) for arg in args[:2])
         return _tag("mfrac", expression(x if op == "hill" else k), expression(Node("sum", (k, x))))
     if op in COMPARISONS:
-        return _tag("mrow", expression(args[0]), _sign(_SIGNS.get(op, op)), expression(args[1]))
+        return _tag("mrow", expression(args[0]), _operator(_SIGNS.get(op, op)), expression(args[1]))
     return _function(op, args)
 
 
 def _function(op: str, args: tuple[Node, ...]) -> str:
+    """Render a function call or a spatial operator."""
     nabla = '<mi mathvariant="normal">∇</mi>'
     if op == FLUX:
         return _function("div", (Node("product", (args[1], Node("grad", args[:1]))),))
     prefixes = {
         "laplacian": _tag("msup", nabla, number(2)),
         "grad": nabla,
-        "div": nabla + _sign("⋅"),
-        **{slope: _tag("msub", _word("∂"), _word(slope[-1])) for slope in SLOPES},
+        "div": nabla + _operator("⋅"),
+        **{name: _tag("msub", _atom("∂"), _atom(name[-1])) for name in SLOPES},
     }
     if op in prefixes:
         return _tag("mrow", prefixes[op], _operand(args[0], "product"))
-    listed = _sign(",").join(map(expression, args))
+    listed = _operator(",").join(map(expression, args))
     if op == "sqrt":
         return _tag("msqrt", listed)
     if op in ("neighbor_mean", "abs"):

@@ -1,29 +1,20 @@
-"""What each parameter means, in the words of its model's file."""
+"""One-line descriptions of parameters, taken from the comments of a model file."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 
-_MOST_LETTERS = 300
+_MAX_CHARACTERS = 300
 _HEADING = re.compile(r"""\s*\[\s*["']?(\w+)["']?\s*\]\s*(#.*)?""")
 _ENTRY = re.compile(r"""\s*["']?(\w+)["']?\s*=[^#]*(?:#(.*))?""")
-_DISUSED = re.compile(r"\s*\w+\s*=\s*[-+.\deE_]+\s*(#.*)?")  # an entry that was commented out
+_COMMENTED_OUT = re.compile(r"\s*\w+\s*=\s*[-+.\deE_]+\s*(#.*)?")
 
 
-class Meanings(Mapping[str, str]):
-    """One line of plain text for each parameter that has one. No result depends on them."""
+class Meanings(dict[str, str]):
+    """A mapping from parameter names to one line of text each. No result depends on it."""
 
     def __init__(self, words: Mapping[str, str] | None = None) -> None:
         lines = {name: _one_line(text) for name, text in (words or {}).items()}
-        self._words = {name: line for name, line in lines.items() if line}
-
-    def __getitem__(self, name: str) -> str:
-        return self._words[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._words)
-
-    def __len__(self) -> int:
-        return len(self._words)
+        super().__init__({name: line for name, line in lines.items() if line})
 
     def cache_key(self) -> tuple:
         return ()
@@ -31,16 +22,16 @@ class Meanings(Mapping[str, str]):
 
 def _one_line(text: str) -> str:
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
-    return " ".join(printable.split()).lstrip("# ")[:_MOST_LETTERS].rstrip()
+    return " ".join(printable.split()).lstrip("# ")[:_MAX_CHARACTERS].rstrip()
 
 
 def from_comments(text: str, parameters: Collection[str]) -> Meanings:
-    """From a model file: the comment after a parameter, or else those on the lines just above."""
+    """Describe each parameter by the comment after it, or else by the comment lines above it."""
     found, table, above = {}, "", list[str]()
     for line in text.replace("\r", "").split("\n"):
         if line.lstrip().startswith("#"):
             comment = line.strip().strip("#")
-            is_prose = re.search(r"[^\W_]", comment) and not _DISUSED.fullmatch(comment)
+            is_prose = re.search(r"[^\W_]", comment) and not _COMMENTED_OUT.fullmatch(comment)
             above += [comment] if is_prose else []
             continue
         if heading := _HEADING.fullmatch(line):

@@ -1,7 +1,6 @@
-"""`Model`: a cell's structure together with its parameter values."""
+"""`Model`, the public class for a cell's equations and parameters, and its inner `Definition`."""
 
 import dataclasses
-import inspect
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -13,19 +12,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.cell import Cell, Values
+from jaxfilter.cell.function_cell import function_cell
 from jaxfilter.cell.meanings import Meanings
-from jaxfilter.cell.parser import COUPLINGS
 from jaxfilter.cell.start import Formulas, parameters_read, shifted_to, start_values
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import JaxfilterError, join_names, match_name
-from jaxfilter.runtime.tracing import Numeric, Scalar, as_real, is_traced, real_dtype
+from jaxfilter.runtime.tracing import Numeric, Scalar, as_real, is_traced
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import unmasked
 
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """What a model says of itself. `readout` and `input` are the command line's defaults."""
+    """A model's descriptive metadata. `readout` and `input` are the command line's defaults."""
 
     name: str = "model"
     description: str = ""
@@ -41,7 +40,10 @@ Packed = Array | tuple[Array, ...]  # numbers, as compiled code takes them
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Definition:
-    """What a `Model` is made of, as the package passes it around."""
+    """The content of a `Model`: its cell, parameter values, initial condition and labels.
+
+    Internal code passes this pytree around, so that `Model` exposes only the public interface.
+    """
 
     values: tuple[Scalar, ...]
     given_start: tuple[Scalar, ...]  # 0 where a formula gives it
@@ -51,14 +53,16 @@ class Definition:
 
     @property
     def start(self) -> tuple[Scalar, ...]:
+        """The initial state, with formulas evaluated at the current parameters."""
         return start_values(self.cell, self.formulas, self.values, self.given_start)
 
     @property
     def written_start(self) -> dict[str, Scalar | str]:
+        """Each state's initial condition as it was given: a number or a formula."""
         return dict(zip(self.cell.states, self.given_start, strict=True)) | dict(self.formulas)
 
     def moving_parameters(self, totals: Totals) -> set[str]:
-        """Those that can move the homogeneous steady state, through the rates or the start."""
+        """Return the parameters that can move the steady state, by the rates or the start."""
         indices = totals.moving_parameters | parameters_read(self.cell, self.formulas)
         return {self.cell.parameters[i] for i in indices}
 
@@ -67,29 +71,34 @@ class Definition:
         return dict(zip(self.cell.parameters, self.values, strict=True))
 
     def with_params(self, changes: Values) -> "Definition":
-        return dataclasses.replace(self, values=_updated(self.params, changes, "parameter"))
+        params = self.params
+        for name, value in changes.items():
+            params[match_name(name, params, "parameter")] = _scalar(value, f"The parameter {name}")
+        return dataclasses.replace(self, values=tuple(params.values()))
 
     def with_columns(self, columns: Mapping[str, Numeric]) -> "Definition":
-        """For a batch: with an array of values for each parameter that has one."""
+        """Return a batch of parameter sets, with an array of values for the named parameters."""
         values = (columns.get(name, value) for name, value in self.params.items())
         return dataclasses.replace(self, values=tuple(values))
 
     def start_columns(self, count: int) -> Float[Array, "state set"]:
-        """The start of each of a batch of parameter sets."""
+        """Return the initial state of each of a batch of `count` parameter sets."""
         return jnp.stack([jnp.broadcast_to(as_real(x), count) for x in self.start])
 
     def with_start(self, changes: Start) -> "Definition":
         start = self.written_start
         for name, value in changes.items():
-            start[match_name(name, start, "state")] = (
-                value if isinstance(value, str) else _scalar(value, f"The state {name}")
-            )
+            checked = value if isinstance(value, str) else _scalar(value, f"The state {name}")
+            start[match_name(name, start, "state")] = checked
         formulas = tuple((name, text) for name, text in start.items() if isinstance(text, str))
         given = tuple(0.0 if isinstance(value, str) else value for value in start.values())
         return dataclasses.replace(self, given_start=given, formulas=formulas)
 
     def starting_at(self, x: Sequence[Scalar], totals: Totals) -> "Definition":
-        """From this steady state. Totals go on following the parameters that set them."""
+        """Return a copy that starts at the steady state `x`.
+
+        Sink states keep their start. Conserved totals still vary with the parameters that set them.
+        """
         start = self.start
         begin = [float(start[i] if i in totals.aside else v) for i, v in enumerate(x)]
         formulas = self.formulas if totals.replaced else ()
@@ -97,39 +106,61 @@ class Definition:
         return self.with_start(dict(zip(self.cell.states, begin, strict=True)) | texts)
 
     def checked(self) -> "Definition":
+        """Return `self`, after checking that each formula of the start gives a finite number."""
         start = self.start
         for name, text in self.formulas:
             _scalar(start[self.cell.states.index(name)], f"The start of {name}, {text},")
         return self
 
     def numbers(self) -> tuple[Packed, Packed]:
-        """The parameters' values, and the start."""
+        """Return the parameter values and the initial state, as arguments for compiled code."""
         return _packed(self.values), _packed(self.start)
 
     def model(self) -> "Model":
-        return Model.tree_unflatten(
-            (self.cell, self.labels, self.formulas), (self.values, self.given_start)
-        )
+        """Wrap this definition in a public `Model`."""
+        static = self.cell, self.labels, self.formulas
+        return Model.tree_unflatten(static, (self.values, self.given_start))
 
 
 @jax.tree_util.register_pytree_node_class
 class Model:
-    """One cell and how its signals travel. An immutable pytree of its parameter values.
+    r"""The equations of one cell, the signals that it exchanges, and the values of its parameters.
 
-        dx/dt = f(x, v, p)      w = g(x, p)      y = h(x, v, p)
+    $$
+    dx/dt = f(x, v, p), \qquad w = g(x, p), \qquad y = h(x, v, p)
+    $$
 
-    x (states), v (arriving signals) and p (parameters) are dicts of scalars by name, and each
-    function returns such a dict. `jaxfilter.load_model` builds the same from a file.
+    Here $x$ are the states, $p$ the parameters and $y$ the readouts. Each cell sends the signals
+    $w$ and receives $v$, which is $w$ after a spatial operator of the tissue, such as its
+    Laplacian. The functions take and return dicts of scalars by name, and must be traceable by JAX.
+    `load_model` builds a model from a file instead.
+
+    A model is an immutable pytree whose leaves are its parameter values and initial state, so it
+    can be passed through `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
-        f: the time derivative of each state.
-        g: the value of each signal. By default a signal is the state of the same name.
-        h: further readouts. Every state is a readout already.
-        states: the names, or a mapping from them to where the cell starts (1): a number, or an
-            expression of the parameters.
-        params: the value of each parameter.
-        signals: for each signal, "laplacian", "neighbor_mean", "ddx", "ddy" or "ddz".
-        name: for summaries and pictures.
+        f: `f(x, v, p)` returns the time derivative of each state.
+        g: `g(x, p)` returns the value of each sent signal. By default, a signal is the state of the
+            same name.
+        h: `h(x, v, p)` returns further readouts. Every state is a readout already.
+        states: the names of the states, which then start at 1; or a mapping from each name to its
+            initial value, a number or an expression of the parameters.
+        params: the value of each parameter, a finite real number.
+        signals: the operator of each signal: "laplacian" for diffusion, "neighbor_mean" for
+            contact, or "ddx", "ddy" or "ddz" for a first derivative.
+        name: the name shown in summaries and figures.
+
+    Raises:
+        JaxfilterError: if a name is defined twice, a value is not a finite number, or a function
+            has the wrong signature, reads an unknown name or omits a result.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> def f(x, v, p):
+        ...     return {"c": p["source"] - p["decay"] * x["c"] + p["D"] * v["c"]}
+        >>> params = {"source": 1, "decay": 0.5, "D": 2}
+        >>> jf.Model(f, states=["c"], params=params, signals={"c": "laplacian"}, name="morphogen")
+        Model('morphogen'; states: c; parameters: source=1.0, decay=0.5, D=2.0)
     """
 
     __slots__ = ("_definition",)
@@ -147,55 +178,103 @@ class Model:
     ) -> None:
         states = [states] if isinstance(states, str) else states
         states = states if isinstance(states, Mapping) else _names(states, "states")
-        params, signals = (
-            _by_name(params, "params", "1.0"),
-            _by_name(signals, "signals", '"laplacian"'),
-        )
+        params = _by_name(params, "params", "1.0")
+        signals = _by_name(signals, "signals", '"laplacian"')
         if not isinstance(name, str):
             raise JaxfilterError(f"The model's name must be text, not {name!r}.")
-        cell = _function_cell(f, g, h, _names(states, "states"), list(params), signals)
+        cell = function_cell(f, g, h, _names(states, "states"), list(params), signals)
         start = states if isinstance(states, Mapping) else {}
         self._definition = assemble(cell, params, start, Labels(name))
 
     @property
     def name(self) -> str:
+        """The name shown in summaries and figures."""
         return self._definition.labels.name
 
     @property
     def description(self) -> str:
+        """The description from the model's file, or an empty string."""
         return self._definition.labels.description
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of the states, in the order that arrays of states use."""
         return self._definition.cell.states
 
     @property
     def readouts(self) -> tuple[str, ...]:
-        """The states, then the further readouts."""
+        """The names of all outputs: the states, followed by the further readouts."""
         return self._definition.cell.readouts
 
     @property
     def signals(self) -> dict[str, str]:
-        """How each signal travels: the function's name, or "flux" for a term inside div."""
+        """The spatial operator of each signal, by the signal's name.
+
+        The operator is "laplacian", "neighbor_mean", "ddx", "ddy", "ddz", or "flux" for a term
+        inside `div`. In a model file, a signal is named as it is written, such as "laplacian(bmp)".
+        """
         return dict(self._definition.cell.signals)
 
     @property
     def params(self) -> dict[str, Any]:
+        """The value of each parameter, in a new dict. Use `with_params` to change one."""
         return self._definition.params
 
     @property
     def start(self) -> dict[str, Any]:
-        """Where the cell starts on its way to rest. It also fixes any conserved totals."""
+        """The initial value of each state, with expressions evaluated at the current parameters.
+
+        The search for the steady state begins here, so the start selects among several steady
+        states. It also sets the total of each conservation law.
+        """
         values = (v if is_traced(v) or np.ndim(v) else float(v) for v in self._definition.start)
         return dict(zip(self.states, values, strict=True))
 
     def with_params(self, values: Values | None = None, /, **named: Scalar) -> "Model":
-        """A model with these values changed. Pass a mapping for a name such as `lambda`."""
+        """Return a copy of the model with some parameters changed. The copy shares compiled code.
+
+        Args:
+            values: new values by name. Use this for a name that is no Python identifier or is a
+                keyword, such as `lambda`.
+            **named: new values as keywords, which take precedence. Each is a real scalar, and may
+                be traced by JAX.
+
+        Returns:
+            The new model. Initial values that are expressions follow the new parameters.
+
+        Raises:
+            JaxfilterError: if a name is unknown, or a value is not one finite real number.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> model = jf.load_model("source-diffusion-decay")
+            >>> model.with_params(D=5).params["D"], model.params["D"]
+            (5.0, 3.0)
+        """
         changes = _by_name(values, "The parameters", "1.0") | named
         return self._definition.with_params(changes).checked().model()
 
     def with_start(self, values: Start | None = None, /, **named: Scalar | str) -> "Model":
-        """A model whose cell starts at these states: numbers, or expressions of the parameters."""
+        """Return a copy of the model with some initial values changed.
+
+        Args:
+            values: new initial values by the state's name.
+            **named: new initial values as keywords, which take precedence. Each is a real scalar,
+                or an expression of the parameters as a string.
+
+        Returns:
+            The new model.
+
+        Raises:
+            JaxfilterError: if a name is unknown, an expression is invalid, or a value is not one
+                finite real number.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> model = jf.load_model("source-diffusion-decay").with_start(c="source/decay")
+            >>> model.with_params(source=6, decay=2).start
+            {'c': 3.0}
+        """
         changes = _by_name(values, "The start", "1.0") | named
         return self._definition.with_start(changes).checked().model()
 
@@ -227,6 +306,7 @@ class Model:
 
 
 def definition_of(model: Model) -> Definition:
+    """Return the `Definition` inside a model, or raise if the argument is no `Model`."""
     if not isinstance(model, Model):
         raise JaxfilterError(
             f"Expected a model, not {type(model).__name__}. Get one from jf.load_model or jf.Model."
@@ -235,7 +315,7 @@ def definition_of(model: Model) -> Definition:
 
 
 def assemble(cell: Cell, params: Values, start: Start, labels: Labels) -> Definition:
-    """A checked model. States that `start` leaves out begin at 1."""
+    """Validate the parts of a model, and combine them. States missing from `start` begin at 1."""
     if not 0 < len(cell.states) <= limits.STATES:
         raise JaxfilterError(
             f"The model has {len(cell.states)} states. Give it from 1 to {limits.STATES} equations."
@@ -257,6 +337,7 @@ def _names(given: Iterable[str], what: str) -> list[str]:
 
 
 def _by_name(given: Mapping[str, Any] | None, what: str, example: str) -> dict[str, Any]:
+    """Return an optional mapping with string keys as a dict, or raise."""
     if given is None or (isinstance(given, list | tuple) and not given):
         return {}
     if not hasattr(given, "keys"):
@@ -268,22 +349,17 @@ def _by_name(given: Mapping[str, Any] | None, what: str, example: str) -> dict[s
 
 
 def _packed(values: tuple[Scalar, ...]) -> Packed:
-    """One array crosses to the device faster; traced values stay apart, each with its own batch."""
+    """Pack values into one array, which transfers faster, unless some are traced.
+
+    Traced values stay separate, so that under `vmap` only those that vary are batched.
+    """
     return tuple(map(as_real, values)) if any(map(is_traced, values)) else as_real(values)
 
 
-def _updated(current: dict[str, Scalar], changes: Values, what: str) -> tuple[Scalar, ...]:
-    for name, value in changes.items():
-        current[match_name(name, current, what)] = _scalar(value, f"The {what} {name}")
-    return tuple(current.values())
-
-
 def _scalar(value: Scalar, what: str) -> Scalar:
-    array = (
-        value
-        if isinstance(value, jax.core.Tracer)
-        else np.asarray(unmasked(value), object if isinstance(value, list | tuple) else None)
-    )
+    """Return a finite real number as a float and a traced scalar as it is, or raise."""
+    dtype = object if isinstance(value, list | tuple) else None  # a list may be ragged
+    array = value if isinstance(value, jax.core.Tracer) else np.asarray(unmasked(value), dtype)
     if array.shape != () or array.dtype.kind not in "iuf":
         shown = f"an array of shape {array.shape}" if array.shape else repr(value)
         if isinstance(value, str):
@@ -299,57 +375,3 @@ def _scalar(value: Scalar, what: str) -> Scalar:
     if not math.isfinite(array):
         raise JaxfilterError(f"{what} is {value}. Give a finite number.")
     return float(array)
-
-
-def _states_as_signals(x: Values, p: Values) -> Values:
-    return x
-
-
-def _no_readouts(x: Values, v: Values, p: Values) -> Values:
-    return {}
-
-
-def _function_cell(
-    f: Callable,
-    g: Callable | None,
-    h: Callable | None,
-    states: list[str],
-    parameters: list[str],
-    signals: Mapping[str, str],
-) -> Cell:
-    for label, function in (("f", f), ("g", g), ("h", h)):
-        if not callable(function) and (label == "f" or function is not None):
-            raise JaxfilterError(
-                f"{label} must be a function, not {type(function).__name__}. For equations as "
-                "text, write a model file and use jf.load_model."
-            )
-    g, h = g or _states_as_signals, h or _no_readouts
-    kinds = {name: match_name(kind, COUPLINGS, "coupling") for name, kind in signals.items()}
-    scalar = jax.ShapeDtypeStruct((), real_dtype())
-    x, v, p = (dict.fromkeys(names, scalar) for names in (states, kinds, parameters))
-
-    def returned(label: str, function: Callable, wanted: Sequence[str], *args: dict) -> list[str]:
-        try:
-            inspect.signature(function, follow_wrapped=False).bind(*args)
-        except TypeError:
-            usual = "x, p" if label == "g" else "x, v, p"
-            raise JaxfilterError(f"{label} must take the arguments ({usual}).") from None
-        except ValueError:  # it has no signature to look at
-            pass
-        try:
-            result = jax.eval_shape(function, *args)
-        except KeyError as error:
-            raise JaxfilterError(
-                f"{label} reads {error}, which is not among the states, signals or params given."
-            ) from error
-        if not isinstance(result, Mapping) or any(np.shape(r) for r in result.values()):
-            raise JaxfilterError(f"{label} must return a dict of scalars by name.")
-        if missing := [name for name in wanted if name not in result]:
-            raise JaxfilterError(f"{label} returns nothing for {join_names(missing)}. Add it.")
-        return list(result)
-
-    for name in returned("f", f, states, x, v, p):
-        match_name(name, states, "state", " in what f returns")
-    returned("g", g, list(kinds), x, p)
-    readouts = returned("h", h, [], x, v, p)
-    return Cell(f, lambda x, _, p: g(x, p), h, states, parameters, kinds, readouts, key=(f, g, h))

@@ -1,4 +1,8 @@
-"""The noise of single molecules: each reaction fires, and each molecule hops, at random."""
+"""Intrinsic molecular noise in the linear noise approximation (van Kampen).
+
+Each reaction is a white noise source along its stoichiometric vector, with an intensity of its
+one-way rates over the cell's volume. Diffusion adds the noise of molecules that hop between cells.
+"""
 
 import dataclasses
 import functools
@@ -12,30 +16,53 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.cell import Cell, Params, stacked
-from jaxfilter.cell.directions import Directions, directions
 from jaxfilter.cell.evaluate import evaluate
+from jaxfilter.cell.one_way_rates import OneWayRates, one_way_rates_of
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError, join_names, warn
 from jaxfilter.numerics.linalg import safe_root
 from jaxfilter.runtime.tracing import Scalar, is_traced
 from jaxfilter.validation.arguments import positive
 
-FEW = 10  # molecules in a cell, below which the noise is far from Gaussian
-_CANCELLED = 1e-6  # of a rate, beside its positive part
+_FEW_MOLECULES = 10  # molecules in a cell, below which the noise is far from Gaussian
+_CANCELLED = 1e-6  # a rate this small, relative to its positive part, is a balanced net rate
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Molecular:
-    """The noise of the model's own reactions and diffusion, as an entry in a list of noise inputs.
+    r"""The intrinsic noise of a model's reactions and diffusion, for use as a noise input.
 
-    Each reaction is an independent source of intensity rate / volume. Each species under
-    [diffusion] hops between cells. This is the linear noise approximation.
+    This is the linear noise approximation. A reaction with stoichiometric vector $s$ and rate $a$
+    adds
 
-    Args:
-        volume: the molecules in a cell, per unit of concentration. On a physical tissue that is
-            their density times the size of a cell; of a mean one, if they differ. On a continuum
-            it is the molecules per unit of length, area or volume.
+    $$
+    s \sqrt{a / Ω} \, ξ(t)
+    $$
+
+    to $dx/dt$, where $Ω$ is the volume and $ξ$ is unit white noise, independent for each cell and
+    each direction of each reaction. Each species under `[diffusion]` also hops between cells at
+    random. The model must be written with `[reactions]` or `[diffusion]`; terms under `[equations]`
+    add no noise. The approximation may fail below about ten molecules in a cell.
+
+    Attributes:
+        volume: $Ω$, the number of molecules in a cell per unit of concentration. On a physical
+            tissue that is their density times the size of a cell, or of the mean cell if sizes
+            differ. On a continuum it is the number per unit of length, area or volume.
+
+    Raises:
+        JaxfilterError: if `volume` is not a positive number.
+
+    Examples:
+        Production, decay and diffusion give Poisson statistics, so the variance of the
+        concentration
+        is its mean (here 2) over the volume.
+
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(source=2, decay=1)
+        >>> filt = jf.analyze(model, jf.ring(32))
+        >>> print(f"{filt.variance('c', jf.Molecular(volume=100)).mean():.3f}")
+        0.020
     """
 
     volume: Scalar
@@ -53,18 +80,25 @@ class Molecular:
         return self
 
 
-class Hopper(NamedTuple):
+class DiffusingSpecies(NamedTuple):
+    """The indices of a diffusing species' state and of its Laplacian signal."""
+
     state: int
     signal: int
 
 
 class Molecules:
+    """The stoichiometry, one-way reaction rates and hopping rates that set a cell's noise.
+
+    Methods take the states x, the received signals v and the parameters p.
+    """
+
     def __init__(self, cell: TextCell) -> None:
         self._cell, self.reactions = cell, len(cell.reactions)
-        self._directions: list[Directions] = [directions(cell, r) for r in cell.reactions]
+        self._directions: list[OneWayRates] = [one_way_rates_of(cell, r) for r in cell.reactions]
         signals = [name for name, _ in cell.signals]
         self.hoppers = [
-            Hopper(cell.states.index(name), signals.index(f"laplacian({name})"))
+            DiffusingSpecies(cell.states.index(name), signals.index(f"laplacian({name})"))
             for name in cell.chemistry.diffusion
         ]
         self.species = [
@@ -77,12 +111,12 @@ class Molecules:
         return dict(self._cell.values(*self._cell.named(x, v, p), xp))
 
     def one_way_rates(self, x: Params, v: Params, p: Params, xp: ModuleType = jnp) -> list[list]:
-        """Of each reaction, in each direction that it has."""
+        """Return each reaction's rate in each direction that it has."""
         values = self._values(x, v, p, xp)
         return [[evaluate(tree, values, xp) for tree in d.rates] for d in self._directions]
 
-    def _balanced(self, x: Params, v: Params, p: Params, xp: ModuleType) -> dict[str, Scalar]:
-        """For each rate that may be a net one: whether its two parts cancel, so that it must be."""
+    def _net_rate_flags(self, x: Params, v: Params, p: Params, xp: ModuleType) -> dict[str, Scalar]:
+        """Flag each ambiguous rate whose two parts cancel, which shows it to be a net rate."""
         values, flags = self._values(x, v, p, xp), {}
         for reaction, (rates, part) in zip(self._cell.reactions, self._directions, strict=True):
             if part is not None:
@@ -91,7 +125,7 @@ class Molecules:
         return flags
 
     def changes(self, x: Params, v: Params, p: Params) -> list[dict[int, Scalar]]:
-        """For each reaction, by the state's index."""
+        """Return each reaction's stoichiometric coefficients, by the index of the state."""
         values, index = self._values(x, v, p, jnp), self._cell.states.index
         return [
             {index(name): evaluate(tree, values, jnp) for name, tree in trees.items()}
@@ -99,32 +133,32 @@ class Molecules:
         ]
 
     def hopping_rates(self, x: Params, v: Params, p: Params) -> list[Scalar]:
-        """For each hopper, its diffusion rate times its concentration."""
+        """Return each diffusing species' diffusion rate times its concentration."""
         values, trees = self._values(x, v, p, jnp), self._cell.diffusion_trees.values()
         pairs = zip(self.hoppers, trees, strict=True)
         return [evaluate(tree, values, jnp) * x[hopper.state] for hopper, tree in pairs]
 
     def columns(self, x: Array, v: Params, p: Params) -> Float[Array, "state source"]:
-        """Of B, in a unit volume: the reactions, then the hoppers at the eigenvalue -1.
+        """Return the noise input matrix B of the state-space model, for a unit volume.
 
-        A negative rate gives NaN.
+        There is a column for each reaction, then one for each diffusing species in a mode with
+        Laplacian eigenvalue -1. A negative rate, or an undeclared net rate, gives NaN.
         """
         states = range(len(x))
         rows = [[change.get(i, 0.0) for i in states] for change in self.changes(x, v, p)]
         rows += [[float(i == hopper.state) for i in states] for hopper in self.hoppers]
         rates = self.one_way_rates(x, v, p) + [[2 * rate] for rate in self.hopping_rates(x, v, p)]
-        totals, least = stacked(list(map(sum, rates))), stacked([_least(each) for each in rates])
+        totals, least = stacked(list(map(sum, rates))), stacked([_minimum(each) for each in rates])
         is_possible = least >= -(jnp.finfo(x.dtype).eps ** 0.75) * jnp.abs(totals).max()
-        for is_balanced in self._balanced(x, v, p, jnp).values():
+        for is_balanced in self._net_rate_flags(x, v, p, jnp).values():
             is_possible &= jnp.logical_not(is_balanced)
-        return jnp.stack(list(map(stacked, rows)), 1) * jnp.where(
-            is_possible, safe_root(totals), jnp.nan
-        )
+        amplitudes = jnp.where(is_possible, safe_root(totals), jnp.nan)
+        return jnp.stack(list(map(stacked, rows)), 1) * amplitudes
 
     def why_impossible(self, x: np.ndarray, v: Params, p: Params) -> str:
-        """On the host. Empty unless some rate is negative, or is plainly a net one."""
+        """Explain why `columns` gives NaN at this concrete state, or return an empty string."""
         with np.errstate(all="ignore"):
-            if net := [name for name, flag in self._balanced(x, v, p, np).items() if flag]:
+            if net := [name for name, flag in self._net_rate_flags(x, v, p, np).items() if flag]:
                 return (
                     f"There is no molecular noise for {join_names(net)}: at the steady state the "
                     "two parts of its rate cancel, so it is the net of two directions. Write it "
@@ -139,16 +173,17 @@ class Molecules:
         )
 
     def warn_if_few(self, least: Sequence[float] | np.ndarray, volume: float) -> None:
-        """`least` is each state's lowest mean."""
+        """Warn of species with too few molecules. `least` is each state's lowest mean value."""
         counts = {self._cell.states[i]: least[i] * volume for i in self.species}
-        if few := [f"{name} ({count:.2g})" for name, count in counts.items() if 0 < count < FEW]:
+        if few := [f"{name} ({n:.2g})" for name, n in counts.items() if 0 < n < _FEW_MOLECULES]:
             warn(
-                f"A cell holds only a few molecules of {join_names(few)}. Below about {FEW}, the "
-                "Gaussian approximation of molecular noise may fail; check it with an exact "
-                "stochastic simulation."
+                f"A cell holds only a few molecules of {join_names(few)}. Below about "
+                f"{_FEW_MOLECULES}, the Gaussian approximation of molecular noise may fail; check "
+                "it with an exact stochastic simulation."
             )
 
     def warn_of_silent_terms(self) -> None:
+        """Warn of ambiguous rates, and of terms that add no noise because they are no reactions."""
         for reaction, (_, part) in zip(self._cell.reactions, self._directions, strict=True):
             if part is not None and any(reaction.changes[k] != "0" for k in reaction.reactants):
                 warn(
@@ -166,12 +201,13 @@ class Molecules:
             )
 
 
-def _least(values: Sequence[Scalar]) -> Array:
+def _minimum(values: Sequence[Scalar]) -> Array:
     return functools.reduce(jnp.minimum, map(jnp.asarray, values))
 
 
 @functools.lru_cache(maxsize=64)
 def molecules_of(cell: Cell) -> Molecules:
+    """Return the cell's molecular noise, or raise if it has neither reactions nor diffusion."""
     if not (isinstance(cell, TextCell) and any(cell.chemistry)):
         raise JaxfilterError(
             "Molecular noise comes from reactions, and this model has only equations. Write them "

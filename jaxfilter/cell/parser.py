@@ -1,4 +1,4 @@
-"""Text to expression trees. An expression is data: it is never handed to `eval`."""
+"""A recursive-descent parser for the expressions of a model file. Nothing is passed to `eval`."""
 
 import math
 import re
@@ -34,13 +34,18 @@ _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5", "--***")
 
 
 class Node(NamedTuple):
-    """`op` is "number", "name", "sum", "product", "neg", "over", a comparison or a function."""
+    """A node of an expression tree.
+
+    `op` is "number", "name", "sum", "product", "neg", "over", "flux", a comparison or a function's
+    name. "over" marks a factor of a product as a divisor.
+    """
 
     op: str
     args: tuple["Node", ...] = ()
     text: str = ""  # the number, the name, or the source of a call's arguments
 
     def walk(self) -> Iterator["Node"]:
+        """Yield this node and all its descendants, parents first."""
         yield self
         for arg in self.args:
             yield from arg.walk()
@@ -53,7 +58,7 @@ class _Token(NamedTuple):
 
 
 def parse(text: str, where: str) -> Node:
-    """The tree of `text`. `where` names it in errors, as in "the equation for u"."""
+    """Parse `text` into a tree. `where` names it in errors, as in "the equation for u"."""
     if len(text) > limits.EXPRESSION_LENGTH:
         raise JaxfilterError(
             f"There are {len(text):,} characters in {where}; the limit is "
@@ -67,7 +72,7 @@ def parse(text: str, where: str) -> Node:
 
 
 def with_names_for_numbers(text: str, names: Mapping[float, str]) -> str:
-    """Each name is put in parentheses, so that it can also be the count of a species."""
+    """Replace literals by the given names, in parentheses so as to be valid in a reaction too."""
 
     def renamed(token: re.Match) -> str:
         name = token["number"] and names.get(float(token["number"]))
@@ -77,7 +82,10 @@ def with_names_for_numbers(text: str, names: Mapping[float, str]) -> str:
 
 
 class _Parser:
-    """Recursive descent. Sums and products are flat, so only nesting uses the stack."""
+    """A parser with one method for each level of precedence, from `comparison` down to `atom`.
+
+    Sums and products are flat, so only nesting uses the stack.
+    """
 
     def __init__(self, text: str, where: str) -> None:
         self.text, self.where, self.depth, self.index = text, where, 0, 0
@@ -93,12 +101,14 @@ class _Parser:
         return self.tokens[self.index]
 
     def take(self, *symbols: str) -> str | None:
+        """Consume and return the next token if it is one of `symbols`, and else return None."""
         if self.next.kind != "symbol" or self.next.text not in symbols:
             return None
         self.index += 1
         return self.tokens[self.index - 1].text
 
     def fail(self, problem: str, position: int) -> NoReturn:
+        """Raise a syntax error that points at `position`."""
         first = max(0, position - 60)
         shown = re.sub(r"\s", " ", self.text[first : position + 30])
         raise JaxfilterError(
@@ -133,6 +143,7 @@ class _Parser:
         return Node("product", tuple(factors)) if len(factors) > 1 else factors[0]
 
     def signed(self) -> Node:
+        """Parse unary signs and powers. Powers bind tighter, and associate to the right."""
         self.depth += 1
         if self.depth > limits.EXPRESSION_NESTING:
             self.fail(

@@ -1,4 +1,4 @@
-"""Reactions as text, "reactants -> products; rate", and the equations that they make."""
+"""Parsing of reactions, written "reactants -> products; rate", into stoichiometry and rate law."""
 
 import re
 from collections import defaultdict
@@ -17,7 +17,7 @@ _NOTHING = ("", "0", "\u2205")
 
 
 class Chemistry(NamedTuple):
-    """The tables [reactions] and [diffusion], as they are written."""
+    """The tables [reactions] and [diffusion] of a model file, unparsed."""
 
     reactions: Mapping[str, str]
     diffusion: Mapping[str, str]
@@ -27,17 +27,19 @@ NO_CHEMISTRY = Chemistry({}, {})
 
 
 class Reaction(NamedTuple):
+    """One reaction's stoichiometry and rate law, as the text of expressions."""
+
     name: str
     reactants: tuple[str, ...]
-    used_up: tuple[str, ...]  # the constants that are reactants, and no products
-    changes: dict[str, str]  # of each species, as an expression; those that it leaves alone have 0
+    used_up: tuple[str, ...]  # constant species that are reactants but not products
+    changes: dict[str, str]  # each species' net stoichiometric coefficient; "0" for a catalyst
     rate: str
     reversible: bool
-    has_two_rates: bool  # then `rate` is the first less the second
+    has_two_rates: bool  # if so, `rate` is the forward rate minus the backward rate
 
 
 def parse_reaction(name: str, text: str, constants: Collection[str]) -> Reaction:
-    """A species among the `constants` is held at its value."""
+    """Parse one reaction. A species in `constants` is held fixed, and gets no equation."""
 
     def fail(problem: str) -> NoReturn:
         raise JaxfilterError(
@@ -66,13 +68,13 @@ def parse_reaction(name: str, text: str, constants: Collection[str]) -> Reaction
     if all(side.strip() in _NOTHING for side in parts[::2]):
         fail("has neither reactants nor products")
     rate = rates[0] if len(rates) == 1 else f"({rates[0]}) - ({rates[1]})"
-    changes = {species: _net(terms) for species, terms in counts.items()}
+    changes = {species: _net_coefficient(terms) for species, terms in counts.items()}
     used_up = tuple(species for species in held["-"] if species not in held["+"])
     return Reaction(name, tuple(reactants), used_up, changes, rate, reversible, len(rates) == 2)
 
 
 def _terms(side: str) -> list[str]:
-    """Split at each + that is outside parentheses, and in no exponent."""
+    """Split one side of a reaction at each + outside parentheses and numbers such as 1e+3."""
     terms, depth = [""], 0
     for letter in side:
         depth += (letter == "(") - (letter == ")")
@@ -83,14 +85,15 @@ def _terms(side: str) -> list[str]:
     return [term.strip() for term in terms]
 
 
-def _net(counts: list[str]) -> str:
+def _net_coefficient(counts: list[str]) -> str:
+    """Sum signed stoichiometric coefficients: as a number if possible, else as an expression."""
     try:
         return repr(sum(map(float, counts))).removesuffix(".0")
     except ValueError:
         return f"({' '.join(counts)})"
 
 
-def term(change: str, rate: str) -> str:
-    """What a reaction adds to an equation, with its sign."""
+def equation_term(change: str, rate: str) -> str:
+    """Return the signed term, coefficient times rate, that a reaction adds to an equation."""
     sign, size = ("-", change[1:]) if change[0] == "-" else ("+", change)
     return f"{sign} {f'{size}*' * (size != '1')}({rate})"

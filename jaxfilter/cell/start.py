@@ -10,7 +10,7 @@ import numpy as np
 from jaxfilter.cell.cell import Cell, Params
 from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.parser import SIGNALS, Node
-from jaxfilter.cell.text import TextCell, checked_tree, in_order_of_use
+from jaxfilter.cell.text import TextCell, checked_tree, dependency_order
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.runtime.tracing import Scalar
 
@@ -19,7 +19,7 @@ Formulas = tuple[tuple[str, str], ...]  # a state, and the expression for its st
 
 @functools.lru_cache(maxsize=64)
 def _trees(cell: Cell, formulas: Formulas) -> dict[str, Node]:
-    """The formulas and the readouts that they use, each after those that it reads."""
+    """Parse the formulas, and return them with the readouts that they use, in dependency order."""
     readouts = cell.readout_trees if isinstance(cell, TextCell) else {}
     names = dict.fromkeys([*cell.parameters, *cell.states, *readouts])
     trees = {k: checked_tree(text, f"the start of {k}", names) for k, text in formulas}
@@ -34,11 +34,14 @@ def _trees(cell: Cell, formulas: Formulas) -> dict[str, Node]:
             if node.op == "name" and node.text in readouts and node.text not in trees:
                 trees[node.text] = readouts[node.text]
                 waiting.append((state, trees[node.text]))
-    return {name: trees[name] for name in in_order_of_use(trees, "Starts", "parameters")}
+    return {name: trees[name] for name in dependency_order(trees, "Starts", "parameters")}
 
 
 def start_values(cell: Cell, formulas: Formulas, p: Params, given: Params) -> tuple[Scalar, ...]:
-    """`given`, with each formula's value in place. In a formula, a state stands for its start."""
+    """Return the initial state: `given`, with each formula's value in place of its state's.
+
+    In a formula, the name of a state means that state's initial value.
+    """
     if not formulas:
         return tuple(given)
     values = dict(zip((*cell.states, *cell.parameters), (*given, *p), strict=True))
@@ -50,13 +53,14 @@ def start_values(cell: Cell, formulas: Formulas, p: Params, given: Params) -> tu
 
 
 def parameters_read(cell: Cell, formulas: Formulas) -> frozenset[int]:
+    """Return the indices of the parameters that the formulas depend on."""
     nodes = (node for tree in _trees(cell, formulas).values() for node in tree.walk())
     names = {node.text for node in nodes if node.op == "name"}
     return frozenset(i for i, name in enumerate(cell.parameters) if name in names)
 
 
 def shifted_to(cell: Cell, formulas: Formulas, p: Params, x: Sequence[float]) -> dict[str, str]:
-    """Formulas that give `x` at these parameters, and change with them as before."""
+    """Add a constant to each formula, so that it gives `x` at the parameters `p`."""
     texts = {}
     for state, text in formulas:
         index = cell.states.index(state)

@@ -1,4 +1,4 @@
-"""A cell written as text: equations, reactions and readouts, checked and turned into f, g and h."""
+"""`TextCell`: a cell whose equations, reactions and readouts are expressions given as text."""
 
 import functools
 import graphlib
@@ -12,24 +12,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfilter.cell.cell import Cell, Params, Values, coefficient, stacked
+from jaxfilter.cell.cell import Cell, Params, Values, coefficient_key, stacked
 from jaxfilter.cell.evaluate import evaluate, signal_name
 from jaxfilter.cell.fluxes import with_fluxes
 from jaxfilter.cell.parser import NAME, SIGNALS, Node, parse, with_names_for_numbers
-from jaxfilter.cell.reactions import NO_CHEMISTRY, Chemistry, parse_reaction, term
+from jaxfilter.cell.reactions import NO_CHEMISTRY, Chemistry, equation_term, parse_reaction
 from jaxfilter.cell.vectorized import Vectorized
 from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.runtime.tracing import Scalar
 from jaxfilter.validation import limits
 
-_SMOOTH = ("number", "name", "sum", "product", "neg", "over")
-# Up to either size, scalar operations compile soon enough, and run faster.
+_RATIONAL = ("number", "name", "sum", "product", "neg", "over")
+# Up to either size, scalar operations compile quickly enough, and run faster than arrays.
 _SCALAR_STATES, _SCALAR_NODES = 12, 500
-_MOST_SCALAR_NODES = 1200  # however few the states: some 80 reactions
+_MAX_SCALAR_NODES = 1200  # however few the states: some 80 reactions
 
 
 class TextCell(Cell):
-    """A cell from expressions. A readout may be used by name in any other expression."""
+    """A cell defined by expressions. Any expression may use a readout by its name.
+
+    The rate of a state is the sum over reactions of stoichiometric coefficient times reaction rate,
+    plus its own equation and its diffusion. A large cell is evaluated by `Vectorized`.
+
+    Attributes:
+        equations: the whole right-hand side of each state, as text.
+        rate_trees: the same as expression trees.
+        other_terms: the text under [equations].
+        formulas: the text under [readouts].
+        change_trees: each reaction's nonzero stoichiometric coefficients, by species.
+    """
 
     def __init__(
         self,
@@ -48,9 +59,7 @@ class TextCell(Cell):
                     "underscores, and do not start with a digit."
                 )
         constants = set(parameters)
-        self.reactions = [
-            parse_reaction(*entry, constants) for entry in chemistry.reactions.items()
-        ]
+        self.reactions = [parse_reaction(*item, constants) for item in chemistry.reactions.items()]
         self.reaction_trees = {
             r.name: checked_tree(r.rate, f"the rate of {r.name}", names) for r in self.reactions
         }
@@ -67,12 +76,13 @@ class TextCell(Cell):
             for k, text in chemistry.diffusion.items()
         }
         self._other_trees = {
-            k: checked_tree(self._transport(k), f"the equation for {k}", names) for k in states
+            k: checked_tree(self._non_reaction_terms(k), f"the equation for {k}", names)
+            for k in states
         }
-        self._changing: dict[str, list[int]] = {name: [] for name in states}  # its reactions
+        self._reactions_of: dict[str, list[int]] = {name: [] for name in states}
         for i, changes in enumerate(self.change_trees):
             for name in changes:
-                self._changing[name].append(i)
+                self._reactions_of[name].append(i)
         self.equations = {name: self._equation(name) for name in states}
         self.rate_trees = self._rate_trees([*self.reaction_trees.values()])
         # No name in a model begins with a space.
@@ -81,7 +91,7 @@ class TextCell(Cell):
         self.readout_trees = {
             k: checked_tree(text, f"the readout {k}", names) for k, text in readouts.items()
         }
-        self._order = in_order_of_use(self.readout_trees, "Readouts", "states and parameters")
+        self._order = dependency_order(self.readout_trees, "Readouts", "states and parameters")
         self._signals = self._signals_in_order()
         signals = list(self._signals)
         inner = [
@@ -90,11 +100,9 @@ class TextCell(Cell):
         ]
         kinds = {name: node.op for name, node in self._signals.items()}
         key = tuple(tuple(table.items()) for table in (equations, readouts, *chemistry))
-        # The search for a steady state uses the rates in many places. Now it traces them once.
-        f = jax.jit(self._f)
-        super().__init__(
-            f, self._g, self.values, states, parameters, kinds, [*readouts], key, inner
-        )
+        # The steady-state search uses the rates in many places; `jit` traces them only once.
+        f, g, h = jax.jit(self._f), self._g, self.values
+        super().__init__(f, g, h, states, parameters, kinds, [*readouts], key, inner)
         if len(self.rounds) > limits.COUPLING_NESTING:
             raise JaxfilterError(
                 f"{signals[self.rounds[-1][0]]} has {len(self.rounds)} couplings inside each "
@@ -109,23 +117,26 @@ class TextCell(Cell):
                 )
         sent = {n.text for node in self._signals.values() for n in self.reach(node)}
         self._sent_readouts = [name for name in self._order if name in sent]
-        size = sum(
-            1 for tree in (*self._sums.values(), *self._definitions().values()) for _ in tree.walk()
-        )
-        most = _SCALAR_NODES if len(states) > _SCALAR_STATES else _MOST_SCALAR_NODES
+        evaluated = (*self._sums.values(), *self._definitions().values())
+        size = sum(1 for tree in evaluated for _ in tree.walk())
+        most = _SCALAR_NODES if len(states) > _SCALAR_STATES else _MAX_SCALAR_NODES
         self.is_vectorized = size > most
         self._functions: dict[tuple[Node, ...], Callable] = {}
 
     def cache_key(self) -> Hashable:
         return self._key
 
+    def _nodes(self) -> Iterator[Node]:
+        """Yield every node of the equations and the readouts."""
+        for tree in (*self.rate_trees.values(), *self.readout_trees.values()):
+            yield from tree.walk()
+
     def numbers(self) -> list[float]:
         return self._numbers
 
     @functools.cached_property
     def _numbers(self) -> list[float]:
-        trees = (*self.rate_trees.values(), *self.readout_trees.values())
-        return sorted({float(n.text) for tree in trees for n in tree.walk() if n.op == "number"})
+        return sorted({float(node.text) for node in self._nodes() if node.op == "number"})
 
     def largest_exponent(self, p: Values) -> float:
         sizes = (float(n.text) if n.op == "number" else p.get(n.text, 1) for n in self._exponents)
@@ -133,52 +144,50 @@ class TextCell(Cell):
 
     @functools.cached_property
     def _exponents(self) -> set[Node]:
-        trees = (*self.rate_trees.values(), *self.readout_trees.values())
-        powers = (node for tree in trees for node in tree.walk() if node.op == "pow")
+        powers = (node for node in self._nodes() if node.op == "pow")
         return {node for power in powers for node in power.args[1].walk() if not node.args}
 
     def with_numbers_as_parameters(self, numbers: Sequence[float]) -> "TextCell":
-        """A cell with a further parameter in place of each of these numbers."""
+        """Return a cell with an extra parameter in place of each of these literals."""
         stem = "_" * max(map(len, (*self.readouts, *self.parameters)))
         names = {number: f"{stem}{i}" for i, number in enumerate(numbers)}
-        equations, readouts, reactions, diffusion = (
+        equations, readouts, *chemistry = (
             {key: with_names_for_numbers(text, names) for key, text in table.items()}
             for table in (self.other_terms, self.formulas, *self.chemistry)
         )
         parameters = [*self.parameters, *names.values()]
-        return TextCell(
-            self.states, equations, readouts, parameters, Chemistry(reactions, diffusion)
-        )
+        return TextCell(self.states, equations, readouts, parameters, Chemistry(*chemistry))
 
-    def _transport(self, state: str) -> str:
-        """The state's equation, apart from its reactions."""
-        terms = [self.other_terms[state]] if state in self.other_terms else []
-        if rate := self.chemistry.diffusion.get(state):
-            terms.append(f"({rate})*laplacian({state})")
-        return " + ".join([f"({terms[0]})", terms[1]] if terms[1:] else terms) if terms else "0"
+    def _non_reaction_terms(self, state: str) -> str:
+        """Return the text of a state's own equation plus its diffusion."""
+        if not (rate := self.chemistry.diffusion.get(state)):
+            return self.other_terms.get(state, "0")
+        own = f"({self.other_terms[state]}) + " if state in self.other_terms else ""
+        return f"{own}({rate})*laplacian({state})"
 
     def _equation(self, state: str) -> str:
-        reactions = (self.reactions[i] for i in self._changing[state])
-        terms = [term(r.changes[state], r.rate) for r in reactions]
-        if (rest := self._transport(state)) != "0" and terms:
+        """Return the text of a state's whole right-hand side."""
+        reactions = (self.reactions[i] for i in self._reactions_of[state])
+        terms = [equation_term(r.changes[state], r.rate) for r in reactions]
+        if (rest := self._non_reaction_terms(state)) != "0" and terms:
             terms.append(f"+ {rest}")
         return " ".join(terms).removeprefix("+ ") or rest
 
     def _rate_trees(self, rates: Sequence[Node]) -> dict[str, Node]:
-        """Each state's equation, with these rates of the reactions."""
+        """Return each state's right-hand side, with `rates` as the rates of the reactions."""
         trees = {}
         for state, rest in self._other_trees.items():
-            reactions = self._changing[state]
+            reactions = self._reactions_of[state]
             terms = [Node("product", (self.change_trees[i][state], rates[i])) for i in reactions]
             trees[state] = Node("sum", (*terms, rest)) if terms else rest
         return trees
 
     def _definitions(self) -> dict[str, Node]:
-        """The readouts and the rates of the reactions, each after those that it uses."""
+        """Return the readouts and the reaction rates, in dependency order."""
         return {name: self.readout_trees[name] for name in self._order} | self._named_rates
 
     def reach(self, tree: Node, into_signals: bool = True) -> Iterator[Node]:
-        """The nodes below `tree`, and those of each readout that they name, once."""
+        """Yield the descendants of `tree`, expanding each readout that they name once."""
         waiting, seen = list(tree.args), set()
         while waiting:
             yield (node := waiting.pop())
@@ -189,12 +198,12 @@ class TextCell(Cell):
                 waiting += node.args
 
     def _reads(self, signal: Node) -> list[str]:
+        """Return the names of the signals that are nested directly inside `signal`."""
         return [signal_name(node) for node in self.reach(signal, False) if node.op in SIGNALS]
 
     def _signals_in_order(self) -> dict[str, Node]:
-        """As they are written, but each after those inside it."""
-        trees = (*self.rate_trees.values(), *self.readout_trees.values())
-        found = {signal_name(n): n for tree in trees for n in tree.walk() if n.op in SIGNALS}
+        """Return the signals by name, each after those nested inside it."""
+        found = {signal_name(node): node for node in self._nodes() if node.op in SIGNALS}
         sorter = graphlib.TopologicalSorter({k: self._reads(node) for k, node in found.items()})
         return {name: found[name] for name in sorter.static_order()}
 
@@ -205,7 +214,7 @@ class TextCell(Cell):
         return values
 
     def values(self, x: Values, v: Values, p: Values, xp: ModuleType = jnp) -> Values:
-        """Of every name and signal."""
+        """Return the value of every state, signal, parameter and readout, by name."""
         return self._with_readouts(self._order, {**x, **v, **p}, xp)
 
     def _f(self, x: Values, v: Values, p: Values) -> Values:
@@ -218,7 +227,7 @@ class TextCell(Cell):
     def _g(self, x: Values, v: Values, p: Values, xp: ModuleType = jnp) -> Values:
         values, sent = self._with_readouts(self._sent_readouts, {**x, **v, **p}, xp), {}
         for name, node in self._signals.items():
-            for key, tree in zip((name, coefficient(name)), node.args, strict=False):
+            for key, tree in zip((name, coefficient_key(name)), node.args, strict=False):
                 sent[key] = evaluate(tree, values, xp)
         return sent
 
@@ -256,6 +265,7 @@ class TextCell(Cell):
         return self._jitted([*self._sums.values()], self._definitions())
 
     def _vectorized(self, trees: tuple[Node, ...]) -> Callable:
+        """Return a cached function of (x, v, p) that evaluates `trees` as one array."""
         if trees not in self._functions:
             used = {node.text for node in self.reach(Node("sum", trees), into_signals=False)}
             definitions = {k: tree for k, tree in self._definitions().items() if k in used}
@@ -277,38 +287,41 @@ class TextCell(Cell):
                 sent = self._g(states, v, params, np)
                 v = {k: total * sent[k] + added[k] for k, total in zip(v, row_sums, strict=True)}
             values = dict(self.values(states, v, params, np))
-            values |= zip(self._named_rates, self._unrelated_rates(values, x.shape[1]), strict=True)
+            values |= zip(self._named_rates, self._random_rates(values, x.shape[1]), strict=True)
             rates = [evaluate(tree, values, np) for tree in self._sums.values()]
         return np.stack([np.broadcast_to(rate, x.shape[1:]) for rate in rates])
 
-    def _unrelated_rates(self, values: Values, count: int) -> list[np.ndarray]:
-        """Random rates for the reactions, so that totals follow from the stoichiometry, however
-        slow or rare a reaction is. Only rates that are multiples of each other stay so.
+    def _random_rates(self, values: Values, count: int) -> list[np.ndarray]:
+        """Draw `count` random values in place of each reaction's rate.
+
+        Conservation laws then follow from the stoichiometry alone, however slow a reaction is.
+        Rates that are constant multiples of each other stay so, and a rate that is identically zero
+        stays zero.
         """
         rng = np.random.default_rng(1)  # seed 0 would repeat the draws of the added signals
         drawn: list[np.ndarray] = []
         # Multiples have the same ratio of two samples, so only those alike in that are compared.
-        alike: dict[int, list[tuple[int, np.ndarray]]] = defaultdict(list)
+        buckets: dict[int, list[tuple[int, np.ndarray]]] = defaultdict(list)
         for index, tree in enumerate(self.reaction_trees.values()):
             rate = np.broadcast_to(evaluate(tree, values, np), count)
             draw = rng.uniform(0.5, 2, count)
-            if not rate.any() and all(n.op in _SMOOTH for n in self.reach(Node("sum", (tree,)))):
+            if not rate.any() and all(n.op in _RATIONAL for n in self.reach(Node("sum", (tree,)))):
                 draw = rate
             if np.isfinite(logarithms := np.log(np.abs(rate))).all():
-                mark = round(1e9 * (logarithms[-1] - logarithms[-2]))
-                for earlier, other in reversed(alike[mark]):
+                bucket = round(1e9 * (logarithms[-1] - logarithms[-2]))
+                for earlier, other in reversed(buckets[bucket]):
                     ratios = rate / other
                     if np.ptp(ratios) < 1e-12 * abs(ratios[0]) and 1e-6 < abs(ratios[0]) < 1e6:
                         draw = drawn[earlier] * ratios[0]
                         break
-                for near in (mark - 1, mark, mark + 1):
-                    alike[near].append((index, rate))
+                for near in (bucket - 1, bucket, bucket + 1):
+                    buckets[near].append((index, rate))
             drawn.append(draw)
         return drawn
 
 
 def checked_tree(text: str, where: str, names: Collection[str]) -> Node:
-    """The parsed text, with every name checked."""
+    """Parse an expression, check that it uses only `names` and pi, and rewrite its fluxes."""
 
     def checked(node: Node) -> Node:
         if node.op != "name":
@@ -328,7 +341,8 @@ def checked_tree(text: str, where: str, names: Collection[str]) -> Node:
     return with_fluxes(checked(parse(text, where)), where)
 
 
-def in_order_of_use(trees: Mapping[str, Node], what: str, basis: str) -> list[str]:
+def dependency_order(trees: Mapping[str, Node], what: str, basis: str) -> list[str]:
+    """Sort definitions topologically. `what` and `basis` word the error for a cycle."""
     uses = {
         name: [node.text for node in tree.walk() if node.op == "name" and node.text in trees]
         for name, tree in trees.items()

@@ -1,4 +1,4 @@
-"""The equations of a cell made of Python functions, as expression trees for display."""
+"""Recovery of expression trees from the jaxpr of a model's Python functions, for display."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -18,12 +18,12 @@ _NAMES = {
 }
 
 
-class NotWrittenError(Exception):
-    """A function does something that has no place in a formula, such as a loop."""
+class NoFormulaError(Exception):
+    """A function uses something that no formula can show, such as a loop or an array."""
 
 
 def traced_trees(cell: Cell) -> tuple[dict[str, Node], dict[str, Node]]:
-    """Those of the rates, and of the further readouts."""
+    """Return the expression trees of the rates, and those of the readouts that are no states."""
     x, p = ({n: Node("name", text=n) for n in names} for names in (cell.states, cell.parameters))
     sent = _trees(cell.g, x, {}, p)
     v = {name: Node(kind, (sent[name],)) for name, kind in cell.signals}
@@ -32,20 +32,22 @@ def traced_trees(cell: Cell) -> tuple[dict[str, Node], dict[str, Node]]:
 
 
 def _trees(function: Callable, *given: Mapping[str, Node]) -> dict[str, Node]:
+    """Trace `function` on scalars, and return its results as trees over the `given` nodes."""
     leaves, tree = jax.tree.flatten(given, is_leaf=lambda part: isinstance(part, Node))
     scalars = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct((), real_dtype())] * len(leaves))
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*scalars)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _followed(program, leaves))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _interpret(program, leaves))
 
 
 def _number(value: Any) -> Node:  # noqa: ANN401
     if np.ndim(value):
-        raise NotWrittenError
+        raise NoFormulaError
     size = Node("number", text=repr(abs(float(value))))
     return Node("neg", (size,)) if value < 0 else size
 
 
-def _followed(closed: Any, inputs: Sequence[Node]) -> list[Node]:  # noqa: ANN401
+def _interpret(closed: Any, inputs: Sequence[Node]) -> list[Node]:  # noqa: ANN401
+    """Evaluate a jaxpr symbolically, on expression trees."""
     program = closed.jaxpr
     given = [*map(_number, closed.consts), *inputs]
     known = dict(zip([*program.constvars, *program.invars], given, strict=True))
@@ -53,17 +55,18 @@ def _followed(closed: Any, inputs: Sequence[Node]) -> list[Node]:  # noqa: ANN40
     def read(variable: Any) -> Node:  # noqa: ANN401
         return _number(variable.val) if hasattr(variable, "val") else known[variable]
 
-    for step in program.eqns:
-        name, args = step.primitive.name, tuple(map(read, step.invars))
+    for eqn in program.eqns:
+        name, args = eqn.primitive.name, tuple(map(read, eqn.invars))
         if name in ("jit", "pjit", "custom_jvp_call"):
-            results = _followed(step.params.get("jaxpr") or step.params["call_jaxpr"], args)
+            results = _interpret(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], args)
         else:
-            results = [_operation(name, args, step.params)]
-        known.update(zip(step.outvars, results, strict=True))
+            results = [_operation(name, args, eqn.params)]
+        known.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, program.outvars))
 
 
 def _operation(name: str, args: tuple[Node, ...], params: Mapping[str, Any]) -> Node:
+    """Return the node for one JAX primitive, or raise `NoFormulaError`."""
     if name in _UNCHANGED:
         return args[0]
     if name in ("sub", "div"):
@@ -74,5 +77,5 @@ def _operation(name: str, args: tuple[Node, ...], params: Mapping[str, Any]) -> 
     if name == "select_n" and len(args) == 3:
         return Node("where", (args[0], args[2], args[1]))
     if name not in _NAMES:
-        raise NotWrittenError
+        raise NoFormulaError
     return Node(_NAMES[name], args)

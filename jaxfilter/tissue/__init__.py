@@ -1,1 +1,1 @@
-"""Lattices and graphs: their eigenvalues, wavelengths and mode transforms."""
+"""Tissues: lattices, graphs and meshes of cells, with their Laplacians and spatial modes."""

@@ -1,4 +1,4 @@
-"""A medium without cells, given by its wavenumbers."""
+"""A continuous medium, represented by a list of wavenumbers instead of cells."""
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -12,10 +12,35 @@ from jaxfilter.validation.arguments import real_array
 
 
 def continuum(wavenumbers: ArrayLike, *, spacing: float = 1.0) -> Tissue:
-    """A continuous medium, in which the Laplacian of a wave of wavenumber k is -k^2 times it.
+    r"""Make a continuous medium, sampled at the given wavenumbers.
 
-    Wavenumbers are in radians per unit of length, so wavelengths are 2 pi `spacing` / k. The waves
-    run along x, where `ddx` multiplies them by ik.
+    Each mode is a plane wave along x, on which the spatial operators act as
+
+    $$
+    ∇^2 e^{ikx} = -k^2 e^{ikx}, \qquad ∂_x e^{ikx} = ik \, e^{ikx}
+    $$
+
+    Use it for dispersion relations and transfer functions free of a lattice's discretization. It
+    has no cells, so it has no fields, and does not support `neighbor_mean`.
+
+    Args:
+        wavenumbers: the wavenumbers k, in radians per unit of the model's length. Per-mode results
+            have the shape of this array.
+        spacing: the size of that unit in reported lengths, so that a wavelength is 2π `spacing` /
+            |k|.
+
+    Returns:
+        A `Tissue` with one mode for each wavenumber.
+
+    Raises:
+        JaxfilterError: if there is no wavenumber, one is not finite or is traced by JAX, or
+            `spacing` is not positive.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> medium = jf.continuum([0, 1, 2])
+        >>> print(medium.eigenvalues, medium.wavelengths.round(2))
+        [ 0. -1. -4.] [ inf 6.28 3.14]
     """
     if is_traced(wavenumbers):
         raise JaxfilterError("Wavenumbers cannot be traced. Make the tissue outside jit or grad.")
@@ -26,6 +51,8 @@ def continuum(wavenumbers: ArrayLike, *, spacing: float = 1.0) -> Tissue:
 
 
 class Continuum(Geometry):
+    """The geometry of plane waves along x, whose Laplacian eigenvalues are -k^2."""
+
     has_cells = False
 
     def __init__(self, wavenumbers: np.ndarray, spacing: float) -> None:

@@ -1,6 +1,5 @@
-"""Tissues given by a matrix: weighted graphs, and the paper's interconnection matrix M."""
+"""Constructors of tissues from an adjacency matrix, from points, or from the paper's matrix M."""
 
-import functools
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, TypeAlias
@@ -9,29 +8,19 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import ArrayLike
 
-from jaxfilter.errors import JaxfilterError, warn
-from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
+from jaxfilter.errors import JaxfilterError
 from jaxfilter.runtime.tracing import is_traced
-from jaxfilter.tissue.decomposition import Decomposition, DenseBasis, decompose
 from jaxfilter.tissue.geometry import (
     Anatomy,
-    Geometry,
-    Route,
-    SymmetricForm,
     Volumes,
-    digest,
-    straight_curve,
 )
-from jaxfilter.tissue.sparse import SparseOperator, lowest_eigenvalue, sparse_operator
-from jaxfilter.tissue.tables import as_levels, tabulate
+from jaxfilter.tissue.graph_laplacian import FiniteVolumes, Graph, graph_laplacian
+from jaxfilter.tissue.sparse import edge_lengths
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.validation.arguments import as_flag, optional_flag, positive, real_array, unmasked
+from jaxfilter.validation.arguments import optional_flag, positive, real_array, unmasked
 
 if TYPE_CHECKING:
     import networkx
-
-DECOMPOSED_CELLS = 2500
-_INTERVAL_POINTS = 8193
 
 
 Adjacency: TypeAlias = (
@@ -47,15 +36,42 @@ def graph(
     spacing: float = 1.0,
     modes: bool | None = None,
 ) -> Tissue:
-    """Cells joined by weighted edges, which may be one-way and need not connect them all.
+    r"""Make a tissue from a weighted graph, which may be directed or disconnected.
+
+    With the adjacency matrix $W$, `laplacian` is the graph Laplacian with the sign of diffusion:
+
+    $$
+    (L w)_i = \sum_j W_{ij} (w_j - w_i)
+    $$
+
+    `neighbor_mean` is the mean over neighbours, weighted by $W_{ij}$. The spatial modes are the
+    eigenvectors of $L$. A mode with eigenvalue $λ$ is assigned the wavelength that a long wave with
+    the same eigenvalue would have on a lattice with the same edges.
 
     Args:
-        adjacency: a dense or scipy.sparse matrix whose entry [i, j] is what cell i gets from
-            cell j; or a NetworkX graph, whose edges run from sender to receiver.
-        positions: (x, y) of each cell, for pictures and for the scale of wavelengths.
-        ids: a name for each cell.
-        spacing: the unit of the positions, or without them the length of an edge.
-        modes: whether to find the modes. By default they are found for up to 2,500 cells.
+        adjacency: a dense or `scipy.sparse` matrix of shape (cells, cells), whose entry [i, j] ≥ 0
+            is the weight with which cell i receives from cell j; or a NetworkX graph, whose edges
+            run from sender to receiver.
+        positions: the coordinates of the cells, of shape (cells, axes), for figures and for the
+            scale of wavelengths. By default, the "pos" attributes of a NetworkX graph.
+        ids: a distinct name for each cell. By default, the nodes of a NetworkX graph.
+        spacing: the length of one unit of `positions`, or without them the length of an edge.
+        modes: whether to compute the modes, which takes time as the cube of the number of cells. By
+            default they are computed for up to 2,500 cells. Without them there are no per-mode
+            results, but `Filter.apply` works.
+
+    Returns:
+        A `Tissue` of shape (cells,).
+
+    Raises:
+        JaxfilterError: if the matrix is not square, has negative or non-finite entries or is traced
+            by JAX, or if `positions` or `ids` do not match the cells.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> path = jf.graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]], ids=["a", "b", "c"])
+        >>> print(path.eigenvalues.round(3))
+        [ 0. -1. -3.]
     """
     networkx = sys.modules.get("networkx")  # whoever has such a graph has imported it
     if networkx and isinstance(adjacency, networkx.Graph):
@@ -79,7 +95,7 @@ def from_adjacency(
     modes: bool | None,
     volumes: Volumes | None = None,
 ) -> Tissue:
-    """With `volumes`, the tissue is physical."""
+    """Validate an adjacency matrix and make its tissue, a physical one if `volumes` are given."""
     weights = square_matrix(adjacency, "The adjacency matrix")
     if (weights.data < 0).any():
         raise JaxfilterError(
@@ -87,14 +103,9 @@ def from_adjacency(
             "Laplacian or other signed matrix to `interconnection`."
         )
     degrees = weights.sum(axis=1)
-    anatomy = _checked(anatomy, len(degrees))
-    cells = Graph(_laplacian(weights), anatomy, spacing, modes, degrees=degrees)
+    anatomy = _checked_anatomy(anatomy, len(degrees))
+    cells = Graph(graph_laplacian(weights), anatomy, spacing, modes, degrees=degrees)
     return Tissue(cells if volumes is None else FiniteVolumes(cells, volumes))
-
-
-def _laplacian(weights: scipy.sparse.sparray) -> scipy.sparse.csr_array:
-    links = weights - scipy.sparse.diags_array(weights.diagonal())
-    return (links - scipy.sparse.diags_array(links.sum(axis=1))).tocsr()
 
 
 def delaunay(
@@ -104,25 +115,44 @@ def delaunay(
     spacing: float = 1.0,
     physical: bool = False,
 ) -> Tissue:
-    """Cells at `points`, joined as in their Delaunay triangulation. A square has no diagonal.
+    r"""Make a tissue of cells at given points, connected by their Delaunay triangulation.
 
-    Points in 3D that lie on a sheet, such as the nuclei of an embryo, are joined along it.
+    Two cells are neighbours if their Voronoi regions share a side, so a square lattice gets no
+    diagonals. Points in 3D that lie on a curved sheet, such as the nuclei of an embryo, are
+    connected within that sheet. Each edge has weight 1, unless the tissue is physical. Then
+
+    $$
+    (L w)_i = \frac{1}{V_i} \sum_j \frac{A_{ij}}{d_{ij}} (w_j - w_i)
+    $$
+
+    with the size $V_i$ of a Voronoi region, the shared side $A_{ij}$ and the distance $d_{ij}$.
 
     Args:
-        max_distance: drops longer edges, such as those that span a hollow in the outline.
-        spacing: the unit of the points.
-        physical: `laplacian` is the true one, by finite volumes on the cells' Voronoi regions.
+        points: the centres of the cells, of shape (cells, 2) or (cells, 3).
+        max_distance: the longest edge to keep, in the units of `points`. Use it to drop edges
+            across a concavity of the outline. None, 0 and inf keep all edges.
+        spacing: the length of one unit of `points`.
+        physical: whether `laplacian` is the finite-volume approximation of $∇^2$, so that a
+            diffusion rate is in length²/time. Otherwise rates are per cell.
+
+    Returns:
+        A `Tissue` of shape (cells,), whose modes are computed as for `graph`.
+
+    Raises:
+        JaxfilterError: if the points are not finite, are too few, coincide, or lie on one line.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> jf.delaunay([(0, 0), (1, 0), (0, 1), (1, 1), (0.5, 0.5)]).census
+        5 cells, 8 edges, mean degree 3.2, 0 isolated, 1 piece
     """
     from jaxfilter.tissue.arrangement import delaunay_cells
 
     cells = delaunay_cells(points)
     places, links = np.asarray(cells.anatomy.positions), cells.links.tocoo()
-    if max_distance is not None and real_array(max_distance, "max_distance").tolist() not in (
-        0,
-        np.inf,
-    ):
-        lengths = np.linalg.norm(places[links.row] - places[links.col], axis=1)
-        links.data *= lengths <= positive(max_distance, "max_distance")
+    limit = np.inf if max_distance is None else max_distance
+    if real_array(limit, "max_distance").tolist() not in (0, np.inf):
+        links.data *= edge_lengths(places, links) <= positive(limit, "max_distance")
     volumes = cells.volumes(links.tocsr()) if optional_flag(physical, "physical") else None
     if volumes is not None:  # a face across a dropped edge passes nothing
         dropped = volumes.contacts.multiply(cells.links > links)
@@ -133,10 +163,36 @@ def delaunay(
 def interconnection(
     matrix: Adjacency, *, positions: ArrayLike | None = None, spacing: float = 1.0
 ) -> Tissue:
-    """The paper's matrix M: every signal w arrives as M w, however the model says it travels.
+    """Make a tissue from an interconnection matrix M, as defined by Perkins and Arcak.
 
-    The rows of M must have one sum, mu, and M must be diagonalizable (Proposition 1). The
-    tissue's `eigenvalues` are those of M - mu I.
+    Every signal $w$ arrives as
+
+    $$
+    v = M w
+    $$
+
+    whether the model writes `laplacian` or `neighbor_mean`. Entries may be negative. All rows must
+    have the same sum $μ$, so that a homogeneous steady state exists, and $M$ must be diagonalizable
+    (Proposition 1 of "A Spatial Filtering Approach to Biological Patterning").
+
+    Args:
+        matrix: $M$, dense or `scipy.sparse`, of shape (cells, cells).
+        positions: the coordinates of the cells, of shape (cells, axes), for figures and for the
+            scale of wavelengths.
+        spacing: the length of one unit of `positions`, or without them the length of an edge.
+
+    Returns:
+        A `Tissue` of shape (cells,), whose `eigenvalues` are those of $M - μI$.
+
+    Raises:
+        JaxfilterError: if the matrix is not square and finite, has unequal row sums, or cannot be
+            diagonalized reliably.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> pair = jf.interconnection([[0, 1], [1, 0]])  # each cell receives the other's signal
+        >>> print(pair.eigenvalues.round(3))
+        [ 0. -2.]
     """
     entries = square_matrix(matrix, "The interconnection matrix")
     sums, rounding = entries.sum(axis=1), 1e-12 * abs(entries).sum(axis=1).max()
@@ -148,7 +204,7 @@ def interconnection(
         )
     row_sum = 0.0 if abs(sums.mean()) <= rounding else float(sums.mean())
     laplacian = (entries - row_sum * scipy.sparse.eye_array(len(sums))).tocsr()
-    anatomy = _checked(Anatomy(positions), len(sums))  # type: ignore[arg-type]
+    anatomy = _checked_anatomy(Anatomy(positions), len(sums))  # type: ignore[arg-type]
     tissue = Graph(laplacian, anatomy, spacing, True, row_sum=row_sum)
     if tissue.decomposition.basis is None:
         raise JaxfilterError(
@@ -158,181 +214,8 @@ def interconnection(
     return Tissue(tissue)
 
 
-class Graph(Geometry):
-    def __init__(
-        self,
-        laplacian: scipy.sparse.csr_array,
-        anatomy: Anatomy,
-        spacing: float,
-        modes: bool | None,
-        *,
-        degrees: np.ndarray | None = None,
-        row_sum: float | None = None,
-        balance: np.ndarray | None = None,
-        shape: tuple[int, ...] | None = None,
-    ) -> None:
-        laplacian.sum_duplicates()
-        laplacian.eliminate_zeros()
-        size = laplacian.shape[0]
-        self._laplacian, self.anatomy, self._degrees = laplacian, anatomy, degrees
-        self._row_sum = row_sum
-        self.decomposed = size <= DECOMPOSED_CELLS if modes is None else as_flag(modes, "modes")
-        # A diagonal scaling that makes the Laplacian symmetric, if there is one.
-        self._balance = np.ones(size) if (laplacian != laplacian.T).nnz == 0 else balance
-        links = laplacian - scipy.sparse.diags_array(laplacian.diagonal())
-        self.conserves_mass = self._balance is not None and (links.data >= 0).all()
-        structure = (laplacian.indptr.astype(np.int64), laplacian.indices.astype(np.int64))
-        content = digest(*structure, laplacian.data, degrees, anatomy.positions, anatomy.image)
-        names = digest(np.array(anatomy.ids)) if anatomy.ids else ""
-        title = f"{'graph' if row_sum is None else 'interconnection'} of {size:,} cells"
-        super().__init__(title, shape or (size,), spacing, content, names, row_sum, self.decomposed)
-
-    def __repr__(self) -> str:
-        """Its positions are in the unit, and its cells are not one unit apart."""
-        text = super().__repr__()
-        if self.unit and self.anatomy.image is None and self.anatomy.positions is not None:
-            return text.replace(f", spacing 1 {self.unit}", f", in {self.unit}")
-        return text
-
-    @property
-    def positions(self) -> np.ndarray | None:
-        places = self.anatomy.positions
-        return None if places is None else places.reshape(*self.shape, -1) * self.spacing
-
-    def route(self, signal: str, kind: str) -> Route:
-        if kind == "flux" and self._row_sum:
-            raise JaxfilterError(
-                f"{signal} needs a Laplacian, and the rows of this matrix do not sum to 0. Pass "
-                "it to `graph`."
-            )
-        if kind == "flux" and self._balance is None:
-            warn(f"This tissue has one-way edges, so {signal} need not conserve mass on it.")
-        if self._row_sum is not None and not kind.startswith("dd"):
-            return Route(self._row_sum, 1.0, self)
-        return super().route(signal, kind)
-
-    def contact(self) -> Route:
-        assert self._degrees is not None
-        joined = self._degrees[self._degrees > 0]
-        if not joined.size or np.ptp(joined) <= 1e-14 * joined.max():
-            return super().contact()
-        return Route(1.0, 1.0, self._averaged)
-
-    def degree(self) -> float:
-        assert self._degrees is not None
-        return float(self._degrees.max())
-
-    @functools.cached_property
-    def _averaged(self) -> "Graph":
-        """The graph whose Laplacian is the neighbours' mean less the cell's own value."""
-        assert self._degrees is not None
-        degrees = np.where(self._degrees > 0, self._degrees, 1)
-        laplacian = (scipy.sparse.diags_array(1 / degrees) @ self._laplacian).tocsr()
-        balance = None if self._balance is None else np.sqrt(degrees)
-        return Graph(laplacian, self.anatomy, self.spacing, self.decomposed, balance=balance)
-
-    @functools.cached_property
-    def decomposition(self) -> Decomposition:
-        return decompose([self._laplacian.toarray()], self._balance)
-
-    @property
-    def _eigenvalues(self) -> np.ndarray | None:
-        return self.decomposition.eigenvalues if self.decomposed else None
-
-    def symmetric_form(self) -> SymmetricForm | None:
-        return None if self.decomposed else self._symmetric
-
-    @functools.cached_property
-    def _symmetric(self) -> SymmetricForm | None:
-        if self._balance is None:
-            return None
-        scaling = scipy.sparse.diags_array
-        matrix = (scaling(self._balance) @ self._laplacian @ scaling(1 / self._balance)).tocsr()
-        return SymmetricForm(matrix, self._balance, lowest_eigenvalue(matrix))
-
-    @functools.cached_property
-    def diffusivity(self) -> float:
-        """-eigenvalue / wavenumber^2 for long waves, as on a lattice with the same edges."""
-        places, links = self.anatomy.positions, self._laplacian.tocoo()
-        if places is None:
-            weights = np.abs(links.data[links.row != links.col])
-            return float(weights.mean()) if weights.size else 1.0
-        lengths = ((places[links.row] - places[links.col]) ** 2).sum(axis=1)
-        axes = self.anatomy.dimensions or int(np.linalg.matrix_rank(places - places.mean(0))) or 1
-        return float(np.abs(links.data) @ lengths) / (2 * axes * self.size) or 1.0
-
-    def eigenvalue_parts(self) -> list[np.ndarray]:
-        if self._eigenvalues is None:
-            raise JaxfilterError(self.why_no_modes())
-        return [self._eigenvalues[0].reshape(self.shape)]
-
-    def squared_wavenumbers(self) -> np.ndarray:
-        return np.abs(self.eigenvalues) / self.diffusivity
-
-    def levels(self) -> Levels | None:
-        if self._eigenvalues is not None:
-            return super().levels()
-        if self._symmetric is None:
-            return None
-        values = self._symmetric.lowest * np.linspace(0, 1, _INTERVAL_POINTS) ** 2
-        return as_levels(tabulate(values, np.abs(values) / self.diffusivity))
-
-    def curve(self) -> Curve | None:
-        levels = self.levels()
-        if levels is None or levels.high > 0:
-            return None
-        return straight_curve(float(-levels.low) ** 0.5, self.diffusivity**0.5)
-
-    def basis(self, real: bool = False) -> DenseBasis | None:
-        basis = self.decomposition.basis if self.decomposed else None
-        if real and basis is not None and np.iscomplexobj(basis.modes):
-            raise JaxfilterError(f"The modes of this {self} are complex. Leave real=True out.")
-        return basis and basis.shaped(self.shape)
-
-    def operator(self) -> SparseOperator:
-        return sparse_operator(self._laplacian, self.shape)
-
-    def matrix(self) -> scipy.sparse.csr_array:
-        return self._laplacian
-
-    def why_no_modes(self) -> str:
-        if self.decomposed:
-            return f"There are no per-mode results: this {self} {self.decomposition.problem}."
-        return (
-            f"There are no per-mode results: the modes of this {self} were not found. "
-            "Pass modes=True to `graph`, which takes time as the cube of the number of cells."
-        )
-
-
-class FiniteVolumes(Graph):
-    """A weight is the contact, over the distance and the receiving cell's size. The neighbours'
-    mean has no unit, and stays that of the plain graph.
-    """
-
-    physical = True
-
-    def __init__(self, plain: Graph, volumes: Volumes) -> None:
-        self._plain, self.sizes = plain, volumes.sizes / volumes.sizes.mean()
-        places, links = plain.anatomy.positions, volumes.contacts.tocoo()
-        assert places is not None
-        distances = np.linalg.norm(places[links.row] - places[links.col], axis=1)
-        if not distances.all():
-            raise JaxfilterError(
-                "Two neighbours have one centroid, so no gradient lies between them. Split the "
-                "outer cell, or leave physical=True out."
-            )
-        weights = links.data / (distances * volumes.sizes[links.row] * plain.spacing**2)
-        laplacian = _laplacian(scipy.sparse.csr_array((weights, links.coords), links.shape))
-        given = (plain.anatomy, plain.spacing, plain.decomposed)
-        super().__init__(laplacian, *given, balance=np.sqrt(self.sizes))
-        self.key += (plain.key,)
-        self.diffusivity = plain.spacing**-2
-
-    def contact(self) -> Route:
-        return self._plain.contact()
-
-
 def square_matrix(matrix: Adjacency, what: str) -> scipy.sparse.csr_array:
+    """Validate a square matrix of finite real numbers, and return it in CSR form."""
     if is_traced(matrix):
         raise JaxfilterError(f"{what} cannot be traced. Make the tissue outside jit or grad.")
     try:
@@ -352,10 +235,10 @@ def square_matrix(matrix: Adjacency, what: str) -> scipy.sparse.csr_array:
     return entries
 
 
-def _checked(anatomy: Anatomy, size: int) -> Anatomy:
-    positions = (
-        None if anatomy.positions is None else real_array(anatomy.positions, "The positions")
-    )
+def _checked_anatomy(anatomy: Anatomy, size: int) -> Anatomy:
+    """Validate the positions and ids of `size` cells."""
+    given = anatomy.positions
+    positions = None if given is None else real_array(given, "The positions")
     if positions is not None and (
         positions.ndim != 2 or len(positions) != size or not np.isfinite(positions).all()
     ):

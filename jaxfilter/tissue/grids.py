@@ -1,4 +1,4 @@
-"""Rings, lines and rectangular grids, with a boundary for each axis."""
+"""Rings, lines and rectangular grids, whose Laplacian eigenvalues are known in closed form."""
 
 import dataclasses
 import functools
@@ -11,25 +11,75 @@ from jaxtyping import Array
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
-from jaxfilter.tissue.edges import Boundary, as_boundaries, described, end
+from jaxfilter.tissue.boundaries import Boundary, as_boundaries, describe_boundaries, end_condition
 from jaxfilter.tissue.geometry import Geometry, Route, Sites, Stencil, as_shape, as_spacings
 from jaxfilter.tissue.tables import USUAL_LEVELS, all_sums, as_levels, tabulate
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tissue.trig import TrigBasis, along, angles
+from jaxfilter.tissue.trig import FourierBasis, along, angles
 from jaxfilter.validation.arguments import optional_flag, real_array
 
 CURVE_POINTS = 1025
 
 
 def ring(cells: int, *, spacing: float = 1.0, physical: bool = False) -> Tissue:
-    """A closed chain of cells. The options are those of `grid`."""
+    r"""Make a closed chain of cells, each connected to its two neighbours.
+
+    The spatial modes are those of the discrete Fourier transform. On $N$ cells, mode $m$ has the
+    Laplacian eigenvalue
+
+    $$
+    λ_m = -4 \sin^2(π m / N)
+    $$
+
+    Args:
+        cells: the number of cells, $N$.
+        spacing: the distance between neighbours, in the unit of wavelengths and positions.
+        physical: whether `laplacian` and `ddx` are derivatives by length, so that a diffusion rate
+            is in length²/time and $λ_m$ is divided by `spacing`². Otherwise rates are per cell.
+
+    Returns:
+        A `Tissue` of shape (cells,).
+
+    Raises:
+        JaxfilterError: if `cells` is not a positive integer, or `spacing` is not positive.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> tissue = jf.ring(4, spacing=10)
+        >>> print(tissue.eigenvalues.round(3), tissue.wavelengths.round(3))
+        [ 0. -2. -4. -2.] [inf 40. 20. 40.]
+    """
     return grid(as_shape(cells, 1), "periodic", spacing=spacing, physical=physical)
 
 
 def line(
     cells: int, boundary: Boundary = "no-flux", *, spacing: float = 1.0, physical: bool = False
 ) -> Tissue:
-    """An open chain of cells. The options are those of `grid`; a pair gives the two ends."""
+    """Make an open chain of cells, each connected to its nearest neighbours.
+
+    The spatial modes are cosines between no-flux ends, and sines between fixed ends. `grid` gives
+    their eigenvalues.
+
+    Args:
+        cells: the number of cells.
+        boundary: "no-flux" (or "neumann"); "fixed" (or "dirichlet"), where the cell past the end is
+            held at the steady state; or "periodic". A pair gives the first end and the last.
+        spacing: the distance between neighbours, in the unit of wavelengths and positions.
+        physical: whether `laplacian` and `ddx` are derivatives by length, so that a diffusion rate
+            is in length²/time. Otherwise rates are per cell.
+
+    Returns:
+        A `Tissue` of shape (cells,).
+
+    Raises:
+        JaxfilterError: if `cells` is not a positive integer, `spacing` is not positive, or
+            `boundary` is unknown.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> print(jf.line(3).eigenvalues.round(3), jf.line(2, "fixed").eigenvalues.round(3))
+        [ 0. -1. -3.] [-1. -3.]
+    """
     return grid(as_shape(cells, 1), boundary, spacing=spacing, physical=physical)
 
 
@@ -41,27 +91,57 @@ def grid(
     weights: Sequence[float] | None = None,
     physical: bool = False,
 ) -> Tissue:
-    """A rectangular array of cells with 1 to 3 axes, each joined to its nearest neighbours.
+    r"""Make a rectangular array of cells in 1 to 3 dimensions, connected to nearest neighbours.
+
+    `laplacian` is the sum of second differences along the axes, whose eigenvalues are
+
+    $$
+    λ = -4 \sum_a c_a \sin^2(θ_a / 2)
+    $$
+
+    Here $c_a$ is the weight of axis $a$. For mode $m = 0, …, N-1$ of an axis of $N$ cells, $θ$ is
+    $2πm/N$ if it is periodic, $πm/N$ if no-flux, and $π(m+1)/(N+1)$ if fixed. Fields are
+    transformed to modes by FFTs, so large grids are cheap.
 
     Args:
-        shape: the number of cells along each axis.
-        boundary: "no-flux" (or "neumann"), "fixed" at the steady state (or "dirichlet"), or
-            "periodic". A list has an entry for each axis, and a pair in it gives that axis's ends.
-        spacing: the distance between cells, or one for each axis: the unit of wavelengths.
-        weights: the strength of the connections along each axis; 1 by default.
-        physical: `laplacian` and `ddx` are the true derivatives, so that a diffusion rate is in
-            length^2 / time. Otherwise rates are per cell, whatever the spacing.
+        shape: the number of cells along each axis. x runs along the last axis.
+        boundary: "no-flux" (or "neumann"); "fixed" (or "dirichlet"), where cells past the edge are
+            held at the steady state; or "periodic". A list has an entry for each axis, and a pair
+            in that list gives the axis's two ends.
+        spacing: the distance between neighbours, or one for each axis, in the unit of wavelengths
+            and positions.
+        weights: the strength $c_a ≥ 0$ of the connections along each axis; 1 by default.
+        physical: whether `laplacian` and `ddx` are derivatives by length, so that a diffusion rate
+            is in length²/time and $c_a$ is divided by the axis's squared spacing. Otherwise rates
+            are per cell, whatever the spacing.
+
+    Returns:
+        A `Tissue` of this shape.
+
+    Raises:
+        JaxfilterError: if an argument is invalid or does not match the number of axes, or the
+            tissue does not fit in memory.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> tube = jf.grid((2, 4), ["no-flux", "periodic"])
+        >>> print(tube.eigenvalues.round(3))
+        [[ 0. -2. -4. -2.]
+         [-2. -4. -6. -4.]]
     """
     return Tissue(Grid(as_shape(shape), boundary, spacing, weights, physical))
 
 
 def nearest_neighbours(weights: Sequence[float]) -> Stencil:
+    """Return the stencil with the given weight one step each way along each axis."""
     steps = np.eye(len(weights), dtype=int)
     pairs = zip(steps, weights, strict=True)
     return tuple((tuple((side * step).tolist()), w) for step, w in pairs for side in (-1, 1))
 
 
 class Grid(Geometry):
+    """The geometry of a rectangular grid, whose Laplacian is a Kronecker sum over its axes."""
+
     def __init__(
         self,
         shape: tuple[int, ...],
@@ -83,7 +163,7 @@ class Grid(Geometry):
         vectors = np.diag(self._steps)[:, ::-1]
         self.sites = Sites(shape, self.boundaries, vectors, nearest_neighbours(self._weights))
         kind = "grid" if len(shape) > 1 else "line"
-        title = f"{' x '.join(map(str, shape))} {described(self.boundaries)} {kind}"
+        title = f"{' x '.join(map(str, shape))} {describe_boundaries(self.boundaries)} {kind}"
         if self.boundaries == ("periodic",):
             title = f"ring of {shape[0]}"
         if set(self._given) != {1.0}:
@@ -91,6 +171,7 @@ class Grid(Geometry):
         super().__init__(title, shape, unit, self.boundaries, self._given)
 
     def contact(self) -> Route:
+        """Return the route of `neighbor_mean`, whose weights do not depend on the spacings."""
         if not (self.physical and self.aspect):
             return super().contact()
         lengths = [self.spacing * step for step in self._steps]
@@ -136,30 +217,31 @@ class Grid(Geometry):
         return as_levels(longest, outer)  # a larger grid is searched axis by axis
 
     def curve(self) -> Curve | None:
-        """Along the most strongly coupled axis, then along the zone's edge to its corner."""
+        """Follow the most strongly coupled axis, then the Brillouin zone's edge to its corner."""
         sweep = np.linspace(0, np.pi, CURVE_POINTS)[1:]
         k2, depth = [np.zeros(1)], [np.zeros(1)]
         axes = zip(self._weights, self._steps, self.shape, self.boundaries, strict=True)
         coupled = [(w, step) for w, step, n, b in axes if w and (n > 1 or "fixed" in b)]
-        for weight, step in sorted(
-            coupled, key=lambda axis: (-np.float32(axis[0] * axis[1] ** 2), axis[1])
-        ):
+        coupled.sort(key=lambda axis: (-np.float32(axis[0] * axis[1] ** 2), axis[1]))
+        for weight, step in coupled:
             k2.append(k2[-1][-1] + (sweep / step) ** 2)
             depth.append(depth[-1][-1] + 4 * weight * np.sin(sweep / 2) ** 2)
         if len(k2) == 1:
             return None
         return Curve(np.sqrt(np.concatenate(k2)), np.sqrt(np.concatenate(depth)))  # type: ignore[arg-type]
 
-    def basis(self, real: bool = False) -> TrigBasis:
-        return TrigBasis(self.boundaries, real)
+    def basis(self, real: bool = False) -> FourierBasis:
+        return FourierBasis(self.boundaries, real)
 
-    def operator(self) -> "_Differences":
-        return _Differences(self.boundaries, self._weights)
+    def operator(self) -> "_GridLaplacian":
+        return _GridLaplacian(self.boundaries, self._weights)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Differences:
+class _GridLaplacian:
+    """The `Operator` of a grid: weighted second differences along each axis."""
+
     boundaries: tuple[str, ...]
     weights: tuple[float, ...]
 
@@ -172,15 +254,16 @@ class _Differences:
         for axis, boundary in enumerate(self.boundaries, first):
             for side in (-1, 1):
                 starts = [low + side * (i == axis) for i, (low, _, _) in enumerate(border)]
-                beside = jax.lax.slice(padded, starts, np.add(starts, field.shape).tolist())
-                if (kind := end(boundary, side)) != "fixed":
-                    beside = _with_edge(beside, field, axis, side, kind == "periodic")
-                total = total + self.weights[axis - first] * (beside - field)
+                shifted = jax.lax.slice(padded, starts, np.add(starts, field.shape).tolist())
+                if (kind := end_condition(boundary, side)) != "fixed":
+                    shifted = _with_edge(shifted, field, axis, side, kind == "periodic")
+                total = total + self.weights[axis - first] * (shifted - field)
         return total
 
 
-def _with_edge(beside: Array, field: Array, axis: int, side: int, wraps: bool) -> Array:
+def _with_edge(shifted: Array, field: Array, axis: int, side: int, wraps: bool) -> Array:
+    """Fill in the neighbours of edge cells: the opposite edge if `wraps`, else the cell itself."""
     last = field.shape[axis] - 1
     edge = last if side > 0 else 0
     beyond = jax.lax.index_in_dim(field, last - edge if wraps else edge, axis)
-    return jnp.where(jax.lax.broadcasted_iota(np.int32, field.shape, axis) == edge, beyond, beside)
+    return jnp.where(jax.lax.broadcasted_iota(np.int32, field.shape, axis) == edge, beyond, shifted)

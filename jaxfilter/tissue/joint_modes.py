@@ -1,4 +1,4 @@
-"""The modes that several tissues on the same cells have in common, if they have any."""
+"""Simultaneous diagonalization of the different operators that a model's signals use."""
 
 import functools
 import itertools
@@ -9,7 +9,7 @@ import numpy as np
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.tissue.decomposition import decompose
 from jaxfilter.tissue.geometry import Basis, Geometry
-from jaxfilter.tissue.graphs import DECOMPOSED_CELLS, Graph
+from jaxfilter.tissue.graph_laplacian import MAX_DECOMPOSED_CELLS, Graph
 
 _NOT_SHARED = (
     "the model's signals do not share their modes on this tissue, as happens when diffusion and "
@@ -18,7 +18,7 @@ _NOT_SHARED = (
 
 
 class JointModes(Geometry):
-    """Several carriers of signals, seen as one tissue. It has modes if their Laplacians commute."""
+    """Several operators on the same cells as one geometry, which has modes if they all commute."""
 
     def __init__(self, carriers: Sequence[Geometry], layout: Geometry) -> None:
         self._carriers, self._layout = tuple(carriers), layout
@@ -26,12 +26,13 @@ class JointModes(Geometry):
 
     @functools.cached_property
     def _modes(self) -> tuple[np.ndarray | None, Basis | None, str]:
+        """Each carrier's eigenvalues and the shared basis, or two Nones and the reason for that."""
         matrices = [carrier.matrix() for carrier in self._carriers]
         for a, b in itertools.combinations(matrices, 2):
             if abs(a @ b - b @ a).max() > 1e-12 * abs(a).max() * abs(b).max():
                 return None, None, _NOT_SHARED
         graphs = [carrier for carrier in self._carriers if isinstance(carrier, Graph)]
-        wanted = all(g.decomposed for g in graphs) if graphs else self.size <= DECOMPOSED_CELLS
+        wanted = all(g.decomposed for g in graphs) if graphs else self.size <= MAX_DECOMPOSED_CELLS
         if not wanted or len(self.shape) > 1:
             return None, None, "the modes that the signals share were not found for this tissue"
         found = decompose([matrix.toarray() for matrix in matrices])

@@ -1,10 +1,9 @@
-"""The cotangent Laplacian of a triangle mesh, as finite volumes.
+"""The cotangent Laplacian: the Laplace-Beltrami operator of a triangle mesh, by finite volumes.
 
-An obtuse triangle would give a negative weight, and with it negative concentrations. So edges are
-flipped within the surface until it is Delaunay (Bobenko and Springborn 2007), on a mesh that has
-a front and a back for each triangle, so that it has no boundary (Sharp and Crane 2020).
-
-Half-edge 3t + c runs from corner c of triangle t to the next corner.
+An obtuse triangle could give a negative weight, and with it negative concentrations. Edges are
+therefore flipped to the intrinsic Delaunay triangulation (Bobenko and Springborn 2007). This is
+done on a double cover with a front and a back for each triangle, which has no boundary (Sharp and
+Crane 2020). Half-edge 3t + c runs from corner c of triangle t to the next corner.
 """
 
 from typing import NamedTuple
@@ -17,12 +16,14 @@ from jaxfilter.errors import JaxfilterError
 
 Triangles = Int[np.ndarray, "triangle 3"]
 
-_MARGIN = 1e-9  # of a typical edge: by this, two sides of a triangle exceed the third
-_ROUNDING = 1e-9  # in a cotangent
-_MOST_ROUNDS = 5000  # of flips; a few dozen are usual
+_MARGIN = 1e-9  # the least slack in the triangle inequality, relative to the median edge
+_ROUNDING = 1e-9  # a smaller weight counts as zero, so that rounding cannot flip an edge forever
+_MAX_ROUNDS = 5000  # of flips; a few dozen are usual
 
 
 class _HalfEdges(NamedTuple):
+    """An intrinsic triangulation: connectivity and edge lengths, without coordinates."""
+
     start: Int[np.ndarray, " half_edge"]  # the vertex
     twin: Int[np.ndarray, " half_edge"]
     length: Float[np.ndarray, " half_edge"]
@@ -31,14 +32,14 @@ class _HalfEdges(NamedTuple):
 def cotangent_weights(
     points: Float[np.ndarray, "vertex 3"], triangles: Triangles
 ) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " vertex"]]:
-    """The weight (cot a + cot b) / 2 of each edge, and the area of each vertex's Voronoi region."""
+    """Return each edge's weight (cot a + cot b) / 2, and each vertex's Voronoi area."""
     mesh = _double_cover(points, triangles)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         cotangents = _cotangents(mesh.length)
         weights = (cotangents + cotangents[mesh.twin]) / 2
         if not (weights < -_ROUNDING).any():
             break
-        mesh = _flipped(mesh, weights, cotangents)
+        mesh = _flip_edges(mesh, weights, cotangents)
     else:
         raise JaxfilterError("The triangles are too thin for a Laplacian. Remesh the surface.")
     weights = np.where(weights > _ROUNDING, weights, 0) / 2  # the front and the back both count
@@ -50,14 +51,14 @@ def cotangent_weights(
     return matrix, areas
 
 
-def _following(half_edges: np.ndarray, steps: int = 1) -> np.ndarray:
+def _next_half_edges(half_edges: np.ndarray, steps: int = 1) -> np.ndarray:
     return half_edges - half_edges % 3 + (half_edges + steps) % 3
 
 
 def _double_cover(points: np.ndarray, triangles: Triangles) -> _HalfEdges:
-    """Along each edge, every triangle's front is glued to the back of the next one there."""
+    """Build the closed cover: at each edge, glue each triangle's front to the next one's back."""
     start = np.stack([triangles, triangles[:, ::-1]], axis=1).ravel().astype(np.int64)
-    end = start[_following(np.arange(len(start)))]
+    end = start[_next_half_edges(np.arange(len(start)))]
     edge = np.minimum(start, end) * len(points) + np.maximum(start, end)
     up, down = (
         side[np.argsort(edge[side], stable=True)]
@@ -76,15 +77,15 @@ def _double_cover(points: np.ndarray, triangles: Triangles) -> _HalfEdges:
 
 
 def _cotangents(length: np.ndarray) -> np.ndarray:
-    """Of the angle that faces each half-edge."""
+    """Return the cotangent of the angle opposite each half-edge, by Heron's formula."""
     sides = length.reshape(-1, 3)
     total = sides.sum(axis=1, keepdims=True)
     four_areas = np.sqrt(total * np.abs(total - 2 * sides).prod(axis=1, keepdims=True))
     return (((sides**2).sum(axis=1, keepdims=True) - 2 * sides**2) / four_areas).ravel()
 
 
-def _flipped(mesh: _HalfEdges, weights: np.ndarray, cotangents: np.ndarray) -> _HalfEdges:
-    """With each edge flipped that is the worst of both of its triangles."""
+def _flip_edges(mesh: _HalfEdges, weights: np.ndarray, cotangents: np.ndarray) -> _HalfEdges:
+    """Flip each edge that has the most negative weight in both of its triangles."""
     bad = np.flatnonzero((weights < -_ROUNDING) & (np.arange(len(weights)) < mesh.twin))
     bad = bad[np.argsort(weights[bad], stable=True)]
     rank = np.full(len(weights), len(bad))
@@ -93,7 +94,7 @@ def _flipped(mesh: _HalfEdges, weights: np.ndarray, cotangents: np.ndarray) -> _
     ab = bad[(worst[bad // 3] == rank[bad]) & (worst[mesh.twin[bad] // 3] == rank[bad])]
     ba = mesh.twin[ab]
     # The triangles abc and bad become dca and cdb.
-    bc, ca, ad, db = (_following(side, steps) for side in (ab, ba) for steps in (1, 2))
+    bc, ca, ad, db = (_next_half_edges(side, steps) for side in (ab, ba) for steps in (1, 2))
     angle = np.arctan2(1, cotangents[bc]) + np.arctan2(1, cotangents[db])  # at a
     one, other = mesh.length[ca], mesh.length[ad]
     moved = np.arange(len(weights))

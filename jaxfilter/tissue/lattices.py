@@ -1,4 +1,4 @@
-"""Periodic lattices with any stencil and any lattice vectors, the hexagonal one among them."""
+"""Periodic Bravais lattices with any stencil, including the hexagonal lattice."""
 
 import dataclasses
 import functools
@@ -12,11 +12,11 @@ from jaxtyping import Array, ArrayLike
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.modes.sorted_eigenvalues import Curve
-from jaxfilter.tissue.edges import Boundary, as_boundaries, described
+from jaxfilter.tissue.boundaries import Boundary, as_boundaries, describe_boundaries
 from jaxfilter.tissue.geometry import Geometry, Sites, Stencil, as_shape
 from jaxfilter.tissue.grids import CURVE_POINTS
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tissue.trig import TrigBasis, angles
+from jaxfilter.tissue.trig import FourierBasis, angles
 from jaxfilter.validation.arguments import optional_flag, positive, real_array
 
 
@@ -28,15 +28,38 @@ def lattice(
     spacing: float = 1.0,
     physical: bool = False,
 ) -> Tissue:
-    """A periodic lattice in which cell i gets `stencil[offset]` from cell i + offset.
+    r"""Make a periodic lattice whose cells are coupled by a given stencil.
+
+    With the weight $c_o$ at each offset $o$, `laplacian` and its eigenvalue for the Fourier mode
+    with phase steps $θ$ are
+
+    $$
+    (L w)_i = \sum_o c_o (w_{i+o} - w_i), \qquad λ(θ) = \sum_o c_o (e^{i θ \cdot o} - 1)
+    $$
 
     Args:
         shape: the number of cells along each of 1 to 3 axes.
-        stencil: weights by offset, such as {(0, 1): 1, (0, -1): 1} for rows only. If it is not
-            symmetric, eigenvalues and gains are complex.
-        vectors: for each axis, the step (x, y) from one cell to the next. Square by default.
-        spacing: the unit of the vectors and of wavelengths.
-        physical: scales the weights so that `laplacian` is the true one, as for `grid`.
+        stencil: the weight at each nonzero offset, such as `{(0, 1): 1, (0, -1): 1}` for coupling
+            within rows only. If it is not symmetric, eigenvalues and gains are complex.
+        vectors: the lattice vectors, of shape (axes, axes): for each axis, the step (x, y, ...)
+            from one cell to the next. Square by default.
+        spacing: the length of one unit of `vectors`, in the unit of wavelengths and positions.
+        physical: whether to scale the weights so that `laplacian` approximates $∇^2$, and a
+            diffusion rate is in length²/time. Otherwise rates are per cell.
+
+    Returns:
+        A `Tissue` of this shape.
+
+    Raises:
+        JaxfilterError: if an offset is zero or does not match the axes, a weight is not finite, the
+            vectors are linearly dependent, or `physical` is set for a stencil that drifts or is
+            anisotropic.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> second_neighbours = jf.lattice(6, {-2: 0.5, -1: 1, 1: 1, 2: 0.5})
+        >>> print(second_neighbours.eigenvalues.round(3))
+        [ 0.  -2.5 -4.5 -4.  -4.5 -2.5]
     """
     return Tissue(Lattice(as_shape(shape), stencil, vectors, spacing, "lattice", physical))
 
@@ -48,9 +71,30 @@ def hexagonal(
     spacing: float = 1.0,
     physical: bool = False,
 ) -> Tissue:
-    """A sheet of rows by columns of hexagons, each row half a cell right of the last.
+    """Make a sheet of hexagonal cells, each connected to its six neighbours.
 
-    The options are those of `grid`. With an open edge, the modes are found as for a `graph`.
+    Each row lies half a cell to the right of the one before, so the sheet is a parallelogram. If it
+    is periodic, its modes are plane waves. Otherwise they are computed as for `graph`.
+
+    Args:
+        shape: (rows, columns).
+        boundary: "periodic", "no-flux" or "fixed", or an entry for each axis, as for `grid`.
+        spacing: the distance between the centres of neighbours, in the unit of wavelengths.
+        physical: whether `laplacian` approximates $∇^2$, so that a diffusion rate is in
+            length²/time. Each edge then has the weight 2 / (3 `spacing`²), instead of 1.
+
+    Returns:
+        A `Tissue` of this shape.
+
+    Raises:
+        JaxfilterError: if `shape` is not two positive integers, `spacing` is not positive, or
+            `boundary` is unknown.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> sheet = jf.hexagonal((6, 6))
+        >>> print(sheet.census.mean_degree, sheet.eigenvalues.min().round(3))
+        6.0 -9.0
     """
     if len(sizes := as_shape(shape)) != 2:
         raise JaxfilterError(f"A hexagonal lattice has (rows, columns), not {shape!r}.")
@@ -62,11 +106,13 @@ def hexagonal(
     from jaxfilter.tissue.patches import Patch
 
     assert sheet.sites is not None
-    title = f"{sizes[0]} x {sizes[1]} {described(boundaries)} hexagonal lattice"
+    title = f"{sizes[0]} x {sizes[1]} {describe_boundaries(boundaries)} hexagonal lattice"
     return Tissue(Patch(title, sheet.sites._replace(boundaries=boundaries), sheet))
 
 
 class Lattice(Geometry):
+    """The geometry of a periodic lattice, whose circulant Laplacian the DFT diagonalizes."""
+
     def __init__(
         self,
         shape: tuple[int, ...],
@@ -94,51 +140,51 @@ class Lattice(Geometry):
         self.conserves_mass = all(weight >= 0 for _, weight in self._stencil)
         if physical:
             steps = np.array([offset for offset, _ in self._stencil]) @ self._vectors
-            self._stencil = _true_laplacian(self._stencil, steps * positive(spacing, "The spacing"))
+            self._stencil = _as_laplacian(self._stencil, steps * positive(spacing, "The spacing"))
         self.sites = Sites(shape, self.boundaries, self._vectors, self._stencil)
         title = f"{' x '.join(map(str, shape))} {kind}"
-        super().__init__(
-            title, shape, spacing, self._stencil, tuple(self._vectors.ravel().tolist())
-        )
+        flat_vectors = tuple(self._vectors.ravel().tolist())
+        super().__init__(title, shape, spacing, self._stencil, flat_vectors)
 
     def _phases(self) -> list[np.ndarray]:
         return list(np.ix_(*(angles(size, "periodic") for size in self.shape)))
 
     def _symbol(self, phases: Sequence[np.ndarray]) -> np.ndarray:
-        """The eigenvalue of the wave with these changes of phase along the axes."""
+        """Return the stencil's Fourier symbol: the eigenvalue at these phase steps per axis."""
         weights = dict(self._stencil)
         symmetric = all(weights.get(tuple(-i for i in o), 0) == w for o, w in self._stencil)
         total = np.zeros(np.broadcast_shapes(*(phase.shape for phase in phases)))
         for offset, weight in self._stencil:
-            turn = sum(step * phase for step, phase in zip(offset, phases, strict=True))
-            total = total - 2 * weight * np.sin(turn / 2) ** 2
+            phase_shift = sum(step * phase for step, phase in zip(offset, phases, strict=True))
+            total = total - 2 * weight * np.sin(phase_shift / 2) ** 2
             if not symmetric:
-                total = total + 1j * weight * np.sin(turn)
+                total = total + 1j * weight * np.sin(phase_shift)
         # Whole turns leave rounding behind, and a uniform mode must be exactly zero.
         return np.where(np.abs(total) < 1e-27 * sum(map(abs, weights.values())), 0, total)
 
     @functools.cached_property
     def _reciprocal(self) -> np.ndarray:
-        """Short reciprocal vectors, so that the shortest alias of a wave is close by."""
+        """A reduced basis of the reciprocal lattice, so that a wave's shortest alias is nearby."""
         basis = 2 * np.pi * np.linalg.inv(self._vectors).T
         for _ in range(64):
             for i, j in itertools.permutations(range(len(basis)), 2):
-                basis[i] -= (
-                    np.round(basis[i] @ basis[j] / (basis[j] @ basis[j]) * (1 - 1e-9)) * basis[j]
-                )
+                projection = basis[i] @ basis[j] / (basis[j] @ basis[j])
+                basis[i] -= np.round(projection * (1 - 1e-9)) * basis[j]  # a tie rounds to zero
         return basis
 
     def _aliases(self) -> np.ndarray:
+        """Return zero and the neighbouring vectors of the reciprocal lattice."""
         steps = np.array(list(itertools.product((0, -1, 1), repeat=len(self.shape))))
         return steps @ self._reciprocal
 
     @functools.cached_property
     def _wavevectors(self) -> np.ndarray:
-        """Of each mode, the longest wave that takes its values at the cells."""
+        """Each mode's wavevector in the first Brillouin zone, which is its shortest alias."""
         waves = np.stack(np.broadcast_arrays(*self._phases()), -1) @ np.linalg.inv(self._vectors).T
         whole = np.round(waves @ np.linalg.inv(self._reciprocal) * (1 - 1e-12))
         waves = waves - whole @ self._reciprocal
         aliases = self._aliases()
+        # The factors near 1 break ties on the zone's edge, which rounding would decide otherwise.
         saving, best = np.zeros(self.shape), np.zeros(self.shape, np.int8)
         for index, alias in enumerate(aliases[1:], 1):
             change = 2 * waves @ alias + alias @ alias * (1 + 1e-12)
@@ -173,7 +219,7 @@ class Lattice(Geometry):
         return (self._wavevectors**2).sum(axis=-1)
 
     def curve(self) -> Curve | None:
-        """Along the direction of strongest coupling to the zone's edge, then to the lowest mode."""
+        """Follow the strongest coupling to the Brillouin zone's edge, then to the lowest mode."""
         if np.iscomplexobj(self._spectrum) or not self._spectrum.any() or self._spectrum.max() > 0:
             return None
         steps = np.array([offset for offset, _ in self._stencil]) @ self._vectors
@@ -184,17 +230,15 @@ class Lattice(Geometry):
             direction = self._vectors[-1] / np.linalg.norm(self._vectors[-1])
         aliases = self._aliases()[1:]
         edge = direction / (2 * aliases @ direction / (aliases**2).sum(axis=1)).max()
-        share = np.linspace(0, 1, CURVE_POINTS)[:, None]
-        path = share * edge
+        fraction = np.linspace(0, 1, CURVE_POINTS)[:, None]
+        path = fraction * edge
         lowest = self._spectrum.min()
         if self._symbol(list(self._vectors @ edge)) > lowest * (1 - 1e-9):
             corners = self._wavevectors[self._spectrum <= lowest * (1 - 1e-12)]
             corner = corners[np.linalg.norm(corners - edge, axis=1).argmin()]
-            path = np.concatenate([path, edge + share[1:] * (corner - edge)])
-        wavenumbers, depth = (
-            np.linalg.norm(path, axis=1),
-            -self._symbol(list(self._vectors @ path.T)),
-        )
+            path = np.concatenate([path, edge + fraction[1:] * (corner - edge)])
+        wavenumbers = np.linalg.norm(path, axis=1)
+        depth = -self._symbol(list(self._vectors @ path.T))
         # A mode may lie just past the true lowest point; stop at the first that is as low.
         end = max(int(np.argmax(depth >= -lowest * (1 - 1e-9))) + 1, CURVE_POINTS)
         if not ((np.diff(wavenumbers[:end]) > 0).all() and (np.diff(depth[:end]) > 0).all()):
@@ -202,7 +246,7 @@ class Lattice(Geometry):
         kept = np.minimum(np.arange(2 * CURVE_POINTS), end - 1)  # one shape for every size
         return Curve._make((wavenumbers[kept], np.sqrt(depth[kept])))
 
-    def basis(self, real: bool = False) -> TrigBasis:
+    def basis(self, real: bool = False) -> FourierBasis:
         for axis in range(len(self.shape)) if real else ():
             mirrored = np.roll(np.flip(self._spectrum, axis), 1, axis)
             if not np.allclose(mirrored, self._spectrum, rtol=0, atol=1e-12):
@@ -210,14 +254,14 @@ class Lattice(Geometry):
                     f"The real cos + sin basis does not diagonalize this {self}: its stencil "
                     f"changes when axis {axis} is reflected. Use the complex basis (real=False)."
                 )
-        return TrigBasis(self.boundaries, real)
+        return FourierBasis(self.boundaries, real)
 
-    def operator(self) -> "Shifts":
-        return Shifts(self._stencil)
+    def operator(self) -> "PeriodicStencil":
+        return PeriodicStencil(self._stencil)
 
 
-def _true_laplacian(stencil: Stencil, steps: np.ndarray) -> Stencil:
-    """The stencil, scaled to take the second derivatives in the space that its `steps` span."""
+def _as_laplacian(stencil: Stencil, steps: np.ndarray) -> Stencil:
+    """Scale a stencil to approximate the Laplacian in the space that its `steps` span, or raise."""
     given, squares = np.array([weight for _, weight in stencil]), (steps**2).sum(axis=1)
     axes = np.linalg.matrix_rank(steps)
     for weights in (given, given / squares):
@@ -232,6 +276,7 @@ def _true_laplacian(stencil: Stencil, steps: np.ndarray) -> Stencil:
 
 
 def _checked_stencil(stencil: Mapping, axes: int) -> Stencil:
+    """Validate a stencil, and return it as sorted (offset, weight) pairs."""
     if not isinstance(stencil, Mapping) or not stencil:
         raise JaxfilterError("A stencil maps offsets to weights, as in {(0, 1): 1, (0, -1): 1}.")
     checked = []
@@ -250,12 +295,14 @@ def _checked_stencil(stencil: Mapping, axes: int) -> Stencil:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Shifts:
+class PeriodicStencil:
+    """The `Operator` that applies a stencil on a periodic lattice, by rolling the field."""
+
     stencil: Stencil
 
     def __call__(self, field: Array, beyond: Array | float = 0.0) -> Array:
         total = jnp.zeros_like(field)
         for offset, weight in self.stencil:
-            beside = jnp.roll(field, [-step for step in offset], tuple(range(-len(offset), 0)))
-            total = total + weight * (beside - field)
+            neighbour = jnp.roll(field, [-step for step in offset], tuple(range(-len(offset), 0)))
+            total = total + weight * (neighbour - field)
         return total

@@ -1,8 +1,8 @@
-"""Eigenvalues of matrices that may be far from symmetric, where they can be trusted.
+"""Eigenvalues and stability of sparse non-normal matrices, with estimates of their error.
 
-Rounding moves the eigenvalues of a long one-way chain by far more than its own size. But such a
-matrix is block triangular, and has the eigenvalues of its strongly connected blocks. Those of a
-flow are as sensitive, until the block is balanced.
+The eigenvalues of a directed chain, or of advection, are extremely ill-conditioned. A matrix is
+therefore split into its irreducible diagonal blocks, which have the same eigenvalues, and each
+block is balanced. A result whose error estimate is still too large is withheld.
 """
 
 import contextlib
@@ -12,26 +12,28 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, csr_array, eye_array, sparray
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
 from jaxfilter.runtime.xla import blas_threads
 from jaxfilter.tissue.balancing import balanced
+from jaxfilter.tissue.sparse import off_diagonal
 
-_DENSE_UNKNOWNS = 1500
-_FEW_UNKNOWNS = 200
-_RATE_TOLERANCE = 1e-4  # of an eigenvalue, beside that of the matrix's rounding
+_DENSE_UNKNOWNS = 1500  # the largest block that is solved as a dense matrix
+_SHIFT_INVERT_UNKNOWNS = 200  # larger blocks use ARPACK if their rightmost eigenvalue is real
+_RATE_TOLERANCE = 1e-4  # the relative error allowed in an eigenvalue
 _ARPACK_TOLERANCE = 1e-7
-_ROUNDING = 64 * np.finfo(float).eps
-_FEW_RESTARTS = 100
-_SHIFTS, _ROUNDS = 7, 200  # of Cayley transforms, a decade apart
+_ROUNDING = 64 * np.finfo(float).eps  # LAPACK's backward error, relative to the largest entry
+_MAX_RESTARTS = 100
+_SHIFTS, _ROUNDS = 7, 200  # Cayley transforms a decade apart, and the passes through them
 _SMALL_BLOCK = 12  # too small for rounding to be amplified much
 
 
-def _blocks(matrix: scipy.sparse.sparray) -> Iterator[scipy.sparse.csr_array | np.ndarray]:
-    """The strongly connected blocks. Small ones of one size come as one dense stack."""
-    matrix = scipy.sparse.csr_array(matrix)
+def _irreducible_blocks(
+    matrix: sparray,
+) -> Iterator[csr_array | np.ndarray]:
+    """Yield the strongly connected diagonal blocks. Small ones of one size form a dense stack."""
+    matrix = csr_array(matrix)
     labels = csgraph.connected_components(matrix != 0, connection="strong")[1]
     sizes = np.bincount(labels)[labels]
     for size in np.unique(sizes):
@@ -44,8 +46,11 @@ def _blocks(matrix: scipy.sparse.sparray) -> Iterator[scipy.sparse.csr_array | n
             yield np.asarray(matrix[i.ravel(), j.ravel()]).reshape(i.shape)
 
 
-def _with_errors(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues, and LAPACK's own bound on the error of each."""
+def _eigenvalues_with_errors(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a dense block's eigenvalues and error bounds, from their condition numbers.
+
+    A stack of small blocks is taken to have no error.
+    """
     if block.ndim == 3:
         values = np.linalg.eigvals(block).ravel()
         return values, np.zeros(len(values))
@@ -56,14 +61,16 @@ def _with_errors(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, _ROUNDING * np.abs(scaled).max() / np.maximum(overlap, 1e-200)
 
 
-def trusted_eigenvalues(matrix: scipy.sparse.sparray) -> np.ndarray | None:
-    """All of them, or None if some have lost half of their digits."""
-    found = [_with_errors(b if isinstance(b, np.ndarray) else b.toarray()) for b in _blocks(matrix)]
-    values, errors = map(np.concatenate, zip(*found, strict=True))
+def trusted_eigenvalues(matrix: sparray) -> np.ndarray | None:
+    """Return all eigenvalues, or None if any may have lost half of its digits."""
+    blocks = (b if isinstance(b, np.ndarray) else b.toarray() for b in _irreducible_blocks(matrix))
+    values, errors = map(np.concatenate, zip(*map(_eigenvalues_with_errors, blocks), strict=True))
     return values if errors.max() <= 1e-7 * abs(matrix).max() else None
 
 
 class _Estimate(NamedTuple):
+    """An eigenvalue with a bound on its error."""
+
     value: complex
     error: float
     scale: float  # of the block's entries
@@ -73,26 +80,26 @@ class _Estimate(NamedTuple):
         return bool(self.error <= _RATE_TOLERANCE * abs(self.value) + 1e3 * _ROUNDING * self.scale)
 
 
-def _nearest_to_bound(block: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """For a block whose rightmost eigenvalue is real, and so is the nearest to any shift beyond."""
+def _by_shift_invert(block: csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rightmost eigenvalue, which must be real, and its error, by shift-invert Arnoldi.
+
+    The shift is a Gershgorin bound on the symmetric part, so the rightmost eigenvalue is the
+    nearest.
+    """
     symmetric, diagonal = (block + block.T) / 2, block.diagonal()
     scale = abs(block).max()
     bound = (abs(symmetric).sum(axis=1) - np.abs(diagonal) + diagonal).max() + 1e-9 * scale
-    factors = splu((block - bound * scipy.sparse.eye_array(len(diagonal))).tocsc())
+    factors = splu((block - bound * eye_array(len(diagonal))).tocsc())
     start = 1 + np.random.default_rng(0).random(len(diagonal))
-    (values, right), (_, left) = (
-        eigs(
-            LinearOperator(block.shape, functools.partial(factors.solve, trans=way), dtype=float),
-            1,
-            v0=start,
-            maxiter=_FEW_RESTARTS,
-        )
-        for way in "NT"
-    )
+    solve_transposed = functools.partial(factors.solve, trans="T")
+    inverse = LinearOperator(block.shape, factors.solve, solve_transposed, dtype=float)
+    values, right = eigs(inverse, 1, v0=start, maxiter=_MAX_RESTARTS)
+    _, left = eigs(inverse.T, 1, v0=start, maxiter=_MAX_RESTARTS)
     return bound + 1 / values, _ROUNDING * scale / np.maximum(np.abs(left.T @ right)[0], 1e-200)
 
 
-def _by_arnoldi(block: scipy.sparse.csr_array, restarts: int) -> tuple[np.ndarray, np.ndarray]:
+def _by_arnoldi(block: csr_array, restarts: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the four rightmost eigenvalues and their errors, by Arnoldi iteration (ARPACK)."""
     start = np.random.default_rng(0).standard_normal(block.shape[0])
     (values, right), (others, left) = (
         eigs(matrix, 4, which="LR", v0=start, ncv=60, tol=_ARPACK_TOLERANCE, maxiter=restarts)
@@ -103,43 +110,45 @@ def _by_arnoldi(block: scipy.sparse.csr_array, restarts: int) -> tuple[np.ndarra
     return values, _ARPACK_TOLERANCE * np.abs(values) / np.maximum(overlap, 1e-200)
 
 
-def _estimates(block: scipy.sparse.csr_array | np.ndarray) -> list[_Estimate]:
-    """Of a block's eigenvalues: all, or the rightmost few."""
+def _estimates(block: csr_array | np.ndarray) -> list[_Estimate]:
+    """Estimate all of a block's eigenvalues or the rightmost few, by a method that suits it."""
     if isinstance(block, np.ndarray):
-        values, errors = _with_errors(block)
+        values, errors = _eigenvalues_with_errors(block)
         return [_Estimate(values[values.real.argmax()], 0.0, 0.0)]
     block = balanced(block)
     size, scale = block.shape[0], abs(block).max()
-    is_metzler = (block - scipy.sparse.diags_array(block.diagonal())).min() >= 0
+    is_metzler = off_diagonal(block).min() >= 0  # then the rightmost eigenvalue is real (Perron)
     is_real = is_metzler or abs(block - block.T).max() <= 1e-7 * scale
     values, errors = np.array([np.nan]), np.array([np.inf])
     with contextlib.suppress(ArpackError, RuntimeError):
-        if is_real and size > _FEW_UNKNOWNS:
-            values, errors = _nearest_to_bound(block)
+        if is_real and size > _SHIFT_INVERT_UNKNOWNS:
+            values, errors = _by_shift_invert(block)
         elif size > _DENSE_UNKNOWNS:
-            values, errors = _by_arnoldi(block, _FEW_RESTARTS)
+            values, errors = _by_arnoldi(block, _MAX_RESTARTS)
     if np.isnan(values[0]) and size <= _DENSE_UNKNOWNS:
-        values, errors = _with_errors(block.toarray())
+        values, errors = _eigenvalues_with_errors(block.toarray())
     return [_Estimate(value, error, scale) for value, error in zip(values, errors, strict=True)]
 
 
 def _rightmost(estimates: list[_Estimate]) -> _Estimate:
+    """Return the estimate with the largest real part, or a failed one if there is any."""
     return max(estimates, key=lambda estimate: np.nan_to_num(estimate.value.real, nan=np.inf))
 
 
-def rightmost_eigenvalue(matrix: scipy.sparse.sparray) -> complex:
-    """NaN if it is too sensitive to rounding to be trusted."""
-    best = _rightmost([estimate for block in _blocks(matrix) for estimate in _estimates(block)])
+def rightmost_eigenvalue(matrix: sparray) -> complex:
+    """Return the eigenvalue with the largest real part, or NaN if it is too ill-conditioned."""
+    best = _rightmost([e for block in _irreducible_blocks(matrix) for e in _estimates(block)])
     return complex(best.value if best.is_accurate else np.nan)
 
 
-def stability(matrix: scipy.sparse.sparray) -> float:
-    """Negative if every pattern decays, and NaN if that cannot be decided.
+def stability(matrix: sparray) -> float:
+    """Return a number that is negative if the matrix is Hurwitz stable, or NaN if undecided.
 
-    Rounding scatters sensitive eigenvalues around the true ones, so it cannot hide a growing mode.
+    This is the test for tissues without spatial modes. Rounding scatters ill-conditioned
+    eigenvalues around the true ones, so it cannot hide an unstable one.
     """
     rate = -np.inf
-    for block in _blocks(matrix):
+    for block in _irreducible_blocks(matrix):
         estimates = _estimates(block)
         if certain := [e.value.real for e in estimates if e.value.real >= e.error]:
             return max(certain)
@@ -149,12 +158,14 @@ def stability(matrix: scipy.sparse.sparray) -> float:
     return float(rate)
 
 
-def _dies_out(matrix: scipy.sparse.sparray) -> bool:
-    """It needs no eigenvalue, which a flow along a long row makes hard to find.
+def _dies_out(matrix: sparray) -> bool:
+    """Return whether power iteration on Cayley transforms shows the matrix A to be stable.
 
-    (s - A)^-1 (s + A) shrinks no mode that grows, so a random pattern vanishes only if none does.
+    For s > 0, (s - A)^-1 (s + A) shrinks only the decaying modes, so a random vector vanishes only
+    if all modes decay. This needs no eigenvalue, which advection along a long row makes hard to
+    compute.
     """
-    identity = scipy.sparse.eye_array(matrix.shape[0], format="csc")
+    identity = eye_array(matrix.shape[0], format="csc")
     shifts = abs(matrix).sum(axis=1).max() * 0.1 ** np.arange(_SHIFTS)
     try:
         factors = [splu((shift * identity - matrix).tocsc()) for shift in shifts]

@@ -1,4 +1,4 @@
-"""Pieces of a lattice that no transform fits: a region of pixels, or hexagons with open edges."""
+"""Parts of a lattice that no fast transform diagonalizes: masked regions and open hexagons."""
 
 from collections.abc import Sequence
 
@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.tissue.edges import as_boundaries
+from jaxfilter.tissue.boundaries import as_boundaries
 from jaxfilter.tissue.geometry import Anatomy, Geometry, Route, Sites
-from jaxfilter.tissue.graphs import Graph
+from jaxfilter.tissue.graph_laplacian import Graph
 from jaxfilter.tissue.grids import Grid
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.validation.arguments import real_array
@@ -22,15 +22,31 @@ def region(
     physical: bool = False,
     modes: bool | None = None,
 ) -> Tissue:
-    """The True pixels of a 2D or 3D mask, each joined to those beside it.
+    """Make a tissue of any outline from a 2D or 3D mask, with a cell at each pixel inside.
 
-    A field has one value for each of them, in the order of `image[mask]`. An input may also be an
-    image of the mask's shape.
+    Each cell is connected to its nearest neighbours, as in `grid`. A field has one value for each
+    cell, in the order of `image[mask]`. An input may also be given as an image of the mask's shape.
 
     Args:
-        boundary: "no-flux" or "fixed", all around the outline.
-        spacing, physical: as for `grid`.
-        modes: as for `graph`.
+        mask: an array with 2 or 3 axes that is True, or one positive number, inside and 0 outside.
+        boundary: "no-flux" or "fixed", for the whole outline.
+        spacing: the distance between pixels, or one for each axis, in the unit of wavelengths.
+        physical: whether `laplacian` and `ddx` are derivatives by length, so that a diffusion rate
+            is in length²/time. Otherwise rates are per cell.
+        modes: whether to compute the modes, by a dense eigendecomposition. By default they are
+            computed for up to 2,500 cells.
+
+    Returns:
+        A `Tissue` of shape (cells,).
+
+    Raises:
+        JaxfilterError: if the mask is empty, is not binary or has the wrong number of axes, or
+            `boundary` is neither "no-flux" nor "fixed".
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> jf.region([[0, 1, 0], [1, 1, 1], [0, 1, 0]]).census
+        5 cells, 4 edges, mean degree 1.6, 0 isolated, 1 piece
     """
     pixels = real_array(mask, "The mask")
     values = np.unique(pixels)
@@ -48,23 +64,25 @@ def region(
 
 
 class Patch(Graph):
-    """Cut from `whole`. As there, a missing neighbour mirrors the cell, unless it is fixed."""
+    """The cells of the lattice `whole` that `sites` selects, treated as a graph.
+
+    As on a grid, a missing neighbour has the cell's own value, unless the boundary is fixed.
+    """
 
     def __init__(
         self, title: str, sites: Sites, whole: Geometry, modes: bool | None = None
     ) -> None:
         self.sites, self.physical, self.aspect = sites, whole.physical, whole.aspect
         self._whole, self.oblique_vectors = whole, whole.oblique_vectors
-        mask = np.ones(sites.shape, bool) if sites.mask is None else sites.mask
-        positions = np.argwhere(mask) @ sites.vectors
-        image = np.where(mask, mask.cumsum(dtype=np.int32).reshape(mask.shape) - 1, -1)
+        image = sites.cell_indices().astype(np.int32)
+        positions = np.argwhere(image >= 0) @ sites.vectors
         anatomy = Anatomy(positions, image=None if sites.mask is None else image)
         shape = sites.shape if sites.mask is None else None
         super().__init__(sites.matrix(), anatomy, whole.spacing, modes, shape=shape)
         self.title = title
         offsets, weights = (np.array(column) for column in zip(*sites.stencil, strict=True))
         spread = weights @ ((offsets @ sites.vectors) ** 2).sum(axis=1)
-        self.diffusivity = float(spread) / (2 * mask.ndim)
+        self.diffusivity = float(spread) / (2 * image.ndim)
 
     def contact(self) -> Route:
         route, own = self._whole.contact(), self.sites

@@ -1,4 +1,4 @@
-"""A tissue in which different signals take different routes between the same cells."""
+"""A tissue in which different signals use different connections between the same cells."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,10 +9,27 @@ from jaxfilter.validation.arguments import as_mapping, as_names
 
 
 def per_signal(default: Tissue, tissues: Mapping[str, Tissue]) -> Tissue:
-    """Signals named in `tissues` travel there; the others travel in `default`.
+    """Make a tissue in which some signals travel along connections of their own.
 
-    A signal's name is as in `model.signals`, such as "laplacian(bmp)", or just "bmp".
-    Wavelengths and positions are those of `default`.
+    Use it for a signal that diffuses along one axis only, or that has another boundary condition.
+    Per-mode results exist only if the operators commute; `Filter.apply` works in any case.
+
+    Args:
+        default: the tissue for all other signals. It also gives the positions and wavelengths.
+        tissues: a tissue of the same shape for each named signal. A name is as in `Model.signals`,
+            such as "laplacian(bmp)", or just "bmp". Names are checked when a model is analyzed.
+
+    Returns:
+        A `Tissue` with the shape of `default`.
+
+    Raises:
+        JaxfilterError: if the shapes differ, or a tissue is itself made by `per_signal`.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> rows_only = jf.grid((4, 8), weights=(0, 1))
+        >>> jf.per_signal(jf.grid((4, 8)), {"bmp": rows_only})
+        4 x 8 no-flux grid, with other routes for bmp
     """
     as_names(list(as_mapping(tissues, "tissues", '{"bmp": jf.ring(8)}')), "The signals' names")
     for name, tissue in {"the default": default, **tissues}.items():
@@ -30,10 +47,13 @@ def per_signal(default: Tissue, tissues: Mapping[str, Tissue]) -> Tissue:
 
 
 def _spellings(signal: str) -> list[str]:
+    """Return the names that select a signal: "laplacian(bmp)" and "bmp"."""
     return [signal, signal[signal.find("(") + 1 : -1]] if signal.endswith(")") else [signal]
 
 
 class PerSignal(Geometry):
+    """A geometry that routes each signal through its own geometry, or through the default."""
+
     def __init__(self, default: Geometry, others: dict[str, Geometry]) -> None:
         self._default, self.unit, self.pixel_size = default, default.unit, default.pixel_size
         self._others = {k: v.calibrated(self.unit, self.pixel_size) for k, v in others.items()}
@@ -49,10 +69,9 @@ class PerSignal(Geometry):
         return PerSignal(self._default.calibrated(unit, pixel_size), self._others)
 
     def routes(self, signals: Sequence[tuple[str, str]]) -> list[Route]:
+        known = [form for signal, _ in signals for form in _spellings(signal)]
         for name in self._others:
-            match_name(
-                name, [form for signal, _ in signals for form in _spellings(signal)], "signal"
-            )
+            match_name(name, known, "signal")
         return super().routes(signals)
 
     def route(self, signal: str, kind: str) -> Route:

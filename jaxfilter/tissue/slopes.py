@@ -1,4 +1,4 @@
-"""The carrier of `ddx`, `ddy` and `ddz`: central differences on a lattice, ik on a continuum."""
+"""The operators `ddx`, `ddy` and `ddz`: central differences on a lattice, ik on a continuum."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.tissue.geometry import Geometry, Operator, Sites, Stencil
-from jaxfilter.tissue.lattices import Shifts
+from jaxfilter.tissue.lattices import PeriodicStencil
 from jaxfilter.tissue.trig import angles
 
 if TYPE_CHECKING:
@@ -14,7 +14,11 @@ if TYPE_CHECKING:
 
 
 class Slope(Geometry):
-    """It has the modes of `base` if it runs along periodic axes only."""
+    """A first derivative on `base`, as a geometry whose operator takes the Laplacian's place.
+
+    It shares the modes of `base`, and has `boundaries`, only if every axis that it crosses is
+    periodic.
+    """
 
     def __init__(self, base: Geometry, name: str) -> None:
         self.base, axis = base, "xyz".index(name[-1])
@@ -31,7 +35,7 @@ class Slope(Geometry):
             )
         self.stencil: Stencil = ()
         if base.sites is not None:
-            self.stencil = _differences(base.sites, axis, base.spacing if base.physical else None)
+            self.stencil = _stencil(base.sites, axis, base.spacing if base.physical else None)
         crossed = np.any([offset for offset, _ in self.stencil], axis=0)
         edges = zip(base.boundaries, np.atleast_1d(crossed), strict=False)
         if all(boundary == "periodic" for boundary, is_crossed in edges if is_crossed):
@@ -51,7 +55,7 @@ class Slope(Geometry):
         from jaxfilter.tissue.sparse import sparse_operator
 
         if self.boundaries:
-            return Shifts(self.stencil)
+            return PeriodicStencil(self.stencil)
         return sparse_operator(self.matrix(), self.shape)
 
     def matrix(self) -> "scipy.sparse.csr_array":
@@ -60,8 +64,8 @@ class Slope(Geometry):
         return self.base.sites.matrix(self.stencil)
 
 
-def _differences(sites: Sites, axis: int, spacing: float | None) -> Stencil:
-    """The slope of the plane that fits the neighbours best: per cell, unless given the spacing."""
+def _stencil(sites: Sites, axis: int, spacing: float | None) -> Stencil:
+    """Return the stencil of the least-squares gradient along `axis`; per cell without `spacing`."""
     offsets = np.array([offset for offset, _ in sites.stencil])
     if np.linalg.matrix_rank(offsets) < len(sites.shape):
         offsets = np.eye(len(sites.shape), dtype=int)

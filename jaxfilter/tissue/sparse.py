@@ -1,4 +1,4 @@
-"""Sparse Laplacians: building them, applying them, and bounding their spectra."""
+"""Sparse graph Laplacians: their assembly, their product with a field, and a spectral bound."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,11 +10,24 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 _LANCZOS_STEPS = 80
-SPECTRUM_MARGIN = 0.002
+_SPECTRUM_MARGIN = 0.002  # Lanczos approaches the lowest eigenvalue from above
+
+
+def off_diagonal(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+    """Return the matrix without its diagonal."""
+    return (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocsr()
+
+
+def edge_lengths(points: np.ndarray, edges: scipy.sparse.coo_array) -> np.ndarray:
+    """Return the distance between the two points of each stored entry."""
+    return np.linalg.norm(points[edges.row] - points[edges.col], axis=1)
 
 
 def laplacian_of_links(links: Sequence[tuple[np.ndarray, float]]) -> scipy.sparse.csr_array:
-    """From (each cell's neighbour, weight) pairs. Neighbour -1 is held at zero."""
+    """Assemble a Laplacian from pairs of (each cell's neighbour, weight).
+
+    The neighbour -1 stands for a fixed boundary, which is held at zero.
+    """
     size = links[0][0].size
     total = scipy.sparse.eye_array(size, format="csr") * -sum(weight for _, weight in links)
     for neighbours, weight in links:
@@ -25,9 +38,10 @@ def laplacian_of_links(links: Sequence[tuple[np.ndarray, float]]) -> scipy.spars
 
 
 class SparseOperator(NamedTuple):
-    """A matrix as a few dense slots for each row, with a list for the rows that overflow them.
+    """The `Operator` of a sparse matrix, in hybrid ELLPACK and coordinate format.
 
-    Slots make the product one gather, which is much faster than a scatter.
+    Each row has a few dense slots, whose product is a gather and much faster than a scatter. The
+    entries that do not fit are listed in the `extra_` arrays.
     """
 
     row_sums: Float[Array, "*cell"]  # zero, but beside a fixed edge
@@ -54,17 +68,17 @@ class SparseOperator(NamedTuple):
 
 
 def sparse_operator(matrix: scipy.sparse.csr_array, shape: tuple[int, ...]) -> SparseOperator:
-    size, diagonal = matrix.shape[0], matrix.diagonal()
-    links = (matrix - scipy.sparse.diags_array(diagonal)).tocsr()
+    """Convert a matrix, with enough slots for four rows in five, and at most 24."""
+    size, links = matrix.shape[0], off_diagonal(matrix)
     links.eliminate_zeros()
     counts = np.diff(links.indptr)
     slots = min(int(np.quantile(counts, 0.8, method="higher")), 24)
     rows = np.repeat(np.arange(size, dtype=np.int32), counts)
-    place = np.arange(links.nnz) - links.indptr[rows]
-    fits = place < slots
+    slot = np.arange(links.nnz) - links.indptr[rows]
+    fits = slot < slots
     columns, weights = np.tile(np.arange(size, dtype=np.int32), (slots, 1)), np.zeros((slots, size))
-    columns[place[fits], rows[fits]] = links.indices[fits]
-    weights[place[fits], rows[fits]] = links.data[fits]
+    columns[slot[fits], rows[fits]] = links.indices[fits]
+    weights[slot[fits], rows[fits]] = links.data[fits]
     extra = (rows[~fits], links.indices[~fits].astype(np.int32), links.data[~fits])
     sums = matrix.sum(axis=1)
     sums = np.where(np.abs(sums) > 1e-12 * abs(matrix).sum(axis=1), sums, 0)
@@ -72,20 +86,21 @@ def sparse_operator(matrix: scipy.sparse.csr_array, shape: tuple[int, ...]) -> S
 
 
 def lowest_eigenvalue(symmetric: scipy.sparse.csr_array) -> float:
-    """A little below the lowest eigenvalue of a symmetric Laplacian, by Lanczos steps.
+    """Return an estimate just below the lowest eigenvalue of a symmetric Laplacian.
 
-    ARPACK would insist on an eigenvector too, which is slow where eigenvalues crowd.
+    The Lanczos iteration is written out because ARPACK would also converge the eigenvector, which
+    is slow where eigenvalues cluster.
     """
     vector = np.random.default_rng(0).standard_normal(symmetric.shape[0])
     vector /= np.linalg.norm(vector)
     bound = 2 * float(symmetric.diagonal().min())  # Gershgorin's
-    last, beside = np.zeros_like(vector), [0.0]
+    last, subdiagonal = np.zeros_like(vector), [0.0]
     diagonal: list[float] = []
-    while len(diagonal) < _LANCZOS_STEPS and (not diagonal or beside[-1] > 1e-10 * -bound):
+    while len(diagonal) < _LANCZOS_STEPS and (not diagonal or subdiagonal[-1] > 1e-10 * -bound):
         image = symmetric @ vector
         diagonal.append(float(image @ vector))
-        image -= diagonal[-1] * vector + beside[-1] * last
-        beside.append(float(np.linalg.norm(image)))
-        last, vector = vector, image / (beside[-1] or 1)
-    estimate = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[0]
-    return max(float(estimate) * (1 + SPECTRUM_MARGIN), bound)
+        image -= diagonal[-1] * vector + subdiagonal[-1] * last
+        subdiagonal.append(float(np.linalg.norm(image)))
+        last, vector = vector, image / (subdiagonal[-1] or 1)
+    estimate = scipy.linalg.eigvalsh_tridiagonal(diagonal, subdiagonal[1:-1])[0]
+    return max(float(estimate) * (1 + _SPECTRUM_MARGIN), bound)

@@ -1,15 +1,21 @@
-"""Making `Levels` on the host. Their shapes come in few sizes, so that tissues share code."""
+"""Sorted tables of a tissue's distinct eigenvalues, which the search over modes uses.
+
+Tables are padded to a few standard lengths, so that tissues of different sizes share compiled code.
+"""
 
 import numpy as np
 
 from jaxfilter.modes.sorted_eigenvalues import Levels, Table
 
-USUAL_LEVELS = 2**16
-_USUAL_ROWS = 2**10  # a search visits each of them
+USUAL_LEVELS = 2**16  # the smallest padded length of the inner table
+_USUAL_ROWS = 2**10  # the same for the outer table, all of whose entries a search visits
 
 
 def tabulate(values: np.ndarray, k2: np.ndarray, counts: np.ndarray | None = None) -> Table:
-    """The distinct eigenvalues, each with the longest wave that has it."""
+    """Return the distinct eigenvalues, each with its least squared wavenumber and multiplicity.
+
+    Eigenvalues that agree to 14 digits differ only by rounding, and are merged.
+    """
     order = np.argsort(values, axis=None)
     values, k2 = values.ravel()[order], k2.ravel()[order]
     counts = np.ones(len(order)) if counts is None else counts.ravel()[order]
@@ -19,22 +25,25 @@ def tabulate(values: np.ndarray, k2: np.ndarray, counts: np.ndarray | None = Non
 
 
 def trimmed(table: Table) -> list[np.ndarray]:
-    """Its values, squared wavenumbers and counts, without the padding."""
+    """Return a table's eigenvalues, squared wavenumbers and multiplicities, without padding."""
     return [np.asarray(column)[: int(table.size)] for column in table[:3]]
 
 
 def all_sums(first: Table, second: Table) -> Table:
+    """Return the table of a Kronecker sum: all sums of one eigenvalue from each table."""
     (values, k2, counts), others = trimmed(first), trimmed(second)
     sums = np.add.outer(values, others[0]), np.add.outer(k2, others[1])
     return tabulate(*sums, np.multiply.outer(counts, others[2]))
 
 
 def as_levels(inner: Table, outer: Table | None = None) -> Levels:
+    """Pad one table, or the two of a Kronecker sum, into a searchable spectrum."""
     rows = tabulate(np.zeros(1), np.zeros(1)) if outer is None else _padded(outer, _USUAL_ROWS)
     return Levels(rows, _padded(inner, USUAL_LEVELS))
 
 
 def _padded(table: Table, capacity: int) -> Table:
+    """Pad a table by repeating its last entry, to `capacity` times a power of four."""
     while capacity < table.size:
         capacity *= 4
     # A column of one entry is one that nothing reads.

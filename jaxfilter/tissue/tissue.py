@@ -1,4 +1,4 @@
-"""`Tissue`: the public face of a geometry, and the checks of fields on it."""
+"""`Tissue`, the public class that wraps a `Geometry`."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,7 +17,20 @@ if TYPE_CHECKING:
 
 
 class Census(NamedTuple):
-    """An edge that runs both ways counts once, and a piece is held together by edges either way."""
+    """Counts that summarize a tissue's connectivity, ignoring the direction of edges.
+
+    Attributes:
+        cells: the number of cells.
+        edges: the number of connected pairs of cells.
+        mean_degree: the mean number of neighbours of a cell.
+        isolated: the number of cells without a neighbour.
+        pieces: the number of connected components, isolated cells included.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> jf.grid((2, 3)).census
+        6 cells, 7 edges, mean degree 2.33, 0 isolated, 1 piece
+    """
 
     cells: int
     edges: int
@@ -34,9 +47,26 @@ class Census(NamedTuple):
 
 @jax.tree_util.register_static
 class Tissue:
-    """Cells and their connections. Make one with `ring`, `line`, `grid`, `graph` and so on.
+    """A set of cells and their connections, which define a Laplacian and its spatial modes.
 
-    It is an immutable pytree with no leaves, and equal tissues share compiled code.
+    A spatial mode is an eigenvector $φ$ of the tissue's Laplacian $L$:
+
+    $$
+    L φ = λ φ
+    $$
+
+    A linearized model acts on each mode separately, through $λ$ alone. A field has a value for each
+    cell, and a per-mode array has one for each mode; both have the tissue's `shape`.
+
+    Make a tissue with `ring`, `line`, `grid`, `hexagonal`, `lattice`, `region`, `continuum`,
+    `graph`, `delaunay`, `interconnection`, `per_signal` or `load_tissue`. It is an immutable pytree
+    without leaves, and equal tissues share compiled code.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> tissue = jf.grid((20, 30), spacing=5)
+        >>> print(tissue, tissue.size, tissue.wavelengths[0, 1].round(), sep="; ")
+        20 x 30 no-flux grid, spacing 5; 600; 300.0
     """
 
     __slots__ = ("_geometry",)
@@ -55,23 +85,40 @@ class Tissue:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of a field, and of every per-mode array."""
+        """The shape of a field on this tissue, and of every per-mode array."""
         return self._geometry.shape
 
     @property
     def spacing(self) -> float:
-        """The distance between neighbours; the shortest, if the axes differ."""
+        """The distance between neighbours, or the smallest if the axes differ.
+
+        For a graph with positions, this is the factor that its given coordinates are multiplied by.
+        """
         return self._geometry.spacing
 
     @property
     def unit(self) -> str | None:
-        """Of `spacing`, `positions` and `wavelengths`, if it is known."""
+        """The name of the unit of `spacing`, `positions` and `wavelengths`, or None if unknown."""
         return self._geometry.unit
 
     def with_unit(self, unit: str) -> "Tissue":
-        """The same tissue, with its lengths named, as in `jf.ring(50, spacing=8).with_unit("µm")`.
+        """Return the same tissue with a name for its unit of length.
 
-        Pictures and TIFF files state the unit. No number changes.
+        Figures and TIFF files state the unit. No number is converted.
+
+        Args:
+            unit: a name of up to 24 characters, such as "µm".
+
+        Returns:
+            The new tissue.
+
+        Raises:
+            JaxfilterError: if `unit` is not a short, printable string.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> jf.ring(50, spacing=8).with_unit("µm")
+            ring of 50, spacing 8 µm
         """
         if not (isinstance(unit, str) and unit.strip() and unit.isprintable() and len(unit) < 25):
             raise JaxfilterError(f'A unit is a short name, such as "µm" or "mm", not {unit!r}.')
@@ -79,42 +126,78 @@ class Tissue:
 
     @property
     def physical(self) -> bool:
-        """Whether a model's rates of transport are per unit of length, instead of per cell."""
+        """Whether spatial operators are derivatives by length, rather than differences per cell.
+
+        If so, a model's diffusion rates are in length²/time. Otherwise they are in 1/time.
+        """
         return self._geometry.layout.physical
 
     @property
     def size(self) -> int:
-        """The number of cells."""
+        """The number of cells, or of wavenumbers for a continuum."""
         return self._geometry.size
 
     @property
     def eigenvalues(self) -> Inexact[np.ndarray, "*mode"]:
-        """The Laplacian's eigenvalue for each mode."""
+        """The Laplacian's eigenvalue for each mode, in an array of the tissue's shape.
+
+        For diffusion they are zero or negative, in 1/length² on a physical tissue and dimensionless
+        otherwise. Directed connections can make them complex.
+
+        Raises:
+            JaxfilterError: if the tissue is a graph whose eigenvalues were not or could not be
+                computed.
+        """
         return self._geometry.layout.eigenvalues
 
     @property
     def wavelengths(self) -> Float[np.ndarray, "*mode"]:
-        """The wavelength of each mode; inf for a uniform one."""
+        r"""The wavelength of each mode, in the unit of `spacing`, with inf for a uniform mode.
+
+        The array has the tissue's shape. On a lattice a wavelength is $2π/|k|$, for the shortest
+        wavevector $k$ that gives the mode's values at the cells. On a graph it is
+        $2π \sqrt{c/|λ|}$, where $c$ is the ratio $|λ|/k^2$ of long waves on a lattice with the same
+        edges.
+
+        Raises:
+            JaxfilterError: if the tissue is a graph whose eigenvalues were not or could not be
+                computed.
+        """
         return self._geometry.layout.wavelengths
 
     @property
     def directions(self) -> Float[np.ndarray, "*mode"]:
-        """The angle of each mode's wavevector from the x axis, in radians, on a planar lattice."""
+        """The angle of each mode's wavevector from the x axis, in radians, in the tissue's shape.
+
+        Raises:
+            JaxfilterError: unless the tissue is a grid or a periodic lattice with two axes.
+        """
         return self._geometry.layout.directions
 
     @property
     def positions(self) -> Float[np.ndarray, "*cell axis"] | None:
-        """Where each cell is, if known. x runs along the last axis, y along the one before."""
+        """The coordinates (x, y, ...) of each cell, of shape (*shape, axes), or None if unknown.
+
+        They are in the unit of `spacing`. On a grid, x runs along a field's last axis and y along
+        the one before.
+        """
         return self._geometry.layout.positions
 
     @property
     def ids(self) -> tuple[str, ...] | None:
-        """The names of the cells, if they have any."""
+        """The name of each cell, in the order of a field's values, or None if unnamed."""
         return self._geometry.layout.anatomy.ids
 
     @property
     def census(self) -> Census:
-        """The numbers of cells, edges, isolated cells and separate pieces, and the mean degree."""
+        """The counts `cells`, `edges`, `mean_degree`, `isolated` and `pieces`, as a named tuple.
+
+        `isolated` counts cells without neighbours, and `pieces` connected components. The direction
+        of edges is ignored. Use it to check that a tissue was read from a file as intended.
+
+        Raises:
+            JaxfilterError: for a continuum, which has no cells.
+        """
         from scipy.sparse import csgraph, triu
 
         sizes = abs(self._matrix())
@@ -126,10 +209,35 @@ class Tissue:
     def to_modes(
         self, field: ArrayLike, *, real: bool = False
     ) -> Inexact[Array, "*batch_and_mode"]:
-        """The weight of each mode in `field`. Modes have unit length.
+        r"""Expand a field in the tissue's spatial modes.
 
-        Periodic axes use the complex DFT, or with `real` the basis cos + sin; no-flux axes use
-        DCT-II and fixed ones DST-I.
+        The result is the weights $a_m$ in
+
+        $$
+        u = \sum_m a_m φ_m
+        $$
+
+        where each mode $φ_m$ has unit Euclidean norm. Periodic axes use the discrete Fourier
+        transform, no-flux axes the discrete cosine transform (DCT-II), and fixed axes the discrete
+        sine transform (DST-I). A graph uses the eigenvectors of its Laplacian.
+
+        Args:
+            field: real values of shape (*batch, *shape).
+            real: whether periodic axes use the real basis cos + sin (the Hartley transform) instead
+                of complex exponentials.
+
+        Returns:
+            The weights, of the same shape as `field`. They are complex if the modes are.
+
+        Raises:
+            JaxfilterError: if the field has the wrong shape or is not finite, or the tissue has no
+                modes, or none that are real when `real` is set.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> weights = jf.ring(4).to_modes([1, -1, 1, -1])
+            >>> print(abs(weights).round(3))
+            [0. 0. 2. 0.]
         """
         checked = as_field(self.shape, field, "The field")
         return self._geometry.checked_basis(real).to_modes(jnp.asarray(checked))
@@ -137,12 +245,48 @@ class Tissue:
     def from_modes(
         self, weights: ArrayLike, *, real: bool = False
     ) -> Inexact[Array, "*batch_and_cell"]:
-        """The field with these mode weights: the inverse of `to_modes`."""
+        """Sum the spatial modes with the given weights, which is the inverse of `to_modes`.
+
+        Args:
+            weights: real or complex weights of shape (*batch, *shape).
+            real: whether periodic axes use the real basis cos + sin, as in `to_modes`.
+
+        Returns:
+            The field, of the same shape as `weights`. It is complex if the modes or the weights
+            are.
+
+        Raises:
+            JaxfilterError: if the weights have the wrong shape or are not finite, or the tissue has
+                no modes, or none that are real when `real` is set.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> field = jf.ring(4).from_modes([4, 0, 2, 0], real=True)
+            >>> [round(value, 3) for value in field.tolist()]
+            [3.0, 1.0, 3.0, 1.0]
+        """
         checked = as_field(self.shape, weights, "The array of weights", complex_allowed=True)
         return self._geometry.checked_basis(real).from_modes(jnp.asarray(checked))
 
     def mode(self, index: int | Sequence[int], *, real: bool = False) -> Inexact[Array, "*cell"]:
-        """The picture of one mode."""
+        """Return one spatial mode as a field of unit Euclidean norm.
+
+        Args:
+            index: the mode's position in `eigenvalues`, with one integer for each axis.
+            real: whether periodic axes use the real basis cos + sin, as in `to_modes`.
+
+        Returns:
+            The mode's value at each cell, in an array of the tissue's shape.
+
+        Raises:
+            JaxfilterError: if the index is out of range, or the tissue has no modes, or none that
+                are real when `real` is set.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> print(jf.ring(4).mode(1, real=True).round(3))
+            [ 0.5  0.5 -0.5 -0.5]
+        """
         weights = np.zeros(self.shape)
         weights[as_index(self.shape, index, "mode")] = 1
         return self.from_modes(weights, real=real)
@@ -152,6 +296,7 @@ class Tissue:
 
 
 def geometry_of(tissue: Tissue) -> Geometry:
+    """Return the `Geometry` inside a tissue, or raise if the argument is no `Tissue`."""
     if not isinstance(tissue, Tissue):
         raise JaxfilterError(
             f"Expected a tissue, such as jf.grid((40, 40)), not {type(tissue).__name__}."

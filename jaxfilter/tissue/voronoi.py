@@ -1,73 +1,77 @@
-"""The shapes of cells that are known only by their centres."""
+"""Bounded Voronoi regions of cell centres, as the control volumes of a finite-volume scheme."""
 
 import itertools
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float
+from scipy.sparse import csr_array
 from scipy.spatial import ConvexHull, Delaunay, KDTree, Voronoi
 
 from jaxfilter.tissue.triangulation import (
-    HOLE,
+    HOLE_LENGTH,
     Points,
-    flattened,
+    distant_box,
     links_of,
     neighbours,
-    triangulated,
+    project_to_span,
+    simplex_edges,
+    triangulate,
 )
 
 _OPEN = 0.9  # of a spacing: a place this far from every centre lies outside the tissue
 
 
-def voronoi_cells(
-    points: Points, links: scipy.sparse.csr_array
-) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " cell"]]:
-    """The face that each pair of Voronoi regions shares, and the size of each region.
+def voronoi_cells(points: Points, links: csr_array) -> tuple[csr_array, Float[np.ndarray, " cell"]]:
+    """Return the size of the face that each pair of regions shares, and the size of each region.
 
-    The outline lies half a spacing beyond the outer centres, so a lattice gets equal cells. It runs
-    through the bays and holes that no link crosses.
+    The outline lies half a spacing beyond the outer centres, so that a lattice gets equal cells. It
+    also follows the concavities and holes that no link crosses.
     """
     # Among irregular points, the nearest is closer than a typical neighbour, and the second is not.
     count = len(points)
     spacing = float(np.median(KDTree(points).query(points, 3)[0][:, 1 + (count > 4)]))
-    flat = flattened(points, spacing)
+    flat = project_to_span(points, spacing)
     if flat.shape[1] == 1:
         order = flat[:, 0].argsort()
         gaps = np.pad(np.diff(flat[order, 0]), 1, "edge")
         return links, (gaps[1:] + gaps[:-1])[order.argsort()] / 2
-    diagram = _closed(flat, _in_hollows(flat, links, spacing), spacing)
+    diagram = _bounded_diagram(flat, _ghost_points(flat, links, spacing), spacing)
     every, (pairs, ridge, corners) = diagram.points, _ridges(diagram, count)
     normals = every[pairs[:, 0]] - every[pairs[:, 1]]
-    faces = _measures(diagram.vertices[corners], ridge, normals)
+    faces = _face_sizes(diagram.vertices[corners], ridge, normals)
     cones = faces * np.linalg.norm(normals, axis=1) / (2 * flat.shape[1])
     sizes = np.bincount(pairs.ravel(), cones.repeat(2))[:count]
     faces[faces < 1e-9 * spacing ** (flat.shape[1] - 1)] = 0  # regions that meet at a corner
-    shared = scipy.sparse.csr_array((faces, tuple(pairs.T)), (len(every),) * 2)[:count, :count]
+    shared = csr_array((faces, tuple(pairs.T)), (len(every),) * 2)[:count, :count]
     return (shared + shared.T).tocsr(), sizes
 
 
 def _ridges(diagram: Voronoi, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs that the first `count` points are in; and each corner's pair and vertex."""
+    """Return the pairs that share a face with one of the first `count` points in them.
+
+    Also return, for each corner of those faces, the index of its pair and of its Voronoi vertex.
+    """
     ours = np.flatnonzero(diagram.ridge_points.min(axis=1) < count)
     corners = [diagram.ridge_vertices[i] for i in ours.tolist()]
     ridge = np.repeat(np.arange(len(ours)), list(map(len, corners)))
     return diagram.ridge_points[ours], ridge, np.fromiter(itertools.chain(*corners), int)
 
 
-def _closed(points: Points, others: Points, spacing: float) -> Voronoi:
-    """A region that crosses a plane of the outline is cut there by its point's mirror image."""
+def _bounded_diagram(points: Points, others: Points, spacing: float) -> Voronoi:
+    """Return the Voronoi diagram with the regions clipped to the padded convex hull.
+
+    A region that crosses a plane of the hull is cut there by adding its point's mirror image.
+    """
     planes = ConvexHull(points).equations
     planes = planes[np.unique(planes.round(9), axis=0, return_index=True)[1]]
     normals, offsets = planes[:, :-1], planes[:, -1] - spacing / 2
-    signs = np.array(list(itertools.product((-3, 3), repeat=points.shape[1])))
-    box = points.mean(axis=0) + signs * (np.ptp(points, axis=0).max() + spacing)
     mirrored = np.zeros((0, 2), int)  # a point and a plane in each row
     while True:
         cell, plane = mirrored.T
         heights = (points[cell] * normals[plane]).sum(axis=1) + offsets[plane]
         beyond = np.r_[points[cell] - 2 * heights[:, None] * normals[plane], others]
         beyond = beyond[np.unique((beyond / spacing).round(6), axis=0, return_index=True)[1]]
-        diagram = Voronoi(np.r_[points, beyond, box])
+        diagram = Voronoi(np.r_[points, beyond, distant_box(points, spacing)])
         pairs, ridge, corners = _ridges(diagram, len(points))
         crossed = []  # for each vertex, the plane that it is farthest beyond, or -1
         for part in np.array_split(diagram.vertices, 1 + len(points) // 500):
@@ -80,16 +84,14 @@ def _closed(points: Points, others: Points, spacing: float) -> Voronoi:
         mirrored = more
 
 
-def _in_hollows(points: Points, links: scipy.sparse.csr_array, spacing: float) -> Points:
-    """Points whose regions fill the bays and holes: a spacing beyond each cell that faces one."""
-    mesh, tree = triangulated(points), KDTree(points)
+def _ghost_points(points: Points, links: csr_array, spacing: float) -> Points:
+    """Return points whose regions fill concavities and holes, a spacing beyond the cells there."""
+    mesh, tree = triangulate(points), KDTree(points)
     if not (cut := _cut_edges(mesh, links, spacing)).nnz:
         return points[:0]
     (starts, ends), (cells, outward) = cut.nonzero(), _open_sides(mesh, cut)
-    origins, directions = (
-        points[np.r_[starts, cells]],
-        np.r_[points[ends] - points[starts], outward],
-    )
+    origins = points[np.r_[starts, cells]]
+    directions = np.r_[points[ends] - points[starts], outward]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     # Irregular cells leave gaps and dents by chance, so a hollow among them must be deeper.
     gaps = tree.query(points, 2)[0][:, 1]
@@ -104,18 +106,15 @@ def _in_hollows(points: Points, links: scipy.sparse.csr_array, spacing: float) -
     return (origins + reach * directions)[is_inside]
 
 
-def _cut_edges(
-    mesh: Delaunay, links: scipy.sparse.csr_array, spacing: float
-) -> scipy.sparse.csr_array:
-    """Points on one circle or sphere are no neighbours across it, but a wide one is a hollow."""
-    corners = itertools.combinations(range(mesh.ndim + 1), 2)
-    edges = np.concatenate([mesh.simplices[:, pair] for pair in corners])
-    is_long = np.linalg.norm(np.diff(mesh.points[edges], axis=1), axis=2).ravel() > HOLE * spacing
+def _cut_edges(mesh: Delaunay, links: csr_array, spacing: float) -> csr_array:
+    """Return the Delaunay edges that `links` omits, except short diagonals of cocircular points."""
+    edges = simplex_edges(mesh.simplices)
+    is_long = np.linalg.norm(np.subtract(*mesh.points[edges.T]), axis=1) > HOLE_LENGTH * spacing
     return (neighbours(mesh) + links_of(edges[is_long], mesh.npoints) != 0) > (links != 0)
 
 
-def _open_sides(mesh: Delaunay, cut: scipy.sparse.csr_array) -> tuple[np.ndarray, Points]:
-    """The corners of the facets between whole simplices and cut ones, with the outward normals."""
+def _open_sides(mesh: Delaunay, cut: csr_array) -> tuple[np.ndarray, Points]:
+    """Return the corners of the facets between whole and cut simplices, and outward normals."""
     corners, count = mesh.simplices, mesh.ndim + 1
     pairs = itertools.combinations(range(count), 2)
     is_cut = np.any([cut[corners[:, i], corners[:, j]] for i, j in pairs], axis=0)
@@ -128,8 +127,8 @@ def _open_sides(mesh: Delaunay, cut: scipy.sparse.csr_array) -> tuple[np.ndarray
     return facets.ravel(), normals.repeat(count - 1, axis=0)
 
 
-def _measures(corners: Points, ridge: np.ndarray, normals: Points) -> Float[np.ndarray, " ridge"]:
-    """The length of each side, or the area of each convex face."""
+def _face_sizes(corners: Points, ridge: np.ndarray, normals: Points) -> Float[np.ndarray, " ridge"]:
+    """Return the length of each side in 2D, or the area of each convex face in 3D."""
     if corners.shape[1] == 2:
         return np.linalg.norm(corners[::2] - corners[1::2], axis=1)
     counts = np.bincount(ridge)

@@ -1,4 +1,4 @@
-"""The smooth surface near each of some points in 3D, by a local least-squares quadric."""
+"""Tangent planes of a point cloud in 3D, from a weighted least-squares quadric at each point."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,22 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-_FITTED = 18  # neighbours: two rings of a sheet
-_FEWEST_FITTED = 9
+_NEIGHBOURS = 18  # the first two rings of a hexagonal sheet
+_MIN_NEIGHBOURS = 9
 _TERMS = 6  # of a quadric
 
 
-class Tangents(NamedTuple):
+class TangentPlanes(NamedTuple):
+    """The smooth surface that is fitted around each point."""
+
     feet: Float[np.ndarray, "cell 3"]  # each point, moved along the normal onto the surface
     frames: Float[np.ndarray, "cell 2 3"]  # two unit vectors in its tangent plane
     roughness: Float[np.ndarray, " cell"]  # its neighbours' spread off the surface, over that on it
 
 
-def tangents(points: Float[np.ndarray, "cell 3"]) -> Tangents:
-    """The quadric takes up the bending, so that a small, smooth vesicle does not look rough."""
-    count = min(_FITTED, max(len(points) // 4, _FEWEST_FITTED), len(points) - 1)
+def fit_tangent_planes(points: Float[np.ndarray, "cell 3"]) -> TangentPlanes:
+    """Fit the surface. A quadric absorbs curvature, so a small smooth vesicle is not rough."""
+    count = min(_NEIGHBOURS, max(len(points) // 4, _MIN_NEIGHBOURS), len(points) - 1)
     distances, nearest = KDTree(points).query(points, count + 1)
     reach = distances[:, -1:, None]
     offsets = (points[nearest] - points[:, None]) / reach
@@ -36,4 +38,4 @@ def tangents(points: Float[np.ndarray, "cell 3"]) -> Tangents:
     misfit *= (count + 1) / max(count + 1 - _TERMS, 1)
     frames = np.linalg.qr(axes[..., 1:] + axes[..., :1] * fitted[:, 1:3].mT)[0].mT
     feet = points + reach[:, 0] * fitted[:, 0] * axes[..., 0]
-    return Tangents(feet, frames, np.sqrt(misfit / np.maximum(spreads[:, 1], 1e-12)))
+    return TangentPlanes(feet, frames, np.sqrt(misfit / np.maximum(spreads[:, 1], 1e-12)))

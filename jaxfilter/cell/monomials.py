@@ -17,6 +17,7 @@ from jaxfilter.runtime.tracing import Numeric
 Weights = Float[np.ndarray, "total state"]
 _Matrix = tuple[tuple[float, ...], ...]
 
+_FIT_ERROR = 1e-11  # the rounding error allowed in weights fitted in float64
 _DENOMINATOR = 25_200  # a common denominator of the usual stoichiometric fractions
 
 
@@ -27,7 +28,7 @@ def _hashable(rows: np.ndarray) -> _Matrix:
 def round_to_fractions(weights: Weights) -> Weights:
     """Snap weights that are within rounding error of a simple fraction, or of zero, to it."""
     simple = np.round(weights * _DENOMINATOR) / _DENOMINATOR
-    return np.where(np.abs(weights - simple) < 1e-11, simple, weights)
+    return np.where(np.abs(weights - simple) < _FIT_ERROR, simple, weights)
 
 
 class Monomials(NamedTuple):
@@ -75,4 +76,5 @@ def fit_monomials(
     factors = Monomials(_hashable(np.ones(base.shape)), tuple(exponents)).at(p, np)
     found = Monomials(_hashable(round_to_fractions(base / factors)), tuple(exponents))
     other = p * np.random.default_rng(0).uniform(0.6, 1.7, len(p))
+    # The tolerances leave room for the fit's rounding; a wrong form misses by far more.
     return found if np.allclose(found.at(other, np), weights_at(other), 1e-8, 1e-10) else None

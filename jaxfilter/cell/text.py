@@ -311,6 +311,7 @@ class TextCell(Cell):
                 bucket = round(1e9 * (logarithms[-1] - logarithms[-2]))
                 for earlier, other in reversed(buckets[bucket]):
                     ratios = rate / other
+                    # The ratio must be constant up to rounding, and too moderate to hide a rate.
                     if np.ptp(ratios) < 1e-12 * abs(ratios[0]) and 1e-6 < abs(ratios[0]) < 1e6:
                         draw = drawn[earlier] * ratios[0]
                         break

@@ -52,8 +52,8 @@ class Totals:
             because their species move between cells.
         in_cell: the states eliminated by laws that hold in every cell.
         shaped_by: the parameters that the weights depend on, such as volumes.
-        aside: the sink states, such as waste, which do not feed back on the others and so need not
-            reach a steady state.
+        aside: the sink states, such as waste, which do not feed back on the others. They are set
+            aside, and need not reach a steady state.
         pinned: the states that are clamped in some cells, and so belong to no law.
         monomials: the weights in closed form, or None if they must be fitted for each parameter
             set.
@@ -76,7 +76,7 @@ class Totals:
 
     @property
     def kept(self) -> tuple[int, ...]:
-        """The states that are not sinks."""
+        """The states that are not set aside as sinks."""
         return tuple(i for i in range(len(self.cell.states)) if i not in self.aside)
 
     @property
@@ -189,6 +189,7 @@ def _weight_parameters(totals: Totals, parameters: tuple[int, ...]) -> tuple[int
 
     def has_effect(perturbed: tuple[int, ...]) -> bool:
         weights = _sampled_weights(totals, perturbed)
+        # The tolerances leave room for the fit's rounding; a real effect is of order 0.1.
         return not np.allclose(weights, totals.sampled_weights(), rtol=1e-7, atol=1e-9)
 
     if len(parameters) <= _TESTED_SINGLY:
@@ -304,6 +305,7 @@ def _equilibrate(rates: A, xp: ModuleType) -> tuple[A, A]:
     rates = xp.where(xp.isfinite(rates).all(axis=0, keepdims=True), rates, 0)
     largest = xp.abs(rates).max(axis=0, keepdims=True)
     rates = rates / xp.where(largest > 0, largest, 1)
+    # The tiny term keeps a zero row finite, and is still a normal number in float32.
     norms = xp.sqrt((rates**2).sum(axis=1, keepdims=True) + 1e-36)
     return rates / norms, norms
 

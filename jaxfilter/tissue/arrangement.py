@@ -218,6 +218,7 @@ def _without_diagonals(points: Points, triangles: Triangles) -> Links:
     edges, across = _facing_edges(triangles), _facing_corners(triangles)
     arms = points[edges] - points[triangles.reshape(-1, 1)]
     arms /= np.linalg.norm(arms, axis=2, keepdims=True)
+    # The tolerance on the cosine admits coordinates that were rounded in a file.
     is_right = np.abs((arms[:, 0] * arms[:, 1]).sum(axis=1)) < 1e-3
     is_diagonal = is_right & is_right[across] & (across >= 0)
     # A few right angles may occur by chance, so they count only if they are common.

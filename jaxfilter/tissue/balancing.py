@@ -51,6 +51,7 @@ def symmetrizing_logs(matrix: sparray) -> LogScales:
     fallback = diagonal[links.row] * diagonal[links.col]
     wanted = np.where(mirrored > 0, np.sqrt(own) * np.sqrt(mirrored), fallback)
     wanted = np.where(wanted > 0, wanted, own)
+    # Large entries dominate the norm; the floor keeps small ones in the system.
     weights = np.maximum((wanted / wanted.max()) ** 2, 1e-8) * np.where(mirrored > 0, 1, 1e-4)
     return _least_squares(links, weights, np.log(own) - np.log(wanted))
 

@@ -90,6 +90,7 @@ def decompose(matrices: Sequence[np.ndarray], balance: np.ndarray | None = None)
         values, modes = _eig(mix)
     largest = modes[np.abs(modes).argmax(axis=0), np.arange(size)]
     modes = modes * (np.abs(largest) / largest / np.linalg.norm(modes, axis=0))
+    # Modes that are orthonormal up to rounding need no explicit inverse.
     if np.abs(modes.conj().T @ modes - np.eye(size)).max() > 1e-12:
         if not (condition := np.linalg.cond(modes)) < MAX_CONDITION:
             problem = (

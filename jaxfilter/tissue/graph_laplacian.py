@@ -98,6 +98,7 @@ class Graph(Geometry):
     def contact(self) -> Route:
         assert self._degrees is not None
         joined = self._degrees[self._degrees > 0]
+        # If all degrees are equal up to rounding, the mean has the Laplacian's own modes.
         if not joined.size or np.ptp(joined) <= 1e-14 * joined.max():
             return super().contact()
         return Route(1.0, 1.0, self._averaged)

@@ -195,6 +195,7 @@ def interconnection(
         [ 0. -2.]
     """
     entries = square_matrix(matrix, "The interconnection matrix")
+    # Row sums may differ only by the rounding error of the summation.
     sums, rounding = entries.sum(axis=1), 1e-12 * abs(entries).sum(axis=1).max()
     if np.ptp(sums) > rounding:
         raise JaxfilterError(

@@ -29,6 +29,7 @@ class JointModes(Geometry):
         """Each carrier's eigenvalues and the shared basis, or two Nones and the reason for that."""
         matrices = [carrier.matrix() for carrier in self._carriers]
         for a, b in itertools.combinations(matrices, 2):
+            # The commutator must vanish up to rounding error.
             if abs(a @ b - b @ a).max() > 1e-12 * abs(a).max() * abs(b).max():
                 return None, None, _NOT_SHARED
         graphs = [carrier for carrier in self._carriers if isinstance(carrier, Graph)]

@@ -127,6 +127,7 @@ class Lattice(Geometry):
         self.boundaries = ("periodic",) * axes
         given = np.eye(axes)[::-1] if vectors is None else vectors
         self._vectors = np.atleast_2d(real_array(given, "The vectors"))
+        # Vectors whose inverse would lose half of its digits count as parallel.
         if self._vectors.shape != (axes, axes) or not (
             np.isfinite(self._vectors).all() and np.linalg.cond(self._vectors) < 1e8
         ):
@@ -209,6 +210,7 @@ class Lattice(Geometry):
     def _spectrum(self) -> np.ndarray:
         values = self._symbol(self._phases())
         if np.iscomplexobj(values):
+            # The imaginary parts sin(phase) leave rounding errors of first order in uniform modes.
             return np.where(np.abs(values) < 1e-14 * np.abs(values).max(), 0, values)
         return values
 
@@ -233,6 +235,7 @@ class Lattice(Geometry):
         fraction = np.linspace(0, 1, CURVE_POINTS)[:, None]
         path = fraction * edge
         lowest = self._spectrum.min()
+        # The factors near 1 make eigenvalues that differ only by rounding count as equal.
         if self._symbol(list(self._vectors @ edge)) > lowest * (1 - 1e-9):
             corners = self._wavevectors[self._spectrum <= lowest * (1 - 1e-12)]
             corner = corners[np.linalg.norm(corners - edge, axis=1).argmin()]
@@ -267,6 +270,7 @@ def _as_laplacian(stencil: Stencil, steps: np.ndarray) -> Stencil:
     for weights in (given, given / squares):
         weights = weights * 2 * axes / (weights @ squares or np.nan)
         spread, drift = steps.T @ (weights[:, None] * steps) / 2, weights @ steps
+        # The diffusion tensor must be a projection, to the digits of typed vectors, without drift.
         if np.allclose(spread @ spread, spread, 0, 1e-6) and np.allclose(drift * steps.max(), 0):
             return tuple(zip(dict(stencil), weights.tolist(), strict=True))
     raise JaxfilterError(

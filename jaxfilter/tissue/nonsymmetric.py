@@ -21,6 +21,8 @@ from jaxfilter.tissue.sparse import off_diagonal
 
 _DENSE_UNKNOWNS = 1500  # the largest block that is solved as a dense matrix
 _SHIFT_INVERT_UNKNOWNS = 200  # larger blocks use ARPACK if their rightmost eigenvalue is real
+_MIN_OVERLAP = 1e-200  # of left and right eigenvectors; it avoids a division by zero
+_HALF_PRECISION = 1e-7  # a relative error of about the square root of float64's epsilon
 _RATE_TOLERANCE = 1e-4  # the relative error allowed in an eigenvalue
 _ARPACK_TOLERANCE = 1e-7
 _ROUNDING = 64 * np.finfo(float).eps  # LAPACK's backward error, relative to the largest entry
@@ -58,14 +60,14 @@ def _eigenvalues_with_errors(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     with blas_threads(len(scaled)):
         values, left, right = scipy.linalg.eig(scaled, left=True)
     overlap = np.abs((left.conj() * right).sum(axis=0))
-    return values, _ROUNDING * np.abs(scaled).max() / np.maximum(overlap, 1e-200)
+    return values, _ROUNDING * np.abs(scaled).max() / np.maximum(overlap, _MIN_OVERLAP)
 
 
 def trusted_eigenvalues(matrix: sparray) -> np.ndarray | None:
     """Return all eigenvalues, or None if any may have lost half of its digits."""
     blocks = (b if isinstance(b, np.ndarray) else b.toarray() for b in _irreducible_blocks(matrix))
     values, errors = map(np.concatenate, zip(*map(_eigenvalues_with_errors, blocks), strict=True))
-    return values if errors.max() <= 1e-7 * abs(matrix).max() else None
+    return values if errors.max() <= _HALF_PRECISION * abs(matrix).max() else None
 
 
 class _Estimate(NamedTuple):
@@ -88,6 +90,7 @@ def _by_shift_invert(block: csr_array) -> tuple[np.ndarray, np.ndarray]:
     """
     symmetric, diagonal = (block + block.T) / 2, block.diagonal()
     scale = abs(block).max()
+    # The small offset keeps the shifted matrix regular if the bound is itself an eigenvalue.
     bound = (abs(symmetric).sum(axis=1) - np.abs(diagonal) + diagonal).max() + 1e-9 * scale
     factors = splu((block - bound * eye_array(len(diagonal))).tocsc())
     start = 1 + np.random.default_rng(0).random(len(diagonal))
@@ -95,7 +98,8 @@ def _by_shift_invert(block: csr_array) -> tuple[np.ndarray, np.ndarray]:
     inverse = LinearOperator(block.shape, factors.solve, solve_transposed, dtype=float)
     values, right = eigs(inverse, 1, v0=start, maxiter=_MAX_RESTARTS)
     _, left = eigs(inverse.T, 1, v0=start, maxiter=_MAX_RESTARTS)
-    return bound + 1 / values, _ROUNDING * scale / np.maximum(np.abs(left.T @ right)[0], 1e-200)
+    overlap = np.abs(left.T @ right)[0]
+    return bound + 1 / values, _ROUNDING * scale / np.maximum(overlap, _MIN_OVERLAP)
 
 
 def _by_arnoldi(block: csr_array, restarts: int) -> tuple[np.ndarray, np.ndarray]:
@@ -105,9 +109,10 @@ def _by_arnoldi(block: csr_array, restarts: int) -> tuple[np.ndarray, np.ndarray
         eigs(matrix, 4, which="LR", v0=start, ncv=60, tol=_ARPACK_TOLERANCE, maxiter=restarts)
         for matrix in (block, block.T)
     )
+    # Pair each right eigenvector with the left ones of the same eigenvalue.
     same = np.abs(values[:, None] - others) <= 1e-4 * np.abs(values[:, None])
     overlap = (np.abs(right.T @ left) * same).max(axis=1)
-    return values, _ARPACK_TOLERANCE * np.abs(values) / np.maximum(overlap, 1e-200)
+    return values, _ARPACK_TOLERANCE * np.abs(values) / np.maximum(overlap, _MIN_OVERLAP)
 
 
 def _estimates(block: csr_array | np.ndarray) -> list[_Estimate]:
@@ -118,7 +123,7 @@ def _estimates(block: csr_array | np.ndarray) -> list[_Estimate]:
     block = balanced(block)
     size, scale = block.shape[0], abs(block).max()
     is_metzler = off_diagonal(block).min() >= 0  # then the rightmost eigenvalue is real (Perron)
-    is_real = is_metzler or abs(block - block.T).max() <= 1e-7 * scale
+    is_real = is_metzler or abs(block - block.T).max() <= _HALF_PRECISION * scale
     values, errors = np.array([np.nan]), np.array([np.inf])
     with contextlib.suppress(ArpackError, RuntimeError):
         if is_real and size > _SHIFT_INVERT_UNKNOWNS:
@@ -175,6 +180,7 @@ def _dies_out(matrix: sparray) -> bool:
     for _ in range(_ROUNDS):
         for shift, factor in zip(shifts, factors, strict=True):
             pattern = 2 * shift * factor.solve(pattern) - pattern
+        # Twelve decades of growth or decay are taken to be more than a transient.
         if not 1e-12 < (size := np.abs(pattern).max()) < 1e12:
             return bool(size < 1)
     return False

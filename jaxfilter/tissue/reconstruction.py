@@ -23,6 +23,7 @@ _POINTS_AT_ONCE = 1024
 _STEEPEST = 0.8  # the largest sine of an edge's angle to the tangent plane
 _JITTER = 1e-4  # relative to the distance to the nearest point
 _SLIVER = 0.15  # a triangle with less height over base has no reliable normal
+_PARALLEL = 1e-9  # directions this close are the same, up to rounding
 _SMALL_HOLE = 8  # holes of up to this many edges are filled
 
 
@@ -60,9 +61,9 @@ def _proposals(surface: TangentPlanes) -> Triangles:
         ratios = duals[:, None, :] / duals[:, :, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             cuts = (ratios.real - 1) / -ratios.imag
-        ahead = np.where(ratios.imag > 1e-9, cuts, np.inf)
-        behind = np.where(ratios.imag < -1e-9, cuts, -np.inf).max(axis=2)
-        is_hidden = ((np.abs(ratios.imag) <= 1e-9) & (ratios.real > 1 + 1e-9)).any(axis=2)
+        ahead = np.where(ratios.imag > _PARALLEL, cuts, np.inf)
+        behind = np.where(ratios.imag < -_PARALLEL, cuts, -np.inf).max(axis=2)
+        is_hidden = ((np.abs(ratios.imag) <= _PARALLEL) & (ratios.real > 1 + _PARALLEL)).any(axis=2)
         is_level = np.abs(duals) ** 2 * squares > 1 - _STEEPEST**2
         end, third = ahead.min(axis=2), ahead.argmin(axis=2)
         is_corner = (behind < end) & (end < np.inf) & ~is_hidden & is_level

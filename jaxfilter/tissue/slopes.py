@@ -48,6 +48,7 @@ class Slope(Geometry):
         total = np.zeros(self.shape)
         for offset, weight in self.stencil:
             wave = np.sin(sum(step * phase for step, phase in zip(offset, phases, strict=True)))
+            # sin(pi) is not exactly zero in floating point, but this mode's eigenvalue is.
             total += weight * np.where(np.abs(wave) < 1e-15, 0, wave)
         return [1j * total]
 
@@ -73,5 +74,6 @@ def _stencil(sites: Sites, axis: int, spacing: float | None) -> Stencil:
     if spacing is None and np.count_nonzero(vectors) == len(vectors):
         vectors = np.sign(vectors)
     weights = np.linalg.pinv(offsets @ vectors)[axis].round(15) / (spacing or 1)
+    # Drop the weights that are only the pseudoinverse's rounding error.
     kept = np.abs(weights) > 1e-12 * np.abs(weights).max()
     return tuple(zip(map(tuple, offsets[kept].tolist()), weights[kept].tolist(), strict=True))

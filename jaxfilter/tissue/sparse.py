@@ -81,6 +81,7 @@ def sparse_operator(matrix: scipy.sparse.csr_array, shape: tuple[int, ...]) -> S
     weights[slot[fits], rows[fits]] = links.data[fits]
     extra = (rows[~fits], links.indices[~fits].astype(np.int32), links.data[~fits])
     sums = matrix.sum(axis=1)
+    # A row sum that is only rounding error must be zero, or a uniform field would drift.
     sums = np.where(np.abs(sums) > 1e-12 * abs(matrix).sum(axis=1), sums, 0)
     return SparseOperator._make((sums.reshape(shape), tuple(columns), tuple(weights), *extra))
 
@@ -96,6 +97,7 @@ def lowest_eigenvalue(symmetric: scipy.sparse.csr_array) -> float:
     bound = 2 * float(symmetric.diagonal().min())  # Gershgorin's
     last, subdiagonal = np.zeros_like(vector), [0.0]
     diagonal: list[float] = []
+    # A negligible subdiagonal entry means that the Krylov space is exhausted.
     while len(diagonal) < _LANCZOS_STEPS and (not diagonal or subdiagonal[-1] > 1e-10 * -bound):
         image = symmetric @ vector
         diagonal.append(float(image @ vector))

@@ -76,6 +76,7 @@ def _bounded_diagram(points: Points, others: Points, spacing: float) -> Voronoi:
         crossed = []  # for each vertex, the plane that it is farthest beyond, or -1
         for part in np.array_split(diagram.vertices, 1 + len(points) // 500):
             heights = part @ normals.T + offsets
+            # A vertex that lies on a plane, up to rounding, does not cross it.
             crossed += np.where(heights.max(1) > 1e-6 * spacing, heights.argmax(1), -1).tolist()
         wanted = np.c_[pairs[ridge].ravel(), np.take(crossed, corners).repeat(2)]
         wanted = wanted[(wanted[:, 0] < len(points)) & (wanted[:, 1] >= 0)]

@@ -18,7 +18,7 @@ from jaxfilter.validation.arguments import finite
 Input = str | Mapping[str, Scalar]
 Noise = Input | Molecular
 MOLECULES = "molecular noise"  # as a source's name, with the weight 1 / sqrt(volume)
-Frozen = tuple[tuple[str, float], ...]  # an input's names and weights, as a key of compiled code
+Frozen = tuple[tuple[str, float], ...]  # an input's names and weights, hashable
 
 
 class Sources(NamedTuple):

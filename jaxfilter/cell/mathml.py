@@ -8,6 +8,8 @@ from jaxfilter.cell.parser import COMPARISONS, FLUX, SLOPES, Node
 
 _MINUS = "\u2212"
 _SIGNS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
+# As the base of a power, these need parentheses.
+_COMPOUND_BASES = ("product", "pow", "laplacian", "hill", "hill_repression", *SLOPES)
 _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|chi"
     "|psi|omega"
@@ -118,7 +120,7 @@ def expression(tree: Node) -> str:
         fraction = _tag("mfrac", _product(numerator, bare=True), _product(denominator, bare=True))
         return _tag("mrow", fraction, _product(factors[end:]) if factors[end:] else "")
     if op == "pow":
-        base = _operand(args[0], "product", "pow", "laplacian", "hill", "hill_repression", *SLOPES)
+        base = _operand(args[0], *_COMPOUND_BASES)
         return _tag("msup", base, expression(args[1]))
     if op in ("hill", "hill_repression"):
         x, k = (Node("pow", (arg, args[2])) for arg in args[:2])

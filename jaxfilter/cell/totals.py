@@ -29,6 +29,7 @@ from jaxfilter.runtime.tracing import Numeric, real_dtype
 from jaxfilter.runtime.xla import blas_threads
 
 A = TypeVar("A", jax.Array, np.ndarray)
+Indices = tuple[int, ...]  # of states or parameters
 
 # A unit row this close to the span of others depends on them. The margin above float64's rounding
 # allows for cancellation in the sampled rates.
@@ -61,21 +62,21 @@ class Totals:
 
     cell: Cell
     row_sums: tuple[float, ...]
-    free: tuple[int, ...]
-    over_tissue: tuple[int, ...]
-    in_cell: tuple[int, ...]
-    shaped_by: tuple[int, ...] = ()
-    aside: tuple[int, ...] = ()
-    pinned: tuple[int, ...] = ()
+    free: Indices
+    over_tissue: Indices
+    in_cell: Indices
+    shaped_by: Indices = ()
+    aside: Indices = ()
+    pinned: Indices = ()
     monomials: Monomials | None = None
 
     @property
-    def replaced(self) -> tuple[int, ...]:
+    def replaced(self) -> Indices:
         """The eliminated states, one for each law."""
         return (*self.over_tissue, *self.in_cell)
 
     @property
-    def kept(self) -> tuple[int, ...]:
+    def kept(self) -> Indices:
         """The states that are not set aside as sinks."""
         return tuple(i for i in range(len(self.cell.states)) if i not in self.aside)
 
@@ -162,7 +163,7 @@ class Totals:
 
 
 @functools.lru_cache(maxsize=64)
-def _sampled_weights(totals: Totals, perturbed: tuple[int, ...]) -> np.ndarray:
+def _sampled_weights(totals: Totals, perturbed: Indices) -> np.ndarray:
     """Return the weights at random parameters, with those in `perturbed` increased.
 
     Each is increased by a different factor, since a weight may be the ratio of two.
@@ -172,8 +173,8 @@ def _sampled_weights(totals: Totals, perturbed: tuple[int, ...]) -> np.ndarray:
     return round_to_fractions(_weights_at(totals, p, 1.0))
 
 
-def _weights_at(totals: Totals, p: Float[np.ndarray, "parameter 1"], spread: float) -> np.ndarray:
-    """Fit the weights in float64 on the host, for one parameter set."""
+def _weights_at(totals: Totals, p: np.ndarray, spread: float) -> np.ndarray:
+    """Fit the weights in float64 on the host, for one parameter set given as a column."""
     x, extra, _ = _random_points(totals.cell, spread)
     p = np.repeat(p, x.shape[1], axis=1)
     uniform, coupled = (totals.cell.sample(x, e, p, totals.row_sums) for e in (0 * extra, extra))
@@ -181,13 +182,13 @@ def _weights_at(totals: Totals, p: Float[np.ndarray, "parameter 1"], spread: flo
         return totals._fit(uniform, coupled, np)  # noqa: SLF001
 
 
-def _weight_parameters(totals: Totals, parameters: tuple[int, ...]) -> tuple[int, ...]:
+def _weight_parameters(totals: Totals, parameters: Indices) -> Indices:
     """Return those of `parameters` that the weights depend on.
 
     They are few, so they are found by group testing: a half that has no effect is dropped whole.
     """
 
-    def has_effect(perturbed: tuple[int, ...]) -> bool:
+    def has_effect(perturbed: Indices) -> bool:
         weights = _sampled_weights(totals, perturbed)
         # The tolerances leave room for the fit's rounding; a real effect is of order 0.1.
         return not np.allclose(weights, totals.sampled_weights(), rtol=1e-7, atol=1e-9)
@@ -199,13 +200,13 @@ def _weight_parameters(totals: Totals, parameters: tuple[int, ...]) -> tuple[int
 
 
 @functools.lru_cache(maxsize=64)
-def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...] = ()) -> Totals:
+def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: Indices = ()) -> Totals:
     """Find the conservation laws of `cell`, where a uniform signal w arrives as `row_sums * w`."""
     with blas_threads(len(cell.states)):
         return cached_result(_find_totals, cell, row_sums, pinned)
 
 
-def _find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]) -> Totals:
+def _find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: Indices) -> Totals:
     """Find the laws, sampling extreme literals like parameters so that they swamp no other term."""
     totals = _laws_by_sampling(cell, row_sums, pinned)
     numbers = [n for n in cell.numbers() or () if n and not 1 / _EXTREME <= n <= _EXTREME]
@@ -231,7 +232,7 @@ def _hold_at_all_scales(totals: Totals) -> bool:
         return not (np.abs(weights @ rates) > 1e-6 * (np.abs(weights) @ np.abs(rates))).any()
 
 
-def _laws_by_sampling(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int, ...]) -> Totals:
+def _laws_by_sampling(cell: Cell, row_sums: tuple[float, ...], pinned: Indices) -> Totals:
     """Partition the states by the rank of their sampled rates, and identify the weights."""
     everything = tuple(range(len(cell.states)))
     x, extra, drawn = _random_points(cell, spread=3.0)
@@ -262,8 +263,8 @@ def _laws_by_sampling(cell: Cell, row_sums: tuple[float, ...], pinned: tuple[int
 
 
 def _split_off_sinks(
-    uses: Dependence, uniform: np.ndarray, coupled: np.ndarray, pinned: tuple[int, ...]
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    uses: Dependence, uniform: np.ndarray, coupled: np.ndarray, pinned: Indices
+) -> tuple[Indices, Indices]:
     """Return the states that take part in the steady state, and the sink states.
 
     A sink is read by no rate but those of other sinks, and is not fixed by a conservation law.
@@ -320,7 +321,7 @@ class _RowSpace:
 
     def __init__(self, rates: np.ndarray, order: Sequence[int]) -> None:
         self._rates, self._basis = _equilibrate(rates, np)[0], np.empty(rates.shape)
-        self.independent: tuple[int, ...] = ()
+        self.independent: Indices = ()
         for i in order:
             if (direction := self.new_direction(i)) is not None:
                 self._basis[len(self.independent)] = direction

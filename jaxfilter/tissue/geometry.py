@@ -139,7 +139,7 @@ class Geometry:
     """The base class of the lattices, graphs and continua that a `Tissue` wraps.
 
     Geometries are compared by `key`, which includes the class's name. A stored sweep is identified
-    by that key, so neither keys nor the names of subclasses may change. Methods that need cells or
+    by that key, so a tissue's key and class name must stay as they are. Methods that need cells or
     modes raise `JaxfilterError` on a geometry that has none.
     """
 

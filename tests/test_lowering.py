@@ -8,7 +8,7 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.fitting import lm_search
-from jaxfilter.steady.root import Outcome
+from jaxfilter.steady.root import RootOutcome
 from jaxfilter.sweeping.blocks import BlockRunner
 
 PATH = {"readout": "sox9", "input": "u"}
@@ -31,7 +31,7 @@ def test_sweep(digits, monkeypatch, as_if_on_gpu):
         results = jax.eval_shape(runner.compiled, shared, blocked, np.int32(1))
         # No search ends, so every kind of search is reached.
         return jax.tree.map(
-            lambda r: np.full((count, *r.shape[2:]), Outcome.PENDING, r.dtype), results
+            lambda r: np.full((count, *r.shape[2:]), RootOutcome.PENDING, r.dtype), results
         )
 
     monkeypatch.setattr(BlockRunner, "__call__", lower_instead)

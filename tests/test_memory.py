@@ -15,7 +15,7 @@ from jaxfilter.bifurcation import onset
 from jaxfilter.nonlinear import deterministic, simulate
 from jaxfilter.runtime.caching import recent
 from jaxfilter.runtime.tracing import compiled
-from jaxfilter.screening.topologies import listed
+from jaxfilter.screening.topologies import enumerate_networks
 from jaxfilter.solvers.fill_in import factor_entries
 from jaxfilter.validation import limits
 from tests import reference
@@ -98,7 +98,7 @@ def test_listing_networks_keeps_no_copy_for_each_relabelling():
     allowed = np.ones((6, 6, 3), bool)
     allowed[np.arange(1, 7) % 6, np.arange(6), 1] = False
     tracemalloc.start()
-    found = listed(allowed, ["diffusing"] * 6, (6, 7))
+    found = enumerate_networks(allowed, ["diffusing"] * 6, (6, 7))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     # 14 necklaces of six signs. A further edge, 5 ways from one node, leaves no symmetry.

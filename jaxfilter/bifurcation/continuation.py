@@ -12,23 +12,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.bifurcation.monitors import Mode, Probe, Watch
+from jaxfilter.bifurcation.monitors import CriticalMode, StabilityMonitor, StabilityReport
 from jaxfilter.cell.cell import Params, stacked
 from jaxfilter.cell.linearize import Structure, linearize
 from jaxfilter.cell.start import Formulas, start_values
-from jaxfilter.modes.state_space import REDUCED_STATES, System, is_uniform
+from jaxfilter.modes.state_space import POLYNOMIAL_STATES, StateSpace, is_uniform
 from jaxfilter.steady import newton
-from jaxfilter.steady.root import Outcome, Root, State, working_state
-from jaxfilter.steady.well_mixed import UniformCell, chosen
+from jaxfilter.steady.root import Root, RootOutcome, State, working_state
+from jaxfilter.steady.well_mixed import WellMixedCell, chosen
 
 _FEWEST_STEPS = 256  # across the range; a quarter of that for a large cell
-_MOST_STEPS = 20_000
-_MISS = 0.05  # of a margin or a state, from its forecast
+_MAX_STEPS = 20_000
+_PREDICTOR_ERROR = 0.05  # of a margin or a state, from its forecast
 _STEEP = 1e5  # the slope of a branch at a fold, at least, in sizes of the state over the range
 _BLIND_DIGITS = 0.7  # of the dtype's; a shorter step is taken whatever the margins do
 
 
-class Kind(enum.IntEnum):
+class OnsetKind(enum.IntEnum):
     TURING = 0
     WAVE = 1
     HOPF = 2
@@ -38,7 +38,7 @@ class Kind(enum.IntEnum):
     LOST = 6  # the state could not be followed
 
 
-class Path(NamedTuple):
+class Branch(NamedTuple):
     """The part of the search that compilation depends on."""
 
     structure: Structure
@@ -52,55 +52,55 @@ class Path(NamedTuple):
     def at(self, p: Params, value: Array) -> tuple:
         return tuple(value if i == self.parameter else own for i, own in enumerate(p))
 
-    def system(self, x: State, p: Params) -> System:
+    def system(self, x: State, p: Params) -> StateSpace:
         return linearize(self.structure, working_state(self.structure.totals, x), p).system
 
     def nearest_state(
         self, p: Params, start: State, guess: State, scale: State
     ) -> tuple[State, Bool[Array, ""]]:
-        cell = UniformCell(self.structure.totals, p, self.start(p, start)).at_scale(scale)
+        cell = WellMixedCell(self.structure.totals, p, self.start(p, start)).at_scale(scale)
         attempt = newton.damped(cell, guess, jnp.array(False), jnp.array(True))
         return attempt.root, attempt.found
 
 
-class Crossing(NamedTuple):
+class BifurcationPoint(NamedTuple):
     """The last point that was reached."""
 
     kind: Int[Array, ""]
     value: Float[Array, ""]
     x: State
-    mode: Mode
+    mode: CriticalMode
     frequency: Float[Array, ""]  # with a flow, its sign tells which way a wave runs
     scale: State  # a usual size of each state
     turns: Bool[Array, ""]  # whether the branch ends there, rather than crosses another
 
     @property
     def found(self) -> Bool[Array, ""]:
-        return self.kind < int(Kind.NONE)
+        return self.kind < int(OnsetKind.NONE)
 
 
-class _Point(NamedTuple):
+class _BranchPoint(NamedTuple):
     value: Float[Array, ""]
     x: State
     margins: Float[Array, " margin"]
 
 
-class _Unstable(NamedTuple):
+class _UnstableTrial(NamedTuple):
     value: Float[Array, ""]
     x: State
-    mode: Mode
+    mode: CriticalMode
 
 
-class _Walk(NamedTuple):
+class _ContinuationStep(NamedTuple):
     taken: Int[Array, ""]
-    here: _Point
-    slope: _Point
+    here: _BranchPoint
+    slope: _BranchPoint
     step: Float[Array, ""]
     may_grow: Bool[Array, ""]
-    unstable: _Unstable  # the last trial that was
+    unstable: _UnstableTrial  # the last trial that was
 
 
-class _Range(NamedTuple):
+class _ParameterRange(NamedTuple):
     first: Float[Array, ""]
     last: Float[Array, ""]
 
@@ -119,27 +119,32 @@ class _Range(NamedTuple):
         return jnp.where(self._has_one_sign, jnp.minimum(linear, logarithmic), linear) / steps
 
 
-def _scales(path: Path, p: Params, start: State, x: State) -> State:
+def _scales(branch: Branch, p: Params, start: State, x: State) -> State:
     """Each state's size at the first end; or, where it is zero there, at the start."""
-    return UniformCell(path.structure.totals, p, start).at_scale(x).scale
+    return WellMixedCell(branch.structure.totals, p, start).at_scale(x).scale
 
 
-def follow(
-    path: Path, p: Params, start: State, root: Root, ends: Float[Array, " 2"], watch: Watch
-) -> Crossing:
+def continue_to_onset(
+    branch: Branch,
+    p: Params,
+    start: State,
+    root: Root,
+    ends: Float[Array, " 2"],
+    monitor: StabilityMonitor,
+) -> BifurcationPoint:
     """From `root`, the steady state at the first of the two `ends`."""
-    span, eps = _Range(*ends), float(jnp.finfo(ends.dtype).eps)
-    scale = _scales(path, p, start, root.x)
-    steps = _FEWEST_STEPS if len(start) <= REDUCED_STATES else _FEWEST_STEPS // 4
+    span, eps = _ParameterRange(*ends), float(jnp.finfo(ends.dtype).eps)
+    scale = _scales(branch, p, start, root.x)
+    steps = _FEWEST_STEPS if len(start) <= POLYNOMIAL_STATES else _FEWEST_STEPS // 4
 
     x = jnp.where(jnp.isinf(root.x), 1, root.x)
-    watch = watch.reaching([path.system(x, path.at(p, end)) for end in ends])
+    monitor = monitor.reaching([branch.system(x, branch.at(p, end)) for end in ends])
 
     @jax.jit
-    def visit(value: Array, guess: State) -> tuple[State, Bool[Array, ""], Probe]:
-        x, found = path.nearest_state(path.at(p, value), start, guess, scale)
-        system = path.system(x, path.at(p, value)).less_damped()
-        probe = watch.probe(system)
+    def visit(value: Array, guess: State) -> tuple[State, Bool[Array, ""], StabilityReport]:
+        x, found = branch.nearest_state(branch.at(p, value), start, guess, scale)
+        system = branch.system(x, branch.at(p, value)).less_damped()
+        probe = monitor.probe(system)
         rounding = (
             64 * eps * (jnp.abs(jnp.diagonal(system.a[0])).max() + eps**0.5 * probe.margins.max())
         )
@@ -149,7 +154,7 @@ def follow(
             probe._replace(margins=probe.margins + rounding),
         )
 
-    def advance(walk: _Walk) -> _Walk:
+    def advance(walk: _ContinuationStep) -> _ContinuationStep:
         here, is_first = walk.here, walk.taken == 0
         step = jnp.where(is_first, 0, jnp.minimum(walk.step, span.longest_step(here.value, steps)))
         left = span.last - here.value
@@ -157,74 +162,81 @@ def follow(
         moved = value - here.value
         forecast = jax.tree.map(lambda now, slope: now + moved * slope, here, walk.slope)
         x, found, probe = visit(value, forecast.x)
-        allowed = _MISS * (jnp.abs(x) + jnp.abs(here.x)) / 2 + eps**0.4 * scale
+        allowed = _PREDICTOR_ERROR * (jnp.abs(x) + jnp.abs(here.x)) / 2 + eps**0.4 * scale
         on_branch = found & (jnp.abs(x - forecast.x) <= allowed).all()
-        miss = (jnp.abs(probe.margins - forecast.margins) / (_MISS * jnp.abs(here.margins))).max()
+        miss = (
+            jnp.abs(probe.margins - forecast.margins) / (_PREDICTOR_ERROR * jnp.abs(here.margins))
+        ).max()
         miss = jnp.where(step <= eps**_BLIND_DIGITS * span.size(value), 0, miss)
-        taken, there = on_branch & probe.stable & (miss <= 1), _Point(value, x, probe.margins)
+        taken, there = on_branch & probe.stable & (miss <= 1), _BranchPoint(value, x, probe.margins)
         slope = jax.tree.map(lambda new, old: (new - old) / moved, there, here)
         factor = jnp.where(taken, jnp.where(walk.may_grow & (miss < 0.3), 2, 1), 0.5)
-        return _Walk(
+        return _ContinuationStep(
             walk.taken + 1,
             chosen(taken, there, here),
             chosen(taken & (moved != 0), slope, walk.slope),
             jnp.where(is_first, walk.step * taken, jnp.minimum(step, jnp.abs(left)) * factor),
             taken,
-            chosen(on_branch & ~probe.stable, _Unstable(value, x, probe.mode), walk.unstable),
+            chosen(on_branch & ~probe.stable, _UnstableTrial(value, x, probe.mode), walk.unstable),
         )
 
-    def goes_on(walk: _Walk) -> Bool[Array, ""]:
+    def goes_on(walk: _ContinuationStep) -> Bool[Array, ""]:
         resolved = walk.step < 2 * eps * span.size(walk.here.value)
-        return ~resolved & (walk.here.value != span.last) & (walk.taken < _MOST_STEPS)
+        return ~resolved & (walk.here.value != span.last) & (walk.taken < _MAX_STEPS)
 
     shapes = visit.eval_shape(span.first, x)[2]
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    here = _Point(span.first, x, blank.margins)
-    step = jnp.where(root.outcome == int(Outcome.FOUND), eps**0.6 * span.size(span.first), 0)
-    never = _Unstable(span.first * jnp.nan, x, blank.mode)
-    first = _Walk(
+    here = _BranchPoint(span.first, x, blank.margins)
+    step = jnp.where(root.outcome == int(RootOutcome.FOUND), eps**0.6 * span.size(span.first), 0)
+    never = _UnstableTrial(span.first * jnp.nan, x, blank.mode)
+    first = _ContinuationStep(
         jnp.int32(0), here, jax.tree.map(jnp.zeros_like, here), step, jnp.array(True), never
     )
-    return _ending(path, p, span, scale, watch, jax.lax.while_loop(goes_on, advance, first))
+    return _classify(branch, p, span, scale, monitor, jax.lax.while_loop(goes_on, advance, first))
 
 
-def _ending(
-    path: Path, p: Params, span: _Range, scale: State, watch: Watch, walk: _Walk
-) -> Crossing:
+def _classify(
+    branch: Branch,
+    p: Params,
+    span: _ParameterRange,
+    scale: State,
+    monitor: StabilityMonitor,
+    walk: _ContinuationStep,
+) -> BifurcationPoint:
     (value, x, _), unstable = walk.here, walk.unstable
     eps, size = float(jnp.finfo(x.dtype).eps), span.size(value)
     crossed = jnp.abs(unstable.value - value) <= eps**0.6 * size
     turns = (jnp.abs(walk.slope.x) * size > eps**-0.2 * (jnp.abs(x) + eps**0.4 * scale)).any()
-    system = path.system(unstable.x, path.at(p, unstable.value))
-    mode = watch.unstable_mode(system.less_damped(), unstable.mode)
-    uniform = Mode(0 * mode.eigenvalues, jnp.inf + value, jnp.array(False))
+    system = branch.system(unstable.x, branch.at(p, unstable.value))
+    mode = monitor.unstable_mode(system.less_damped(), unstable.mode)
+    uniform = CriticalMode(0 * mode.eigenvalues, jnp.inf + value, jnp.array(False))
     mode = chosen(crossed, mode, uniform)
     a = jnp.moveaxis(system.matrices(jnp.stack([mode.eigenvalues, uniform.eigenvalues], 1)), -1, 0)
     roots = jnp.linalg.eigvals(jnp.where(jnp.isfinite(a), a, 0))
     root, uniform_root = jnp.take_along_axis(roots, roots.real.argmax(axis=1)[:, None], 1)[:, 0]
     rounding = 1e3 * eps * jnp.abs(jnp.diagonal(a[0])).max()
     # If what travels takes no part, every mode crosses at once, and the uniform one speaks for all.
-    is_tied = jnp.isinf(watch.longest) & (
+    is_tied = jnp.isinf(monitor.longest) & (
         jnp.abs(jnp.abs(root) - jnp.abs(uniform_root)) <= rounding
     )
-    is_tied &= (uniform_root.real >= root.real - rounding) & (system.held < system.states)
+    is_tied &= (uniform_root.real >= root.real - rounding) & (system.conserved < system.states)
     mode = chosen(is_tied, uniform, mode)
     oscillates = crossed & (jnp.abs(root.imag) > rounding)
     flat = is_uniform(mode.eigenvalues)
     # Where the tissue has no uniform mode, its longest stands in for it.
-    in_step = (mode.wavelength >= watch.longest) & (uniform_root.real > 0)
+    in_step = (mode.wavelength >= monitor.longest) & (uniform_root.real > 0)
     cases = {
-        Kind.UNSTABLE: walk.taken <= 1,
-        Kind.NONE: value == span.last,
-        Kind.LOST: ~crossed & ~turns,
-        Kind.HOPF: oscillates & (flat | in_step & (jnp.abs(uniform_root.imag) > rounding)),
-        Kind.WAVE: oscillates,
-        Kind.FOLD: flat,
+        OnsetKind.UNSTABLE: walk.taken <= 1,
+        OnsetKind.NONE: value == span.last,
+        OnsetKind.LOST: ~crossed & ~turns,
+        OnsetKind.HOPF: oscillates & (flat | in_step & (jnp.abs(uniform_root.imag) > rounding)),
+        OnsetKind.WAVE: oscillates,
+        OnsetKind.FOLD: flat,
     }
     kind = functools.reduce(
         lambda kind, case: jnp.where(case[1], int(case[0]), kind),
         reversed(cases.items()),
-        jnp.int32(Kind.TURING),
+        jnp.int32(OnsetKind.TURING),
     )
     ends = (jnp.abs(walk.slope.x * (span.last - span.first)) > _STEEP * (jnp.abs(x) + scale)).any()
-    return Crossing(kind, value, x, mode, jnp.where(oscillates, root.imag, 0), scale, ends)
+    return BifurcationPoint(kind, value, x, mode, jnp.where(oscillates, root.imag, 0), scale, ends)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxfilter.bifurcation.monitors import Mode
+from jaxfilter.bifurcation.monitors import CriticalMode
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.solvers.base import Solver
 from jaxfilter.tissue.geometry import Geometry, Operator
@@ -24,12 +24,12 @@ from jaxfilter.tissue.trig import angles
 Field = Inexact[np.ndarray, "*state_and_cell"]
 
 _PHASES = 8  # enough to keep three harmonics apart
-_FOLDING = 4  # cells to a period, up to which a harmonic falls back on the wave itself
+_ALIASED_PERIOD = 4  # cells to a period, up to which a harmonic falls back on the wave itself
 _WIDE = 1.5  # wavelengths across, from which a tissue counts as a sheet
 _THIN = 0.5  # and up to which it counts as a row
 
 
-class Stage(NamedTuple):
+class ExpansionDomain(NamedTuple):
     eigenvalues: Inexact[np.ndarray, "spectrum *mode"]
     operators: tuple[Operator, ...]
     to_modes: Callable[[Field], Field]
@@ -37,18 +37,18 @@ class Stage(NamedTuple):
     shapes: list[Field]  # that span the critical modes
 
 
-class _Multiplier(NamedTuple):
+class _FourierMultiplier(NamedTuple):
     values: Inexact[Array, "*mode"]
 
     def __call__(self, field: Array, beyond: Array | float = 0.0) -> Array:
         return jnp.fft.ifftn(self.values * jnp.fft.fftn(field - beyond)).real
 
 
-def _torus(solver: Solver, eigenvalues: np.ndarray, shapes: list[Field]) -> Stage:
+def _torus(solver: Solver, eigenvalues: np.ndarray, shapes: list[Field]) -> ExpansionDomain:
     axes = tuple(range(1 - eigenvalues.ndim, 0))
-    return Stage(
+    return ExpansionDomain(
         eigenvalues,
-        solver.arrays(tuple(map(_Multiplier, eigenvalues.astype(complex)))),
+        solver.arrays(tuple(map(_FourierMultiplier, eigenvalues.astype(complex)))),
         functools.partial(np.fft.fftn, axes=axes),
         functools.partial(np.fft.ifftn, axes=axes),
         shapes,
@@ -59,10 +59,10 @@ def _harmonics(count: int) -> np.ndarray:
     return np.fft.fftfreq(count, 1 / count)
 
 
-class Wave:
+class CriticalWave:
     """The critical mode in its tissue."""
 
-    def __init__(self, solver: Solver, mode: Mode) -> None:
+    def __init__(self, solver: Solver, mode: CriticalMode) -> None:
         self.solver, self.modal = solver, solver.modal
         self.eigenvalues, self.wavelength = np.asarray(mode.eigenvalues), float(mode.wavelength)
         self._tolerance = 1e3 * np.finfo(self.eigenvalues.dtype).eps
@@ -90,7 +90,7 @@ class Wave:
     def is_fine(self) -> bool:
         """Whether its second harmonic is finer than the cells can carry."""
         reach = np.abs(self._own_eigenvalues[0]).max() if self.modal.has_cells else np.inf
-        return _FOLDING * np.abs(self.eigenvalues[0]) >= reach * (1 - 1e-6)
+        return _ALIASED_PERIOD * np.abs(self.eigenvalues[0]) >= reach * (1 - 1e-6)
 
     @functools.cached_property
     def widths(self) -> np.ndarray | None:
@@ -116,7 +116,7 @@ class Wave:
             return False
         return self._is_periodic or self.widths.min() >= _WIDE
 
-    def stage(self) -> Stage:
+    def domain(self) -> ExpansionDomain:
         if not self.eigenvalues.any():
             return _torus(self.solver, self.eigenvalues[:, None], [np.ones(1)])
         if not (self._is_periodic or self.is_in_a_sheet):
@@ -125,13 +125,13 @@ class Wave:
         if self._is_periodic:
             sizes = np.array(self.modal.shape)
             period = int(np.lcm.reduce(sizes // np.gcd(sizes, self._indices[0])))
-            count = period if period <= _FOLDING else count
+            count = period if period <= _ALIASED_PERIOD else count
         phase, values = 2 * np.pi * np.arange(count) / count, self._symbol(_harmonics(count), 0)
         if self.eigenvalues.imag.any():
             return _torus(self.solver, values, [np.exp(1j * phase)])
         return _torus(self.solver, values, [np.cos(phase), np.sin(phase)][: 1 + (count > 2)])
 
-    def hexagon_stage(self) -> Stage:
+    def hexagon_domain(self) -> ExpansionDomain:
         """For three such waves at 120 degrees."""
         first, second = np.meshgrid(*[_harmonics(_PHASES)] * 2, indexing="ij")
         values = self._symbol(first, second)
@@ -167,7 +167,7 @@ class Wave:
         turn = np.array([[-0.5, 0.75**0.5], [-(0.75**0.5), -0.5]])
         return phases @ even @ turn @ np.linalg.pinv(even)
 
-    def _in_the_tissue(self) -> Stage:
+    def _in_the_tissue(self) -> ExpansionDomain:
         tissue, indices = Tissue(self.modal), self._indices
         if len(indices) > 2 and not self.modal.boundaries:
             raise JaxfilterError(
@@ -192,7 +192,9 @@ class Wave:
             real, imaginary = np.asarray(tissue.from_modes(np.stack([weights.real, weights.imag])))
             return real + 1j * imaginary
 
-        return Stage(self._own_eigenvalues, self.solver.operators, to_modes, from_modes, shapes)
+        return ExpansionDomain(
+            self._own_eigenvalues, self.solver.operators, to_modes, from_modes, shapes
+        )
 
 
 def _stencil(carrier: Geometry) -> tuple[np.ndarray, np.ndarray]:

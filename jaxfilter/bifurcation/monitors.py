@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxfilter.modes import passband, rational
-from jaxfilter.modes.state_space import REDUCED_STATES, Eigenvalues, System
-from jaxfilter.numerics.linalg import cycle_rate
+from jaxfilter.modes.state_space import POLYNOMIAL_STATES, Eigenvalues, StateSpace
+from jaxfilter.numerics.linalg import rate_scale
 from jaxfilter.numerics.polynomials import routh
 from jaxfilter.solvers.base import Solver
-from jaxfilter.solvers.spectra import Listed, Searched, Spectrum
+from jaxfilter.solvers.spectra import ListedSpectrum, RealSpectrum, Spectrum
 from jaxfilter.steady.well_mixed import chosen
 from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tissue.tables import trimmed
@@ -29,7 +29,7 @@ _DIPS = 3
 _SHALLOW = 0.05  # a margin's logarithm that bends less than this is resolved
 
 
-class Mode(NamedTuple):
+class CriticalMode(NamedTuple):
     eigenvalues: Inexact[Array, " spectrum"]
     wavelength: Float[Array, ""]
     is_free: Bool[Array, ""]  # to change its wavelength, as inside a continuum's range
@@ -40,46 +40,48 @@ class Mode(NamedTuple):
         return (self.wavelength == np.inf) & (self.eigenvalues != 0).any(axis=-1)
 
 
-class Probe(NamedTuple):
+class StabilityReport(NamedTuple):
     stable: Bool[Array, ""]
     margins: Float[Array, " margin"]  # rates, all positive while it is stable
-    mode: Mode
+    mode: CriticalMode
 
 
-class Watch(Protocol):
-    def reaching(self, systems: Sequence[System]) -> "Watch":
+class StabilityMonitor(Protocol):
+    def reaching(self, systems: Sequence[StateSpace]) -> "StabilityMonitor":
         """One that covers the length scales of these systems."""
 
-    def probe(self, system: System) -> Probe: ...
+    def probe(self, system: StateSpace) -> StabilityReport: ...
 
-    def unstable_mode(self, system: System, probed: Mode) -> Mode: ...
+    def unstable_mode(self, system: StateSpace, probed: CriticalMode) -> CriticalMode: ...
 
     @property
     def longest(self) -> Float[Array, ""]:
         """The longest wavelength."""
 
 
-def _by_routh(system: System, values: Eigenvalues) -> bool:
-    return system.reducible and not jnp.iscomplexobj(values)
+def _by_routh(system: StateSpace, values: Eigenvalues) -> bool:
+    return system.is_rational and not jnp.iscomplexobj(values)
 
 
-def margins(system: System, values: Eigenvalues) -> Float[Array, "state mode"]:
+def margins(system: StateSpace, values: Eigenvalues) -> Float[Array, "state mode"]:
     """Ratios of Routh's column, or else minus the real part of each root."""
     if _by_routh(system, values):
-        unit = rational.units(system, jnp.abs(values).max())
-        column, _ = routh(rational.in_s(rational.characteristic(system, unit), unit, values[0]))
+        unit = rational.scaling(system, jnp.abs(values).max())
+        column, _ = routh(
+            rational.polynomial_in_s(rational.characteristic(system, unit), unit, values[0])
+        )
         entries = jnp.stack(column)
         return entries[1:] / entries[:-1] * unit.rate
     a = jnp.moveaxis(system.matrices(values), -1, 0)
     return jnp.sort(-jnp.linalg.eigvals(jnp.where(jnp.isfinite(a), a, 0)).real).T
 
 
-def _tracks_fastest(system: System) -> bool:
+def _tracks_fastest(system: StateSpace) -> bool:
     """Not where that costs too much, nor where all states are totals, whose rate is always 0."""
-    return system.held < system.states <= REDUCED_STATES
+    return system.conserved < system.states <= POLYNOMIAL_STATES
 
 
-class OwnModes(NamedTuple):
+class DiscreteMonitor(NamedTuple):
     """Stability is decided on all of a tissue's modes, and a spread of them is watched."""
 
     spectrum: Spectrum
@@ -87,41 +89,41 @@ class OwnModes(NamedTuple):
     few: Eigenvalues
     longest: Float[Array, ""]
 
-    def reaching(self, systems: Sequence[System]) -> "OwnModes":
+    def reaching(self, systems: Sequence[StateSpace]) -> "DiscreteMonitor":
         return self
 
-    def probe(self, system: System) -> Probe:
+    def probe(self, system: StateSpace) -> StabilityReport:
         spread = margins(system, self.many if _by_routh(system, self.many) else self.few).ravel()
         if not _tracks_fastest(system):
-            anyone = Mode(self.few[:, 0], self.longest, jnp.array(False))
-            return Probe(self.spectrum.stability(system)[0], spread, anyone)
+            anyone = CriticalMode(self.few[:, 0], self.longest, jnp.array(False))
+            return StabilityReport(self.spectrum.stability(system)[0], spread, anyone)
         root, wavelength, values = self.spectrum.fastest(system)
-        mode = Mode(values, wavelength, jnp.array(False))
-        return Probe(root.real < 0, jnp.append(spread, -root.real), mode)
+        mode = CriticalMode(values, wavelength, jnp.array(False))
+        return StabilityReport(root.real < 0, jnp.append(spread, -root.real), mode)
 
-    def unstable_mode(self, system: System, probed: Mode) -> Mode:
+    def unstable_mode(self, system: StateSpace, probed: CriticalMode) -> CriticalMode:
         if _tracks_fastest(system):
             return probed
-        if system.held == system.states:  # the uniform mode's rate of 0 must not tie with it
-            system = system.shifted(-cycle_rate(system.sizes(self.few[:, -1])) * 1e-6)
+        if system.conserved == system.states:  # the uniform mode's rate of 0 must not tie with it
+            system = system.shifted(-rate_scale(system.sizes(self.few[:, -1])) * 1e-6)
         _, wavelength, values = self.spectrum.fastest(system)
-        return Mode(values, wavelength, probed.is_free)
+        return CriticalMode(values, wavelength, probed.is_free)
 
 
-class _Least(NamedTuple):
+class _MinimumMargin(NamedTuple):
     margin: Float[Array, ""]
     wavenumber: Float[Array, ""]
     of_each: Float[Array, " state"]  # row of `margins`
 
 
-class _Zoom(NamedTuple):
+class _GridRefinement(NamedTuple):
     centres: Float[Array, " dip"]  # logarithms of wavenumbers
     step: Float[Array, ""]
     bend: Float[Array, ""]
-    least: _Least
+    least: _MinimumMargin
 
 
-class AllWaves(NamedTuple):
+class ContinuumMonitor(NamedTuple):
     """Every wavenumber from `lowest` to `highest`. Eigenvalues are `linear` k + `square` k^2."""
 
     lowest: Float[Array, ""]
@@ -131,15 +133,17 @@ class AllWaves(NamedTuple):
     spacing: Float[Array, ""]
     first: Float[Array, ""]  # the least wavenumber that is sampled, `lowest` apart
 
-    def reaching(self, systems: Sequence[System]) -> "AllWaves":
+    def reaching(self, systems: Sequence[StateSpace]) -> "ContinuumMonitor":
         own = jnp.stack([self._least_crossover(system) for system in systems]).min()
         first = jnp.minimum(_LONGEST * self.highest, _LONGEST_OF_CELL * own)
         return self._replace(first=jnp.maximum(self.lowest, first))
 
-    def _least_crossover(self, system: System) -> Float[Array, ""]:
+    def _least_crossover(self, system: StateSpace) -> Float[Array, ""]:
         """The least wavenumber at which one power of it overtakes another, around some cycle."""
         powers = jnp.where(self.square != 0, 2.0, 1.0)
-        orders = jnp.stack([sum((powers[i] for i in path), 0 * powers[0]) for path in system.paths])
+        orders = jnp.stack(
+            [sum((powers[i] for i in branch), 0 * powers[0]) for branch in system.paths]
+        )
         logs = jnp.log(jnp.abs(system.a))
         cycles = ((logs[:, None] + logs.swapaxes(1, 2)[None]) / 2).reshape(len(logs) ** 2, -1)
         orders = ((orders[:, None] + orders[None]) / 2).ravel()
@@ -155,7 +159,7 @@ class AllWaves(NamedTuple):
     def _eigenvalues(self, k: Float[Array, " wave"]) -> Eigenvalues:
         return self.linear[:, None] * k + self.square[:, None] * k**2
 
-    def probe(self, system: System) -> Probe:
+    def probe(self, system: StateSpace) -> StabilityReport:
         """Near a threshold a margin dips sharply, which shows even between coarse samples."""
         eps, first = jnp.finfo(self.lowest.dtype).eps, self.first
         step = jnp.nan_to_num(jnp.log(self.highest / first)) / (_WAVES - 1)
@@ -164,33 +168,37 @@ class AllWaves(NamedTuple):
         k = jnp.r_[jnp.exp(places[0]), first, inside, self.highest, jnp.exp(places[-1])]
         k = jnp.append(k, self.lowest)
         found = margins(system, self._eigenvalues(k))
-        bends = _bends(found[:, :-1])
+        bends = _log_curvature(found[:, :-1])
         peaks = (bends >= jnp.roll(bends, 1)) & (bends >= jnp.roll(bends, -1))
         deepest = jax.lax.top_k(jnp.where(peaks.at[0].set(True).at[-1].set(True), bends, 0), _DIPS)
-        least = self._least(_Least(jnp.inf + step, first, found[:, -1]), found, k)
+        least = self._least(_MinimumMargin(jnp.inf + step, first, found[:, -1]), found, k)
 
-        def closer(zoom: _Zoom) -> _Zoom:
+        def closer(zoom: _GridRefinement) -> _GridRefinement:
             places = zoom.centres[:, None] + zoom.step / 3 * jnp.arange(-4, 5)
             k = jnp.exp(places).ravel()
             found = margins(system, self._eigenvalues(k))
-            bends = _bends(found.reshape(-1, *places.shape))
+            bends = _log_curvature(found.reshape(-1, *places.shape))
             centres = jnp.take_along_axis(places, bends.argmax(axis=1)[:, None] + 1, 1)[:, 0]
-            return _Zoom(centres, zoom.step / 3, bends.max(), self._least(zoom.least, found, k))
+            return _GridRefinement(
+                centres, zoom.step / 3, bends.max(), self._least(zoom.least, found, k)
+            )
 
-        zoom = _Zoom(places[deepest[1] + 1], step, bends.max(), least)
+        zoom = _GridRefinement(places[deepest[1] + 1], step, bends.max(), least)
         least = jax.lax.while_loop(
             lambda zoom: (zoom.bend > _SHALLOW) & (zoom.step > eps**0.5), closer, zoom
         ).least
         wave = least.wavenumber
-        mode = Mode(
+        mode = CriticalMode(
             self._eigenvalues(wave[None])[:, 0],
             passband.wavelength(wave, self.spacing),
             (wave > first) & (wave < self.highest),
         )
         watched = jnp.append(found[:, np.r_[1 : _WAVES + 1 : 4, _WAVES, -1]], least.of_each)
-        return Probe(least.margin > 0, watched, mode)
+        return StabilityReport(least.margin > 0, watched, mode)
 
-    def _least(self, so_far: _Least, found: Array, k: Float[Array, " wave"]) -> _Least:
+    def _least(
+        self, so_far: _MinimumMargin, found: Array, k: Float[Array, " wave"]
+    ) -> _MinimumMargin:
         """Among waves that differ only by rounding, it is the longest."""
         sizes = jnp.abs(found).min(axis=0)
         # Past a zero in Routh's column, the next entry is huge, and says nothing.
@@ -199,29 +207,29 @@ class AllWaves(NamedTuple):
         each = jnp.where(inside, each, jnp.inf)
         index: Int[Array, ""] = passband.longest_among_largest(-each, k)
         lower = each[index] < so_far.margin
-        return _Least(
+        return _MinimumMargin(
             jnp.where(lower, each[index], so_far.margin),
             jnp.where(lower, k[index], so_far.wavenumber),
             jnp.minimum(so_far.of_each, jnp.where(inside, found, jnp.inf).min(axis=1)),
         )
 
-    def unstable_mode(self, system: System, probed: Mode) -> Mode:
+    def unstable_mode(self, system: StateSpace, probed: CriticalMode) -> CriticalMode:
         # A band that reaches the longest wave begins there, unless totals are held in it.
         values = self._eigenvalues(self.lowest[None])
         reaches = ~(margins(system, values) > 0).all()
-        longest = Mode(values[:, 0], self.longest, jnp.array(False))
+        longest = CriticalMode(values[:, 0], self.longest, jnp.array(False))
         # Then the longest wave that is sampled stands for the limit of ever longer ones.
         is_limit = probed.wavelength >= passband.wavelength(self.first, self.spacing) * (1 - 1e-9)
         limit = probed._replace(wavelength=jnp.where(is_limit, self.longest, probed.wavelength))
         return chosen(reaches, longest, limit)
 
 
-def _bends(found: Float[Array, "margin *dip sample"]) -> Float[Array, "*dip inner_sample"]:
+def _log_curvature(found: Float[Array, "margin *dip sample"]) -> Float[Array, "*dip inner_sample"]:
     logs = jnp.log(jnp.abs(found) + jnp.finfo(found.dtype).tiny)
     return jnp.nan_to_num(jnp.diff(logs, 2)).clip(0).sum(axis=0)
 
 
-def watch_of(solver: Solver) -> Watch:
+def monitor_for(solver: Solver) -> StabilityMonitor:
     """It refuses a tissue without modes."""
     _, modal, spectrum = solver.modes, solver.modal, solver.spectrum
     slopes = np.array([isinstance(carrier, Slope) for carrier in solver.carriers])
@@ -229,20 +237,20 @@ def watch_of(solver: Solver) -> Watch:
         k = np.sqrt(modal.squared_wavenumbers())
         linear = 1j * slopes if slopes.any() else 0.0 * slopes
         return solver.arrays(
-            AllWaves._make((k.min(), k.max(), linear, slopes - 1.0, modal.spacing, k.min()))
+            ContinuumMonitor._make((k.min(), k.max(), linear, slopes - 1.0, modal.spacing, k.min()))
         )
-    if isinstance(spectrum, Listed):
+    if isinstance(spectrum, ListedSpectrum):
         k2, values = np.asarray(spectrum.squared_wavenumbers), np.asarray(spectrum.eigenvalues)
         values = values[:, np.argsort(k2)]
     else:
-        assert isinstance(spectrum, Searched)
+        assert isinstance(spectrum, RealSpectrum)
         (outer, outer_k2, _), (inner, inner_k2, _) = map(trimmed, spectrum.levels.tables)
         values = np.r_[outer + inner[0], outer[-1] + inner[1:]][None, ::-1]
         k2 = outer_k2.min() + inner_k2.min()
     with np.errstate(divide="ignore"):
         longest = 2 * np.pi * modal.spacing / np.sqrt(np.min(k2))
     watched = (_spread(values, count) for count in (_WATCHED, _WATCHED_BY_ROOTS))
-    return OwnModes._make((spectrum, *solver.arrays((*watched, longest))))
+    return DiscreteMonitor._make((spectrum, *solver.arrays((*watched, longest))))
 
 
 def _spread(values: np.ndarray, count: int) -> np.ndarray:

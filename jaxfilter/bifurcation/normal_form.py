@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxfilter.bifurcation.continuation import Crossing, Path
-from jaxfilter.bifurcation.critical_wave import Field, Stage, Wave
+from jaxfilter.bifurcation.continuation import BifurcationPoint, Branch
+from jaxfilter.bifurcation.critical_wave import CriticalWave, ExpansionDomain, Field
 from jaxfilter.bifurcation.derivative import system_on_branch
-from jaxfilter.cell.linearize import Structure, coordinates, linearize
+from jaxfilter.cell.linearize import Structure, conservation_basis, linearize
 from jaxfilter.cell.model import Packed
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.nonlinear.tissue_equations import Equations, spread_over
+from jaxfilter.nonlinear.tissue_equations import TissueEquations, per_state
 from jaxfilter.numerics.linalg import balancing_scales
 from jaxfilter.runtime.tracing import Numeric, as_real, compiled
 from jaxfilter.runtime.xla import Work
@@ -30,7 +30,7 @@ from jaxfilter.tissue.geometry import Operator
 _MIXTURES = 24  # of two modes, over half a turn
 
 
-class Terms(NamedTuple):
+class AmplitudeEquation(NamedTuple):
     """a' = growth a + quadratic a^2 - cubic a^3, for the field a * (eigenvector) * shape."""
 
     quadratic: float
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
     shape: Field  # its largest size is 1
 
 
-class _Linear(NamedTuple):
+class _CriticalMatrices(NamedTuple):
     """In the coordinates that hold the totals."""
 
     a: Inexact[Array, "state state"]
@@ -51,18 +51,20 @@ class _Linear(NamedTuple):
     scales: Array  # the units of those coordinates, which balance A
 
 
-@compiled("path", work=Work.LIGHT)
-def _linear(path: Path, p: Packed, start: Packed, crossing: Crossing) -> _Linear:
-    values, totals = crossing.mode.eigenvalues, path.structure.totals
+@compiled("branch", work=Work.LIGHT)
+def _critical_matrices(
+    branch: Branch, p: Packed, start: Packed, point: BifurcationPoint
+) -> _CriticalMatrices:
+    values, totals = point.mode.eigenvalues, branch.structure.totals
 
     def matrix(value: Array) -> Array:
-        system = system_on_branch(path, path.at(p, value), jnp.asarray(start), crossing.x)
+        system = system_on_branch(branch, branch.at(p, value), jnp.asarray(start), point.x)
         return system.matrices(values)
 
-    a, slope = jax.jvp(matrix, (crossing.value,), (jnp.ones_like(crossing.value),))
-    x = working_state(totals, crossing.x)
-    system = linearize(path.structure, x, tuple(p), totals.cell.readouts).system
-    forward, back = coordinates(totals, tuple(p))
+    a, slope = jax.jvp(matrix, (point.value,), (jnp.ones_like(point.value),))
+    x = working_state(totals, point.x)
+    system = linearize(branch.structure, x, tuple(p), totals.cell.readouts).system
+    forward, back = conservation_basis(totals, tuple(p))
     if not (totals.replaced or totals.aside):
         forward = back = jnp.eye(len(x))
     c = system.at_modes(system.c, values)
@@ -71,17 +73,19 @@ def _linear(path: Path, p: Packed, start: Packed, crossing: Crossing) -> _Linear
         m * (scales / scales[:, None]) for m in (a, slope, system.matrices(0 * values))
     )
     forward, back = forward[: len(a)] / scales[:, None], back[:, : len(a)] * scales
-    return _Linear(a, slope, uniform, c * scales, forward, back, scales)
+    return _CriticalMatrices(a, slope, uniform, c * scales, forward, back, scales)
 
 
-@compiled("path", work=Work.LIGHT)
-def _matrices(path: Path, p: Packed, x: State, values: Numeric) -> Array:
-    return jnp.moveaxis(path.system(x, tuple(p)).matrices(jnp.asarray(values)), (0, 1), (-2, -1))
+@compiled("branch", work=Work.LIGHT)
+def _matrices(branch: Branch, p: Packed, x: State, values: Numeric) -> Array:
+    return jnp.moveaxis(branch.system(x, tuple(p)).matrices(jnp.asarray(values)), (0, 1), (-2, -1))
 
 
-@compiled("path", work=Work.LIGHT)
-def _state_near(path: Path, p: Packed, start: Packed, crossing: Crossing) -> tuple[State, Array]:
-    return path.nearest_state(tuple(p), jnp.asarray(start), crossing.x, crossing.scale)
+@compiled("branch", work=Work.LIGHT)
+def _state_near(
+    branch: Branch, p: Packed, start: Packed, point: BifurcationPoint
+) -> tuple[State, Array]:
+    return branch.nearest_state(tuple(p), jnp.asarray(start), point.x, point.scale)
 
 
 @compiled("structure", work=Work.LIGHT)
@@ -90,23 +94,23 @@ def _derivatives(
 ) -> tuple[Array, Array]:
     """B(u, v) and C(u, v, w), for the three real fields in `along`."""
     x = working_state(structure.totals, x)
-    equations, (u, v, w) = Equations(structure, operators, tuple(p), x, {}), along
+    equations, (u, v, w) = TissueEquations(structure, operators, tuple(p), x, {}), along
 
     def first(at: Array) -> Array:
         return jax.jvp(lambda at: jnp.stack(equations.rates(at, {})), (at,), (u,))[1]
 
-    return jax.jvp(lambda at: jax.jvp(first, (at,), (v,))[1], (spread_over(x, u) + 0 * u,), (w,))
+    return jax.jvp(lambda at: jax.jvp(first, (at,), (v,))[1], (per_state(x, u) + 0 * u,), (w,))
 
 
-class Expansion:
+class NormalForm:
     """On the host, about one crossing. `p` has the parameter at its threshold."""
 
     def __init__(
-        self, path: Path, p: Packed, start: Packed, crossing: Crossing, wave: Wave
+        self, branch: Branch, p: Packed, start: Packed, point: BifurcationPoint, wave: CriticalWave
     ) -> None:
-        self.path, self.p, self.start, self.crossing, self.wave = path, p, start, crossing, wave
-        self.linear = linear = jax.tree.map(np.asarray, _linear(path, p, start, crossing))
-        self.frequency = float(crossing.frequency)
+        self.branch, self.p, self.start, self.point, self.wave = branch, p, start, point, wave
+        self.linear = linear = jax.tree.map(np.asarray, _critical_matrices(branch, p, start, point))
+        self.frequency = float(point.frequency)
         self.oscillates = bool(self.frequency or wave.eigenvalues.imag.any())
         roots, vectors = np.linalg.eig(linear.a.astype(complex))
         index = np.abs(roots - 1j * self.frequency).argmin()
@@ -128,24 +132,24 @@ class Expansion:
 
     def true_growth(self, value: float) -> float:
         """The critical mode's, at another value; NaN if the steady state has gone."""
-        p = as_real(self.path.at(self.p, as_real(value)))
-        x, found = _state_near(self.path, p, self.start, self.crossing)
-        a = np.asarray(_matrices(self.path, p, x, self.crossing.mode.eigenvalues))
+        p = as_real(self.branch.at(self.p, as_real(value)))
+        x, found = _state_near(self.branch, p, self.start, self.point)
+        a = np.asarray(_matrices(self.branch, p, x, self.point.mode.eigenvalues))
         return np.linalg.eigvals(a).real.max() if found and np.isfinite(a).all() else np.nan
 
     @functools.cached_property
-    def rivals(self) -> list[Terms]:
+    def rivals(self) -> list[AmplitudeEquation]:
         """For each shape that the critical modes can take, with the one that wins first."""
-        stage = self.wave.stage()
-        one, *other = stage.shapes
+        domain = self.wave.domain()
+        one, *other = domain.shapes
         if self.oscillates:
             shapes = [one + 1j * other[0], one, one + other[0]] if other else [one]
         else:
             turns = np.pi * np.arange(_MIXTURES) / _MIXTURES
             shapes = [np.cos(t) * one + np.sin(t) * other[0] for t in turns] if other else [one]
-        if len(stage.shapes) == 2 and stage.eigenvalues.shape[1:] == (8,) and not self.oscillates:
+        if len(domain.shapes) == 2 and domain.eigenvalues.shape[1:] == (8,) and not self.oscillates:
             shapes = shapes[:1]  # every phase is alike
-        found = [self.terms(stage, shape / np.abs(shape).max()) for shape in shapes]
+        found = [self.terms(domain, shape / np.abs(shape).max()) for shape in shapes]
         power = [np.mean(np.abs(terms.shape) ** 2) for terms in found]
         most = max(abs(terms.quadratic) for terms in found) or 1
         ranks = [
@@ -155,39 +159,43 @@ class Expansion:
         return [found[i] for i in sorted(range(len(found)), key=ranks.__getitem__)]
 
     @functools.cached_property
-    def hexagons(self) -> Terms:
-        stage = self.wave.hexagon_stage()
-        return self.terms(stage, stage.shapes[0])
+    def hexagons(self) -> AmplitudeEquation:
+        domain = self.wave.hexagon_domain()
+        return self.terms(domain, domain.shapes[0])
 
-    def terms(self, stage: Stage, shape: Field) -> Terms:
+    def terms(self, domain: ExpansionDomain, shape: Field) -> AmplitudeEquation:
         q = np.multiply.outer(self.linear.back @ self.right, shape)
-        weights = stage.to_modes(shape)
+        weights = domain.to_modes(shape)
 
         def along_mode(field: Field) -> tuple[complex, float]:
             """Its part in the critical mode, and what rounding could make of that."""
             held = np.tensordot(self.linear.forward, field, 1)
-            part = np.vdot(weights, stage.to_modes(np.tensordot(self.left, held, 1)))
+            part = np.vdot(weights, domain.to_modes(np.tensordot(self.left, held, 1)))
             size = np.abs(self.left) @ np.abs(held).reshape(len(held), -1).max(axis=1)
             return part / np.vdot(weights, weights), size * np.finfo(
                 self.linear.back.dtype
             ).eps ** 0.6
 
-        form = functools.partial(self._form, stage)
+        form = functools.partial(self._form, domain)
         if not self.oscillates:
             driven = form(q.real, q.real) / 2
-            h = self._settled(stage, driven, 0).real
+            h = self._settled(domain, driven, 0).real
             quadratic, rounding = along_mode(driven)
             cubic = -along_mode(form(q.real, h) + form(q.real, q.real, q.real) / 6)[0].real
             quadratic = quadratic.real * (abs(quadratic) > rounding)
-            return self._checked(Terms(float(quadratic), float(cubic), self._strain(h), shape))
-        steady = self._settled(stage, form(q, q.conj()), 0)
-        doubled = self._settled(stage, form(q, q), 2j * self.frequency)
+            return self._checked(
+                AmplitudeEquation(float(quadratic), float(cubic), self._strain(h), shape)
+            )
+        steady = self._settled(domain, form(q, q.conj()), 0)
+        doubled = self._settled(domain, form(q, q), 2j * self.frequency)
         acting = form(q, q, q.conj()) + 2 * form(q, steady) + form(q.conj(), doubled)
         strain = (self._strain(steady) + self._strain(doubled)) / 4
-        return self._checked(Terms(0.0, float(-along_mode(acting)[0].real / 8), strain, shape))
+        return self._checked(
+            AmplitudeEquation(0.0, float(-along_mode(acting)[0].real / 8), strain, shape)
+        )
 
     @staticmethod
-    def _checked(terms: Terms) -> Terms:
+    def _checked(terms: AmplitudeEquation) -> AmplitudeEquation:
         if not np.isfinite(terms[:3]).all():
             raise JaxfilterError(
                 "The amplitude equation has no finite coefficients: the rates have no third "
@@ -199,7 +207,7 @@ class Expansion:
         sizes = np.abs(np.tensordot(self.linear.forward, h, 1)).reshape(len(self.left), -1)
         return float(np.abs(self.left) @ sizes.max(axis=1) / np.abs(self.left * self.right).sum())
 
-    def _form(self, stage: Stage, *fields: Field) -> Field:
+    def _form(self, domain: ExpansionDomain, *fields: Field) -> Field:
         """B or C of complex fields, from their real and imaginary parts."""
         total = np.zeros(fields[0].shape, complex)
         parts = [[(1, f.real), (1j, f.imag)][: 1 + bool(f.imag.any())] for f in fields]
@@ -207,22 +215,22 @@ class Expansion:
             factors, along = zip(*chosen, strict=True)
             three = as_real(np.stack((*along, along[0])[:3]))
             found = _derivatives(
-                self.path.structure, stage.operators, self.p, self.crossing.x, three
+                self.branch.structure, domain.operators, self.p, self.point.x, three
             )
             total += np.prod(factors) * np.asarray(found[len(fields) - 2])
-        total[list(self.path.structure.totals.aside)] = 0
+        total[list(self.branch.structure.totals.aside)] = 0
         return total if np.iscomplexobj(fields[0]) else total.real
 
-    def _settled(self, stage: Stage, driven: Field, s: complex) -> Field:
+    def _settled(self, domain: ExpansionDomain, driven: Field, s: complex) -> Field:
         """(s - L)^-1 `driven`, without what grows."""
         if not np.isfinite(driven).all():
             return driven
-        weights = np.moveaxis(stage.to_modes(np.tensordot(self.linear.forward, driven, 1)), 0, -1)
-        values = self.wave.solver.arrays(stage.eigenvalues)
-        a = np.asarray(_matrices(self.path, self.p, self.crossing.x, values)).astype(complex)
+        weights = np.moveaxis(domain.to_modes(np.tensordot(self.linear.forward, driven, 1)), 0, -1)
+        values = self.wave.solver.arrays(domain.eigenvalues)
+        a = np.asarray(_matrices(self.branch, self.p, self.point.x, values)).astype(complex)
         a = s * np.eye(len(self.left)) - a * (self.linear.scales / self.linear.scales[:, None])
         if not self.frequency:
-            critical = self.wave.is_among(stage.eigenvalues)
+            critical = self.wave.is_among(domain.eigenvalues)
             a[critical] += np.outer(self.right, self.left) * (np.abs(a).max() or 1)
             weights[critical] -= np.multiply.outer(weights[critical] @ self.left, self.right)
         # A mode that nothing drives may be singular, as in a tissue in several pieces.
@@ -233,4 +241,4 @@ class Expansion:
             solved = np.linalg.solve(a, weights[..., None])[..., 0]
         except np.linalg.LinAlgError:
             return driven * np.nan
-        return np.tensordot(self.linear.back, stage.from_modes(np.moveaxis(solved, -1, 0)), 1)
+        return np.tensordot(self.linear.back, domain.from_modes(np.moveaxis(solved, -1, 0)), 1)

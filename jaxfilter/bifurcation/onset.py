@@ -7,21 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.bifurcation.continuation import Crossing, Kind, Path, follow
-from jaxfilter.bifurcation.derivative import as_function_of
-from jaxfilter.bifurcation.monitors import Watch, watch_of
+from jaxfilter.bifurcation.continuation import (
+    BifurcationPoint,
+    Branch,
+    OnsetKind,
+    continue_to_onset,
+)
+from jaxfilter.bifurcation.derivative import with_implicit_derivative
+from jaxfilter.bifurcation.monitors import StabilityMonitor, monitor_for
 from jaxfilter.bifurcation.result import Onset
 from jaxfilter.cell.model import Definition, Model, Packed, definition_of
 from jaxfilter.errors import JaxfilterError, UnstableError, match_name, short_repr, warn
 from jaxfilter.filtering import explanations
-from jaxfilter.filtering.guards import refuse
-from jaxfilter.filtering.linear_tissue import Setting
+from jaxfilter.filtering.guards import raise_if
+from jaxfilter.filtering.linear_tissue import TissueModel
 from jaxfilter.filtering.status import Status
 from jaxfilter.runtime.precision import call_in_float64, float64_scope
 from jaxfilter.runtime.tracing import as_real, compiled, concrete_value
 from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.steady.root import Root
-from jaxfilter.steady.search import Search, as_rule, find_root
+from jaxfilter.steady.search import RootSearch, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_flag, as_numbers, require_finite
@@ -54,7 +59,10 @@ def onset(
             curve it is an error only if all are missing.
     """
     definition, throw = definition_of(model), as_flag(throw, "throw")
-    setting, names = Setting.of(definition, geometry_of(tissue)), definition.cell.parameters
+    tissue_model, names = (
+        TissueModel.of(definition, geometry_of(tissue)),
+        definition.cell.parameters,
+    )
     parameter = match_name(parameter, names, "parameter")
     with float64_scope(is_eager()):
         ends = _checked_ends(between)
@@ -66,28 +74,30 @@ def onset(
             f"A curve of {len(values):,} thresholds",
             "Give fewer values.",
         )
-    path = Path(setting.structure, names.index(parameter), definition.formulas)
-    search = Search(setting.structure.totals, as_rule(steady))
+    branch = Branch(tissue_model.structure, names.index(parameter), definition.formulas)
+    search = RootSearch(tissue_model.structure.totals, as_rule(steady))
     definition = definition.with_params({parameter: ends[0]})
 
-    def searched(definition: Definition, curve: dict, ends: Array) -> Crossing:
-        return _crossing(path, search, definition, curve, ends, watch_of(setting.solver))
+    def searched(definition: Definition, curve: dict, ends: Array) -> BifurcationPoint:
+        return _find_onset(
+            branch, search, definition, curve, ends, monitor_for(tissue_model.solver)
+        )
 
-    crossing = call_in_float64(searched, definition, curve, ends)
+    point = call_in_float64(searched, definition, curve, ends)
     if not is_eager():
-        crossing = _with_derivatives(path, definition, curve, crossing)
+        point = _with_derivatives(branch, definition, curve, point)
 
     def why(index: int | tuple = ()) -> Exception:
         with jax.core.eval_context(), float64_scope():
             given, values, found, (first, last) = jax.tree.map(
-                concrete_value, (definition, curve, crossing, ends)
+                concrete_value, (definition, curve, point, ends)
             )
             at = {name: float(column[index]) for name, column in values.items()}
             place = "".join(f"With {name} = {value:.6g}: " for name, value in at.items())
             kind, reached = found.kind[index], f"{parameter} = {found.value[index]:.6g}"
-            if kind == Kind.UNSTABLE:
-                return _at_first_end(setting, search, given.with_params(at), place, reached)
-        if kind == Kind.NONE:
+            if kind == OnsetKind.UNSTABLE:
+                return _first_end_error(tissue_model, search, given.with_params(at), place, reached)
+        if kind == OnsetKind.NONE:
             return JaxfilterError(
                 f"{place}There is no threshold: the tissue is stable all the way from {parameter} "
                 f"= {first:.6g} to {last:.6g}. Widen the range, or choose another parameter."
@@ -98,27 +108,29 @@ def onset(
         )
 
     if throw:
-        kinds = crossing.kind if (seen := concrete_value(crossing.kind)) is None else seen
-        missing = kinds >= int(Kind.NONE)
+        kinds = point.kind if (seen := concrete_value(point.kind)) is None else seen
+        missing = kinds >= int(OnsetKind.NONE)
         cause = "No threshold was found in the range"
-        crossing = refuse(crossing, missing.all(), cause, lambda: why(0 if curve else ()))
+        point = raise_if(point, missing.all(), cause, lambda: why(0 if curve else ()))
         if seen is not None and missing.any():
             warn(
                 f"{missing.sum()} of {missing.size} thresholds are NaN. "
                 f"{why(int(missing.argmax()))}"
             )
-    return Onset(crossing, definition, curve, parameter, setting)
+    return Onset(point, definition, curve, parameter, tissue_model)
 
 
-def _at_first_end(
-    setting: Setting, search: Search, definition: Definition, place: str, where: str
+def _first_end_error(
+    tissue_model: TissueModel, search: RootSearch, definition: Definition, place: str, where: str
 ) -> Exception:
-    linear = setting.about(definition, find_root(search, definition))
+    linear = tissue_model.about(definition, find_root(search, definition))
     if linear.state.status > Status.UNSTABLE:
-        cause = explanations.of_status(linear)
+        cause = explanations.status_error(linear)
         return type(cause)(f"{place}At the first end, {where}: {cause}")
     detail = (
-        "It is between two of the wavenumbers." if linear.stable else explanations.of_growth(linear)
+        "It is between two of the wavenumbers."
+        if linear.stable
+        else explanations.describe_growth(linear)
     )
     return UnstableError(
         f"{place}The tissue is already unstable at the first end, {where}. {detail} Begin where "
@@ -154,28 +166,44 @@ def _checked_curve(along: Mapping[str, ArrayLike], others: list[str]) -> dict[st
     return {name: values}
 
 
-def _crossing(
-    path: Path, search: Search, definition: Definition, curve: dict, ends: Array, watch: Watch
-) -> Crossing:
+def _find_onset(
+    branch: Branch,
+    search: RootSearch,
+    definition: Definition,
+    curve: dict,
+    ends: Array,
+    monitor: StabilityMonitor,
+) -> BifurcationPoint:
     if curve:
-        return _curve(path, search, definition, curve, ends, watch)
-    return _one(path, *definition.numbers(), find_root(search, definition), ends, watch)
+        return _continue_curve(branch, search, definition, curve, ends, monitor)
+    return _continue_one(
+        branch, *definition.numbers(), find_root(search, definition), ends, monitor
+    )
 
 
-@compiled("path", work=Work.LIGHT)
-def _one(path: Path, p: Packed, start: Packed, root: Root, ends: Array, watch: Watch) -> Crossing:
-    return follow(path, tuple(p), jnp.asarray(start), root, ends, watch)
+@compiled("branch", work=Work.LIGHT)
+def _continue_one(
+    branch: Branch, p: Packed, start: Packed, root: Root, ends: Array, monitor: StabilityMonitor
+) -> BifurcationPoint:
+    return continue_to_onset(branch, tuple(p), jnp.asarray(start), root, ends, monitor)
 
 
-@compiled("path", "search", work=Work.MODERATE)
-def _curve(
-    path: Path, search: Search, definition: Definition, curve: dict, ends: Array, watch: Watch
-) -> Crossing:
+@compiled("branch", "search", work=Work.MODERATE)
+def _continue_curve(
+    branch: Branch,
+    search: RootSearch,
+    definition: Definition,
+    curve: dict,
+    ends: Array,
+    monitor: StabilityMonitor,
+) -> BifurcationPoint:
     each = jax.vmap(
-        lambda values: _crossing(path, search, definition.with_params(values), {}, ends, watch)
+        lambda values: _find_onset(
+            branch, search, definition.with_params(values), {}, ends, monitor
+        )
     )
     ((name, values),) = curve.items()
-    modes = max(_LEAST_MODES, *map(np.size, jax.tree.leaves(watch)))
+    modes = max(_LEAST_MODES, *map(np.size, jax.tree.leaves(monitor)))
     most = limits.working_entries(_ENTRIES_AT_ONCE) // (modes * len(definition.start) ** 2)
     if (batches := -(-len(values) // max(most, 1))) == 1:
         return each(curve)
@@ -185,10 +213,12 @@ def _curve(
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(values)], found)
 
 
-@compiled("path")
-def _with_derivatives(path: Path, definition: Definition, curve: dict, found: Crossing) -> Crossing:
-    def one(values: dict[str, Array], crossing: Crossing) -> Crossing:
+@compiled("branch")
+def _with_derivatives(
+    branch: Branch, definition: Definition, curve: dict, found: BifurcationPoint
+) -> BifurcationPoint:
+    def one(values: dict[str, Array], point: BifurcationPoint) -> BifurcationPoint:
         p, start = definition.with_params(values).numbers()
-        return as_function_of(path, crossing, tuple(p), jnp.asarray(start))
+        return with_implicit_derivative(branch, point, tuple(p), jnp.asarray(start))
 
     return jax.vmap(one)(curve, found) if curve else one({}, found)

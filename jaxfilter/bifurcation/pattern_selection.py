@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfilter.bifurcation.continuation import Kind
-from jaxfilter.bifurcation.normal_form import Expansion, Terms
+from jaxfilter.bifurcation.continuation import OnsetKind
+from jaxfilter.bifurcation.normal_form import AmplitudeEquation, NormalForm
 from jaxfilter.errors import JaxfilterError, warn
 
 _NEGLIGIBLE_JUMP = 0.1  # of the amplitude at which the expansion fails
@@ -41,51 +41,53 @@ def _upper_root(growth: float, quadratic: float, cubic: float) -> float:
     return (abs(quadratic) + square**0.5) / (2 * cubic) if square >= 0 else 0.0
 
 
-class Forecast(NamedTuple):
-    expansion: Expansion
+class AmplitudeAnalysis(NamedTuple):
+    normal_form: NormalForm
     parameter: str
 
     @property
-    def _kind(self) -> Kind:
-        return Kind(int(self.expansion.crossing.kind))
+    def _kind(self) -> OnsetKind:
+        return OnsetKind(int(self.normal_form.point.kind))
 
-    def _reach(self, terms: Terms, amplitude: float) -> float:
+    def _reach(self, terms: AmplitudeEquation, amplitude: float) -> float:
         """The share that an amplitude has of the largest one at which the expansion holds."""
         rate = abs(terms.cubic) * amplitude**2
-        return max(amplitude * terms.strain / _MOST_STRAIN, (2 * rate / self.expansion.gap) ** 0.5)
+        return max(
+            amplitude * terms.strain / _MOST_STRAIN, (2 * rate / self.normal_form.gap) ** 0.5
+        )
 
     @property
     def _side_of_invasion(self) -> int:
         """In a transcritical bifurcation, the sign of the amplitudes that keep a population that
         is zero from turning negative. Otherwise 0.
         """
-        expansion, crossing = self.expansion, self.expansion.crossing
-        if expansion.oscillates or crossing.turns or not expansion.rivals[0].quadratic:
+        normal_form, point = self.normal_form, self.normal_form.point
+        if normal_form.oscillates or point.turns or not normal_form.rivals[0].quadratic:
             return 0
-        shares = (expansion.linear.back @ expansion.right).real
+        shares = (normal_form.linear.back @ normal_form.right).real
         moves = (
-            np.abs(expansion.linear.back)
-            @ (np.abs(expansion.right) > 1e-9 * np.abs(expansion.right).max())
+            np.abs(normal_form.linear.back)
+            @ (np.abs(normal_form.right) > 1e-9 * np.abs(normal_form.right).max())
             > 0
         )
-        absent = moves & (np.abs(crossing.x) <= _ABSENT * crossing.scale)
-        shape = expansion.rivals[0].shape.real
+        absent = moves & (np.abs(point.x) <= _ABSENT * point.scale)
+        shape = normal_form.rivals[0].shape.real
         signs = np.outer(np.sign(shares[absent]), np.sign(shape[np.abs(shape) > 1e-9]))
         return int(signs.flat[0]) if signs.size and not np.ptp(signs) else 0
 
     @property
     def supercritical(self) -> bool:
-        expansion = self.expansion
+        normal_form = self.normal_form
         if side := self._side_of_invasion:
-            return side * expansion.rivals[0].quadratic < 0
-        if not all(terms.cubic > 0 for terms in expansion.rivals):
+            return side * normal_form.rivals[0].quadratic < 0
+        if not all(terms.cubic > 0 for terms in normal_form.rivals):
             return False
-        winner = expansion.rivals[0]
+        winner = normal_form.rivals[0]
         jump = abs(winner.quadratic) / winner.cubic
-        if self._kind == Kind.FOLD:  # but for a symmetric one, which only rounding would upset
-            sizes = np.abs(expansion.crossing.x) + expansion.crossing.scale
+        if self._kind == OnsetKind.FOLD:  # but for a symmetric one, which only rounding would upset
+            sizes = np.abs(normal_form.point.x) + normal_form.point.scale
             return bool(
-                (jump * np.abs(expansion.linear.back @ expansion.right) <= 1e-4 * sizes).all()
+                (jump * np.abs(normal_form.linear.back @ normal_form.right) <= 1e-4 * sizes).all()
             )
         return bool(self._reach(winner, jump) < _NEGLIGIBLE_JUMP)
 
@@ -93,7 +95,7 @@ class Forecast(NamedTuple):
         if self.supercritical:
             return
         what = "The state leaves for a distant one at this fold"
-        if self._kind != Kind.FOLD or self._side_of_invasion:
+        if self._kind != OnsetKind.FOLD or self._side_of_invasion:
             what = (
                 "This onset is subcritical: the pattern jumps at once to a size that no expansion "
                 "about the threshold can give"
@@ -101,31 +103,31 @@ class Forecast(NamedTuple):
         raise JaxfilterError(f"{what}. Use `simulate` past the threshold to see where it goes.")
 
     def _rate(self, value: float) -> float:
-        return self.expansion.growth * (value - float(self.expansion.crossing.value))
+        return self.normal_form.growth * (value - float(self.normal_form.point.value))
 
     def _warn_if_far(self, value: float, reach: float) -> None:
         rate = self._rate(value)
-        bends = rate > 0 and not abs(self.expansion.true_growth(value) / rate - 1) < _MOST_BENDING
-        tiny = rate < np.finfo(self.expansion.linear.back.dtype).eps ** 0.6 * abs(
-            self.expansion.growth * value
+        bends = rate > 0 and not abs(self.normal_form.true_growth(value) / rate - 1) < _MOST_BENDING
+        tiny = rate < np.finfo(self.normal_form.linear.back.dtype).eps ** 0.6 * abs(
+            self.normal_form.growth * value
         )
         if reach > 1 or (bends and not tiny):
             warn(
                 f"{self.parameter} = {value:.6g} is too far past the onset at "
-                f"{float(self.expansion.crossing.value):.6g}, or the pattern too strong, for the "
+                f"{float(self.normal_form.point.value):.6g}, or the pattern too strong, for the "
                 "amplitude equations to hold. Take this as a guess, and check it with `simulate`."
             )
 
     def amplitude(self, readout: int, value: float) -> float:
         self._require_supercritical()
-        terms, rate = self.expansion.rivals[0], self._rate(value)
+        terms, rate = self.normal_form.rivals[0], self._rate(value)
         size, reach = 0.0, 0.0
         if rate > 0 and self._side_of_invasion:
             square = terms.quadratic**2 + 4 * terms.cubic * rate
             size = 2 * rate / (abs(terms.quadratic) + max(square, 0) ** 0.5)
             # The cubic term is only one of those of second order, so it must stay small.
             bending = abs(size * abs(terms.quadratic) / rate - 1) / _MOST_CUBIC_SHARE
-            reach = max(2 * rate / self.expansion.gap, bending)
+            reach = max(2 * rate / self.normal_form.gap, bending)
         elif rate > 0:
             size = _upper_root(rate, terms.quadratic, terms.cubic)
         self._warn_if_far(value, max(reach, self._reach(terms, size)))
@@ -134,46 +136,48 @@ class Forecast(NamedTuple):
                 f"Stripes of this amplitude exist, but the conserved total {held} can drift along "
                 "them until they collapse. Check with `simulate` that they last."
             )
-        return float(size * abs(self.expansion.response(readout)))
+        return float(size * abs(self.normal_form.response(readout)))
 
     def _drifting_total(self) -> str:
         """One that can gather in some stripes, at the cost of others (Matthews and Cox, 2000)."""
-        totals, widths = self.expansion.path.structure.totals, self.expansion.wave.widths
-        if not (totals.over_tissue and self.expansion.wave.eigenvalues.any()):
+        totals, widths = self.normal_form.branch.structure.totals, self.normal_form.wave.widths
+        if not (totals.over_tissue and self.normal_form.wave.eigenvalues.any()):
             return ""
         is_short = widths is not None and widths.max() < _FEW_WAVELENGTHS
-        return "" if is_short and not self._has_hexagons else totals.describe(self.expansion.p)[0]
+        return "" if is_short and not self._has_hexagons else totals.describe(self.normal_form.p)[0]
 
     def _response(self, readout: int) -> complex:
-        response, linear = self.expansion.response(readout), self.expansion.linear
+        response, linear = self.normal_form.response(readout), self.normal_form.linear
         # The mode's shares are in balanced units, so that its rounding is the same in each state.
-        rounding = 1e3 * np.finfo(linear.back.dtype).eps * np.abs(self.expansion.right).max()
+        rounding = 1e3 * np.finfo(linear.back.dtype).eps * np.abs(self.normal_form.right).max()
         if abs(response) <= rounding * np.abs(linear.c[readout]).sum():
             raise JaxfilterError("This readout takes no part in the pattern. Choose another.")
         return response
 
     @property
     def _has_hexagons(self) -> bool:
-        wave = self.expansion.wave
+        wave = self.normal_form.wave
         planar = wave.is_in_a_sheet and wave.widths is not None and len(wave.widths) == 2
-        return self._kind == Kind.TURING and planar and not self.expansion.oscillates
+        return self._kind == OnsetKind.TURING and planar and not self.normal_form.oscillates
 
     def coefficients(self, readout: int) -> Coefficients:
-        expansion, response = self.expansion, self._response(readout)
-        terms, square = expansion.rivals[0], abs(response) ** 2
+        normal_form, response = self.normal_form, self._response(readout)
+        terms, square = normal_form.rivals[0], abs(response) ** 2
         quadratic, cross = terms.quadratic, np.nan
         if self._has_hexagons:
-            quadratic = expansion.hexagons.quadratic
-            cross = (expansion.hexagons.cubic - terms.cubic) / 2
-        lyapunov = -4 * terms.cubic / abs(expansion.frequency) if expansion.frequency else np.nan
+            quadratic = normal_form.hexagons.quadratic
+            cross = (normal_form.hexagons.cubic - terms.cubic) / 2
+        lyapunov = (
+            -4 * terms.cubic / abs(normal_form.frequency) if normal_form.frequency else np.nan
+        )
         quadratic = quadratic and quadratic / response.real
         return Coefficients(
-            expansion.growth, terms.cubic / square, quadratic, cross / square, lyapunov
+            normal_form.growth, terms.cubic / square, quadratic, cross / square, lyapunov
         )
 
     def patterns(self, readout: int, value: float) -> tuple[str, ...]:
-        expansion, sign = self.expansion, self._response(readout).real
-        if self._kind != Kind.TURING:
+        normal_form, sign = self.normal_form, self._response(readout).real
+        if self._kind != OnsetKind.TURING:
             raise JaxfilterError(
                 f"The onset is of the kind {self._kind.name.lower()}, which makes no standing "
                 "stripes or spots. Use `simulate`."
@@ -186,7 +190,7 @@ class Forecast(NamedTuple):
         if not self._has_hexagons:
             return self._of_one_mode(readout, value)
         self._require_supercritical()
-        stripes, hexagons, rate = expansion.rivals[0], expansion.hexagons, self._rate(value)
+        stripes, hexagons, rate = normal_form.rivals[0], normal_form.hexagons, self._rate(value)
         if hexagons.cubic <= 0:
             raise JaxfilterError(
                 "Hexagons are subcritical here, and no cubic term holds them back. Use `simulate`."
@@ -206,7 +210,7 @@ class Forecast(NamedTuple):
         return tuple(name for name, is_stable in stable.items() if is_stable)
 
     def _of_one_mode(self, readout: int, value: float) -> tuple[str, ...]:
-        wave, terms = self.expansion.wave, self.expansion.rivals[0]
+        wave, terms = self.normal_form.wave, self.normal_form.rivals[0]
         is_row = wave.widths is not None and len(wave.widths) == 1
         if not (is_row or (wave.is_fine and wave.modal.boundaries)):
             raise JaxfilterError(

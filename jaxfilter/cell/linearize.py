@@ -14,8 +14,14 @@ from jaxfilter.cell.cell import Cell, Params, stacked
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
-from jaxfilter.modes.state_space import REDUCED_STATES, SPARSE_STATES, Coupled, System, Wiring
-from jaxfilter.numerics.determinants import UNROLLED_ROWS, Pattern
+from jaxfilter.modes.state_space import (
+    POLYNOMIAL_STATES,
+    SPARSE_STATES,
+    CouplingSparsity,
+    SignalCoupling,
+    StateSpace,
+)
+from jaxfilter.numerics.determinants import UNROLLED_ROWS, Sparsity
 from jaxfilter.runtime.tracing import Scalar
 
 Parts = dict[tuple[int, ...], Array]  # by the spectra whose eigenvalues multiply each
@@ -25,11 +31,11 @@ class Structure(NamedTuple):
     """A cell and how its signals travel: the same for every size of tissue."""
 
     totals: Totals
-    wiring: Wiring
+    coupling: SignalCoupling
 
 
 class Linearization(NamedTuple):
-    system: System
+    system: StateSpace
     # For each source: whether it changes a total held over the tissue, or one held in the cell.
     feeds_tissue_total: Bool[Array, " source"]
     feeds_cell_total: Bool[Array, " source"]
@@ -58,11 +64,11 @@ def linearize(
 
     A mode with eigenvalue lambda receives a signal w as (row sum + slope * lambda) w.
     """
-    totals, wiring = structure
+    totals, coupling = structure
     cell, n, p = totals.cell, len(x), totals.cell.prepared(p)
     inputs, strength = (inputs or Sources((), ())).apart()
     names = inputs.names
-    arriving = stacked(cell.uniform_signals(x, p, wiring.row_sums))
+    arriving = stacked(cell.uniform_signals(x, p, coupling.row_sums))
 
     def moved(z: Array) -> tuple[Params, list[Scalar]]:
         return perturbed(cell, p, dict(zip(names, z[n:], strict=True)))
@@ -81,36 +87,36 @@ def linearize(
     if cell.signals:
         received = jax.jacfwd(respond, 1)(point, arriving)
         (direct, relayed), coefficients = jax.jacfwd(send, (0, 1), has_aux=True)(point, arriving)
-        for i, signal in enumerate(_arrivals(structure, direct, relayed, coefficients)):
+        for i, signal in enumerate(_signal_jacobians(structure, direct, relayed, coefficients)):
             _add(parts, {path: received[:, i, None] * row[None] for path, row in signal.items()})
     nested = tuple(sorted((path for path in parts if len(path) > 1), key=lambda p: (len(p), p)))
-    paths = ((), *((i,) for i in range(wiring.spectra)), *nested)
+    paths = ((), *((i,) for i in range(coupling.spectra)), *nested)
     whole = jnp.stack([parts.get(path, jnp.zeros_like(parts[()])) for path in paths])
     driven = whole[:, :, n:]
     if names:
         driven = (driven[..., None] * jnp.asarray(inputs.weights, x.dtype)).sum(axis=2)
     a, b, c, d = whole[:, :n, :n], driven[:, :n], whole[:, n:, :n], driven[:, n:]
-    receiving, coupled = _receiving(totals), _coupled(totals, readouts, names)
-    shape: dict = {"receiving": receiving, "coupled": coupled, "pattern": _pattern(totals)}
-    system = System(a, b, c, d, wiring.rank, nested=nested, **shape)
+    receiving, coupled = _receiving_rows(totals), _coupling_sparsity(totals, readouts, names)
+    shape: dict = {"receiving": receiving, "coupled": coupled, "sparsity": _state_sparsity(totals)}
+    system = StateSpace(a, b, c, d, coupling.rank, nested=nested, **shape)
     if strength is not None:
         system = _with_molecules(
             system, structure, molecules_of(cell).columns(x, arriving, p) * strength
         )
     if totals.replaced or totals.aside:
-        return _hold_totals(system, totals, p)
+        return _reduce_by_conservation(system, totals, p)
     unfed = jnp.zeros(system.b.shape[-1], bool)
     return Linearization(system, unfed, unfed, jnp.array(True))
 
 
-def _with_molecules(system: System, structure: Structure, columns: Array) -> System:
-    totals, wiring = structure
+def _with_molecules(system: StateSpace, structure: Structure, columns: Array) -> StateSpace:
+    totals, coupling = structure
     added = jnp.pad(columns[None], ((0, len(system.a) - 1), (0, 0), (0, 0)))
     return dataclasses.replace(
         system,
         b=jnp.concatenate([system.b, added], axis=2),
         d=jnp.pad(system.d, ((0, 0), (0, 0), (0, columns.shape[1]))),
-        hops=tuple(wiring.spectrum[signal] for _, signal in molecules_of(totals.cell).hoppers),
+        hops=tuple(coupling.spectrum[signal] for _, signal in molecules_of(totals.cell).hoppers),
     )
 
 
@@ -119,7 +125,7 @@ def _add(total: Parts, more: Parts) -> None:
         total[path] = total[path] + part if path in total else part
 
 
-def _arrivals(
+def _signal_jacobians(
     structure: Structure, by_point: Array, by_signal: Array, coefficients: list[Scalar | None]
 ) -> list[Parts]:
     """How each arriving signal moves with the states and inputs, from the slopes of what is sent.
@@ -127,7 +133,7 @@ def _arrivals(
     About a uniform state, a flux is the Laplacian times its coefficient there.
     """
     arrivals: list[Parts] = []
-    for i, (row_sum, slope, spectrum) in enumerate(zip(*structure.wiring, strict=True)):
+    for i, (row_sum, slope, spectrum) in enumerate(zip(*structure.coupling, strict=True)):
         sent: Parts = {(): by_point[i]}
         for j in structure.totals.cell.inner[i]:
             _add(sent, {path: by_signal[i, j] * row for path, row in arrivals[j].items()})
@@ -138,23 +144,25 @@ def _arrivals(
     return arrivals
 
 
-def _receiving(totals: Totals) -> tuple[int, ...]:
-    """For `System`, in the coordinates that hold the totals. Small cells have no use for it."""
+def _receiving_rows(totals: Totals) -> tuple[int, ...]:
+    """For `StateSpace`, in the coordinates that hold the totals. Small cells have no use for it."""
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
-    if kept <= REDUCED_STATES:
+    if kept <= POLYNOMIAL_STATES:
         return ()
     rates = totals.dependence.rates
     return (*(row for row, i in enumerate(totals.free) if rates[i].signals), *range(free, kept))
 
 
-def _coupled(totals: Totals, readouts: Sequence[str], inputs: Sequence[str]) -> Coupled | None:
-    """For `System`. Only small cells have a use for it, and holding a total would mix its rows."""
+def _coupling_sparsity(
+    totals: Totals, readouts: Sequence[str], inputs: Sequence[str]
+) -> CouplingSparsity | None:
+    """For `StateSpace`. Only small cells have a use for it, and holding a total would mix its rows."""
     cell, uses = totals.cell, totals.dependence
     if len(cell.states) > UNROLLED_ROWS or totals.replaced or totals.aside:
         return None
     rows = uses.through_signals
     sent = {cell.parameters[i] for row in rows for i in row.parameters}
-    return Coupled(
+    return CouplingSparsity(
         tuple((i, j) for i, row in enumerate(rows) for j in sorted(row.states)),
         not sent.isdisjoint(inputs)
         or any(uses.readouts[cell.readouts.index(name)].signals for name in readouts),
@@ -162,10 +170,10 @@ def _coupled(totals: Totals, readouts: Sequence[str], inputs: Sequence[str]) -> 
 
 
 @functools.lru_cache(maxsize=64)
-def _pattern(totals: Totals) -> Pattern | None:
-    """For `System`, in the coordinates that hold the totals. Large cells have no use for it."""
-    free, held, uses = list(totals.free), len(totals.over_tissue), totals.dependence
-    if len(free) + held > SPARSE_STATES:
+def _state_sparsity(totals: Totals) -> Sparsity | None:
+    """For `StateSpace`, in the coordinates that hold the totals. Large cells have no use for it."""
+    free, conserved, uses = list(totals.free), len(totals.over_tissue), totals.dependence
+    if len(free) + conserved > SPARSE_STATES:
         return None
     states = range(len(totals.cell.states))
     rates, arriving = (
@@ -176,12 +184,12 @@ def _pattern(totals: Totals) -> Pattern | None:
     # A state that a total replaces moves with the other members, which may be replaced too.
     moves = np.eye(len(states), dtype=bool)
     moves[list(totals.replaced)] = members
-    entries = np.r_[rates[free], members[:held] @ arriving] @ moves @ moves
+    entries = np.r_[rates[free], members[:conserved] @ arriving] @ moves @ moves
     entries = entries[:, [*free, *totals.over_tissue]] | np.eye(len(entries), dtype=bool)
     return tuple(tuple(np.flatnonzero(row).tolist()) for row in entries)
 
 
-def coordinates(totals: Totals, p: Params) -> tuple[Array, Array]:
+def conservation_basis(totals: Totals, p: Params) -> tuple[Array, Array]:
     """From the states to (free ones, totals over the tissue and in the cell, aside), and back."""
     identity = jnp.eye(len(totals.cell.states))
     free, aside = (identity[np.array(states, int)] for states in (totals.free, totals.aside))
@@ -192,9 +200,9 @@ def coordinates(totals: Totals, p: Params) -> tuple[Array, Array]:
     return forward, (identity - nilpotent + nilpotent @ nilpotent)[np.argsort(order)]
 
 
-def _hold_totals(system: System, totals: Totals, p: Params) -> Linearization:
+def _reduce_by_conservation(system: StateSpace, totals: Totals, p: Params) -> Linearization:
     """Make the totals states, zero their rates exactly, and keep only what moves and is read."""
-    forward, back = coordinates(totals, p)
+    forward, back = conservation_basis(totals, p)
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
     if totals.aside:  # their slopes need not be finite
         rows = np.array(totals.aside)
@@ -206,8 +214,10 @@ def _hold_totals(system: System, totals: Totals, p: Params) -> Linearization:
     b = b.at[:, free:].set(jnp.where(jnp.abs(b) > rounding, b, 0)[:, free:])
     a = a.at[0, free:].set(0)
     c = (system.c @ back)[..., :kept]
-    held = dataclasses.replace(system, a=a[:, :kept, :kept], b=b[:, :kept], c=c, held=kept - free)
+    conserved = dataclasses.replace(
+        system, a=a[:, :kept, :kept], b=b[:, :kept], c=c, conserved=kept - free
+    )
     in_cell = b[:, kept : kept + len(totals.in_cell)]
     stays = np.arange(b.shape[-1]) < b.shape[-1] - len(system.hops)  # a hop adds no molecule
     fed = (b[0, free:kept] != 0).any(0) & stays
-    return Linearization(held, fed, (in_cell != 0).any((0, 1)), jnp.array(True))
+    return Linearization(conserved, fed, (in_cell != 0).any((0, 1)), jnp.array(True))

@@ -2,9 +2,9 @@
 
 from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.guards import Refusals
-from jaxfilter.filtering.linear_tissue import Setting
-from jaxfilter.steady.search import Search, as_rule, find_root
+from jaxfilter.filtering.guards import ResultGuard
+from jaxfilter.filtering.linear_tissue import TissueModel
+from jaxfilter.steady.search import RootSearch, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation.arguments import as_flag
 
@@ -24,7 +24,7 @@ def analyze(model: Model, tissue: Tissue, *, throw: bool = True, steady: str = "
             the one that it circles. "nearest" takes Newton's root, stable or not.
     """
     definition, throw = definition_of(model), as_flag(throw, "throw")
-    setting = Setting.of(definition, geometry_of(tissue))
-    root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
-    linear = setting.about_found(definition, root)
-    return Filter(Refusals(linear, throw).unless_found(linear), throw)
+    tissue_model = TissueModel.of(definition, geometry_of(tissue))
+    root = find_root(RootSearch(tissue_model.structure.totals, as_rule(steady)), definition)
+    linear = tissue_model.about_found(definition, root)
+    return Filter(ResultGuard(linear, throw).require_steady_state(linear), throw)

@@ -17,14 +17,14 @@ from jaxfilter.runtime.xla import is_eager
 from jaxfilter.steady import diagnosis
 
 CHANGES_TOTAL = "The input changes a conserved total"
-BEYOND_SINGLE = "Or its numbers are beyond the range of float32: call jf.configure() for float64"
+BEYOND_FLOAT32 = "Or its numbers are beyond the range of float32: call jf.configure() for float64"
 
 
-def of_total(linear: LinearTissue, path: Linearization) -> Exception:
-    totals = linear.setting.structure.totals
+def conservation_error(linear: LinearTissue, channel: Linearization) -> Exception:
+    totals = linear.tissue_model.structure.totals
     sums = totals.describe(jax.tree.map(concrete_value, linear.definition.values))
     split = len(totals.over_tissue)
-    if np.any(concrete_value(path.feeds_cell_total)):
+    if np.any(concrete_value(channel.feeds_cell_total)):
         return JaxfilterError(
             f"{CHANGES_TOTAL} (held in each cell: {join_names(sums[split:])}), which then drifts "
             "for ever, so there is no steady gain in any mode. Choose an input that "
@@ -37,21 +37,21 @@ def of_total(linear: LinearTissue, path: Linearization) -> Exception:
     )
 
 
-def of_status(linear: LinearTissue) -> Exception:
+def status_error(linear: LinearTissue) -> Exception:
     # On the host, so that an error can be explained in the middle of `grad`.
     linear = dataclasses.replace(jax.tree.map(concrete_value, linear), given_spectrum=None)
     was_single = is_float32() and not is_eager()
     with jax.core.eval_context(), float64_scope():
-        error = _of_known_status(to_float64(linear))
+        error = _concrete_status_error(to_float64(linear))
     if was_single and linear.state.status == Status.NOT_DIFFERENTIABLE:
-        return SteadyStateError(f"{error} {BEYOND_SINGLE}.")
+        return SteadyStateError(f"{error} {BEYOND_FLOAT32}.")
     return error
 
 
-def _of_known_status(linear: LinearTissue) -> Exception:
+def _concrete_status_error(linear: LinearTissue) -> Exception:
     definition, totals, (values, status) = (
         linear.definition,
-        linear.setting.structure.totals,
+        linear.tissue_model.structure.totals,
         linear.state,
     )
     name, (p, start) = definition.labels.name, definition.numbers()
@@ -66,9 +66,9 @@ def _of_known_status(linear: LinearTissue) -> Exception:
         )
     if status == Status.NOT_DIFFERENTIABLE:
         return SteadyStateError(
-            f"In {name}, the equation for {diagnosis.without_slope(totals, p, values)} has no "
-            f"finite slope at the steady state ({shown(values)}), as happens with sqrt(0). Add a "
-            "small basal term, or start nearer another state."
+            f"In {name}, the equation for {diagnosis.nondifferentiable_states(totals, p, values)} "
+            f"has no finite slope at the steady state ({shown(values)}), as happens with sqrt(0). "
+            "Add a small basal term, or start nearer another state."
         )
     if status == Status.DEGENERATE:
         return UnstableError(
@@ -85,13 +85,13 @@ def _of_known_status(linear: LinearTissue) -> Exception:
         )
     return UnstableError(
         f"The homogeneous steady state of {name} is unstable, so the tissue is not a filter. "
-        f"{of_growth(linear)} Change the parameters until every mode decays; growth_rate() shows "
-        "them all, and `onset` finds the threshold."
+        f"{describe_growth(linear)} Change the parameters until every mode decays; growth_rate() "
+        "shows them all, and `onset` finds the threshold."
     )
 
 
-def of_growth(linear: LinearTissue) -> str:
-    mode = responses.leading_mode(linear.path(needs_stability=False), linear.spectrum)
+def describe_growth(linear: LinearTissue) -> str:
+    mode = responses.leading_mode(linear.channel(needs_stability=False), linear.spectrum)
     return _described(jax.tree.map(float, mode)) + "."
 
 

@@ -17,10 +17,10 @@ from jaxfilter.cell.model import Model
 from jaxfilter.cell.molecules import Molecular
 from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.filtering import responses
-from jaxfilter.filtering.guards import Refusals
+from jaxfilter.filtering.guards import ResultGuard
 from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import Status, as_status
-from jaxfilter.filtering.steady_pattern import input_fields, pattern
+from jaxfilter.filtering.steady_pattern import input_fields, steady_pattern
 from jaxfilter.filtering.summaries import Band, LeadingMode
 from jaxfilter.runtime.precision import float64_scope, to_default_precision
 from jaxfilter.runtime.tracing import as_real, is_traced, on_device
@@ -41,12 +41,12 @@ _FEW_READOUTS = 32
 _SMALLER = "Use fewer cells, or a smaller batch at a time."
 
 
-def _precisely(
+def _in_needed_precision(
     method: "Callable[Concatenate[Filter, P], T]",
 ) -> "Callable[Concatenate[Filter, P], T]":
     @functools.wraps(method)
     def call(self: "Filter", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        if self._linear.needs_double is not True:
+        if self._linear.needs_float64 is not True:
             return method(self, *args, **kwargs)
         with self._linear.precision():
             result = method(self, *args, **kwargs)
@@ -77,13 +77,13 @@ class Filter:
 
     @property
     def tissue(self) -> Tissue:
-        assert self._linear.setting.geometry is not None
-        return Tissue(self._linear.setting.geometry)
+        assert self._linear.tissue_model.geometry is not None
+        return Tissue(self._linear.tissue_model.geometry)
 
     @property
     def wavelengths(self) -> Float[np.ndarray, "*mode"]:
         """Of this filter's modes. They are the tissue's, but for contact on an irregular graph."""
-        return self._linear.setting.solver.modal.wavelengths
+        return self._linear.tissue_model.solver.modal.wavelengths
 
     @property
     def steady_state(self) -> dict[str, Float[Array, ""]]:
@@ -114,7 +114,7 @@ class Filter:
     @property
     def conserved(self) -> list[str]:
         """The totals that are held at their starting values, such as "A + 2*B"."""
-        totals = self._linear.setting.structure.totals
+        totals = self._linear.tissue_model.structure.totals
         with float64_scope(is_eager()):
             return totals.describe(self._linear.definition.values) if totals.replaced else []
 
@@ -124,21 +124,21 @@ class Filter:
 
         In `steady_state` each has its final value, which is infinite if it never stops.
         """
-        return [self._cell.states[i] for i in self._linear.setting.structure.totals.aside]
+        return [self._cell.states[i] for i in self._linear.tissue_model.structure.totals.aside]
 
-    @_precisely
+    @_in_needed_precision
     def growth_rate(self) -> Float[Array, "*mode"]:
         """The dispersion relation: the largest real part of an eigenvalue of A."""
-        return self._each_mode(responses.growth_rate, self._refusals.path(needs_stability=False))
+        return self._each_mode(responses.growth_rate, self._guard.channel(needs_stability=False))
 
-    @_precisely
+    @_in_needed_precision
     def leading_mode(self) -> LeadingMode:
         """The growth rate, frequency and wavelength of the mode that grows fastest."""
         return responses.leading_mode(
-            self._refusals.path(needs_stability=False), self._linear.spectrum
+            self._guard.channel(needs_stability=False), self._linear.spectrum
         )
 
-    @_precisely
+    @_in_needed_precision
     def gain(
         self, readout: str, input: Input, *, frequency: ArrayLike | None = None
     ) -> Inexact[Array, "*batch_and_mode"]:
@@ -146,11 +146,13 @@ class Filter:
 
         With an angular `frequency` w it is D + C (iw - A)^-1 B. The frequency's axes come first.
         """
-        path = self._refusals.path([readout], one_source(self._cell, input))
+        channel = self._guard.channel([readout], one_source(self._cell, input))
         w = None if frequency is None else _numbers(frequency, "frequency")
-        return self._refusals.if_total_is_fed(self._each_mode(responses.gain, path, w), path)
+        return self._guard.require_conservation(
+            self._each_mode(responses.gain, channel, w), channel
+        )
 
-    @_precisely
+    @_in_needed_precision
     def step_response(
         self, readout: str, input: Input, time: ArrayLike
     ) -> Inexact[Array, "*batch_and_mode"]:
@@ -159,18 +161,20 @@ class Filter:
         It is 0 at a negative time, and defined for an unstable filter too. The time's axes come
         first.
         """
-        path = self._refusals.path([readout], one_source(self._cell, input), needs_stability=False)
-        response = self._each_mode(responses.step_response, path, _numbers(time, "time"))
-        return self._refusals.if_total_is_fed(response, path)
+        channel = self._guard.channel(
+            [readout], one_source(self._cell, input), needs_stability=False
+        )
+        response = self._each_mode(responses.step_response, channel, _numbers(time, "time"))
+        return self._guard.require_conservation(response, channel)
 
-    @_precisely
+    @_in_needed_precision
     def passband(self, readout: str, input: Input) -> Band:
         """The filter's kind, its peak gain and wavelength, and its half-power edges."""
-        path = self._refusals.path([readout], one_source(self._cell, input))
-        band = Band(*responses.passband(path, self._linear.spectrum))
-        return self._refusals.if_total_is_fed(band, path)
+        channel = self._guard.channel([readout], one_source(self._cell, input))
+        band = Band(*responses.passband(channel, self._linear.spectrum))
+        return self._guard.require_conservation(band, channel)
 
-    @_precisely
+    @_in_needed_precision
     def variance(
         self, readout: str, inputs: Inputs, *, correlation_time: ArrayLike | None = None
     ) -> Float[Array, "*mode"]:
@@ -185,40 +189,40 @@ class Filter:
                 "Molecular noise is white, and takes no correlation_time. Ask for it apart from "
                 "the other inputs, and add the variances."
             )
-        path = self._refusals.path([readout], given)
-        variance = self._each_mode(responses.variance, path, time)
+        channel = self._guard.channel([readout], given)
+        variance = self._each_mode(responses.variance, channel, time)
         if time is None:
-            variance = self._refusals.if_noise_is_direct(variance, path, readout)
-        return self._refusals.if_total_is_fed(variance, path)
+            variance = self._guard.require_no_feedthrough(variance, channel, readout)
+        return self._guard.require_conservation(variance, channel)
 
-    @_precisely
+    @_in_needed_precision
     def power_spectrum(
         self, readout: str, inputs: Inputs, frequency: ArrayLike
     ) -> Float[Array, "*batch_and_mode"]:
         """The two-sided spectrum under white noise: its integral over w / 2 pi is the variance."""
-        path = self._refusals.path([readout], sources(self._cell, inputs))
-        power = self._each_mode(responses.power_spectrum, path, _numbers(frequency, "frequency"))
-        return self._refusals.if_total_is_fed(power, path)
+        channel = self._guard.channel([readout], sources(self._cell, inputs))
+        power = self._each_mode(responses.power_spectrum, channel, _numbers(frequency, "frequency"))
+        return self._guard.require_conservation(power, channel)
 
-    @_precisely
+    @_in_needed_precision
     def covariance(
         self, readouts: Sequence[str], inputs: Inputs
     ) -> Inexact[Array, "*mode readout readout"]:
         """Each mode's covariance of `readouts`, such as `model.states`, under white noise."""
         if not (names := as_names(readouts, "The readouts")):
             raise JaxfilterError("No readout was given. Name at least one.")
-        path = self._refusals.path(names, sources(self._cell, inputs))
-        self._linear.setting.solver.require_room(1 + 2 * len(names) ** 2, "The covariance")
-        covariance = responses.covariance(path, self._linear.setting.solver.modes)
-        covariance = self._refusals.if_noise_is_direct(covariance, path, join_names(names))
-        return self._refusals.if_total_is_fed(covariance, path)
+        channel = self._guard.channel(names, sources(self._cell, inputs))
+        self._linear.tissue_model.solver.require_room(1 + 2 * len(names) ** 2, "The covariance")
+        covariance = responses.covariance(channel, self._linear.tissue_model.solver.modes)
+        covariance = self._guard.require_no_feedthrough(covariance, channel, join_names(names))
+        return self._guard.require_conservation(covariance, channel)
 
-    @_precisely
+    @_in_needed_precision
     def cell_variance(self, readout: str, inputs: Inputs) -> Float[Array, "*cell"]:
         """The variance in each cell, when every cell has its own white noise on each input."""
         return self._cell_noise(readout, inputs, None)[0]
 
-    @_precisely
+    @_in_needed_precision
     def correlation(
         self, readout: str, inputs: Inputs, *, cell: int | Sequence[int] | None = None
     ) -> Float[Array, "*cell"]:
@@ -227,9 +231,9 @@ class Filter:
         index = as_index(shape, [0] * len(shape) if cell is None else cell, "cell")
         own, shared = self._cell_noise(readout, inputs, index)
         cause = f"The noise does not reach {readout}, so it has no correlation"
-        return self._refusals.refuse(shared, own[index] <= 0, cause) / jnp.sqrt(own * own[index])
+        return self._guard.raise_if(shared, own[index] <= 0, cause) / jnp.sqrt(own * own[index])
 
-    @_precisely
+    @_in_needed_precision
     def apply(
         self, readout: str, inputs: Mapping[str, ArrayLike], *, tolerance: float | None = None
     ) -> Float[Array, "*batch_and_cell"]:
@@ -247,37 +251,37 @@ class Filter:
         linear, cell = self._linear, self._cell
         given = input_fields(linear.definition, geometry_of(self.tissue), inputs, scan=False)
         allowed = as_tolerance(tolerance, 1e-10, 1e-5)
-        path = self._refusals.path([readout], sources(cell, given.names))
+        channel = self._guard.channel([readout], sources(cell, given.names))
         base = cell.readouts.index(match_name(readout, cell.readouts, "readout"))
-        solver, largest = linear.setting.solver, max(field.size for field in given.fields)
+        solver, largest = linear.tissue_model.solver, max(field.size for field in given.fields)
         solver.require_room(
             (3 + 2 * len(given.fields)) * largest / solver.modal.size, "The pattern", _SMALLER
         )
         method = solver.filtering
-        made = pattern(path, given[1:], (linear.state.values, base), method, allowed)
-        return self._refusals.unless_trustworthy(made, path, given)
+        made = steady_pattern(channel, given[1:], (linear.state.values, base), method, allowed)
+        return self._guard.require_valid_pattern(made, channel, given)
 
     @property
     def _cell(self) -> Cell:
         return self._linear.definition.cell
 
     @property
-    def _refusals(self) -> Refusals:
-        return Refusals(self._linear, self._throw)
+    def _guard(self) -> ResultGuard:
+        return ResultGuard(self._linear, self._throw)
 
     def _each_mode(
-        self, core: Callable[..., Array], path: Linearization, *more: Array | None
+        self, core: Callable[..., Array], channel: Linearization, *more: Array | None
     ) -> Array:
-        solver = self._linear.setting.solver
+        solver = self._linear.tissue_model.solver
         batch = more[0].size if more and more[0] is not None else 1
         is_complex = core is responses.gain and more[0] is not None
         solver.require_room(1 + 1.3 * batch * (1 + is_complex), "The result by mode", _SMALLER)
         # Up to these sizes, sharing equal eigenvalues saves less than it costs.
-        is_costly = path.system.states > (2 if core is responses.growth_rate else 4)
-        return solver.each_mode(is_costly, functools.partial(core, path, *more))
+        is_costly = channel.system.states > (2 if core is responses.growth_rate else 4)
+        return solver.each_mode(is_costly, functools.partial(core, channel, *more))
 
     def _cell_noise(self, readout: str, inputs: Inputs, cell: tuple[int, ...] | None) -> tuple:
-        solver, parts = self._linear.setting.solver, []
+        solver, parts = self._linear.tissue_model.solver, []
         solver.require_room(4 if cell is None else 8, "The noise in each cell")
         given: list = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
         for is_molecular, method in (
@@ -287,7 +291,7 @@ class Filter:
             if (
                 some := [one for one in given if isinstance(one, Molecular) == is_molecular]
             ) or not given:
-                system = self._refusals.path([readout], sources(self._cell, some)).system
+                system = self._guard.channel([readout], sources(self._cell, some)).system
                 parts.append(method(system, self.variance(readout, some), cell))
         return jax.tree.map(lambda *each: sum(each[1:], each[0]), *parts)
 
@@ -302,13 +306,13 @@ class Filter:
         return f"{head}; {'stable' if self.stable else self.status!s}; steady state: {state})"
 
 
-def refusals_of(filt: Filter) -> Refusals:
+def refusals_of(filt: Filter) -> ResultGuard:
     """What the filter is made of, with its way of refusing."""
     if not isinstance(filt, Filter):
         raise JaxfilterError(
             f"Expected a filter, not {type(filt).__name__}. Get one from jf.analyze(model, tissue)."
         )
-    return filt._refusals  # noqa: SLF001
+    return filt._guard  # noqa: SLF001
 
 
 def _numbers(values: ArrayLike, what: str) -> Array:

@@ -17,7 +17,7 @@ from jaxfilter.filtering.explanations import CHANGES_TOTAL
 from jaxfilter.filtering.linear_tissue import NO_SOURCES, LinearTissue
 from jaxfilter.filtering.responses import feeds_a_total
 from jaxfilter.filtering.status import Status
-from jaxfilter.filtering.steady_pattern import InputFields, Pattern
+from jaxfilter.filtering.steady_pattern import InputFields, PatternResult
 from jaxfilter.runtime.precision import is_float32
 from jaxfilter.runtime.tracing import Numeric, concrete_value
 from jaxfilter.validation.arguments import require_finite
@@ -30,7 +30,7 @@ def _on_host(value: Array) -> Numeric:
     return value if (concrete := concrete_value(value)) is None else concrete
 
 
-def refuse(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = "") -> T:
+def raise_if(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = "") -> T:
     """Raise if `bad`: `error()`, or the cause with `error` as its remedy.
 
     Traced code can raise only the fixed `cause`, as it runs.
@@ -59,61 +59,65 @@ def checked_readout(totals: Totals, readout: str) -> str:
     return name
 
 
-class Refusals(NamedTuple):
+class ResultGuard(NamedTuple):
     """Each method returns its result, unless that must be refused. Without `throw`, none is."""
 
     linear: LinearTissue
     throw: bool
 
-    def refuse(
+    def raise_if(
         self, result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = ""
     ) -> T:
-        return refuse(result, bad, cause, error) if self.throw else result
+        return raise_if(result, bad, cause, error) if self.throw else result
 
     def _by_status(self, result: T, bad: Callable[[Numeric], ArrayLike], cause: str) -> T:
         if not self.throw:
             return result
         flag = bad(_on_host(self.linear.state.status))
-        return self.refuse(result, flag, cause, lambda: explanations.of_status(self.linear))
+        return self.raise_if(result, flag, cause, lambda: explanations.status_error(self.linear))
 
-    def unless_found(self, result: T) -> T:
+    def require_steady_state(self, result: T) -> T:
         none, rough = int(Status.NO_STEADY_STATE), int(Status.NOT_DIFFERENTIABLE)
         cause = "No differentiable steady state was found"
-        cause += f". {explanations.BEYOND_SINGLE}" * is_float32()
+        cause += f". {explanations.BEYOND_FLOAT32}" * is_float32()
         return self._by_status(result, lambda status: (status == none) | (status == rough), cause)
 
-    def unless_stable(self, result: T) -> T:
+    def require_stable(self, result: T) -> T:
         cause = "The homogeneous steady state is unstable, so the tissue is not a filter"
         return self._by_status(result, lambda status: status != int(Status.OK), cause)
 
-    def path(
+    def channel(
         self,
         readouts: Sequence[str] = (),
         inputs: Sources = NO_SOURCES,
         *,
         needs_stability: bool = True,
     ) -> Linearization:
-        """`LinearTissue.path`, for names that a user gave."""
+        """`LinearTissue.channel`, for names that a user gave."""
         names = self._readouts(readouts)
         self.linear.warn_of_inputs_to_the_start(inputs.names)
-        path = self.linear.path(names, inputs, needs_stability=needs_stability)
-        ok = self.unless_stable(path.ok) if needs_stability else self.unless_found(path.ok)
+        channel = self.linear.channel(names, inputs, needs_stability=needs_stability)
+        ok = (
+            self.require_stable(channel.ok)
+            if needs_stability
+            else self.require_steady_state(channel.ok)
+        )
         if (weight := inputs.apart()[1]) is not None:
-            ok = self._unless_molecules_fail(ok, weight)
+            ok = self._require_valid_propensities(ok, weight)
         if inputs.names and self.throw:
             cause = f"{join_names(names)} has no finite slope by {join_names(inputs.names)}"
             remedy = (
                 f"At the steady state, {cause}, as happens with sqrt(0). "
                 "Move the parameter or state a little off zero."
             )
-            ok = self.refuse(ok, ~_on_host(ok), cause, lambda: SteadyStateError(remedy))
-        return path._replace(ok=ok)
+            ok = self.raise_if(ok, ~_on_host(ok), cause, lambda: SteadyStateError(remedy))
+        return channel._replace(ok=ok)
 
-    def _unless_molecules_fail(self, ok: Array, weight: Array) -> Array:
+    def _require_valid_propensities(self, ok: Array, weight: Array) -> Array:
         linear = self.linear
         molecules, cell = molecules_of(linear.definition.cell), linear.definition.cell
-        for hopper in molecules.hoppers if linear.setting.geometry else ():
-            linear.setting.solver.require_hopping(hopper.signal)
+        for hopper in molecules.hoppers if linear.tissue_model.geometry else ():
+            linear.tissue_model.solver.require_hopping(hopper.signal)
         values, strength = concrete_value(linear.state.values), concrete_value(weight)
         if values is None or strength is None or (flag := concrete_value(ok)) is None:
             return ok
@@ -121,7 +125,7 @@ class Refusals(NamedTuple):
         if self.throw and not flag:
             p = [float(np.asarray(concrete_value(value))) for value in linear.definition.values]
             with jax.core.eval_context():
-                v = cell.uniform_signals(x, p, linear.setting.structure.totals.row_sums)
+                v = cell.uniform_signals(x, p, linear.tissue_model.structure.totals.row_sums)
                 if cause := molecules.why_impossible(x, np.array(v), p):
                     raise JaxfilterError(cause)
         molecules.warn_if_few(x, float(strength) ** -2)
@@ -130,36 +134,43 @@ class Refusals(NamedTuple):
     def _readouts(self, readouts: Sequence[str]) -> list[str]:
         if np.ndim(self.linear.state.status):
             raise JaxfilterError("This is a batch of filters. Call its methods inside jax.vmap.")
-        return [checked_readout(self.linear.setting.structure.totals, name) for name in readouts]
+        return [
+            checked_readout(self.linear.tissue_model.structure.totals, name) for name in readouts
+        ]
 
-    def if_total_is_fed(self, result: T, path: Linearization, fed: Array | None = None) -> T:
-        if not (self.throw and self.linear.setting.structure.totals.replaced):
+    def require_conservation(
+        self, result: T, channel: Linearization, fed: Array | None = None
+    ) -> T:
+        if not (self.throw and self.linear.tissue_model.structure.totals.replaced):
             return result
-        fed = feeds_a_total(path, self.linear.spectrum) if fed is None else fed
-        return self.refuse(
-            result, fed, CHANGES_TOTAL, lambda: explanations.of_total(self.linear, path)
+        fed = feeds_a_total(channel, self.linear.spectrum) if fed is None else fed
+        return self.raise_if(
+            result,
+            fed,
+            CHANGES_TOTAL,
+            lambda: explanations.conservation_error(self.linear, channel),
         )
 
-    def if_noise_is_direct(self, result: T, path: Linearization, readout: str) -> T:
+    def require_no_feedthrough(self, result: T, channel: Linearization, readout: str) -> T:
         cell = self.linear.definition.cell
         if not self.throw or cell.readouts == cell.states:
             return result
         cause = f"An input reaches {readout} directly, so white noise gives it infinite variance"
         remedy = "Give the noise a correlation_time, or read a state."
-        return self.refuse(result, (_on_host(path.system.d) != 0).any(), cause, remedy)
+        return self.raise_if(result, (_on_host(channel.system.d) != 0).any(), cause, remedy)
 
-    def unless_trustworthy(
-        self, pattern: Pattern, path: Linearization, inputs: InputFields
+    def require_valid_pattern(
+        self, pattern: PatternResult, channel: Linearization, inputs: InputFields
     ) -> Array:
         def not_finite() -> Exception:
             for name, field in zip(inputs.names, inputs.fields, strict=True):
                 require_finite(field, f"The field for {name}")
             return JaxfilterError("The pattern overflows. Use smaller input values.")
 
-        values = self.refuse(
+        values = self.raise_if(
             pattern.values, pattern.not_finite, "A field is not finite", not_finite
         )
         sharp = "The filter is too sharp for a polynomial to reach the tolerance"
         remedy = "Allow a larger one, or pass modes=True to `graph`."
-        values = self.refuse(values, pattern.not_converged, sharp, remedy)
-        return self.if_total_is_fed(values, path, pattern.changes_total)
+        values = self.raise_if(values, pattern.not_converged, sharp, remedy)
+        return self.require_conservation(values, channel, pattern.changes_total)

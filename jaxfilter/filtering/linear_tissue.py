@@ -21,7 +21,7 @@ from jaxfilter.cell.start import parameters_read
 from jaxfilter.cell.totals import Totals, find_totals
 from jaxfilter.errors import warn
 from jaxfilter.filtering.status import Status, is_linearized
-from jaxfilter.numerics.linalg import fold
+from jaxfilter.numerics.linalg import reduce_axis
 from jaxfilter.runtime.precision import (
     call_in_float64,
     float64_scope,
@@ -32,17 +32,17 @@ from jaxfilter.runtime.tracing import as_real, compiled, mask_gradient, with_sta
 from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.choice import bind, spectrum_for_batches
-from jaxfilter.solvers.spectra import Listed, Scales, Searched, Spectrum
-from jaxfilter.steady.root import Outcome, Root, steady_values, working_state
-from jaxfilter.steady.well_mixed import UniformCell
+from jaxfilter.solvers.spectra import ListedSpectrum, RealSpectrum, Spectrum, SpectrumScales
+from jaxfilter.steady.root import Root, RootOutcome, steady_values, working_state
+from jaxfilter.steady.well_mixed import WellMixedCell
 from jaxfilter.tissue.geometry import Geometry
 
 NO_SOURCES = Sources((), ())
-_SINGLE_MARGIN = 2.0**-11  # of each decay rate; nearer to instability, float32 has under 4 digits
-_SINGLE_STIFFNESS = 1e4
+_FLOAT32_MARGIN = 2.0**-11  # of each decay rate; nearer to instability, float32 has under 4 digits
+_FLOAT32_STIFFNESS = 1e4
 
 
-class Setting(NamedTuple):
+class TissueModel(NamedTuple):
     """A cell in a tissue. Compiled code that needs no mode's own result leaves the tissue out,
     and is given its spectrum, so that it serves every size.
     """
@@ -51,11 +51,13 @@ class Setting(NamedTuple):
     geometry: Geometry | None
 
     @staticmethod
-    def of(definition: Definition, geometry: Geometry) -> "Setting":
-        wiring = bind(geometry, definition.cell.signals).wiring
+    def of(definition: Definition, geometry: Geometry) -> "TissueModel":
+        coupling = bind(geometry, definition.cell.signals).coupling
         if geometry.layout.has_cells:
             warn_of_nested_slopes(definition.cell)
-        return Setting(Structure(find_totals(definition.cell, wiring.row_sums), wiring), geometry)
+        return TissueModel(
+            Structure(find_totals(definition.cell, coupling.row_sums), coupling), geometry
+        )
 
     @property
     def solver(self) -> Solver:
@@ -74,7 +76,7 @@ class Setting(NamedTuple):
     ) -> "LinearTissue":
         """The tissue about this root. `spectrum` replaces the solver's own."""
         given = self.structure, root, *definition.numbers(), spectrum or self.spectrum
-        return LinearTissue(definition, _assessed(*given, as_real(0.0))[0], spectrum, self)
+        return LinearTissue(definition, _assess(*given, as_real(0.0))[0], spectrum, self)
 
     def about_found(
         self, definition: Definition, root: Root, *, cell_only: bool = False
@@ -88,36 +90,38 @@ class Setting(NamedTuple):
             return self.about(definition, root, spectrum)
         if not is_eager():
             linear = self.about(definition, root, spectrum)
-            holds = _slopes_fit_in_single(self.structure.totals, definition, root)
+            holds = _jacobian_fits_float32(self.structure.totals, definition, root)
             rough = ~holds & is_linearized(linear.state.status)
             status = jnp.where(rough, int(Status.NOT_DIFFERENTIABLE), linear.state.status)
             return dataclasses.replace(linear, state=linear.state._replace(status=status))
         with float64_scope():
             wide = self._uniform_mode() if cell_only else self.spectrum
             given = self.structure, root, *definition.numbers(), wide
-            state, sizes = jax.device_get(_assessed(*given, as_real(_SINGLE_MARGIN)))
+            state, sizes = jax.device_get(_assess(*given, as_real(_FLOAT32_MARGIN)))
             is_marginal = False
             if state.status != Status.OK:
-                state = jax.device_get(_assessed(*given, as_real(0.0))[0])
+                state = jax.device_get(_assess(*given, as_real(0.0))[0])
                 is_marginal = state.status == Status.OK
-            numbers = state.values, definition.values, sizes, np.asarray(wide.scales.reach)
-        is_stiff = sizes[0, 1] > _SINGLE_STIFFNESS * sizes[0, 0]
+            numbers = state.values, definition.values, sizes, np.asarray(wide.scales.radius)
+        is_stiff = sizes[0, 1] > _FLOAT32_STIFFNESS * sizes[0, 0]
         cell = definition.cell
         exponent = cell.largest_exponent(definition.params)
         fits = is_safe_in_float32(*numbers, cell.numbers() or (), exponent=exponent)
-        needs_double = bool(is_marginal or is_stiff or not fits)
-        return LinearTissue(definition, state, spectrum, self, needs_double)
+        needs_float64 = bool(is_marginal or is_stiff or not fits)
+        return LinearTissue(definition, state, spectrum, self, needs_float64)
 
-    def with_fastest(self, definition: Definition, root: Root, spectrum: Searched) -> Searched:
+    def with_fastest(
+        self, definition: Definition, root: Root, spectrum: RealSpectrum
+    ) -> RealSpectrum:
         """For one who wants the fastest mode anyway. It spares `about` a visit to every mode."""
         x = working_state(self.structure.totals, root.x)
         system = linearize(self.structure, x, definition.values).system
         return spectrum._replace(known=spectrum.fastest(system))
 
-    def _uniform_mode(self) -> Listed:
-        none = as_real(np.zeros((self.structure.wiring.spectra, 1)))
-        scales = Scales._make((as_real(1.0), np.True_, as_real(1.0), as_real(0.0)))
-        return Listed(scales, none, none[0])
+    def _uniform_mode(self) -> ListedSpectrum:
+        none = as_real(np.zeros((self.structure.coupling.spectra, 1)))
+        scales = SpectrumScales._make((as_real(1.0), np.True_, as_real(1.0), as_real(0.0)))
+        return ListedSpectrum(scales, none, none[0])
 
 
 class SteadyState(NamedTuple):
@@ -125,7 +129,7 @@ class SteadyState(NamedTuple):
     status: Int[Array, ""]
 
 
-class _Ends(NamedTuple):
+class _ChannelSpec(NamedTuple):
     """The part of a linearization that compilation depends on."""
 
     readouts: tuple[str, ...]
@@ -141,18 +145,18 @@ class LinearTissue:
     definition: Definition
     state: SteadyState
     given_spectrum: Spectrum | None
-    setting: Setting = dataclasses.field(metadata={"static": True})
-    needs_double: bool | Array = False  # for its arrays of modes and cells too
+    tissue_model: TissueModel = dataclasses.field(metadata={"static": True})
+    needs_float64: bool | Array = False  # for its arrays of modes and cells too
 
     @property
     def spectrum(self) -> Spectrum:
-        return self.given_spectrum or self.setting.spectrum
+        return self.given_spectrum or self.tissue_model.spectrum
 
     @property
     def stable(self) -> Bool[Array, ""]:
         return self.state.status == int(Status.OK)
 
-    def path(
+    def channel(
         self,
         readouts: Sequence[str] = (),
         inputs: Sources = NO_SOURCES,
@@ -160,14 +164,16 @@ class LinearTissue:
         needs_stability: bool = True,
     ) -> Linearization:
         """The linear system from `inputs` to `readouts`."""
-        ends = _Ends(tuple(readouts), inputs.names, needs_stability)
+        ends = _ChannelSpec(tuple(readouts), inputs.names, needs_stability)
         with float64_scope(narrow := is_float32() and is_eager()):
             p = self.definition.numbers()[0]
-            return _linearized(self.setting.structure, ends, narrow, self.state, p, inputs.weights)
+            return _linearize_channel(
+                self.tissue_model.structure, ends, narrow, self.state, p, inputs.weights
+            )
 
     def warn_of_inputs_to_the_start(self, inputs: Iterable[str]) -> None:
         cell, formulas = self.definition.cell, self.definition.formulas
-        if formulas and self.setting.structure.totals.replaced:
+        if formulas and self.tissue_model.structure.totals.replaced:
             starts = {cell.parameters[i] for i in parameters_read(cell, formulas)}
             for name in starts.intersection(inputs):
                 warn(
@@ -178,16 +184,16 @@ class LinearTissue:
 
     def precision(self) -> contextlib.AbstractContextManager:
         """For computing its results. They are then to be `narrowed`."""
-        if is_float32() and self.needs_double is True and not is_eager():
+        if is_float32() and self.needs_float64 is True and not is_eager():
             warn(
                 "This filter is near instability, or has very large or small numbers, and under "
                 "jit, vmap or grad float32 may lose its digits. Call jf.configure() for float64."
             )
-        return float64_scope(is_eager() and self.needs_double is True)
+        return float64_scope(is_eager() and self.needs_float64 is True)
 
 
 @compiled("structure", work=lambda *given: given[-2].work().with_rows(len(given[-3])))
-def _assessed(
+def _assess(
     structure: Structure, root: Root, p: Packed, start: Packed, spectrum: Spectrum, margin: Array
 ) -> tuple[SteadyState, Float[Array, "part 2"]]:
     """Also the sizes of the least and the largest entry of each part of A, zeros apart."""
@@ -196,10 +202,12 @@ def _assessed(
     system = linearize(structure, x, fixed).system.less_damped(margin)
     stable, decided = spectrum.stability(system)
     # A fixed edge holds the uniform mode, which is the one that a degenerate state leaves free.
-    degenerate = (root.outcome == int(Outcome.DEGENERATE)) & (spectrum.scales.has_uniform | ~stable)
+    degenerate = (root.outcome == int(RootOutcome.DEGENERATE)) & (
+        spectrum.scales.has_uniform | ~stable
+    )
     # An unstable root is a finding, but a stable one that the cell never reaches would mislead.
-    misleading = (root.outcome == int(Outcome.UNREACHED)) & stable
-    root = root._replace(outcome=jnp.where(misleading, int(Outcome.NONE), root.outcome))
+    misleading = (root.outcome == int(RootOutcome.UNREACHED)) & stable
+    root = root._replace(outcome=jnp.where(misleading, int(RootOutcome.NONE), root.outcome))
     flaws = {  # the last one that applies is the status
         Status.UNSTABLE: ~stable,
         Status.UNDECIDED: ~decided,
@@ -211,19 +219,19 @@ def _assessed(
     for flaw, applies in flaws.items():
         status = jnp.where(applies, int(flaw), status)
     entries = jnp.abs(system.a).reshape(len(system.a), -1)
-    largest = fold(jnp.maximum, entries, 1)
-    least = fold(jnp.minimum, jnp.where(entries > 0, entries, largest[:, None]), 1)
+    largest = reduce_axis(jnp.maximum, entries, 1)
+    least = reduce_axis(jnp.minimum, jnp.where(entries > 0, entries, largest[:, None]), 1)
     values = steady_values(totals, root, p, jnp.asarray(start))
     return SteadyState(values, status), jnp.stack([least, largest], 1)
 
 
 @with_standard_numerics
-def _slopes_fit_in_single(totals: Totals, definition: Definition, root: Root) -> Bool[Array, ""]:
+def _jacobian_fits_float32(totals: Totals, definition: Definition, root: Root) -> Bool[Array, ""]:
     """Whether the Jacobian in float32 is that in float64, and so nothing has left its range."""
 
     def slopes(definition: Definition, x: Array) -> Array:
         x = working_state(totals, jnp.asarray(x))
-        return UniformCell(totals, definition.numbers()[0], x).tangent(x).jacobian * x[None]
+        return WellMixedCell(totals, definition.numbers()[0], x).linearize(x).jacobian * x[None]
 
     def agree(single: Array, *given: Any) -> Bool[Array, ""]:  # noqa: ANN401
         exact = slopes(*given)
@@ -233,15 +241,22 @@ def _slopes_fit_in_single(totals: Totals, definition: Definition, root: Root) ->
 
 
 @compiled("structure", "ends", "narrow", work=Work.LIGHT)
-def _linearized(
-    structure: Structure, ends: _Ends, narrow: bool, state: SteadyState, p: Packed, weights: tuple
+def _linearize_channel(
+    structure: Structure,
+    ends: _ChannelSpec,
+    narrow: bool,
+    state: SteadyState,
+    p: Packed,
+    weights: tuple,
 ) -> Linearization:
     ok = state.status == int(Status.OK) if ends.needs_stability else is_linearized(state.status)
     x, p, weights = mask_gradient(
         ok, (working_state(structure.totals, as_real(state.values)), p, weights)
     )
     inputs = Sources(ends.inputs, weights) if ends.inputs else None
-    path = linearize(structure, x, p, ends.readouts, inputs)
-    system = jax.tree.map(lambda m: m.astype(np.float32), path.system) if narrow else path.system
+    channel = linearize(structure, x, p, ends.readouts, inputs)
+    system = (
+        jax.tree.map(lambda m: m.astype(np.float32), channel.system) if narrow else channel.system
+    )
     is_finite = jnp.isfinite(system.b.sum() + system.c.sum() + system.d.sum())
-    return path._replace(system=system, ok=ok & is_finite)
+    return channel._replace(system=system, ok=ok & is_finite)

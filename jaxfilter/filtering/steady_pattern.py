@@ -13,7 +13,7 @@ from jaxfilter.cell.model import Definition
 from jaxfilter.errors import JaxfilterError, join_names, short_repr
 from jaxfilter.runtime.tracing import as_real, compiled, mask_gradient
 from jaxfilter.runtime.xla import Work
-from jaxfilter.solvers.base import Filtering
+from jaxfilter.solvers.base import PatternSolver
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.validation.arguments import as_field
 
@@ -55,31 +55,31 @@ def input_fields(
     return InputFields(names, fields, tuple(as_real(params.get(name, 0.0)) for name in names))
 
 
-class Pattern(NamedTuple):
+class PatternResult(NamedTuple):
     values: Array
     not_finite: Bool[Array, ""]
     changes_total: Bool[Array, ""]
     not_converged: Bool[Array, ""]
 
 
-@compiled(work=lambda path, inputs, *_: Work.on(max(field.size for field in inputs[0])))
-def pattern(
-    path: Linearization,
+@compiled(work=lambda channel, inputs, *_: Work.on(max(field.size for field in inputs[0])))
+def steady_pattern(
+    channel: Linearization,
     inputs: tuple[tuple[Array, ...], ...],
     base: tuple[Array, int],
-    method: Filtering,
+    method: PatternSolver,
     tolerance: Array,
-) -> Pattern:
+) -> PatternResult:
     """The response to `inputs`, which are the fields and their uniform values, on top of `base`,
     which is the steady state and the readout's place in it.
     """
-    deviations = list(map(jnp.subtract, *mask_gradient(path.ok, inputs)))
-    fed = path.feeds_cell_total.any()
-    if path.system.held:
+    deviations = list(map(jnp.subtract, *mask_gradient(channel.ok, inputs)))
+    fed = channel.feeds_cell_total.any()
+    if channel.system.conserved:
         # Such an input is fine as long as it adds nothing to the tissue as a whole.
-        for feeds, deviation in zip(path.feeds_tissue_total, deviations, strict=True):
+        for feeds, deviation in zip(channel.feeds_tissue_total, deviations, strict=True):
             net = jnp.abs(method.uniform_part(deviation)).max()
             fed |= feeds & (net > jnp.finfo(net.dtype).eps ** 0.6 * jnp.abs(deviation).max())
-    response, finite, converged = method.filtered(path.system, deviations, tolerance)
-    values = response + jnp.where(path.ok & ~fed & converged, base[0][base[1]], jnp.nan)
-    return Pattern(values, ~finite, fed, ~converged)
+    response, finite, converged = method.filtered(channel.system, deviations, tolerance)
+    values = response + jnp.where(channel.ok & ~fed & converged, base[0][base[1]], jnp.nan)
+    return PatternResult(values, ~finite, fed, ~converged)

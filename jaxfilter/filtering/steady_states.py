@@ -8,20 +8,20 @@ from jaxtyping import Array, Bool
 from jaxfilter.cell.model import Definition, Model, Packed, definition_of
 from jaxfilter.cell.totals import Totals
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.linear_tissue import LinearTissue, Setting
+from jaxfilter.filtering.linear_tissue import LinearTissue, TissueModel
 from jaxfilter.runtime.precision import float64_scope
 from jaxfilter.runtime.tracing import Scalar, compiled, with_standard_numerics
-from jaxfilter.steady.multistart import survey
-from jaxfilter.steady.root import Outcome, Root, working_state
-from jaxfilter.steady.search import Effort, Rule, Search, find_root
-from jaxfilter.steady.uniqueness import uniqueness
+from jaxfilter.steady.multistart import multistart_roots
+from jaxfilter.steady.root import Root, RootOutcome, working_state
+from jaxfilter.steady.search import RootSearch, SearchMethod, SelectionRule, find_root
+from jaxfilter.steady.uniqueness import uniqueness_proof
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_flag, as_seed, whole_number
 
 _STARTS_IN_A_SWEEP = 48
 _NOTHING = 1e-24  # of a start
-_MOST_DEGENERATE = 8  # a continuum would give another state for each start
+_MAX_DEGENERATE = 8  # a continuum would give another state for each start
 
 
 def steady_states(
@@ -39,9 +39,9 @@ def steady_states(
         nonnegative: leaves out states with a negative value.
     """
     definition = definition_of(model)
-    setting = Setting.of(definition, geometry_of(tissue))
+    tissue_model = TissueModel.of(definition, geometry_of(tissue))
     starts, seed = whole_number(starts, "The number of starts"), as_seed(seed)
-    totals, nonnegative = setting.structure.totals, as_flag(nonnegative, "nonnegative")
+    totals, nonnegative = tissue_model.structure.totals, as_flag(nonnegative, "nonnegative")
     kept = list(totals.kept)
     with float64_scope():
         candidates = _candidates(totals, definition, starts, seed, nonnegative)
@@ -55,7 +55,7 @@ def steady_states(
         x, alike = root.x[kept], [other for other in distinct if other.outcome == root.outcome]
         if not (
             (nonnegative and (x < -1e-9 * sizes - _NOTHING * start).any())
-            or (root.outcome == Outcome.DEGENERATE and len(alike) >= _MOST_DEGENERATE)
+            or (root.outcome == RootOutcome.DEGENERATE and len(alike) >= _MAX_DEGENERATE)
             or any(_same(x, other.x[kept], sizes + _NOTHING**0.5 * start) for other in distinct)
         ):
             distinct.append(root)
@@ -63,7 +63,7 @@ def steady_states(
     for root in sorted(distinct, key=lambda root: tuple(root.x[kept])):
         # Starting there, `analyze` and `sweep` stay with this state too.
         there = definition.starting_at(root.x.tolist(), totals)
-        filters.append(Filter(setting.about_found(there, root), True))
+        filters.append(Filter(tissue_model.about_found(there, root), True))
     return filters
 
 
@@ -71,16 +71,20 @@ def _candidates(
     totals: Totals, definition: Definition, count: int, seed: int, nonnegative: bool
 ) -> list[Root]:
     """On the host. Where there can be only one root, the starts are not needed."""
-    proof = uniqueness(totals)
+    proof = uniqueness_proof(totals)
     if proof is not None and not proof.complements and (nonnegative or not proof.nonnegative):
-        root = jax.device_get(find_root(Search(totals, Rule.FLOW, Effort.PLAIN_NEWTON), definition))
+        root = jax.device_get(
+            find_root(
+                RootSearch(totals, SelectionRule.FLOW, SearchMethod.UNDAMPED_NEWTON), definition
+            )
+        )
         if root.found:
             return [root]
     states = len(definition.start)
     limits.require_arrays(
         count * (50 + 20 * states + 6 * states**2), f"A search from {count:,} starts", "Use fewer."
     )
-    x, outcome = jax.device_get(_survey(totals, *definition.numbers(), count, seed))
+    x, outcome = jax.device_get(_multistart(totals, *definition.numbers(), count, seed))
     return [root for root in map(Root, x.T, outcome) if root.found]
 
 
@@ -90,20 +94,20 @@ def _same(first: Array, second: Array, largest: Scalar) -> Array:
 
 
 @compiled("totals", "count", "seed")
-def _survey(totals: Totals, p: Packed, start: Packed, count: int, seed: int) -> Root:
-    return survey(totals, tuple(p), jnp.asarray(start), count, seed)
+def _multistart(totals: Totals, p: Packed, start: Packed, count: int, seed: int) -> Root:
+    return multistart_roots(totals, tuple(p), jnp.asarray(start), count, seed)
 
 
 @with_standard_numerics
 def is_multistable(linear: LinearTissue) -> Bool[Array, ""]:
     """Whether the model has two different states that are stable on its tissue."""
-    totals, (p, start) = linear.setting.structure.totals, linear.definition.numbers()
+    totals, (p, start) = linear.tissue_model.structure.totals, linear.definition.numbers()
 
     def assessed(root: Root) -> tuple[Array, Array]:
-        there = linear.setting.about(linear.definition, root, linear.given_spectrum)
+        there = linear.tissue_model.about(linear.definition, root, linear.given_spectrum)
         return there.stable, working_state(totals, root.x)
 
-    stable, states = jax.vmap(assessed, -1)(_survey(totals, p, start, _STARTS_IN_A_SWEEP, 0))
+    stable, states = jax.vmap(assessed, -1)(_multistart(totals, p, start, _STARTS_IN_A_SWEEP, 0))
     sizes = jnp.where(stable[:, None], jnp.abs(states), 0).max(axis=0)
     sizes += _NOTHING**0.5 * jnp.abs(jnp.asarray(start))
     return (stable & ~_same(states, states[stable.argmax()], sizes)).any()

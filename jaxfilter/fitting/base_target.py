@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.fitting.response import Response
+from jaxfilter.fitting.response import SmoothResponse
 from jaxfilter.solvers.base import Solver
 from jaxfilter.validation.arguments import positive
 
@@ -25,32 +25,32 @@ class Score(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Goal:
+class BaseTarget:
     weight: float = 1.0
     tolerance: float = 0.01
 
 
-def checked(goal: Goal) -> Goal:
-    positive(goal.weight, "A target's weight")
-    positive(goal.tolerance, "A target's tolerance")
-    return goal
+def checked(target: BaseTarget) -> BaseTarget:
+    positive(target.weight, "A target's weight")
+    positive(target.tolerance, "A target's tolerance")
+    return target
 
 
 @functools.singledispatch
-def prepared(goal: Goal, solver: Solver) -> Goal:
+def prepare(target: BaseTarget, solver: Solver) -> BaseTarget:
     """The target, checked against the tissue, with numbers alone as its leaves."""
-    raise TypeError(type(goal))
+    raise TypeError(type(target))
 
 
 @functools.singledispatch
-def wanted(goal: Goal) -> dict:
+def wanted(target: BaseTarget) -> dict:
     """What it asks for, by name."""
-    raise TypeError(type(goal))
+    raise TypeError(type(target))
 
 
 @functools.singledispatch
-def score(goal: Goal, response: Response) -> Score:
-    raise TypeError(type(goal))
+def score(target: BaseTarget, response: SmoothResponse) -> Score:
+    raise TypeError(type(target))
 
 
 def best_multiple(model: Array, wanted: Array) -> Array:

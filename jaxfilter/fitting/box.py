@@ -12,7 +12,7 @@ from jaxfilter.errors import JaxfilterError, match_name, short_repr
 from jaxfilter.validation.arguments import as_bounds
 
 
-class Box(NamedTuple):
+class ParameterBox(NamedTuple):
     """A positive range is spread evenly in its logarithm, in which `origin` and `widths` are."""
 
     low: Float[np.ndarray, " free"]
@@ -37,7 +37,9 @@ def _warped(values: np.ndarray, low: np.ndarray) -> np.ndarray:
     return np.log(values, out=values.copy(), where=low > 0)
 
 
-def as_box(model: Model, free: Mapping[str, tuple[float, float]]) -> tuple[tuple[str, ...], Box]:
+def as_box(
+    model: Model, free: Mapping[str, tuple[float, float]]
+) -> tuple[tuple[str, ...], ParameterBox]:
     """The free parameters' names, and their checked bounds."""
     if not isinstance(free, Mapping) or not free:
         raise JaxfilterError(
@@ -52,4 +54,4 @@ def as_box(model: Model, free: Mapping[str, tuple[float, float]]) -> tuple[tuple
     ]
     low, high = np.array(bounds).T
     origin = _warped(low, low)
-    return names, Box(low, high, origin, _warped(high, low) - origin)
+    return names, ParameterBox(low, high, origin, _warped(high, low) - origin)

@@ -13,18 +13,18 @@ from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source
 from jaxfilter.cell.model import Definition, Model, definition_of
 from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr, warn
-from jaxfilter.filtering.linear_tissue import Setting
+from jaxfilter.filtering.linear_tissue import TissueModel
 from jaxfilter.fitting import prominence
-from jaxfilter.fitting.base_target import Goal, prepared, wanted
-from jaxfilter.fitting.box import Box, as_box
-from jaxfilter.fitting.lm_search import Best, Found, first_places, search
-from jaxfilter.fitting.objective import Numbers, Problem, Tables
+from jaxfilter.fitting.base_target import BaseTarget, prepare, wanted
+from jaxfilter.fitting.box import ParameterBox, as_box
+from jaxfilter.fitting.lm_search import BestPoint, SearchResult, initial_points, search
+from jaxfilter.fitting.objective import FitData, FitSpec, SpectralData
 from jaxfilter.fitting.pattern_target import Pattern
 from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.fitting.targets import PreparedWavelength, Target, Wavelength
 from jaxfilter.reporting.progress import progress_bar
 from jaxfilter.runtime.precision import runs_in_float64
-from jaxfilter.steady.search import Effort, Rule, Search, as_rule, find_root
+from jaxfilter.steady.search import RootSearch, SearchMethod, SelectionRule, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_progress, as_seed, not_negative, whole_number
@@ -34,14 +34,14 @@ if TYPE_CHECKING:
 
 _FEW_FREE = 32
 _DISTINCT = 0.1  # of the range of some parameter
-_MOST_ALTERNATIVES = 5
+_MAX_ALTERNATIVES = 5
 
 
 @runs_in_float64
 def fit(
     model: Model,
     tissue: Tissue,
-    targets: Goal | Sequence[Goal],
+    targets: BaseTarget | Sequence[BaseTarget],
     *,
     readout: str | None = None,
     input: Input | None = None,
@@ -72,49 +72,54 @@ def fit(
             By default Levenberg-Marquardt runs for up to 32 free parameters, and L-BFGS for more.
     """
     definition = definition_of(model)
-    setting = Setting.of(definition, geometry_of(tissue))
+    tissue_model = TissueModel.of(definition, geometry_of(tissue))
     given = list(targets) if isinstance(targets, Sequence) else [targets]
-    if not given or not all(isinstance(target, Goal) for target in given):
+    if not given or not all(isinstance(target, BaseTarget) for target in given):
         raise JaxfilterError(
             f"Give one or more targets, such as jf.Wavelength(12.0), not {short_repr(targets)}."
         )
     margin, seed = not_negative(margin, "The margin, a decay rate,"), as_seed(seed)
     starts = whole_number(starts, "The number of starts")
     steps, progress = whole_number(steps, "The number of steps"), as_progress(progress)
-    solver = setting.solver
-    if solver.span is None:
+    solver = tissue_model.solver
+    if solver.sampled_spectrum is None:
         _ = solver.modes  # without either, there is nothing to fit to
     names, box = as_box(model, free)
-    goals = tuple(prepared(target, solver) for target in given)
-    sees_every_cell = solver.span is None or any(isinstance(g, Pattern | Target) for g in goals)
-    problem = Problem(
+    prepared = tuple(prepare(target, solver) for target in given)
+    sees_every_cell = solver.sampled_spectrum is None or any(
+        isinstance(g, Pattern | Target) for g in prepared
+    )
+    problem = FitSpec(
         search=None,
-        setting=setting if sees_every_cell else setting._replace(geometry=None),
+        tissue_model=tissue_model if sees_every_cell else tissue_model._replace(geometry=None),
         names=names,
         readout=None if readout is None else match_name(readout, model.readouts, "readout"),
         input=_hashable(definition.cell, input),
     )
     _require_room(problem, starts)
-    totals, tables = setting.structure.totals, Tables(setting.spectrum, solver.span)
-    steady_search = Search(totals, as_rule(steady))
+    totals, tables = (
+        tissue_model.structure.totals,
+        SpectralData(tissue_model.spectrum, solver.sampled_spectrum),
+    )
+    steady_search = RootSearch(totals, as_rule(steady))
     moves_state = not definition.moving_parameters(totals).isdisjoint(names)
     root = None if moves_state else find_root(steady_search, definition)
-    numbers, present = Numbers(definition, goals, box, margin, root), model.params
+    numbers, present = FitData(definition, prepared, box, margin, root), model.params
     current = box.unit(np.array([present[name] for name in names], float))
-    first = first_places(current, starts, seed)
-    descend: Callable[..., Found] = search
+    first = initial_points(current, starts, seed)
+    descend: Callable[..., SearchResult] = search
     if optimizer is not None or len(names) > _FEW_FREE:
         from jaxfilter.fitting import optax_search
 
         descend = functools.partial(optax_search.search, optimizer)
     # One start without a steady state would hold up the whole batch in a thorough search for it.
-    plain = steady_search._replace(effort=Effort.PLAIN_NEWTON)
+    plain = steady_search._replace(effort=SearchMethod.UNDAMPED_NEWTON)
     # Following the flow at every trial costs a hundred times as much as checking the answer once.
-    shortcut = Search(totals, Rule.NEAREST, Effort.PLAIN_NEWTON)
+    shortcut = RootSearch(totals, SelectionRule.NEAREST, SearchMethod.UNDAMPED_NEWTON)
     stages = [plain if steady_search.may_use_newton else shortcut, steady_search]
 
     def holds(params: dict[str, float]) -> bool:
-        is_guess = stage == shortcut and steady_search.rule == Rule.FLOW
+        is_guess = stage == shortcut and steady_search.rule == SelectionRule.FLOW
         return not is_guess or _same_state(shortcut, steady_search, definition.with_params(params))
 
     for stage in stages if moves_state else [None]:
@@ -126,20 +131,20 @@ def fit(
         if steady_search.may_use_newton and not found.lost_a_state:
             break
 
-    def again(numbers: Numbers, places: np.ndarray, steps: int) -> Found:
+    def again(numbers: FitData, places: np.ndarray, steps: int) -> SearchResult:
         return descend(attempt, tables, numbers, places, steps, lambda _: None)
 
-    if found.best.met and any(isinstance(goal, Wavelength) for goal in goals):
-        goals = prominence.with_aims(again, numbers, first, found.best)
-        if _leaves_room(names, box, found):
-            other = prominence.most_prominent(again, numbers, goals, first, found, steps)
+    if found.best.met and any(isinstance(target, Wavelength) for target in prepared):
+        prepared = prominence.with_aims(again, numbers, first, found.best)
+        if _may_have_other_solutions(names, box, found):
+            other = prominence.most_prominent(again, numbers, prepared, first, found, steps)
             if other is not found and holds(_params(names, box, other.best.at.values)):
                 found = other
     best = found.best
     outcomes = [
-        _outcome(type(target).__name__, goal, achieved, float(error), best.shortfall == 0)
-        for target, goal, achieved, error in zip(
-            given, goals, best.at.achieved, best.at.errors, strict=True
+        _outcome(type(original).__name__, target, achieved, float(error), best.shortfall == 0)
+        for original, target, achieved, error in zip(
+            given, prepared, best.at.achieved, best.at.errors, strict=True
         )
     ]
     params = _params(names, box, best.at.values)
@@ -149,9 +154,9 @@ def fit(
         if not 1e-6 < t < 1 - 1e-6
     }
     message = _verdict(best, outcomes, at_bounds, margin)
-    for outcome, goal in zip(outcomes, goals, strict=True):
-        if best.met and isinstance(goal, PreparedWavelength):
-            is_seen, sentence = prominence.verdict(goal, outcome.achieved)
+    for outcome, target in zip(outcomes, prepared, strict=True):
+        if best.met and isinstance(target, PreparedWavelength):
+            is_seen, sentence = prominence.verdict(target, outcome.achieved)
             message += f" {sentence}"
             if not is_seen:
                 warn(message)
@@ -169,12 +174,12 @@ def fit(
     )
 
 
-def _require_room(problem: Problem, starts: int) -> None:
+def _require_room(problem: FitSpec, starts: int) -> None:
     """Each free parameter has a derivative of everything."""
-    states, free = len(problem.setting.structure.totals.cell.states), len(problem.names)
+    states, free = len(problem.tissue_model.structure.totals.cell.states), len(problem.names)
     slopes = 1 + min(free, _FEW_FREE)
     each = 300 + 14 * states**2 * slopes + 8 * min(free, _FEW_FREE) * free
-    cells = problem.setting.geometry.size if problem.setting.geometry else 0
+    cells = problem.tissue_model.geometry.size if problem.tissue_model.geometry else 0
     limits.require_arrays(
         starts * each + cells * 8 * slopes,
         f"A fit from {starts:,} starts" + f" on {cells:,} cells" * bool(cells),
@@ -182,14 +187,16 @@ def _require_room(problem: Problem, starts: int) -> None:
     )
 
 
-def _leaves_room(names: tuple[str, ...], box: Box, found: Found) -> bool:
+def _may_have_other_solutions(
+    names: tuple[str, ...], box: ParameterBox, found: SearchResult
+) -> bool:
     """Whether other parameters may meet the targets too. An optax search cannot tell."""
     has_rivals = any(other.success for other in _alternatives(names, box, found))
     is_known = bool(found.best.at.curvature.size)
     return has_rivals or not is_known or bool(_undetermined(names, box, found.best))
 
 
-def _same_state(first: Search, second: Search, definition: Definition) -> bool:
+def _same_state(first: RootSearch, second: RootSearch, definition: Definition) -> bool:
     (x, outcome), (other, its_outcome) = jax.device_get(
         [find_root(search, definition) for search in (first, second)]
     )
@@ -205,19 +212,21 @@ def _hashable(cell: Cell, input: Input | None) -> str | Frozen | None:
     return source.names[0] if isinstance(input, str) else frozen(source)[0]
 
 
-def _params(names: tuple[str, ...], box: Box, values: ArrayLike) -> dict[str, float]:
+def _params(names: tuple[str, ...], box: ParameterBox, values: ArrayLike) -> dict[str, float]:
     """Rounding to float32 may have left a value just outside its bounds."""
     return dict(zip(names, box.inside(values).tolist(), strict=True))
 
 
 def _outcome(
-    name: str, goal: Goal, achieved: Mapping[str, Any], error: float, usable: bool
+    name: str, target: BaseTarget, achieved: Mapping[str, Any], error: float, usable: bool
 ) -> Outcome:
     plain = {key: value if np.ndim(value) else float(value) for key, value in achieved.items()}
-    return Outcome(name, wanted(goal), plain, error, bool(usable and error <= goal.tolerance))
+    return Outcome(name, wanted(target), plain, error, bool(usable and error <= target.tolerance))
 
 
-def _verdict(best: Best, outcomes: list[Outcome], at_bounds: dict[str, str], margin: float) -> str:
+def _verdict(
+    best: BestPoint, outcomes: list[Outcome], at_bounds: dict[str, str], margin: float
+) -> str:
     if best.met:
         return "The fit is stable and meets every target."
     if np.isnan(best.at.growth):
@@ -246,10 +255,10 @@ def _verdict(best: Best, outcomes: list[Outcome], at_bounds: dict[str, str], mar
     )
 
 
-def _alternatives(names: tuple[str, ...], box: Box, found: Found) -> list[Optimum]:
+def _alternatives(names: tuple[str, ...], box: ParameterBox, found: SearchResult) -> list[Optimum]:
     others, place, kept = found.others, found.best.unit, []
     distinct = np.ones(len(others.unit), bool)
-    for _ in range(min(_MOST_ALTERNATIVES, len(distinct))):
+    for _ in range(min(_MAX_ALTERNATIVES, len(distinct))):
         distinct &= np.abs(others.unit - place).max(axis=1) > _DISTINCT
         if not distinct[i := distinct.argmax()]:
             break
@@ -258,7 +267,9 @@ def _alternatives(names: tuple[str, ...], box: Box, found: Found) -> list[Optimu
     return kept
 
 
-def _undetermined(names: tuple[str, ...], box: Box, best: Best) -> list[dict[str, float]]:
+def _undetermined(
+    names: tuple[str, ...], box: ParameterBox, best: BestPoint
+) -> list[dict[str, float]]:
     """Directions in which crossing the whole box would hardly change the residuals.
 
     Each moves one parameter that the others leave alone, so that it names as few as it can.

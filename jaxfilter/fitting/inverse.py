@@ -83,8 +83,8 @@ def invert(
         steps: the most steps to take.
         progress: whether to show a bar; by default, only on a terminal.
     """
-    refusals = refusals_of(filt)
-    linear, shape = refusals.linear, filt.tissue.shape
+    guard = refusals_of(filt)
+    linear, shape = guard.linear, filt.tissue.shape
     name = input_name(linear.definition.cell, input)
     readout = match_name(readout, filt.model.readouts, "readout")
     share = positive(regularization, "The regularization")
@@ -107,7 +107,7 @@ def invert(
         # L-BFGS keeps twenty fields, and a derivative through `solve` is a second solve.
         numbers = 4 + 8 * field.size / filt.tissue.size + 50 * searches
         numbers += 2 * implicit_numbers(len(filt.model.states)) * nonlinear
-        linear.setting.solver.require_room(numbers, "The inversion")
+        linear.tissue_model.solver.require_room(numbers, "The inversion")
         base = as_real(linear.state.values)[filt.model.readouts.index(readout)]
         field = as_real(field if matters.all() else np.where(matters, field, base))
         require_finite(field, "The wanted pattern")
@@ -115,17 +115,17 @@ def invert(
         cause = f"{name} has no effect on {readout} in the filter, so no prepattern can shape it"
         if not nonlinear:
             remedy = "If it has one further from its present value, add nonlinear=True."
-            gains = refusals.refuse(gains, ~gains.astype(bool).any(), cause, remedy)
-        scaled = linear.setting.solver.scaled
+            gains = guard.raise_if(gains, ~gains.astype(bool).any(), cause, remedy)
+        scaled = linear.tissue_model.solver.scaled
         deviation = scaled(_inverse_gains(gains, share), field - base)
         prepattern, pattern = uniform + deviation, base + scaled(gains, deviation)
         if searches:
-            from jaxfilter.fitting.prepattern import Misfit, Wish, search
+            from jaxfilter.fitting.prepattern import InverseLoss, InverseProblem, search
 
             price = share * jnp.abs(gains).max()
-            wish = Wish._make((field, matters, base, as_real(uniform), gains, price))
+            wish = InverseProblem._make((field, matters, base, as_real(uniform), gains, price))
             given = (
-                Misfit(linear.setting, readout, name, nonlinear),
+                InverseLoss(linear.tissue_model, readout, name, nonlinear),
                 linear,
                 wish,
                 np.asarray(prepattern),

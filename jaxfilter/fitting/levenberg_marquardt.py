@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.fitting.objective import Evaluation
-from jaxfilter.numerics.linalg import fold, solve
+from jaxfilter.numerics.linalg import reduce_axis, solve
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ _LEAST_STEPS = 40
 _STEPS_WHEN_MET = 10
 
 
-class Starts(NamedTuple):
+class Iterates(NamedTuple):
     """Where each start stands."""
 
     unit: Float[Array, "start free"]
@@ -37,7 +37,7 @@ class Starts(NamedTuple):
     worst: Float[Array, " start"]  # the largest error, in tolerances
 
 
-class Retired(NamedTuple):
+class RetiredIterates(NamedTuple):
     """The best place at which each start has stopped short of the targets."""
 
     unit: Float[Array, "start free"]
@@ -45,15 +45,15 @@ class Retired(NamedTuple):
     loss: Float[Array, " start"]
 
 
-class Walk(NamedTuple):
-    starts: Starts
+class LMState(NamedTuple):
+    starts: Iterates
     move: Float[Array, "start free"]  # the next step
     exact: Bool[Array, " start"]
     damping: Float[Array, " start"]
     slow: Int[Array, " start"]  # steps in a row that gained little
     resting: Bool[Array, " start"]
     again: Bool[Array, " start"]  # whether it begins anew at the next step
-    retired: Retired
+    retired: RetiredIterates
     best: Float[Array, " 2"]  # the leader's shortfall and loss
     evaluations: Int[Array, ""]
     waited: Int[Array, ""]
@@ -61,20 +61,20 @@ class Walk(NamedTuple):
     done: Bool[Array, ""]
 
 
-def first_walk(first: jax.ShapeDtypeStruct, at: Evaluation) -> Walk:
+def initial_state(first: jax.ShapeDtypeStruct, at: Evaluation) -> LMState:
     """On the host, before any evaluation: every start is about to begin. Only shapes are read."""
     unit, at = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (first, at))
     far: Any = np.full(len(unit), np.inf, unit.dtype)
     none: Any = np.zeros(len(unit), np.int32)
-    return Walk(
-        starts=Starts(unit, at, far, far, far),
+    return LMState(
+        starts=Iterates(unit, at, far, far, far),
         move=unit,
         exact=none != 0,
         damping=unit[:, 0],
         slow=none,
         resting=none != 0,
         again=none == 0,
-        retired=Retired(unit, unit, far),
+        retired=RetiredIterates(unit, unit, far),
         best=far[[0, 0]],
         evaluations=none[0],
         waited=none[0],
@@ -84,26 +84,26 @@ def first_walk(first: jax.ShapeDtypeStruct, at: Evaluation) -> Walk:
 
 
 def advance(
-    walk: Walk,
+    state: LMState,
     evaluate: Callable[[Array], Evaluation],
     first: Float[Array, "start free"],
     tolerances: Float[Array, " target"],
     margin: Array | float,
-) -> Walk:
+) -> LMState:
     """One step of every start. Those that begin anew do so at `first`, shifted around the cube."""
-    old, again = walk.starts, walk.again
-    shifted = (first + walk.evaluations * _stride(first)) % 1
-    elsewhere = jnp.where(walk.evaluations == 0, first, shifted)
-    trial = jnp.where(again[:, None], elsewhere, (old.unit + walk.move).clip(0, 1))
-    new = judged(trial, evaluate(trial), tolerances, margin)
+    old, again = state.starts, state.again
+    shifted = (first + state.evaluations * _stride(first)) % 1
+    elsewhere = jnp.where(state.evaluations == 0, first, shifted)
+    trial = jnp.where(again[:, None], elsewhere, (old.unit + state.move).clip(0, 1))
+    new = assess(trial, evaluate(trial), tolerances, margin)
 
     feasible = old.shortfall == 0
     better = jnp.where(feasible, new.loss < old.loss, new.shortfall < old.shortfall)
     gained = jnp.where(feasible, new.loss < old.loss * 0.999, new.shortfall < old.shortfall * 0.97)
-    slow = jnp.where(again | gained, 0, walk.slow + better)
+    slow = jnp.where(again | gained, 0, state.slow + better)
     least = max(1e-9, 10 * float(jnp.finfo(trial.dtype).eps))
     damping = jnp.where(
-        better, jnp.maximum(walk.damping / 8, least), jnp.maximum(walk.damping * 10, 0.03)
+        better, jnp.maximum(state.damping / 8, least), jnp.maximum(state.damping * 10, 0.03)
     )
     damping = jnp.where(again | (~feasible & (new.shortfall == 0)), _FIRST_DAMPING, damping)
     now = _where(better | again, new, old)
@@ -112,15 +112,17 @@ def advance(
     leads = jnp.where(best[0] == 0, now.loss == best[1], now.shortfall == best[0])
     leads &= jnp.isfinite(now.shortfall)
     met, resting = now.worst <= 1, (slow >= 4) | (damping > 1e4) | jnp.isinf(now.shortfall)
-    waited = jnp.where((best * 1.01 < walk.best).any(), 0, walk.waited + 1)
+    waited = jnp.where((best * 1.01 < state.best).any(), 0, state.waited + 1)
     content = (leads & met & resting).any() & (waited >= _STEPS_WHEN_MET)
     again = resting & ~met & ~leads
-    move = jax.vmap(_step, (0, 0, None))(now, damping, margin)
-    exact = (now.worst <= POLISH) & (resting | (fold(jnp.maximum, jnp.abs(move), 1) < _SHORT_STEP))
+    move = jax.vmap(_constrained_step, (0, 0, None))(now, damping, margin)
+    exact = (now.worst <= POLISH) & (
+        resting | (reduce_axis(jnp.maximum, jnp.abs(move), 1) < _SHORT_STEP)
+    )
     # Others that meet the targets will be shown as optima, so they get a step to become so.
-    finished = walk.exact.any() | (exact.any() & (exact | resting | ~met).all())
-    here = Retired(now.unit, now.at.values, now.loss)
-    return Walk(
+    finished = state.exact.any() | (exact.any() & (exact | resting | ~met).all())
+    here = RetiredIterates(now.unit, now.at.values, now.loss)
+    return LMState(
         starts=now,
         move=move,
         exact=exact,
@@ -128,11 +130,11 @@ def advance(
         slow=slow,
         resting=resting,
         again=again,
-        retired=_where(again & (now.loss < walk.retired.loss), here, walk.retired),
+        retired=_where(again & (now.loss < state.retired.loss), here, state.retired),
         best=best,
-        evaluations=walk.evaluations + 1,
+        evaluations=state.evaluations + 1,
         waited=waited,
-        lost_a_state=walk.lost_a_state | jnp.isnan(new.at.growth).any(),
+        lost_a_state=state.lost_a_state | jnp.isnan(new.at.growth).any(),
         done=finished | content | (waited >= max(_PATIENCE // len(first), _LEAST_STEPS)),
     )
 
@@ -151,35 +153,37 @@ def _where(rows: Bool[Array, " start"], chosen: T, others: T) -> T:
     )
 
 
-def judged(unit: Array, at: Evaluation, tolerances: Array, margin: Array | float) -> Starts:
+def assess(unit: Array, at: Evaluation, tolerances: Array, margin: Array | float) -> Iterates:
     excess = jnp.where(jnp.isfinite(at.growth), at.growth + margin, jnp.inf)
     usable = jnp.isfinite(at.loss + jax.vmap(_trace)(at.curvature))
     kept = at.stable & (excess < 0)
     missed = jnp.maximum(excess, jnp.finfo(excess.dtype).tiny)
     shortfall = jnp.where(kept, jnp.where(usable, 0, jnp.inf), missed)
-    worst = fold(jnp.maximum, at.errors / tolerances, 1)
+    worst = reduce_axis(jnp.maximum, at.errors / tolerances, 1)
     loss, worst = (jnp.where(kept & usable, value, jnp.inf) for value in (at.loss, worst))
-    return Starts(unit, at, shortfall, loss, worst)
+    return Iterates(unit, at, shortfall, loss, worst)
 
 
 def _trace(matrix: Float[Array, "free free"]) -> Float[Array, ""]:
     if not len(matrix):
         return jnp.zeros((), matrix.dtype)
-    return fold(jnp.add, jnp.stack([matrix[i, i] for i in range(len(matrix))]))
+    return reduce_axis(jnp.add, jnp.stack([matrix[i, i] for i in range(len(matrix))]))
 
 
 def _shortened(step: Float[Array, " free"], longest: Array | float) -> Float[Array, " free"]:
-    return step / jnp.maximum(fold(jnp.maximum, jnp.abs(step)) / longest, 1)
+    return step / jnp.maximum(reduce_axis(jnp.maximum, jnp.abs(step)) / longest, 1)
 
 
-def _step(start: Starts, damping: Float[Array, ""], margin: Array | float) -> Float[Array, " free"]:
+def _constrained_step(
+    start: Iterates, damping: Float[Array, ""], margin: Array | float
+) -> Float[Array, " free"]:
     """Of one start."""
     unit, at, feasible = start.unit, start.at, start.shortfall == 0
     gradient, curvature = (jnp.where(feasible, value, 0) for value in (at.gradient, at.curvature))
     push = jnp.where(jnp.isfinite(at.growth_gradient), at.growth_gradient, 0)
     # A stable start may use up most of its slack. An unstable one aims past the margin.
     slack = jnp.where(jnp.isfinite(start.shortfall), -margin - at.growth, 0)
-    past = 1.5 * slack - 1e-3 * fold(jnp.maximum, jnp.abs(push))
+    past = 1.5 * slack - 1e-3 * reduce_axis(jnp.maximum, jnp.abs(push))
     allowed = jnp.where(feasible, 0.8 * slack, past / (1 + damping))
     typical = _trace(curvature) / len(unit)
     typical = jnp.where(typical > 0, typical, 1)
@@ -190,8 +194,8 @@ def _step(start: Starts, damping: Float[Array, ""], margin: Array | float) -> Fl
         sides = jnp.where(free[:, None], jnp.stack([-gradient / typical, push], axis=1), 0)
         step, away = solve(held + damping * np.eye(len(unit), dtype=unit.dtype), sides).T
         step = _shortened(step, _LONGEST_STEP)
-        reach = fold(jnp.add, push * away)
-        over = jnp.maximum(fold(jnp.add, push * step) - allowed, 0)
+        reach = reduce_axis(jnp.add, push * away)
+        over = jnp.maximum(reduce_axis(jnp.add, push * step) - allowed, 0)
         step = step - away * (over / jnp.where(reach > 0, reach, jnp.inf))
         return step, free & ~(((unit <= 0) & (step < 0)) | ((unit >= 1) & (step > 0)))
 

@@ -11,17 +11,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.inputs import Frozen, Input
 from jaxfilter.cell.model import Definition
-from jaxfilter.filtering.linear_tissue import Setting
-from jaxfilter.fitting.base_target import Goal, score
-from jaxfilter.fitting.box import Box
-from jaxfilter.fitting.response import Response
-from jaxfilter.numerics.linalg import fold, product
+from jaxfilter.filtering.linear_tissue import TissueModel
+from jaxfilter.fitting.base_target import BaseTarget, score
+from jaxfilter.fitting.box import ParameterBox
+from jaxfilter.fitting.response import SmoothResponse
+from jaxfilter.numerics.linalg import matmul, reduce_axis
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import computed_once
 from jaxfilter.solvers.spectra import Spectrum
-from jaxfilter.solvers.spectrum_samples import Span
+from jaxfilter.solvers.spectrum_samples import SpectrumSamples
 from jaxfilter.steady.root import Root
-from jaxfilter.steady.search import Search
+from jaxfilter.steady.search import RootSearch
 from jaxfilter.validation.limits import working_entries
 
 _VALUES_AT_ONCE = 2**22  # cells times starts times parameters, for targets that see every cell
@@ -42,42 +42,42 @@ class Evaluation(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class FitSpec:
     """The part of a fit that compilation depends on."""
 
-    search: Search | None  # None if the free parameters cannot move the steady state
-    setting: Setting  # with the tissue only if a target sees every cell
+    search: RootSearch | None  # None if the free parameters cannot move the steady state
+    tissue_model: TissueModel  # with the tissue only if a target sees every cell
     names: tuple[str, ...]
     readout: str | None
     input: str | Frozen | None
-    with_slopes: bool = True  # without them, `evaluate` can be differentiated in reverse
+    with_jacobian: bool = True  # without them, `evaluate` can be differentiated in reverse
 
     @property
     def source(self) -> Input | None:
         return dict(self.input) if isinstance(self.input, tuple) else self.input
 
 
-class Numbers(NamedTuple):
+class FitData(NamedTuple):
     """The part of a fit that can change without compiling again."""
 
     definition: Definition
-    goals: tuple[Goal, ...]
-    box: Box
+    targets: tuple[BaseTarget, ...]
+    box: ParameterBox
     margin: float
     root: Root | None  # if there is no search
     patience: float = math.inf  # steps without a better result, if fewer than usual will do
 
 
-class Tables(NamedTuple):
+class SpectralData(NamedTuple):
     """What is known of the tissue's modes. These stay on the device."""
 
     spectrum: Spectrum
-    span: Span | None
+    sampled_spectrum: SpectrumSamples | None
 
 
 @compiled("problem")
 def evaluate(
-    problem: Problem, tables: Tables, numbers: Numbers, unit: Float[Array, "start free"]
+    problem: FitSpec, tables: SpectralData, numbers: FitData, unit: Float[Array, "start free"]
 ) -> Evaluation:
     model, (values, slopes) = numbers.definition, numbers.box.values(unit)
     count = len(values)
@@ -91,24 +91,24 @@ def evaluate(
         x, outcome = numbers.root
         roots = Root(jnp.tile(x, (count, 1)), jnp.full(count, outcome, jnp.int32))
     batch = count
-    if (cells := problem.setting.geometry) is not None:
+    if (cells := problem.tissue_model.geometry) is not None:
         batch = max(working_entries(_VALUES_AT_ONCE) // (cells.size * len(problem.names)), 1)
     one = functools.partial(_at_start, problem, tables, numbers)
     rows = (values, slopes, roots)
     return jax.vmap(one)(rows) if batch >= count else jax.lax.map(one, rows, batch_size=batch)
 
 
-def _at_start(problem: Problem, tables: Tables, numbers: Numbers, row: tuple) -> Evaluation:
-    model, goals = numbers.definition, numbers.goals
+def _at_start(problem: FitSpec, tables: SpectralData, numbers: FitData, row: tuple) -> Evaluation:
+    model, targets = numbers.definition, numbers.targets
     values, slopes, root = row
 
     def outputs(values: Array) -> tuple[tuple[Array, Array], tuple]:
         moved = model.with_params(dict(zip(problem.names, values, strict=True)))
-        linear = problem.setting.about(moved, root, tables.spectrum)
-        response = Response(linear, tables.span, problem.readout, problem.source)
-        scores = [score(goal, response) for goal in goals]
+        linear = problem.tissue_model.about(moved, root, tables.spectrum)
+        response = SmoothResponse(linear, tables.sampled_spectrum, problem.readout, problem.source)
+        scores = [score(target, response) for target in targets]
         residuals = jnp.concatenate(
-            [goal.weight**0.5 * s.residuals for goal, s in zip(goals, scores, strict=True)]
+            [target.weight**0.5 * s.residuals for target, s in zip(targets, scores, strict=True)]
         )
         both = (residuals, response.growth_rate())
         return both, (
@@ -118,7 +118,7 @@ def _at_start(problem: Problem, tables: Tables, numbers: Numbers, row: tuple) ->
             tuple(s.achieved for s in scores),
         )
 
-    if not problem.with_slopes:
+    if not problem.with_jacobian:
         (residuals, growth), *rest = outputs(values)[1]
         none = jnp.zeros(0, values.dtype)
         return Evaluation(values, (residuals**2).sum(), none, jnp.diag(none), growth, none, *rest)
@@ -127,9 +127,9 @@ def _at_start(problem: Problem, tables: Tables, numbers: Numbers, row: tuple) ->
     residuals, jacobian = computed_once(residuals), computed_once(jacobian * slopes[None])
     return Evaluation(
         values=values,
-        loss=fold(jnp.add, residuals**2),
-        gradient=fold(jnp.add, residuals[:, None] * jacobian),
-        curvature=_squared(jacobian),
+        loss=reduce_axis(jnp.add, residuals**2),
+        gradient=reduce_axis(jnp.add, residuals[:, None] * jacobian),
+        curvature=_gram_matrix(jacobian),
         growth=growth,
         growth_gradient=computed_once(push * slopes),
         stable=stable,
@@ -138,6 +138,6 @@ def _at_start(problem: Problem, tables: Tables, numbers: Numbers, row: tuple) ->
     )
 
 
-def _squared(jacobian: Float[Array, "residual free"]) -> Float[Array, "free free"]:
+def _gram_matrix(jacobian: Float[Array, "residual free"]) -> Float[Array, "free free"]:
     """J' J. For a few residuals, a batch of matrix products costs more than their arithmetic."""
-    return product(jacobian.T, jacobian) if len(jacobian) <= 8 else jacobian.T @ jacobian
+    return matmul(jacobian.T, jacobian) if len(jacobian) <= 8 else jacobian.T @ jacobian

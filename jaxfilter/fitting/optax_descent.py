@@ -21,7 +21,7 @@ _PROGRESS = 1e-4  # the least share by which the loss must fall, to count
 _PATIENCE = {True: 12, False: 100}  # steps without that, with a line search and without
 
 
-class Range(NamedTuple):
+class BoundTransform(NamedTuple):
     """Bounded values as functions of free angles. A bound is reached at a finite angle."""
 
     low: Numeric | float
@@ -49,7 +49,7 @@ class Range(NamedTuple):
         return jnp.where(both, jnp.arcsin(root), jnp.where(either, root, share))
 
 
-class Descent(NamedTuple, Generic[Data]):
+class DescentSpec(NamedTuple, Generic[Data]):
     """The part that compilation depends on. `loss` is infinite or NaN where it has no meaning.
 
     Its second result says whether the values are good enough to stop at.
@@ -59,7 +59,7 @@ class Descent(NamedTuple, Generic[Data]):
     optimizer: optax.GradientTransformationExtraArgs
 
 
-class Lowest(NamedTuple):
+class DescentResult(NamedTuple):
     values: np.ndarray
     history: list[float]  # the least loss so far, at the start and after each step
 
@@ -107,12 +107,12 @@ def checked_optimizer(
     return _as_optimizer(given)
 
 
-class _State(NamedTuple):
+class _OptaxState(NamedTuple):
     angles: Array
     memory: optax.OptState
 
 
-class _Seen(NamedTuple):
+class _StepReport(NamedTuple):
     values: Array
     loss: Float[Array, ""]
     is_enough: Array
@@ -120,15 +120,15 @@ class _Seen(NamedTuple):
 
 
 def minimize(
-    descent: Descent[Data],
+    descent: DescentSpec[Data],
     data: Data,
-    bounds: Range,
+    bounds: BoundTransform,
     first: Numeric,
     steps: int,
     report: Callable[[int], None],
-) -> Lowest:
-    bounds = Range(*map(as_real, bounds))
-    state = _begun(descent.optimizer, bounds, as_real(first))
+) -> DescentResult:
+    bounds = BoundTransform(*map(as_real, bounds))
+    state = _initial_state(descent.optimizer, bounds, as_real(first))
     patience = _PATIENCE[optax.tree_utils.tree_get(state.memory, "value") is not None]
     best, angles, history, waited, mark = np.asarray(first), state.angles, [], 0, math.inf
     least = math.inf
@@ -143,19 +143,23 @@ def minimize(
         # From a place without a slope, go half way back to the best.
         state = following if seen.has_slope else state._replace(angles=(state.angles + angles) / 2)
         report(1)
-    return Lowest(best, history)
+    return DescentResult(best, history)
 
 
 @compiled("optimizer")
-def _begun(optimizer: optax.GradientTransformation, bounds: Range, first: Array) -> _State:
+def _initial_state(
+    optimizer: optax.GradientTransformation, bounds: BoundTransform, first: Array
+) -> _OptaxState:
     angles = bounds.angles(first)
     # With strong types, as after a step, or the second step would compile again.
     memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(angles))
-    return _State(angles, memory)
+    return _OptaxState(angles, memory)
 
 
 @compiled("descent")
-def _step(descent: Descent[Data], data: Data, bounds: Range, state: _State) -> tuple[_State, _Seen]:
+def _step(
+    descent: DescentSpec[Data], data: Data, bounds: BoundTransform, state: _OptaxState
+) -> tuple[_OptaxState, _StepReport]:
     @jax.jit
     @with_standard_numerics
     def measure(angles: Array) -> tuple[Array, Array]:
@@ -169,5 +173,5 @@ def _step(descent: Descent[Data], data: Data, bounds: Range, state: _State) -> t
         slope, state.memory, state.angles, value=loss, grad=slope, value_fn=lambda a: measure(a)[0]
     )
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
-    seen = _Seen(bounds.values(state.angles), loss, is_enough, usable)
-    return _State(state.angles + jnp.asarray(move), memory), seen
+    seen = _StepReport(bounds.values(state.angles), loss, is_enough, usable)
+    return _OptaxState(state.angles + jnp.asarray(move), memory), seen

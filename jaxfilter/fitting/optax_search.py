@@ -11,21 +11,21 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxfilter.fitting import levenberg_marquardt, optax_descent
-from jaxfilter.fitting.lm_search import Best, Found, Others
-from jaxfilter.fitting.objective import Numbers, Problem, Tables, evaluate
+from jaxfilter.fitting.lm_search import BestPoint, LocalOptima, SearchResult
+from jaxfilter.fitting.objective import FitData, FitSpec, SpectralData, evaluate
 from jaxfilter.runtime.tracing import as_real, compiled
 
 _WALL = 0.01  # of the margin: within this of it the loss doubles, so that steps slide along it
 
 
 @dataclasses.dataclass(frozen=True)
-class _Loss:
+class _BarrierLoss:
     """Below 1 where the margin is kept, and above 1 elsewhere, falling with the growth rate."""
 
-    problem: Problem
+    problem: FitSpec
 
-    def __call__(self, data: tuple[Tables, Numbers], unit: Array) -> tuple[Array, Array]:
-        start = _judged(self.problem, *data, unit)
+    def __call__(self, data: tuple[SpectralData, FitData], unit: Array) -> tuple[Array, Array]:
+        start = _assess(self.problem, *data, unit)
         margin, kept = data[1].margin, start.shortfall == 0
         slack = jnp.where(kept, -margin - start.at.growth, 1)
         size = jnp.log1p(jnp.where(kept, start.loss, 0) * (1 + _WALL * margin / slack))
@@ -35,36 +35,38 @@ class _Loss:
 
 
 @compiled("problem")
-def _judged(
-    problem: Problem, tables: Tables, numbers: Numbers, unit: Array
-) -> levenberg_marquardt.Starts:
-    tolerances = jnp.stack([goal.tolerance for goal in numbers.goals])
+def _assess(
+    problem: FitSpec, tables: SpectralData, numbers: FitData, unit: Array
+) -> levenberg_marquardt.Iterates:
+    tolerances = jnp.stack([target.tolerance for target in numbers.targets])
     at = evaluate(problem, tables, numbers, unit[None])
-    starts = levenberg_marquardt.judged(unit[None], at, tolerances, numbers.margin)
+    starts = levenberg_marquardt.assess(unit[None], at, tolerances, numbers.margin)
     return jax.tree.map(lambda leaf: leaf[0], starts)
 
 
 def search(
     optimizer: optax.GradientTransformation | None,
-    problem: Problem,
-    tables: Tables,
-    numbers: Numbers,
+    problem: FitSpec,
+    tables: SpectralData,
+    numbers: FitData,
     first: Float[np.ndarray, "start free"],
     steps: int,
     report: Callable[[int], None],
-) -> Found:
+) -> SearchResult:
     """As `search.search`. Each start may take all the steps."""
-    problem = dataclasses.replace(problem, with_slopes=False)
-    method = optax_descent.Descent(_Loss(problem), optax_descent.checked_optimizer(optimizer))
+    problem = dataclasses.replace(problem, with_jacobian=False)
+    method = optax_descent.DescentSpec(
+        _BarrierLoss(problem), optax_descent.checked_optimizer(optimizer)
+    )
     reals = jax.tree.map(as_real, numbers._replace(root=None))
     data = (tables, jax.device_put(reals._replace(root=numbers.root)))
     descend = functools.partial(
-        optax_descent.minimize, method, data, optax_descent.Range(0.0, 1.0, 1.0)
+        optax_descent.minimize, method, data, optax_descent.BoundTransform(0.0, 1.0, 1.0)
     )
     ends, history = [], []
     for place in first:
         lowest = descend(place, steps, report)
-        ends.append(jax.device_get(_judged(problem, *data, as_real(lowest.values))))
+        ends.append(jax.device_get(_assess(problem, *data, as_real(lowest.values))))
         history += lowest.history
         if ends[-1].worst <= 1:
             break
@@ -72,7 +74,7 @@ def search(
     best, *rest = sorted(ends, key=lambda end: (end.shortfall, end.worst > 1, end.loss))
     near = [end for end in rest if end.loss < 2 * best.loss]
     shape = (len(near), first.shape[1])
-    others = Others(
+    others = LocalOptima(
         np.reshape([end.unit for end in near], shape),
         np.reshape([end.at.values for end in near], shape),
         np.array([end.loss for end in near]),
@@ -81,5 +83,5 @@ def search(
     squashed = np.minimum(np.minimum.accumulate(history), 1)
     with np.errstate(divide="ignore", over="ignore"):
         losses = np.expm1(squashed / (1 - squashed))
-    winner = Best(np.asarray(best.unit), best.at, float(best.shortfall), bool(best.worst <= 1))
-    return Found(winner, others, losses, lost_a_state)
+    winner = BestPoint(np.asarray(best.unit), best.at, float(best.shortfall), bool(best.worst <= 1))
+    return SearchResult(winner, others, losses, lost_a_state)

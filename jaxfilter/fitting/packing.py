@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxfilter.runtime.tracing import real_dtype
 
 
-class Layout(NamedTuple):
+class TreeLayout(NamedTuple):
     structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
@@ -34,19 +34,19 @@ class Layout(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def layout_of(tree: tuple) -> Layout:
+def layout_of(tree: tuple) -> TreeLayout:
     """Of a tree of arrays, or of their shapes."""
     leaves, structure = jax.tree.flatten(tree)
-    return Layout(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
+    return TreeLayout(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
 
 
 def pack(tree: tuple, xp: ModuleType) -> Array:
     return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)], dtype=real_dtype())
 
 
-def pack_as_reals(tree: tuple) -> tuple[Layout, Float[np.ndarray, " number"]]:
+def pack_as_reals(tree: tuple) -> tuple[TreeLayout, Float[np.ndarray, " number"]]:
     """Any numbers on the host. Each comes back as a float, so that no value recompiles."""
     leaves, structure = jax.tree.flatten(tree)
     arrays, dtype = list(map(np.asarray, leaves)), real_dtype()
-    layout = Layout(structure, tuple(array.shape for array in arrays), (dtype,) * len(arrays))
+    layout = TreeLayout(structure, tuple(array.shape for array in arrays), (dtype,) * len(arrays))
     return layout, np.concatenate(arrays, axis=None, dtype=dtype)

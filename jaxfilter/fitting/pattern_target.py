@@ -11,16 +11,16 @@ from jaxtyping import Array, ArrayLike
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.fitting.base_target import (
     STATIC,
-    Goal,
+    BaseTarget,
     Score,
     best_multiple,
     checked,
     misfit,
-    prepared,
+    prepare,
     score,
     wanted,
 )
-from jaxfilter.fitting.response import Response, require_span
+from jaxfilter.fitting.response import SmoothResponse, require_samples
 from jaxfilter.solvers.base import Solver
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.validation.arguments import as_field
@@ -32,7 +32,7 @@ _POINTS_IN_A_BIN = 5
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Pattern(Goal):
+class Pattern(BaseTarget):
     """The readout looks like `observed`, a value for each cell.
 
     With the `prepattern` that made it, or several by the names of their inputs, the two are
@@ -49,15 +49,17 @@ class Pattern(Goal):
     tolerance: float = 0.25
 
 
-@prepared.register
-def _(goal: Pattern, solver: Solver) -> Goal:
+@prepare.register
+def _(target: Pattern, solver: Solver) -> BaseTarget:
     _ = solver.modes
-    observed = np.asarray(as_field(solver.modal.shape, goal.observed, "The observed pattern"))
+    observed = np.asarray(as_field(solver.modal.shape, target.observed, "The observed pattern"))
     if not np.ptp(observed):
         raise JaxfilterError("The observed pattern is uniform, so there is nothing to fit.")
-    if goal.prepattern is None:
+    if target.prepattern is None:
         eigenvalues, amplitudes = _radial_spectrum(solver, observed)
-        spectrum = _Spectrum(eigenvalues, amplitudes, weight=goal.weight, tolerance=goal.tolerance)
+        spectrum = _RadialSpectrum(
+            eigenvalues, amplitudes, weight=target.weight, tolerance=target.tolerance
+        )
         return checked(spectrum)
 
     def as_observed(values: ArrayLike) -> Array:
@@ -70,30 +72,30 @@ def _(goal: Pattern, solver: Solver) -> Goal:
         return field
 
     prepattern = (
-        {name: as_observed(values) for name, values in goal.prepattern.items()}
-        if isinstance(goal.prepattern, Mapping)
-        else as_observed(goal.prepattern)
+        {name: as_observed(values) for name, values in target.prepattern.items()}
+        if isinstance(target.prepattern, Mapping)
+        else as_observed(target.prepattern)
     )
-    return checked(dataclasses.replace(goal, observed=observed, prepattern=prepattern))
+    return checked(dataclasses.replace(target, observed=observed, prepattern=prepattern))
 
 
 @wanted.register
-def _(goal: Pattern) -> dict:
+def _(target: Pattern) -> dict:
     return {"correlation": 1.0}
 
 
 @score.register
-def _(goal: Pattern, response: Response) -> Score:
-    readout, input = response.path
-    if isinstance(goal.prepattern, Mapping):
-        fields = dict(goal.prepattern)
+def _(target: Pattern, response: SmoothResponse) -> Score:
+    readout, input = response.channel
+    if isinstance(target.prepattern, Mapping):
+        fields = dict(target.prepattern)
     elif isinstance(input, str):
-        fields = {input: jnp.asarray(goal.prepattern)}
+        fields = {input: jnp.asarray(target.prepattern)}
     else:
         raise JaxfilterError("A prepattern needs an input that is one name, not a mapping.")
-    made, observed = response.filt.apply(readout, fields), jnp.asarray(goal.observed)
+    made, observed = response.filt.apply(readout, fields), jnp.asarray(target.observed)
     variation, aim = made - made.mean(), observed - observed.mean()
-    pair = (best_multiple(variation, aim), aim) if goal.shape_only else (made, observed)
+    pair = (best_multiple(variation, aim), aim) if target.shape_only else (made, observed)
     return Score(*misfit(*pair, aim), {"correlation": _cosine(variation, aim)})
 
 
@@ -103,7 +105,7 @@ def _cosine(first: Array, second: Array) -> Array:
 
 def _radial_spectrum(solver: Solver, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For rings of modes: eigenvalues that stand for each, and its root-mean-square weight."""
-    require_span(solver, "A pattern without its prepattern")
+    require_samples(solver, "A pattern without its prepattern")
     tissue = Tissue(solver.modal)
     weights = np.asarray(tissue.to_modes(observed - observed.mean())).reshape(-1, tissue.size)
     eigenvalues = tissue.eigenvalues.ravel()
@@ -125,20 +127,20 @@ def _radial_spectrum(solver: Solver, observed: np.ndarray) -> tuple[np.ndarray, 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Spectrum(Goal):
+class _RadialSpectrum(BaseTarget):
     eigenvalues: np.ndarray
     amplitudes: np.ndarray
 
 
 @wanted.register
-def _(goal: _Spectrum) -> dict:
+def _(target: _RadialSpectrum) -> dict:
     return {"correlation": 1.0}
 
 
 @score.register
-def _(goal: _Spectrum, response: Response) -> Score:
-    made = jnp.sqrt((response.gain(jnp.asarray(goal.eigenvalues)) ** 2).mean(axis=1))
-    aim = jnp.asarray(goal.amplitudes)
+def _(target: _RadialSpectrum, response: SmoothResponse) -> Score:
+    made = jnp.sqrt((response.gain(jnp.asarray(target.eigenvalues)) ** 2).mean(axis=1))
+    aim = jnp.asarray(target.amplitudes)
     return Score(
         *misfit(best_multiple(made, aim), aim, aim),
         {"correlation": _cosine(made, aim)},

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.errors import JaxfilterError, SteadyStateError
-from jaxfilter.filtering.linear_tissue import LinearTissue, Setting
+from jaxfilter.filtering.linear_tissue import LinearTissue, TissueModel
 from jaxfilter.fitting import optax_descent
 from jaxfilter.nonlinear.solve import solve_about
 from jaxfilter.reporting.progress import progress_bar
@@ -24,7 +24,7 @@ _LEAST_GAIN = 0.99  # of the first loss
 _LINEAR_STEPS = 20  # for the cost of one through `solve`
 
 
-class Wish(NamedTuple):
+class InverseProblem(NamedTuple):
     pattern: Float[Array, "*cell"]  # the steady readout where it does not matter
     matters: Bool[Array, "*cell"]
     base: Float[Array, ""]  # the readout at the steady state
@@ -34,26 +34,28 @@ class Wish(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Misfit:
-    setting: Setting
+class InverseLoss:
+    tissue_model: TissueModel
     readout: str
     input: str
     is_nonlinear: bool
 
-    def __call__(self, data: tuple[LinearTissue, Wish], field: Array) -> tuple[Array, Array]:
-        return _measured(self, *data, field)[0], jnp.array(False)
+    def __call__(
+        self, data: tuple[LinearTissue, InverseProblem], field: Array
+    ) -> tuple[Array, Array]:
+        return _loss_and_pattern(self, *data, field)[0], jnp.array(False)
 
 
 @compiled("misfit")
-def _measured(
-    misfit: Misfit, linear: LinearTissue, wish: Wish, field: Array
+def _loss_and_pattern(
+    misfit: InverseLoss, linear: LinearTissue, wish: InverseProblem, field: Array
 ) -> tuple[Array, Array]:
     """The loss and the pattern. Both are NaN where the homogeneous state's branch has ended."""
     amount = field - wish.uniform
     if misfit.is_nonlinear:
         pattern = solve_about(linear, {misfit.input: amount}, may_jump=False).state[misfit.readout]
     else:
-        pattern = wish.base + misfit.setting.solver.scaled(wish.gains, amount)
+        pattern = wish.base + misfit.tissue_model.solver.scaled(wish.gains, amount)
     size = ((wish.pattern - wish.base) ** 2).sum()
     cost = (((pattern - wish.pattern) * wish.matters) ** 2 + (wish.price * amount) ** 2).sum()
     return cost / jnp.where(size > 0, size, wish.base**2 + (wish.base == 0)), pattern
@@ -66,9 +68,9 @@ class Design(NamedTuple):
 
 
 def search(
-    misfit: Misfit,
+    misfit: InverseLoss,
     linear: LinearTissue,
-    wish: Wish,
+    wish: InverseProblem,
     linear_answer: Field,
     bounds: tuple[Field, Field],
     regularization: float,
@@ -76,7 +78,7 @@ def search(
     steps: int,
     progress: bool | None,
 ) -> Design:
-    method = optax_descent.Descent(misfit, optax_descent.checked_optimizer(optimizer))
+    method = optax_descent.DescentSpec(misfit, optax_descent.checked_optimizer(optimizer))
     linear, wish = jax.tree.map(jnp.asarray, (linear, wish))
     uniform = float(wish.uniform)
     guesses = [uniform + share * (linear_answer - uniform) for share in _SHARES]
@@ -89,7 +91,7 @@ def search(
     else:
         steps *= _LINEAR_STEPS
     guesses = [np.clip(guess, *bounds) for guess in guesses]
-    losses = np.array([_measured(misfit, linear, wish, guess)[0] for guess in guesses])
+    losses = np.array([_loss_and_pattern(misfit, linear, wish, guess)[0] for guess in guesses])
     if not np.isfinite(losses).any():
         raise SteadyStateError(
             f"The tissue reached no steady state with {misfit.input} between {bounds[0].min():g} "
@@ -100,14 +102,16 @@ def search(
     change = next((g - uniform for g in (first, *guesses) if (g != uniform).any()), 1 + 0 * first)
     scale = np.abs(change).max() if np.isfinite(bounds).any() else np.linalg.norm(change)
     with progress_bar("invert", "steps", steps, progress) as report:
-        limits = optax_descent.Range(*bounds, float(scale))
+        limits = optax_descent.BoundTransform(*bounds, float(scale))
         best, history = optax_descent.minimize(method, (linear, wish), limits, first, steps, report)
     is_stuck = misfit.is_nonlinear and not history[-1] < _LEAST_GAIN * np.nanmin(losses)
-    return Design(best, np.asarray(_measured(misfit, linear, wish, as_real(best))[1]), is_stuck)
+    return Design(
+        best, np.asarray(_loss_and_pattern(misfit, linear, wish, as_real(best))[1]), is_stuck
+    )
 
 
 def _from_dose_response(
-    misfit: Misfit, linear: LinearTissue, wish: Wish, bounds: tuple[Field, Field]
+    misfit: InverseLoss, linear: LinearTissue, wish: InverseProblem, bounds: tuple[Field, Field]
 ) -> tuple[Field, float]:
     """For each cell, the even input that gives its wanted value; and the steepest response.
 
@@ -123,7 +127,7 @@ def _from_dose_response(
         around = around[around * (uniform or (1 if high > 0 else -1)) >= 0]
         levels = np.unique(np.r_[uniform, around].clip(low, high))
     fields = np.stack([np.clip(level, *bounds) for level in levels])
-    patterns = np.stack([_measured(misfit, linear, wish, field)[1] for field in fields])
+    patterns = np.stack([_loss_and_pattern(misfit, linear, wish, field)[1] for field in fields])
     reached = np.isfinite(patterns).reshape(len(levels), -1).all(axis=1)
     if reached.sum() < 2:
         return fields[0], 0.0

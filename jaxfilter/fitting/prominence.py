@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilter.fitting.base_target import Goal
-from jaxfilter.fitting.lm_search import Best, Found
-from jaxfilter.fitting.objective import Numbers
+from jaxfilter.fitting.base_target import BaseTarget
+from jaxfilter.fitting.lm_search import BestPoint, SearchResult
+from jaxfilter.fitting.objective import FitData
 from jaxfilter.fitting.targets import PreparedWavelength
 
 # The least with which a wavelength is seen, and the least that a fit aims for.
@@ -25,63 +25,67 @@ _ENOUGH = 0.98  # of an aim
 _MOST_STEPS, _PATIENCE = 80, 6
 
 Places = Float[np.ndarray, "start free"]
-Descend = Callable[[Numbers, Places, int], Found]
+Descend = Callable[[FitData, Places, int], SearchResult]
 
 
-def with_aims(descend: Descend, numbers: Numbers, first: Places, best: Best) -> tuple[Goal, ...]:
+def with_aims(
+    descend: Descend, numbers: FitData, first: Places, best: BestPoint
+) -> tuple[BaseTarget, ...]:
     """The goals, aiming for the model's own peak. Its values are the `first` of the places."""
     own = descend(numbers, first[[0] * len(first)], 0).best
     usable = own.at.achieved if own.shortfall == 0 else [a | _AIMED for a in best.at.achieved]
-    return tuple(map(_with_aims, numbers.goals, usable))
+    return tuple(map(_with_aims, numbers.targets, usable))
 
 
 def most_prominent(
     descend: Descend,
-    numbers: Numbers,
-    goals: tuple[Goal, ...],
+    numbers: FitData,
+    targets: tuple[BaseTarget, ...],
     first: Places,
-    found: Found,
+    found: SearchResult,
     steps: int,
-) -> Found:
+) -> SearchResult:
     """`found`, with a best place that meets the targets too, and comes nearer to the aims."""
-    if (before := _attained(goals, found.best)) >= _ENOUGH:
+    if (before := _attained(targets, found.best)) >= _ENOUGH:
         return found
     places = np.concatenate([first[:1], found.best.unit[None], first[1:]])[: len(first)]
     steps = min(steps, _MOST_STEPS)
-    drawn = descend(numbers._replace(goals=goals, patience=_PATIENCE), places, steps).best
+    drawn = descend(numbers._replace(targets=targets, patience=_PATIENCE), places, steps).best
     # Where the aims are out of reach they have pulled at the targets, which are now met alone.
     best = descend(numbers, np.tile(drawn.unit, (len(first), 1)), steps).best
     return (
-        found._replace(best=best) if best.met and _attained(goals, best) > 1.01 * before else found
+        found._replace(best=best)
+        if best.met and _attained(targets, best) > 1.01 * before
+        else found
     )
 
 
-def _with_aims(goal: Goal, own: Mapping[str, Any]) -> Goal:
-    if not isinstance(goal, PreparedWavelength):
-        return goal
+def _with_aims(target: BaseTarget, own: Mapping[str, Any]) -> BaseTarget:
+    if not isinstance(target, PreparedWavelength):
+        return target
     share, prominence = (np.fmax(own[name], least) for name, least in _AIMED.items())
-    prominence = min(prominence, _MOST_PROMINENCE) if goal.sharpness is None else 0.0
-    gain = _GAIN_KEPT * own["peak_gain"] if goal.peak_gain is None else 0.0
+    prominence = min(prominence, _MOST_PROMINENCE) if target.sharpness is None else 0.0
+    gain = _GAIN_KEPT * own["peak_gain"] if target.peak_gain is None else 0.0
     return dataclasses.replace(
-        goal, least_share=share, least_prominence=prominence, least_gain=gain
+        target, least_share=share, least_prominence=prominence, least_gain=gain
     )
 
 
-def _attained(goals: tuple[Goal, ...], best: Best) -> float:
+def _attained(targets: tuple[BaseTarget, ...], best: BestPoint) -> float:
     """The product of the shares of the aims that are reached."""
     product = 1.0
-    for goal, achieved in zip(goals, best.at.achieved, strict=True):
-        if isinstance(goal, PreparedWavelength):
-            for name, aim in goal.aims.items():
+    for target, achieved in zip(targets, best.at.achieved, strict=True):
+        if isinstance(target, PreparedWavelength):
+            for name, aim in target.aims.items():
                 product *= 1 if achieved[name] >= aim else float(achieved[name] / aim)
     return product
 
 
-def verdict(goal: PreparedWavelength, achieved: Mapping[str, Any]) -> tuple[bool, str]:
+def verdict(target: PreparedWavelength, achieved: Mapping[str, Any]) -> tuple[bool, str]:
     """Whether the wavelength would be seen, and a sentence that says so."""
     share, prominence = (achieved[name] for name in _SEEN)
     text = f"{share:.0%} of the variance lies within an octave of the peak"
-    if achieved["peak_gain"] < _GAIN_LOST * goal.least_gain:
+    if achieved["peak_gain"] < _GAIN_LOST * target.least_gain:
         text = f"its peak gain is {achieved['peak_gain']:.3g}, under a hundredth of the model's"
     elif all(achieved[name] >= least for name, least in _SEEN.items()):
         return True, f"From a white prepattern, {text}."

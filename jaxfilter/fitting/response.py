@@ -15,28 +15,28 @@ from jaxtyping import Array
 from jaxfilter.cell.inputs import Input, Noise, one_source, sources
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.guards import Refusals
+from jaxfilter.filtering.guards import ResultGuard
 from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import is_linearized
 from jaxfilter.modes import dense, dispersion, modal
-from jaxfilter.modes.passband import HALF_POWER, crossing
+from jaxfilter.modes.passband import HALF_POWER, level_crossing
 from jaxfilter.modes.sorted_eigenvalues import Curve
-from jaxfilter.modes.state_space import System
+from jaxfilter.modes.state_space import StateSpace
 from jaxfilter.solvers.base import Solver
-from jaxfilter.solvers.spectrum_samples import Span
+from jaxfilter.solvers.spectrum_samples import SpectrumSamples
 
 _ZOOM = np.linspace(-1, 1, 9)
 _SLOPED_END = 0.1  # octaves
 
 
-def require_span(solver: Solver, what: str) -> Span:
-    if (span := solver.span) is None:
+def require_samples(solver: Solver, what: str) -> SpectrumSamples:
+    if (sampled_spectrum := solver.sampled_spectrum) is None:
         raise JaxfilterError(
             f"{what} needs a tissue whose gain depends on one wavelength, such as a ring, grid, "
             f"hexagonal lattice or undirected graph; on this one ({solver.modal}) it does not. "
             "Fit a Pattern with its input, or a Target of your own."
         )
-    return span
+    return sampled_spectrum
 
 
 def _highest(function: Callable[[Array], Array], samples: Array, rounds: int) -> Array:
@@ -53,22 +53,31 @@ def _highest(function: Callable[[Array], Array], samples: Array, rounds: int) ->
     )[0]
 
 
-def _size_of_gain(system: System, span: Span, values: Array) -> Array:
-    return jnp.abs(dense.gain(system, span.spectra(values))[0, 0])
+def _size_of_gain(system: StateSpace, sampled_spectrum: SpectrumSamples, values: Array) -> Array:
+    return jnp.abs(dense.gain(system, sampled_spectrum.spectra(values))[0, 0])
 
 
-class Response:
+class SmoothResponse:
     """What the targets of a fit look at. Each quantity is traced once, however many use it."""
 
     def __init__(
-        self, linear: LinearTissue, span: Span | None, readout: str | None, input: Input | None
+        self,
+        linear: LinearTissue,
+        sampled_spectrum: SpectrumSamples | None,
+        readout: str | None,
+        input: Input | None,
     ) -> None:
-        self._linear, self._span, self._readout, self._input = linear, span, readout, input
+        self._linear, self._span, self._readout, self._input = (
+            linear,
+            sampled_spectrum,
+            readout,
+            input,
+        )
         self._scales, self._cell = linear.spectrum.scales, linear.definition.cell
-        self._paths, self.filt = Refusals(linear, throw=False), Filter(linear, False)
+        self._paths, self.filt = ResultGuard(linear, throw=False), Filter(linear, False)
 
     @property
-    def span(self) -> Span:
+    def sampled_spectrum(self) -> SpectrumSamples:
         assert self._span is not None
         return self._span
 
@@ -79,36 +88,38 @@ class Response:
 
     @property
     def curve(self) -> Curve:
-        return self.span.curve
+        return self.sampled_spectrum.curve
 
     @property
-    def path(self) -> tuple[str, Input]:
+    def channel(self) -> tuple[str, Input]:
         if self._readout is None or self._input is None:
             raise JaxfilterError("This target needs readout= and input=.")
         return self._readout, self._input
 
     @functools.cached_property
-    def _system(self) -> System:
+    def _system(self) -> StateSpace:
         """With the path, if there is one, so that the growth rate can share it."""
         if self._readout is None or self._input is None:
-            return self._paths.path(needs_stability=False).system
+            return self._paths.channel(needs_stability=False).system
         source = one_source(self._cell, self._input)
-        return self._paths.path([self._readout], source, needs_stability=False).system
+        return self._paths.channel([self._readout], source, needs_stability=False).system
 
     @functools.cached_property
     def gain(self) -> Partial:
         """As a function of the eigenvalue. A flow makes it complex, and then this is its size."""
-        _ = self.path
+        _ = self.channel
         if not self._is_real:
-            return Partial(_size_of_gain, self._system, self.span)
-        return modal.gain_curve(self._system, self._scales.reach)
+            return Partial(_size_of_gain, self._system, self.sampled_spectrum)
+        return modal.gain_curve(self._system, self._scales.radius)
 
     def eigenvalue(self, wavelength: Array) -> Array:
         return self.curve.eigenvalue(2 * np.pi * self._scales.spacing / wavelength)
 
     def wavelength(self, eigenvalue: Array) -> Array:
         """Finite even for the uniform mode, so that it can be compared in the logarithm."""
-        wavenumber = jnp.maximum(self.curve.wavenumber(eigenvalue), self.span.lowest / 4)
+        wavenumber = jnp.maximum(
+            self.curve.wavenumber(eigenvalue), self.sampled_spectrum.lowest / 4
+        )
         return 2 * np.pi * self._scales.spacing / wavenumber
 
     def _fixed_size(self, eigenvalues: Array) -> Array:
@@ -122,7 +133,7 @@ class Response:
     @functools.cached_property
     def peak(self) -> tuple[Array, Array, Array]:
         """The eigenvalue at the gain's peak, the peak's height, and whether it is at an end."""
-        samples = self.span.eigenvalues
+        samples = self.sampled_spectrum.eigenvalues
         near = _highest(self._fixed_size, samples, 5)
         at_end = (near >= samples[0]) | (near <= samples[-1])
         # One Newton step on the slope finishes the search, and carries the peak's derivative.
@@ -133,14 +144,14 @@ class Response:
         )
         return place, jnp.abs(self.gain(near)), at_end
 
-    def prominence(self, with_slopes: Array) -> tuple[Array, Array]:
+    def prominence(self, with_jacobian: Array) -> tuple[Array, Array]:
         """The share of a white prepattern's variance that ends up within an octave of the peak,
         and the peak's height over the gain at twice its wavelength.
 
         The share's slopes cost more than all the rest of a step, so they can be skipped.
         """
-        (place, height, _), density = self.peak, self.span.density
-        centre = jnp.maximum(self.curve.wavenumber(place), self.span.lowest / 4)
+        (place, height, _), density = self.peak, self.sampled_spectrum.density
+        centre = jnp.maximum(self.curve.wavenumber(place), self.sampled_spectrum.lowest / 4)
         fixed_centre, unit = jax.lax.stop_gradient((centre, height))
         # The octave's ends are sloped, so that the share does not jump as the peak moves.
         octaves = jnp.abs(jnp.log2(jnp.maximum(density.wavenumbers / fixed_centre, 0.1)))
@@ -151,7 +162,7 @@ class Response:
             return (near * powers).sum() / powers.sum()
 
         found = jax.lax.cond(
-            with_slopes, share, lambda gain: share(jax.lax.stop_gradient(gain)), self.gain
+            with_jacobian, share, lambda gain: share(jax.lax.stop_gradient(gain)), self.gain
         )
         longer = jnp.abs(self.gain(self.curve.eigenvalue(centre / 2))) / height
         return found, 1 / jnp.maximum(longer, 1e-3)
@@ -163,7 +174,7 @@ class Response:
         level, near, samples = (
             height * HALF_POWER,
             jax.lax.stop_gradient(place),
-            self.span.eigenvalues,
+            self.sampled_spectrum.eigenvalues,
         )
         passes = self._fixed_size(samples) >= level
         inner = jnp.stack(
@@ -173,25 +184,27 @@ class Response:
         below = jnp.where(samples < inner[0], samples, samples[-1]).max()
         above = jnp.where(samples > inner[1], samples, samples[0]).min()
         is_open = jnp.stack([passes[-1], passes[0]])
-        found = crossing(self.gain, inner, jnp.stack([below, above]), level)
+        found = level_crossing(self.gain, inner, jnp.stack([below, above]), level)
         return jnp.where(is_open, inner, found), is_open
 
     def largest_variance(self, noise: Sequence[Noise] | None) -> Array:
-        readout = self._readout if noise and self._readout else self.path[0]
-        inputs = noise or [self.path[1]]
+        readout = self._readout if noise and self._readout else self.channel[0]
+        inputs = noise or [self.channel[1]]
         if not self._is_real:
             return self.filt.variance(readout, inputs).max()
-        system = self._paths.path([readout], sources(self._cell, inputs)).system
-        reach, fixed = self._scales.reach, jax.lax.stop_gradient(system)
-        place = _highest(lambda v: modal.variance(fixed, v[None], reach), self.span.eigenvalues, 4)
-        return modal.variance(system, place[None, None], reach)[0]
+        system = self._paths.channel([readout], sources(self._cell, inputs)).system
+        radius, fixed = self._scales.radius, jax.lax.stop_gradient(system)
+        place = _highest(
+            lambda v: modal.variance(fixed, v[None], radius), self.sampled_spectrum.eigenvalues, 4
+        )
+        return modal.variance(system, place[None, None], radius)[0]
 
     def growth_rate(self) -> Array:
         """The largest at any wavelength that the tissue spans, so never below that of its modes.
 
         With a total held over the tissue it jumps at the uniform mode, so only the modes count.
         """
-        if not self._is_real or self._linear.setting.structure.totals.over_tissue:
+        if not self._is_real or self._linear.tissue_model.structure.totals.over_tissue:
             return self.filt.leading_mode().growth_rate
-        rate = dispersion.highest(self._system, self.span.eigenvalues)
+        rate = dispersion.max_growth_rate(self._system, self.sampled_spectrum.eigenvalues)
         return jnp.where(is_linearized(self._linear.state.status), rate, jnp.nan)

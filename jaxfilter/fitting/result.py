@@ -10,7 +10,7 @@ from jaxfilter.cell.model import Model
 from jaxfilter.errors import join_names
 
 
-def numbers(values: Mapping[str, Any]) -> str:
+def _format_values(values: Mapping[str, Any]) -> str:
     return join_names(
         f"{k} = {v:.5g}" if np.ndim(v) == 0 else f"{k} = [{np.size(v)} values]"
         for k, v in values.items()
@@ -28,8 +28,8 @@ class Outcome(NamedTuple):
 
     def __repr__(self) -> str:
         return (
-            f"{self.target}: wanted {numbers(self.wanted)}; achieved {numbers(self.achieved)} "
-            f"(error {self.error:.2%})"
+            f"{self.target}: wanted {_format_values(self.wanted)}; achieved "
+            f"{_format_values(self.achieved)} (error {self.error:.2%})"
         )
 
 
@@ -70,7 +70,11 @@ class Fit:
     undetermined: list[dict[str, float]]
 
     def __repr__(self) -> str:
-        lines = [self.message, f"Parameters: {numbers(self.params)}", *map(str, self.outcomes)]
+        lines = [
+            self.message,
+            f"Parameters: {_format_values(self.params)}",
+            *map(str, self.outcomes),
+        ]
         lines.append(f"Largest growth rate: {self.growth_rate:.4g}")
         if self.at_bounds:
             lines.append(

@@ -10,12 +10,12 @@ from jaxfilter.cell.model import Model
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
-from jaxfilter.filtering.linear_tissue import LinearTissue, Setting
-from jaxfilter.fitting.response import Response, require_span
+from jaxfilter.filtering.linear_tissue import LinearTissue, TissueModel
+from jaxfilter.fitting.response import SmoothResponse, require_samples
 from jaxfilter.runtime.precision import runs_in_float64
 from jaxfilter.runtime.tracing import compiled
-from jaxfilter.solvers.spectrum_samples import Span
-from jaxfilter.steady.root import Outcome, Root
+from jaxfilter.solvers.spectrum_samples import SpectrumSamples
+from jaxfilter.steady.root import Root, RootOutcome
 from jaxfilter.tissue.tissue import Tissue
 
 
@@ -29,16 +29,16 @@ def sensitivity(
     the modes, as in `fit`; at an end of the spectrum its wavelength does not move. The margin is
     the decay rate of the slowest mode. `steady` is as for `analyze`.
     """
-    refusals = refusals_of(analyze(model, tissue, steady=steady))
-    span = require_span(refusals.linear.setting.solver, "A sensitivity")
-    source = one_source(refusals.linear.definition.cell, input)
-    linear = refusals.if_total_is_fed(refusals.linear, refusals.path([readout], source))
+    guard = refusals_of(analyze(model, tissue, steady=steady))
+    sampled_spectrum = require_samples(guard.linear.tissue_model.solver, "A sensitivity")
+    source = one_source(guard.linear.definition.cell, input)
+    linear = guard.require_conservation(guard.linear, guard.channel([readout], source))
     shares = {name: weights[0] for name, weights in zip(*source, strict=True)}
     varied = tuple(name for name, value in model.params.items() if value)  # 0 has no logarithm
     table = np.zeros((3, len(model.params)))
     if varied:
-        table[:, np.isin([*model.params], varied)] = _slopes(
-            linear.setting, linear, span, readout, shares, varied
+        table[:, np.isin([*model.params], varied)] = _log_sensitivities(
+            linear.tissue_model, linear, sampled_spectrum, readout, shares, varied
         )
     if not np.isfinite(table).all():
         raise JaxfilterError(
@@ -56,22 +56,22 @@ def sensitivity(
     }
 
 
-@compiled("setting", "readout", "varied")
-def _slopes(
-    setting: Setting,
+@compiled("tissue_model", "readout", "varied")
+def _log_sensitivities(
+    tissue_model: TissueModel,
     linear: LinearTissue,
-    span: Span,
+    sampled_spectrum: SpectrumSamples,
     readout: str,
     input: Input,
     varied: tuple[str, ...],
 ) -> Float[Array, "3 parameter"]:
     params, states = linear.definition.params, len(linear.definition.start)
-    root = Root(linear.state.values[:states], jnp.int32(Outcome.FOUND))
+    root = Root(linear.state.values[:states], jnp.int32(RootOutcome.FOUND))
 
     def logarithms(factors: Array) -> Array:
         moved = {k: params[k] * factor for k, factor in zip(varied, factors, strict=True)}
-        there = setting.about(linear.definition.with_params(moved), root)
-        response = Response(there, span, readout, input)
+        there = tissue_model.about(linear.definition.with_params(moved), root)
+        response = SmoothResponse(there, sampled_spectrum, readout, input)
         place, height, _ = response.peak
         margin = -response.filt.leading_mode().growth_rate
         return jnp.log(jnp.stack([response.wavelength(place), height, margin]))

@@ -16,16 +16,16 @@ from jaxfilter.errors import JaxfilterError, short_repr
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.fitting.base_target import (
     STATIC,
-    Goal,
+    BaseTarget,
     Score,
     best_multiple,
     checked,
     misfit,
-    prepared,
+    prepare,
     score,
     wanted,
 )
-from jaxfilter.fitting.response import Response, require_span
+from jaxfilter.fitting.response import SmoothResponse, require_samples
 from jaxfilter.modes.passband import HALF_POWER
 from jaxfilter.solvers.base import Solver
 from jaxfilter.validation.arguments import as_flag, as_numbers, finite, positive, require_finite
@@ -34,14 +34,14 @@ _AIM_WEIGHT, _AIM_TOLERANCE = 0.15, 0.1  # of the prominence of a peak, beside i
 
 
 @functools.lru_cache(maxsize=32)
-def _held(solver: Solver, what: str) -> tuple[float, float]:
+def _wavelength_range(solver: Solver, what: str) -> tuple[float, float]:
     """The finest and the longest wavelength."""
-    span, turn = require_span(solver, what), 2 * np.pi * solver.modal.spacing
-    return turn / float(span.highest), turn / float(span.lowest)
+    sampled_spectrum, turn = require_samples(solver, what), 2 * np.pi * solver.modal.spacing
+    return turn / float(sampled_spectrum.highest), turn / float(sampled_spectrum.lowest)
 
 
-def _require_held(solver: Solver, wavelength: float, what: str) -> None:
-    finest, longest = _held(solver, what)
+def _require_in_range(solver: Solver, wavelength: float, what: str) -> None:
+    finest, longest = _wavelength_range(solver, what)
     if not finest * (1 - 1e-6) <= positive(wavelength, what) <= longest * (1 + 1e-6):
         problem = "finer than its finest mode" if wavelength < finest else "longer than the tissue"
         raise JaxfilterError(
@@ -57,7 +57,7 @@ def _relative(logarithms: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Wavelength(Goal):
+class Wavelength(BaseTarget):
     """The gain's true peak lies at this wavelength, in the tissue's unit.
 
     Among the parameters that do so, a fit prefers those whose peak is at least as prominent as the
@@ -96,50 +96,50 @@ class PreparedWavelength(Wavelength):
         }
 
 
-@prepared.register
-def _(goal: Wavelength, solver: Solver) -> Goal:
-    _require_held(solver, goal.wavelength, "A wavelength")
-    for name, value in wanted(goal).items():
+@prepare.register
+def _(target: Wavelength, solver: Solver) -> BaseTarget:
+    _require_in_range(solver, target.wavelength, "A wavelength")
+    for name, value in wanted(target).items():
         positive(value, f"The {name}")
-    return checked(PreparedWavelength(**vars(goal)))
+    return checked(PreparedWavelength(**vars(target)))
 
 
 @wanted.register
-def _(goal: Wavelength) -> dict:
+def _(target: Wavelength) -> dict:
     given = {
-        "wavelength": goal.wavelength,
-        "peak_gain": goal.peak_gain,
-        "sharpness": goal.sharpness,
+        "wavelength": target.wavelength,
+        "peak_gain": target.peak_gain,
+        "sharpness": target.sharpness,
     }
     return {name: value for name, value in given.items() if value is not None}
 
 
 @score.register
-def _(goal: PreparedWavelength, response: Response) -> Score:
+def _(target: PreparedWavelength, response: SmoothResponse) -> Score:
     place, height, at_end = response.peak
     achieved = {"wavelength": response.wavelength(place), "peak_gain": height}
-    if goal.sharpness is not None:
+    if target.sharpness is not None:
         short, long = response.curve.wavenumber(response.edges[0])
         achieved["sharpness"] = jnp.maximum(response.curve.wavenumber(place) / (short - long), 1e-3)
-    misses = jnp.stack([jnp.log(achieved[name] / value) for name, value in wanted(goal).items()])
+    misses = jnp.stack([jnp.log(achieved[name] / value) for name, value in wanted(target).items()])
     # A peak at an end of the spectrum does not move, so the slope at the target shows the way.
-    there = response.eigenvalue(jnp.asarray(goal.wavelength))
+    there = response.eigenvalue(jnp.asarray(target.wavelength))
     guide = jnp.where(at_end, jnp.tanh(response.slope(there) * there), 0)
     achieved["wavelength"] = jnp.where(place < 0, achieved["wavelength"], jnp.inf)
     achieved["variance_share"], achieved["prominence"] = response.prominence(
-        jnp.asarray(goal.least_share > 0)
+        jnp.asarray(target.least_share > 0)
     )
-    reached = jnp.stack([achieved[name] for name in goal.aims])
-    aims = jnp.stack(list(goal.aims.values()))
+    reached = jnp.stack([achieved[name] for name in target.aims])
+    aims = jnp.stack(list(target.aims.values()))
     ratios = jnp.where(aims > 0, aims, 1) / jnp.where(aims > 0, reached + 1e-9 * aims, 1)
     shortfalls = jnp.maximum(jnp.log(ratios), 0)
-    error = jnp.maximum(_relative(misses), shortfalls.max() * goal.tolerance / _AIM_TOLERANCE)
+    error = jnp.maximum(_relative(misses), shortfalls.max() * target.tolerance / _AIM_TOLERANCE)
     return Score(jnp.r_[misses, guide, _AIM_WEIGHT * shortfalls], error, achieved)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Passband(Goal):
+class Passband(BaseTarget):
     """The half-power edges lie at these wavelengths.
 
     An end that is None (or 0, or inf) is open: `Passband(8)` is a low-pass filter that stops
@@ -154,30 +154,33 @@ def _is_open(edge: float | None) -> bool:
     return edge is None or as_numbers(edge, "A passband edge").tolist() in (0, np.inf)
 
 
-@prepared.register
-def _(goal: Passband, solver: Solver) -> Goal:
-    short, long = (None if _is_open(edge) else edge for edge in (goal.shortest, goal.longest))
+@prepare.register
+def _(target: Passband, solver: Solver) -> BaseTarget:
+    short, long = (None if _is_open(edge) else edge for edge in (target.shortest, target.longest))
     for edge in (short, long):
         if edge is not None:
-            _require_held(solver, edge, "A passband edge")
+            _require_in_range(solver, edge, "A passband edge")
     if not (short or long) or (short and long and short >= long):
         raise JaxfilterError(
             "A passband needs at least one edge, and the shorter wavelength first."
         )
-    return checked(dataclasses.replace(goal, shortest=short, longest=long))
+    return checked(dataclasses.replace(target, shortest=short, longest=long))
 
 
 @wanted.register
-def _(goal: Passband) -> dict:
-    return {"shortest": goal.shortest or 0.0, "longest": goal.longest or np.inf}
+def _(target: Passband) -> dict:
+    return {"shortest": target.shortest or 0.0, "longest": target.longest or np.inf}
 
 
 @score.register
-def _(goal: Passband, response: Response) -> Score:
+def _(target: Passband, response: SmoothResponse) -> Score:
     edges, is_open = response.edges
-    level, ends = response.peak[1] * HALF_POWER, response.span.eigenvalues[np.array([-1, 0])]
+    level, ends = (
+        response.peak[1] * HALF_POWER,
+        response.sampled_spectrum.eigenvalues[np.array([-1, 0])],
+    )
     residuals, errors, lengths = [], [], response.wavelength(edges)
-    for side, aim in enumerate((goal.shortest, goal.longest)):
+    for side, aim in enumerate((target.shortest, target.longest)):
         there = ends[side] if aim is None else response.eigenvalue(jnp.asarray(aim))
         excess = jnp.log(jnp.abs(response.gain(there)) / level + 1e-9)
         if aim is None:
@@ -196,7 +199,7 @@ def _(goal: Passband, response: Response) -> Score:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class GainCurve(Goal):
+class GainCurve(BaseTarget):
     """The signed gain takes these values at these wavelengths (inf is the uniform mode).
 
     With `shape_only`, any multiple of them will do, negative ones too.
@@ -208,43 +211,43 @@ class GainCurve(Goal):
     shape_only: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
-@prepared.register
-def _(goal: GainCurve, solver: Solver) -> Goal:
+@prepare.register
+def _(target: GainCurve, solver: Solver) -> BaseTarget:
     wavelengths, gains = (
-        np.ravel(as_numbers(goal.wavelengths, "The wavelengths")).astype(float),
-        np.ravel(as_numbers(goal.gains, "The gains")).astype(float),
+        np.ravel(as_numbers(target.wavelengths, "The wavelengths")).astype(float),
+        np.ravel(as_numbers(target.gains, "The gains")).astype(float),
     )
     require_finite(gains, "The gain curve")
-    as_flag(goal.shape_only, "shape_only")
+    as_flag(target.shape_only, "shape_only")
     if wavelengths.shape != gains.shape or not gains.any():
         raise JaxfilterError("Give one gain for each wavelength, not all of them zero.")
-    require_span(solver, "A gain curve")
+    require_samples(solver, "A gain curve")
     if (finite := wavelengths[wavelengths != np.inf]).size:
         for wavelength in (finite.min(), finite.max()):
-            _require_held(solver, wavelength, "A wavelength")
-    return checked(dataclasses.replace(goal, wavelengths=wavelengths, gains=gains))
+            _require_in_range(solver, wavelength, "A wavelength")
+    return checked(dataclasses.replace(target, wavelengths=wavelengths, gains=gains))
 
 
 @wanted.register
-def _(goal: GainCurve) -> dict:
-    return {"gains": goal.gains}
+def _(target: GainCurve) -> dict:
+    return {"gains": target.gains}
 
 
 @score.register
-def _(goal: GainCurve, response: Response) -> Score:
+def _(target: GainCurve, response: SmoothResponse) -> Score:
     gains, aim = (
-        response.gain(response.eigenvalue(jnp.asarray(goal.wavelengths))),
-        jnp.asarray(goal.gains),
+        response.gain(response.eigenvalue(jnp.asarray(target.wavelengths))),
+        jnp.asarray(target.gains),
     )
     return Score(
-        *misfit(best_multiple(gains, aim) if goal.shape_only else gains, aim, aim),
+        *misfit(best_multiple(gains, aim) if target.shape_only else gains, aim, aim),
         {"gains": gains},
     )
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class MaxVariance(Goal):
+class MaxVariance(BaseTarget):
     """No mode's variance exceeds this, under white noise on `noise` (by default, the input)."""
 
     variance: float
@@ -252,38 +255,40 @@ class MaxVariance(Goal):
     noise: Sequence[Noise] | None = dataclasses.field(default=None, metadata=STATIC)
 
 
-@prepared.register
-def _(goal: MaxVariance, solver: Solver) -> Goal:
-    positive(goal.variance, "The variance")
-    noise = [goal.noise] if isinstance(goal.noise, str | Mapping | Molecular) else goal.noise
+@prepare.register
+def _(target: MaxVariance, solver: Solver) -> BaseTarget:
+    positive(target.variance, "The variance")
+    noise = [target.noise] if isinstance(target.noise, str | Mapping | Molecular) else target.noise
     if noise is not None and not (
         isinstance(noise, Sequence) and all(isinstance(n, str | Mapping | Molecular) for n in noise)
     ):
         raise JaxfilterError(f"The noise must be a list of inputs, not {short_repr(noise)}.")
-    frozen = noise and tuple(_Shares.of(n) if isinstance(n, Mapping) else n for n in noise)
-    return checked(dataclasses.replace(goal, noise=frozen))
+    frozen = noise and tuple(_HashableWeights.of(n) if isinstance(n, Mapping) else n for n in noise)
+    return checked(dataclasses.replace(target, noise=frozen))
 
 
 @wanted.register
-def _(goal: MaxVariance) -> dict:
-    return {"variance": goal.variance}
+def _(target: MaxVariance) -> dict:
+    return {"variance": target.variance}
 
 
 @score.register
-def _(goal: MaxVariance, response: Response) -> Score:
-    variance = response.largest_variance(goal.noise)
-    excess = jnp.log(variance / goal.variance)
+def _(target: MaxVariance, response: SmoothResponse) -> Score:
+    variance = response.largest_variance(target.noise)
+    excess = jnp.log(variance / target.variance)
     # Aim a little under the cap, so that the result does not end just over it.
-    residual = jnp.maximum(excess + goal.tolerance / 10, 0)
+    residual = jnp.maximum(excess + target.tolerance / 10, 0)
     return Score(residual[None], jnp.maximum(jnp.expm1(excess), 0), {"variance": variance})
 
 
-class _Shares(dict):
+class _HashableWeights(dict):
     """An input's weights, as part of a key for compiled code."""
 
     @staticmethod
-    def of(weights: Mapping) -> "_Shares":
-        return _Shares({k: finite(w, f"The weight of the input {k}") for k, w in weights.items()})
+    def of(weights: Mapping) -> "_HashableWeights":
+        return _HashableWeights(
+            {k: finite(w, f"The weight of the input {k}") for k, w in weights.items()}
+        )
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))
@@ -291,7 +296,7 @@ class _Shares(dict):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Target(Goal):
+class Target(BaseTarget):
     """A JAX function of the `Filter` takes this value, a number or an array.
 
     The error is relative to the value's size, or absolute if the value is zero.
@@ -301,25 +306,25 @@ class Target(Goal):
     value: ArrayLike | Sequence[float] = 0.0
 
 
-@prepared.register
-def _(goal: Target, solver: Solver) -> Goal:
-    if not callable(goal.function):
+@prepare.register
+def _(target: Target, solver: Solver) -> BaseTarget:
+    if not callable(target.function):
         raise JaxfilterError(
-            f"A Target takes a function of the filter first, not {short_repr(goal.function)}."
+            f"A Target takes a function of the filter first, not {short_repr(target.function)}."
         )
-    value = np.asarray(as_numbers(goal.value, "The target's value"), float)
+    value = np.asarray(as_numbers(target.value, "The target's value"), float)
     require_finite(value, "The target's value")
-    return checked(dataclasses.replace(goal, value=value))
+    return checked(dataclasses.replace(target, value=value))
 
 
 @wanted.register
-def _(goal: Target) -> dict:
-    return {"value": goal.value}
+def _(target: Target) -> dict:
+    return {"value": target.value}
 
 
 @score.register
-def _(goal: Target, response: Response) -> Score:
-    value, aim = jnp.asarray(goal.function(response.filt)), jnp.asarray(goal.value)
+def _(target: Target, response: SmoothResponse) -> Score:
+    value, aim = jnp.asarray(target.function(response.filt)), jnp.asarray(target.value)
     if aim.shape not in ((), value.shape) or value.dtype.kind != "f":
         raise JaxfilterError(
             f"The target's function must give real numbers of shape {aim.shape}, not "

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxfilter.modes.state_space import Eigenvalues, System, in_chunks
-from jaxfilter.numerics.linalg import balancing_scales, product, solve
+from jaxfilter.modes.state_space import Eigenvalues, StateSpace, map_in_chunks
+from jaxfilter.numerics.linalg import balancing_scales, matmul, solve
 from jaxfilter.numerics.lyapunov import adjoint, is_hurwitz, lyapunov
 from jaxfilter.validation.limits import working_entries
 
 _CHUNK_ENTRIES = 2**17  # matrix entries at a time, on a CPU
 
 
-def chunk_size(system: System) -> int:
+def chunk_size(system: StateSpace) -> int:
     return max(working_entries(_CHUNK_ENTRIES) // system.states**2, 8)
 
 
@@ -22,26 +22,28 @@ def _modes_first(matrices: Array) -> Array:
     return jnp.moveaxis(matrices, -1, 0)
 
 
-def _balanced(system: System, eigenvalues: Eigenvalues) -> System:
+def _balanced(system: StateSpace, eigenvalues: Eigenvalues) -> StateSpace:
     """In units of the states in which pivots and norms mean something."""
-    reach = jnp.abs(eigenvalues).reshape(len(eigenvalues), -1).max(axis=1)
-    scales = balancing_scales(jax.lax.stop_gradient(system.sizes(reach)))
+    radius = jnp.abs(eigenvalues).reshape(len(eigenvalues), -1).max(axis=1)
+    scales = balancing_scales(jax.lax.stop_gradient(system.sizes(radius)))
     a, b, c = system.a * (scales / scales[:, None]), system.b / scales[:, None], system.c * scales
     return dataclasses.replace(system, a=a, b=b, c=c)
 
 
-def gain(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout source *mode"]:
+def gain(system: StateSpace, eigenvalues: Eigenvalues) -> Inexact[Array, "readout source *mode"]:
     """D - C A^-1 B."""
 
     def some(values: Eigenvalues) -> Array:
         a = system.matrices(values)
         b, c, d = (system.at_modes(parts, values) for parts in (system.b, system.c, system.d))
-        return d - product(c, solve(a, b.astype(a.dtype)))
+        return d - matmul(c, solve(a, b.astype(a.dtype)))
 
-    return in_chunks(some, eigenvalues, chunk_size(system))
+    return map_in_chunks(some, eigenvalues, chunk_size(system))
 
 
-def covariance(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "readout readout *mode"]:
+def covariance(
+    system: StateSpace, eigenvalues: Eigenvalues
+) -> Inexact[Array, "readout readout *mode"]:
     """C Q C*, where A Q + Q A* + B B* = 0. It is inf in an unstable mode."""
     system = _balanced(system, eigenvalues)
 
@@ -51,20 +53,20 @@ def covariance(system: System, eigenvalues: Eigenvalues) -> Inexact[Array, "read
         q, decays = lyapunov(a, b @ adjoint(b))
         return jnp.moveaxis(jnp.where(decays[:, None, None], c @ q @ adjoint(c), jnp.inf), 0, -1)
 
-    return in_chunks(some, eigenvalues, chunk_size(system))
+    return map_in_chunks(some, eigenvalues, chunk_size(system))
 
 
-def stable(system: System, eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
+def is_stable(system: StateSpace, eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
     system = _balanced(system, eigenvalues)
 
     def some(values: Eigenvalues) -> Array:
         return is_hurwitz(_modes_first(system.matrices(values)))
 
-    return in_chunks(some, eigenvalues, chunk_size(system))
+    return map_in_chunks(some, eigenvalues, chunk_size(system))
 
 
 def step_response(
-    system: System, eigenvalues: Eigenvalues, time: Float[Array, ""]
+    system: StateSpace, eigenvalues: Eigenvalues, time: Float[Array, ""]
 ) -> Inexact[Array, "*mode"]:
     """The first readout, `time` after the first source steps from 0 to 1."""
     system = _balanced(system, eigenvalues)
@@ -78,4 +80,4 @@ def step_response(
         flow = jax.scipy.linalg.expm(_modes_first(grown) * time, max_squarings=48)
         return d[0, 0] + size * (c[0] * flow[:, :-1, -1].T).sum(axis=0)
 
-    return in_chunks(some, eigenvalues, chunk_size(system))
+    return map_in_chunks(some, eigenvalues, chunk_size(system))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.modes import dense, rational
-from jaxfilter.modes.state_space import Eigenvalues, System, in_chunks, is_uniform
+from jaxfilter.modes.state_space import Eigenvalues, StateSpace, is_uniform, map_in_chunks
 from jaxfilter.numerics import abscissa, cubic
 from jaxfilter.numerics.abscissa import Roots
 from jaxfilter.numerics.linalg import Matrices, identity_like, inverse, nearly_singular_inverse
@@ -19,38 +19,42 @@ from jaxfilter.validation.limits import working_entries
 
 _CHUNK = 2**15
 _ROUGH_BITS = 17
-_FINER = 16
-_SHARP_DIGITS = 0.62  # of the dtype's; a root with fewer is refined from the matrix
+_FINE_POINTS = 16
+_TRUSTED_DIGITS = 0.62  # of the dtype's; a root with fewer is refined from the matrix
 
 
-def has_closed_form(system: System, eigenvalues: Eigenvalues) -> bool:
-    return system.reducible and system.states <= 3 and not jnp.iscomplexobj(eigenvalues)
+def has_closed_form(system: StateSpace, eigenvalues: Eigenvalues) -> bool:
+    return system.is_rational and system.states <= 3 and not jnp.iscomplexobj(eigenvalues)
 
 
-def unrefined_rates(system: System, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
+def unrefined_rates(system: StateSpace, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
     """The closed form in one pass over the modes. It is NaN where it may have lost digits."""
-    unit = rational.units(system, jnp.abs(eigenvalues).max())
+    unit = rational.scaling(system, jnp.abs(eigenvalues).max())
     table = jax.tree.map(computed_once, rational.characteristic(system, unit))
-    polynomial = rational.in_s(table, unit, eigenvalues[0])
-    real, imaginary = cubic.rightmost(polynomial)
-    doubtful = cubic.is_doubtful(polynomial, real, imaginary, _SHARP_DIGITS)
+    polynomial = rational.polynomial_in_s(table, unit, eigenvalues[0])
+    real, imaginary = cubic.rightmost_root(polynomial)
+    doubtful = cubic.is_ill_conditioned(polynomial, real, imaginary, _TRUSTED_DIGITS)
     rates = jnp.where(doubtful, jnp.nan, real * unit.rate)
-    return jnp.where(is_uniform(eigenvalues), 0, rates) if system.held == system.states else rates
+    return (
+        jnp.where(is_uniform(eigenvalues), 0, rates) if system.conserved == system.states else rates
+    )
 
 
 @jax.custom_jvp
-def rates(system: System, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
-    """The real part of `rightmost`."""
+def growth_rates(system: StateSpace, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
+    """The real part of `rightmost_roots`."""
     if not has_closed_form(system, eigenvalues):
-        return rightmost(system, eigenvalues).real
+        return rightmost_roots(system, eigenvalues).real
     quick = unrefined_rates(system, eigenvalues)
-    return _once_if(jnp.isnan(quick.sum()), lambda _: rightmost(system, eigenvalues).real, quick)
+    return _once_if(
+        jnp.isnan(quick.sum()), lambda _: rightmost_roots(system, eigenvalues).real, quick
+    )
 
 
-@rates.defjvp
+@growth_rates.defjvp
 @with_standard_numerics
-def _rates_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return jax.jvp(lambda *given: rightmost(*given).real, primals, tangents)
+def _growth_rates_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jax.jvp(lambda *given: rightmost_roots(*given).real, primals, tangents)
 
 
 def _once_if(flag: Bool[Array, ""], function: Callable[[Array], Array], value: Array) -> Array:
@@ -60,25 +64,25 @@ def _once_if(flag: Bool[Array, ""], function: Callable[[Array], Array], value: A
     )[1]
 
 
-def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode"]:
+def rightmost_roots(system: StateSpace, eigenvalues: Eigenvalues) -> Complex[Array, "*mode"]:
     """The eigenvalue of A with the largest real part, leaving out those of held totals."""
     fixed = jax.lax.stop_gradient(system)
-    if system.reducible and not jnp.iscomplexobj(eigenvalues):
-        unit = rational.units(fixed, jnp.abs(eigenvalues).max())
+    if system.is_rational and not jnp.iscomplexobj(eigenvalues):
+        unit = rational.scaling(fixed, jnp.abs(eigenvalues).max())
         table, size = rational.characteristic(fixed, unit), working_entries(_CHUNK)
 
         def find(values: Eigenvalues) -> Roots:
-            polynomial = rational.in_s(table, unit, values[0])
+            polynomial = rational.polynomial_in_s(table, unit, values[0])
             if has_closed_form(system, values):
-                real, imaginary = cubic.rightmost(polynomial)
+                real, imaginary = cubic.rightmost_root(polynomial)
                 root = jax.lax.complex(real, imaginary)
-                doubtful = cubic.is_doubtful(polynomial, real, imaginary, _SHARP_DIGITS)
+                doubtful = cubic.is_ill_conditioned(polynomial, real, imaginary, _TRUSTED_DIGITS)
             else:
-                root, doubtful = abscissa.rightmost(polynomial, _SHARP_DIGITS)
+                root, doubtful = abscissa.rightmost_root(polynomial, _TRUSTED_DIGITS)
 
             def refined(root: Roots) -> Roots:
-                blur = abscissa.blur(polynomial, root / unit.rate) * unit.rate
-                return _sharpen(fixed, values, root, blur)
+                blur = abscissa.root_error_bound(polynomial, root / unit.rate) * unit.rate
+                return _laguerre_refine(fixed, values, root, blur)
 
             return _once_if(doubtful.any(), refined, root * unit.rate)
 
@@ -93,22 +97,22 @@ def rightmost(system: System, eigenvalues: Eigenvalues) -> Complex[Array, "*mode
     def some(values: Eigenvalues) -> Roots:
         return with_derivative(system, values, find(jax.lax.stop_gradient(values)))
 
-    return in_chunks(some, eigenvalues, size)
+    return map_in_chunks(some, eigenvalues, size)
 
 
-def with_derivative(system: System, values: Eigenvalues, roots: Roots) -> Roots:
+def with_derivative(system: StateSpace, values: Eigenvalues, roots: Roots) -> Roots:
     """Roots that were found with the system held still."""
-    roots = _as_function_of(system.matrices(values), roots)
-    return jnp.where(is_uniform(values), 0, roots) if system.held == system.states else roots
+    roots = _with_eigenvalue_derivative(system.matrices(values), roots)
+    return jnp.where(is_uniform(values), 0, roots) if system.conserved == system.states else roots
 
 
-def _sharpen(system: System, values: Eigenvalues, root: Roots, blur: Array) -> Roots:
+def _laguerre_refine(system: StateSpace, values: Eigenvalues, root: Roots, blur: Array) -> Roots:
     """Refine roots that repeat or crowd, which a polynomial blurs but the matrix does not.
 
     Laguerre's iteration closes in from the right, with its sums taken from the resolvent.
     """
     n, eps = system.states, jnp.finfo(blur.dtype).eps
-    blurred = blur > eps**_SHARP_DIGITS * jnp.abs(root)
+    blurred = blur > eps**_TRUSTED_DIGITS * jnp.abs(root)
 
     def step(loop: tuple) -> tuple:
         count, s, moving = loop
@@ -133,11 +137,11 @@ def _sharpen(system: System, values: Eigenvalues, root: Roots, blur: Array) -> R
 
 
 @jax.custom_jvp
-def _as_function_of(a: Matrices, root: Roots) -> Roots:
+def _with_eigenvalue_derivative(a: Matrices, root: Roots) -> Roots:
     return root
 
 
-@_as_function_of.defjvp
+@_with_eigenvalue_derivative.defjvp
 @with_standard_numerics
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
     # Next to an eigenvalue the resolvent is its projector, scaled. Equal ones give their mean.
@@ -153,7 +157,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
     return root, (projector.swapaxes(0, 1) * tangents[0]).sum(axis=(0, 1))
 
 
-def highest(system: System, samples: Float[Array, " sample"]) -> Float[Array, ""]:
+def max_growth_rate(system: StateSpace, samples: Float[Array, " sample"]) -> Float[Array, ""]:
     """The largest growth rate over the range of the falling eigenvalues `samples`.
 
     A finer grid around the best sample narrows it down.
@@ -162,27 +166,29 @@ def highest(system: System, samples: Float[Array, " sample"]) -> Float[Array, ""
 
     def around(best: Array) -> Float[Array, " point"]:
         first, last = (samples[jnp.clip(best + step, 0, len(samples) - 1)] for step in (-1, 1))
-        return first + (last - first) * np.linspace(0, 1, _FINER, dtype=samples.dtype)
+        return first + (last - first) * np.linspace(0, 1, _FINE_POINTS, dtype=samples.dtype)
 
-    if system.reducible:
-        unit = rational.units(fixed, jnp.abs(samples).max())
+    if system.is_rational:
+        unit = rational.scaling(fixed, jnp.abs(samples).max())
         table = jax.tree.map(computed_once, rational.characteristic(fixed, unit))
         rough = functools.partial(abscissa.bracket, bits=_ROUGH_BITS)
-        points = around(rough(rational.in_s(table, unit, samples))[0].argmax())
-        real, right = rough(rational.in_s(table, unit, points))
+        points = around(rough(rational.polynomial_in_s(table, unit, samples))[0].argmax())
+        real, right = rough(rational.polynomial_in_s(table, unit, points))
         best = real.argmax()[None]
-        root = abscissa.root_at(rational.in_s(table, unit, points[best]), real[best], right[best])
+        root = abscissa.root_at(
+            rational.polynomial_in_s(table, unit, points[best]), real[best], right[best]
+        )
         root, real = root * unit.rate, real * unit.rate
     else:
-        points = around(rightmost(fixed, samples[None]).real.argmax())
-        roots = rightmost(fixed, points[None])
+        points = around(rightmost_roots(fixed, samples[None]).real.argmax())
+        roots = rightmost_roots(fixed, points[None])
         real, best = roots.real, roots.real.argmax()[None]
         root = roots[best]
-    on_grid = _as_function_of(system.matrices(points[None, best]), root)[0].real
-    return on_grid + _rise_between(real, best[0])
+    on_grid = _with_eigenvalue_derivative(system.matrices(points[None, best]), root)[0].real
+    return on_grid + _parabolic_rise(real, best[0])
 
 
-def _rise_between(values: Float[Array, " point"], best: Int[Array, ""]) -> Float[Array, ""]:
+def _parabolic_rise(values: Float[Array, " point"], best: Int[Array, ""]) -> Float[Array, ""]:
     """How far a parabola through the best of evenly spaced values rises above it; 0 at an end."""
     left, middle, right = jax.lax.dynamic_slice(values, (jnp.maximum(best - 1, 0),), (3,))
     bend = 2 * middle - left - right

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.modes import modal
 from jaxfilter.modes.sorted_eigenvalues import Curve
-from jaxfilter.modes.state_space import Eigenvalues, System
+from jaxfilter.modes.state_space import Eigenvalues, StateSpace
 from jaxfilter.runtime.tracing import with_standard_numerics
 
 KINDS = ("lowpass", "highpass", "bandpass", "bandstop", "flat", "undefined")
@@ -25,7 +25,7 @@ class BandNumbers(NamedTuple):
     edges: tuple[Float[Array, ""], Float[Array, ""]]
 
 
-class Samples(NamedTuple):
+class GainSamples(NamedTuple):
     eigenvalues: Float[Array, " sample"]
     squared_wavenumbers: Float[Array, " sample"]
     sizes: Float[Array, " sample"]  # of the gain
@@ -44,11 +44,11 @@ def longest_among_largest(sizes: Array, k2: Array) -> Array:
     ).argmin()
 
 
-def sampled(system: System, values: Eigenvalues, squares: Array, reach: Array) -> Samples:
-    return Samples(values[0], squares, jnp.abs(modal.gain(system, values, reach)[0]))
+def sampled(system: StateSpace, values: Eigenvalues, squares: Array, radius: Array) -> GainSamples:
+    return GainSamples(values[0], squares, jnp.abs(modal.gain(system, values, radius)[0]))
 
 
-def peak(samples: Samples, spacing: Array) -> tuple[Array, Array]:
+def peak(samples: GainSamples, spacing: Array) -> tuple[Array, Array]:
     """The largest size of the gain, and its mode's wavelength."""
     _, squares, sizes = samples
     return sizes.max(), wavelength(
@@ -56,13 +56,13 @@ def peak(samples: Samples, spacing: Array) -> tuple[Array, Array]:
     )
 
 
-class _Extent(NamedTuple):
+class _BandExtent(NamedTuple):
     kind: Int[Array, ""]
     outermost: Float[Array, " 2"]  # the places of the band's finest and longest sample
     closed: Bool[Array, " 2"]  # whether it ends there
 
 
-def _extent(sizes: Array, place: Array, slack: float) -> _Extent:
+def _extent(sizes: Array, place: Array, slack: float) -> _BandExtent:
     """`place` rises from long waves to fine ones. Those within `slack` of an end lie at it."""
     passes = sizes >= sizes.max() * HALF_POWER
     low_end = (passes & (place <= place.min() * (1 + slack))).any()
@@ -78,21 +78,25 @@ def _extent(sizes: Array, place: Array, slack: float) -> _Extent:
         [jnp.where(band, place, -jnp.inf).max(), jnp.where(band, place, jnp.inf).min()]
     )
     closed = jnp.stack([~high_end | stops, ~low_end | stops])
-    return _Extent(kind.astype(jnp.int32), jnp.where(jnp.isfinite(ends), ends, 0), closed)
+    return _BandExtent(kind.astype(jnp.int32), jnp.where(jnp.isfinite(ends), ends, 0), closed)
 
 
-def _band(samples: Samples, extent: _Extent, wavenumbers: Array, spacing: Array) -> BandNumbers:
+def _band(
+    samples: GainSamples, extent: _BandExtent, wavenumbers: Array, spacing: Array
+) -> BandNumbers:
     edges = jnp.where(extent.closed, wavelength(wavenumbers, spacing), jnp.array([0, jnp.inf]))
     return BandNumbers(extent.kind, *peak(samples, spacing), (edges[0], edges[1]))
 
 
-def by_wavelength(samples: Samples, spacing: Array) -> BandNumbers:
+def band_by_wavelength(samples: GainSamples, spacing: Array) -> BandNumbers:
     """The edges are the outermost modes. Several directions may share a wavelength."""
     extent = _extent(samples.sizes, jnp.sqrt(samples.squared_wavenumbers), 1e-6)
     return _band(samples, extent, extent.outermost, spacing)
 
 
-def along_curve(samples: Samples, gain: Partial, curve: Curve, spacing: Array) -> BandNumbers:
+def band_along_symbol(
+    samples: GainSamples, gain: Partial, curve: Curve, spacing: Array
+) -> BandNumbers:
     """Modes are ordered by eigenvalue, and the edges lie between them."""
     place, top = -samples.eigenvalues, samples.sizes.max()
     extent = _extent(samples.sizes, place, 0)
@@ -102,11 +106,11 @@ def along_curve(samples: Samples, gain: Partial, curve: Curve, spacing: Array) -
         jnp.where(place < inner[1], place, -jnp.inf).max(),
     ]
     outer = jnp.where(extent.closed & jnp.isfinite(top), jnp.stack(beyond), inner)
-    edges = curve.wavenumber(crossing(gain, -inner, -outer, top * HALF_POWER))
+    edges = curve.wavenumber(level_crossing(gain, -inner, -outer, top * HALF_POWER))
     return _band(samples, extent, edges, spacing)
 
 
-def crossing(gain: Partial, inner: Array, outer: Array, level: Array) -> Array:
+def level_crossing(gain: Partial, inner: Array, outer: Array, level: Array) -> Array:
     """The eigenvalues between `inner` and `outer` at which the gain's size is `level`."""
     fixed = jax.lax.stop_gradient((gain, level))
     side = _excess(*fixed, inner) >= 0
@@ -117,7 +121,7 @@ def crossing(gain: Partial, inner: Array, outer: Array, level: Array) -> Array:
 
     # The bracket may be the whole spectrum, and the edge many decades nearer to zero.
     root = jax.lax.fori_loop(0, jnp.finfo(inner.dtype).nmant + 32, halve, (inner, outer - inner))[0]
-    return _as_function_of(gain, level, root)
+    return _with_implicit_derivative(gain, level, root)
 
 
 def _excess(gain: Partial, level: Array, values: Array) -> Array:
@@ -125,15 +129,15 @@ def _excess(gain: Partial, level: Array, values: Array) -> Array:
 
 
 @jax.custom_jvp
-def _as_function_of(gain: Partial, level: Array, root: Array) -> Array:
+def _with_implicit_derivative(gain: Partial, level: Array, root: Array) -> Array:
     """`root`, with the derivatives of all orders that keep it a crossing."""
     return root
 
 
-@_as_function_of.defjvp
+@_with_implicit_derivative.defjvp
 @with_standard_numerics
-def _implicit(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (gain, level, _), root = primals, _as_function_of(*primals)
+def _crossing_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (gain, level, _), root = primals, _with_implicit_derivative(*primals)
     slope = jax.jvp(lambda v: _excess(gain, level, v), (root,), (jnp.ones_like(root),))[1]
     push = jax.jvp(functools.partial(_excess, values=root), (gain, level), tangents[:2])[1]
     return root, -push * jnp.where(slope != 0, 1 / jnp.where(slope != 0, slope, 1), 0)

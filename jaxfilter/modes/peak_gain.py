@@ -13,44 +13,46 @@ from jaxtyping import Array, Float
 
 from jaxfilter.modes import modal, rational
 from jaxfilter.modes.passband import HALF_POWER, longest_among_largest
-from jaxfilter.modes.sorted_eigenvalues import Levels, Visited
-from jaxfilter.modes.state_space import System
+from jaxfilter.modes.sorted_eigenvalues import EigenvalueBlock, Levels
+from jaxfilter.modes.state_space import StateSpace
 from jaxfilter.numerics.polynomials import Polynomial, derivative, real_roots
 
-Samples = tuple[Float[Array, " level"], Float[Array, " level"]]  # eigenvalues, wavenumbers squared
+Candidates = tuple[
+    Float[Array, " level"], Float[Array, " level"]
+]  # eigenvalues, wavenumbers squared
 
 FEW_LEVELS = 2**12
 _SEARCHED_RANK = 4  # with more signals, the gain's turning points cost more than visiting modes
 
 
-def reach(levels: Levels) -> Array:
+def spectral_radius(levels: Levels) -> Array:
     return jnp.maximum(jnp.abs(levels.low), jnp.abs(levels.high))
 
 
-def block_size(system: System) -> int:
+def block_size(system: StateSpace) -> int:
     """For a visit to every level: smaller where each costs more."""
-    return 128 if system.reducible else 16
+    return 128 if system.is_rational else 16
 
 
-def for_lanes(levels: Levels, states: int) -> Levels:
+def for_simd_lanes(levels: Levels, states: int) -> Levels:
     """For a SIMD kernel. A cell whose search is in closed form has one kernel for every size."""
     few = states > 3 and int(levels.size) <= FEW_LEVELS
     return dataclasses.replace(levels, one_by_one=True, few=few)
 
 
 def roots_in_spectrum(
-    polynomials: list[Polynomial], unit: rational.Units, levels: Levels
+    polynomials: list[Polynomial], unit: rational.Scaling, levels: Levels
 ) -> list[Array]:
     low, high = levels.low / unit.eigenvalue, levels.high / unit.eigenvalue
     return [root * unit.eigenvalue for p in polynomials for root in real_roots(p, low, high)]
 
 
-def end_of_waves(system: System, levels: Levels) -> list[Array]:
+def conserved_endpoint(system: StateSpace, levels: Levels) -> list[Array]:
     """Where totals are held the uniform mode stands apart, so the one next to it is an end too."""
-    return [levels.high] * bool(system.held)
+    return [levels.high] * bool(system.conserved)
 
 
-class _Marks(NamedTuple):
+class _GainScan(NamedTuple):
     """What a visit to every mode keeps."""
 
     size: Float[Array, ""]  # of the largest gain
@@ -59,11 +61,11 @@ class _Marks(NamedTuple):
     ends: Float[Array, "2 2"]  # among modes that pass, and others: -lowest and highest eigenvalue
 
 
-def _visited_samples(system: System, levels: Levels, with_edges: bool) -> Samples:
+def _scanned_candidates(system: StateSpace, levels: Levels, with_edges: bool) -> Candidates:
     """The peak's mode; and from a second visit, the outermost that pass and that do not."""
-    gain, eps = modal.gain_curve(system, reach(levels)), jnp.finfo(system.a.dtype).eps
+    gain, eps = modal.gain_curve(system, spectral_radius(levels)), jnp.finfo(system.a.dtype).eps
 
-    def visit(marks: _Marks, some: Visited) -> _Marks:
+    def visit(marks: _GainScan, some: EigenvalueBlock) -> _GainScan:
         sizes = jnp.abs(gain(some.values))
         i = longest_among_largest(sizes, some.k2)
         level = jnp.abs(sizes[i] - marks.size) <= 8 * eps * sizes[i]
@@ -73,13 +75,13 @@ def _visited_samples(system: System, levels: Levels, with_edges: bool) -> Sample
         passes = sizes >= size * HALF_POWER
         both = jnp.stack([-some.values, some.values])
         ends = jnp.where(jnp.stack([passes, ~passes])[:, None], both, -jnp.inf).max(axis=-1)
-        return _Marks(size, peak, k2, jnp.maximum(ends, marks.ends))
+        return _GainScan(size, peak, k2, jnp.maximum(ends, marks.ends))
 
-    def visit_all(_: int, marks: _Marks) -> _Marks:
+    def visit_all(_: int, marks: _GainScan) -> _GainScan:
         return levels.fold(visit, marks._replace(ends=none), 4 * block_size(system))
 
     none = jnp.full((2, 2), -jnp.inf, system.a.dtype)
-    first = _Marks(none[0, 0], levels.high, -none[0, 0], none)
+    first = _GainScan(none[0, 0], levels.high, -none[0, 0], none)
     marks = jax.lax.fori_loop(0, 1 + with_edges, visit_all, first)
     points = marks.peak[None]
     if with_edges:
@@ -89,12 +91,12 @@ def _visited_samples(system: System, levels: Levels, with_edges: bool) -> Sample
     return levels.around([*(points - nudge), *(points + nudge)])
 
 
-def gain_samples(system: System, levels: Levels, with_zeros: bool) -> Samples:
+def gain_candidates(system: StateSpace, levels: Levels, with_zeros: bool) -> Candidates:
     """Modes that include the peak gain and, `with_zeros`, those beside the passband's edges."""
     system = jax.lax.stop_gradient(system)
-    if not system.reducible or system.rank > _SEARCHED_RANK:
-        return _visited_samples(system, levels, with_zeros)
-    unit = rational.units(system, reach(levels))
+    if not system.is_rational or system.rank > _SEARCHED_RANK:
+        return _scanned_candidates(system, levels, with_zeros)
+    unit = rational.scaling(system, spectral_radius(levels))
     top = rational.numerator(system, unit, 0, in_s=False)[0].powers
     bottom = rational.characteristic(system, unit, in_s=False)[0].powers
     # The numerator of the gain's derivative. Terms of equal powers cancel.
@@ -105,4 +107,4 @@ def gain_samples(system: System, levels: Levels, with_zeros: bool) -> Samples:
                 slope[i + j - 1] = slope.get(i + j - 1, 0) + (i - j) * above * below
     turning: list[Polynomial] = [[slope[k] for k in sorted(slope)], derivative(bottom)]
     points = roots_in_spectrum(turning + [top] * with_zeros, unit, levels)
-    return levels.around(points + end_of_waves(system, levels))
+    return levels.around(points + conserved_endpoint(system, levels))

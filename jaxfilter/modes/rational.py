@@ -10,9 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxfilter.modes.state_space import Coupled, System
+from jaxfilter.modes.state_space import CouplingSparsity, StateSpace
 from jaxfilter.numerics.determinants import UNROLLED_ROWS, determinant
-from jaxfilter.numerics.polynomials import horner, is_stable, shifted, squared_norm
+from jaxfilter.numerics.polynomials import horner, is_stable, squared_h2_norm, taylor_shift
 from jaxfilter.runtime.xla import computed_once
 
 Block = Array | list[list[Array | None]]  # a small one is held scalar by scalar
@@ -31,10 +31,10 @@ class Coefficient(NamedTuple):
         return value if self.uniform is None else jnp.where(x == 0, self.uniform, value)
 
 
-Table = list[Coefficient]  # lowest power of s first
+Expansion = list[Coefficient]  # lowest power of s first
 
 
-class Units(NamedTuple):
+class Scaling(NamedTuple):
     """Powers of two near the typical rate and the largest eigenvalue, to keep float32 in range."""
 
     rate: Float[Array, ""] | float
@@ -49,28 +49,30 @@ def _power_of_two(logarithm: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits, logarithm.dtype)
 
 
-def units(system: System, reach: Float[Array, ""]) -> Units:
-    """`reach` is the size of the largest eigenvalue."""
+def scaling(system: StateSpace, radius: Float[Array, ""]) -> Scaling:
+    """`radius` is the size of the largest eigenvalue."""
     a = jnp.abs(jax.lax.stop_gradient(system.a))
     if a.dtype == jnp.float64 and system.states <= 4 and not system.nested:
-        return Units(1.0, 1.0)  # these powers cannot leave float64's range
+        return Scaling(1.0, 1.0)  # these powers cannot leave float64's range
     # Products around cycles do not depend on the units of the states.
-    cycles = jnp.stack([(m * m.T).max(axis=1) for m in (a[0], horner(list(a), reach))])
+    cycles = jnp.stack([(m * m.T).max(axis=1) for m in (a[0], horner(list(a), radius))])
     present = cycles > 0
     typical = jnp.log2(jnp.where(present, cycles, 1)).sum() / (2 * present.sum(dtype=a.dtype))
-    return Units(_power_of_two(typical), _power_of_two(jnp.log2(reach)))
+    return Scaling(_power_of_two(typical), _power_of_two(jnp.log2(radius)))
 
 
-def _table(parts: list[Block], system: System, in_s: bool, uniform: Table | None) -> Table:
+def _expand(
+    parts: list[Block], system: StateSpace, in_s: bool, uniform: Expansion | None
+) -> Expansion:
     """det(s E + the sum of lambda^j parts[j]), where E has a 1 on the diagonal for each state."""
     size, n, order = len(parts[0]), system.states, len(parts) - 1
     terms: dict = {(0, power): part for power, part in enumerate(parts)}
     if in_s:
         terms[1, 0] = [[1.0 if i == j < n else None for j in range(size)] for i in range(size)]
-    pattern = system.pattern
-    if pattern and size > n:  # bordered by B and C
-        pattern = (*((*row, n) for row in pattern), tuple(range(size)))
-    found = determinant(terms, (n * in_s, system.rank), pattern)
+    sparsity = system.sparsity
+    if sparsity and size > n:  # bordered by B and C
+        sparsity = (*((*row, n) for row in sparsity), tuple(range(size)))
+    found = determinant(terms, (n * in_s, system.rank), sparsity)
     zero = jnp.zeros((), system.a.dtype)
     rows = n if system.coupled and not system.coupled.ends else size  # that eigenvalues reach
     return [
@@ -82,11 +84,13 @@ def _table(parts: list[Block], system: System, in_s: bool, uniform: Table | None
     ]
 
 
-def _scales(system: System, unit: Units) -> list[Array | float]:
+def _part_scales(system: StateSpace, unit: Scaling) -> list[Array | float]:
     return [1.0, *(unit.eigenvalue**power for power in range(1, len(system.a)))]
 
 
-def _blocks(rows: list[list[tuple[Array, Array | float]]], coupled: Coupled | None) -> Block:
+def _blocks(
+    rows: list[list[tuple[Array, Array | float]]], coupled: CouplingSparsity | None
+) -> Block:
     """A block matrix from (block, factor) pairs; a small one as lists of scalars, or of None
     where `coupled` rules them out.
     """
@@ -108,45 +112,46 @@ def _blocks(rows: list[list[tuple[Array, Array | float]]], coupled: Coupled | No
     return entries
 
 
-def characteristic(system: System, unit: Units, in_s: bool = True) -> Table:
-    """det(sI - A), with s and lambda in `unit`. Without `in_s`, only its value at s = 0."""
+def characteristic(system: StateSpace, unit: Scaling, in_s: bool = True) -> Expansion:
+    """det(sI - A), with s and lambda in `unit`. Without `polynomial_in_s`, only its value at s = 0."""
     parts = [
         _blocks([[(system.a[part], -scale / unit.rate)]], system.coupled if part else None)
-        for part, scale in enumerate(_scales(system, unit))
+        for part, scale in enumerate(_part_scales(system, unit))
     ]
-    uniform = characteristic(system.uniform_mode(), unit, in_s) if system.held else None
-    return _table(parts, system, in_s, uniform)
+    uniform = characteristic(system.uniform_mode(), unit, in_s) if system.conserved else None
+    return _expand(parts, system, in_s, uniform)
 
 
-def numerator(system: System, unit: Units, source: int, in_s: bool = True) -> Table:
+def numerator(system: StateSpace, unit: Scaling, source: int, in_s: bool = True) -> Expansion:
     """det(sI - A) (D + C (sI - A)^-1 B) for the first readout."""
     column, parts = slice(source, source + 1), []
-    for part, scale in enumerate(_scales(system, unit)):
+    for part, scale in enumerate(_part_scales(system, unit)):
         per_rate = -scale / unit.rate
         above = [(system.a[part], per_rate), (system.b[part, :, column], per_rate)]
         below = [(system.c[part, :1], scale), (system.d[part, :1, column], scale)]
         parts.append(_blocks([above, below], system.coupled if part else None))
-    uniform = numerator(system.uniform_mode(), unit, source, in_s) if system.held else None
-    return _table(parts, system, in_s, uniform)
+    uniform = numerator(system.uniform_mode(), unit, source, in_s) if system.conserved else None
+    return _expand(parts, system, in_s, uniform)
 
 
-def in_s(table: Table, unit: Units, eigenvalues: Array) -> list[Array]:
+def polynomial_in_s(table: Expansion, unit: Scaling, eigenvalues: Array) -> list[Array]:
     """The polynomial in s of each mode."""
     x = eigenvalues * (1 / unit.eigenvalue)
     return [jnp.broadcast_to(c.at(x), x.shape).astype(jnp.result_type(x, *c.powers)) for c in table]
 
 
-def gain(system: System, unit: Units, eigenvalues: Array) -> Inexact[Array, "source *mode"]:
-    (below,) = in_s(characteristic(system, unit, in_s=False), unit, eigenvalues)
+def gain(system: StateSpace, unit: Scaling, eigenvalues: Array) -> Inexact[Array, "source *mode"]:
+    (below,) = polynomial_in_s(characteristic(system, unit, in_s=False), unit, eigenvalues)
     return jnp.stack(
         [
-            in_s(numerator(system, unit, source, in_s=False), unit, eigenvalues)[0] / below
+            polynomial_in_s(numerator(system, unit, source, in_s=False), unit, eigenvalues)[0]
+            / below
             for source in range(system.b.shape[-1])
         ]
     )
 
 
-def gain_curve(system: System, unit: Units) -> Partial:
+def gain_curve(system: StateSpace, unit: Scaling) -> Partial:
     """`gain` from the first source, with its two polynomials worked out beforehand."""
     tables = numerator(system, unit, 0, in_s=False), characteristic(system, unit, in_s=False)
     top, bottom = (jax.tree.map(computed_once, table[0]) for table in tables)
@@ -160,33 +165,33 @@ def _ratio(
     return jnp.broadcast_to(top.at(x) / bottom.at(x), x.shape)
 
 
-def _numerators(system: System, unit: Units) -> list[Table]:
+def _numerators(system: StateSpace, unit: Scaling) -> list[Expansion]:
     """One for each source. Many share one expansion, which would compile slowly for each."""
     sources = range(system.b.shape[-1])
     if len(sources) <= _EXPANDED_SOURCES:
         return [numerator(system, unit, source) for source in sources]
 
-    def one(b: Array, d: Array) -> Table:
+    def one(b: Array, d: Array) -> Expansion:
         return numerator(dataclasses.replace(system, b=b[..., None], d=d[..., None]), unit, 0)
 
     tables = jax.vmap(one, -1)(system.b, system.d)
     return [jax.tree.map(operator.itemgetter(source), tables) for source in sources]
 
 
-def variance(system: System, unit: Units, eigenvalues: Array) -> Float[Array, "*mode"]:
+def variance(system: StateSpace, unit: Scaling, eigenvalues: Array) -> Float[Array, "*mode"]:
     tables = characteristic(system, unit), _numerators(system, unit)
     bottom, numerators = jax.tree.map(computed_once, tables)
-    tops = [in_s(table[:-1], unit, eigenvalues) for table in numerators]
+    tops = [polynomial_in_s(table[:-1], unit, eigenvalues) for table in numerators]
     for top, strength in zip(tops, system.strengths(eigenvalues[None]), strict=True):
         top[:] = top if strength is None else [c * strength for c in top]
-    return squared_norm(in_s(bottom, unit, eigenvalues), tops) * unit.rate
+    return squared_h2_norm(polynomial_in_s(bottom, unit, eigenvalues), tops) * unit.rate
 
 
-def stable(table: Table, unit: Units, eigenvalues: Array) -> Bool[Array, "*mode"]:
-    return is_stable(in_s(table, unit, eigenvalues))
+def is_hurwitz(table: Expansion, unit: Scaling, eigenvalues: Array) -> Bool[Array, "*mode"]:
+    return is_stable(polynomial_in_s(table, unit, eigenvalues))
 
 
-def stable_between(table: Table, unit: Units, low: Array, high: Array) -> Bool[Array, ""]:
+def is_hurwitz_between(table: Expansion, unit: Scaling, low: Array, high: Array) -> Bool[Array, ""]:
     """A sufficient test for all the eigenvalues in a range, by Kharitonov's theorem.
 
     Polynomials whose coefficients lie in intervals are all stable if four of their corners are.
@@ -194,7 +199,7 @@ def stable_between(table: Table, unit: Units, low: Array, high: Array) -> Bool[A
     middle, half = ((high + sign * low) * (0.5 / unit.eigenvalue) for sign in (1, -1))
     corners = []
     for power, coefficient in enumerate(table):
-        centre, *slopes = shifted(coefficient.powers, middle)
+        centre, *slopes = taylor_shift(coefficient.powers, middle)
         radius = horner([0, *map(jnp.abs, slopes)], half)
         corners.append(centre + np.roll([1, 1, -1, -1], power).astype(half.dtype) * radius)
     stands_apart = table[0].uniform is not None and high == 0

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfilter.modes.state_space import System
+from jaxfilter.modes.state_space import StateSpace
 
 
-def condensed(system: System) -> System:
+def schur_complement(system: StateSpace) -> StateSpace:
     """A system with the same steady gains, but not the same dynamics."""
     if not system.receiving or len(system.receiving) == system.states:
         return system
     rows = np.array(system.receiving)
     others = np.setdiff1d(np.arange(system.states), rows)
     # Held totals stay among the unknowns, and last.
-    free = system.states - system.held
+    free = system.states - system.conserved
     pivots = jax.lax.linalg.lu(jax.lax.stop_gradient(system.a[0, others, :free].T))[2]
     order = jnp.concatenate([pivots, jnp.arange(free, system.states, dtype=pivots.dtype)])
     whole = jnp.block([[system.a[..., order], system.b], [system.c[..., order], system.d]])
@@ -29,12 +29,12 @@ def condensed(system: System) -> System:
     eliminated = jnp.linalg.solve(constant[:, :count], constant[:, count:])
     left = varying[..., count:] - varying[..., :count] @ eliminated
     above, below = left[:, :size], left[:, size:]
-    return System(
+    return StateSpace(
         above[..., :size],
         above[..., size:],
         below[..., :size],
         below[..., size:],
         system.rank,
-        system.held,
+        system.conserved,
         nested=system.nested,
     )

@@ -15,7 +15,7 @@ from jaxfilter.numerics.linalg import safe_root
 
 T = TypeVar("T")
 
-_TESTED = (4, 2)  # levels between branches, in pairs: more at once would not fit the registers
+_TEST_SHAPE = (4, 2)  # levels between branches, in pairs: more at once would not fit the registers
 
 
 class Table(NamedTuple):
@@ -38,7 +38,7 @@ class Table(NamedTuple):
         return jax.lax.fori_loop(0, bits, add_bit, jnp.zeros(points.shape, jnp.int32))
 
 
-class Visited(NamedTuple):
+class EigenvalueBlock(NamedTuple):
     """Some levels, as in a `Table`, and their places among all."""
 
     values: Float[Array, "*level"]
@@ -47,13 +47,13 @@ class Visited(NamedTuple):
     places: Int[Array, "*level"]
 
 
-class Flagged(NamedTuple):
+class FlaggedBlock(NamedTuple):
     values: Float[Array, " level"]
     places: Int[Array, " level"]
     flags: Bool[Array, " level"]
 
 
-class Screen(NamedTuple):
+class IntervalTest(NamedTuple):
     """A test of eigenvalues, and a proof that it `flags` none from one eigenvalue up to another."""
 
     flags: Callable[[Float[Array, " level"]], Bool[Array, " level"]]
@@ -97,7 +97,7 @@ class Levels:
     def high(self) -> Float[Array, ""]:
         return self.outer.values[-1] + self.inner.values[-1]
 
-    def at(self, places: Int[Array, "*level"]) -> Visited:
+    def at(self, places: Int[Array, "*level"]) -> EigenvalueBlock:
         """Places count through `inner` for each of `outer`, and must be less than `size`."""
         i, j = jnp.divmod(places, self.inner.size) if self.is_sum else (0, places)
         outer, inner = (
@@ -108,12 +108,14 @@ class Levels:
             for t, k in ((self.outer, i), (self.inner, j))
         )
         if not self.is_sum:
-            return Visited._make((*inner, places))
-        return Visited(outer[0] + inner[0], outer[1] + inner[1], outer[2] * inner[2], places)
+            return EigenvalueBlock._make((*inner, places))
+        return EigenvalueBlock(
+            outer[0] + inner[0], outer[1] + inner[1], outer[2] * inner[2], places
+        )
 
     def fold(
         self,
-        function: Callable[[T, Visited], T],
+        function: Callable[[T, EigenvalueBlock], T],
         first: T,
         block: int,
         between: tuple[Array, Array] | None = None,
@@ -135,8 +137,8 @@ class Levels:
 
     def fold_flagged(
         self,
-        screen: Screen,
-        function: Callable[[T, Flagged], T],
+        screen: IntervalTest,
+        function: Callable[[T, FlaggedBlock], T],
         first: T,
         block: int,
         between: tuple[Array, Array],
@@ -144,12 +146,14 @@ class Levels:
         """`fold`, for a function that may be spared the blocks in which no level is flagged."""
         if not self.one_by_one:
 
-            def visit(kept: T, some: Visited) -> T:
-                return function(kept, Flagged(some.values, some.places, screen.flags(some.values)))
+            def visit(kept: T, some: EigenvalueBlock) -> T:
+                return function(
+                    kept, FlaggedBlock(some.values, some.places, screen.flags(some.values))
+                )
 
             return self.fold(visit, first, block, between)
         # Every lane goes through the same blocks, so that one load serves them all.
-        size, count = self.inner.size, math.prod(_TESTED)
+        size, count = self.inner.size, math.prod(_TEST_SHAPE)
         blocks = -(-size // count)
         per_range = jnp.ceil(jnp.sqrt(size.astype(self.low.dtype)) / count).astype(jnp.int32)
 
@@ -157,8 +161,8 @@ class Levels:
             values = jax.lax.dynamic_slice_in_dim(self.inner.values, index * count, count)
             values += jnp.asarray(self.outer.values)[row] if self.is_sum else 0
             places = jnp.minimum(index * count + np.arange(count, dtype=np.int32), size - 1)
-            flags = jax.lax.map(screen.flags, values.reshape(_TESTED)).ravel()
-            some = Flagged(values, row * size + places, flags)
+            flags = jax.lax.map(screen.flags, values.reshape(_TEST_SHAPE)).ravel()
+            some = FlaggedBlock(values, row * size + places, flags)
             return jax.lax.cond(flags.any(), lambda: function(kept, some), lambda: kept)
 
         def in_range(row: Array, index: Array, kept: T) -> T:
@@ -241,10 +245,10 @@ def _interpolate(x: Array, xs: Float[Array, " point"], ys: Float[Array, " point"
     share = (x - xs[left]) / jnp.where(run > 0, run, 1)
     share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
     chord = ys[left] + share * (ys[left + 1] - ys[left])
-    return chord + _bulge(share, left, xs, ys) if last > 1 else chord
+    return chord + _cubic_correction(share, left, xs, ys) if last > 1 else chord
 
 
-def _bulge(share: Array, left: Array, xs: Array, ys: Array) -> Array:
+def _cubic_correction(share: Array, left: Array, xs: Array, ys: Array) -> Array:
     """What the cubic through four points adds to the chord, which has no second derivative."""
     x, y = (
         [column[jnp.clip(left + i, 0, len(xs) - 1)] for i in range(-1, 3)] for column in (xs, ys)

@@ -9,29 +9,35 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.modes import dense, rational
-from jaxfilter.modes.peak_gain import FEW_LEVELS, block_size, end_of_waves, reach, roots_in_spectrum
-from jaxfilter.modes.sorted_eigenvalues import Flagged, Levels, Screen, Visited
-from jaxfilter.modes.state_space import System
+from jaxfilter.modes.peak_gain import (
+    FEW_LEVELS,
+    block_size,
+    conserved_endpoint,
+    roots_in_spectrum,
+    spectral_radius,
+)
+from jaxfilter.modes.sorted_eigenvalues import EigenvalueBlock, FlaggedBlock, IntervalTest, Levels
+from jaxfilter.modes.state_space import StateSpace
 from jaxfilter.numerics.determinants import determinant
 from jaxfilter.numerics.lyapunov import lyapunov
 from jaxfilter.numerics.polynomials import Polynomial, derivative
 from jaxfilter.runtime.xla import computed_once
 
-_MARCHES = 8
+_SEGMENTS = 8
 
 
-def _hurwitz_degree(system: System) -> int:
+def _hurwitz_degree(system: StateSpace) -> int:
     order = len(system.a) - 1
     return sum(min(k * order, system.rank) for k in range(1, system.states))
 
 
-def _can_search_stability(system: System) -> bool:
+def _can_search_stability(system: StateSpace) -> bool:
     # Beyond these sizes, rounding in the Hurwitz determinant could hide a turning point.
     states, degree = (6, 15) if system.a.dtype == jnp.float64 else (4, 6)
-    return system.reducible and system.states <= states and _hurwitz_degree(system) <= degree
+    return system.is_rational and system.states <= states and _hurwitz_degree(system) <= degree
 
 
-class Unstable(NamedTuple):
+class UnstableMode(NamedTuple):
     """What a look for unstable modes has found."""
 
     exists: Bool[Array, ""]
@@ -44,7 +50,7 @@ Test = Callable[[Float[Array, " level"]], Bool[Array, " level"]]
 
 
 def _turning_points(
-    system: System, table: rational.Table, unit: rational.Units, levels: Levels
+    system: StateSpace, table: rational.Expansion, unit: rational.Scaling, levels: Levels
 ) -> list[Array]:
     """Beside which one mode is unstable, if any is.
 
@@ -63,22 +69,22 @@ def _turning_points(
         }
         hurwitz = determinant(terms, (0, _hurwitz_degree(system)))
         boundaries.append([hurwitz[powers] for powers in sorted(hurwitz)])
-    return roots_in_spectrum([derivative(p) for p in boundaries], unit, levels) + end_of_waves(
-        system, levels
-    )
+    return roots_in_spectrum(
+        [derivative(p) for p in boundaries], unit, levels
+    ) + conserved_endpoint(system, levels)
 
 
-def _unstable_by_visits(
-    system: System,
-    screen: Screen,
+def _unstable_by_scan(
+    system: StateSpace,
+    screen: IntervalTest,
     is_wanted: Test,
     levels: Levels,
     between: tuple[Array, Array],
-) -> Unstable:
+) -> UnstableMode:
     """The mode given is where a peak is likeliest: at an end, or amid the first unstable run."""
     none = jnp.int32(jnp.iinfo(jnp.int32).max)
 
-    def visit(seen: tuple[Array, ...], some: Flagged) -> tuple[Array, ...]:
+    def visit(seen: tuple[Array, ...], some: FlaggedBlock) -> tuple[Array, ...]:
         (first, past_run, last), places = seen, some.places
         unstable = some.flags & is_wanted(some.values)
         first = jnp.minimum(first, jnp.where(unstable, places, none).min())
@@ -93,34 +99,36 @@ def _unstable_by_visits(
     block = block_size(system)
     first, past_run, last = levels.fold_flagged(screen, visit, unseen, block, between)
     place = first + ((jnp.minimum(past_run - 1, last) - first) >> 1)
-    if system.held:
+    if system.conserved:
         place = jnp.where(last == levels.size - 2, last, place)
     mode = levels.at(jnp.where(first == 0, first, place).clip(0, levels.size - 1))
-    return Unstable(last >= 0, mode.values, mode.k2, (first, last))
+    return UnstableMode(last >= 0, mode.values, mode.k2, (first, last))
 
 
 def unstable_mode(
-    system: System, levels: Levels, between: tuple[Array, Array], skipped: Sequence[Array] = ()
-) -> Unstable:
+    system: StateSpace, levels: Levels, between: tuple[Array, Array], skipped: Sequence[Array] = ()
+) -> UnstableMode:
     """By Routh's test, at the places `between`, but for the eigenvalues `skipped`."""
-    unit = rational.units(system, reach(levels))
+    unit = rational.scaling(system, spectral_radius(levels))
     table = jax.tree.map(computed_once, rational.characteristic(system, unit))
 
     def is_unstable(values: Array) -> Array:
-        return ~rational.stable(table, unit, values)
+        return ~rational.is_hurwitz(table, unit, values)
 
     def is_wanted(values: Array) -> Array:
         flags = (values != value for value in skipped)
         return functools.reduce(jnp.logical_and, flags, jnp.ones(values.shape, bool))
 
-    def searched() -> Unstable:
+    def searched() -> UnstableMode:
         values, k2 = levels.around(_turning_points(system, table, unit, levels))
         index = (unstable := is_unstable(values) & is_wanted(values)).argmax()
-        return Unstable(unstable.any(), values[index], k2[index], between)
+        return UnstableMode(unstable.any(), values[index], k2[index], between)
 
-    def visited() -> Unstable:
-        screen = Screen(is_unstable, functools.partial(rational.stable_between, table, unit))
-        return _unstable_by_visits(system, screen, is_wanted, levels, between)
+    def visited() -> UnstableMode:
+        screen = IntervalTest(
+            is_unstable, functools.partial(rational.is_hurwitz_between, table, unit)
+        )
+        return _unstable_by_scan(system, screen, is_wanted, levels, between)
 
     if _can_search_stability(system) and _hurwitz_degree(system) <= 3:
         return searched()
@@ -132,18 +140,18 @@ def unstable_mode(
     )
 
 
-def all_places(levels: Levels) -> tuple[Array, Array]:
+def all_indices(levels: Levels) -> tuple[Array, Array]:
     return jnp.int32(0), jnp.int32(levels.size - 1)
 
 
-def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
+def _stable_by_lyapunov(system: StateSpace, levels: Levels) -> Bool[Array, ""]:
     """Walk down the spectrum in several places at once, skipping the modes that are proven stable.
 
     If A Q + Q A' = -I, then A - d K is stable for as long as -I - d (K Q + Q K') stays negative.
     """
     eps, k = jnp.finfo(system.a.dtype).eps, system.a[1]
-    identity = jnp.broadcast_to(jnp.eye(system.states), (_MARCHES, *k.shape))
-    cuts = levels.high + (levels.low - levels.high) * jnp.linspace(0, 1, _MARCHES + 1)[1:-1] ** 2
+    identity = jnp.broadcast_to(jnp.eye(system.states), (_SEGMENTS, *k.shape))
+    cuts = levels.high + (levels.low - levels.high) * jnp.linspace(0, 1, _SEGMENTS + 1)[1:-1] ** 2
     ends = jnp.append(cuts, levels.low)
 
     def step(loop: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -154,7 +162,7 @@ def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
         # Gershgorin's bound on its largest eigenvalue.
         worst = jnp.where(identity > 0, change, jnp.abs(change)).sum(axis=2).max(axis=1)
         proven = jnp.where(worst > 0, 0.8 / worst, jnp.inf)
-        proven = jnp.where((here == 0) & (system.held > 0), 0, proven)
+        proven = jnp.where((here == 0) & (system.conserved > 0), 0, proven)
         beyond = levels.below(here - jnp.maximum(proven, 4 * eps * jnp.abs(here)))
         return jnp.where(walking, beyond, -jnp.inf), decays.all()
 
@@ -162,19 +170,19 @@ def _stable_by_marching(system: System, levels: Levels) -> Bool[Array, ""]:
     return jax.lax.while_loop(lambda loop: loop[1] & (loop[0] >= ends).any(), step, start)[1]
 
 
-def all_stable(system: System, levels: Levels, rate: Array | None = None) -> Bool[Array, ""]:
+def all_stable(system: StateSpace, levels: Levels, rate: Array | None = None) -> Bool[Array, ""]:
     """The largest growth `rate`, if it is known, decides unless it is near zero."""
     system = jax.lax.stop_gradient(system)
     if rate is not None:
         noise = jnp.finfo(rate.dtype).eps ** 0.4 * jnp.abs(jnp.diagonal(system.a[0])).max()
         is_plain = (jnp.abs(rate) > noise) & (noise > 0)
         return jax.lax.cond(is_plain, lambda: rate < 0, lambda: all_stable(system, levels))
-    if system.reducible:
-        return ~unstable_mode(system, levels, all_places(levels)).exists
+    if system.is_rational:
+        return ~unstable_mode(system, levels, all_indices(levels)).exists
     if not system.nested:
-        return _stable_by_marching(system, levels)
+        return _stable_by_lyapunov(system, levels)
 
-    def visit(stable: Array, some: Visited) -> Array:
-        return stable & dense.stable(system, some.values[None]).all()
+    def visit(stable: Array, some: EigenvalueBlock) -> Array:
+        return stable & dense.is_stable(system, some.values[None]).all()
 
     return levels.fold(visit, jnp.array(True), block_size(system))

@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from jaxfilter.numerics.determinants import Pattern, full_pattern, products
-from jaxfilter.numerics.linalg import cycle_rate, safe_root
+from jaxfilter.numerics.determinants import Sparsity, count_products, dense_sparsity
+from jaxfilter.numerics.linalg import rate_scale, safe_root
 
 T = TypeVar("T")
 Eigenvalues = Inexact[Array, "spectrum *mode"]
 
-REDUCED_STATES = 8  # up to here, polynomials in the eigenvalue beat per-mode solves
+POLYNOMIAL_STATES = 8  # up to here, polynomials in the eigenvalue beat per-mode solves
 SPARSE_STATES = 12  # and up to here, if the minors are few
 _MOST_PRODUCTS = 1024  # those of 8 states that all act on each other
-_MOST_HELD_IN_SINGLE = 2  # each total adds a power of the smallest eigenvalue, which may underflow
+_MAX_CONSERVED_IN_FLOAT32 = (
+    2  # each total adds a power of the smallest eigenvalue, which may underflow
+)
 
 
-class Wiring(NamedTuple):
+class SignalCoupling(NamedTuple):
     """In a mode, signal i is multiplied by `row_sums[i] + slopes[i] * eigenvalues[spectrum[i]]`."""
 
     row_sums: tuple[float, ...]
@@ -39,34 +41,36 @@ class Wiring(NamedTuple):
         return len(self.spectrum)
 
 
-class Coupled(NamedTuple):
+class CouplingSparsity(NamedTuple):
     """Where the parts that eigenvalues multiply may be other than zero."""
 
     entries: tuple[tuple[int, int], ...]  # of A
     ends: bool  # anywhere in B, C or D
 
 
-def has_polynomial(pattern: Pattern, dtype: np.dtype) -> bool:
+def has_cheap_polynomial(sparsity: Sparsity, dtype: np.dtype) -> bool:
     """Whether the characteristic polynomial of such a matrix is cheap, and stays in range."""
-    if len(pattern) <= REDUCED_STATES:
+    if len(sparsity) <= POLYNOMIAL_STATES:
         return True
     is_double = jnp.finfo(dtype).bits == 64
-    return is_double and len(pattern) <= SPARSE_STATES and products(pattern) <= _MOST_PRODUCTS
+    return (
+        is_double and len(sparsity) <= SPARSE_STATES and count_products(sparsity) <= _MOST_PRODUCTS
+    )
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class System:
+class StateSpace:
     """dx/dt = A x + B u, y = C x + D u, with A = a[0] + sum_j eigenvalue_j a[1 + j], and so on.
 
     A signal that is sent on again passes through several spectra, the last of them first in its
     entry of `nested`. Each entry has a further part, which their product multiplies.
 
-    `rank` bounds the rank of the parts that eigenvalues multiply. The last `held` states are
+    `rank` bounds the rank of the parts that eigenvalues multiply. The last `conserved` states are
     totals, which cannot move in a mode whose eigenvalues are zero. `receiving`, if given, lists
     in order the rows of A and B that can depend on the eigenvalues, those of totals included.
     The last sources are molecules that hop, each in the spectrum that `hops` gives for it.
-    `coupled` and the `pattern` of A, if given, let an expansion skip terms that are always zero.
+    `coupled` and the `sparsity` of A, if given, let an expansion skip terms that are always zero.
     """
 
     a: Inexact[Array, "part state state"]
@@ -74,12 +78,12 @@ class System:
     c: Inexact[Array, "part readout state"]
     d: Inexact[Array, "part readout source"]
     rank: int = dataclasses.field(metadata={"static": True})
-    held: int = dataclasses.field(default=0, metadata={"static": True})
+    conserved: int = dataclasses.field(default=0, metadata={"static": True})
     receiving: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     nested: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata={"static": True})
     hops: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
-    coupled: Coupled | None = dataclasses.field(default=None, metadata={"static": True})
-    pattern: Pattern | None = dataclasses.field(default=None, metadata={"static": True})
+    coupled: CouplingSparsity | None = dataclasses.field(default=None, metadata={"static": True})
+    sparsity: Sparsity | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def states(self) -> int:
@@ -95,31 +99,33 @@ class System:
         return ((), *((i,) for i in range(self.spectra)), *self.nested)
 
     @property
-    def reducible(self) -> bool:
-        most_held = self.states if jnp.finfo(self.a.dtype).bits == 64 else _MOST_HELD_IN_SINGLE
-        pattern = self.pattern or full_pattern(self.states)
+    def is_rational(self) -> bool:
+        most_held = self.states if jnp.finfo(self.a.dtype).bits == 64 else _MAX_CONSERVED_IN_FLOAT32
+        sparsity = self.sparsity or dense_sparsity(self.states)
         return (
-            self.spectra == 1 and self.held <= most_held and has_polynomial(pattern, self.a.dtype)
+            self.spectra == 1
+            and self.conserved <= most_held
+            and has_cheap_polynomial(sparsity, self.a.dtype)
         )
 
-    def uniform_mode(self) -> "System":
+    def uniform_mode(self) -> "StateSpace":
         """That mode alone, in which the totals are held."""
         a = self.matrices(jnp.zeros(self.spectra, self.a.dtype))[None]
-        return System(a, self.b[:1], self.c[:1], self.d[:1], 0, pattern=self.pattern)
+        return StateSpace(a, self.b[:1], self.c[:1], self.d[:1], 0, sparsity=self.sparsity)
 
-    def shifted(self, rate: Array) -> "System":
+    def shifted(self, rate: Array) -> "StateSpace":
         """With every root less by `rate`, except in the uniform mode of held totals."""
         identity = np.eye(self.states, dtype=self.a.dtype)
         return dataclasses.replace(self, a=self.a.at[0].add(-rate * identity))
 
-    def less_damped(self, share: Array | float = 0.0) -> "System":
+    def less_damped(self, share: Array | float = 0.0) -> "StateSpace":
         """By a `share` and a few roundings, so that a neutral mode never counts as stable."""
         diagonal = np.zeros(self.a.shape, bool)
         diagonal[0] = np.eye(self.states)
         own = jnp.where(diagonal, share + 8 * float(jnp.finfo(self.a.dtype).eps), 0)
         return dataclasses.replace(self, a=self.a + own * jnp.abs(self.a))
 
-    def between(self, readout: Array, source: Array) -> "System":
+    def between(self, readout: Array, source: Array) -> "StateSpace":
         """With this one readout and this one source."""
         b, c, d = self.b[..., source], self.c[:, readout], self.d[:, readout, source]
         return dataclasses.replace(self, b=b[..., None], c=c[:, None], d=d[:, None, None])
@@ -156,9 +162,9 @@ class System:
     def matrices(self, eigenvalues: Eigenvalues) -> Inexact[Array, "state state *mode"]:
         """A for each mode. Where totals are held, their zero eigenvalues are moved far left."""
         a = self.at_modes(self.a, eigenvalues)
-        if self.held:
-            far = 2 * self.states * cycle_rate(jax.lax.stop_gradient(jnp.abs(self.a[0])))
-            totals = jnp.diag(jnp.arange(self.states) >= self.states - self.held)
+        if self.conserved:
+            far = 2 * self.states * rate_scale(jax.lax.stop_gradient(jnp.abs(self.a[0])))
+            totals = jnp.diag(jnp.arange(self.states) >= self.states - self.conserved)
             totals = totals.reshape(totals.shape + (1,) * (a.ndim - 2))
             a = jnp.where(totals & is_uniform(eigenvalues), -jnp.where(far > 0, far, 1), a)
         return a
@@ -168,7 +174,7 @@ def is_uniform(eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
     return (eigenvalues == 0).all(axis=0)
 
 
-def in_chunks(function: Callable[[Array], T], eigenvalues: Eigenvalues, size: int) -> T:
+def map_in_chunks(function: Callable[[Array], T], eigenvalues: Eigenvalues, size: int) -> T:
     """`function` of at most `size` modes at a time, so that memory stays bounded.
 
     It takes eigenvalues with one axis of modes, and returns arrays with that axis last.

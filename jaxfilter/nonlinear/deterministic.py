@@ -9,27 +9,27 @@ from jaxtyping import Array
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.nonlinear import explicit, implicit, timescales
-from jaxfilter.nonlinear.ode import Advanced, Conditions, Plan, Span
+from jaxfilter.nonlinear.ode import AdvanceResult, SimulationData, SimulationSpec, StepInterval
 from jaxfilter.runtime.tracing import as_real
 
 _IMPLICIT_COST = 40  # of one step, in explicit ones
 _FEW_STEPS = 2_000  # explicit ones, which cost less than compiling another method
 _VERY_MANY_STEPS = 100_000
-_MOST_COST = 200_000 * _IMPLICIT_COST  # of a frame
+_MAX_COST = 200_000 * _IMPLICIT_COST  # of a frame
 _STALLED_STEP = 1e-14  # of the frame
 _SHORTEST_STEP = 1e-8  # of the fastest time scale
 _TICK = 2e-15  # of the time: the least step that moves the clock
-_CHEAP_STAGES, _MOST_STAGES = 60, 400  # of a Chebyshev step
+_CHEAP_STAGES, _MAX_STAGES = 60, 400  # of a Chebyshev step
 _RADIUS_MARGIN = 1.25  # power iteration falls short of the spectral radius
 
 
-class Method(enum.Enum):
+class StepMethod(enum.Enum):
     EXPLICIT = enum.auto()
     CHEBYSHEV = enum.auto()
     IMPLICIT = enum.auto()
 
 
-class Course:
+class DeterministicIntegrator:
     """Explicit steps give way to stiff ones once the tissue changes so slowly that only stability
     keeps them short, and come back if the stiff ones are short too.
 
@@ -38,23 +38,28 @@ class Course:
     """
 
     def __init__(
-        self, plan: Plan, conditions: Conditions, x: Array, end: float, has_room: bool = True
+        self,
+        spec: SimulationSpec,
+        data: SimulationData,
+        x: Array,
+        end: float,
+        has_room: bool = True,
     ) -> None:
         self._has_room = has_room
-        self._plan, self._conditions, self._end = plan, conditions, end
+        self._spec, self._data, self._end = spec, data, end
         self.x, self._now = x, 0.0
         self._stride = 0.0  # the mean stiff step, when the method was last chosen
         self._probe = as_real(np.random.default_rng(0).standard_normal(x.shape))
         # A third-order step may change a state by the cube root of the tolerance.
-        self._change = float(conditions.tolerance) ** (1 / 3)
+        self._change = float(data.tolerance) ** (1 / 3)
         self._take_stock()
         self._step = 0.1 * min(self._time_scale, end)
-        self.method = Method.EXPLICIT
+        self.method = StepMethod.EXPLICIT
         if end > _VERY_MANY_STEPS * self._stable_step:
             self.method = self._stiff_method(end / _FEW_STEPS)
 
     def _take_stock(self) -> None:
-        given = self._plan, self._conditions, self.x, as_real(self._now)
+        given = self._spec, self._data, self.x, as_real(self._now)
         self._stiffness = jax.device_get(timescales.stiffness(*given, self._probe))
         self._time_scale = self._stiffness.time_scale
         self._stable_step = explicit.STABLE_REACH * self._time_scale
@@ -64,76 +69,76 @@ class Course:
     @property
     def _invading(self) -> timescales.Invasion:
         if self._invasion is None and self._stiffness.has_rare_cells:
-            given = self._plan, self._conditions, self.x, as_real(self._now)
+            given = self._spec, self._data, self.x, as_real(self._now)
             self._invasion = timescales.invasion(*given)
         return self._invasion or timescales.Invasion()
 
     @property
     def _chebyshev_step(self) -> float:
         """The longest. Its stages amplify rounding as the square of their number."""
-        rounding = np.finfo(self._before.dtype).eps / float(self._conditions.tolerance)
-        square = min(_MOST_STAGES**2, max(0.1 / rounding, 16))
+        rounding = np.finfo(self._before.dtype).eps / float(self._data.tolerance)
+        square = min(_MAX_STAGES**2, max(0.1 / rounding, 16))
         return explicit.CHEBYSHEV_REACH * square * self._time_scale / _RADIUS_MARGIN
 
-    def _stiff_method(self, step: float) -> Method:
+    def _stiff_method(self, step: float) -> StepMethod:
         if not self._has_room:
-            return Method.CHEBYSHEV
+            return StepMethod.CHEBYSHEV
         if not self._stiffness.has_empty_cells:
-            return Method.IMPLICIT
+            return StepMethod.IMPLICIT
         cheap = explicit.CHEBYSHEV_REACH * _CHEAP_STAGES**2 * self._time_scale
         is_costly = step > min(cheap, self._chebyshev_step / 2)
         is_far = self._end - self._now > _FEW_STEPS / 10 * min(step, cheap)
         if (
-            self.method == Method.IMPLICIT or (is_costly and is_far)
+            self.method == StepMethod.IMPLICIT or (is_costly and is_far)
         ) and self._invading.possible <= 0:
-            return Method.IMPLICIT
-        return Method.CHEBYSHEV
+            return StepMethod.IMPLICIT
+        return StepMethod.CHEBYSHEV
 
     def _choose_method(self) -> None:
         before, step = self._before, (self._now - self._then) / self._tried
         self._take_stock()
-        if self.method != Method.EXPLICIT:
-            worth = _IMPLICIT_COST / 8 if self.method == Method.IMPLICIT else 1
+        if self.method != StepMethod.EXPLICIT:
+            worth = _IMPLICIT_COST / 8 if self.method == StepMethod.IMPLICIT else 1
             # Steps that still grow are those of a fast beginning, which will pass.
             is_stiff = step > min(self._stable_step * worth, 1.5 * self._stride)
             self._stride = step
         else:
-            change = _relative_change(before, self._before, np.asarray(self._conditions.uniform))
+            change = _relative_change(before, self._before, np.asarray(self._data.uniform))
             is_slow = change / explicit.STEPS_A_CALL * _IMPLICIT_COST < self._change
             is_stiff = is_slow and self._end - self._now > _FEW_STEPS * step
-        self.method = self._stiff_method(step) if is_stiff else Method.EXPLICIT
+        self.method = self._stiff_method(step) if is_stiff else StepMethod.EXPLICIT
 
-    def _advanced(self, left: float, frame: float) -> Advanced:
+    def _advanced(self, left: float, frame: float) -> AdvanceResult:
         longest = {
-            Method.EXPLICIT: self._stable_step,
-            Method.CHEBYSHEV: self._chebyshev_step,
-            Method.IMPLICIT: math.inf,
+            StepMethod.EXPLICIT: self._stable_step,
+            StepMethod.CHEBYSHEV: self._chebyshev_step,
+            StepMethod.IMPLICIT: math.inf,
         }[self.method]
         # The error of a few invaders is too small to notice beside a full cell's, yet it grows.
         if (growth := self._invading.actual) > 0:
             longest = min(longest, 3 * self._change / growth)
         shortest = max(_SHORTEST_STEP * min(self._time_scale, frame), _TICK * self._now)
         numbers = self._now, left, min(self._step, longest), longest, shortest
-        span = Span._make(
+        span = StepInterval._make(
             map(as_real, (*numbers, _RADIUS_MARGIN / self._time_scale, *self._stiffness[1:3]))
         )
-        given = self._plan, self._conditions, self.x, span
-        if self.method == Method.IMPLICIT:
+        given = self._spec, self._data, self.x, span
+        if self.method == StepMethod.IMPLICIT:
             return implicit.advance(*given)
-        return explicit.advance(*given, self.method == Method.CHEBYSHEV)
+        return explicit.advance(*given, self.method == StepMethod.CHEBYSHEV)
 
-    def advance_to(self, time: float, is_turn: bool = False) -> None:
+    def advance_to(self, time: float, is_breakpoint: bool = False) -> None:
         began, left, cost = self._now, time - self._now, 0
         while left > 0:
             self.x, *counts = self._advanced(left, time - began)
             reached, step, steps, ok = (np.asarray(count).item() for count in counts)
             left = 0 if reached >= as_real(left) else left - reached
             self._now, self._step = time - left, step
-            is_explicit = self.method == Method.EXPLICIT
+            is_explicit = self.method == StepMethod.EXPLICIT
             cost += steps * (1 if is_explicit else _IMPLICIT_COST)
             self._tried += steps
             is_tiny = reached < _STALLED_STEP * min(time - began, 1e4 * (self._now - began))
-            if not ok or (left > 0 and (is_tiny or cost > _MOST_COST)):
+            if not ok or (left > 0 and (is_tiny or cost > _MAX_COST)):
                 remedy = "Check the model for unbounded growth, or ask for frames closer together"
                 raise failure(began, time, remedy)
             if self._tried >= (explicit.STEPS_A_CALL if is_explicit else implicit.STEPS_A_CALL):

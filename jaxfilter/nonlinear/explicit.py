@@ -13,7 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.nonlinear.ode import Advanced, Conditions, Dynamics, Plan, Span, largest
+from jaxfilter.nonlinear.ode import (
+    AdvanceResult,
+    SimulationData,
+    SimulationSpec,
+    StepInterval,
+    TissueODE,
+    max_norms,
+)
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work, computed_once
 from jaxfilter.solvers.base import Fields
@@ -52,7 +59,7 @@ def _combined(weights: tuple[float | Array, ...], *stages: Each) -> Each:
     ]
 
 
-def _bogacki_shampine(rates_at: RatesAt, walk: _Walk, step: Array, _: Span) -> _Trial:
+def _bogacki_shampine(rates_at: RatesAt, walk: _Walk, step: Array, _: StepInterval) -> _Trial:
     def moved(weights: tuple[float, ...], *stages: Each) -> Each:
         slopes = _combined(weights, *stages)
         return [x + step * slope for x, slope in zip(walk.x, slopes, strict=True)]
@@ -64,7 +71,7 @@ def _bogacki_shampine(rates_at: RatesAt, walk: _Walk, step: Array, _: Span) -> _
     return _Trial(x, rates, _combined(_ERROR_WEIGHTS, walk.rates, second, third, rates))
 
 
-def _chebyshev(rates_at: RatesAt, walk: _Walk, step: Array, span: Span) -> _Trial:
+def _chebyshev(rates_at: RatesAt, walk: _Walk, step: Array, span: StepInterval) -> _Trial:
     """With as many stages as stability needs. They are kept as mean slopes since the start."""
     count = jnp.maximum(jnp.ceil(jnp.sqrt(1 + step * span.spectral_radius / CHEBYSHEV_REACH)), 2)
     angle = 2 * jnp.arcsinh(jnp.sqrt(_DAMPING / 2) / count)  # its cosh is 1 + damping / count^2
@@ -98,22 +105,24 @@ def _chebyshev(rates_at: RatesAt, walk: _Walk, step: Array, span: Span) -> _Tria
     return _Trial(x, rates, _combined((-8.0, 4.0, 4.0), slopes, walk.rates, rates))
 
 
-def _attempt(dynamics: Dynamics, method: Callable[..., _Trial], span: Span, walk: _Walk) -> _Walk:
+def _attempt(
+    ode: TissueODE, method: Callable[..., _Trial], span: StepInterval, walk: _Walk
+) -> _Walk:
     left = span.length - walk.time
     step = jnp.minimum(walk.step, left)
 
     def rates_at(x: Each, share: Array | float) -> Each:
-        return list(map(computed_once, dynamics.rates(x, span.start + (walk.time + share * step))))
+        return list(map(computed_once, ode.rates(x, span.start + (walk.time + share * step))))
 
     x, rates, errors = method(rates_at, walk, step, span)
-    sizes = dynamics.sizes(x)
-    allowed = dynamics.allowed_error(jnp.maximum(sizes, walk.sizes), span)
+    sizes = ode.sizes(x)
+    allowed = ode.allowed_error(jnp.maximum(sizes, walk.sizes), span)
     shares = functools.reduce(
         jnp.maximum, [jnp.abs(e) * step / a for e, a in zip(errors, allowed, strict=True)]
     )
     finite = jnp.isfinite(functools.reduce(jnp.add, errors))
     shares = jnp.where(step <= span.shortest_step, jnp.minimum(shares, _SAFETY**3), shares)
-    error = largest([jnp.where(finite, shares, jnp.inf)])[0]
+    error = max_norms([jnp.where(finite, shares, jnp.inf)])[0]
 
     change = jnp.clip(_SAFETY * error ** (-1 / 3), _LEAST_CHANGE, _MOST_CHANGE)
     following = jnp.minimum(step * change, span.longest_step)
@@ -124,21 +133,17 @@ def _attempt(dynamics: Dynamics, method: Callable[..., _Trial], span: Span, walk
     return _Walk._make((*kept, following, walk.tried + 1))
 
 
-@compiled(
-    "plan", "is_stiff", work=lambda plan, conditions, x, *_: min(Work.on(x[0].size), Work.MODERATE)
-)
-def advance(plan: Plan, conditions: Conditions, x: Fields, span: Span, is_stiff: bool) -> Advanced:
-    dynamics, fields = Dynamics(plan, conditions), list(x)
+@compiled("spec", "is_stiff", work=lambda spec, data, x, *_: min(Work.on(x[0].size), Work.MODERATE))
+def advance(
+    spec: SimulationSpec, data: SimulationData, x: Fields, span: StepInterval, is_stiff: bool
+) -> AdvanceResult:
+    ode, fields = TissueODE(spec, data), list(x)
     step, zero = jnp.minimum(span.first_step, span.longest_step), jnp.zeros((), x.dtype)
-    first = _Walk(
-        fields, dynamics.rates(fields, span.start), dynamics.sizes(x), zero, step, jnp.int32(0)
-    )
+    first = _Walk(fields, ode.rates(fields, span.start), ode.sizes(x), zero, step, jnp.int32(0))
 
     def unfinished(walk: _Walk) -> Bool[Array, ""]:
         return (walk.time < span.length) & (walk.tried < STEPS_A_CALL // (4 if is_stiff else 1))
 
     method = _chebyshev if is_stiff else _bogacki_shampine
-    walk = jax.lax.while_loop(
-        unfinished, functools.partial(_attempt, dynamics, method, span), first
-    )
-    return Advanced(jnp.stack(walk.x), walk.time, walk.step, walk.tried, walk.time > 0)
+    walk = jax.lax.while_loop(unfinished, functools.partial(_attempt, ode, method, span), first)
+    return AdvanceResult(jnp.stack(walk.x), walk.time, walk.step, walk.tried, walk.time > 0)

@@ -18,12 +18,12 @@ Cells = ArrayLike | slice | Sequence[int | str | slice]
 Held = Mapping[str, tuple[Cells, ArrayLike]]
 
 
-class Hold(NamedTuple):
+class HeldState(NamedTuple):
     cells: Bool[Array, "*cell"]
     values: Float[Array, "*cell"]
 
 
-def as_holds(cell: Cell, geometry: Geometry, held: Held | None) -> dict[str, Hold]:
+def as_holds(cell: Cell, geometry: Geometry, held: Held | None) -> dict[str, HeldState]:
     if held is None:
         return {}
     if not isinstance(held, Mapping) or not all(
@@ -46,7 +46,7 @@ def as_holds(cell: Cell, geometry: Geometry, held: Held | None) -> dict[str, Hol
             field = jnp.asarray(field)[(mask.cumsum() - 1).reshape(mask.shape)]
         if (field := as_field_or_number(mask.shape, field, what)).shape != mask.shape:
             raise JaxfilterError(f"The held value of {state} must have no batch axes.")
-        holds[state] = Hold._make((mask, field))
+        holds[state] = HeldState._make((mask, field))
     return holds
 
 

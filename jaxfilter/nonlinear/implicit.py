@@ -8,8 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfilter.nonlinear.newton_krylov import krylov_solve
-from jaxfilter.nonlinear.ode import Advanced, Conditions, Dynamics, Plan, Span, largest
-from jaxfilter.nonlinear.tissue_equations import spread_over
+from jaxfilter.nonlinear.ode import (
+    AdvanceResult,
+    SimulationData,
+    SimulationSpec,
+    StepInterval,
+    TissueODE,
+    max_norms,
+)
+from jaxfilter.nonlinear.tissue_equations import per_state
 from jaxfilter.runtime.tracing import Scalar, compiled
 from jaxfilter.solvers.base import Fields
 
@@ -19,11 +26,11 @@ _KRYLOV_DIGITS, _KRYLOV_STEPS = 0.45, 200
 Linear = Callable[[Fields], Fields]
 
 
-class Implicit(Dynamics):
+class LinearlyImplicitODE(TissueODE):
     """Times count from `start`, where float32 is finest."""
 
-    def __init__(self, plan: Plan, conditions: Conditions, start: Scalar) -> None:
-        super().__init__(plan, conditions)
+    def __init__(self, spec: SimulationSpec, data: SimulationData, start: Scalar) -> None:
+        super().__init__(spec, data)
         self.start = start
 
     def stacked_rates(self, x: Fields, time: Scalar) -> Fields:
@@ -31,11 +38,11 @@ class Implicit(Dynamics):
 
     def preconditioner(self, factor: Array, x: Fields) -> Linear:
         """Near the homogeneous state, it is (I - factor J)^-1 exactly."""
-        system = self.conditions.system
+        system = self.data.system
         shifted = dataclasses.replace(system, a=(-factor * system.a).at[0].add(jnp.eye(len(x))))
-        uniform = self.conditions.medium.preconditioner.inverse(shifted)
-        if self.conditions.holds:
-            return lambda v: jnp.stack(self.equations.stilled(uniform(v)))
+        uniform = self.data.arrays.preconditioner.inverse(shifted)
+        if self.data.holds:
+            return lambda v: jnp.stack(self.equations.zero_where_held(uniform(v)))
         return uniform
 
     def inverse(self, factor: Array, x: Fields, time: Array) -> Linear:
@@ -44,10 +51,10 @@ class Implicit(Dynamics):
         jacobian = jax.linearize(lambda x: self.stacked_rates(x, time), x)[1]
 
         def solved(right: Fields) -> Fields:
-            own = largest([*x]) + largest([*right])
-            is_present = spread_over(own > 0, x)  # rounding must not seed an absent species
+            own = max_norms([*x]) + max_norms([*right])
+            is_present = per_state(own > 0, x)  # rounding must not seed an absent species
             guess = jnp.where(is_present, near(right), 0)
-            size = jnp.where(is_present, spread_over(own, x), 1)
+            size = jnp.where(is_present, per_state(own, x), 1)
 
             def operator(z: Fields) -> Fields:
                 v = z * size
@@ -58,26 +65,28 @@ class Implicit(Dynamics):
         return solved
 
 
-@compiled("plan")
-def advance(plan: Plan, conditions: Conditions, x: Fields, span: Span) -> Advanced:
+@compiled("spec")
+def advance(
+    spec: SimulationSpec, data: SimulationData, x: Fields, span: StepInterval
+) -> AdvanceResult:
     import diffrax
 
     from jaxfilter.nonlinear.steppers import AdaptiveSteps, Helpers, Rosenbrock
 
-    dynamics = Implicit(plan, conditions, span.start)
+    ode = LinearlyImplicitODE(spec, data, span.start)
 
     def allowed_error(before: Fields, after: Fields) -> Array:
-        sizes = jnp.maximum(dynamics.sizes(before), dynamics.sizes(after))
-        return spread_over(dynamics.allowed_error(sizes, span), before)
+        sizes = jnp.maximum(ode.sizes(before), ode.sizes(after))
+        return per_state(ode.allowed_error(sizes, span), before)
 
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, x, _: dynamics.stacked_rates(x, t)),
+        diffrax.ODETerm(lambda t, x, _: ode.stacked_rates(x, t)),
         Rosenbrock(),
         t0=jnp.zeros_like(span.length),
         t1=span.length,
         dt0=None,
         y0=x,
-        args=Helpers(dynamics.inverse, allowed_error, span.first_step, span.shortest_step),
+        args=Helpers(ode.inverse, allowed_error, span.first_step, span.shortest_step),
         stepsize_controller=AdaptiveSteps(
             0.0, 1.0, norm=lambda e: jnp.abs(e).max(), dtmax=span.longest_step
         ),
@@ -90,4 +99,4 @@ def advance(plan: Plan, conditions: Conditions, x: Fields, span: Span) -> Advanc
     reached = jnp.where(solution.result == diffrax.RESULTS.successful, span.length, solution.ts[0])
     step = jnp.where(taken > 0, reached / jnp.maximum(taken, 1).astype(x.dtype), span.first_step)
     ok = jnp.isfinite(x).all() & (reached > 0)
-    return Advanced(x, reached, step, solution.stats["num_steps"], ok)
+    return AdvanceResult(x, reached, step, solution.stats["num_steps"], ok)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.cell.molecules import Molecules, molecules_of
-from jaxfilter.nonlinear.tissue_equations import Amounts, Equations
+from jaxfilter.nonlinear.tissue_equations import InputDeviations, TissueEquations
 from jaxfilter.numerics.linalg import safe_root
 from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.geometry import Geometry
@@ -24,19 +24,19 @@ class Links(NamedTuple):
     weights: Float[Array, " link"]
 
 
-class Volumes(NamedTuple):
+class Compartments(NamedTuple):
     molecules: Float[Array, "*cell"]  # in each cell, per unit of concentration
     links: tuple[Links, ...]  # for each hopper
 
     @staticmethod
-    def of(solver: Solver, molecules: Molecules, volume: float) -> "Volumes":
+    def of(solver: Solver, molecules: Molecules, volume: float) -> "Compartments":
         cells = solver.carriers[0]
         counts = volume * (np.ones(cells.shape) if cells.sizes is None else cells.sizes)
         links = []
         for _, signal in molecules.hoppers:
             solver.require_hopping(signal)
-            links.append(_links(solver.carriers[solver.wiring.spectrum[signal]], counts.ravel()))
-        return solver.arrays(Volumes._make((counts, tuple(links))))
+            links.append(_links(solver.carriers[solver.coupling.spectrum[signal]], counts.ravel()))
+        return solver.arrays(Compartments._make((counts, tuple(links))))
 
     def kicks(self, molecules: Molecules) -> tuple:
         """The shapes of the random numbers."""
@@ -61,34 +61,38 @@ def _links(cells: Geometry, counts: np.ndarray) -> Links:
     return Links._make((senders.astype(np.int32), receivers.astype(np.int32), weights))
 
 
-def kicked(
-    equations: Equations, volumes: Volumes, x: Fields, amounts: Amounts, kicks: tuple
+def langevin_increment(
+    equations: TissueEquations,
+    compartments: Compartments,
+    x: Fields,
+    deviations: InputDeviations,
+    kicks: tuple,
 ) -> Fields:
     """The change of each state, which is linear in `kicks`. A negative rate counts as zero.
 
     Without kicks for the links, nothing hops.
     """
-    molecules, counts = molecules_of(equations.cell), volumes.molecules
+    molecules, counts = molecules_of(equations.cell), compartments.molecules
 
     def local(x: list, v: list, p: list) -> tuple:
         at = x, v, p
         return molecules.one_way_rates(*at), molecules.changes(*at), molecules.hopping_rates(*at)
 
-    rates, changes, leaving = equations.in_each_cell(local, x, amounts)
+    rates, changes, leaving = equations.in_each_cell(local, x, deviations)
     total = [jnp.zeros_like(field) for field in x]
     for directions, change, kick in zip(rates, changes, kicks[0], strict=True):
         firings = safe_root(sum(jnp.maximum(rate, 0) for rate in directions) / counts) * kick
         for state, count in change.items():
             total[state] += count * firings
-    row_sums, uniform = equations.structure.wiring.row_sums, equations.uniform
+    row_sums, uniform = equations.structure.coupling.row_sums, equations.uniform
     at_rest = molecules.hopping_rates(
         uniform, equations.cell.uniform_signals(uniform, equations.p, row_sums), equations.p
     )
     for hopper, links, rate, beyond, kick in zip(
-        molecules.hoppers, volumes.links, leaving, at_rest, kicks[1:], strict=False
+        molecules.hoppers, compartments.links, leaving, at_rest, kicks[1:], strict=False
     ):
         every = jnp.append(rate.ravel(), beyond)
         hops = safe_root(links.weights * every[links.senders]) * kick
         net = jnp.zeros_like(every).at[links.receivers].add(hops).at[links.senders].add(-hops)
         total[hopper.state] += net[:-1].reshape(counts.shape) / counts
-    return jnp.stack(equations.stilled(total))
+    return jnp.stack(equations.zero_where_held(total))

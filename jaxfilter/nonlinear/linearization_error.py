@@ -11,7 +11,7 @@ from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.filtering.analysis import analyze
 from jaxfilter.filtering.filter import refusals_of
 from jaxfilter.nonlinear.solve import Solution, solve_about
-from jaxfilter.nonlinear.tissue_equations import amounts_of
+from jaxfilter.nonlinear.tissue_equations import input_deviations
 from jaxfilter.runtime.precision import runs_in_float64
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.validation.arguments import positive
@@ -72,14 +72,14 @@ def linearization_error(
     linear = np.asarray(filt.apply(readout, inputs))
     readout = match_name(readout, model.readouts, "readout")
     about = refusals_of(filt).linear
-    base, amounts = float(filt.steady_state[readout]), amounts_of(about, inputs)
-    if not any(np.any(amount) for amount in amounts.values()):
+    base, deviations = float(filt.steady_state[readout]), input_deviations(about, inputs)
+    if not any(np.any(amount) for amount in deviations.values()):
         raise JaxfilterError(
             "The fields equal the model's own values, so there is nothing to compare."
         )
 
     def compare(multiple: float) -> tuple[Solution | None, float]:
-        scaled = {name: multiple * amount for name, amount in amounts.items()}
+        scaled = {name: multiple * amount for name, amount in deviations.items()}
         solution = solve_about(about, scaled, may_jump=False)
         if not solution.converged:
             return None, np.inf
@@ -89,11 +89,13 @@ def linearization_error(
 
     solution, error = compare(1.0)
     nonlinear = None if solution is None else np.asarray(solution.state[readout])
-    amplitude = _limit(lambda multiple: compare(multiple)[1] <= allowed, error <= allowed)
+    amplitude = _largest_multiple(
+        lambda multiple: compare(multiple)[1] <= allowed, error <= allowed
+    )
     return Check(linear, nonlinear, error, amplitude, allowed, solution)
 
 
-def _limit(holds: Callable[[float], bool], holds_at_one: bool) -> float:
+def _largest_multiple(holds: Callable[[float], bool], holds_at_one: bool) -> float:
     """The multiple at which `holds` stops, nearest to 1."""
     factor, last = (2.0 if holds_at_one else 0.5), 1.0
     for _ in range(_DOUBLINGS if holds_at_one else _HALVINGS):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import bicgstab, gmres
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.nonlinear.residual import Balance
+from jaxfilter.nonlinear.residual import SteadyResidual
 from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.solvers.base import Fields
 
@@ -39,7 +39,7 @@ def krylov_solve(
     return jnp.where(reached, x * size, jnp.nan)
 
 
-class _Refined(NamedTuple):
+class _RefinedSolve(NamedTuple):
     x: Fields
     left: Fields
     norm: Float[Array, ""]
@@ -67,19 +67,19 @@ def _refined_solve(operator: Callable[[Fields], Fields], right: Fields) -> Field
     size = jnp.maximum(jnp.sqrt((right**2).sum()), info.tiny)
     right = right / size
 
-    def refine(state: _Refined) -> _Refined:
+    def refine(state: _RefinedSolve) -> _RefinedSolve:
         share = jnp.maximum(info.eps**_WANTED_DIGITS / state.norm / 4, info.eps**_LEAST_DIGITS)
         x = state.x + state.norm * _rough_solve(operator, state.left / state.norm, share)
         norm = jnp.sqrt(((left := right - operator(x)) ** 2).sum())
         falling = norm < state.norm / 2
         kept = (jnp.where(falling, *pair) for pair in zip((x, left, norm), state[:3], strict=True))
-        return _Refined._make((*kept, falling, state.rounds + 1))
+        return _RefinedSolve._make((*kept, falling, state.rounds + 1))
 
-    def unfinished(state: _Refined) -> Bool[Array, ""]:
+    def unfinished(state: _RefinedSolve) -> Bool[Array, ""]:
         return state.falling & (state.norm > info.eps**_WANTED_DIGITS) & (state.rounds < _ROUNDS)
 
     norm = jnp.sqrt((right**2).sum())
-    first = _Refined(jnp.zeros_like(right), right, norm, jnp.array(True), jnp.int32(0))
+    first = _RefinedSolve(jnp.zeros_like(right), right, norm, jnp.array(True), jnp.int32(0))
     last = jax.lax.while_loop(unfinished, refine, first)
     return jnp.where(last.norm <= 10 * info.eps**_LEAST_DIGITS, last.x * size, jnp.nan)
 
@@ -89,7 +89,7 @@ def tangent_solve(operator: Callable[[Fields], Fields], right: Fields) -> Fields
     return jax.lax.custom_linear_solve(operator, right, _refined_solve, _refined_solve)
 
 
-class _Newton(NamedTuple):
+class _NewtonKrylovState(NamedTuple):
     taken: Int[Array, ""]
     z: Fields
     norm: Float[Array, ""]
@@ -100,10 +100,12 @@ class _Newton(NamedTuple):
         return ~self.converged & self.falling & (self.taken < _NEWTON_STEPS)
 
 
-def _newton(residual: Callable[[Fields], Fields], guess: Fields, tolerance: Array) -> _Newton:
+def _newton_krylov(
+    residual: Callable[[Fields], Fields], guess: Fields, tolerance: Array
+) -> _NewtonKrylovState:
     """It gives up as soon as the residual stops falling, rather than wander to another branch."""
 
-    def step(state: _Newton) -> _Newton:
+    def step(state: _NewtonKrylovState) -> _NewtonKrylovState:
         value, jacobian = jax.linearize(residual, state.z)
         size, norm = jnp.abs(value).max(), jnp.sqrt((value**2).sum())
         converged, falling = (
@@ -114,14 +116,14 @@ def _newton(residual: Callable[[Fields], Fields], guess: Fields, tolerance: Arra
         forcing = jnp.clip(jnp.maximum(size, 0.1 * tolerance / size), max=_ROUGHEST_SOLVE)
         limit = jnp.where(converged | ~falling, 0, _KRYLOV_STEPS)
         move, _ = bicgstab(jacobian, value, tol=forcing, maxiter=limit)
-        return _Newton(state.taken + 1, state.z - move, norm, converged, falling)
+        return _NewtonKrylovState(state.taken + 1, state.z - move, norm, converged, falling)
 
     far = jnp.array(jnp.inf, guess.dtype)
-    first = _Newton(jnp.int32(0), guess, far, jnp.array(False), jnp.array(True))
-    return jax.lax.while_loop(_Newton.unfinished, step, first)
+    first = _NewtonKrylovState(jnp.int32(0), guess, far, jnp.array(False), jnp.array(True))
+    return jax.lax.while_loop(_NewtonKrylovState.unfinished, step, first)
 
 
-class Path(NamedTuple):
+class ContinuationState(NamedTuple):
     """The root `z` at `amplitude`, and the direction in which it was last moving."""
 
     z: Fields
@@ -131,25 +133,29 @@ class Path(NamedTuple):
     stages: Int[Array, ""]
 
 
-def follow(balance: Balance, tolerance: Array, wanted: Bool[Array, ""]) -> Path:
+def continue_branch(
+    steady: SteadyResidual, tolerance: Array, wanted: Bool[Array, ""]
+) -> ContinuationState:
     """Follow the root from z = 0 at amplitude 0 to amplitude 1, in one stride if it can.
 
     A long stride that turns a positive state negative has usually jumped to another branch, so it
     is shortened.
     """
-    positive, slope = balance.positive_states, balance.prediction
+    positive, slope = steady.positive_states, steady.prediction
 
-    def stage(path: Path) -> Path:
+    def stage(path: ContinuationState) -> ContinuationState:
         target = jnp.minimum(path.amplitude + path.stride, 1)
         stride = target - path.amplitude
         guess = path.z + stride * path.slope
-        _, z, _, converged, _ = _newton(lambda z: balance.correction(z, target), guess, tolerance)
+        _, z, _, converged, _ = _newton_krylov(
+            lambda z: steady.correction(z, target), guess, tolerance
+        )
         good = converged & ((stride <= _SIGN_STRIDE) | ~(positive(path.z) & ~positive(z)).any())
-        moved = Path(z, (z - path.z) / stride, target, 2 * stride, path.stages + 1)
+        moved = ContinuationState(z, (z - path.z) / stride, target, 2 * stride, path.stages + 1)
         stayed = path._replace(stride=stride / 4, stages=path.stages + 1)
         return jax.tree.map(lambda a, b: jnp.where(good, a, b), moved, stayed)
 
-    def unfinished(path: Path) -> Array:
+    def unfinished(path: ContinuationState) -> Array:
         return (
             wanted
             & (path.amplitude < 1)
@@ -159,37 +165,41 @@ def follow(balance: Balance, tolerance: Array, wanted: Bool[Array, ""]) -> Path:
 
     zero = jnp.zeros((), slope.dtype)
     return jax.lax.while_loop(
-        unfinished, stage, Path(jnp.zeros_like(slope), slope, zero, zero + 1, jnp.int32(0))
+        unfinished,
+        stage,
+        ContinuationState(jnp.zeros_like(slope), slope, zero, zero + 1, jnp.int32(0)),
     )
 
 
-class _Relaxation(NamedTuple):
+class _PseudoTransientState(NamedTuple):
     taken: Int[Array, ""]
     z: Fields
     damping: Float[Array, ""]  # 1 over the step
     converged: Bool[Array, ""]
 
 
-def relax(
-    balance: Balance, start: Fields, tolerance: Array, wanted: Bool[Array, ""]
+def pseudo_transient(
+    steady: SteadyResidual, start: Fields, tolerance: Array, wanted: Bool[Array, ""]
 ) -> tuple[Fields, Bool[Array, ""]]:
     """Implicit Euler steps that lengthen into Newton steps, for a root beyond the branch's end."""
 
-    def step(state: _Relaxation) -> _Relaxation:
-        z, residual = state.z, balance.stepping(state.damping)
+    def step(state: _PseudoTransientState) -> _PseudoTransientState:
+        z, residual = state.z, steady.stepping(state.damping)
         value, jacobian = jax.linearize(lambda new: residual(new, z), z)
-        converged = (jnp.abs(balance.correction(z)) <= tolerance).all()
+        converged = (jnp.abs(steady.correction(z)) <= tolerance).all()
         new = z - bicgstab(jacobian, value, tol=1e-2, maxiter=_RELAXATION_KRYLOV_STEPS)[0]
         left = jnp.sqrt((residual(new, z) ** 2).sum() / (value**2).sum())
         factor = jnp.select(
             [left < most for most in _LEFT], _DAMPING_FACTORS[:-1], _DAMPING_FACTORS[-1]
         )
         z = jnp.where((left < _LEFT[-1]) & ~converged, new, z)
-        return _Relaxation(state.taken + 1, z, state.damping * factor.astype(z.dtype), converged)
+        return _PseudoTransientState(
+            state.taken + 1, z, state.damping * factor.astype(z.dtype), converged
+        )
 
-    def unfinished(state: _Relaxation) -> Bool[Array, ""]:
+    def unfinished(state: _PseudoTransientState) -> Bool[Array, ""]:
         return wanted & ~state.converged & (state.taken < _RELAXATION_STEPS)
 
-    first = _Relaxation(jnp.int32(0), start, balance.fastest_rate, jnp.array(False))
+    first = _PseudoTransientState(jnp.int32(0), start, steady.fastest_rate, jnp.array(False))
     last = jax.lax.while_loop(unfinished, step, first)
     return last.z, last.converged

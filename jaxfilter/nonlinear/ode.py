@@ -8,42 +8,47 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.model import Packed
-from jaxfilter.modes.state_space import System
-from jaxfilter.nonlinear.held_cells import Hold
-from jaxfilter.nonlinear.schedule import Schedule
-from jaxfilter.nonlinear.tissue_equations import Amounts, Each, Equations, Medium
+from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.nonlinear.held_cells import HeldState
+from jaxfilter.nonlinear.schedule import InputSchedule
+from jaxfilter.nonlinear.tissue_equations import (
+    InputDeviations,
+    StateFields,
+    TissueArrays,
+    TissueEquations,
+)
 from jaxfilter.runtime.tracing import Scalar, compiled
 from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import Fields
 
 if TYPE_CHECKING:
-    from jaxfilter.nonlinear.langevin import Volumes
+    from jaxfilter.nonlinear.langevin import Compartments
 
 
-class Plan(NamedTuple):
+class SimulationSpec(NamedTuple):
     """The part of a simulation that compilation depends on."""
 
     structure: Structure
     noisy: tuple[str, ...]
     readouts: tuple[str, ...]
-    schedule: Schedule | None
+    schedule: InputSchedule | None
 
 
-class Conditions(NamedTuple):
+class SimulationData(NamedTuple):
     """What stays the same from frame to frame."""
 
-    medium: Medium
+    arrays: TissueArrays
     p: Packed
     uniform: Float[Array, " state"]
-    system: System
-    amounts: Amounts
-    holds: dict[str, Hold]
+    system: StateSpace
+    deviations: InputDeviations
+    holds: dict[str, HeldState]
     noise_weights: Float[Array, "name source"]
-    volumes: "Volumes | None"  # with molecular noise
+    compartments: "Compartments | None"  # with molecular noise
     tolerance: Float[Array, ""]
 
 
-class Span(NamedTuple):
+class StepInterval(NamedTuple):
     start: Scalar
     length: Scalar
     first_step: Scalar
@@ -54,7 +59,7 @@ class Span(NamedTuple):
     terms: Float[Array, " state"]  # what the terms of each rate add to it in the fastest time scale
 
 
-class Advanced(NamedTuple):
+class AdvanceResult(NamedTuple):
     """A stepper may stop short of the span's end, so that the method can be chosen again."""
 
     x: Fields
@@ -64,50 +69,50 @@ class Advanced(NamedTuple):
     ok: Bool[Array, ""]
 
 
-class Dynamics:
-    def __init__(self, plan: Plan, conditions: Conditions) -> None:
-        self.plan, self.conditions = plan, conditions
-        medium, p, uniform, *_ = conditions
-        self.equations = Equations(
-            plan.structure, medium.operators, tuple(p), uniform, conditions.holds
+class TissueODE:
+    def __init__(self, spec: SimulationSpec, data: SimulationData) -> None:
+        self.spec, self.data = spec, data
+        arrays, p, uniform, *_ = data
+        self.equations = TissueEquations(
+            spec.structure, arrays.operators, tuple(p), uniform, data.holds
         )
 
-    def amounts(self, time: Scalar) -> Amounts:
-        schedule = self.plan.schedule
-        return self.conditions.amounts | (schedule.amounts(jnp.asarray(time)) if schedule else {})
+    def deviations(self, time: Scalar) -> InputDeviations:
+        schedule = self.spec.schedule
+        return self.data.deviations | (schedule.deviations(jnp.asarray(time)) if schedule else {})
 
-    def rates(self, x: Each, time: Scalar) -> list[Array]:
-        return self.equations.rates(x, self.amounts(time))
+    def rates(self, x: StateFields, time: Scalar) -> list[Array]:
+        return self.equations.rates(x, self.deviations(time))
 
-    def sizes(self, x: Each) -> Float[Array, "2 state"]:
+    def sizes(self, x: StateFields) -> Float[Array, "2 state"]:
         """How far each state is from zero, and from the homogeneous one, at most."""
         ends = jnp.stack([_extremes(field) for field in x], axis=1)
-        return jnp.stack(
-            [jnp.abs(ends - base).max(axis=0) for base in (0, self.conditions.uniform)]
-        )
+        return jnp.stack([jnp.abs(ends - base).max(axis=0) for base in (0, self.data.uniform)])
 
-    def allowed_error(self, sizes: Float[Array, "2 state"], span: Span) -> Float[Array, " state"]:
+    def allowed_error(
+        self, sizes: Float[Array, "2 state"], span: StepInterval
+    ) -> Float[Array, " state"]:
         """Relative to the state's own size. Where its deviation is smaller, relative to that, or
         a long step would damp a perturbation that should grow.
         """
         info, (size, _) = jnp.finfo(sizes.dtype), sizes
         terms = span.terms * jnp.where(size < span.sizes, size / span.sizes, 1)
         rounding = 100 * info.eps * jnp.maximum(size, terms) + info.tiny / info.eps
-        return self.conditions.tolerance * sizes.min(axis=0) + rounding
+        return self.data.tolerance * sizes.min(axis=0) + rounding
 
 
 def _extremes(field: Array) -> Float[Array, " 2"]:
     return jnp.stack([field.min(axis=0).min(), field.max(axis=0).max()])
 
 
-def largest(fields: Sequence[Array]) -> Float[Array, " state"]:
+def max_norms(fields: Sequence[Array]) -> Float[Array, " state"]:
     # Whole rows at a time, which XLA vectorizes.
     return jnp.stack([jnp.abs(field).max(axis=0).max() for field in fields])
 
 
-@compiled("plan", work=lambda plan, conditions, x, _: Work.on(x.size))
+@compiled("spec", work=lambda spec, data, x, _: Work.on(x.size))
 def read(
-    plan: Plan, conditions: Conditions, x: Fields, time: Array
+    spec: SimulationSpec, data: SimulationData, x: Fields, time: Array
 ) -> Float[Array, "readout *cell"]:
-    dynamics = Dynamics(plan, conditions)
-    return jnp.stack(dynamics.equations.read(plan.readouts, x, dynamics.amounts(time)))
+    ode = TissueODE(spec, data)
+    return jnp.stack(ode.equations.read(spec.readouts, x, ode.deviations(time)))

@@ -19,9 +19,9 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.parser import FLUX, SLOPES
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.nonlinear.residual import Balance, Given
+from jaxfilter.nonlinear.residual import SteadyProblem, SteadyResidual
 from jaxfilter.nonlinear.sparse_jacobian import sparse_jacobian
-from jaxfilter.nonlinear.tissue_equations import Medium
+from jaxfilter.nonlinear.tissue_equations import TissueArrays
 from jaxfilter.reporting.notice import wait_notice
 from jaxfilter.runtime.tracing import Numeric, as_real, compiled
 from jaxfilter.runtime.xla import Work
@@ -32,18 +32,18 @@ from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
 DENSE_UNKNOWNS = 1200
 _NEARLY_NORMAL = 4.0  # the range of the logarithms of the scales that would make J symmetric
 _POWER_STEPS = 30
-_LONGEST_SPAN = 2.0**15  # t times the spectral radius
+_MAX_SCALED_TIME = 2.0**15  # t times the spectral radius
 _TERMS = 1100  # enough for that span
 _LEAST_PRODUCTS = 100  # in one step of Arnoldi's, which has a cost of its own
-_MOST_CHANGE = 30.0  # of a vector's norm in that step, so that no digits are lost
+_MAX_NORM_CHANGE = 30.0  # of a vector's norm in that step, so that no digits are lost
 
 
-class Point(NamedTuple):
-    given: Given
+class OperatingPoint(NamedTuple):
+    given: SteadyProblem
     z: Fields
 
 
-class _Series(NamedTuple):
+class _ExponentialSeries(NamedTuple):
     """exp(tJ) = (the sum of weights[k] T_k(1 + 2 J / radius)) ^ repeats."""
 
     weights: Float[Array, " term"]
@@ -52,37 +52,45 @@ class _Series(NamedTuple):
     radius: float
 
     @staticmethod
-    def of(span: float, repeats: int, radius: float) -> "_Series":
+    def of(span: float, repeats: int, radius: float) -> "_ExponentialSeries":
         weights = as_real(
             scipy.special.ive(np.arange(_TERMS), span / 2) * np.r_[1, [2] * (_TERMS - 1)]
         )
         terms = int((weights > np.finfo(weights.dtype).eps).sum())
-        return _Series(weights, max(terms, 2), repeats, radius)
+        return _ExponentialSeries(weights, max(terms, 2), repeats, radius)
 
 
 @compiled("structure", work=Work.LIGHT)
-def _matrix(structure: Structure, medium: Medium, point: Point) -> tuple[Array, Array]:
-    balance, z = Balance(structure, medium, point.given), point.z
-    columns = jax.vmap(balance.slope(z))(jnp.eye(z.size, dtype=z.dtype).reshape(-1, *z.shape))
-    moving = balance.unless_held(jnp.ones_like(z), jnp.zeros_like(z))
+def _matrix(
+    structure: Structure, arrays: TissueArrays, point: OperatingPoint
+) -> tuple[Array, Array]:
+    steady, z = SteadyResidual(structure, arrays, point.given), point.z
+    columns = jax.vmap(steady.slope(z))(jnp.eye(z.size, dtype=z.dtype).reshape(-1, *z.shape))
+    moving = steady.unless_held(jnp.ones_like(z), jnp.zeros_like(z))
     return columns.reshape(z.size, z.size).T, moving.ravel() > 0
 
 
 @compiled("structure")
-def _radius(structure: Structure, medium: Medium, point: Point, probe: Fields) -> Array:
-    slope = Balance(structure, medium, point.given).slope(point.z)
+def _spectral_radius(
+    structure: Structure, arrays: TissueArrays, point: OperatingPoint, probe: Fields
+) -> Array:
+    slope = SteadyResidual(structure, arrays, point.given).slope(point.z)
     last = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: slope(v / jnp.linalg.norm(v)), probe)
     return jnp.linalg.norm(last)
 
 
 @compiled(
-    "structure", work=lambda structure, medium, point, *_: min(Work.on(point.z.size), Work.MODERATE)
+    "structure", work=lambda structure, arrays, point, *_: min(Work.on(point.z.size), Work.MODERATE)
 )
-def _evolved(
-    structure: Structure, medium: Medium, point: Point, series: _Series, v: Fields
+def _apply_exponential(
+    structure: Structure,
+    arrays: TissueArrays,
+    point: OperatingPoint,
+    series: _ExponentialSeries,
+    v: Fields,
 ) -> Fields:
-    balance = Balance(structure, medium, point.given)
-    slope = balance.slope(point.z)
+    steady = SteadyResidual(structure, arrays, point.given)
+    slope = steady.slope(point.z)
 
     def mapped(v: Fields) -> Fields:
         return v + slope(v) * (2 / series.radius)
@@ -96,40 +104,42 @@ def _evolved(
             0
         ]
 
-    return jax.lax.fori_loop(0, series.repeats, once, balance.unless_held(v, jnp.zeros_like(v)))
+    return jax.lax.fori_loop(0, series.repeats, once, steady.unless_held(v, jnp.zeros_like(v)))
 
 
-@compiled("structure", work=lambda structure, medium, point, v: Work.on(v.size))
-def _product(structure: Structure, medium: Medium, point: Point, v: Numeric) -> tuple[Array, Array]:
-    balance = Balance(structure, medium, point.given)
-    moving = balance.unless_held(jnp.ones_like(v), jnp.zeros_like(v))
-    return balance.slope(point.z)(jnp.asarray(v)), moving.ravel() > 0
+@compiled("structure", work=lambda structure, arrays, point, v: Work.on(v.size))
+def _product(
+    structure: Structure, arrays: TissueArrays, point: OperatingPoint, v: Numeric
+) -> tuple[Array, Array]:
+    steady = SteadyResidual(structure, arrays, point.given)
+    moving = steady.unless_held(jnp.ones_like(v), jnp.zeros_like(v))
+    return steady.slope(point.z)(jnp.asarray(v)), moving.ravel() > 0
 
 
 @wait_notice("Finding the growth rate of the pattern")
-def growth_rate(structure: Structure, solver: Solver, point: Point) -> float:
-    medium, (states, *shape) = Medium.of(solver), point.z.shape
+def growth_rate(structure: Structure, solver: Solver, point: OperatingPoint) -> float:
+    arrays, (states, *shape) = TissueArrays.of(solver), point.z.shape
     if point.z.size <= DENSE_UNKNOWNS:
-        dense, moving = map(np.asarray, _matrix(structure, medium, point))
+        dense, moving = map(np.asarray, _matrix(structure, arrays, point))
         return _of_matrix(scipy.sparse.csr_array(dense[moving][:, moving]))
-    if not _may_carry(structure, solver):
-        return _by_exponential(structure, medium, point)
+    if not _has_advection(structure, solver):
+        return _by_exponential(structure, arrays, point)
 
     def product(v: np.ndarray) -> np.ndarray:
-        image = _product(structure, medium, point, v.reshape(states, *shape))[0]
+        image = _product(structure, arrays, point, v.reshape(states, *shape))[0]
         return np.asarray(image).reshape(v.shape)
 
-    moving = np.asarray(_product(structure, medium, point, point.z)[1])
+    moving = np.asarray(_product(structure, arrays, point, point.z)[1])
     matrix = sparse_jacobian(product, solver, states, len(structure.totals.cell.rounds))
     matrix = matrix[moving][:, moving]
     logs, owners = symmetrizing_logs(matrix), np.repeat(range(states), solver.modal.size)[moving]
     is_one_way = any(_is_asymmetric(carrier.matrix() != 0) for carrier in solver.carriers)
     if is_one_way or max(np.ptp(logs[owners == i]) for i in set(owners)) > _NEARLY_NORMAL:
         return _of_matrix(matrix)
-    return _by_exponential(structure, medium, point)
+    return _by_exponential(structure, arrays, point)
 
 
-def _may_carry(structure: Structure, solver: Solver) -> bool:
+def _has_advection(structure: Structure, solver: Solver) -> bool:
     """Whether anything may drift one way. A total held over the tissue makes J dense."""
     drifts = any(kind in (FLUX, *SLOPES) for _, kind in structure.totals.cell.signals)
     is_directed = any(_is_asymmetric(carrier.matrix()) for carrier in solver.carriers)
@@ -148,16 +158,18 @@ def _of_matrix(matrix: scipy.sparse.csr_array) -> float:
     return rate
 
 
-def _by_exponential(structure: Structure, medium: Medium, point: Point) -> float:
+def _by_exponential(structure: Structure, arrays: TissueArrays, point: OperatingPoint) -> float:
     probe = as_real(np.random.default_rng(0).standard_normal(point.z.shape))
-    radius = 1.2 * float(_radius(structure, medium, point, probe))
+    radius = 1.2 * float(_spectral_radius(structure, arrays, point, probe))
     digits = float(np.finfo(probe.dtype).eps) ** 0.5
 
-    def evolved(series: _Series, v: np.ndarray) -> np.ndarray:
-        result = _evolved(structure, medium, point, series, as_real(v).reshape(probe.shape))
+    def evolved(series: _ExponentialSeries, v: np.ndarray) -> np.ndarray:
+        result = _apply_exponential(
+            structure, arrays, point, series, as_real(v).reshape(probe.shape)
+        )
         return np.asarray(result, float).ravel()
 
-    series, time, start = _exponential(evolved, radius, np.asarray(probe).ravel(), digits)
+    series, time, start = _choose_series(evolved, radius, np.asarray(probe).ravel(), digits)
     operator = LinearOperator((start.size,) * 2, lambda v: evolved(series, v), dtype=float)
     try:
         factors = eigs(operator, 1, v0=start, ncv=30, tol=digits, maxiter=200)[0]
@@ -167,21 +179,24 @@ def _by_exponential(structure: Structure, medium: Medium, point: Point) -> float
 
 
 @np.errstate(all="ignore")
-def _exponential(
-    evolved: Callable[[_Series, np.ndarray], np.ndarray],
+def _choose_series(
+    evolved: Callable[[_ExponentialSeries, np.ndarray], np.ndarray],
     radius: float,
     probe: np.ndarray,
     digits: float,
-) -> tuple[_Series, float, np.ndarray]:
+) -> tuple[_ExponentialSeries, float, np.ndarray]:
     """The longest series that is exact, its time, and the probe after that time."""
-    span = _LONGEST_SPAN
+    span = _MAX_SCALED_TIME
     while span > 0.01:
         # Oscillation takes eigenvalues off the axis that the series is for. Two halves show it.
-        series = _Series.of(span, 1, radius)
-        whole, halves = evolved(series, probe), evolved(_Series.of(span / 2, 2, radius), probe)
+        series = _ExponentialSeries.of(span, 1, radius)
+        whole, halves = (
+            evolved(series, probe),
+            evolved(_ExponentialSeries.of(span / 2, 2, radius), probe),
+        )
         if np.linalg.norm(whole - halves) <= digits * (size := np.linalg.norm(whole)) < np.inf:
             change = abs(np.log(np.linalg.norm(evolved(series, whole)) / size))
-            if (most := np.log(_MOST_CHANGE) / change) >= 1:
+            if (most := np.log(_MAX_NORM_CHANGE) / change) >= 1:
                 repeats = int(np.clip(_LEAST_PRODUCTS / series.terms, 1, most))
                 return series._replace(repeats=repeats), repeats * span / radius, whole
         span /= 4

@@ -8,49 +8,54 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.cell.linearize import Structure, coordinates, linearize
-from jaxfilter.nonlinear.held_cells import Hold
-from jaxfilter.nonlinear.tissue_equations import Amounts, Equations, Medium, spread_over
-from jaxfilter.numerics.linalg import cycle_rate
+from jaxfilter.cell.linearize import Structure, conservation_basis, linearize
+from jaxfilter.nonlinear.held_cells import HeldState
+from jaxfilter.nonlinear.tissue_equations import (
+    InputDeviations,
+    TissueArrays,
+    TissueEquations,
+    per_state,
+)
+from jaxfilter.numerics.linalg import rate_scale
 from jaxfilter.solvers.base import Fields
 
 _DRIFT = 1e3  # tolerances, by which a total may seem to move
 
 
-class Given(NamedTuple):
+class SteadyProblem(NamedTuple):
     """What the root depends on."""
 
     p: tuple[Array, ...]
     uniform: Float[Array, " state"]
-    amounts: Amounts
-    holds: dict[str, Hold]
+    deviations: InputDeviations
+    holds: dict[str, HeldState]
     leak: Float[Array, ""] | None = None  # if holds break a total: a small eigenvalue's size
 
 
-class Balance:
+class SteadyResidual:
     """The unknown z is the deviation in the filter's coordinates, so that conserved totals stay
     put, as a share of each state's size. Only `given` carries derivatives.
     """
 
-    def __init__(self, structure: Structure, medium: Medium, given: Given) -> None:
-        self._structure, self._medium, self._totals = structure, medium, structure.totals
+    def __init__(self, structure: Structure, arrays: TissueArrays, given: SteadyProblem) -> None:
+        self._structure, self._arrays, self._totals = structure, arrays, structure.totals
         self.fixed = jax.lax.stop_gradient(given)
         self._system = linearize(structure, self.fixed.uniform, self.fixed.p).system
         self._kept, self._free = self._system.states, len(self._totals.free)
         if self.fixed.leak is not None:  # or the uniform mode would have no inverse
             self._system = self._system.shifted(
-                self.fixed.leak * cycle_rate(jnp.abs(self._system.a[1:]).sum(axis=0))
+                self.fixed.leak * rate_scale(jnp.abs(self._system.a[1:]).sum(axis=0))
             )
-        self._inverse = medium.preconditioner.inverse(self._system)
+        self._inverse = arrays.preconditioner.inverse(self._system)
         self._is_rotated = bool(self._totals.replaced or self._totals.aside)
-        self.fastest_rate = cycle_rate(jnp.abs(self._system.a).sum(axis=0))
+        self.fastest_rate = rate_scale(jnp.abs(self._system.a).sum(axis=0))
         prediction = self._linear_prediction()
         self._size = self._sizes(prediction)
         self.prediction = prediction / self._size
 
     def _linear_prediction(self) -> Fields:
         field = next(
-            iter([*self.fixed.amounts.values(), *(v for _, v in self.fixed.holds.values())])
+            iter([*self.fixed.deviations.values(), *(v for _, v in self.fixed.holds.values())])
         )
         zero, none = jnp.zeros((self._kept, *field.shape), field.dtype), jnp.zeros((), field.dtype)
         inputs = self.fixed._replace(holds={})
@@ -67,7 +72,7 @@ class Balance:
         return z
 
     def _sizes(self, prediction: Fields) -> Array:
-        forward = coordinates(self._totals, self.fixed.p)[0][: self._kept]
+        forward = conservation_basis(self._totals, self.fixed.p)[0][: self._kept]
         size = jnp.abs(forward) @ jnp.abs(self.fixed.uniform)
         is_empty = size == 0
         size += jnp.abs(prediction).reshape(self._kept, -1).max(axis=1)
@@ -77,7 +82,7 @@ class Balance:
 
         def reach_further(loop: tuple[Array, Array]) -> tuple[Array, Array]:
             """A state that is zero to first order has the size that the others drive it to."""
-            moved = jnp.broadcast_to(spread_over(loop[0], prediction), prediction.shape)
+            moved = jnp.broadcast_to(per_state(loop[0], prediction), prediction.shape)
             driven = jnp.abs(self._inverse(self._net(moved, 1.0, self.fixed)))
             driven = driven.reshape(self._kept, -1).max(axis=1)
             is_new = (loop[0] < lost * driven) & jnp.isfinite(driven) & is_empty
@@ -88,43 +93,50 @@ class Balance:
             lambda loop: loop[1] > 0, reach_further, (size, is_empty.sum(dtype=jnp.int32))
         )[0]
         largest = jnp.where(size.max() > 0, size.max(), 1)
-        return spread_over(jnp.where(size > 0, size, largest), prediction)
+        return per_state(jnp.where(size > 0, size, largest), prediction)
 
-    def equations(self, given: Given, share: Array | float = 1.0) -> Equations:
+    def equations(self, given: SteadyProblem, share: Array | float = 1.0) -> TissueEquations:
         rest = dict(zip(self._totals.cell.states, given.uniform, strict=True))
         holds = {
-            k: Hold(at, share * v + (1 - share) * rest[k]) for k, (at, v) in given.holds.items()
+            k: HeldState(at, share * v + (1 - share) * rest[k])
+            for k, (at, v) in given.holds.items()
         }
-        return Equations(self._structure, self._medium.operators, given.p, given.uniform, holds)
+        return TissueEquations(
+            self._structure, self._arrays.operators, given.p, given.uniform, holds
+        )
 
-    def _moved(self, deviation: Fields, given: Given) -> Fields:
+    def _moved(self, deviation: Fields, given: SteadyProblem) -> Fields:
         if self._is_rotated:
-            back = coordinates(self._totals, given.p)[1][:, : self._kept]
+            back = conservation_basis(self._totals, given.p)[1][:, : self._kept]
             deviation = jnp.tensordot(back, deviation, 1)
-        return spread_over(given.uniform, deviation) + deviation
+        return per_state(given.uniform, deviation) + deviation
 
-    def _rates(self, deviation: Fields, share: Array | float, given: Given) -> Fields:
-        amounts = {name: share * amount for name, amount in given.amounts.items()}
-        return jnp.stack(self.equations(given, share).rates(self._moved(deviation, given), amounts))
+    def _rates(self, deviation: Fields, share: Array | float, given: SteadyProblem) -> Fields:
+        deviations = {name: share * amount for name, amount in given.deviations.items()}
+        return jnp.stack(
+            self.equations(given, share).rates(self._moved(deviation, given), deviations)
+        )
 
-    def _net(self, deviation: Fields, share: Array | float, given: Given) -> Fields:
+    def _net(self, deviation: Fields, share: Array | float, given: SteadyProblem) -> Fields:
         rates = self._rates(deviation, share, given)
         if self._is_rotated:
-            rates = jnp.tensordot(coordinates(self._totals, given.p)[0][: self._kept], rates, 1)
-        if self._system.held:  # the pull with which the filter holds a total over the tissue
-            pull = self._system.matrices(jnp.zeros(self._structure.wiring.spectra))[-1, -1]
-            held = self._medium.preconditioner.uniform_part(deviation[self._free :])
-            rates = rates.at[self._free :].add(pull * held)
+            rates = jnp.tensordot(
+                conservation_basis(self._totals, given.p)[0][: self._kept], rates, 1
+            )
+        if self._system.conserved:  # the pull with which the filter holds a total over the tissue
+            pull = self._system.matrices(jnp.zeros(self._structure.coupling.spectra))[-1, -1]
+            conserved = self._arrays.preconditioner.uniform_part(deviation[self._free :])
+            rates = rates.at[self._free :].add(pull * conserved)
         return rates
 
-    def states(self, z: Fields, given: Given) -> Fields:
+    def states(self, z: Fields, given: SteadyProblem) -> Fields:
         return self._moved(z * self._size, given)
 
     def positive_states(self, z: Fields) -> Bool[Array, " state"]:
         return (self.states(z, self.fixed) > 0).reshape(len(self.fixed.uniform), -1).all(axis=1)
 
     def correction(
-        self, z: Fields, share: Array | float = 1.0, given: Given | None = None
+        self, z: Fields, share: Array | float = 1.0, given: SteadyProblem | None = None
     ) -> Fields:
         """The residual at this share of the inputs, preconditioned to estimate the error of z.
 
@@ -141,7 +153,7 @@ class Balance:
 
     def stepping(self, rate: Array) -> Callable[[Fields, Fields], Fields]:
         """The preconditioned residual of an implicit Euler step of length 1 / rate."""
-        damped, size = self._medium.preconditioner.inverse(self._system.shifted(rate)), self._size
+        damped, size = self._arrays.preconditioner.inverse(self._system.shifted(rate)), self._size
         return lambda z, before: self.unless_held(
             damped(self._net(z * size, 1.0, self.fixed) - rate * size * (z - before)) / size, z
         )

@@ -20,7 +20,7 @@ SAMPLES = 4096  # times at which the inputs are looked at, so that no step passe
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError)
 
 
-class Schedule:
+class InputSchedule:
     """It equals no other, since a function may have changed its mind since it was compiled."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Schedule:
             return False
         return True
 
-    def amounts(self, time: Array) -> dict[str, Array]:
+    def deviations(self, time: Array) -> dict[str, Array]:
         """How far each input is above its uniform value. NumPy and `if` run on the host."""
 
         def field(name: str) -> Array:
@@ -63,17 +63,17 @@ class Schedule:
         shape, double = self._geometry.shape, time.dtype == np.float64
         return {name: field(name) - uniform for name, uniform in self._uniform.items()}
 
-    def turns(self, end: float) -> Float[np.ndarray, " turn"]:
+    def breakpoints(self, end: float) -> Float[np.ndarray, " turn"]:
         """The times at which an input starts, stops or turns."""
-        times, turns = np.linspace(0, end, SAMPLES + 1), []
+        times, breakpoints = np.linspace(0, end, SAMPLES + 1), []
         for name in self._functions:
             sizes, sums = self._sampled(name, times)
             if not np.isfinite(sizes).all():
                 self._field(name, float(times[np.isfinite(sizes).argmin()]))
             changes = np.diff(sums)
             trends = np.sign(changes) * (np.abs(changes) > 1e-6 * np.abs(changes).max())
-            turns.append(times[1:-1][np.diff(trends) != 0])
-        return np.unique(np.concatenate(turns))
+            breakpoints.append(times[1:-1][np.diff(trends) != 0])
+        return np.unique(np.concatenate(breakpoints))
 
     def _sampled(self, name: str, times: np.ndarray) -> np.ndarray:
         """At each time: the largest amount, and a sum that nearly any change of the field moves."""

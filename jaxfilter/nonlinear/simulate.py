@@ -14,22 +14,22 @@ from jaxfilter.cell.model import Model, Packed, definition_of
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr
-from jaxfilter.filtering.linear_tissue import NO_SOURCES, LinearTissue, Setting
+from jaxfilter.filtering.linear_tissue import NO_SOURCES, LinearTissue, TissueModel
 from jaxfilter.filtering.steady_pattern import as_inputs
-from jaxfilter.modes.state_space import System
-from jaxfilter.nonlinear.deterministic import Course
-from jaxfilter.nonlinear.held_cells import Held, Hold, as_holds
-from jaxfilter.nonlinear.langevin import Volumes
+from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.nonlinear.deterministic import DeterministicIntegrator
+from jaxfilter.nonlinear.held_cells import Held, HeldState, as_holds
+from jaxfilter.nonlinear.langevin import Compartments
 from jaxfilter.nonlinear.memory_use import explicit_numbers, implicit_numbers
-from jaxfilter.nonlinear.ode import Conditions, Plan, read
-from jaxfilter.nonlinear.schedule import Function, Schedule
-from jaxfilter.nonlinear.stochastic import NoisyCourse
-from jaxfilter.nonlinear.tissue_equations import Medium, amounts_of
+from jaxfilter.nonlinear.ode import SimulationData, SimulationSpec, read
+from jaxfilter.nonlinear.schedule import Function, InputSchedule
+from jaxfilter.nonlinear.stochastic import StochasticIntegrator
+from jaxfilter.nonlinear.tissue_equations import TissueArrays, input_deviations
 from jaxfilter.reporting.progress import progress_bar
 from jaxfilter.runtime.precision import float64_scope, is_safe_in_float32, to_default_precision
 from jaxfilter.runtime.tracing import as_real, compiled, real_dtype
 from jaxfilter.runtime.xla import Work, is_eager
-from jaxfilter.steady.search import Search, as_rule, find_root
+from jaxfilter.steady.search import RootSearch, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import (
@@ -106,7 +106,7 @@ def simulate(
         )
     seed, frames = as_seed(seed), _checked_times(times)
     definition, geometry = definition_of(model), geometry_of(tissue)
-    setting = Setting.of(definition, geometry)
+    tissue_model = TissueModel.of(definition, geometry)
     wanted = [] if readouts is None else as_names(readouts, "The readouts")
     kept = tuple(match_name(name, model.readouts, "readout") for name in wanted or model.readouts)
     inputs = as_inputs(inputs)
@@ -119,12 +119,12 @@ def simulate(
     limits.require_memory(needed, "Keeping these frames", "Ask for fewer times or readouts.")
     states = len(model.states)
     numbers = (implicit_numbers if noise else explicit_numbers)(states)
-    setting.solver.require_room(numbers + len(frames) * len(kept), "Simulating")
+    tissue_model.solver.require_room(numbers + len(frames) * len(kept), "Simulating")
     has_room = limits.fits_in_memory(needed + 8 * implicit_numbers(states) * tissue.size)
     tolerance = positive(tolerance, "The tolerance")
     step = None if step is None else positive(step, "The step")
-    root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
-    linear = setting.about_found(definition, root, cell_only=True)
+    root = find_root(RootSearch(tissue_model.structure.totals, as_rule(steady)), definition)
+    linear = tissue_model.about_found(definition, root, cell_only=True)
     with float64_scope():
         uniform = _uniform_state(linear)
         x = _initial(model, tissue, uniform, {} if initial is None else initial, perturbation, seed)
@@ -132,22 +132,24 @@ def simulate(
         x = _pinned(model, x, holds)
     sizes = np.abs(x).reshape(len(x), -1).max(axis=1)
     is_timed = bool(_constant_and_varying(inputs, tissue.shape)[1])  # float32 is too coarse a clock
-    is_delicate = linear.needs_double is True or tolerance < _SINGLE_TOLERANCE or is_timed
+    is_delicate = linear.needs_float64 is True or tolerance < _SINGLE_TOLERANCE or is_timed
     with float64_scope(is_delicate or not is_safe_in_float32(sizes, perturbation)):
-        plan, conditions = _problem(linear, inputs, kept, noise, holds, tolerance)
+        spec, data = _problem(linear, inputs, kept, noise, holds, tolerance)
         x = as_real(x)
-        turns = plan.schedule.turns(frames[-1]) if plan.schedule else np.zeros(0)
-        given = plan, jax.device_put(conditions)
+        breakpoints = spec.schedule.breakpoints(frames[-1]) if spec.schedule else np.zeros(0)
+        given = spec, jax.device_put(data)
         course = (
-            NoisyCourse(*given, x, setting.solver, step, seed)
+            StochasticIntegrator(*given, x, tissue_model.solver, step, seed)
             if noise
-            else Course(*given, x, frames[-1], has_room)
+            else DeterministicIntegrator(*given, x, frames[-1], has_room)
         )
         state = np.empty((len(kept), len(frames), *tissue.shape), real_dtype())
         with progress_bar("simulate", "frames", len(frames), progress) as report:
             for index, time in enumerate(frames):
-                for turn in turns[(turns <= time) & (turns > frames[:index].max(initial=0))]:
-                    course.advance_to(turn, is_turn=True)
+                for turn in breakpoints[
+                    (breakpoints <= time) & (breakpoints > frames[:index].max(initial=0))
+                ]:
+                    course.advance_to(turn, is_breakpoint=True)
                 course.advance_to(time)
                 state[:, index] = read(*given, course.x, as_real(time))
                 report(1)
@@ -159,25 +161,27 @@ def _problem(
     inputs: Mapping[str, ArrayLike | Function] | None,
     readouts: tuple[str, ...],
     noise: Sequence[Noise] | None,
-    holds: dict[str, Hold],
+    holds: dict[str, HeldState],
     tolerance: float,
-) -> tuple[Plan, Conditions]:
-    definition, setting = linear.definition, linear.setting
-    assert setting.geometry is not None
-    fields, functions = _constant_and_varying(inputs, setting.geometry.shape)
-    schedule = Schedule(definition, setting.geometry, functions) if functions else None
+) -> tuple[SimulationSpec, SimulationData]:
+    definition, tissue_model = linear.definition, linear.tissue_model
+    assert tissue_model.geometry is not None
+    fields, functions = _constant_and_varying(inputs, tissue_model.geometry.shape)
+    schedule = InputSchedule(definition, tissue_model.geometry, functions) if functions else None
     driven, molecular = (sources(definition.cell, noise) if noise else NO_SOURCES).apart()
-    plan = Plan(_without_totals(setting.structure), driven.names, readouts, schedule)
+    spec = SimulationSpec(_without_totals(tissue_model.structure), driven.names, readouts, schedule)
     p, uniform = definition.numbers()[0], _uniform_state(linear)
-    return plan, Conditions(
-        medium=Medium.of(setting.solver),
+    return spec, SimulationData(
+        arrays=TissueArrays.of(tissue_model.solver),
         p=p,
         uniform=uniform,
-        system=_linearized(plan.structure, p, uniform),
-        amounts=amounts_of(linear, fields),
+        system=_linearized(spec.structure, p, uniform),
+        deviations=input_deviations(linear, fields),
         holds=holds,
         noise_weights=as_real(driven.weights or np.zeros((0, 1))),
-        volumes=None if molecular is None else _volumes(setting, uniform, float(molecular) ** -2),
+        compartments=None
+        if molecular is None
+        else _volumes(tissue_model, uniform, float(molecular) ** -2),
         tolerance=as_real(tolerance),
     )
 
@@ -195,13 +199,13 @@ def _constant_and_varying(
     return {name: field for name, field in fields.items() if name not in functions}, functions
 
 
-def _volumes(setting: Setting, uniform: Array, volume: float) -> Volumes:
-    molecules = molecules_of(setting.structure.totals.cell)
+def _volumes(tissue_model: TissueModel, uniform: Array, volume: float) -> Compartments:
+    molecules = molecules_of(tissue_model.structure.totals.cell)
     molecules.warn_if_few(np.asarray(uniform), volume)
-    return Volumes.of(setting.solver, molecules, volume)
+    return Compartments.of(tissue_model.solver, molecules, volume)
 
 
-def _pinned(model: Model, x: Array, holds: Mapping[str, Hold]) -> Array:
+def _pinned(model: Model, x: Array, holds: Mapping[str, HeldState]) -> Array:
     fields = zip(model.states, x, strict=True)
     return as_real([np.where(*holds[k], field) if k in holds else field for k, field in fields])
 
@@ -213,7 +217,7 @@ def _without_totals(structure: Structure) -> Structure:
 
 
 def _uniform_state(linear: LinearTissue) -> Array:
-    start, aside = linear.definition.start, linear.setting.structure.totals.aside
+    start, aside = linear.definition.start, linear.tissue_model.structure.totals.aside
     steady = np.asarray(linear.state.values)[: len(start)]
     uniform = np.where(np.isin(range(len(start)), aside), np.asarray(start), steady)
     return as_real(uniform if np.isfinite(uniform).all() else start)
@@ -260,6 +264,6 @@ def _initial(
 
 
 @compiled("structure", work=Work.LIGHT)
-def _linearized(structure: Structure, p: Packed, uniform: Array) -> System:
+def _linearized(structure: Structure, p: Packed, uniform: Array) -> StateSpace:
     system = linearize(structure, uniform, tuple(p)).system
     return dataclasses.replace(system, a=jnp.where(jnp.isfinite(system.a), system.a, 0))

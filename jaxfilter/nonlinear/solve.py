@@ -14,15 +14,15 @@ from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.model import Model, Packed, definition_of
 from jaxfilter.cell.totals import find_totals
 from jaxfilter.errors import JaxfilterError, SteadyStateError, join_names
-from jaxfilter.filtering.guards import Refusals
-from jaxfilter.filtering.linear_tissue import LinearTissue, Setting, SteadyState
+from jaxfilter.filtering.guards import ResultGuard
+from jaxfilter.filtering.linear_tissue import LinearTissue, SteadyState, TissueModel
 from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.filtering.steady_pattern import NEEDS_NAMES, as_inputs
-from jaxfilter.nonlinear.held_cells import Held, Hold, as_holds
+from jaxfilter.nonlinear.held_cells import Held, HeldState, as_holds
 from jaxfilter.nonlinear.memory_use import implicit_numbers
-from jaxfilter.nonlinear.newton_krylov import follow, relax, tangent_solve
-from jaxfilter.nonlinear.residual import Balance, Given
-from jaxfilter.nonlinear.tissue_equations import Amounts, Medium, amounts_of
+from jaxfilter.nonlinear.newton_krylov import continue_branch, pseudo_transient, tangent_solve
+from jaxfilter.nonlinear.residual import SteadyProblem, SteadyResidual
+from jaxfilter.nonlinear.tissue_equations import InputDeviations, TissueArrays, input_deviations
 from jaxfilter.runtime.precision import float64_scope, to_default_precision, to_float64
 from jaxfilter.runtime.tracing import (
     as_real,
@@ -35,7 +35,7 @@ from jaxfilter.runtime.tracing import (
 from jaxfilter.runtime.xla import is_eager
 from jaxfilter.solvers.base import Fields
 from jaxfilter.steady.root import working_state
-from jaxfilter.steady.search import Search, as_rule, find_root
+from jaxfilter.steady.search import RootSearch, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation.arguments import as_flag, as_tolerance
 
@@ -59,8 +59,8 @@ class Solution:
     residual: Float[Array, ""]
     amplitude: Float[Array, ""]
     _status: Int[Array, ""]
-    _point: tuple[Given, Fields]
-    _setting: Setting = dataclasses.field(metadata={"static": True})
+    _point: tuple[SteadyProblem, Fields]
+    _tissue_model: TissueModel = dataclasses.field(metadata={"static": True})
 
     @property
     def status(self) -> Status | Array:
@@ -86,10 +86,12 @@ class Solution:
         with float64_scope():
             states = len(self._point[1])
             numbers = implicit_numbers(states) + 40 * states  # and Arnoldi's vectors
-            self._setting.solver.require_room(numbers, "Finding the growth rate")
-            point = pattern_stability.Point(*to_float64(self._point))
+            self._tissue_model.solver.require_room(numbers, "Finding the growth rate")
+            point = pattern_stability.OperatingPoint(*to_float64(self._point))
             return np.float64(
-                pattern_stability.growth_rate(self._setting.structure, self._setting.solver, point)
+                pattern_stability.growth_rate(
+                    self._tissue_model.structure, self._tissue_model.solver, point
+                )
             )
 
     @property
@@ -134,31 +136,31 @@ def solve(
         steady: as for `analyze`.
     """
     definition, throw = definition_of(model), as_flag(throw, "throw")
-    setting = Setting.of(definition, geometry := geometry_of(tissue))
+    tissue_model = TissueModel.of(definition, geometry := geometry_of(tissue))
     with float64_scope(is_eager()):
         holds = as_holds(definition.cell, geometry, held)
     inputs = as_inputs(inputs)
     if not (holds or inputs):
         raise JaxfilterError(f"{NEEDS_NAMES} Or hold a state in some cells, with held=.")
-    root = find_root(Search(setting.structure.totals, as_rule(steady)), definition)
-    cell_only = _leak(setting, _holding(setting, holds)) is not None
-    refusals = Refusals(setting.about_found(definition, root, cell_only=cell_only), throw)
-    linear = refusals.unless_stable(refusals.unless_found(refusals.linear))
+    root = find_root(RootSearch(tissue_model.structure.totals, as_rule(steady)), definition)
+    cell_only = _leak(tissue_model, _with_held_states(tissue_model, holds)) is not None
+    guard = ResultGuard(tissue_model.about_found(definition, root, cell_only=cell_only), throw)
+    linear = guard.require_stable(guard.require_steady_state(guard.linear))
     with linear.precision():
-        amounts = amounts_of(linear, inputs, scan=throw)
-        solution = solve_about(linear, amounts, tolerance, holds=holds)
+        deviations = input_deviations(linear, inputs, scan=throw)
+        solution = solve_about(linear, deviations, tolerance, holds=holds)
     residual, amplitude = to_default_precision((solution.residual, solution.amplitude), check=False)
     solution = dataclasses.replace(
         solution, state=to_default_precision(solution.state), residual=residual, amplitude=amplitude
     )
-    return refusals.refuse(
+    return guard.raise_if(
         solution, ~solution.converged, _UNREACHED, lambda: _error(linear, solution)
     )
 
 
 def _error(linear: LinearTissue, solution: Solution) -> Exception:
     fed = " Does the input change a conserved total?" * bool(
-        linear.setting.structure.totals.replaced
+        linear.tissue_model.structure.totals.replaced
     )
     return SteadyStateError(
         f"{_UNREACHED} (largest rate left: {concrete_value(solution.residual):.3g}; followed to "
@@ -167,11 +169,11 @@ def _error(linear: LinearTissue, solution: Solution) -> Exception:
     )
 
 
-def _holding(setting: Setting, holds: Mapping[str, Hold]) -> Setting:
+def _with_held_states(tissue_model: TissueModel, holds: Mapping[str, HeldState]) -> TissueModel:
     """With only the totals that these holds leave alone."""
     if not holds:
-        return setting
-    before = setting.structure.totals
+        return tissue_model
+    before = tissue_model.structure.totals
     pinned = tuple(sorted(map(before.cell.states.index, holds)))
     after = find_totals(before.cell, before.row_sums, pinned)
     if len(after.in_cell) < len(before.in_cell):
@@ -179,82 +181,84 @@ def _holding(setting: Setting, holds: Mapping[str, Hold]) -> Setting:
             f"Holding {join_names(holds)} changes a total that each cell conserves, so the steady "
             "state depends on the way there. Use `simulate`."
         )
-    return setting._replace(structure=setting.structure._replace(totals=after))
+    return tissue_model._replace(structure=tissue_model.structure._replace(totals=after))
 
 
-def _leak(setting: Setting, holding: Setting) -> Array | None:
+def _leak(tissue_model: TissueModel, holding: TissueModel) -> Array | None:
     """If the holds break a total, an eigenvalue's size near that of the longest wave."""
-    if len(holding.structure.totals.over_tissue) == len(setting.structure.totals.over_tissue):
+    if len(holding.structure.totals.over_tissue) == len(tissue_model.structure.totals.over_tissue):
         return None
-    cells = setting.solver.carriers[0]
+    cells = tissue_model.solver.carriers[0]
     axes = len(cells.sites.shape) if cells.sites else 2
     return as_real(abs(cells.matrix().diagonal().mean()) / cells.size ** (2 / axes))
 
 
-class _Task(NamedTuple):
-    medium: Medium
+class _SolveData(NamedTuple):
+    arrays: TissueArrays
     p: Packed
     about: SteadyState
-    amounts: Amounts
-    holds: dict[str, Hold]
+    deviations: InputDeviations
+    holds: dict[str, HeldState]
     leak: Float[Array, ""] | None
     tolerance: Float[Array, ""]
 
 
 def solve_about(
     linear: LinearTissue,
-    amounts: Amounts,
+    deviations: InputDeviations,
     tolerance: float | None = None,
     may_jump: bool = True,
-    holds: dict[str, Hold] | None = None,
+    holds: dict[str, HeldState] | None = None,
 ) -> Solution:
     """Unless it `may_jump`, it fails where the homogeneous state's branch ends."""
-    setting = _holding(linear.setting, holds := holds or {})
-    setting.solver.require_room(implicit_numbers(len(linear.definition.start)), "Solving")
-    task = _Task(
-        medium=Medium.of(setting.solver),
+    tissue_model = _with_held_states(linear.tissue_model, holds := holds or {})
+    tissue_model.solver.require_room(implicit_numbers(len(linear.definition.start)), "Solving")
+    task = _SolveData(
+        arrays=TissueArrays.of(tissue_model.solver),
         p=linear.definition.numbers()[0],
         about=linear.state,
-        amounts=amounts,
+        deviations=deviations,
         holds=holds,
-        leak=_leak(linear.setting, setting),
+        leak=_leak(linear.tissue_model, tissue_model),
         tolerance=as_tolerance(tolerance, 1e-11, 2e-5),
     )
     # A plain call compiles the relaxation only once it is needed.
-    solution = _solve(setting, may_jump and not is_eager(), task)
+    solution = _solve(tissue_model, may_jump and not is_eager(), task)
     if may_jump and is_eager() and solution.status == Status.NOT_CONVERGED:
-        solution = _solve(setting, True, task)
+        solution = _solve(tissue_model, True, task)
     return solution
 
 
-@compiled("setting", "may_jump")
-def _solve(setting: Setting, may_jump: bool, task: _Task) -> Solution:
-    structure, tolerance = setting.structure, task.tolerance
+@compiled("tissue_model", "may_jump")
+def _solve(tissue_model: TissueModel, may_jump: bool, task: _SolveData) -> Solution:
+    structure, tolerance = tissue_model.structure, task.tolerance
     usable, uniform = (
         task.about.status == int(Status.OK),
         working_state(structure.totals, task.about.values),
     )
     uniform = jnp.where(jnp.isinf(uniform), 0, uniform)  # a state that only holds keep finite
-    given = Given(tuple(task.p), uniform, task.amounts, task.holds, task.leak)
-    balance = Balance(structure, task.medium, given)
-    path = follow(balance, tolerance, usable)
+    given = SteadyProblem(tuple(task.p), uniform, task.deviations, task.holds, task.leak)
+    steady = SteadyResidual(structure, task.arrays, given)
+    path = continue_branch(steady, tolerance, usable)
     z, converged = path.z, usable & (path.amplitude >= 1)
     if may_jump:
-        z, relaxed = relax(balance, z, tolerance, usable & ~converged)
+        z, relaxed = pseudo_transient(steady, z, tolerance, usable & ~converged)
         converged |= relaxed
-    residual, totals_hold = balance.remainder(z, tolerance)
+    residual, totals_hold = steady.remainder(z, tolerance)
     converged &= totals_hold
-    fields = _readouts(structure, balance, z, mask_gradient(converged, given))
+    fields = _readouts(structure, steady, z, mask_gradient(converged, given))
     state = {name: jnp.where(converged, field, jnp.nan) for name, field in fields.items()}
     status = jnp.where(usable & ~converged, int(Status.NOT_CONVERGED), task.about.status)
-    return Solution(state, residual, path.amplitude, status, (balance.fixed, z), setting)
+    return Solution(state, residual, path.amplitude, status, (steady.fixed, z), tissue_model)
 
 
-def _readouts(structure: Structure, balance: Balance, z: Fields, given: Given) -> dict[str, Array]:
+def _readouts(
+    structure: Structure, steady: SteadyResidual, z: Fields, given: SteadyProblem
+) -> dict[str, Array]:
     """At the root `z`, with derivatives by the implicit function theorem."""
-    residual = with_standard_numerics(lambda z: balance.correction(z, 1.0, given))
-    x = balance.states(jax.lax.custom_root(residual, z, lambda _, z: z, tangent_solve), given)
+    residual = with_standard_numerics(lambda z: steady.correction(z, 1.0, given))
+    x = steady.states(jax.lax.custom_root(residual, z, lambda _, z: z, tangent_solve), given)
     names = [
         name for name in structure.totals.cell.readouts if not structure.totals.aside_behind(name)
     ]
-    return dict(zip(names, balance.equations(given).read(names, x, given.amounts), strict=True))
+    return dict(zip(names, steady.equations(given).read(names, x, given.deviations), strict=True))

@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.nonlinear import langevin, timescales
 from jaxfilter.nonlinear.deterministic import failure
-from jaxfilter.nonlinear.implicit import Implicit
-from jaxfilter.nonlinear.ode import Conditions, Plan, largest
+from jaxfilter.nonlinear.implicit import LinearlyImplicitODE
+from jaxfilter.nonlinear.ode import SimulationData, SimulationSpec, max_norms
 from jaxfilter.runtime.tracing import Scalar, as_real, compiled
 from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.geometry import Geometry
@@ -32,10 +32,10 @@ _LOCAL_REACH = 400  # of step times rate, that a Krylov solve manages without tr
 _NOISE_CHANGE = 0.05  # of its strength, in a step
 _NOISE_DRAWS, _LEAST_NOISE_STEP = 64, 1e-4
 _STEPS_A_CALL = 128
-_MOST_STEPS = 10**8
+_MAX_STEPS = 10**8
 
 
-class _Limits(NamedTuple):
+class _StepLimits(NamedTuple):
     start: Scalar
     length: Scalar
     since_shock: Scalar
@@ -44,7 +44,7 @@ class _Limits(NamedTuple):
     is_adaptive: Bool[np.ndarray, ""]
 
 
-class _Path(NamedTuple):
+class _SDEState(NamedTuple):
     x: Fields
     direction: Fields  # in which each cell's reactions are fastest
     last_step: Float[Array, ""]  # 0 at the end of a cycle
@@ -53,39 +53,43 @@ class _Path(NamedTuple):
     taken: Int[Array, ""]
 
 
-def _kicks(
-    dynamics: Implicit, x: Fields, time: Array, key: PRNGKeyArray, hops: bool = True
+def _noise_increment(
+    ode: LinearlyImplicitODE, x: Fields, time: Array, key: PRNGKeyArray, hops: bool = True
 ) -> Fields:
     """The change of each state by the noise, per square root of the time."""
-    plan, conditions, equations = dynamics.plan, dynamics.conditions, dynamics.equations
-    weights, volumes = conditions.noise_weights, conditions.volumes
-    amounts, (white_key, *keys) = dynamics.amounts(dynamics.start + time), jax.random.split(key)
+    spec, data, equations = ode.spec, ode.data, ode.equations
+    weights, compartments = data.noise_weights, data.compartments
+    deviations, (white_key, *keys) = ode.deviations(ode.start + time), jax.random.split(key)
 
     def kicked(kicks: Array) -> Fields:
-        pairs = zip(plan.noisy, kicks, strict=True)
-        return jnp.stack(equations.rates(x, amounts | {k: amounts.get(k, 0) + v for k, v in pairs}))
+        pairs = zip(spec.noisy, kicks, strict=True)
+        return jnp.stack(
+            equations.rates(x, deviations | {k: deviations.get(k, 0) + v for k, v in pairs})
+        )
 
     total = jnp.zeros_like(x)
-    if plan.noisy:
+    if spec.noisy:
         white = jax.random.normal(white_key, (weights.shape[1], *x.shape[1:]), x.dtype)
         kicks = jnp.tensordot(weights, white, 1)
         total += jax.jvp(kicked, (jnp.zeros_like(kicks),), (kicks,))[1]
-    if volumes is not None:
-        shapes = volumes.kicks(molecules_of(equations.cell))
+    if compartments is not None:
+        shapes = compartments.kicks(molecules_of(equations.cell))
         pairs = zip(jax.random.split(keys[0], len(shapes)), shapes, strict=True)
         drawn = tuple(jax.random.normal(key, like.shape, like.dtype) for key, like in pairs)
-        total += langevin.kicked(equations, volumes, x, amounts, drawn if hops else drawn[:1])
+        total += langevin.langevin_increment(
+            equations, compartments, x, deviations, drawn if hops else drawn[:1]
+        )
     return total
 
 
-def _noise_step(dynamics: Implicit, limits: _Limits, path: _Path) -> Float[Array, ""]:
+def _noise_step(ode: LinearlyImplicitODE, limits: _StepLimits, path: _SDEState) -> Float[Array, ""]:
     """The step over which the noise changes its own strength but little, in the mean square.
 
     The drift may be far slower, as in neutral evolution. Hopping is linear, and sets no limit.
     """
     x, cells = path.x, tuple(range(2, path.x.ndim + 1))
     keys = jax.random.split(jax.random.fold_in(path.key, 1), max(_NOISE_DRAWS // x[0].size, 2))
-    kicks = jax.vmap(lambda x, key: _kicks(dynamics, x, path.time, key, hops=False))
+    kicks = jax.vmap(lambda x, key: _noise_increment(ode, x, path.time, key, hops=False))
     longest = jnp.minimum(limits.longest_step, limits.since_shock + limits.length)
 
     def shortened(turn: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -103,21 +107,21 @@ def _noise_step(dynamics: Implicit, limits: _Limits, path: _Path) -> Float[Array
     return jnp.where(step < longest, jnp.maximum(step, _LEAST_NOISE_STEP * longest), jnp.inf)
 
 
-def _reaction_rate(dynamics: Implicit, path: _Path) -> tuple[Array, Fields]:
+def _reaction_rate(ode: LinearlyImplicitODE, path: _SDEState) -> tuple[Array, Fields]:
     """The fastest in any cell, by two more turns of a power iteration; and where it has got to."""
-    amounts = dynamics.amounts(dynamics.start + path.time)
-    scales = timescales.own_scales(dynamics.conditions, path.x)
-    slope = jax.linearize(lambda x: dynamics.equations.local_rates(x, amounts), [*path.x])[1]
+    deviations = ode.deviations(ode.start + path.time)
+    scales = timescales.own_scales(ode.data, path.x)
+    slope = jax.linearize(lambda x: ode.equations.local_rates(x, deviations), [*path.x])[1]
     once = jnp.stack(slope([*(path.direction * scales)]))
     twice = jnp.stack(slope([*once])) / scales
     sizes = jnp.abs(twice).max(axis=0)
     usable = (sizes > 0) & jnp.isfinite(sizes)
-    rate = jnp.sqrt(largest([jnp.where(usable, sizes, 0)])[0])
+    rate = jnp.sqrt(max_norms([jnp.where(usable, sizes, 0)])[0])
     return rate, jnp.where(usable, twice / jnp.where(usable, sizes, 1), path.direction)
 
 
-def _stepped(dynamics: Implicit, limits: _Limits, path: _Path) -> _Path:
-    rate, direction = _reaction_rate(dynamics, path)
+def _midpoint_step(ode: LinearlyImplicitODE, limits: _StepLimits, path: _SDEState) -> _SDEState:
+    rate, direction = _reaction_rate(ode, path)
     since_shock = limits.since_shock + path.time
     longest = jnp.minimum(_LOCAL_STEP / rate, _STEP * jnp.maximum(since_shock, limits.finest))
     longest = jnp.minimum(jnp.where(limits.is_adaptive, longest, jnp.inf), limits.longest_step)
@@ -128,80 +132,82 @@ def _stepped(dynamics: Implicit, limits: _Limits, path: _Path) -> _Path:
     goes_on = limits.is_adaptive & (step > _RATIO * limits.finest)
 
     x, middle, (key, drawn) = path.x, path.time + step / 2, jax.random.split(path.key)
-    drift = step * dynamics.stacked_rates(x, middle)
+    drift = step * ode.stacked_rates(x, middle)
     # The noise is as strong as it is expected to be in the middle of the step.
-    expected = x + dynamics.preconditioner(step / 2, x)(drift) / 2
-    change = drift + jnp.sqrt(step) * _kicks(dynamics, expected, middle, drawn)
-    x = x + dynamics.inverse(step / 2, x, middle)(change)
+    expected = x + ode.preconditioner(step / 2, x)(drift) / 2
+    change = drift + jnp.sqrt(step) * _noise_increment(ode, expected, middle, drawn)
+    x = x + ode.inverse(step / 2, x, middle)(change)
     time = jnp.where(step < left, path.time + step, limits.length)
-    return _Path(x, direction, jnp.where(goes_on, step, 0), key, time, path.taken + 1)
+    return _SDEState(x, direction, jnp.where(goes_on, step, 0), key, time, path.taken + 1)
 
 
-@compiled("plan")
-def advance_with_noise(plan: Plan, conditions: Conditions, limits: _Limits, path: _Path) -> _Path:
-    dynamics = Implicit(plan, conditions, limits.start)
+@compiled("spec")
+def advance_with_noise(
+    spec: SimulationSpec, data: SimulationData, limits: _StepLimits, path: _SDEState
+) -> _SDEState:
+    ode = LinearlyImplicitODE(spec, data, limits.start)
     path = path._replace(time=jnp.zeros_like(path.time), taken=jnp.zeros_like(path.taken))
-    by_noise = jnp.where(limits.is_adaptive, _noise_step(dynamics, limits, path), jnp.inf)
+    by_noise = jnp.where(limits.is_adaptive, _noise_step(ode, limits, path), jnp.inf)
     limits = limits._replace(longest_step=jnp.minimum(limits.longest_step, by_noise))
     return jax.lax.while_loop(
         lambda path: (path.time < limits.length) & (path.taken < _STEPS_A_CALL),
-        lambda path: _stepped(dynamics, limits, path),
+        lambda path: _midpoint_step(ode, limits, path),
         path,
     )
 
 
-class NoisyCourse:
+class StochasticIntegrator:
     """With a `step`, in equal steps of at most that."""
 
     def __init__(
         self,
-        plan: Plan,
-        conditions: Conditions,
+        spec: SimulationSpec,
+        data: SimulationData,
         x: Array,
         solver: Solver,
         step: float | None,
         seed: int,
     ) -> None:
-        self._plan, self._conditions, self._is_adaptive = plan, conditions, step is None
+        self._spec, self._data, self._is_adaptive = spec, data, step is None
         self._now = self._shock = 0.0
         probe = np.random.default_rng(0).standard_normal(x.shape)
         zero, direction = as_real(0.0), as_real(probe / np.abs(probe).max(axis=0))
-        self._path = _Path(x, direction, zero, jax.random.PRNGKey(seed), zero, np.int32(0))  # type: ignore[arg-type]
-        given = plan, conditions, x, zero
+        self._path = _SDEState(x, direction, zero, jax.random.PRNGKey(seed), zero, np.int32(0))  # type: ignore[arg-type]
+        given = spec, data, x, zero
         stiffness = jax.device_get(timescales.stiffness(*given, as_real(probe)))
         self._finest = stiffness.time_scale
-        self._longest = step or _longest_step(conditions, solver)
+        self._longest = step or _longest_step(data, solver)
         if step is None and stiffness.has_empty_cells and timescales.invasion(*given).possible > 0:
             # A transform would spread its rounding to the empty cells, where it grows.
-            medium = conditions.medium._replace(preconditioner=solver.local_preconditioner)
-            self._conditions = conditions._replace(medium=medium)
+            arrays = data.arrays._replace(preconditioner=solver.local_preconditioner)
+            self._data = data._replace(arrays=arrays)
             self._longest = min(self._longest, _LOCAL_REACH * self._finest)
 
     @property
     def x(self) -> Array:
         return self._path.x
 
-    def advance_to(self, time: float, is_turn: bool = False) -> None:
-        """`is_turn` says that an input starts, stops or turns then."""
+    def advance_to(self, time: float, is_breakpoint: bool = False) -> None:
+        """`is_breakpoint` says that an input starts, stops or turns then."""
         began = self._now
         finest = min(self._finest, time - self._shock)
         while (left := time - self._now) > 0:
             numbers = self._now, left, self._now - self._shock, self._longest, finest
-            limits = _Limits._make((*map(as_real, numbers), np.bool_(self._is_adaptive)))
-            self._path = advance_with_noise(self._plan, self._conditions, limits, self._path)
+            limits = _StepLimits._make((*map(as_real, numbers), np.bool_(self._is_adaptive)))
+            self._path = advance_with_noise(self._spec, self._data, limits, self._path)
             reached = float(self._path.time)
             if not (
                 np.isfinite(self.x).all()
-                and reached * _MOST_STEPS > _STEPS_A_CALL * min(left, self._now - self._shock)
+                and reached * _MAX_STEPS > _STEPS_A_CALL * min(left, self._now - self._shock)
             ):
                 raise failure(began, time, "Use a smaller step or weaker noise")
             self._now = time if reached >= limits.length else self._now + reached
-        self._shock = time if is_turn else self._shock
+        self._shock = time if is_breakpoint else self._shock
 
 
-def _longest_step(conditions: Conditions, solver: Solver) -> float:
+def _longest_step(data: SimulationData, solver: Solver) -> float:
     """From the homogeneous state: its reactions, and the modes that grow or travel."""
-    system = conditions.system
+    system = data.system
     shares = np.r_[0, np.geomspace(1e-8, 1, 48)]  # of the finest mode's squared wavenumber
     values = np.array([_some_eigenvalues(carrier, shares) for carrier in solver.carriers])
     parts = zip(np.asarray(system.a, float), system.paths, strict=True)

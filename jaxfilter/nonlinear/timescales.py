@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.linearize import perturbed
-from jaxfilter.nonlinear.ode import Conditions, Dynamics, Plan, largest
-from jaxfilter.nonlinear.tissue_equations import Amounts, spread_over
+from jaxfilter.nonlinear.ode import SimulationData, SimulationSpec, TissueODE, max_norms
+from jaxfilter.nonlinear.tissue_equations import InputDeviations, per_state
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import Fields
@@ -41,21 +41,21 @@ class Stiffness(NamedTuple):
         return bool((self.least_shares < _EMPTY).any())
 
 
-def own_scales(conditions: Conditions, x: Fields) -> Array:
+def own_scales(data: SimulationData, x: Fields) -> Array:
     """A size for each state, so that no norm depends on their units."""
-    sizes = largest([*x])
-    sizes = jnp.where(sizes > 0, sizes, jnp.abs(conditions.uniform))
-    return spread_over(jnp.where(sizes > 0, sizes, 1), x)
+    sizes = max_norms([*x])
+    sizes = jnp.where(sizes > 0, sizes, jnp.abs(data.uniform))
+    return per_state(jnp.where(sizes > 0, sizes, 1), x)
 
 
-@compiled("plan", work=lambda plan, conditions, x, *_: Work.on(x[0].size))
+@compiled("spec", work=lambda spec, data, x, *_: Work.on(x[0].size))
 def stiffness(
-    plan: Plan, conditions: Conditions, x: Fields, time: Array, probe: Fields
+    spec: SimulationSpec, data: SimulationData, x: Fields, time: Array, probe: Fields
 ) -> Stiffness:
     """The spectral radius is found roughly, by power iteration from `probe`."""
-    dynamics = Dynamics(plan, conditions)
-    slope = jax.linearize(lambda x: dynamics.rates(x, time), list(x))[1]
-    scales, sizes = own_scales(conditions, x), largest([*x])
+    ode = TissueODE(spec, data)
+    slope = jax.linearize(lambda x: ode.rates(x, time), list(x))[1]
+    scales, sizes = own_scales(data, x), max_norms([*x])
 
     def iterate(turn: Array, loop: tuple[list[Array], Array, Array]) -> tuple:
         """The first turn only measures the terms."""
@@ -65,11 +65,11 @@ def stiffness(
                 for v, s, r, x_i in zip(loop[0], scales, probe, x, strict=True)
             ]
         )
-        terms = jnp.where(turn == 0, largest(image), loop[2])
+        terms = jnp.where(turn == 0, max_norms(image), loop[2])
         image = [
             jnp.where(turn == 0, v, w / s) for v, w, s in zip(loop[0], image, scales, strict=True)
         ]
-        size = largest(image).max()
+        size = max_norms(image).max()
         # A mean over several turns, since a rotation stretches by turns and shrinks.
         logarithms = loop[1] + jnp.where(turn > _POWER_STEPS // 2, jnp.log(size), 0)
         return [field / size for field in image], logarithms, terms
@@ -78,7 +78,7 @@ def stiffness(
     _, total, terms = jax.lax.fori_loop(0, _POWER_STEPS + 1, iterate, first)
     radius = jnp.exp(total / (_POWER_STEPS // 2))
     terms = jnp.where(jnp.isfinite(terms / radius), terms / radius, 0)
-    moving = jnp.stack(dynamics.equations.stilled([jnp.ones_like(field) for field in x])) > 0
+    moving = jnp.stack(ode.equations.zero_where_held([jnp.ones_like(field) for field in x])) > 0
     least = jnp.where(moving, jnp.abs(x), jnp.inf).reshape(len(x), -1).min(axis=1)
     return Stiffness(radius, sizes, terms, jnp.where(sizes > 0, least / sizes, 1))
 
@@ -90,7 +90,7 @@ class Invasion(NamedTuple):
     actual: float = 0.0
 
 
-def invasion(plan: Plan, conditions: Conditions, x: Fields, time: Array) -> Invasion:
+def invasion(spec: SimulationSpec, data: SimulationData, x: Fields, time: Array) -> Invasion:
     states = np.abs(np.asarray(x)).reshape(len(x), -1)
     rare = states < _RARE * states.max(axis=1, keepdims=True)
     # Half of the sample is of cells where there is something to multiply.
@@ -100,7 +100,7 @@ def invasion(plan: Plan, conditions: Conditions, x: Fields, time: Array) -> Inva
     if not cells:
         return Invasion()
     chosen = np.concatenate([cells[0], cells[-1]]).astype(np.int32)
-    jacobians, per_capita = map(np.asarray, _in_cells(plan, conditions, x, time, chosen))
+    jacobians, per_capita = map(np.asarray, _in_cells(spec, data, x, time, chosen))
     among = rare[:, chosen].T
     blocks = np.where(among[:, :, None] & among[:, None] & np.isfinite(jacobians), jacobians, 0)
     possible = np.linalg.eigvals(blocks.astype(float)).real.max(axis=1)
@@ -108,19 +108,19 @@ def invasion(plan: Plan, conditions: Conditions, x: Fields, time: Array) -> Inva
     return Invasion(float(possible.max()), float(np.minimum(possible, seen).max()))
 
 
-@compiled("plan", work=lambda plan, conditions, x, *_: Work.on(x[0].size))
+@compiled("spec", work=lambda spec, data, x, *_: Work.on(x[0].size))
 def _in_cells(
-    plan: Plan, conditions: Conditions, x: Fields, time: Array, cells: np.ndarray
+    spec: SimulationSpec, data: SimulationData, x: Fields, time: Array, cells: np.ndarray
 ) -> tuple[Float[Array, "cell state state"], Float[Array, "cell state"]]:
     """The Jacobian of each cell's own reactions, and its rates over its states."""
-    dynamics, cell = Dynamics(plan, conditions), plan.structure.totals.cell
+    ode, cell = TissueODE(spec, data), spec.structure.totals.cell
 
-    def jacobian(state: Array, amounts: Amounts) -> Array:
-        p = perturbed(cell, dynamics.equations.p, amounts)[0]
-        return jax.jacfwd(cell.uniform_rates)(state, p, plan.structure.wiring.row_sums)
+    def jacobian(state: Array, deviations: InputDeviations) -> Array:
+        p = perturbed(cell, ode.equations.p, deviations)[0]
+        return jax.jacfwd(cell.uniform_rates)(state, p, spec.structure.coupling.row_sums)
 
     states, rates = (
-        jnp.stack(f).reshape(len(x), -1)[:, cells].T for f in ([*x], dynamics.rates(x, time))
+        jnp.stack(f).reshape(len(x), -1)[:, cells].T for f in ([*x], ode.rates(x, time))
     )
-    amounts = {name: field.ravel()[cells] for name, field in dynamics.amounts(time).items()}
-    return jax.vmap(jacobian)(states, amounts), rates / states
+    deviations = {name: field.ravel()[cells] for name, field in ode.deviations(time).items()}
+    return jax.vmap(jacobian)(states, deviations), rates / states

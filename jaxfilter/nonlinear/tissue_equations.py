@@ -12,32 +12,32 @@ from jaxfilter.cell.linearize import Structure, perturbed
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.steady_pattern import input_fields
-from jaxfilter.nonlinear.held_cells import Hold
+from jaxfilter.nonlinear.held_cells import HeldState
 from jaxfilter.solvers.base import Fields, Preconditioner, Solver
 from jaxfilter.tissue.geometry import Operator
 
 T = TypeVar("T")
-Amounts = dict[str, Array]  # how far each input's field is above its uniform value
-Each = Sequence[Array] | Fields  # a field for each state
+InputDeviations = dict[str, Array]  # how far each input's field is above its uniform value
+StateFields = Sequence[Array] | Fields  # a field for each state
 
 
-class Medium(NamedTuple):
+class TissueArrays(NamedTuple):
     """A tissue's arrays."""
 
     operators: tuple[Operator, ...]
     preconditioner: Preconditioner
 
     @staticmethod
-    def of(solver: Solver) -> "Medium":
-        return Medium(solver.operators, solver.preconditioner)
+    def of(solver: Solver) -> "TissueArrays":
+        return TissueArrays(solver.operators, solver.preconditioner)
 
 
-def amounts_of(
+def input_deviations(
     linear: LinearTissue, inputs: Mapping[str, ArrayLike] | None, *, scan: bool = True
-) -> Amounts:
+) -> InputDeviations:
     if inputs is None or (isinstance(inputs, Mapping) and not inputs):
         return {}
-    geometry = linear.setting.geometry
+    geometry = linear.tissue_model.geometry
     assert geometry is not None
     given = input_fields(linear.definition, geometry, inputs, scan=scan)
     linear.warn_of_inputs_to_the_start(given.names)
@@ -48,77 +48,85 @@ def amounts_of(
     return {name: field - uniform for name, field, uniform in zip(*given, strict=True)}
 
 
-class Equations(NamedTuple):
+class TissueEquations(NamedTuple):
     """`uniform` is the state in which cells beyond a fixed edge are held."""
 
     structure: Structure
     operators: tuple[Operator, ...]
     p: Params
     uniform: Float[Array, " state"]
-    holds: Mapping[str, Hold]
+    holds: Mapping[str, HeldState]
 
     @property
     def cell(self) -> Cell:
         return self.structure.totals.cell
 
-    def pinned(self, x: Each) -> list[Array]:
+    def pinned(self, x: StateFields) -> list[Array]:
         """With the held values in their cells."""
         return [
             jnp.where(*self.holds[name], field) if name in self.holds else field
             for name, field in zip(self.cell.states, x, strict=True)
         ]
 
-    def stilled(self, changes: Each) -> list[Array]:
+    def zero_where_held(self, changes: StateFields) -> list[Array]:
         """With no change in the held cells."""
         return [
             jnp.where(self.holds[name].cells, 0, change) if name in self.holds else change
             for name, change in zip(self.cell.states, changes, strict=True)
         ]
 
-    def rates(self, x: Each, amounts: Amounts) -> list[Array]:
+    def rates(self, x: StateFields, deviations: InputDeviations) -> list[Array]:
         def rates(x: list, v: list, p: list) -> list:
             found = self.cell.f(*self.cell.named(x, v, p))
             return [found[name] for name in self.cell.states]
 
-        found = zip(self.cell.states, self.in_each_cell(rates, x, amounts), strict=True)
-        return self.stilled([rate + amounts[k] if k in amounts else rate for k, rate in found])
+        found = zip(self.cell.states, self.in_each_cell(rates, x, deviations), strict=True)
+        return self.zero_where_held(
+            [rate + deviations[k] if k in deviations else rate for k, rate in found]
+        )
 
-    def local_rates(self, x: Each, amounts: Amounts) -> list[Array]:
+    def local_rates(self, x: StateFields, deviations: InputDeviations) -> list[Array]:
         """As if each cell had neighbours just like itself."""
-        cell, row_sums = self.cell, self.structure.wiring.row_sums
+        cell, row_sums = self.cell, self.structure.coupling.row_sums
 
         def rates(x: list, _: list, p: list) -> list:
             found = cell.f(*cell.named(x, cell.uniform_signals(x, p, row_sums), p))
             return [found[name] for name in cell.states]
 
-        return self.stilled(self._mapped(rates, self.pinned(x), [], amounts))
+        return self.zero_where_held(self._mapped(rates, self.pinned(x), [], deviations))
 
-    def read(self, readouts: Sequence[str], x: Each, amounts: Amounts) -> list[Array]:
-        return self.in_each_cell(lambda *at: self.cell.read(readouts, *at), x, amounts)
+    def read(
+        self, readouts: Sequence[str], x: StateFields, deviations: InputDeviations
+    ) -> list[Array]:
+        return self.in_each_cell(lambda *at: self.cell.read(readouts, *at), x, deviations)
 
-    def in_each_cell(self, function: Callable[..., T], x: Each, amounts: Amounts) -> T:
+    def in_each_cell(
+        self, function: Callable[..., T], x: StateFields, deviations: InputDeviations
+    ) -> T:
         """`function` of each cell's states, arriving signals and parameters."""
         x = self.pinned(x)
-        return self._mapped(function, x, self._arriving(x, amounts), amounts)
+        return self._mapped(function, x, self._arriving(x, deviations), deviations)
 
-    def _mapped(self, function: Callable[..., T], x: list, v: list, amounts: Amounts) -> T:
-        def each(x: list, v: list, amounts: Amounts) -> T:
-            results = function(x, v, perturbed(self.cell, self.p, amounts)[0])
+    def _mapped(
+        self, function: Callable[..., T], x: list, v: list, deviations: InputDeviations
+    ) -> T:
+        def each(x: list, v: list, deviations: InputDeviations) -> T:
+            results = function(x, v, perturbed(self.cell, self.p, deviations)[0])
             return jax.tree.map(lambda result: jnp.asarray(result, x[0].dtype), results)
 
         mapped: Callable = each
         for _ in range(x[0].ndim):
             mapped = jax.vmap(mapped)
-        return mapped(x, v, amounts)
+        return mapped(x, v, deviations)
 
-    def _arriving(self, x: list[Array], amounts: Amounts) -> list[Array]:
-        cell, (row_sums, slopes, carriers) = self.cell, self.structure.wiring
+    def _arriving(self, x: list[Array], deviations: InputDeviations) -> list[Array]:
+        cell, (row_sums, slopes, carriers) = self.cell, self.structure.coupling
         at_rest: list = cell.sent(
             self.uniform, cell.uniform_signals(self.uniform, self.p, row_sums), self.p
         )
         arriving = [jnp.zeros_like(x[0])] * len(cell.signals)
         for signals in cell.rounds:
-            sent: list = self._mapped(cell.sent, x, arriving, amounts)
+            sent: list = self._mapped(cell.sent, x, arriving, deviations)
             for i in signals:
                 (w, a), (w_rest, a_rest), operator = (
                     sent[i],
@@ -134,5 +142,5 @@ class Equations(NamedTuple):
         return arriving
 
 
-def spread_over(vector: Array, like: Fields) -> Array:
+def per_state(vector: Array, like: Fields) -> Array:
     return vector.reshape(-1, *[1] * (like.ndim - 1))

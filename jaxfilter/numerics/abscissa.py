@@ -13,7 +13,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.numerics import cubic
-from jaxfilter.numerics.polynomials import Polynomial, derivative, horner, is_stable, routh, shifted
+from jaxfilter.numerics.polynomials import (
+    Polynomial,
+    derivative,
+    horner,
+    is_stable,
+    routh,
+    taylor_shift,
+)
 
 Roots = Complex[Array, " mode"]
 
@@ -22,7 +29,7 @@ _BITS_BEFORE_NEWTON = 9
 _NEWTON_STEPS = 3
 
 
-class _Bisection:
+class _BitBisection:
     """Its `pattern`s are the bits of a shift's size, which is at most the abscissa's."""
 
     def __init__(self, polynomial: Polynomial) -> None:
@@ -30,7 +37,7 @@ class _Bisection:
         self._info = jnp.finfo(polynomial[0].dtype)
         self._integer = jnp.dtype(f"int{self._info.bits}")
         span = 1 << (self._info.nmant + _OCTAVE_BITS)
-        self.least = jnp.maximum(_bound_on_roots(polynomial, self._integer) - span, 0)
+        self.least = jnp.maximum(_fujiwara_bound(polynomial, self._integer) - span, 0)
 
     def _shift(self, pattern: Array) -> Array:
         size = jax.lax.bitcast_convert_type(pattern, self._info.dtype)
@@ -46,7 +53,9 @@ class _Bisection:
 
         def halve(loop: tuple[Array, Array]) -> tuple[Array, Array]:
             trial = loop[1] + (step := loop[0] >> 1)
-            unchanged = is_stable(shifted(self._polynomial, self._shift(trial))) == self._decays
+            unchanged = (
+                is_stable(taylor_shift(self._polynomial, self._shift(trial))) == self._decays
+            )
             return step, jnp.where(unchanged, trial, loop[1])
 
         last = self.step(bits)
@@ -59,52 +68,54 @@ class _Bisection:
 
 def bracket(polynomial: Polynomial, bits: int) -> tuple[Array, Array]:
     """The abscissa to `bits` leading bits, and a point just right of it."""
-    bisection = _Bisection(polynomial)
+    bisection = _BitBisection(polynomial)
     return bisection.ends(bisection.narrowed(bisection.least, -_OCTAVE_BITS, bits), bits)
 
 
-class _Attempt(NamedTuple):
+class _RefinementState(NamedTuple):
     bits: Int[Array, ""]
     pattern: Int[Array, " mode"]
     root: Roots
     is_certain: Bool[Array, " mode"]
 
 
-def rightmost(polynomial: Polynomial, digits: float) -> tuple[Roots, Bool[Array, " mode"]]:
+def rightmost_root(polynomial: Polynomial, digits: float) -> tuple[Roots, Bool[Array, " mode"]]:
     """The root, and whether it may have less than this share of the dtype's digits.
 
     Newton's method takes over from a few bits. If Routh's test does not confirm its root, as where
     roots crowd, the bisection goes on to the last bit.
     """
-    bisection, info = _Bisection(polynomial), jnp.finfo(polynomial[0].dtype)
+    bisection, info = _BitBisection(polynomial), jnp.finfo(polynomial[0].dtype)
     slopes = derivative(polynomial)
 
     def newton(_: int, s: Roots) -> Roots:
         slope = horner(slopes, s)
         return s - horner(polynomial, s) * slope.conj() * (1 / (slope.real**2 + slope.imag**2))
 
-    def attempt(last: _Attempt) -> _Attempt:
+    def attempt(last: _RefinementState) -> _RefinementState:
         is_first = last.bits < 0
         bits = jnp.where(is_first, jnp.int32(_BITS_BEFORE_NEWTON), info.nmant)
         pattern = bisection.narrowed(last.pattern, last.bits, bits)
         start = root_at(polynomial, *bisection.ends(pattern, bits))
         root = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, start)
         beyond = root.real + info.eps**digits * (jnp.abs(root.real) + jnp.abs(root.imag))
-        is_certain = is_first & is_stable(shifted(polynomial, beyond))
-        is_certain &= ~cubic.is_doubtful(polynomial, root.real, jnp.abs(root.imag), digits + 0.15)
+        is_certain = is_first & is_stable(taylor_shift(polynomial, beyond))
+        is_certain &= ~cubic.is_ill_conditioned(
+            polynomial, root.real, jnp.abs(root.imag), digits + 0.15
+        )
         root = jnp.where(last.is_certain, last.root, jnp.where(is_certain, root, start))
-        return _Attempt(bits, pattern, root, last.is_certain | is_certain)
+        return _RefinementState(bits, pattern, root, last.is_certain | is_certain)
 
-    def unfinished(last: _Attempt) -> Bool[Array, ""]:
+    def unfinished(last: _RefinementState) -> Bool[Array, ""]:
         return (last.bits < info.nmant) & ~last.is_certain.all()
 
     zero = jnp.zeros_like(polynomial[0])
-    first = _Attempt(jnp.int32(-_OCTAVE_BITS), bisection.least, zero + 0j, zero > 0)
+    first = _RefinementState(jnp.int32(-_OCTAVE_BITS), bisection.least, zero + 0j, zero > 0)
     last = jax.lax.while_loop(unfinished, attempt, first)
     return last.root, ~last.is_certain
 
 
-def _bound_on_roots(polynomial: Polynomial, integer: np.dtype) -> Int[Array, "*mode"]:
+def _fujiwara_bound(polynomial: Polynomial, integer: np.dtype) -> Int[Array, "*mode"]:
     """The bits of a power of two above every root (Fujiwara), so that no trial need overflow."""
     info, degree = jnp.finfo(polynomial[0].dtype), len(polynomial) - 1
     octaves = []
@@ -122,21 +133,21 @@ def root_at(polynomial: Polynomial, real: Array, right: Array) -> Roots:
     if len(polynomial) < 3:
         return root
     # A pair on the axis is the root of the table's quadratic row.
-    column, _ = routh(shifted(polynomial, right))
+    column, _ = routh(taylor_shift(polynomial, right))
     pair = jax.lax.complex(real, jnp.sqrt(jnp.abs(column[-1] / column[-3])))
-    misfits = [jnp.abs(horner(polynomial, s)) / _rounding(polynomial, s) for s in (root, pair)]
+    misfits = [jnp.abs(horner(polynomial, s)) / _horner_error(polynomial, s) for s in (root, pair)]
     return jnp.where((misfits[1] < misfits[0]) & (misfits[0] > 100), pair, root)
 
 
-def _rounding(polynomial: Polynomial, s: Roots) -> Float[Array, " mode"]:
+def _horner_error(polynomial: Polynomial, s: Roots) -> Float[Array, " mode"]:
     info = jnp.finfo(s.dtype)
     return info.eps * horner([jnp.abs(c) for c in polynomial], jnp.abs(s)) + info.tiny
 
 
-def blur(polynomial: Polynomial, root: Roots) -> Float[Array, " mode"]:
+def root_error_bound(polynomial: Polynomial, root: Roots) -> Float[Array, " mode"]:
     """How far the true root may be: the least of (error / k-th Taylor coefficient)^(1/k)."""
     least, taylor = jnp.full_like(root.real, jnp.inf), polynomial
-    error = _rounding(polynomial, root) + jnp.abs(horner(polynomial, root))
+    error = _horner_error(polynomial, root) + jnp.abs(horner(polynomial, root))
     for order in range(1, len(polynomial)):
         taylor = [coefficient / order for coefficient in derivative(taylor)]
         least = jnp.fmin(least, (error / jnp.abs(horner(taylor, root))) ** (1 / order))

@@ -15,12 +15,12 @@ _HALLEY_STEPS = 3
 _PLASTIC = 1.324718  # the root of x^3 = x + 1
 
 
-def rightmost(polynomial: Polynomial) -> tuple[Array, Array]:
+def rightmost_root(polynomial: Polynomial) -> tuple[Array, Array]:
     """Its real part, and the size of its imaginary part."""
     if len(polynomial) == 2:
         return -polynomial[0], jnp.zeros_like(polynomial[0])
     if len(polynomial) == 3:
-        return _of_quadratic(*polynomial[:2])
+        return _quadratic_root(*polynomial[:2])
     d, c, b, _ = polynomial
     x = _isolated_root(polynomial)
     # Dividing it out loses no digits if that begins at the right end.
@@ -30,11 +30,11 @@ def rightmost(polynomial: Polynomial) -> tuple[Array, Array]:
     constant = jnp.where(is_large, -d * reciprocal, forward)
     linear = jnp.where(is_large, (constant - c) * reciprocal, x + b)
     x = jnp.where(is_large | (forward == 0), x, -d * reciprocal)
-    real, imaginary = _of_quadratic(constant, linear)
+    real, imaginary = _quadratic_root(constant, linear)
     return jnp.where(x >= real, x, real), jnp.where(x >= real, 0, imaginary)
 
 
-def _of_quadratic(constant: Array, linear: Array) -> tuple[Array, Array]:
+def _quadratic_root(constant: Array, linear: Array) -> tuple[Array, Array]:
     middle = -linear / 2
     gap = middle * middle - constant
     half = jnp.sqrt(jnp.abs(gap))
@@ -45,7 +45,7 @@ def _of_quadratic(constant: Array, linear: Array) -> tuple[Array, Array]:
 def _isolated_root(polynomial: Polynomial) -> Array:
     slopes, centre = derivative(polynomial), polynomial[2] * (-1 / 3)
     value, slope = horner(polynomial, centre), horner(slopes, centre)
-    reach = _above_cube_root(jnp.abs(value))
+    reach = _cube_root_bound(jnp.abs(value))
     reach = jnp.where(slope < 0, _PLASTIC * jnp.maximum(reach, jnp.sqrt(jnp.abs(slope))), reach)
 
     x = centre - jnp.sign(value) * reach
@@ -57,7 +57,7 @@ def _isolated_root(polynomial: Polynomial) -> Array:
     return x
 
 
-def _above_cube_root(value: Array) -> Array:
+def _cube_root_bound(value: Array) -> Array:
     """Within 8%, from a third of the exponent. XLA's own cube root is not vectorized."""
     info = jnp.finfo(value.dtype)
     integer, dropped = jnp.dtype(f"int{info.bits}"), info.bits - 32
@@ -66,7 +66,7 @@ def _above_cube_root(value: Array) -> Array:
     return jax.lax.bitcast_convert_type(third.astype(integer) << dropped, value.dtype) * 1.001
 
 
-def is_doubtful(
+def is_ill_conditioned(
     polynomial: Polynomial, real: Array, imaginary: Array, digits: float
 ) -> Bool[Array, "..."]:
     """Whether the root may have less than this share of the dtype's digits."""

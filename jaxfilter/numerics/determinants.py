@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 
 # The matrix that multiplies s^i lambda^j, by (i, j). An entry is a scalar, or None for zero.
-Terms = Mapping[tuple[int, int], Sequence[Sequence[Any]]]
-Coefficients = dict[tuple[int, int], Any]
+MatrixPolynomial = Mapping[tuple[int, int], Sequence[Sequence[Any]]]
+Bivariate = dict[tuple[int, int], Any]
 
-Pattern = tuple[tuple[int, ...], ...]  # for each row, the columns that may be other than zero
+Sparsity = tuple[tuple[int, ...], ...]  # for each row, the columns that may be other than zero
 
 UNROLLED_ROWS = 4
 
 
-def full_pattern(size: int) -> Pattern:
+def dense_sparsity(size: int) -> Sparsity:
     return (tuple(range(size)),) * size
 
 
 def determinant(
-    terms: Terms, degrees: tuple[int, int], pattern: Pattern | None = None
-) -> Coefficients:
+    terms: MatrixPolynomial, degrees: tuple[int, int], sparsity: Sparsity | None = None
+) -> Bivariate:
     """The coefficient of s^i lambda^j in the determinant, by (i, j), up to `degrees`.
 
     Small matrices are expanded scalar by scalar, which a batch runs as vector instructions.
@@ -35,15 +35,15 @@ def determinant(
     """
     size = len(next(iter(terms.values())))
     if size <= UNROLLED_ROWS:
-        return _by_scalars(terms, degrees, size)
-    return _by_arrays(terms, degrees, pattern or full_pattern(size))
+        return _expand_by_scalars(terms, degrees, size)
+    return _expand_by_arrays(terms, degrees, sparsity or dense_sparsity(size))
 
 
-def _by_scalars(terms: Terms, degrees: tuple[int, int], size: int) -> Coefficients:
-    minors: dict[tuple[int, ...], Coefficients] = {(): {(0, 0): None}}
+def _expand_by_scalars(terms: MatrixPolynomial, degrees: tuple[int, int], size: int) -> Bivariate:
+    minors: dict[tuple[int, ...], Bivariate] = {(): {(0, 0): None}}
     for row in range(size):
         for columns in itertools.combinations(range(size), row + 1):
-            total: Coefficients = {}
+            total: Bivariate = {}
             for place, column in enumerate(columns):
                 smaller = minors[columns[:place] + columns[place + 1 :]]
                 for ((i, j), matrix), ((k, m), value) in itertools.product(
@@ -59,35 +59,35 @@ def _by_scalars(terms: Terms, degrees: tuple[int, int], size: int) -> Coefficien
 
 
 @functools.lru_cache(maxsize=256)
-def _column_sets(pattern: Pattern) -> list[list[frozenset[int]]]:
+def _column_sets(sparsity: Sparsity) -> list[list[frozenset[int]]]:
     """For each number of leading rows, the columns of those minors that add to the determinant."""
     sets = [{frozenset[int]()}]
-    for row in pattern:
+    for row in sparsity:
         sets.append({taken | {j} for taken in sets[-1] for j in row if j not in taken})
-    for count in reversed(range(len(pattern))):
-        sets[count] &= {taken - {j} for taken in sets[count + 1] for j in pattern[count]}
+    for count in reversed(range(len(sparsity))):
+        sets[count] &= {taken - {j} for taken in sets[count + 1] for j in sparsity[count]}
     return [sorted(each, key=sorted) for each in sets]
 
 
-def products(pattern: Pattern) -> int:
+def count_products(sparsity: Sparsity) -> int:
     """The work of an expansion: how often it multiplies an entry by a minor."""
-    pairs = zip(pattern, _column_sets(pattern)[1:], strict=True)
+    pairs = zip(sparsity, _column_sets(sparsity)[1:], strict=True)
     return sum(len(taken.intersection(row)) for row, sets in pairs for taken in sets)
 
 
 @functools.lru_cache(maxsize=1024)
-def _expansion(pattern: Pattern, row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _expansion(sparsity: Sparsity, row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each minor that ends with this row: the columns of its terms, the minor that each
     multiplies, and their signs. A sign of 0 is padding.
     """
-    smaller = {taken: i for i, taken in enumerate(_column_sets(pattern)[row])}
+    smaller = {taken: i for i, taken in enumerate(_column_sets(sparsity)[row])}
     minors = [
         [
             (j, smaller[taken - {j}], (-1) ** (place + row))
             for place, j in enumerate(sorted(taken))
-            if j in pattern[row] and taken - {j} in smaller
+            if j in sparsity[row] and taken - {j} in smaller
         ]
-        for taken in _column_sets(pattern)[row + 1]
+        for taken in _column_sets(sparsity)[row + 1]
     ]
     width = max(map(len, minors))
     padded = [terms + [(*terms[0][:2], 0)] * (width - len(terms)) for terms in minors]
@@ -95,7 +95,9 @@ def _expansion(pattern: Pattern, row: int) -> tuple[np.ndarray, np.ndarray, np.n
     return columns, without, signs
 
 
-def _by_arrays(terms: Terms, degrees: tuple[int, int], pattern: Pattern) -> Coefficients:
+def _expand_by_arrays(
+    terms: MatrixPolynomial, degrees: tuple[int, int], sparsity: Sparsity
+) -> Bivariate:
     matrices = [
         m
         if isinstance(m, jax.Array)
@@ -105,8 +107,8 @@ def _by_arrays(terms: Terms, degrees: tuple[int, int], pattern: Pattern) -> Coef
     stacked = jnp.stack(matrices, axis=-1)
     minors = jnp.ones((1, 1, 1), stacked.dtype)
     reach = [max(powers) for powers in zip(*terms, strict=True)]
-    for row in range(len(pattern)):
-        columns, without, signs = _expansion(pattern, row)
+    for row in range(len(sparsity)):
+        columns, without, signs = _expansion(sparsity, row)
         shape = [min(minors.shape[1 + k] + reach[k], degrees[k] + 1) for k in range(2)]
         padded = jnp.pad(minors, [(0, 0), (reach[0],) * 2, (reach[1],) * 2])
         raised = [

@@ -19,16 +19,16 @@ Matrices = Inexact[Array, "row column *batch"]
 _SCALAR_ROWS = 4  # fastest of all, but its compile time grows as the cube
 _LOOPED_ROWS = 8  # beyond that, LAPACK is quicker on a batch
 _LOOPED_ALONE = 12  # one matrix may be in a SIMD kernel, which cannot call LAPACK
-_FOLDED_TERMS = 8
+_UNROLLED_TERMS = 8
 
 
 def identity_like(a: Matrices) -> Matrices:
     return jnp.asarray(np.eye(len(a)).reshape(a.shape[:2] + (1,) * (a.ndim - 2)), a.dtype)
 
 
-def fold(operation: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
+def reduce_axis(operation: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
     """Reduce a short axis term by term, which XLA can fuse with what is around it."""
-    if array.shape[axis] > _FOLDED_TERMS:
+    if array.shape[axis] > _UNROLLED_TERMS:
         return operation.reduce(array, axis)  # type: ignore[attr-defined]
     return functools.reduce(
         operation, [jax.lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
@@ -40,10 +40,10 @@ def safe_root(value: Array) -> Array:
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
 
 
-def cycle_rate(sizes: Float[Array, "state state"]) -> Float[Array, ""]:
+def rate_scale(sizes: Float[Array, "state state"]) -> Float[Array, ""]:
     """The fastest rate of a matrix, by products around cycles, which no choice of units changes."""
     roots = jnp.sqrt(sizes)
-    return fold(jnp.maximum, fold(jnp.maximum, roots * roots.T))
+    return reduce_axis(jnp.maximum, reduce_axis(jnp.maximum, roots * roots.T))
 
 
 def balancing_scales(sizes: Float[Array, "state state"]) -> Float[Array, " state"]:
@@ -51,7 +51,7 @@ def balancing_scales(sizes: Float[Array, "state state"]) -> Float[Array, " state
 
     They are the longest paths through the logarithms of the entries (max-plus balancing).
     """
-    rate = cycle_rate(sizes)
+    rate = rate_scale(sizes)
     logs = jnp.log(sizes) - jnp.log(jnp.where(rate > 0, rate, 1))
 
     def lengthen(paths: Array, _: None) -> tuple[Array, Array]:
@@ -69,8 +69,8 @@ def balancing_scales(sizes: Float[Array, "state state"]) -> Float[Array, " state
     return jnp.where(jnp.isfinite(paths), jnp.exp(paths - paths.max() / 2), 1)
 
 
-def product(a: Matrices, b: Matrices) -> Matrices:
-    return fold(jnp.add, a[:, :, None] * b[None], 1)
+def matmul(a: Matrices, b: Matrices) -> Matrices:
+    return reduce_axis(jnp.add, a[:, :, None] * b[None], 1)
 
 
 def inverse(a: Matrices) -> Matrices:
@@ -85,21 +85,21 @@ def nearly_singular_inverse(a: Matrices) -> Matrices:
     """
     if len(a) > _SCALAR_ROWS:
         return inverse(a)
-    return _looped(jnp.concatenate([a, jnp.broadcast_to(identity_like(a), a.shape)], axis=1))
+    return _gauss_jordan(jnp.concatenate([a, jnp.broadcast_to(identity_like(a), a.shape)], axis=1))
 
 
 @jax.custom_jvp
 def solve(a: Matrices, b: Matrices) -> Matrices:
     """a^-1 b, by elimination with partial pivoting. A singular matrix gives inf or NaN."""
     if len(a) <= _SCALAR_ROWS:
-        return _by_scalars(a, b)
+        return _unrolled_elimination(a, b)
     if len(a) <= (_LOOPED_ALONE if a.size == len(a) ** 2 else _LOOPED_ROWS):
-        return _looped(jnp.concatenate([a, b], axis=1))
+        return _gauss_jordan(jnp.concatenate([a, b], axis=1))
     a, b = (jnp.moveaxis(m, (0, 1), (-2, -1)) for m in (a, b))
     return jnp.moveaxis(jnp.linalg.solve(a, b), (-2, -1), (0, 1))
 
 
-class Unpivoted(NamedTuple):
+class UnpivotedLU(NamedTuple):
     """The LU factors of a matrix, for a caller that checks what they give.
 
     Exchanging no rows keeps a sparse matrix sparse.
@@ -110,7 +110,7 @@ class Unpivoted(NamedTuple):
 
     @property
     def has_positive_determinant(self) -> Bool[Array, "*batch"]:
-        return fold(jnp.multiply, jnp.sign(self.reciprocals)) > 0
+        return reduce_axis(jnp.multiply, jnp.sign(self.reciprocals)) > 0
 
     @jax.jit
     def solve(self, b: Inexact[Array, "row *batch"]) -> Inexact[Array, "row *batch"]:
@@ -123,17 +123,17 @@ class Unpivoted(NamedTuple):
 
 
 @jax.jit
-def unpivoted(a: Matrices) -> Unpivoted:
+def unpivoted_lu(a: Matrices) -> UnpivotedLU:
     place = np.arange(len(a)).reshape((-1,) + (1,) * (a.ndim - 1))
     columns, reciprocals = [], []
     for k in range(len(a)):
         reciprocals.append(1 / a[k, 0])
         columns.append(a[:, 0] * reciprocals[-1])
         a = jnp.where(place > k, a[:, 1:] - columns[-1][:, None] * a[k, 1:], a[:, 1:])
-    return Unpivoted(jnp.stack(columns, axis=1), jnp.stack(reciprocals))
+    return UnpivotedLU(jnp.stack(columns, axis=1), jnp.stack(reciprocals))
 
 
-def _by_scalars(a: Matrices, b: Matrices) -> Matrices:
+def _unrolled_elimination(a: Matrices, b: Matrices) -> Matrices:
     rows = [[*a[i], *b[i]] for i in range(len(a))]
     upper = []
     while rows:
@@ -154,14 +154,14 @@ def _by_scalars(a: Matrices, b: Matrices) -> Matrices:
     return jnp.stack([jnp.stack(row) for row in solution])
 
 
-def _looped(rows: Matrices) -> Matrices:
+def _gauss_jordan(rows: Matrices) -> Matrices:
     """Gauss-Jordan elimination, with one loop body for every row."""
     n = len(rows)
     place = jnp.arange(n).reshape((-1,) + (1,) * (rows.ndim - 1))
 
     def eliminate(k: Array, rows: Matrices) -> Matrices:
         best = jnp.where(place[:, 0] >= k, jnp.abs(rows[:, k]), -1).argmax(axis=0)
-        pivot = fold(jnp.add, jnp.where(place == best, rows, 0))
+        pivot = reduce_axis(jnp.add, jnp.where(place == best, rows, 0))
         rows, pivot = jnp.where(place == best, rows[k], rows), pivot / pivot[k]
         return jnp.where(place == k, pivot, rows - rows[:, k, None] * pivot)
 
@@ -173,5 +173,5 @@ def _looped(rows: Matrices) -> Matrices:
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]:
     (a, b), (da, db) = primals, tangents
     inverted = inverse(a)
-    x = product(inverted, b)
-    return x, product(inverted, db - product(da, x))
+    x = matmul(inverted, b)
+    return x, matmul(inverted, db - matmul(da, x))

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Inexact
 from jaxfilter.numerics import linalg
 from jaxfilter.runtime.tracing import with_standard_numerics
 
-Stack = Inexact[Array, "mode state state"]
+MatrixStack = Inexact[Array, "mode state state"]
 
 _MAX_STEPS = 100
 _SMALL = 4  # up to here, our own elimination beats a LAPACK call for each matrix
@@ -17,26 +17,28 @@ def adjoint(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2).conj()
 
 
-def _inverse(a: Stack) -> Stack:
+def _inverse(a: MatrixStack) -> MatrixStack:
     if a.shape[-1] > _SMALL:
         return jnp.linalg.inv(a)
     return jnp.moveaxis(linalg.inverse(jnp.moveaxis(a, 0, -1)), -1, 0)
 
 
-def _size(a: Stack) -> Array:
+def _scale_free_norm(a: MatrixStack) -> Array:
     """A norm-like measure that does not depend on the units of the states."""
     magnitude = jnp.abs(a)
     return jnp.sqrt((magnitude * magnitude.swapaxes(-1, -2)).sum(axis=(-1, -2), keepdims=True))
 
 
-def _iterate(a: Stack, q: Stack | None) -> tuple[Stack, Stack | None]:
+def _sign_iteration(
+    a: MatrixStack, q: MatrixStack | None
+) -> tuple[MatrixStack, MatrixStack | None]:
     """The sign of A, and twice the solution X of A X + X A* + Q = 0 if that sign is -I."""
     tolerance = jnp.finfo(a.dtype).eps ** 0.5
 
     def step(loop: tuple) -> tuple:
         count, a, q, change, _ = loop
         inverse = _inverse(a)
-        scale = jnp.sqrt(_size(a) / _size(inverse))
+        scale = jnp.sqrt(_scale_free_norm(a) / _scale_free_norm(inverse))
         scale = jnp.where((change > 1e-2) & (scale > 0) & jnp.isfinite(scale), scale, 1)
         new = (a / scale + inverse * scale) / 2
         if q is not None:
@@ -51,44 +53,44 @@ def _iterate(a: Stack, q: Stack | None) -> tuple[Stack, Stack | None]:
     return jax.lax.while_loop(lambda s: s[4] & (s[0] < _MAX_STEPS), step, loop)[1:3]
 
 
-def _is_minus_identity(sign: Stack) -> Bool[Array, " mode"]:
+def _is_minus_identity(sign: MatrixStack) -> Bool[Array, " mode"]:
     return jnp.abs(jnp.diagonal(sign, axis1=1, axis2=2) + 1).sum(axis=1) < 1e-2
 
 
-def is_hurwitz(a: Stack) -> Bool[Array, " mode"]:
+def is_hurwitz(a: MatrixStack) -> Bool[Array, " mode"]:
     """Whether every eigenvalue has a negative real part."""
-    return _is_minus_identity(_iterate(jax.lax.stop_gradient(a), None)[0])
+    return _is_minus_identity(_sign_iteration(jax.lax.stop_gradient(a), None)[0])
 
 
 @with_standard_numerics
-def lyapunov(a: Stack, q: Stack) -> tuple[Stack, Bool[Array, " mode"]]:
+def lyapunov(a: MatrixStack, q: MatrixStack) -> tuple[MatrixStack, Bool[Array, " mode"]]:
     """X with A X + X A* + Q = 0, and whether A is stable, without which X means nothing."""
     q = q.astype(a.dtype)
-    x, decays = _solved(*jax.lax.stop_gradient((a, q)))
-    return _as_function_of(a, q, x), decays
+    x, decays = _solve_by_sign(*jax.lax.stop_gradient((a, q)))
+    return _with_implicit_derivative(a, q, x), decays
 
 
 @with_standard_numerics
-def _solved(a: Stack, q: Stack) -> tuple[Stack, Bool[Array, " mode"]]:
-    sign, doubled = _iterate(a, q)
+def _solve_by_sign(a: MatrixStack, q: MatrixStack) -> tuple[MatrixStack, Bool[Array, " mode"]]:
+    sign, doubled = _sign_iteration(a, q)
     assert doubled is not None
     return doubled / 2, _is_minus_identity(sign)
 
 
 # `custom_linear_solve` batches an auxiliary result under any `vmap`, which `jacfwd` then refuses.
 @jax.custom_jvp
-def _as_function_of(a: Stack, q: Stack, x: Stack) -> Stack:
+def _with_implicit_derivative(a: MatrixStack, q: MatrixStack, x: MatrixStack) -> MatrixStack:
     return x
 
 
-@_as_function_of.defjvp
+@_with_implicit_derivative.defjvp
 @with_standard_numerics
-def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Stack, Stack]:
-    a, (da, dq, _), x = primals[0], tangents, _as_function_of(*primals)
+def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[MatrixStack, MatrixStack]:
+    a, (da, dq, _), x = primals[0], tangents, _with_implicit_derivative(*primals)
     fixed = jax.lax.stop_gradient(a)
     return x, jax.lax.custom_linear_solve(
         lambda dx: -(a @ dx + dx @ adjoint(a)),
         dq + da @ x + x @ adjoint(da),
-        lambda _, right: _solved(fixed, right)[0],
-        lambda _, right: _solved(fixed.swapaxes(1, 2), right)[0],
+        lambda _, right: _solve_by_sign(fixed, right)[0],
+        lambda _, right: _solve_by_sign(fixed.swapaxes(1, 2), right)[0],
     )

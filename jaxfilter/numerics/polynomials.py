@@ -24,7 +24,7 @@ def derivative(polynomial: Polynomial) -> list[Array]:
     return [power * coefficient for power, coefficient in enumerate(polynomial)][1:]
 
 
-def shifted(polynomial: Polynomial, shift: Array) -> list[Array]:
+def taylor_shift(polynomial: Polynomial, shift: Array) -> list[Array]:
     """The coefficients of p(s + shift)."""
     result = list(polynomial)
     for lowest in range(len(result) - 1):
@@ -55,7 +55,7 @@ def routh(
     return a, total
 
 
-def squared_norm(denominator: Polynomial, numerators: Sequence[Polynomial]) -> Array:
+def squared_h2_norm(denominator: Polynomial, numerators: Sequence[Polynomial]) -> Array:
     """The summed squared H2 norms of fractions with a monic denominator; inf if it is unstable."""
     if len(denominator) > 4:
         column, total = routh(denominator, numerators)
@@ -100,7 +100,7 @@ def real_roots(polynomial: Polynomial, low: Array, high: Array) -> list[Float[Ar
     if degree < 1:
         return []
     if degree > 2:
-        return list(_roots_between_turns(jnp.stack(list(polynomial)), low, high))
+        return list(_roots_by_bisection(jnp.stack(list(polynomial)), low, high))
     if degree == 1:
         roots = [-polynomial[0] / polynomial[1]]
     else:
@@ -111,7 +111,7 @@ def real_roots(polynomial: Polynomial, low: Array, high: Array) -> list[Float[Ar
     return [jnp.where(root > low, jnp.minimum(root, high), low) for root in roots]
 
 
-def _roots_between_turns(coefficients: Array, low: Array, high: Array) -> Array:
+def _roots_by_bisection(coefficients: Array, low: Array, high: Array) -> Array:
     """Each derivative is monotone between the roots of the next, so bisection misses none."""
     degree = len(coefficients) - 1
     binomials = np.array(

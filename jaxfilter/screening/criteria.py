@@ -24,11 +24,11 @@ _ANY = "any"
 
 
 class Verdict(NamedTuple):
-    does_it: Bool[Array, ""]
+    is_hit: Bool[Array, ""]
     decided: Bool[Array, ""]
 
 
-class Question(NamedTuple):
+class Criterion(NamedTuple):
     wanted: Wanted
     readouts: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
@@ -52,13 +52,13 @@ class Question(NamedTuple):
     def _has_band(self, linear: LinearTissue) -> Array:
         spectrum, kind = linear.spectrum, passband.KINDS.index(str(self.wanted))
         each = tuple(map(tuple, jnp.eye(len(self.inputs))))
-        path = linear.path(self.readouts, Sources(self.inputs, each))
-        whole = path.system
+        channel = linear.channel(self.readouts, Sources(self.inputs, each))
+        whole = channel.system
 
         def between(readout: Array, source: Array) -> Array:
             system = whole.between(readout, source)
-            band = responses.passband(path._replace(system=system), spectrum)
-            uniform = modal.gain(system, jnp.zeros((system.spectra, 1)), spectrum.scales.reach)
+            band = responses.passband(channel._replace(system=system), spectrum)
+            uniform = modal.gain(system, jnp.zeros((system.spectra, 1)), spectrum.scales.radius)
             least = self.peak_ratio * jnp.abs(uniform[0, 0]) * (self.peak_ratio != 1)
             return (band.kind == kind) & (band.peak_gain >= least) & (band.peak_gain > 0)
 
@@ -66,9 +66,9 @@ class Question(NamedTuple):
         return jax.lax.map(lambda pair: between(*pair), pairs).any()
 
 
-def as_question(
+def as_criterion(
     kinetics: Kinetics, wanted: Wanted, readout: str | None, input: str | None, peak_ratio: float
-) -> Question:
+) -> Criterion:
     peak_ratio = positive(peak_ratio, "The peak ratio")
     if not callable(wanted):
         wanted = match_name(wanted, ("turing", *passband.KINDS[:-1]), "wanted behaviour")
@@ -77,10 +77,10 @@ def as_question(
             raise JaxfilterError(
                 "readout=, input= and peak_ratio= are for a kind of passband. Leave them out."
             )
-        return Question(wanted)
+        return Criterion(wanted)
     nodes = tuple(kinetics.names)
     readout = match_name(nodes[0] if readout is None else readout, (*nodes, _ANY), "readout")
     if not (isinstance(input, str) and input == _ANY):
         input = input_name(shared_cell(kinetics), nodes[0] if input is None else input)
     readouts, inputs = (nodes if name == _ANY else (name,) for name in (readout, input))
-    return Question(wanted, readouts, inputs, peak_ratio)
+    return Criterion(wanted, readouts, inputs, peak_ratio)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.numerics.linalg import fold
+from jaxfilter.numerics.linalg import reduce_axis
 from jaxfilter.runtime.xla import computed_once
 from jaxfilter.screening.kinetics import Kinetics, Row
 
@@ -27,26 +27,30 @@ Matrix = list[list[Array]]
 _LONGEST_STEP = 1.0  # in log x, nearly
 
 
-class Effort(NamedTuple):
+class SearchBudget(NamedTuple):
     squeezes: int
     starts: int  # with one, only a state that is proved to be alone is taken
     steps: int
     is_rough: bool = True  # in float32, which is twice as fast
 
 
-def efforts(nodes: int) -> tuple[Effort, ...]:
+def budgets(nodes: int) -> tuple[SearchBudget, ...]:
     """Each is for the sets that those before it left undecided."""
-    return Effort(4, 1, 5), Effort(12, 2**nodes + 1, 10), Effort(12, 4 * 2**nodes, 20, False)
+    return (
+        SearchBudget(4, 1, 5),
+        SearchBudget(12, 2**nodes + 1, 10),
+        SearchBudget(12, 4 * 2**nodes, 20, False),
+    )
 
 
-class Roots(NamedTuple):
+class CandidateRoots(NamedTuple):
     x: Float[Array, "set start node"]
     is_candidate: Bool[Array, "set start"]  # a state that may be stable, and is no repeat
     decided: Bool[Array, " set"]
-    alone: Bool[Array, " set"]
+    is_unique: Bool[Array, " set"]
 
 
-class Sets(NamedTuple):
+class NetworkBatch(NamedTuple):
     kinetics: Kinetics
     signs: Matrix
     floor: Nodes
@@ -54,7 +58,7 @@ class Sets(NamedTuple):
     affinities: Matrix  # 1 / K, or 0 without an edge
 
     @staticmethod
-    def of(kinetics: Kinetics, signs: Array, p: Float[Array, "parameter set"]) -> "Sets":
+    def of(kinetics: Kinetics, signs: Array, p: Float[Array, "parameter set"]) -> "NetworkBatch":
         n = kinetics.nodes
         basal, rate, decay = (p[i * n : (i + 1) * n] for i in range(3))
         thresholds = p[3 * n : 3 * n + n * n]
@@ -62,7 +66,7 @@ class Sets(NamedTuple):
             [list(flat[i * n : (i + 1) * n]) for i in range(n)]
             for flat in (signs, abs(signs) / thresholds)
         ]
-        return Sets(kinetics, rows[0], list(basal / decay), list(rate / decay), rows[1])
+        return NetworkBatch(kinetics, rows[0], list(basal / decay), list(rate / decay), rows[1])
 
     def loads(self, node: int, x: Row) -> list[Array]:
         return self.kinetics.loads(list(map(operator.mul, x, self.affinities[node])))
@@ -95,7 +99,7 @@ class Sets(NamedTuple):
             rows.append([(1 - floor / high[i]) * entry for entry in bounds])
         return rows
 
-    def is_gentle(self, slopes: Matrix) -> Bool[Array, "..."]:
+    def is_contractive(self, slopes: Matrix) -> Bool[Array, "..."]:
         """Whether decay outweighs every feedback, whatever its sign: the test for an M-matrix."""
         sizes = [[jnp.abs(entry) for entry in row] for row in slopes]
         for i, role in enumerate(self.kinetics.roles):
@@ -118,7 +122,7 @@ def _determinant(matrix: Matrix) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def _squeezed(sets: Sets, times: int) -> tuple[Nodes, Nodes]:
+def _contract_box(sets: NetworkBatch, times: int) -> tuple[Nodes, Nodes]:
     def squeeze(_: int, box: tuple[Nodes, Nodes]) -> tuple[Nodes, Nodes]:
         low, high = map(list, box)
         for i in range(len(low)):
@@ -148,7 +152,7 @@ class _Step(NamedTuple):
     size: Array
 
 
-def _newton(sets: Sets, low: Nodes, high: Nodes, x: Nodes) -> _Step:
+def _newton(sets: NetworkBatch, low: Nodes, high: Nodes, x: Nodes) -> _Step:
     """In log x, with rational stand-ins for log and exp, which cost a tenth as much."""
     levels = [sets.level(i, x) for i in range(len(x))]
     matrix = _identity_less(sets.slopes(x, levels))
@@ -168,25 +172,29 @@ def _newton(sets: Sets, low: Nodes, high: Nodes, x: Nodes) -> _Step:
     return _Step(moved, longest / jnp.abs(whole))
 
 
-class _Grade(enum.IntEnum):
+class _RootClass(enum.IntEnum):
     """Of where a start has led. Its sign is that of the determinant."""
 
     SADDLE = -1
     NOWHERE = 0
-    GENTLE = 1
+    CONTRACTIVE = 1
     STEEP = 2
 
 
-def _solved(sets: Sets, low: Nodes, high: Nodes, effort: Effort) -> tuple[Nodes, Array]:
+def _solved(
+    sets: NetworkBatch, low: Nodes, high: Nodes, effort: SearchBudget
+) -> tuple[Nodes, Array]:
     """From each start, along a new first axis."""
     first = _starts(low, high, effort.starts)
     x, size = jax.lax.fori_loop(
         0, effort.steps, lambda _, step: _newton(sets, low, high, step.x), _Step(first, first[0])
     )
     slopes = sets.slopes(x, x)
-    grade = jnp.where(sets.is_gentle(slopes), int(_Grade.GENTLE), int(_Grade.STEEP))
-    grade = jnp.where(_determinant(_identity_less(slopes)) > 0, grade, int(_Grade.SADDLE))
-    grade = jnp.where(size < jnp.finfo(size.dtype).eps ** 0.45, grade, int(_Grade.NOWHERE))
+    grade = jnp.where(
+        sets.is_contractive(slopes), int(_RootClass.CONTRACTIVE), int(_RootClass.STEEP)
+    )
+    grade = jnp.where(_determinant(_identity_less(slopes)) > 0, grade, int(_RootClass.SADDLE))
+    grade = jnp.where(size < jnp.finfo(size.dtype).eps ** 0.45, grade, int(_RootClass.NOWHERE))
     return x, computed_once(grade.astype(size.dtype))
 
 
@@ -200,25 +208,29 @@ def _without_repeats(x: Nodes, found: Bool[Array, "start set"]) -> Bool[Array, "
     return jax.lax.fori_loop(0, len(found) - 1, drop_copies, found)
 
 
-def polished(sets: Sets, x: Float[Array, "set node"]) -> Float[Array, "set node"]:
+def polished(sets: NetworkBatch, x: Float[Array, "set node"]) -> Float[Array, "set node"]:
     """A state that was found roughly, to all of its digits."""
     top, first = list(map(operator.add, sets.floor, sets.span)), list(x.T)
     last = jax.lax.fori_loop(0, 2, lambda _, x: _newton(sets, sets.floor, top, x).x, first)
     return jnp.stack(last, axis=1)
 
 
-def find(sets: Sets, effort: Effort, skips_gentle: bool) -> Roots:
-    """With `skips_gentle`, a state that no transport can make unstable is no candidate."""
+def find_candidates(
+    sets: NetworkBatch, effort: SearchBudget, skips_contractive: bool
+) -> CandidateRoots:
+    """With `skips_contractive`, a state that no transport can make unstable is no candidate."""
     if effort.is_rough:
-        sets = Sets(sets.kinetics, *jax.tree.map(lambda a: a.astype(jnp.float32), sets[1:]))
-    low, high = _squeezed(sets, effort.squeezes)
-    is_simple = sets.is_gentle(sets.steepest(low, high))
-    if effort.starts == 1 and skips_gentle:
+        sets = NetworkBatch(sets.kinetics, *jax.tree.map(lambda a: a.astype(jnp.float32), sets[1:]))
+    low, high = _contract_box(sets, effort.squeezes)
+    is_simple = sets.is_contractive(sets.steepest(low, high))
+    if effort.starts == 1 and skips_contractive:
         none = jnp.zeros((len(is_simple), 0, len(low)), low[0].dtype)
-        return Roots(none, none[..., 0] > 0, is_simple, is_simple)
+        return CandidateRoots(none, none[..., 0] > 0, is_simple, is_simple)
     x, grade = _solved(sets, low, high, effort)
     grade = jnp.where(_without_repeats(x, grade != 0), grade, 0)
-    decided = (fold(jnp.add, jnp.sign(grade)) == 1) & (is_simple | (effort.starts > 1))
-    candidates = grade >= int(_Grade.STEEP if skips_gentle else _Grade.GENTLE)
-    alone = fold(jnp.logical_and, grade >= 0)
-    return Roots(jnp.stack([each.T for each in x], axis=-1), candidates.T, decided, alone)
+    decided = (reduce_axis(jnp.add, jnp.sign(grade)) == 1) & (is_simple | (effort.starts > 1))
+    candidates = grade >= int(_RootClass.STEEP if skips_contractive else _RootClass.CONTRACTIVE)
+    is_unique = reduce_axis(jnp.logical_and, grade >= 0)
+    return CandidateRoots(
+        jnp.stack([each.T for each in x], axis=-1), candidates.T, decided, is_unique
+    )

@@ -12,18 +12,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.model import Definition, Labels
-from jaxfilter.filtering.linear_tissue import Setting
+from jaxfilter.filtering.linear_tissue import TissueModel
 from jaxfilter.filtering.status import Status
 from jaxfilter.runtime.tracing import Numeric, real_dtype
 from jaxfilter.runtime.xla import Work
 from jaxfilter.screening import enclosure
-from jaxfilter.screening.criteria import Question, Verdict
+from jaxfilter.screening.criteria import Criterion, Verdict
 from jaxfilter.screening.family import Family, kinetics_of
 from jaxfilter.screening.kinetics import Kinetics
 from jaxfilter.solvers.spectra import Spectrum
-from jaxfilter.steady.root import Outcome, Root
-from jaxfilter.steady.search import Effort, Rule, Search
-from jaxfilter.sweeping.blocks import BlockRunner, Blocks, Devices, are_cpus, block_runner
+from jaxfilter.steady.root import Root, RootOutcome
+from jaxfilter.steady.search import RootSearch, SearchMethod, SelectionRule
+from jaxfilter.sweeping.blocks import BlockRunner, BlockShape, Devices, are_cpus, block_runner
 from jaxfilter.sweeping.points import Chunks, Region
 from jaxfilter.sweeping.scheduler import Results
 
@@ -32,10 +32,10 @@ _LANES = 2048  # in a block on a CPU, so that it stays in cache
 _FLOWS, _FLOW_STEPS = 16, 400  # examples tried for each network, and the steps that each is given
 
 
-class Job(NamedTuple):
+class ScreenJob(NamedTuple):
     family: Family
-    setting: Setting
-    question: Question
+    tissue_model: TissueModel
+    criterion: Criterion
     samples: int
     seed: int
     parts: int
@@ -48,7 +48,7 @@ def draws(family: Family, seed: int, index: int) -> Float[np.ndarray, "parameter
     return (low * np.exp(shares * np.log(high / low))).astype(real_dtype())
 
 
-class _Tables(NamedTuple):
+class _ParameterTables(NamedTuple):
     signs: Float[Numeric, "pair network"]
     draws: Float[Numeric, "parameter draw"]
 
@@ -60,16 +60,16 @@ class _Tables(NamedTuple):
         return signs[:, network].get(**safe), draws[:, draw].get(**safe)
 
 
-class _States(NamedTuple):
+class _Candidates(NamedTuple):
     sets: np.ndarray
     x: Float[np.ndarray, "state node"]
-    alone: np.ndarray
+    is_unique: np.ndarray
 
-    def taken(self, which: np.ndarray) -> "_States":
-        return _States._make(column[which] for column in self)
+    def taken(self, which: np.ndarray) -> "_Candidates":
+        return _Candidates._make(column[which] for column in self)
 
 
-class _Tally:
+class _HitCounts:
     """For each network of a chunk."""
 
     def __init__(self, networks: int, kinetics: Kinetics) -> None:
@@ -78,7 +78,7 @@ class _Tally:
         self.state = np.full((networks, kinetics.nodes), np.nan, real_dtype())
         self.reached = np.zeros(networks, bool)  # whether `analyze` finds the example's state
 
-    def keep(self, hits: _States, draws: np.ndarray, is_reached: bool) -> None:
+    def keep(self, hits: _Candidates, draws: np.ndarray, is_reached: bool) -> None:
         networks, first = np.unique(hits.sets // DRAWS, return_index=True)
         better = ~self.reached[networks] & (is_reached | np.isnan(self.state[networks, 0]))
         networks, first = networks[better], first[better]
@@ -86,15 +86,17 @@ class _Tally:
         self.state[networks], self.reached[networks] = hits.x[first], is_reached
 
 
-class Engine:
-    def __init__(self, job: Job, devices: Devices) -> None:
+class ScreenEngine:
+    def __init__(self, job: ScreenJob, devices: Devices) -> None:
         self.job, self.devices, self._kinetics = job, devices, kinetics_of(job.family)
-        solver, question = job.setting.solver, job.question
-        self._spectrum = job.setting.spectrum_for_batches(callable(question.wanted))
+        solver, criterion = job.tissue_model.solver, job.criterion
+        self._spectrum = job.tissue_model.spectrum_for_batches(callable(criterion.wanted))
         is_passive = all(carrier.conserves_mass for carrier in solver.carriers)
-        self._skips_gentle = question.wanted == "turing" and is_passive
-        self._setting = (
-            job.setting if callable(question.wanted) else job.setting._replace(geometry=None)
+        self._skips_gentle = criterion.wanted == "turing" and is_passive
+        self._tissue_model = (
+            job.tissue_model
+            if callable(criterion.wanted)
+            else job.tissue_model._replace(geometry=None)
         )
         self._lanes = _LANES if are_cpus(devices) else NETWORKS * DRAWS
 
@@ -109,10 +111,10 @@ class Engine:
         job, signs = self.job, self.job.family.signs[region[0]]
         table = np.zeros((self._kinetics.nodes**2, NETWORKS), real_dtype())
         table[:, : len(signs)] = signs.reshape(len(signs), -1).T
-        tally = _Tally(len(signs), self._kinetics)
+        tally = _HitCounts(len(signs), self._kinetics)
         for index in range(region[1].start, -(-job.samples // DRAWS), job.parts):
             count = min(DRAWS, job.samples - index * DRAWS)
-            self._count(_Tables(table, draws(job.family, job.seed, index)), count, tally)
+            self._count(_ParameterTables(table, draws(job.family, job.seed, index)), count, tally)
         found = {
             name: getattr(tally, name)
             for name in ("hits", "undecided", "reached", "example", "state")
@@ -120,22 +122,22 @@ class Engine:
         found["status"] = np.full(len(signs), Status.OK, np.int8)
         return {name: column[:, None] for name, column in found.items()}
 
-    def _count(self, tables: _Tables, count: int, tally: _Tally) -> None:
+    def _count(self, tables: _ParameterTables, count: int, tally: _HitCounts) -> None:
         networks = len(tally.hits)
         sets = (
             np.arange(networks, dtype=np.int32)[:, None] * DRAWS + np.arange(count, dtype=np.int32)
         ).ravel()
         states, unsolved = self._states(tables, sets)
-        does_it = decided = np.zeros(0, bool)
+        is_hit = decided = np.zeros(0, bool)
         if len(states.sets):
-            static = self._kinetics, self._setting, self.job.question
+            static = self._kinetics, self._tissue_model, self.job.criterion
             runner = block_runner(_judge_block, static, self.devices, Work.ITERATIVE)
-            size = self._lanes // (16 if self._setting.geometry else 4)
-            (does_it, decided), x = self._in_blocks(
+            size = self._lanes // (16 if self._tissue_model.geometry else 4)
+            (is_hit, decided), x = self._in_blocks(
                 runner, (tables, self._spectrum), states[:2], size
             )
             states = states._replace(x=x)
-        hits, marks = states.taken(does_it), np.zeros((2, networks, DRAWS), bool)
+        hits, marks = states.taken(is_hit), np.zeros((2, networks, DRAWS), bool)
         marks[0].flat[hits.sets] = marks[1].flat[unsolved] = marks[1].flat[
             states.sets[~decided]
         ] = True
@@ -145,29 +147,31 @@ class Engine:
 
     def _in_blocks(self, runner: BlockRunner, shared: tuple, points: tuple, size: int) -> tuple:
         """In a CPU's small blocks, one shape serves any number of points, and compiles once."""
-        blocks = Blocks(NETWORKS, max(size, 1))
+        blocks = BlockShape(NETWORKS, max(size, 1))
         if self._lanes > DRAWS:
-            blocks = Blocks.rounded(len(points[0]), blocks.size, len(self.devices))
+            blocks = BlockShape.rounded(len(points[0]), blocks.size, len(self.devices))
         return runner.in_parts(shared, points, blocks)
 
-    def _states(self, tables: _Tables, sets: np.ndarray) -> tuple[_States, np.ndarray]:
+    def _states(self, tables: _ParameterTables, sets: np.ndarray) -> tuple[_Candidates, np.ndarray]:
         """The candidates, and the sets in which a state may have been missed."""
-        found, ladder = [], enclosure.efforts(self._kinetics.nodes)
+        found, ladder = [], enclosure.budgets(self._kinetics.nodes)
         for effort in ladder:
             static = self._kinetics, effort, self._skips_gentle
             runner = block_runner(_solve_block, static, self.devices, Work.ITERATIVE)
             size = 2 ** int(math.log2(max(self._lanes // effort.starts, 1)))
-            x, is_candidate, decided, alone = self._in_blocks(runner, tables, (sets,), size)
+            x, is_candidate, decided, is_unique = self._in_blocks(runner, tables, (sets,), size)
             row, start = np.nonzero(is_candidate & (decided | (effort == ladder[-1]))[:, None])
-            found.append(_States(sets[row], x[row, start], (alone & decided)[row]))
+            found.append(_Candidates(sets[row], x[row, start], (is_unique & decided)[row]))
             if not len(sets := sets[~decided]):
                 break
-        return _States._make(map(np.concatenate, zip(*found, strict=True))), sets
+        return _Candidates._make(map(np.concatenate, zip(*found, strict=True))), sets
 
-    def _choose_examples(self, tables: _Tables, hits: _States, tally: _Tally) -> None:
+    def _choose_examples(
+        self, tables: _ParameterTables, hits: _Candidates, tally: _HitCounts
+    ) -> None:
         """Best is a state that the model reaches from its usual start."""
         draws = np.asarray(tables.draws)
-        tally.keep(hits.taken(hits.alone), draws, True)
+        tally.keep(hits.taken(hits.is_unique), draws, True)
         tally.keep(hits, draws, False)
         hits = hits.taken(np.argsort(hits.sets, stable=True))
         networks = hits.sets // DRAWS
@@ -175,43 +179,45 @@ class Engine:
         hits = hits.taken(~tally.reached[networks] & (tally.tried[networks] + turn < _FLOWS))
         if len(hits.sets):
             tally.tried += np.bincount(hits.sets // DRAWS, minlength=len(tally.tried))
-            runner = block_runner(_flow_block, (self._setting,), self.devices, Work.MODERATE)
+            runner = block_runner(_flow_block, (self._tissue_model,), self.devices, Work.MODERATE)
             x, outcome = self._in_blocks(runner, tables, hits[:1], 8)
-            same = (outcome == Outcome.FOUND) & np.isclose(x, hits.x, 1e-3, 0).all(axis=1)
+            same = (outcome == RootOutcome.FOUND) & np.isclose(x, hits.x, 1e-3, 0).all(axis=1)
             tally.keep(hits.taken(same), draws, True)
 
 
 def _solve_block(
     kinetics: Kinetics,
-    effort: enclosure.Effort,
-    skips_gentle: bool,
-    tables: _Tables,
+    effort: enclosure.SearchBudget,
+    skips_contractive: bool,
+    tables: _ParameterTables,
     points: tuple[Array],
-) -> enclosure.Roots:
-    return enclosure.find(enclosure.Sets.of(kinetics, *tables.at(*points)), effort, skips_gentle)
+) -> enclosure.CandidateRoots:
+    return enclosure.find_candidates(
+        enclosure.NetworkBatch.of(kinetics, *tables.at(*points)), effort, skips_contractive
+    )
 
 
 def _judge_block(
     kinetics: Kinetics,
-    setting: Setting,
-    question: Question,
-    shared: tuple[_Tables, Spectrum],
+    tissue_model: TissueModel,
+    criterion: Criterion,
+    shared: tuple[_ParameterTables, Spectrum],
     points: tuple[Array, Array],
 ) -> tuple[Verdict, Array]:
     def one(p: tuple[Array, ...], x: Array) -> Verdict:
-        definition = Definition(p, tuple(x), setting.structure.totals.cell, Labels("network"))
-        return question.verdict(
-            setting.about(definition, Root(x, jnp.int32(Outcome.FOUND)), shared[1])
+        definition = Definition(p, tuple(x), tissue_model.structure.totals.cell, Labels("network"))
+        return criterion.verdict(
+            tissue_model.about(definition, Root(x, jnp.int32(RootOutcome.FOUND)), shared[1])
         )
 
     signs, p = shared[0].at(points[0])
-    x = enclosure.polished(enclosure.Sets.of(kinetics, signs, p), points[1])
+    x = enclosure.polished(enclosure.NetworkBatch.of(kinetics, signs, p), points[1])
     return jax.vmap(one)((*p, *signs), x), x
 
 
-def _flow_block(setting: Setting, tables: _Tables, points: tuple[Array]) -> Root:
+def _flow_block(tissue_model: TissueModel, tables: _ParameterTables, points: tuple[Array]) -> Root:
     signs, p = tables.at(*points)
-    start = jnp.ones((len(setting.structure.totals.free), p.shape[1]))
-    search = Search(setting.structure.totals, Rule.FLOW, least=Effort.FULL)
+    start = jnp.ones((len(tissue_model.structure.totals.free), p.shape[1]))
+    search = RootSearch(tissue_model.structure.totals, SelectionRule.FLOW, least=SearchMethod.FULL)
     x, outcome = search.run((*p, *signs), start, _FLOW_STEPS)
     return Root(x.T, outcome)

@@ -11,7 +11,7 @@ from jaxfilter.cell.equations import text_model
 from jaxfilter.cell.model import Labels, Model
 from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.screening.kinetics import NAMES, Kinetics
-from jaxfilter.screening.topologies import Allowed, Signs, listed
+from jaxfilter.screening.topologies import Allowed, Signs, enumerate_networks
 from jaxfilter.validation.arguments import (
     as_bounds,
     as_flag,
@@ -134,7 +134,9 @@ def networks(
     if own is not None and (require or forbid or edges is not None):
         raise JaxfilterError("Give either your own signs=, or require=, forbid= and edges=.")
     if own is None:
-        own = listed(_allowed(kinetics, require, forbid), kinetics.roles, _edge_range(edges, size))
+        own = enumerate_networks(
+            _allowed(kinetics, require, forbid), kinetics.roles, _edge_range(edges, size)
+        )
     if not len(own):
         raise JaxfilterError("No strongly connected network meets these conditions. Drop one.")
     own.flags.writeable = False

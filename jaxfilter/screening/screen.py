@@ -11,16 +11,16 @@ import xarray as xr
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.linear_tissue import Setting
+from jaxfilter.filtering.linear_tissue import TissueModel
 from jaxfilter.runtime.tracing import real_dtype
-from jaxfilter.screening.criteria import Wanted, as_question
-from jaxfilter.screening.engine import DRAWS, NETWORKS, Engine, Job
+from jaxfilter.screening.criteria import Wanted, as_criterion
+from jaxfilter.screening.engine import DRAWS, NETWORKS, ScreenEngine, ScreenJob
 from jaxfilter.screening.family import Family, kinetics_of
 from jaxfilter.screening.kinetics import Kinetics, shared_cell
 from jaxfilter.solvers.choice import bind
-from jaxfilter.sweeping.dataset import Layout, Variable, common_record
-from jaxfilter.sweeping.points import Chunks, Points
-from jaxfilter.sweeping.scheduler import Output, checked_devices, run_chunks
+from jaxfilter.sweeping.dataset import DatasetLayout, Variable, common_record
+from jaxfilter.sweeping.points import Chunks, ParameterSets
+from jaxfilter.sweeping.scheduler import RunOptions, checked_devices, run_chunks
 from jaxfilter.tissue.geometry import Geometry, digest
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
@@ -65,18 +65,23 @@ def screen(
         with its `example_state`. If `analyze` finds that state unaided, `example_reached` is true.
     """
     kinetics, progress = kinetics_of(family), as_progress(progress)
-    question = as_question(kinetics, wanted, readout, input, peak_ratio)
+    criterion = as_criterion(kinetics, wanted, readout, input, peak_ratio)
     samples, groups = whole_number(samples, "The number of samples"), -(-len(family) // NETWORKS)
     parts = min(-(-samples // DRAWS), -(-_FEWEST_CHUNKS // groups))
-    job = Job(
-        family, _setting(kinetics, geometry_of(tissue)), question, samples, as_seed(seed), parts
+    job = ScreenJob(
+        family,
+        _tissue_model(kinetics, geometry_of(tissue)),
+        criterion,
+        samples,
+        as_seed(seed),
+        parts,
     )
-    points = Points(("network", "part"), (len(family), parts), {}, {})
+    points = ParameterSets(("network", "part"), (len(family), parts), {}, {})
     chunks = Chunks(points, (), (min(NETWORKS, len(family)), 1))
-    output = Output(
+    output = RunOptions(
         "screen", "networks" if parts == 1 else "parts", progress, store, callable(wanted)
     )
-    engine = Engine(job, checked_devices(devices))
+    engine = ScreenEngine(job, checked_devices(devices))
     limits.require_memory(  # the counts, and the atlas that is made of them
         2.5 * points.size * engine.point_bytes,
         f"The result for {len(family):,} networks",
@@ -86,10 +91,12 @@ def screen(
     return _atlas(job, counted.load())
 
 
-def _setting(kinetics: Kinetics, geometry: Geometry) -> Setting:
+def _tissue_model(kinetics: Kinetics, geometry: Geometry) -> TissueModel:
     cell = shared_cell(kinetics)
     solver = bind(geometry, cell.signals)
-    if solver.wiring.row_sums != tuple(float(kind == "neighbor_mean") for _, kind in cell.signals):
+    if solver.coupling.row_sums != tuple(
+        float(kind == "neighbor_mean") for _, kind in cell.signals
+    ):
         raise JaxfilterError(
             "This interconnection matrix would make or destroy what diffuses, or scale a contact. "
             "Pass it to `graph`."
@@ -97,12 +104,12 @@ def _setting(kinetics: Kinetics, geometry: Geometry) -> Setting:
     if not solver.spectrum.is_cheap:
         raise JaxfilterError(solver.modal.why_no_modes())
     # Every node decays, so no total is conserved.
-    totals = Totals(cell, solver.wiring.row_sums, tuple(range(kinetics.nodes)), (), ())
-    return Setting(Structure(totals, solver.wiring), geometry)
+    totals = Totals(cell, solver.coupling.row_sums, tuple(range(kinetics.nodes)), (), ())
+    return TissueModel(Structure(totals, solver.coupling), geometry)
 
 
-def _layout(job: Job, points: Points) -> Layout:
-    kinetics, question = kinetics_of(job.family), job.question
+def _layout(job: ScreenJob, points: ParameterSets) -> DatasetLayout:
+    kinetics, criterion = kinetics_of(job.family), job.criterion
     lists = {"parameter": kinetics.parameters, "node": list(kinetics.names)}
 
     def variable(dtype: type | np.dtype, *dims: str) -> Variable:
@@ -117,24 +124,24 @@ def _layout(job: Job, points: Points) -> Layout:
         "state": variable(real_dtype(), "node"),
         "status": variable(np.int8),
     }
-    wanted = question.wanted if isinstance(question.wanted, str) else "function"
-    assert job.setting.geometry is not None
-    record = common_record(job.setting.geometry) | {
+    wanted = criterion.wanted if isinstance(criterion.wanted, str) else "function"
+    assert job.tissue_model.geometry is not None
+    record = common_record(job.tissue_model.geometry) | {
         "family": repr(job.family),
         "kinetics": json.dumps(kinetics._asdict() | {"ranges": job.family.ranges}),
         "networks": digest(job.family.signs),
         "wanted": wanted,
-        "measures": json.dumps(question._asdict() | {"wanted": wanted}),
+        "measures": json.dumps(criterion._asdict() | {"wanted": wanted}),
         "points": json.dumps([points.dims, [], ""]),
         "samples": job.samples,
         "seed": job.seed,
     }
-    return Layout(
+    return DatasetLayout(
         variables, {dim: ((dim,), np.array(names)) for dim, names in lists.items()}, record
     )
 
 
-def _atlas(job: Job, counted: xr.Dataset) -> xr.Dataset:
+def _atlas(job: ScreenJob, counted: xr.Dataset) -> xr.Dataset:
     count, hits = job.samples, counted["hits"].sum("part")
     # Wilson's interval, which holds for few hits and for none.
     middle, reach = hits + _Z**2 / 2, _Z * np.sqrt(hits * (1 - hits / count) + _Z**2 / 4)

@@ -17,7 +17,7 @@ _HALF = 3**18
 _CODES_AT_ONCE = 2**16
 
 
-def listed(allowed: Allowed, roles: Sequence[str], edges: tuple[int, int]) -> Signs:
+def enumerate_networks(allowed: Allowed, roles: Sequence[str], edges: tuple[int, int]) -> Signs:
     """The strongly connected ones with this many edges, the sparsest first.
 
     Of those that differ only by swapping nodes with the same role, one is kept.
@@ -52,7 +52,7 @@ def listed(allowed: Allowed, roles: Sequence[str], edges: tuple[int, int]) -> Si
         rows, used = np.column_stack([rows[row], signs[sign]]), grown[row, sign]
     found = rows[np.argsort(used, stable=True)].reshape(-1, nodes, nodes)
     found = found[is_strongly_connected(found)]
-    smallest = _least_codes(found, np.array(list(_swaps(roles))))
+    smallest = _canonical_codes(found, np.array(list(_relabellings(roles))))
     return found[np.sort(np.unique(smallest, return_index=True)[1])]
 
 
@@ -64,13 +64,13 @@ def is_strongly_connected(signs: Signs) -> Bool[np.ndarray, " network"]:
     return reach.all(axis=(1, 2))
 
 
-def _swaps(roles: Sequence[str]) -> Iterator[list[int]]:
+def _relabellings(roles: Sequence[str]) -> Iterator[list[int]]:
     for order in itertools.permutations(range(len(roles))):
         if [roles[i] for i in order] == list(roles):
             yield list(order)
 
 
-def _least_codes(signs: Signs, orders: np.ndarray) -> np.ndarray:
+def _canonical_codes(signs: Signs, orders: np.ndarray) -> np.ndarray:
     """Each network's entries as a number in base 3: the least, over these orders of its nodes."""
     entries, places = signs.shape[1] ** 2, np.argsort(orders)
     powers = 3 ** (places[:, :, None] * signs.shape[1] + places[:, None]).reshape(-1, entries).T

@@ -13,11 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.modes.sorted_eigenvalues import Curve
-from jaxfilter.modes.state_space import Eigenvalues, System, Wiring
+from jaxfilter.modes.state_space import Eigenvalues, SignalCoupling, StateSpace
 from jaxfilter.numerics.linalg import inverse
 from jaxfilter.runtime.tracing import on_device
-from jaxfilter.solvers.spectra import Listed, Modes, Scales, Searched, Spectrum
-from jaxfilter.solvers.spectrum_samples import Span, span_of
+from jaxfilter.solvers.spectra import ListedSpectrum, Modes, RealSpectrum, Spectrum, SpectrumScales
+from jaxfilter.solvers.spectrum_samples import SpectrumSamples, sample_spectrum
 from jaxfilter.tissue.geometry import Geometry, Operator
 from jaxfilter.tissue.grids import Grid
 from jaxfilter.tissue.slopes import Slope
@@ -28,7 +28,7 @@ Fields = Float[Array, "state *cell"]
 FEWER_CELLS = "Use fewer cells, or give the job more memory."
 
 
-class Filtered(NamedTuple):
+class SteadyResponse(NamedTuple):
     """The first readout's deviation under deviations of the sources."""
 
     values: Float[Array, "*batch_and_cell"]
@@ -36,39 +36,41 @@ class Filtered(NamedTuple):
     converged: Bool[Array, ""]
 
 
-class Uniform(Protocol):
+class UniformProjector(Protocol):
     def uniform_part(self, field: Array) -> Array:
         """What `field` has of the modes in which a total is held."""
 
 
-class Filtering(Uniform, Protocol):
+class PatternSolver(UniformProjector, Protocol):
     """A pytree that finds the steady pattern."""
 
-    def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered: ...
+    def filtered(
+        self, system: StateSpace, deviations: list[Array], tolerance: Array
+    ) -> SteadyResponse: ...
 
 
-class Preconditioner(Uniform, Protocol):
+class Preconditioner(UniformProjector, Protocol):
     """A pytree that inverts the whole tissue's A, or something near it."""
 
-    def inverse(self, system: System) -> Callable[[Fields], Fields]: ...
+    def inverse(self, system: StateSpace) -> Callable[[Fields], Fields]: ...
 
 
-def refuse_held_total() -> NoReturn:
+def raise_needs_modes() -> NoReturn:
     raise JaxfilterError(
         "This model conserves a total over the tissue, which needs the tissue's modes. Use a "
         "lattice, or a graph with modes=True on which all signals travel in the same way."
     )
 
 
-class TypicalCell(NamedTuple):
+class BlockJacobi(NamedTuple):
     """Without modes, the preconditioner is the inverse of a typical cell's own block."""
 
     own_weights: Eigenvalues
 
     def uniform_part(self, field: Array) -> Array:
-        refuse_held_total()
+        raise_needs_modes()
 
-    def inverse(self, system: System) -> Callable[[Fields], Fields]:
+    def inverse(self, system: StateSpace) -> Callable[[Fields], Fields]:
         inverted = inverse(system.matrices(self.own_weights))
         return lambda fields: jnp.tensordot(inverted, fields, 1)
 
@@ -77,14 +79,14 @@ class TypicalCell(NamedTuple):
 class Solver(abc.ABC):
     """Signals travel in `carriers`. Results by mode are in the modes of `modal`, if it has any."""
 
-    wiring: Wiring
+    coupling: SignalCoupling
     carriers: tuple[Geometry, ...]
     modal: Geometry
     dtype: np.dtype
 
     @property
     @abc.abstractmethod
-    def filtering(self) -> Filtering: ...
+    def filtering(self) -> PatternSolver: ...
 
     @property
     def modes(self) -> Modes:
@@ -104,21 +106,21 @@ class Solver(abc.ABC):
         return function(self.modes)
 
     def cell_noise(
-        self, system: System, variances: Array, cell: tuple[int, ...] | None
+        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         """From each mode's variance, each cell's, and its covariance with `cell` if given."""
         raise JaxfilterError(self.modal.why_no_modes())
 
     def molecular_cell_noise(
-        self, system: System, variances: Array, cell: tuple[int, ...] | None
+        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         """The same for noise that is weaker in larger cells."""
         return self.cell_noise(system, variances, cell)
 
     def require_hopping(self, signal: int) -> None:
         """Refuse a route on which a molecule that leaves one cell need not arrive in another."""
-        carrier = self.carriers[self.wiring.spectrum[signal]]
-        if self.wiring.row_sums[signal] or not carrier.conserves_mass:
+        carrier = self.carriers[self.coupling.spectrum[signal]]
+        if self.coupling.row_sums[signal] or not carrier.conserves_mass:
             raise JaxfilterError(
                 f"Molecules cannot hop on this tissue ({carrier}): its edges are one-way, negative "
                 "or unbalanced, so diffusion does not conserve them. Use an undirected tissue."
@@ -136,7 +138,7 @@ class Solver(abc.ABC):
     def local_preconditioner(self) -> Preconditioner:
         """It passes nothing between cells."""
         own = np.array([carrier.matrix().diagonal().mean() for carrier in self.carriers])
-        return self.arrays(TypicalCell._make([own]))
+        return self.arrays(BlockJacobi._make([own]))
 
     @functools.cached_property
     def operators(self) -> tuple[Operator, ...]:
@@ -154,21 +156,21 @@ class Solver(abc.ABC):
         low, high = levels.low, levels.high
         has_uniform = all((table.values == 0).any() for table in levels.tables)
         finest = (levels.outer.k2[0] + levels.inner.k2[0]) ** 0.5
-        scales = Scales._make((max(-low, high), has_uniform, carrier.spacing, finest))
-        return self.arrays(Searched(scales, levels, carrier.curve() or self._listed()))
+        scales = SpectrumScales._make((max(-low, high), has_uniform, carrier.spacing, finest))
+        return self.arrays(RealSpectrum(scales, levels, carrier.curve() or self._listed()))
 
     @functools.cached_property
-    def span(self) -> Span | None:
+    def sampled_spectrum(self) -> SpectrumSamples | None:
         """None unless the modes lie on one curve of wavelength."""
         first, *others = self.carriers
         if len(others) == 1 and isinstance(others[0], Slope) and self.modal == first:
             return self.arrays(_span_with_flow(first, others[0]))
         spectrum = self.spectrum
-        if not (isinstance(spectrum, Searched) and isinstance(spectrum.order, Curve)):
+        if not (isinstance(spectrum, RealSpectrum) and isinstance(spectrum.order, Curve)):
             return None
-        return self.arrays(span_of(spectrum.levels, spectrum.order))
+        return self.arrays(sample_spectrum(spectrum.levels, spectrum.order))
 
-    def _listed(self) -> Listed:
+    def _listed(self) -> ListedSpectrum:
         values = np.stack(
             [
                 np.broadcast_to(functools.reduce(np.add, terms), self.modal.shape).ravel()
@@ -182,7 +184,7 @@ class Solver(abc.ABC):
             self.modal.spacing,
             k2.max() ** 0.5,
         )
-        return Listed._make((Scales._make(scales), values, k2))
+        return ListedSpectrum._make((SpectrumScales._make(scales), values, k2))
 
     def arrays(self, tree: T) -> T:
         """On the device, in this solver's precision."""
@@ -195,12 +197,14 @@ class Solver(abc.ABC):
         return on_device(jax.tree.map(cast, tree))
 
 
-def _span_with_flow(cells: Geometry, slope: Slope) -> Span | None:
+def _span_with_flow(cells: Geometry, slope: Slope) -> SpectrumSamples | None:
     """Along one axis, the eigenvalue of ddx follows from the Laplacian's."""
     levels, curve = cells.levels(), cells.curve()
-    if len(cells.shape) > 1 or not (levels and curve and (span := span_of(levels, curve))):
+    if len(cells.shape) > 1 or not (
+        levels and curve and (sampled_spectrum := sample_spectrum(levels, curve))
+    ):
         return None
     powers, squares = cells.eigenvalues[:, None] ** [1, 2], slope.eigenvalues.imag**2
     flow = np.linalg.lstsq(powers, squares)[0]
     fits = np.allclose(powers @ flow, squares, 0, 1e-9 * squares.max())
-    return span._replace(flow=flow) if fits else None  # type: ignore[arg-type]
+    return sampled_spectrum._replace(flow=flow) if fits else None  # type: ignore[arg-type]

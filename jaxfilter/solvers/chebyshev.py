@@ -10,38 +10,38 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.modes import modal
-from jaxfilter.modes.state_space import System
+from jaxfilter.modes.state_space import StateSpace
 from jaxfilter.runtime.tracing import with_standard_numerics
-from jaxfilter.solvers.base import Filtered, Solver, refuse_held_total
-from jaxfilter.solvers.spectrum_samples import Span
+from jaxfilter.solvers.base import Solver, SteadyResponse, raise_needs_modes
+from jaxfilter.solvers.spectrum_samples import SpectrumSamples
 from jaxfilter.tissue.sparse import SparseOperator, sparse_operator
 
 MAX_TERMS = 8192
 
 
-class Chebyshev(Solver):
+class ChebyshevSolver(Solver):
     @functools.cached_property
-    def span(self) -> Span | None:
+    def sampled_spectrum(self) -> SpectrumSamples | None:
         """Only the range of the modes is known. They are taken to be as dense as a sheet's."""
-        if (span := super().span) is None:
+        if (sampled_spectrum := super().sampled_spectrum) is None:
             return None
-        density = span.density
+        density = sampled_spectrum.density
         counts = self.arrays(np.asarray(density.counts) * np.asarray(density.wavenumbers))
-        return span._replace(density=density._replace(counts=counts))
+        return sampled_spectrum._replace(density=density._replace(counts=counts))
 
     @functools.cached_property
-    def filtering(self) -> "BySeries":
+    def filtering(self) -> "ChebyshevFilter":
         form = self.modal.symmetric_form()
         assert form is not None
         lowest = form.lowest or -1.0
         mapped = scipy.sparse.eye_array(self.modal.size) - form.matrix * (2 / lowest)
         operator = sparse_operator(mapped.tocsr(), self.modal.shape)
         return self.arrays(
-            BySeries._make((operator, form.balance.reshape(self.modal.shape), lowest))
+            ChebyshevFilter._make((operator, form.balance.reshape(self.modal.shape), lowest))
         )
 
 
-class BySeries(NamedTuple):
+class ChebyshevFilter(NamedTuple):
     """`operator` is the symmetric form of the Laplacian, with its spectrum mapped to [-1, 1]."""
 
     operator: SparseOperator
@@ -49,16 +49,18 @@ class BySeries(NamedTuple):
     lowest: Float[Array, ""]
 
     def uniform_part(self, field: Array) -> Array:
-        refuse_held_total()
+        raise_needs_modes()
 
-    def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered:
+    def filtered(
+        self, system: StateSpace, deviations: list[Array], tolerance: Array
+    ) -> SteadyResponse:
         count = 2 * MAX_TERMS
         half_angles = np.pi * (jnp.arange(count, dtype=self.lowest.dtype) + 0.5) / count / 2
         gains = modal.gain(system, (self.lowest * jnp.sin(half_angles) ** 2)[None], -self.lowest)
         pairs = zip(gains, deviations, strict=True)
         parts, converged = zip(*(self._scaled(*pair, tolerance) for pair in pairs), strict=True)
         total = functools.reduce(jnp.add, parts)
-        return Filtered(total, jnp.isfinite(total).all(), jnp.stack(converged).all())
+        return SteadyResponse(total, jnp.isfinite(total).all(), jnp.stack(converged).all())
 
     def _scaled(
         self, values: Array, field: Array, tolerance: Array

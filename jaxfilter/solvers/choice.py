@@ -5,12 +5,12 @@ import functools
 import numpy as np
 
 from jaxfilter.modes.sorted_eigenvalues import Table
-from jaxfilter.modes.state_space import Wiring
+from jaxfilter.modes.state_space import SignalCoupling
 from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.solvers.base import Solver
-from jaxfilter.solvers.eigenbasis import DenseModes
-from jaxfilter.solvers.spectra import Searched, Spectrum
-from jaxfilter.solvers.transforms import Transforms
+from jaxfilter.solvers.eigenbasis import EigenbasisSolver
+from jaxfilter.solvers.spectra import RealSpectrum, Spectrum
+from jaxfilter.solvers.transforms import TransformSolver
 from jaxfilter.tissue.decomposition import DenseBasis
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.slopes import Slope
@@ -31,16 +31,16 @@ def _bind(geometry: Geometry, signals: Signals, dtype: np.dtype) -> Solver:
     # A slope comes after its tissue, whose Laplacian tells which mode is uniform.
     carriers = tuple(dict.fromkeys([*(route.carrier for route in routes), *used]))
     carriers = carriers or (geometry.layout,)
-    wiring = Wiring(
+    coupling = SignalCoupling(
         tuple(route.row_sum for route in routes),
         tuple(route.slope for route in routes),
         tuple(map(carriers.index, used)),
     )
-    modal = _modal(carriers, geometry.layout)
-    return _way(modal, carriers)(wiring, carriers, modal, dtype)
+    modal = _modal_geometry(carriers, geometry.layout)
+    return _solver_class(modal, carriers)(coupling, carriers, modal, dtype)
 
 
-def _modal(carriers: tuple[Geometry, ...], cells: Geometry) -> Geometry:
+def _modal_geometry(carriers: tuple[Geometry, ...], cells: Geometry) -> Geometry:
     """The geometry whose modes all carriers share, if they share any."""
     if len(carriers) == 1 or not cells.has_cells:
         return carriers[0]
@@ -51,16 +51,20 @@ def _modal(carriers: tuple[Geometry, ...], cells: Geometry) -> Geometry:
     return JointModes(carriers, cells)
 
 
-def _way(modal: Geometry, carriers: tuple[Geometry, ...]) -> type[Solver]:
+def _solver_class(modal: Geometry, carriers: tuple[Geometry, ...]) -> type[Solver]:
     if isinstance(basis := modal.basis(), DenseBasis):
-        return DenseModes
+        return EigenbasisSolver
     if basis is not None or not modal.has_cells:
-        return Transforms
+        return TransformSolver
     # These two bring in SciPy, which a lattice never needs.
-    from jaxfilter.solvers.chebyshev import Chebyshev
-    from jaxfilter.solvers.sparse_lu import SparseLU
+    from jaxfilter.solvers.chebyshev import ChebyshevSolver
+    from jaxfilter.solvers.sparse_lu import SparseLUSolver
 
-    return Chebyshev if len(carriers) == 1 and modal.symmetric_form() is not None else SparseLU
+    return (
+        ChebyshevSolver
+        if len(carriers) == 1 and modal.symmetric_form() is not None
+        else SparseLUSolver
+    )
 
 
 @functools.lru_cache(maxsize=2)
@@ -70,7 +74,7 @@ def spectrum_for_batches(solver: Solver, with_wavelengths: bool) -> Spectrum:
     Without wavelengths, it does not count modes either.
     """
     spectrum = solver.spectrum
-    if not isinstance(spectrum, Searched) or not spectrum.levels.is_sum:
+    if not isinstance(spectrum, RealSpectrum) or not spectrum.levels.is_sum:
         return spectrum
     outer, inner = map(trimmed, spectrum.levels.tables)
     square = all(map(np.array_equal, outer, inner))

@@ -5,16 +5,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter.modes import dense
-from jaxfilter.modes.state_space import Eigenvalues, System, in_chunks
+from jaxfilter.modes.state_space import Eigenvalues, StateSpace, map_in_chunks
 from jaxfilter.numerics.lyapunov import adjoint, lyapunov
 from jaxfilter.runtime.tracing import Numeric, compiled
-from jaxfilter.solvers.transforms import Transforms
+from jaxfilter.solvers.transforms import TransformSolver
 from jaxfilter.tissue.decomposition import DenseBasis
 
 
-class DenseModes(Transforms):
+class EigenbasisSolver(TransformSolver):
     def cell_noise(
-        self, system: System, variances: Array, cell: tuple[int, ...] | None
+        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         basis = self.filtering.basis
         assert isinstance(basis, DenseBasis)
@@ -26,7 +26,7 @@ class DenseModes(Transforms):
         return jnp.diagonal(covariance), None if cell is None else covariance[cell]
 
     def molecular_cell_noise(
-        self, system: System, variances: Array, cell: tuple[int, ...] | None
+        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         basis, sizes = self.filtering.basis, self.modal.sizes
         if sizes is None:
@@ -49,7 +49,7 @@ def _weighted_noise(
 
 @compiled()
 def _cell_covariance(
-    system: System, values: Eigenvalues, modes: Array, inverse: Array
+    system: StateSpace, values: Eigenvalues, modes: Array, inverse: Array
 ) -> Float[Array, "cell cell"]:
     """For modes that are not orthogonal, so that every pair of them shares some noise."""
     spectra = len(values)
@@ -70,7 +70,7 @@ def _cell_covariance(
         q, _ = lyapunov(jax.vmap(jax.scipy.linalg.block_diag)(*a), driven @ adjoint(driven))
         return (c[0] @ q[:, : system.states, system.states :] @ adjoint(c[1]))[:, 0, 0]
 
-    between_modes = in_chunks(cross, pairs, dense.chunk_size(system) // 4) * (
+    between_modes = map_in_chunks(cross, pairs, dense.chunk_size(system) // 4) * (
         inverse @ adjoint(inverse)
     )
     return (modes @ between_modes @ adjoint(modes)).real

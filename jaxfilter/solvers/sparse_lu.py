@@ -14,13 +14,19 @@ from scipy.sparse.linalg import splu
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.modes.passband import BandNumbers
-from jaxfilter.modes.state_space import System
+from jaxfilter.modes.state_space import StateSpace
 from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.runtime.xla import Work, on_host
-from jaxfilter.solvers.base import FEWER_CELLS, Filtered, Preconditioner, Solver, refuse_held_total
+from jaxfilter.solvers.base import (
+    FEWER_CELLS,
+    Preconditioner,
+    Solver,
+    SteadyResponse,
+    raise_needs_modes,
+)
 from jaxfilter.solvers.fill_in import factor_entries
-from jaxfilter.solvers.spectra import Fastest, Modes, Scales, Spectrum
-from jaxfilter.solvers.transforms import ByModes
+from jaxfilter.solvers.spectra import Modes, RightmostRoot, Spectrum, SpectrumScales
+from jaxfilter.solvers.transforms import Diagonalization
 from jaxfilter.tissue.geometry import Operator
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue, stability
 from jaxfilter.tissue.slopes import Slope
@@ -31,11 +37,11 @@ _ENTRY_BYTES = 14  # of the factors
 _UNKNOWN_BYTES = 800  # for the matrix, its copies, and Arnoldi's vectors
 
 
-class SparseLU(Solver):
+class SparseLUSolver(Solver):
     @functools.cached_property
-    def filtering(self) -> "WholeTissue":
-        scales = Scales._make((1.0, True, self.modal.spacing, np.nan))
-        return WholeTissue(self.arrays(scales), self.operators, self)
+    def filtering(self) -> "SparseSystem":
+        scales = SpectrumScales._make((1.0, True, self.modal.spacing, np.nan))
+        return SparseSystem(self.arrays(scales), self.operators, self)
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:
@@ -51,9 +57,9 @@ class SparseLU(Solver):
         if not (first.boundaries and all(isinstance(c, Slope) for c in slopes)):
             return super().preconditioner
         terms = [tuple(first.eigenvalue_parts()), *[(np.zeros(first.shape),)] * len(slopes)]
-        return self.arrays(ByModes(Modes._make((tuple(terms), 1.0)), first.checked_basis()))
+        return self.arrays(Diagonalization(Modes._make((tuple(terms), 1.0)), first.checked_basis()))
 
-    def require_factors(self, system: System) -> None:
+    def require_factors(self, system: StateSpace) -> None:
         """Refuse a tissue whose LU would not fit in memory. A callback could not raise this."""
         cells, block = self.modal.size, _ENTRY_BYTES * system.states**2
         rest = _UNKNOWN_BYTES * system.states * cells
@@ -80,28 +86,28 @@ class SparseLU(Solver):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class WholeTissue:
+class SparseSystem:
     """Both the `Spectrum` and the `Filtering`."""
 
-    scales: Scales
+    scales: SpectrumScales
     operators: tuple[Operator, ...]
-    solver: SparseLU = dataclasses.field(metadata={"static": True})
+    solver: SparseLUSolver = dataclasses.field(metadata={"static": True})
     is_cheap = False
 
     def work(self) -> Work:
         return Work.LIGHT  # the work is on the host
 
     def uniform_part(self, field: Array) -> Array:
-        refuse_held_total()
+        raise_needs_modes()
 
-    def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    def stability(self, system: StateSpace) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         rate = self._on_host(stability, system)[0]
         return rate < 0, ~jnp.isnan(rate)
 
-    def _on_host(self, function: Callable[..., complex], system: System) -> Float[Array, " 2"]:
+    def _on_host(self, function: Callable[..., complex], system: StateSpace) -> Float[Array, " 2"]:
         """The real and imaginary part of a function of the whole tissue's matrix."""
-        if system.held:
-            refuse_held_total()
+        if system.conserved:
+            raise_needs_modes()
 
         self.solver.require_factors(system)
         paths = system.paths
@@ -114,32 +120,34 @@ class WholeTissue:
 
         return on_host(find, (2,), jax.lax.stop_gradient(system.a))
 
-    def fastest(self, system: System) -> Fastest:
+    def fastest(self, system: StateSpace) -> RightmostRoot:
         """NaN if it cannot be trusted. It is no wave, and has no wavelength."""
         real, imaginary = self._on_host(rightmost_eigenvalue, system)
-        return Fastest(jax.lax.complex(real, imaginary), real * np.nan, real[None] * np.nan)
+        return RightmostRoot(jax.lax.complex(real, imaginary), real * np.nan, real[None] * np.nan)
 
-    def peak(self, system: System) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def peak(self, system: StateSpace) -> tuple[Float[Array, ""], Float[Array, ""]]:
         raise JaxfilterError(self.solver.modal.why_no_modes())
 
-    def passband(self, system: System) -> BandNumbers:
+    def passband(self, system: StateSpace) -> BandNumbers:
         raise JaxfilterError(self.solver.modal.why_no_modes())
 
-    def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
+    def total(self, system: StateSpace, function: Callable[[Modes], Array]) -> Float[Array, ""]:
         raise JaxfilterError(self.solver.modal.why_no_modes())
 
     def largest(
-        self, system: System, function: Callable[[Modes], Array]
+        self, system: StateSpace, function: Callable[[Modes], Array]
     ) -> tuple[Array, Array, Array]:
         raise JaxfilterError(self.solver.modal.why_no_modes())
 
-    def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered:
+    def filtered(
+        self, system: StateSpace, deviations: list[Array], tolerance: Array
+    ) -> SteadyResponse:
         self.solver.require_factors(system)
         inputs = jnp.stack(jnp.broadcast_arrays(*deviations))
         times = functools.partial(self._times, system.paths)
         states = self._solved(system.paths, system.a, -times(system.b, inputs))
         total = (times(system.c, states) + times(system.d, inputs))[0]
-        return Filtered(total, jnp.isfinite(total).all(), jnp.array(True))
+        return SteadyResponse(total, jnp.isfinite(total).all(), jnp.array(True))
 
     def _times(self, paths: Paths, parts: Array, fields: Array) -> Array:
         spread = [

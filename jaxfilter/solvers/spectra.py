@@ -9,23 +9,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxfilter.modes import dispersion, modal, passband, peak_gain
-from jaxfilter.modes.leading_mode import fastest
-from jaxfilter.modes.passband import BandNumbers, Samples
-from jaxfilter.modes.sorted_eigenvalues import Curve, Levels, Visited
+from jaxfilter.modes.leading_mode import fastest_mode
+from jaxfilter.modes.passband import BandNumbers, GainSamples
+from jaxfilter.modes.sorted_eigenvalues import Curve, EigenvalueBlock, Levels
 from jaxfilter.modes.stability import all_stable
-from jaxfilter.modes.state_space import Eigenvalues, System
+from jaxfilter.modes.state_space import Eigenvalues, StateSpace
 from jaxfilter.runtime.xla import Work
 from jaxfilter.tissue.tables import USUAL_LEVELS
 
 
-class Scales(NamedTuple):
-    reach: Float[Array, ""]  # the size of the largest eigenvalue
+class SpectrumScales(NamedTuple):
+    radius: Float[Array, ""]  # the size of the largest eigenvalue
     has_uniform: Bool[Array, ""]  # whether some mode has the eigenvalue 0
     spacing: Float[Array, ""]
     finest: Float[Array, ""]  # the wavenumber of the finest mode
 
 
-class Fastest(NamedTuple):
+class RightmostRoot(NamedTuple):
     """The rightmost root over all modes, and its mode."""
 
     root: Complex[Array, ""]
@@ -35,7 +35,7 @@ class Fastest(NamedTuple):
 
 class Spectrum(Protocol):
     @property
-    def scales(self) -> Scales: ...
+    def scales(self) -> SpectrumScales: ...
 
     @property
     def is_cheap(self) -> bool:
@@ -44,21 +44,21 @@ class Spectrum(Protocol):
     def work(self) -> Work:
         """That of one answer."""
 
-    def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    def stability(self, system: StateSpace) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         """Whether every mode decays, and whether that could be decided."""
 
-    def fastest(self, system: System) -> Fastest: ...
+    def fastest(self, system: StateSpace) -> RightmostRoot: ...
 
-    def peak(self, system: System) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def peak(self, system: StateSpace) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The largest size of the gain, and its mode's wavelength."""
 
-    def passband(self, system: System) -> BandNumbers: ...
+    def passband(self, system: StateSpace) -> BandNumbers: ...
 
-    def total(self, system: System, function: Callable[["Modes"], Array]) -> Float[Array, ""]:
+    def total(self, system: StateSpace, function: Callable[["Modes"], Array]) -> Float[Array, ""]:
         """The sum of a result over all modes."""
 
     def largest(
-        self, system: System, function: Callable[["Modes"], Array]
+        self, system: StateSpace, function: Callable[["Modes"], Array]
     ) -> tuple[Array, Array, Array]:
         """A result's largest value, its mode's wavelength, and its value in the longest mode."""
 
@@ -67,7 +67,7 @@ class Modes(NamedTuple):
     """Every mode's eigenvalues, in the tissue's shape: for each carrier, terms that add up."""
 
     terms: tuple[tuple[Array, ...], ...]
-    reach: Float[Array, ""]
+    radius: Float[Array, ""]
 
     @property
     def size(self) -> int:
@@ -77,10 +77,10 @@ class Modes(NamedTuple):
         return jnp.stack([functools.reduce(jnp.add, terms) for terms in self.terms])
 
 
-class Listed(NamedTuple):
+class ListedSpectrum(NamedTuple):
     """Eigenvalues that are complex, or several to a mode. Every mode is visited."""
 
-    scales: Scales
+    scales: SpectrumScales
     eigenvalues: Eigenvalues  # with one axis of modes
     squared_wavenumbers: Float[Array, " mode"]
 
@@ -91,31 +91,31 @@ class Listed(NamedTuple):
     def work(self) -> Work:
         return Work.on(len(self.squared_wavenumbers))
 
-    def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        return modal.stable(system, self.eigenvalues, self.scales.reach).all(), jnp.array(True)
+    def stability(self, system: StateSpace) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+        return modal.stable(system, self.eigenvalues, self.scales.radius).all(), jnp.array(True)
 
-    def fastest(self, system: System) -> Fastest:
-        roots, k2 = dispersion.rightmost(system, self.eigenvalues), self.squared_wavenumbers
+    def fastest(self, system: StateSpace) -> RightmostRoot:
+        roots, k2 = dispersion.rightmost_roots(system, self.eigenvalues), self.squared_wavenumbers
         index = passband.longest_among_largest(roots.real, k2)
         wavelength = passband.wavelength(jnp.sqrt(k2[index]), self.scales.spacing)
-        return Fastest(roots[index], wavelength, self.eigenvalues[:, index])
+        return RightmostRoot(roots[index], wavelength, self.eigenvalues[:, index])
 
-    def _samples(self, system: System) -> Samples:
+    def _samples(self, system: StateSpace) -> GainSamples:
         return passband.sampled(
-            system, self.eigenvalues, self.squared_wavenumbers, self.scales.reach
+            system, self.eigenvalues, self.squared_wavenumbers, self.scales.radius
         )
 
-    def peak(self, system: System) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def peak(self, system: StateSpace) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return passband.peak(self._samples(system), self.scales.spacing)
 
-    def passband(self, system: System) -> BandNumbers:
-        return passband.by_wavelength(self._samples(system), self.scales.spacing)
+    def passband(self, system: StateSpace) -> BandNumbers:
+        return passband.band_by_wavelength(self._samples(system), self.scales.spacing)
 
-    def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
+    def total(self, system: StateSpace, function: Callable[[Modes], Array]) -> Float[Array, ""]:
         return self._each(function).sum()
 
     def largest(
-        self, system: System, function: Callable[[Modes], Array]
+        self, system: StateSpace, function: Callable[[Modes], Array]
     ) -> tuple[Array, Array, Array]:
         each, k2 = self._each(function), self.squared_wavenumbers
         best = passband.longest_among_largest(each, k2)
@@ -126,20 +126,20 @@ class Listed(NamedTuple):
         )
 
     def _each(self, function: Callable[[Modes], Array]) -> Array:
-        return function(Modes(tuple((row,) for row in self.eigenvalues), self.scales.reach))
+        return function(Modes(tuple((row,) for row in self.eigenvalues), self.scales.radius))
 
 
-class Searched(NamedTuple):
+class RealSpectrum(NamedTuple):
     """One real eigenvalue to a mode, so that a few modes decide.
 
     `order` puts the modes in a row for the passband: by eigenvalue if that falls steadily with
     the wavenumber, and otherwise by their own wavelengths.
     """
 
-    scales: Scales
+    scales: SpectrumScales
     levels: Levels
-    order: Curve | Listed
-    known: Fastest | None = None  # of the one system that it will be asked about
+    order: Curve | ListedSpectrum
+    known: RightmostRoot | None = None  # of the one system that it will be asked about
 
     @property
     def is_cheap(self) -> bool:
@@ -147,57 +147,57 @@ class Searched(NamedTuple):
 
     def work(self) -> Work:
         is_usual = self.levels.outer.values.size * self.levels.inner.values.size <= USUAL_LEVELS
-        if isinstance(self.order, Listed):
+        if isinstance(self.order, ListedSpectrum):
             return self.order.work()
         return Work.LIGHT if is_usual else Work.MODERATE
 
-    def stability(self, system: System) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    def stability(self, system: StateSpace) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         rate = None if self.known is None else self.known.root.real
         return all_stable(system, self.levels, rate), jnp.array(True)
 
-    def fastest(self, system: System) -> Fastest:
+    def fastest(self, system: StateSpace) -> RightmostRoot:
         if self.known is not None:
             return self.known
-        root, value, square = fastest(system, self.levels)
-        return Fastest(
+        root, value, square = fastest_mode(system, self.levels)
+        return RightmostRoot(
             root, passband.wavelength(jnp.sqrt(square), self.scales.spacing), value[None]
         )
 
-    def _samples(self, system: System, with_zeros: bool) -> Samples:
-        values, squares = peak_gain.gain_samples(system, self.levels, with_zeros)
-        return passband.sampled(system, values[None], squares, self.scales.reach)
+    def _samples(self, system: StateSpace, with_zeros: bool) -> GainSamples:
+        values, squares = peak_gain.gain_candidates(system, self.levels, with_zeros)
+        return passband.sampled(system, values[None], squares, self.scales.radius)
 
-    def peak(self, system: System) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def peak(self, system: StateSpace) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return passband.peak(self._samples(system, False), self.scales.spacing)
 
-    def passband(self, system: System) -> BandNumbers:
-        if isinstance(self.order, Listed):
+    def passband(self, system: StateSpace) -> BandNumbers:
+        if isinstance(self.order, ListedSpectrum):
             return self.order.passband(system)
-        gain = modal.gain_curve(system, self.scales.reach)
-        return passband.along_curve(
+        gain = modal.gain_curve(system, self.scales.radius)
+        return passband.band_along_symbol(
             self._samples(system, True), gain, self.order, self.scales.spacing
         )
 
-    def total(self, system: System, function: Callable[[Modes], Array]) -> Float[Array, ""]:
-        def add(total: Array, some: Visited) -> Array:
-            each = function(Modes(((some.values,),), self.scales.reach))
+    def total(self, system: StateSpace, function: Callable[[Modes], Array]) -> Float[Array, ""]:
+        def add(total: Array, some: EigenvalueBlock) -> Array:
+            each = function(Modes(((some.values,),), self.scales.radius))
             return total + jnp.where(some.counts > 0, some.counts * each, 0).sum()
 
         return self.levels.fold(
-            add, jnp.zeros_like(self.scales.reach), peak_gain.block_size(system)
+            add, jnp.zeros_like(self.scales.radius), peak_gain.block_size(system)
         )
 
     def largest(
-        self, system: System, function: Callable[[Modes], Array]
+        self, system: StateSpace, function: Callable[[Modes], Array]
     ) -> tuple[Array, Array, Array]:
-        def visit(best: tuple[Array, Array], some: Visited) -> tuple[Array, Array]:
-            each = function(Modes(((some.values,),), self.scales.reach))
+        def visit(best: tuple[Array, Array], some: EigenvalueBlock) -> tuple[Array, Array]:
+            each = function(Modes(((some.values,),), self.scales.radius))
             higher = each.max() > best[0]
             return jnp.where(higher, each.max(), best[0]), jnp.where(
                 higher, some.k2[each.argmax()], best[1]
             )
 
-        base = function(Modes(((self.levels.high[None],),), self.scales.reach))[0]
+        base = function(Modes(((self.levels.high[None],),), self.scales.radius))[0]
         height, k2 = self.levels.fold(
             visit, (base, jnp.zeros_like(base)), peak_gain.block_size(system)
         )

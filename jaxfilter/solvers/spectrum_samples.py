@@ -16,7 +16,7 @@ _SAMPLES = 48
 _BINS = 128
 
 
-class Density(NamedTuple):
+class DensityOfModes(NamedTuple):
     """The density of modes, in bins of the wavenumber. A few modes have a bin each."""
 
     eigenvalues: Float[Array, " bin"]
@@ -24,14 +24,14 @@ class Density(NamedTuple):
     counts: Float[Array, " bin"]
 
 
-class Span(NamedTuple):
+class SpectrumSamples(NamedTuple):
     """The wavenumbers of the tissue's longest and finest wave, and eigenvalues that cover it."""
 
     lowest: Float[Array, ""]
     highest: Float[Array, ""]
     eigenvalues: Float[Array, " sample"]  # falling
     curve: Curve
-    density: Density
+    density: DensityOfModes
     flow: Float[Array, " 2"] | None = None  # (a, b) if ddx has the eigenvalue i sqrt(a L + b L^2)
 
     def spectra(self, values: Array) -> Array:
@@ -44,7 +44,7 @@ class Span(NamedTuple):
         return jnp.stack([jax.lax.complex(values, zero), jax.lax.complex(zero, speed)])
 
 
-def span_of(levels: Levels, curve: Curve) -> Span | None:
+def sample_spectrum(levels: Levels, curve: Curve) -> SpectrumSamples | None:
     """On the host. None if there is no wave but the uniform one."""
     tables = [trimmed(table) for table in levels.tables]
     (outer, outer_k2, _), (inner, inner_k2, _) = tables
@@ -69,7 +69,9 @@ def span_of(levels: Levels, curve: Curve) -> Span | None:
         np.pad(counts, padding),
     )
     samples = -(np.r_[top, steps] ** 2)
-    return Span._make((lowest, highest, samples, curve, Density._make(density), None))
+    return SpectrumSamples._make(
+        (lowest, highest, samples, curve, DensityOfModes._make(density), None)
+    )
 
 
 def _binned(columns: Iterable[np.ndarray], most: int) -> list[np.ndarray]:

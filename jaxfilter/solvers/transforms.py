@@ -9,36 +9,38 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.modes import modal
-from jaxfilter.modes.state_space import System, is_uniform
+from jaxfilter.modes.state_space import StateSpace, is_uniform
 from jaxfilter.numerics.linalg import inverse
 from jaxfilter.runtime.tracing import compiled
-from jaxfilter.solvers.base import Fields, Filtered, Solver
+from jaxfilter.solvers.base import Fields, Solver, SteadyResponse
 from jaxfilter.solvers.spectra import Modes
 from jaxfilter.tissue.geometry import Basis
 from jaxfilter.validation import limits
 
 
-class ByModes(NamedTuple):
+class Diagonalization(NamedTuple):
     modes: Modes
     basis: Basis
 
     def uniform_part(self, field: Array) -> Array:
         return self.basis.scale(is_uniform(self.modes.eigenvalues()).astype(field.dtype), field)
 
-    def filtered(self, system: System, deviations: list[Array], tolerance: Array) -> Filtered:
+    def filtered(
+        self, system: StateSpace, deviations: list[Array], tolerance: Array
+    ) -> SteadyResponse:
         values = self.modes.eigenvalues()
-        gains = modal.gain(system, values, self.modes.reach)
+        gains = modal.gain(system, values, self.modes.radius)
         total = functools.reduce(jnp.add, map(self.basis.scale, gains, deviations))
         # A transform spreads one NaN over the whole field, so one cell tells.
         finite = jnp.isfinite(total[(..., *[0] * (values.ndim - 1))]).all()
-        return Filtered(total, finite, jnp.array(True))
+        return SteadyResponse(total, finite, jnp.array(True))
 
-    def inverse(self, system: System) -> Callable[[Fields], Fields]:
+    def inverse(self, system: StateSpace) -> Callable[[Fields], Fields]:
         prepared = self.basis.prepare(inverse(system.matrices(self.modes.eigenvalues())))
         return lambda fields: self.basis.mix(prepared, fields)
 
 
-class Transforms(Solver):
+class TransformSolver(Solver):
     """A continuum is one of these too, with modes but no cells to transform."""
 
     @functools.cached_property
@@ -46,19 +48,19 @@ class Transforms(Solver):
         spectra = self.modal.spectra(self.carriers)
         if any(np.iscomplexobj(terms[0]) for terms in spectra):
             spectra = [[term.astype(complex) for term in terms] for terms in spectra]
-        reach = max(sum(np.abs(term).max() for term in terms) for terms in spectra)
-        return self.arrays(Modes._make((tuple(map(tuple, spectra)), reach)))
+        radius = max(sum(np.abs(term).max() for term in terms) for terms in spectra)
+        return self.arrays(Modes._make((tuple(map(tuple, spectra)), radius)))
 
     @property
     def wavelengths(self) -> Float[np.ndarray, "*mode"]:
         return self.modal.wavelengths
 
     @functools.cached_property
-    def filtering(self) -> ByModes:
-        return ByModes(self.modes, self.arrays(self.modal.checked_basis()))
+    def filtering(self) -> Diagonalization:
+        return Diagonalization(self.modes, self.arrays(self.modal.checked_basis()))
 
     @functools.cached_property
-    def preconditioner(self) -> ByModes:
+    def preconditioner(self) -> Diagonalization:
         return self.filtering
 
     @functools.cached_property
@@ -83,7 +85,7 @@ class Transforms(Solver):
         return _scaled(self.filtering.basis, gains, field)
 
     def cell_noise(
-        self, system: System, variances: Array, cell: tuple[int, ...] | None
+        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         own = _squares(self.filtering.basis, variances)
         if cell is None:

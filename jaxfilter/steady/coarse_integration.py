@@ -14,29 +14,29 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.totals import Totals
-from jaxfilter.modes.state_space import SPARSE_STATES, has_polynomial
-from jaxfilter.numerics.linalg import fold, unpivoted
+from jaxfilter.modes.state_space import SPARSE_STATES, has_cheap_polynomial
+from jaxfilter.numerics.linalg import reduce_axis, unpivoted_lu
 from jaxfilter.numerics.polynomials import is_stable
 from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.steady import limit_cycle, newton, rate_features
-from jaxfilter.steady.global_error import GlobalError, propagated
-from jaxfilter.steady.limit_cycle import Windows
+from jaxfilter.steady.global_error import GlobalError, propagate_error
+from jaxfilter.steady.limit_cycle import CycleWindows
 from jaxfilter.steady.rosenbrock import GAMMA, rodas_step
 from jaxfilter.steady.well_mixed import (
     Flags,
+    RatesAndJacobian,
     StateFlags,
-    Tangent,
-    UniformCell,
     Vector,
+    WellMixedCell,
+    all_states,
     chosen,
-    every,
     finite_or,
-    jacobian_pattern,
-    squared,
-    times,
+    jacobian_sparsity,
+    matvec,
+    weighted_square,
 )
 
-ALL_STEPS = 2**11
+MAX_STEPS = 2**11
 _TOLERANCE = 1e-3  # of the state, in a step
 _PER_MOVE = 3e-3  # and of the step's move, so that small features are resolved as well as large
 _LEAST_ERROR = 0.03 * _PER_MOVE
@@ -45,20 +45,22 @@ _LINEAR = 0.2  # the share of nonlinear terms that is allowed, three times as fa
 _VANISHED = 1e-4  # of a state's peak
 _FLOOR = 1e-9  # of a state's peak, below which its error is not judged against its own size
 _SEED = 1e-7  # of the smallest start: that floor for a state that starts at zero
-_UNWATCHED = 32  # steps before it looks for an oscillation; most cells are at rest by then
+_STEPS_BEFORE_CYCLE_TEST = (
+    32  # steps before it looks for an oscillation; most cells are at rest by then
+)
 _GUESSES, _LEAST_GUESSES = 10, 3  # at the root inside an oscillation
 _PROBE_RATIO, _DEEPEST_PROBE = 25, 1e-22  # below a state that has vanished
-_GROWTH = (0.2, 6.0)  # of the step, at least and at most
+_STEP_FACTORS = (0.2, 6.0)  # of the step, at least and at most
 
 
-class _End(enum.IntEnum):
+class _StopReason(enum.IntEnum):
     NOT_YET = 0
     NEAR_ROOT = 1
     OSCILLATES = 2  # on a limit cycle, or ever less
     UNSURE = 3
 
 
-class _Trajectory(NamedTuple):
+class _CoarseState(NamedTuple):
     x: Vector
     root: Vector  # that Newton's step from there points to
     step: Float[Array, "*batch"]
@@ -67,7 +69,7 @@ class _Trajectory(NamedTuple):
     peak: Vector  # the largest size that each state has had
     is_signed: StateFlags  # whether it has been negative
     error: GlobalError
-    windows: Windows
+    windows: CycleWindows
     end: Int[Array, "*batch"]
 
 
@@ -76,48 +78,59 @@ def applies(totals: Totals) -> bool:
     if (
         not totals.free
         or len(totals.kept) > SPARSE_STATES
-        or rate_features.has_windows(totals.cell)
+        or rate_features.has_narrow_features(totals.cell)
     ):
         return False
-    return has_polynomial(jacobian_pattern(totals), real_dtype())
+    return has_cheap_polynomial(jacobian_sparsity(totals), real_dtype())
 
 
-def find(cell: UniformCell, wanted: Flags, steps: int | Array = ALL_STEPS) -> tuple[Vector, Flags]:
+def find_steady_state(
+    cell: WellMixedCell, wanted: Flags, steps: int | Array = MAX_STEPS
+) -> tuple[Vector, Flags]:
     """The steady state that the cell comes to or circles, and whether that is certain."""
     start = cell.start
-    smallest = fold(jnp.minimum, jnp.where(start != 0, jnp.abs(start), 1))
+    smallest = reduce_axis(jnp.minimum, jnp.where(start != 0, jnp.abs(start), 1))
     seed = jnp.where(start == 0, _SEED * smallest, 0)
 
-    def advance(loop: tuple[Array, _Trajectory]) -> tuple[Array, _Trajectory]:
+    def advance(loop: tuple[Array, _CoarseState]) -> tuple[Array, _CoarseState]:
         count, now = loop
-        following = _advanced(cell, now, seed, count >= _UNWATCHED)
+        following = _step(cell, now, seed, count >= _STEPS_BEFORE_CYCLE_TEST)
         if start.ndim > 1:  # a batch goes on until its last cell has ended
-            following = chosen(now.end == int(_End.NOT_YET), following, now)
+            following = chosen(now.end == int(_StopReason.NOT_YET), following, now)
         return count + 1, following
 
-    def unfinished(loop: tuple[Array, _Trajectory]) -> Bool[Array, ""]:
-        return (loop[0] < steps) & (loop[1].end == int(_End.NOT_YET)).any()
+    def unfinished(loop: tuple[Array, _CoarseState]) -> Bool[Array, ""]:
+        return (loop[0] < steps) & (loop[1].end == int(_StopReason.NOT_YET)).any()
 
-    tangent = cell.tangent(start)
-    speeds = jnp.abs(tangent.rates) / (jnp.abs(start) + 1e4 * seed) + jnp.abs(tangent.diagonal)
-    step = finite_or(0.2 / fold(jnp.maximum, speeds), 1)
-    end = jnp.where(wanted, jnp.int32(_End.NOT_YET), jnp.int32(_End.UNSURE))
+    local = cell.linearize(start)
+    speeds = jnp.abs(local.rates) / (jnp.abs(start) + 1e4 * seed) + jnp.abs(local.diagonal)
+    step = finite_or(0.2 / reduce_axis(jnp.maximum, speeds), 1)
+    end = jnp.where(wanted, jnp.int32(_StopReason.NOT_YET), jnp.int32(_StopReason.UNSURE))
     zero = jnp.zeros_like(start)
     error = GlobalError.none(start)
-    first = _Trajectory(
-        start, start, step, step, zero[0], jnp.abs(start), start < 0, error, Windows.at(start), end
+    first = _CoarseState(
+        start,
+        start,
+        step,
+        step,
+        zero[0],
+        jnp.abs(start),
+        start < 0,
+        error,
+        CycleWindows.at(start),
+        end,
     )
     last = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
-    x, found = _polished(cell, last)
+    x, found = _refine(cell, last)
     found &= ~rate_features.crosses_a_pole(cell, x)
     # A state that never rose far above its floor was not resolved.
-    return x, found & every((last.peak == 0) | (last.peak > 10 * seed))
+    return x, found & all_states((last.peak == 0) | (last.peak > 10 * seed))
 
 
-def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector, is_watched: Array) -> _Trajectory:
-    x, step, tangent = now.x, now.step, cell.tangent(now.x)
+def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Array) -> _CoarseState:
+    x, step, local = now.x, now.step, cell.linearize(now.x)
     rate, judged = 1 / (GAMMA * step), ~cell.mask(cell.totals.aside)
-    solve = unpivoted(cell.shifted(tangent, rate)).solve
+    solve = unpivoted_lu(cell.shifted(local, rate)).solve
     floor = jnp.where(jnp.abs(x) < now.peak, _FLOOR * now.peak, seed)
 
     def corrected(y: Vector) -> Vector:
@@ -128,31 +141,33 @@ def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector, is_watched: Arr
     size = jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor
     size = jnp.where(now.is_signed, jnp.maximum(size, 0.3 * now.peak), size)
     weights, move = jnp.where(judged, 1 / size, 0), new - x
-    moved = squared(move, weights)
+    moved = weighted_square(move, weights)
     allowed = jnp.minimum(_TOLERANCE**2, _PER_MOVE**2 * moved) + (64 * cell.eps) ** 2
-    excess = squared(stages[-1], weights) / allowed
+    excess = weighted_square(stages[-1], weights) / allowed
     factor = 0.9 * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(excess)))
-    best = step * jnp.where(factor > _GROWTH[0], jnp.minimum(factor, _GROWTH[1]), _GROWTH[0])
+    best = step * jnp.where(
+        factor > _STEP_FACTORS[0], jnp.minimum(factor, _STEP_FACTORS[1]), _STEP_FACTORS[0]
+    )
     # Gustafsson's prediction: a step that has had to shrink will have to shrink again.
     following = best * jnp.clip(best / now.best_step, 0.5, 1)
 
     # The estimate can pass through zero by chance.
-    local = jnp.abs(stages[-1]) + _LEAST_ERROR * jnp.abs(move)
-    speeds_up = moved > squared(step * tangent.rates, weights)
-    error, is_sensitive = propagated(
-        cell, now.error, lambda v: solve(rate * v), move, local, weights, speeds_up
+    local_error = jnp.abs(stages[-1]) + _LEAST_ERROR * jnp.abs(move)
+    speeds_up = moved > weighted_square(step * local.rates, weights)
+    error, is_sensitive = propagate_error(
+        cell, now.error, lambda v: solve(rate * v), move, local_error, weights, speeds_up
     )
-    root, captured, is_saddle = _capture(cell, now, tangent)
+    root, captured, is_saddle = _test_capture(cell, now, local)
 
-    def watched() -> tuple[Windows, Flags]:
+    def watched() -> tuple[CycleWindows, Flags]:
         noise = jnp.where(judged, 100 * cell.eps * size + floor, jnp.inf)
-        return limit_cycle.extended(now.windows, x, new, stages, step, noise, root, is_saddle)
+        return limit_cycle.update_windows(now.windows, x, new, stages, step, noise, root, is_saddle)
 
     windows, is_trapped = jax.lax.cond(
         is_watched, watched, lambda: (now.windows, jnp.zeros_like(is_saddle))
     )
-    end = jnp.where(is_trapped, int(_End.OSCILLATES), now.end)
-    accepted = _Trajectory(
+    end = jnp.where(is_trapped, int(_StopReason.OSCILLATES), now.end)
+    accepted = _CoarseState(
         x=new,
         root=root,
         step=following,
@@ -162,91 +177,102 @@ def _advanced(cell: UniformCell, now: _Trajectory, seed: Vector, is_watched: Arr
         is_signed=now.is_signed | (new < -_TOLERANCE * now.peak),
         error=error,
         windows=windows,
-        end=jnp.where(is_sensitive, int(_End.UNSURE), end),
+        end=jnp.where(is_sensitive, int(_StopReason.UNSURE), end),
     )
     result = chosen(excess <= 1, accepted, now._replace(step=best))
-    is_lost = ~every(jnp.isfinite(tangent.rates + tangent.diagonal + following)) | (following == 0)
-    end = jnp.where(is_lost, int(_End.UNSURE), captured)
-    return chosen(end == int(_End.NOT_YET), result, result._replace(x=x, root=root, end=end))
+    is_lost = ~all_states(jnp.isfinite(local.rates + local.diagonal + following)) | (following == 0)
+    end = jnp.where(is_lost, int(_StopReason.UNSURE), captured)
+    return chosen(end == int(_StopReason.NOT_YET), result, result._replace(x=x, root=root, end=end))
 
 
 def _vanishing(x: Vector, root: Vector, peak: Vector) -> StateFlags:
     return (jnp.abs(x) <= _VANISHED * peak) & (jnp.abs(root) <= 1e-3 * jnp.abs(x))
 
 
-def _capture(cell: UniformCell, now: _Trajectory, tangent: Tangent) -> tuple[Vector, Array, Flags]:
+def _test_capture(
+    cell: WellMixedCell, now: _CoarseState, local: RatesAndJacobian
+) -> tuple[Vector, Array, Flags]:
     """The root that Newton's step points to, and whether the cell is bound to end there.
 
     It is if the equations are nearly linear and stable around that root, out to well beyond
     the cell. The last step must be near the distance left, so that no transient is to come.
     The last result says whether the Jacobian has a saddle's determinant.
     """
-    x, balance = now.x, cell.balance(now.x, tangent)
+    x, constrained = now.x, cell.constrained(now.x, local)
     # A slight shift keeps a zero on the diagonal from being a pivot.
-    shifted = Tangent(x, -cell.shifted(tangent, cell.eps**0.5 / now.step))
-    factors = unpivoted(-cell.balance(x, shifted).jacobian)
-    root = x + (left := factors.solve(balance.rates))
+    shifted = RatesAndJacobian(x, -cell.shifted(local, cell.eps**0.5 / now.step))
+    factors = unpivoted_lu(-cell.constrained(x, shifted).jacobian)
+    root = x + (left := factors.solve(constrained.rates))
     vanishing = _vanishing(x, root, now.peak)
     size = jnp.where(vanishing, now.peak, jnp.abs(root))
     weights = jnp.where(size > 0, 1 / size, 0)
-    distance = squared(left, weights)
+    distance = weighted_square(left, weights)
     is_near = (distance < _NEAR**2) & (distance <= 9 * now.move + cell.eps)
-    is_near &= every((size > 0) | (left == 0))
+    is_near &= all_states((size > 0) | (left == 0))
 
     def examine() -> Array:
         radius = 3 * jnp.sqrt(distance) + cell.eps**0.3
-        offset = radius * jnp.abs(root) * cell.uneven * ~cell.mask(cell.totals.aside)
+        offset = radius * jnp.abs(root) * cell.asymmetry * ~cell.mask(cell.totals.aside)
         misses = (
             factors.solve(cell.residual(root + sign * offset)) + sign * offset for sign in (1, -1)
         )
-        is_linear = sum(squared(miss, weights) for miss in misses) < 2 * (_LINEAR * radius) ** 2
+        is_linear = (
+            sum(weighted_square(miss, weights) for miss in misses) < 2 * (_LINEAR * radius) ** 2
+        )
         # A weakly damped root may lie inside a small unstable cycle, so look around it too.
         around = jnp.stack([3 * left, -3 * left, offset, -offset])
         around = jnp.where(vanishing, 0, around)
 
         def probe(loop: tuple[Array, Flags]) -> tuple[Array, Flags]:
-            there = cell.tangent(root + around[loop[0]])
+            there = cell.linearize(root + around[loop[0]])
             return loop[0] + 1, loop[1] & is_stable(cell.characteristic(there))
 
         first = jnp.int32(0), is_linear
         holds = jax.lax.while_loop(lambda s: (s[0] < len(around)) & s[1].any(), probe, first)[1]
-        end = jnp.where(distance < cell.eps, jnp.int32(_End.UNSURE), jnp.int32(_End.NOT_YET))
-        return jnp.where(holds, int(_End.NEAR_ROOT), end)
+        end = jnp.where(
+            distance < cell.eps, jnp.int32(_StopReason.UNSURE), jnp.int32(_StopReason.NOT_YET)
+        )
+        return jnp.where(holds, int(_StopReason.NEAR_ROOT), end)
 
-    not_yet = jnp.full_like(now.end, int(_End.NOT_YET))
+    not_yet = jnp.full_like(now.end, int(_StopReason.NOT_YET))
     end = jnp.where(is_near, jax.lax.cond(is_near.any(), examine, lambda: not_yet), not_yet)
     return root, end, ~factors.has_positive_determinant
 
 
-def _fades_out(cell: UniformCell, last: _Trajectory, root: Vector, fading: StateFlags) -> Flags:
+def _decays_to_zero(
+    cell: WellMixedCell, last: _CoarseState, root: Vector, fading: StateFlags
+) -> Flags:
     """Whether the rates stay linear in these states all the way down to zero.
 
     A cell whose own scale is far below its start may come to rest on the way.
     """
-    seen = jnp.where(fading, _VANISHED * last.peak * cell.uneven, 0)
-    tangent = cell.tangent(root)
-    slopes, sizes = times(tangent.jacobian, seen), tangent.spread(seen)
+    seen = jnp.where(fading, _VANISHED * last.peak * cell.asymmetry, 0)
+    local = cell.linearize(root)
+    slopes, sizes = matvec(local.jacobian, seen), local.abs_product(seen)
 
     def probe(loop: tuple[Array, Flags]) -> tuple[Array, Flags]:
         share, holds = loop
         miss = jnp.abs(cell.rates(root + share * seen) - share * slopes)
-        return share / _PROBE_RATIO, holds & every(~fading | (miss <= 0.25 * share * sizes))
+        return share / _PROBE_RATIO, holds & all_states(~fading | (miss <= 0.25 * share * sizes))
 
     least = max(_DEEPEST_PROBE, cell.eps**2)
     first = jnp.ones((), root.dtype), jnp.ones_like(fading[0])
     return jax.lax.while_loop(lambda loop: loop[0] > least, probe, first)[1]
 
 
-class _Polish(NamedTuple):
+class _RefineState(NamedTuple):
     guess: Int[Array, ""]
     root: Vector
     found: Flags
     is_ambiguous: Flags
 
 
-def _polished(cell: UniformCell, last: _Trajectory) -> tuple[Vector, Flags]:
+def _refine(cell: WellMixedCell, last: _CoarseState) -> tuple[Vector, Flags]:
     """An oscillation has one state only if Newton's method finds no other inside it."""
-    rests, oscillates = last.end == int(_End.NEAR_ROOT), last.end == int(_End.OSCILLATES)
+    rests, oscillates = (
+        last.end == int(_StopReason.NEAR_ROOT),
+        last.end == int(_StopReason.OSCILLATES),
+    )
     (low, high, mean, _), aside = last.windows.earlier, cell.mask(cell.totals.aside)
     near = _NEAR * jnp.maximum(jnp.abs(last.x), jnp.abs(last.root))
     below, above = (
@@ -257,34 +283,36 @@ def _polished(cell: UniformCell, last: _Trajectory) -> tuple[Vector, Flags]:
     shares = np.random.default_rng(0).random((_GUESSES, *cell.mask(()).shape))
     shares[1:3] = np.reshape([0.15, 0.85], (2,) + (1,) * low.ndim)
 
-    def is_wanted(state: _Polish) -> Flags:
+    def is_wanted(state: _RefineState) -> Flags:
         seeks = (~state.found | (state.guess < _LEAST_GUESSES)) & (state.guess < _GUESSES)
         return rests & (state.guess == 0) | oscillates & seeks
 
-    def attempt(state: _Polish) -> _Polish:
+    def attempt(state: _RefineState) -> _RefineState:
         guess = low + (high - low) * jnp.asarray(shares, low.dtype)[state.guess]
         guess = jnp.where(state.guess == 0, jnp.where(rests, last.root, mean), guess)
         root, found, invadable = newton.damped(cell, guess, ~rests & (low >= 0), is_wanted(state))
-        found &= every(aside | (root >= below) & (root <= above)) & (rests | ~invadable)
-        differs = ~every(aside | (jnp.abs(root - state.root) <= 1e-3 * (above - below)))
+        found &= all_states(aside | (root >= below) & (root <= above)) & (rests | ~invadable)
+        differs = ~all_states(aside | (jnp.abs(root - state.root) <= 1e-3 * (above - below)))
         root = jnp.where(state.found, state.root, root)
         is_ambiguous = state.is_ambiguous | found & state.found & differs
-        return _Polish(state.guess + 1, root, state.found | found, is_ambiguous)
+        return _RefineState(state.guess + 1, root, state.found | found, is_ambiguous)
 
-    first = _Polish(jnp.int32(0), last.root, *[jnp.zeros_like(rests)] * 2)
+    first = _RefineState(jnp.int32(0), last.root, *[jnp.zeros_like(rests)] * 2)
     polish = jax.lax.while_loop(lambda state: is_wanted(state).any(), attempt, first)
 
     vanished = rests & _vanishing(last.x, last.root, last.peak)
     is_zero = (vanished | ~rests) & (jnp.abs(polish.root) <= 16 * cell.eps * last.peak)
-    tangent = cell.tangent(root := jnp.where(is_zero, 0, polish.root))
+    local = cell.linearize(root := jnp.where(is_zero, 0, polish.root))
     found = polish.found & ~polish.is_ambiguous
-    found &= every(~is_zero | (tangent.rates == 0))
+    found &= all_states(~is_zero | (local.rates == 0))
     # A state that ends near its floor was not resolved.
-    found &= every(is_zero | aside | ~vanished & (jnp.abs(root) >= 10 * _FLOOR * last.peak))
+    found &= all_states(is_zero | aside | ~vanished & (jnp.abs(root) >= 10 * _FLOOR * last.peak))
     fading = found & is_zero & (last.peak > 0)
     found &= jax.lax.cond(
-        fading.any(), lambda: _fades_out(cell, last, root, fading), lambda: jnp.ones_like(found)
+        fading.any(),
+        lambda: _decays_to_zero(cell, last, root, fading),
+        lambda: jnp.ones_like(found),
     )
-    polynomial = cell.characteristic(tangent)
+    polynomial = cell.characteristic(local)
     # No cycle surrounds a lone saddle.
     return root, found & jnp.where(rests, is_stable(polynomial), polynomial[0] > 0)

@@ -10,23 +10,23 @@ from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import join_names
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.steady import integration
-from jaxfilter.steady.integration import Course, Fate
+from jaxfilter.steady.integration import Attractor, IntegrationState
 from jaxfilter.steady.root import working_state
-from jaxfilter.steady.well_mixed import UniformCell
+from jaxfilter.steady.well_mixed import WellMixedCell
 
 
 @compiled("totals")
-def _course(totals: Totals, p: Params, start: Params) -> tuple[Course, Array]:
-    cell = UniformCell(totals, p, jnp.asarray(start))
-    course = integration.follow(cell, cell.start, jnp.array(True))
-    return course, cell.rates(course.x)
+def _integrate(totals: Totals, p: Params, start: Params) -> tuple[IntegrationState, Array]:
+    cell = WellMixedCell(totals, p, jnp.asarray(start))
+    state = integration.integrate(cell, cell.start, jnp.array(True))
+    return state, cell.rates(state.x)
 
 
 @compiled("totals")
 def _jacobian(totals: Totals, p: Params, values: Array) -> Float[Array, "state state"]:
     x = working_state(totals, values)
-    cell = UniformCell(totals, p, x)
-    return cell.balance(x, cell.tangent(x)).jacobian
+    cell = WellMixedCell(totals, p, x)
+    return cell.constrained(x, cell.linearize(x)).jacobian
 
 
 def _names(totals: Totals, flags: np.ndarray) -> str:
@@ -34,9 +34,9 @@ def _names(totals: Totals, flags: np.ndarray) -> str:
 
 
 def why_no_state(totals: Totals, p: Params, start: Params) -> str:
-    course, rates = jax.device_get(_course(totals, p, start))
-    if course.fate == Fate.RUNS_AWAY:
-        speeds = np.nan_to_num(np.abs(rates) / course.peak) * (np.abs(course.x) >= course.peak)
+    state, rates = jax.device_get(_integrate(totals, p, start))
+    if state.attractor == Attractor.DIVERGED:
+        speeds = np.nan_to_num(np.abs(rates) / state.peak) * (np.abs(state.x) >= state.peak)
         speeds[list(totals.aside)] = 0
         return (
             f"From there, {_names(totals, speeds >= 1e-2 * speeds.max())} grew without bound. "
@@ -51,7 +51,7 @@ def why_no_state(totals: Totals, p: Params, start: Params) -> str:
     return "Check that whatever is produced is also removed, or give a closer [start]."
 
 
-def without_slope(totals: Totals, p: Params, values: Array) -> str:
+def nondifferentiable_states(totals: Totals, p: Params, values: Array) -> str:
     """The states whose equations have no finite slope."""
     bad = ~np.isfinite(np.sum(_jacobian(totals, p, values), axis=1))
     return _names(totals, bad if bad.any() else ~bad)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.numerics.linalg import fold
-from jaxfilter.steady.well_mixed import Flags, UniformCell, Vector, squared
+from jaxfilter.numerics.linalg import reduce_axis
+from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell, weighted_square
 
 # It matters once it is this share of a step's move, and this many times its least size.
 _SENSITIVE, _AMPLIFIED = 0.2, 5
@@ -28,8 +28,8 @@ class GlobalError(NamedTuple):
         return GlobalError(zero, zero[0], zero[0] + 1)
 
 
-def propagated(
-    cell: UniformCell,
+def propagate_error(
+    cell: WellMixedCell,
     error: GlobalError,
     resolvent: Callable[[Vector], Vector],
     move: Vector,
@@ -49,13 +49,13 @@ def propagated(
     # With V = (I - h J / 4)^-1, exp(h J) is V^3 + V^2 - V to second order.
     grown = damped(damped(damped(error.vector) + error.vector) - error.vector)
     # A small error along the path only changes when the cell arrives.
-    moved = squared(move, weights)
-    along = fold(jnp.add, (grown * weights) * (move * weights)) / (moved + tiny)
+    moved = weighted_square(move, weights)
+    along = reduce_axis(jnp.add, (grown * weights) * (move * weights)) / (moved + tiny)
     vector = grown - jnp.clip(along, -_SENSITIVE, _SENSITIVE) * move
-    size = squared(vector, weights)
+    size = weighted_square(vector, weights)
     growth = jnp.maximum(error.growth * size / (error.size + tiny), 1)
     grows = (growth > _AMPLIFIED**2) & (size > error.size)
     is_sensitive = grows & speeds_up & (size > _SENSITIVE**2 * moved) | (size > _LOST**2)
-    added = local * cell.uneven
+    added = local * cell.asymmetry
     vector += jnp.where(vector < 0, -added, added)
-    return GlobalError(vector, squared(vector, weights), growth), is_sensitive
+    return GlobalError(vector, weighted_square(vector, weights), growth), is_sensitive

@@ -5,19 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.steady.integration import Orbit
+from jaxfilter.steady.integration import OrbitRange
 from jaxfilter.steady.rosenbrock import bulge
-from jaxfilter.steady.well_mixed import Flags, Vector, chosen, every
+from jaxfilter.steady.well_mixed import Flags, Vector, all_states, chosen
 
 _SAME = 3e-3  # of a state's range, by which its extremes may move in a period and count as fixed
 _PERIODS_TO_DOUBLE = 8  # a waveform may have several peaks, so windows grow until they span one
 
 
-class Windows(NamedTuple):
+class CycleWindows(NamedTuple):
     """A window ends once some state has turned often enough: at first twice, which is a period."""
 
-    orbit: Orbit  # in the present window
-    earlier: Orbit
+    orbit: OrbitRange  # in the present window
+    earlier: OrbitRange
     heading: Vector  # each state's last move
     turns: Vector  # of each state, in the present window
     ended: Float[Array, "*batch"]  # windows so far
@@ -25,13 +25,15 @@ class Windows(NamedTuple):
     met_root: Flags  # in it, Newton's step pointed into the earlier window
 
     @staticmethod
-    def at(x: Vector) -> "Windows":
+    def at(x: Vector) -> "CycleWindows":
         zero = jnp.zeros_like(x)
-        return Windows(Orbit.at(x), Orbit.at(x), zero, zero, zero[0], *[zero[0] > 0] * 2)
+        return CycleWindows(
+            OrbitRange.at(x), OrbitRange.at(x), zero, zero, zero[0], *[zero[0] > 0] * 2
+        )
 
 
-def extended(
-    windows: Windows,
+def update_windows(
+    windows: CycleWindows,
     x: Vector,
     new: Vector,
     stages: Array,
@@ -39,7 +41,7 @@ def extended(
     noise: Vector,
     root: Vector,
     is_saddle: Flags,
-) -> tuple[Windows, Flags]:
+) -> tuple[CycleWindows, Flags]:
     """With the step from `x` to `new`. Moves within the `noise` count for nothing.
 
     The flag says that the cell is trapped: a window has ended that repeats the one before, or that
@@ -51,22 +53,24 @@ def extended(
     share = jnp.clip(0.5 + 0.5 * move / jnp.where(bend == 0, 1, bend), 0, 1)
     extreme = x + share * (move + (1 - share) * bend)
     low, high, mean, time = windows.orbit.extended(new, step)
-    orbit = Orbit(jnp.minimum(low, extreme), jnp.maximum(high, extreme), mean, time)
+    orbit = OrbitRange(jnp.minimum(low, extreme), jnp.maximum(high, extreme), mean, time)
 
     moves = jnp.abs(move) > noise
     turns = windows.turns + jnp.where(moves & ((move > 0) == (windows.heading < 0)), 1, 0)
     heading = jnp.where(moves, move, windows.heading)
-    ends = ~every(turns < 2 + 2 * jnp.floor(windows.ended / _PERIODS_TO_DOUBLE))
+    ends = ~all_states(turns < 2 + 2 * jnp.floor(windows.ended / _PERIODS_TO_DOUBLE))
     slack = _SAME * (orbit.high - orbit.low) + noise
     outward = jnp.maximum(orbit.high - windows.earlier.high, windows.earlier.low - orbit.low)
     inward = jnp.maximum(windows.earlier.high - orbit.high, orbit.low - windows.earlier.low)
-    shrinks = ends & (windows.ended > 1) & every(outward <= slack)
+    shrinks = ends & (windows.ended > 1) & all_states(outward <= slack)
     met_saddle = windows.met_saddle | is_saddle
-    met_root = windows.met_root | every(
+    met_root = windows.met_root | all_states(
         (root >= windows.earlier.low - noise) & (root <= windows.earlier.high + noise)
     )
     restarted = jnp.zeros_like(turns), windows.ended + 1, is_saddle, jnp.zeros_like(met_root)
-    following = Windows(Orbit.at(new), orbit, heading, *restarted)
-    going_on = Windows(orbit, windows.earlier, heading, turns, windows.ended, met_saddle, met_root)
-    is_trapped = shrinks & (every(inward <= slack) | met_root & ~met_saddle)
+    following = CycleWindows(OrbitRange.at(new), orbit, heading, *restarted)
+    going_on = CycleWindows(
+        orbit, windows.earlier, heading, turns, windows.ended, met_saddle, met_root
+    )
+    is_trapped = shrinks & (all_states(inward <= slack) | met_root & ~met_saddle)
     return chosen(ends, following, going_on), is_trapped

@@ -7,34 +7,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.numerics.linalg import fold, solve
+from jaxfilter.numerics.linalg import reduce_axis, solve
 from jaxfilter.steady.well_mixed import (
     Flags,
+    RatesAndJacobian,
     StateFlags,
-    Tangent,
-    UniformCell,
     Vector,
+    WellMixedCell,
+    all_states,
     chosen,
-    every,
     finite_or,
 )
 
-PLAIN_STEPS = 24
+UNDAMPED_STEPS = 24
 _DAMPED_STEPS = 60
 _DIGITS = 0.6  # of the dtype's, in a step that counts as small; taking it doubles them
-_SHORTENING = 0.3
-_SHORTEST_SHARE = 1e-7
-_MOST_BLOCKED = 5  # steps in a row that zero cuts short; the root then lies beyond it
+_BACKTRACK_FACTOR = 0.3
+_MIN_STEP_LENGTH = 1e-7
+_MAX_BLOCKED = 5  # steps in a row that zero cuts short; the root then lies beyond it
 
 
-class Attempt(NamedTuple):
+class NewtonResult(NamedTuple):
     root: Vector
     found: Flags
     invadable: Flags  # a species has died out there, but would regrow
 
 
-def _step(balance: Tangent) -> Vector:
-    return solve(balance.jacobian, -balance.rates[:, None])[:, 0]
+def _newton_step(constrained: RatesAndJacobian) -> Vector:
+    return solve(constrained.jacobian, -constrained.rates[:, None])[:, 0]
 
 
 def _kept_positive(trial: Vector, base: Vector, positive: StateFlags) -> Vector:
@@ -42,18 +42,18 @@ def _kept_positive(trial: Vector, base: Vector, positive: StateFlags) -> Vector:
     return jnp.where(positive & (trial < 0), jnp.minimum(0.1 * base, -trial), trial)
 
 
-def _invadable(cell: UniformCell, x: Vector, tangent: Tangent) -> StateFlags:
-    return (jnp.abs(x) <= cell.eps * cell.scale) & (tangent.diagonal > 0) & (cell.start > 0)
+def _invadable(cell: WellMixedCell, x: Vector, local: RatesAndJacobian) -> StateFlags:
+    return (jnp.abs(x) <= cell.eps * cell.scale) & (local.diagonal > 0) & (cell.start > 0)
 
 
-class _Plain(NamedTuple):
+class _UndampedState(NamedTuple):
     taken: Int[Array, ""]
     x: Vector
     found: Flags
 
 
-def plain(
-    cell: UniformCell,
+def undamped(
+    cell: WellMixedCell,
     guess: Vector,
     positive: Flags,
     steps: int | Array,
@@ -61,109 +61,120 @@ def plain(
 ) -> tuple[Vector, Flags]:
     """Full steps. Where `positive`, no state becomes negative; `bounded` may limit a step too."""
 
-    def advance(state: _Plain) -> _Plain:
-        x, tangent = state.x, cell.tangent(state.x)
-        step = _step(cell.balance(x, tangent))
+    def advance(state: _UndampedState) -> _UndampedState:
+        x, local = state.x, cell.linearize(state.x)
+        step = _newton_step(cell.constrained(x, local))
         small = jnp.abs(step) <= cell.eps**_DIGITS * jnp.abs(x) + cell.eps**2 * cell.scale
-        doubtful = jnp.isinf(tangent.diagonal) | jnp.isinf(step) | _invadable(cell, x, tangent)
+        doubtful = jnp.isinf(local.diagonal) | jnp.isinf(step) | _invadable(cell, x, local)
         moved = jnp.where(state.found, x, bounded(x, _kept_positive(x + step, x, positive)))
-        return _Plain(state.taken + 1, moved, state.found | every(small & ~doubtful))
+        return _UndampedState(state.taken + 1, moved, state.found | all_states(small & ~doubtful))
 
-    first = _Plain(jnp.int32(0), guess, jnp.zeros_like(positive))
+    first = _UndampedState(jnp.int32(0), guess, jnp.zeros_like(positive))
     last = jax.lax.while_loop(lambda s: (s.taken < steps) & ~s.found.all(), advance, first)
     return last.x, last.found
 
 
-class _Line(NamedTuple):
+class _LineSearch(NamedTuple):
     """The search along one Newton step. The weights stay fixed while it is shortened."""
 
     base: Vector
     step: Vector
     weights: Vector
     merit: Float[Array, "*batch"]
-    share: Float[Array, "*batch"]
+    length: Float[Array, "*batch"]
 
 
-class _Damped(NamedTuple):
+class _DampedState(NamedTuple):
     taken: Int[Array, ""]
     trial: Vector
-    line: _Line
+    line: _LineSearch
     first_size: Float[Array, "*batch"]  # of the rates at the guess
     blocked: Int[Array, "*batch"]
     ended: Flags
-    attempt: Attempt
+    attempt: NewtonResult
 
 
-def damped(cell: UniformCell, guess: Vector, positive: StateFlags, wanted: Flags) -> Attempt:
+def damped(cell: WellMixedCell, guess: Vector, positive: StateFlags, wanted: Flags) -> NewtonResult:
     """Steps from `guess` that are shortened until the rates fall. `positive` states stay so."""
 
-    def advance(state: _Damped) -> _Damped:
-        x, tangent = state.trial, cell.tangent(state.trial)
-        balance = cell.balance(x, tangent)
-        step = _step(balance)
-        size = finite_or(jnp.abs(balance.rates) + balance.spread(cell.scale), 1)
-        first_size = jnp.where(state.taken == 0, fold(jnp.maximum, size), state.first_size)
-        root, converged = _convergence(cell, x, tangent, balance, step, first_size)
-        converged &= every(~positive | (root >= -cell.eps * cell.scale))
-        found = Attempt(root, converged, ~every(~_invadable(cell, root, tangent)))
+    def advance(state: _DampedState) -> _DampedState:
+        x, local = state.trial, cell.linearize(state.trial)
+        constrained = cell.constrained(x, local)
+        step = _newton_step(constrained)
+        size = finite_or(jnp.abs(constrained.rates) + constrained.abs_product(cell.scale), 1)
+        first_size = jnp.where(state.taken == 0, reduce_axis(jnp.maximum, size), state.first_size)
+        root, converged = _convergence(cell, x, local, constrained, step, first_size)
+        converged &= all_states(~positive | (root >= -cell.eps * cell.scale))
+        found = NewtonResult(root, converged, ~all_states(~_invadable(cell, root, local)))
 
-        line = _searched(cell, state.line, x, balance, step)
+        line = _backtrack(cell, state.line, x, constrained, step)
         trial = line.base + line.step
-        blocked = jnp.where(every(~positive | (trial >= -line.base)), 0, state.blocked + 1)
-        stuck = ~every(jnp.isfinite(trial)) | (line.share < _SHORTEST_SHARE)
-        return _Damped(
+        blocked = jnp.where(all_states(~positive | (trial >= -line.base)), 0, state.blocked + 1)
+        stuck = ~all_states(jnp.isfinite(trial)) | (line.length < _MIN_STEP_LENGTH)
+        return _DampedState(
             taken=state.taken + 1,
             trial=_kept_positive(trial, line.base, positive),
             line=line,
             first_size=first_size,
             blocked=blocked,
-            ended=state.ended | converged | stuck | (blocked > _MOST_BLOCKED),
+            ended=state.ended | converged | stuck | (blocked > _MAX_BLOCKED),
             attempt=chosen(state.ended, state.attempt, found),
         )
 
-    def unfinished(state: _Damped) -> Bool[Array, ""]:
+    def unfinished(state: _DampedState) -> Bool[Array, ""]:
         return (state.taken < _DAMPED_STEPS) & ~state.ended.all()
 
     one, no = jnp.ones_like(guess[0]), jnp.zeros_like(wanted)
-    line = _Line(guess, guess * jnp.nan, jnp.zeros_like(guess), one, one)
+    line = _LineSearch(guess, guess * jnp.nan, jnp.zeros_like(guess), one, one)
     zero = jnp.zeros(wanted.shape, jnp.int32)
-    first = _Damped(jnp.int32(0), guess, line, one, zero, ~wanted, Attempt(guess, no, no))
+    first = _DampedState(jnp.int32(0), guess, line, one, zero, ~wanted, NewtonResult(guess, no, no))
     return jax.lax.while_loop(unfinished, advance, first).attempt
 
 
-def _searched(cell: UniformCell, line: _Line, x: Vector, balance: Tangent, step: Vector) -> _Line:
+def _backtrack(
+    cell: WellMixedCell, line: _LineSearch, x: Vector, constrained: RatesAndJacobian, step: Vector
+) -> _LineSearch:
     """A new line from `x` if the rates are smaller there, and otherwise the old one, shortened."""
-    spread = balance.spread(jnp.abs(x) + 1e-2 * cell.scale) + jnp.abs(balance.rates)
-    weights = finite_or(1 / spread, 1)
+    abs_product = constrained.abs_product(jnp.abs(x) + 1e-2 * cell.scale) + jnp.abs(
+        constrained.rates
+    )
+    weights = finite_or(1 / abs_product, 1)
 
     def merit(weights: Vector) -> Array:
-        return fold(jnp.add, (balance.rates * weights) ** 2)
+        return reduce_axis(jnp.add, (constrained.rates * weights) ** 2)
 
-    fell = merit(line.weights) < line.merit * (1 - 1e-4 * line.share)
+    fell = merit(line.weights) < line.merit * (1 - 1e-4 * line.length)
     return chosen(
-        fell & every(jnp.isfinite(spread)),
-        _Line(x, step, weights, merit(weights), jnp.ones_like(line.share)),
-        line._replace(step=_SHORTENING * line.step, share=_SHORTENING * line.share),
+        fell & all_states(jnp.isfinite(abs_product)),
+        _LineSearch(x, step, weights, merit(weights), jnp.ones_like(line.length)),
+        line._replace(step=_BACKTRACK_FACTOR * line.step, length=_BACKTRACK_FACTOR * line.length),
     )
 
 
 def _convergence(
-    cell: UniformCell, x: Vector, tangent: Tangent, balance: Tangent, step: Vector, first: Array
+    cell: WellMixedCell,
+    x: Vector,
+    local: RatesAndJacobian,
+    constrained: RatesAndJacobian,
+    step: Vector,
+    first: Array,
 ) -> tuple[Vector, Flags]:
     """The root, if `x` is one or is a small step from one."""
-    tolerance, rates = cell.eps**_DIGITS, jnp.abs(balance.rates)
+    tolerance, rates = cell.eps**_DIGITS, jnp.abs(constrained.rates)
     # Only once the rates have dropped may a vanishing state be judged against the start.
-    dropped = every(rates <= tolerance**0.5 * first)
+    dropped = all_states(rates <= tolerance**0.5 * first)
     size = jnp.abs(x) + jnp.where(dropped & (x != 0), cell.eps**0.42 * cell.scale, 0)
-    step = jnp.where((x == 0) & (tangent.rates == 0), 0, step)  # rounding must not wake a zero
+    step = jnp.where((x == 0) & (local.rates == 0), 0, step)  # rounding must not wake a zero
     size = jnp.where(jnp.abs(step) <= 0.01 * jnp.abs(x), jnp.abs(x), size)
-    spread = balance.spread(size)
-    small = every((jnp.abs(step) <= tolerance * size) & jnp.isfinite(spread + rates))
+    abs_product = constrained.abs_product(size)
+    small = all_states((jnp.abs(step) <= tolerance * size) & jnp.isfinite(abs_product + rates))
     # Where the Jacobian is singular or infinite, there is no step to judge by.
     # Nor is there one that could put back what an integration has lost of a total.
-    lost = cell.mask(cell.totals.replaced) & ~every(jnp.abs(step) < jnp.abs(x) + cell.scale)
-    exact = dropped & every(rates <= jnp.where(lost, 1e-5, 64 * cell.eps) * finite_or(spread, 0))
+    lost = cell.mask(cell.totals.replaced) & ~all_states(jnp.abs(step) < jnp.abs(x) + cell.scale)
+    exact = dropped & all_states(
+        rates <= jnp.where(lost, 1e-5, 64 * cell.eps) * finite_or(abs_product, 0)
+    )
     # 0 * inf in a slope, as in 1/(1 + K/x), is no reason to give up a state just beside it.
-    slopes = fold(jnp.add, jnp.abs(balance.jacobian), 1)
-    exact &= every(jnp.isfinite(slopes)) | jnp.isinf(balance.jacobian).any(axis=(0, 1))
+    slopes = reduce_axis(jnp.add, jnp.abs(constrained.jacobian), 1)
+    exact &= all_states(jnp.isfinite(slopes)) | jnp.isinf(constrained.jacobian).any(axis=(0, 1))
     return jnp.where(small, x + step, x), small | exact

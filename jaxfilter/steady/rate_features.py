@@ -9,12 +9,12 @@ from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.parser import COMPARISONS, SIGNALS, Node
 from jaxfilter.cell.text import TextCell
-from jaxfilter.steady.well_mixed import Flags, UniformCell, Vector
+from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell
 
-_REPEATING = ("sin", "cos", "tan", "floor", "ceil")
+_PERIODIC = ("sin", "cos", "tan", "floor", "ceil")
 
 
-def _varying(cell: Cell) -> Iterator[Node]:
+def _state_dependent_nodes(cell: Cell) -> Iterator[Node]:
     """The parts of the rates that depend on the states. Python functions show none."""
     if isinstance(cell, TextCell):
         for node in dict.fromkeys(n for tree in cell.rate_trees.values() for n in cell.reach(tree)):
@@ -23,13 +23,12 @@ def _varying(cell: Cell) -> Iterator[Node]:
 
 
 @functools.lru_cache(maxsize=64)
-def has_windows(cell: Cell) -> bool:
+def has_narrow_features(cell: Cell) -> bool:
     """Whether a rate can change and change back, with no sign of that on either side."""
-    nodes = list(_varying(cell))
+    nodes = list(_state_dependent_nodes(cell))
     inside_exp = {part for node in nodes if node.op == "exp" for part in node.walk()}
     return sum(node.op in COMPARISONS for node in nodes) > 1 or any(
-        node.op in _REPEATING or (node.op in ("pow", "abs") and node in inside_exp)
-        for node in nodes
+        node.op in _PERIODIC or (node.op in ("pow", "abs") and node in inside_exp) for node in nodes
     )
 
 
@@ -41,11 +40,11 @@ def _denominators(cell: Cell) -> list[Node]:
     def is_direct(part: Node) -> bool:
         return part.op not in SIGNALS and (part.op != "name" or part.text in names)
 
-    below = (node.args[0] for node in _varying(cell) if node.op == "over")
+    below = (node.args[0] for node in _state_dependent_nodes(cell) if node.op == "over")
     return [n for n in below if all(map(is_direct, n.walk())) and "neg" in {p.op for p in n.walk()}]
 
 
-def crosses_a_pole(cell: UniformCell, x: Vector) -> Flags:
+def crosses_a_pole(cell: WellMixedCell, x: Vector) -> Flags:
     """On the way from the start to `x`."""
     names = (*cell.totals.cell.states, *cell.totals.cell.parameters)
     ends = [dict(zip(names, (*end, *cell.p), strict=True)) for end in (cell.start, x)]

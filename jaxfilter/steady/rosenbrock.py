@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.numerics.linalg import fold
-from jaxfilter.steady.well_mixed import UniformCell, Vector
+from jaxfilter.numerics.linalg import reduce_axis
+from jaxfilter.steady.well_mixed import Vector, WellMixedCell
 
 GAMMA = 0.25
 
@@ -61,7 +61,7 @@ _DENSE = (
 
 
 def rodas_step(
-    cell: UniformCell,
+    cell: WellMixedCell,
     x: Vector,
     step: Float[Array, "*batch"],
     solve: Callable[[Vector], Vector],
@@ -76,12 +76,12 @@ def rodas_step(
     replaced, per_step = cell.mask(cell.totals.replaced), 1 / step
 
     def point(index: int | Array, stages: Array) -> Vector:
-        return corrected(x + fold(jnp.add, a[index] * stages))
+        return corrected(x + reduce_axis(jnp.add, a[index] * stages))
 
     def stage(index: Array, stages: Array) -> Array:
         y = point(index, stages)
         rates = cell.rates(y)
-        right = jnp.where(replaced, 0, rates + fold(jnp.add, c[index] * stages) * per_step)
+        right = jnp.where(replaced, 0, rates + reduce_axis(jnp.add, c[index] * stages) * per_step)
         # Rounding must not seed a species that is absent.
         return stages.at[index].set(jnp.where((y == 0) & (rates == 0), 0, solve(right)))
 
@@ -92,7 +92,7 @@ def rodas_step(
 def bulge(stages: Float[Array, "stage state *batch"]) -> Vector:
     """Four times the distance of the path from its chord, in the middle of the step."""
     first, second = _table(_DENSE, stages[0])
-    return fold(jnp.add, (first + second / 2) * stages)
+    return reduce_axis(jnp.add, (first + second / 2) * stages)
 
 
 def _table(rows: tuple[tuple[float, ...], ...], x: Vector) -> Array:

@@ -51,10 +51,10 @@ def signs(node: Node, domain: Domain) -> Signs:
     return _function(node, args, domain)[0]
 
 
-def slope_signs(node: Node, state: str, domain: Domain) -> Signs:
+def derivative_signs(node: Node, state: str, domain: Domain) -> Signs:
     if not node.args:
         return POSITIVE if node.op == "name" and node.text == state else ZERO
-    slopes = [slope_signs(arg, state, domain) for arg in node.args]
+    slopes = [derivative_signs(arg, state, domain) for arg in node.args]
     args = [signs(arg, domain) for arg in node.args]
     if node.op == "sum":
         return _sum(slopes)

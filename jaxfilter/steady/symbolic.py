@@ -9,14 +9,14 @@ from jaxfilter.steady import signs
 from jaxfilter.steady.signs import Domain, UnprovenError
 
 Factors = tuple[Node, ...]
-Polynomial = dict[Factors, float]  # the weight of each product
-Terms = dict[Factors, Polynomial]  # for each product of factors that vary, its coefficient
+SumOfProducts = dict[Factors, float]  # the weight of each product
+Terms = dict[Factors, SumOfProducts]  # for each product of factors that vary, its coefficient
 
 _MOST_PRODUCTS = 400
 
 
-def added(polynomials: Iterable[Polynomial]) -> Polynomial:
-    total: Polynomial = defaultdict(float)
+def add(polynomials: Iterable[SumOfProducts]) -> SumOfProducts:
+    total: SumOfProducts = defaultdict(float)
     for polynomial in polynomials:
         for factors, weight in polynomial.items():
             total[factors] += weight
@@ -25,27 +25,27 @@ def added(polynomials: Iterable[Polynomial]) -> Polynomial:
     return {factors: weight for factors, weight in total.items() if weight}
 
 
-def multiplied(first: Polynomial, second: Polynomial) -> Polynomial:
-    return added({tuple(sorted(a + b)): u * v} for a, u in first.items() for b, v in second.items())
+def multiply(first: SumOfProducts, second: SumOfProducts) -> SumOfProducts:
+    return add({tuple(sorted(a + b)): u * v} for a, u in first.items() for b, v in second.items())
 
 
-def scaled(polynomial: Polynomial, factor: float) -> Polynomial:
-    return multiplied(polynomial, {(): factor})
+def scale(polynomial: SumOfProducts, factor: float) -> SumOfProducts:
+    return multiply(polynomial, {(): factor})
 
 
-def expanded(node: Node) -> Polynomial:
+def expand(node: Node) -> SumOfProducts:
     if node.op == "number":
-        return added([{(): float(node.text)}])
+        return add([{(): float(node.text)}])
     if node.op == "sum":
-        return added(map(expanded, node.args))
+        return add(map(expand, node.args))
     if node.op == "neg":
-        return scaled(expanded(node.args[0]), -1)
+        return scale(expand(node.args[0]), -1)
     if node.op == "product":
-        return functools.reduce(multiplied, map(expanded, node.args))
+        return functools.reduce(multiply, map(expand, node.args))
     return {(node,): 1.0}
 
 
-def by_terms(polynomial: Polynomial, domain: Domain) -> Terms:
+def collect_terms(polynomial: SumOfProducts, domain: Domain) -> Terms:
     terms: Terms = defaultdict(dict)
     for factors, weight in polynomial.items():
         constant = tuple(factor for factor in factors if signs.is_constant(factor, domain))
@@ -53,7 +53,7 @@ def by_terms(polynomial: Polynomial, domain: Domain) -> Terms:
     return terms
 
 
-def subtracted(node: Node, states: Container[str]) -> list[str]:
+def complement_members(node: Node, states: Container[str]) -> list[str]:
     """The states that a sum such as `total - x - y` takes from a constant. Else none."""
     varying = [part for part in node.args if not signs.is_constant(part, states)]
     if node.op != "sum" or len(varying) == len(node.args):
@@ -65,7 +65,9 @@ def subtracted(node: Node, states: Container[str]) -> list[str]:
 def with_complements(trees: Mapping[str, Node]) -> tuple[dict[str, Node], dict[str, Node]]:
     """The trees with a name for each factor such as `total - x`, and what the names stand for."""
     products = (node for tree in trees.values() for node in tree.walk() if node.op == "product")
-    found = dict.fromkeys(arg for node in products for arg in node.args if subtracted(arg, trees))
+    found = dict.fromkeys(
+        arg for node in products for arg in node.args if complement_members(arg, trees)
+    )
     complements = {f" {i}": node for i, node in enumerate(found)}  # no model has such names
 
     def named(node: Node) -> Node:
@@ -105,13 +107,13 @@ def _product(powers: Iterable[tuple[Node, int]]) -> Factors:
     return tuple(sorted(factors))
 
 
-def divides(state: str, rates: Mapping[str, Terms]) -> bool:
+def is_divisor(state: str, rates: Mapping[str, Terms]) -> bool:
     every = (factors for terms in rates.values() for factors in terms)
     name = Node("name", text=state)
     return any(base == name and power < 0 for term in every for base, power in _powers(term))
 
 
-def eliminated(state: str, rates: Mapping[str, Terms], domain: Domain) -> dict[str, Terms]:
+def eliminate_state(state: str, rates: Mapping[str, Terms], domain: Domain) -> dict[str, Terms]:
     """The other rates, where this state is at rest. Its own must be one product, less its decay.
 
     So the inhibitor of Gierer and Meinhardt cancels the activator's autocatalysis.
@@ -125,15 +127,15 @@ def eliminated(state: str, rates: Mapping[str, Terms], domain: Domain) -> dict[s
     if made <= 0 or lost >= 0 or signs.signs(Node("product", source), domain) != signs.POSITIVE:
         raise UnprovenError
 
-    def at_rest(factors: Factors, coefficient: Polynomial) -> Polynomial:
+    def at_rest(factors: Factors, coefficient: SumOfProducts) -> SumOfProducts:
         powers = list(_powers(factors))
         if not (count := sum(power for base, power in powers if base == name)):
-            return multiplied(coefficient, {factors: 1.0})
+            return multiply(coefficient, {factors: 1.0})
         powers += [(name, -count), *_powers(above + source, count), *_powers(below, -count)]
-        return multiplied(coefficient, {_product(powers): (-made / lost) ** count})
+        return multiply(coefficient, {_product(powers): (-made / lost) ** count})
 
     others = {
-        other: by_terms(added(at_rest(*term) for term in terms.items()), domain)
+        other: collect_terms(add(at_rest(*term) for term in terms.items()), domain)
         for other, terms in rates.items()
         if other != state
     }

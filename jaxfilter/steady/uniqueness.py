@@ -24,25 +24,25 @@ from jaxfilter.steady import signs
 from jaxfilter.steady.signs import Domain, Signs, UnprovenError
 from jaxfilter.steady.symbolic import (
     Factors,
-    Polynomial,
+    SumOfProducts,
     Terms,
-    added,
-    by_terms,
-    divides,
-    eliminated,
-    expanded,
-    multiplied,
-    scaled,
-    subtracted,
+    add,
+    collect_terms,
+    complement_members,
+    eliminate_state,
+    expand,
+    is_divisor,
+    multiply,
+    scale,
     with_complements,
 )
-from jaxfilter.steady.well_mixed import Flags, UniformCell, Vector, every
+from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell, all_states
 
 _MOST_STATES = 12
 _MOST_NODES = 2000
 
 
-class Uniqueness(NamedTuple):
+class UniquenessProof(NamedTuple):
     """The conditions for one root at most, among all states or among the `nonnegative` ones.
 
     Those may be bounded further, by `complements` such as 1 - x that stay nonnegative too.
@@ -50,8 +50,8 @@ class Uniqueness(NamedTuple):
 
     parameters: tuple[str, ...]
     states: Mapping[str, int]  # with their places in the cell
-    positive: list[Polynomial]
-    not_negative: list[Polynomial]
+    positive: list[SumOfProducts]
+    not_negative: list[SumOfProducts]
     nonnegative: bool
     complements: Mapping[str, Node]
     divisors: list[str]  # states that must start above zero
@@ -66,11 +66,13 @@ class Uniqueness(NamedTuple):
         tests += [x[self.states[name]] > 0 for name in self.divisors]
         return functools.reduce(jnp.logical_and, tests, jnp.ones(x.shape[1:], bool))
 
-    def kept_within_bounds(self, cell: UniformCell, x: Vector, trial: Vector) -> Vector:
+    def kept_within_bounds(self, cell: WellMixedCell, x: Vector, trial: Vector) -> Vector:
         """`trial`, with the members of a complement drawn back towards `x` if it is negative."""
         for i, node in enumerate(self.complements.values()):
             before, after = (self._complements(cell.p, point)[i] for point in (x, trial))
-            is_member = cell.mask(tuple(self.states[k] for k in subtracted(node, self.states)))
+            is_member = cell.mask(
+                tuple(self.states[k] for k in complement_members(node, self.states))
+            )
             drawn = x + (trial - x) * (0.9 * before / (before - after))
             trial = jnp.where(is_member & (before >= 0) & (after < 0), drawn, trial)
         return trial
@@ -78,7 +80,7 @@ class Uniqueness(NamedTuple):
     def holds(self, p: Params, start: Vector) -> Flags:
         values = dict(zip(self.parameters, p, strict=True))
 
-        def total(polynomial: Polynomial) -> Array | float:
+        def total(polynomial: SumOfProducts) -> Array | float:
             return sum(
                 math.prod((_value(factor, values) for factor in factors), start=weight)
                 for factors, weight in polynomial.items()
@@ -86,7 +88,7 @@ class Uniqueness(NamedTuple):
 
         tests = [total(polynomial) > 0 for polynomial in self.positive]
         tests += [total(polynomial) >= 0 for polynomial in self.not_negative]
-        tests.append(every((start >= 0) | (not self.nonnegative)))
+        tests.append(all_states((start >= 0) | (not self.nonnegative)))
         return functools.reduce(jnp.logical_and, tests, self.within_bounds(p, start))
 
 
@@ -95,7 +97,7 @@ def _value(factor: Node, values: Values) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def uniqueness(totals: Totals) -> Uniqueness | None:
+def uniqueness_proof(totals: Totals) -> UniquenessProof | None:
     """None if no proof of this kind can be hoped for."""
     cell = totals.cell
     if not isinstance(cell, TextCell) or totals.replaced or len(totals.free) > _MOST_STATES:
@@ -106,8 +108,8 @@ def uniqueness(totals: Totals) -> Uniqueness | None:
         with contextlib.suppress(UnprovenError):
             trees = {name: _inlined(cell.rate_trees[name], cell, arriving, [0]) for name in states}
             trees, complements = with_complements(trees) if is_bounded else (trees, {})
-            proof = Uniqueness(cell.parameters, states, [], [], nonnegative, complements, [])
-            return _completed(proof, trees)
+            proof = UniquenessProof(cell.parameters, states, [], [], nonnegative, complements, [])
+            return _derive_conditions(proof, trees)
     return None
 
 
@@ -142,42 +144,42 @@ def _term(factors: Factors, domain: Domain) -> Node:
     return Node("product", factors)
 
 
-def _completed(proof: Uniqueness, trees: Mapping[str, Node]) -> Uniqueness:
+def _derive_conditions(proof: UniquenessProof, trees: Mapping[str, Node]) -> UniquenessProof:
     """With its conditions. A complement counts as one more state, which follows from the others."""
     possible = signs.NOT_NEGATIVE if proof.nonnegative else signs.ANY
     domain: Domain = dict.fromkeys([*trees, *proof.complements], possible)
-    members = {name: subtracted(node, domain) for name, node in proof.complements.items()}
-    sums = {name: expanded(tree) for name, tree in trees.items()}
-    sums |= {name: scaled(added(sums[x] for x in members[name]), -1) for name in members}
-    rates = {name: by_terms(polynomial, domain) for name, polynomial in sums.items()}
+    members = {name: complement_members(node, domain) for name, node in proof.complements.items()}
+    sums = {name: expand(tree) for name, tree in trees.items()}
+    sums |= {name: scale(add(sums[x] for x in members[name]), -1) for name in members}
+    rates = {name: collect_terms(polynomial, domain) for name, polynomial in sums.items()}
     inside = {n for terms in rates.values() for term in terms for f in term for n in f.walk()}
     assumed = sorted(node for node in inside if node.op == "name" and node.text not in domain)
     proof.positive.extend({(node,): 1.0} for node in assumed)
     if proof.nonnegative:
-        proof.divisors.extend(name for name in trees if not members and divides(name, rates))
+        proof.divisors.extend(name for name in trees if not members and is_divisor(name, rates))
         domain = {**domain, **dict.fromkeys(proof.divisors, signs.POSITIVE)}
         domain = _roots_domain(rates, domain, proof)
     for name in proof.divisors:
         decay = rates[name].get((Node("name", text=name),), {})
-        proof.positive.extend(c if c is not decay else scaled(c, -1) for c in rates[name].values())
-        rates = eliminated(name, rates, domain)
+        proof.positive.extend(c if c is not decay else scale(c, -1) for c in rates[name].values())
+        rates = eliminate_state(name, rates, domain)
     slopes: dict[Node, Signs] = {}
 
-    def entry(row: str, column: str) -> Polynomial:
+    def entry(row: str, column: str) -> SumOfProducts:
         through = [name for name in members for member in members[name] if member == column]
-        parts = (scaled(_entry(rates[row], name, domain, slopes), -1) for name in through)
-        return added([_entry(rates[row], column, domain, slopes), *parts])
+        parts = (scale(_jacobian_entry(rates[row], name, domain, slopes), -1) for name in through)
+        return add([_jacobian_entry(rates[row], column, domain, slopes), *parts])
 
     left = [name for name in trees if name in rates]
     rows = [[entry(row, column) for column in left] for row in left]
-    groups = by_terms(_determinant(rows), domain)
+    groups = collect_terms(_determinant(rows), domain)
     signed = [(signs.product(slopes[s] for s in term), c) for term, c in groups.items()]
     if not _require_nonnegative(signed, proof):
         raise UnprovenError
     return proof
 
 
-def _require_nonnegative(terms: list[tuple[Signs, Polynomial]], proof: Uniqueness) -> bool:
+def _require_nonnegative(terms: list[tuple[Signs, SumOfProducts]], proof: UniquenessProof) -> bool:
     """Add the conditions under which no term is negative, and if it can be, the sum is positive.
 
     Returns whether it can.
@@ -186,19 +188,19 @@ def _require_nonnegative(terms: list[tuple[Signs, Polynomial]], proof: Uniquenes
     for possible, coefficient in terms:
         if possible == signs.ZERO:
             continue
-        oriented = scaled(coefficient, 1 if 1 in possible else -1)
+        oriented = scale(coefficient, 1 if 1 in possible else -1)
         if {-1, 1} <= possible or max(oriented.values()) < 0:
             raise UnprovenError
         proof.not_negative.append(oriented)
         strict += [oriented] * (0 not in possible)
-    proof.positive.extend([added(strict)] if strict else [])
+    proof.positive.extend([add(strict)] if strict else [])
     return bool(strict)
 
 
-def _roots_domain(rates: Mapping[str, Terms], domain: Domain, proof: Uniqueness) -> Domain:
+def _roots_domain(rates: Mapping[str, Terms], domain: Domain, proof: UniquenessProof) -> Domain:
     """Require that no state can turn negative, and find those that no root has at zero."""
 
-    def at_zero(name: str, known: Domain) -> list[tuple[Signs, Polynomial]]:
+    def at_zero(name: str, known: Domain) -> list[tuple[Signs, SumOfProducts]]:
         edge = {**known, name: signs.ZERO}
         return [(signs.signs(_term(term, edge), edge), c) for term, c in rates[name].items()]
 
@@ -213,27 +215,29 @@ def _roots_domain(rates: Mapping[str, Terms], domain: Domain, proof: Uniqueness)
     return roots
 
 
-def _entry(terms: Terms, state: str, domain: Domain, slopes: dict[Node, Signs]) -> Polynomial:
+def _jacobian_entry(
+    terms: Terms, state: str, domain: Domain, slopes: dict[Node, Signs]
+) -> SumOfProducts:
     """Of -S R. Each slope of a nonlinear term is an unknown, whose signs go into `slopes`."""
     parts = []
     for factors, coefficient in terms.items():
-        possible = signs.slope_signs(_term(factors, domain), state, domain)
+        possible = signs.derivative_signs(_term(factors, domain), state, domain)
         if factors == (Node("name", text=state),):
-            parts.append(scaled(coefficient, -1))
+            parts.append(scale(coefficient, -1))
         elif possible != signs.ZERO:
             slopes[slope := Node("slope", factors, state)] = possible
-            parts.append(multiplied(coefficient, {(slope,): -1.0}))
-    return added(parts)
+            parts.append(multiply(coefficient, {(slope,): -1.0}))
+    return add(parts)
 
 
-def _determinant(rows: list[list[Polynomial]]) -> Polynomial:
+def _determinant(rows: list[list[SumOfProducts]]) -> SumOfProducts:
     @functools.cache
-    def minor(columns: tuple[int, ...]) -> Polynomial:
+    def minor(columns: tuple[int, ...]) -> SumOfProducts:
         if not columns:
             return {(): 1.0}
         row = rows[-len(columns)]
-        return added(
-            multiplied(scaled(row[column], (-1) ** i), minor(columns[:i] + columns[i + 1 :]))
+        return add(
+            multiply(scale(row[column], (-1) ** i), minor(columns[:i] + columns[i + 1 :]))
             for i, column in enumerate(columns)
             if row[column]
         )

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.totals import Totals
-from jaxfilter.numerics.determinants import Pattern, determinant
-from jaxfilter.numerics.linalg import fold, identity_like
+from jaxfilter.numerics.determinants import Sparsity, determinant
+from jaxfilter.numerics.linalg import identity_like, reduce_axis
 from jaxfilter.numerics.polynomials import Polynomial
 from jaxfilter.steady.running_error import rounding_error
 
@@ -24,7 +24,7 @@ Flags = Bool[Array, "*batch"]
 StateFlags = Bool[Array, "state *batch"]
 
 
-class Tangent(NamedTuple):
+class RatesAndJacobian(NamedTuple):
     """Rates at a point, and their Jacobian."""
 
     rates: Vector
@@ -34,12 +34,12 @@ class Tangent(NamedTuple):
     def diagonal(self) -> Vector:
         return diagonal(self.jacobian)
 
-    def spread(self, size: Vector) -> Vector:
+    def abs_product(self, size: Vector) -> Vector:
         """How far each rate moves when the states move by `size`."""
-        return times(jnp.abs(self.jacobian), size)
+        return matvec(jnp.abs(self.jacobian), size)
 
 
-class UniformCell:
+class WellMixedCell:
     """A cell at given parameters, holding the totals of `start`. It carries no derivatives."""
 
     def __init__(self, totals: Totals, p: Params, start: Vector) -> None:
@@ -48,13 +48,13 @@ class UniformCell:
         self.eps = float(jnp.finfo(start.dtype).eps)
         # Each state's size at the start, or for a zero that of the largest.
         size = jnp.abs(self.start)
-        typical = fold(jnp.maximum, size)
+        typical = reduce_axis(jnp.maximum, size)
         self.scale = jnp.where(size > 0, size, jnp.where(typical > 0, typical, 1))
         self.weights = None
         if totals.replaced:
             self.weights = self._each(lambda _, p: totals.weights(p), self.start)
 
-    def at_scale(self, x: Vector) -> "UniformCell":
+    def at_scale(self, x: Vector) -> "WellMixedCell":
         """With the sizes of `x`, where it is not zero, in place of those of the start."""
         other = copy.copy(self)
         other.scale = jnp.where(jnp.isfinite(x) & (x != 0), jnp.abs(x), self.scale)
@@ -70,9 +70,9 @@ class UniformCell:
     def _rates(self, x: Array, p: Params) -> Array:
         return self.totals.cell.uniform_rates(x, p, self.totals.row_sums)
 
-    def _tangent(self, x: Array, p: Params) -> Tangent:
+    def _linearize(self, x: Array, p: Params) -> RatesAndJacobian:
         jacobian, rates = jax.jacfwd(lambda x: (self._rates(x, p),) * 2, has_aux=True)(x)
-        return Tangent(rates, jacobian)
+        return RatesAndJacobian(rates, jacobian)
 
     def rates(self, x: Vector) -> Vector:
         return self._each(self._rates, x)
@@ -81,15 +81,15 @@ class UniformCell:
         """How much of each rate may be rounding."""
         return self._each(functools.partial(rounding_error, self._rates), x)
 
-    def tangent(self, x: Vector) -> Tangent:
-        return self._each(self._tangent, x)
+    def linearize(self, x: Vector) -> RatesAndJacobian:
+        return self._each(self._linearize, x)
 
     def mask(self, states: tuple[int, ...]) -> Bool[np.ndarray, "state *one"]:
         chosen = np.isin(np.arange(len(self.start)), states)
         return chosen.reshape(-1, *[1] * (self.start.ndim - 1))
 
     @property
-    def uneven(self) -> Float[np.ndarray, "state *one"]:
+    def asymmetry(self) -> Float[np.ndarray, "state *one"]:
         """Factors near 1 that no symmetry of a model shares."""
         factors = 1 + 0.4 * np.cos(2.4 * np.arange(len(self.start)))
         return factors.reshape(self.mask(()).shape).astype(self.start.dtype)
@@ -100,50 +100,50 @@ class UniformCell:
             return jacobian
         return jacobian.at[np.array(self.totals.replaced)].set(-self.weights)
 
-    def shifted(self, tangent: Tangent, rate: Array) -> Matrix:
+    def shifted(self, local: RatesAndJacobian, rate: Array) -> Matrix:
         """rate I - J, with totals as constraints."""
-        return -self.with_totals(tangent.jacobian - rate * identity_like(tangent.jacobian))
+        return -self.with_totals(local.jacobian - rate * identity_like(local.jacobian))
 
-    def balance(self, x: Vector, tangent: Tangent) -> Tangent:
+    def constrained(self, x: Vector, local: RatesAndJacobian) -> RatesAndJacobian:
         """What a root makes zero: the rates, but each total's distance from its start.
 
         States that are set aside stay where they are.
         """
-        jacobian = self.with_totals(tangent.jacobian)
+        jacobian = self.with_totals(local.jacobian)
         if self.totals.aside:
             aside = self.mask(self.totals.aside)
             still = -np.eye(len(x), dtype=x.dtype).reshape(len(x), *aside.shape)
             jacobian = jnp.where(aside[:, None], still, jacobian)
-        return Tangent(self.residual(x, tangent.rates), jacobian)
+        return RatesAndJacobian(self.residual(x, local.rates), jacobian)
 
     def residual(self, x: Vector, rates: Vector | None = None) -> Vector:
-        """The `balance` without its Jacobian."""
+        """The `constrained` without its Jacobian."""
         rates = self.rates(x) if rates is None else rates
         if self.weights is not None:
-            distance = times(self.weights, self.start - x)
+            distance = matvec(self.weights, self.start - x)
             rates = rates.at[np.array(self.totals.replaced)].set(distance)
         return jnp.where(self.mask(self.totals.aside), 0, rates) if self.totals.aside else rates
 
-    def characteristic(self, tangent: Tangent) -> Polynomial:
+    def characteristic(self, local: RatesAndJacobian) -> Polynomial:
         """The monic polynomial whose roots are the cell's rates of growth with its totals held.
 
         Its variable is scaled, to keep its coefficients in range.
         """
         kept, free = np.array(self.totals.kept), self.totals.free
-        rate = fold(jnp.add, jnp.abs(tangent.diagonal[np.array(free)])) / len(free)
-        matrix = -self.with_totals(tangent.jacobian / rate)[kept][:, kept]
+        rate = reduce_axis(jnp.add, jnp.abs(local.diagonal[np.array(free)])) / len(free)
+        matrix = -self.with_totals(local.jacobian / rate)[kept][:, kept]
         moving = [[1.0 if i == j and i in free else None for j in kept] for i in kept]
 
         def expanded(matrix: Matrix) -> Polynomial:
             terms: dict = {(0, 0): matrix, (1, 0): moving}
-            found = determinant(terms, (len(free), 0), jacobian_pattern(self.totals))
+            found = determinant(terms, (len(free), 0), jacobian_sparsity(self.totals))
             return [found[power, 0] for power in range(len(free) + 1)]
 
         return expanded(matrix) if matrix.ndim == 2 else jax.vmap(expanded, -1)(matrix)
 
 
 @functools.lru_cache(maxsize=64)
-def jacobian_pattern(totals: Totals) -> Pattern:
+def jacobian_sparsity(totals: Totals) -> Sparsity:
     """Of `with_totals`, among the states that are kept."""
     rows = {i: {i, *rate.states} for i, rate in enumerate(totals.dependence.uniform_rates)}
     if totals.replaced:
@@ -152,12 +152,12 @@ def jacobian_pattern(totals: Totals) -> Pattern:
     return tuple(tuple(k for k, j in enumerate(totals.kept) if j in rows[i]) for i in totals.kept)
 
 
-def times(matrix: Matrix, vector: Vector) -> Vector:
-    return fold(jnp.add, matrix * vector[None], 1)
+def matvec(matrix: Matrix, vector: Vector) -> Vector:
+    return reduce_axis(jnp.add, matrix * vector[None], 1)
 
 
-def squared(vector: Vector, weights: Vector) -> Float[Array, "*batch"]:
-    return fold(jnp.add, (vector * weights) ** 2)
+def weighted_square(vector: Vector, weights: Vector) -> Float[Array, "*batch"]:
+    return reduce_axis(jnp.add, (vector * weights) ** 2)
 
 
 def diagonal(matrix: Matrix) -> Vector:
@@ -168,8 +168,8 @@ def diagonal(matrix: Matrix) -> Vector:
     )
 
 
-def every(flags: StateFlags) -> Flags:
-    return fold(jnp.logical_and, flags)
+def all_states(flags: StateFlags) -> Flags:
+    return reduce_axis(jnp.logical_and, flags)
 
 
 def finite_or(values: Array, otherwise: float) -> Array:

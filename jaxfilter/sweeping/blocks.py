@@ -20,7 +20,7 @@ from jaxfilter.runtime.tracing import real_dtype, with_standard_numerics
 from jaxfilter.runtime.xla import Work, compiler_options
 
 Shared = TypeVar("Shared")
-Points = TypeVar("Points")
+Inputs = TypeVar("Inputs")
 Results = TypeVar("Results")
 Devices = tuple[jax.Device, ...]
 
@@ -35,33 +35,37 @@ def are_cpus(devices: Devices) -> bool:
     return devices[0].platform == "cpu"
 
 
-class Blocks(NamedTuple):
+class BlockShape(NamedTuple):
     """The shape that is compiled. Only as many blocks as the points fill are run."""
 
     per_device: int
     size: int
 
     @staticmethod
-    def fitting(points: int, most: int, devices: int) -> "Blocks":
+    def fitting(points: int, most: int, devices: int) -> "BlockShape":
         per_device = -(-points // (most * devices))
-        return Blocks(per_device, -(-points // (per_device * devices)))
+        return BlockShape(per_device, -(-points // (per_device * devices)))
 
     @staticmethod
-    def rounded(points: int, most: int, devices: int) -> "Blocks":
+    def rounded(points: int, most: int, devices: int) -> "BlockShape":
         """For a number of points that changes from call to call: few shapes, and little padding."""
         share = _power_of_four(-(-points // devices))
-        return Blocks(1, share) if share <= most else Blocks(-(-points // (most * devices)), most)
+        return (
+            BlockShape(1, share)
+            if share <= most
+            else BlockShape(-(-points // (most * devices)), most)
+        )
 
 
 def _power_of_four(least: int) -> int:
     return max(4 ** -(-(least - 1).bit_length() // 2), _LEAST_BLOCK)
 
 
-class BlockRunner(Generic[Shared, Points, Results]):
+class BlockRunner(Generic[Shared, Inputs, Results]):
     """Each device loops over its share of the blocks, and waits for no other."""
 
     def __init__(
-        self, one_block: Callable[[Shared, Points], Results], devices: Devices, work: Work
+        self, one_block: Callable[[Shared, Inputs], Results], devices: Devices, work: Work
     ) -> None:
         self._one_block, self._devices = jax.jit(with_standard_numerics(one_block)), devices
         self._on_cpu, loop = are_cpus(devices), self._loop
@@ -80,8 +84,8 @@ class BlockRunner(Generic[Shared, Points, Results]):
             loop, ("blocks", one_block, devices), compiler_options=options
         )
 
-    def _loop(self, shared: Shared, blocks: Points, used: Array) -> Results:
-        def block(index: int | Array) -> Points:
+    def _loop(self, shared: Shared, blocks: Inputs, used: Array) -> Results:
+        def block(index: int | Array) -> Inputs:
             return jax.tree.map(lambda column: column[index], blocks)
 
         def step(index: Array, results: Results) -> Results:
@@ -100,7 +104,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
         return jax.device_put(shared, self._whole)
 
     @wait_notice("Compiling and running the sweep")
-    def __call__(self, shared: Shared, points: Points, blocks: Blocks) -> Results:
+    def __call__(self, shared: Shared, points: Inputs, blocks: BlockShape) -> Results:
         """Each array of `points`, and of the results, has a row for each point."""
         if (cancelled := CANCELLED.get()) and cancelled.is_set():
             raise CancelledError
@@ -132,7 +136,7 @@ class BlockRunner(Generic[Shared, Points, Results]):
             given = self.placed(shared), jax.tree.map(padded, points), np.int32(used)
             return jax.tree.map(joined, self.compiled(*given))
 
-    def in_parts(self, shared: Shared, points: Points, blocks: Blocks) -> Results:
+    def in_parts(self, shared: Shared, points: Inputs, blocks: BlockShape) -> Results:
         """For any number of points, in as many calls as that takes."""
         most = blocks.per_device * blocks.size * len(self._devices)
         parts = [

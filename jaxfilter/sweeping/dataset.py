@@ -13,7 +13,7 @@ from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.status import Status
 from jaxfilter.runtime.tracing import real_dtype
-from jaxfilter.sweeping.engine import Job
+from jaxfilter.sweeping.engine import SweepJob
 from jaxfilter.sweeping.measures import MEASURES
 from jaxfilter.tissue.geometry import Geometry, digest
 from jaxfilter.version import __version__
@@ -28,7 +28,7 @@ class Variable(NamedTuple):
     attrs: dict[str, Any]
 
 
-class Layout(NamedTuple):
+class DatasetLayout(NamedTuple):
     variables: dict[str, Variable]
     coords: dict[str, tuple[tuple[str, ...], np.ndarray]]
     attrs: dict[str, Any]
@@ -38,8 +38,8 @@ class Layout(NamedTuple):
         return xr.Dataset(data, self.coords, self.attrs)
 
 
-def layout(job: Job, results: dict[str, jax.ShapeDtypeStruct]) -> Layout:
-    points, request, modal = job.points, job.request, job.setting.solver.modal
+def layout(job: SweepJob, results: dict[str, jax.ShapeDtypeStruct]) -> DatasetLayout:
+    points, request, modal = job.points, job.request, job.tissue_model.solver.modal
     coords = {
         name: ((points.dims[points.axis[name]],), values) for name, values in points.values.items()
     }
@@ -52,7 +52,7 @@ def layout(job: Job, results: dict[str, jax.ShapeDtypeStruct]) -> Layout:
         if kind == "mode":
             dims = tuple(f"mode_{axis}" for axis in range(len(modal.shape)))
             with contextlib.suppress(JaxfilterError):  # a user's own measure may have this shape
-                extra["wavelength"] = dims, job.setting.solver.wavelengths
+                extra["wavelength"] = dims, job.tissue_model.solver.wavelengths
         elif kind:
             extra[kind] = (
                 dims,
@@ -79,7 +79,7 @@ def layout(job: Job, results: dict[str, jax.ShapeDtypeStruct]) -> Layout:
         raise JaxfilterError(
             f"The parameter {name} has the name of one of the results. Rename it in the model."
         )
-    return Layout(variables, coords | extra, _record(job))
+    return DatasetLayout(variables, coords | extra, _record(job))
 
 
 def common_record(tissue: Geometry) -> dict[str, str | int]:
@@ -93,10 +93,10 @@ def common_record(tissue: Geometry) -> dict[str, str | int]:
     }
 
 
-def _record(job: Job) -> dict[str, str | int]:
+def _record(job: SweepJob) -> dict[str, str | int]:
     """What `identity.differences` compares, before a store is resumed."""
     model, points, request = job.definition.model(), job.points, job.request
-    cell, tissue = job.definition.cell, job.setting.geometry
+    cell, tissue = job.definition.cell, job.tissue_model.geometry
     assert tissue is not None
     written = isinstance(cell, TextCell)
     definition: dict[str, object] = {

@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from jaxfilter.cell.model import Definition
 from jaxfilter.cell.molecules import molecules_of
-from jaxfilter.filtering.linear_tissue import Setting
-from jaxfilter.modes.peak_gain import for_lanes
+from jaxfilter.filtering.linear_tissue import TissueModel
+from jaxfilter.modes.peak_gain import for_simd_lanes
 from jaxfilter.runtime.caching.entries import cached_result
 from jaxfilter.runtime.precision import (
     float64_scope,
@@ -23,19 +23,19 @@ from jaxfilter.runtime.precision import (
 from jaxfilter.runtime.tracing import compiled, real_dtype
 from jaxfilter.runtime.xla import Work
 from jaxfilter.simd.kernel import Kernel, kernel_for
-from jaxfilter.solvers.spectra import Searched, Spectrum
-from jaxfilter.steady.root import Outcome, Root
-from jaxfilter.steady.search import Search, suits_kernels
+from jaxfilter.solvers.spectra import RealSpectrum, Spectrum
+from jaxfilter.steady.root import Root, RootOutcome
+from jaxfilter.steady.search import RootSearch, suits_kernels
 from jaxfilter.sweeping.blocks import (
     BLOCKS_IN_A_CHUNK,
     CPU_BLOCK,
-    Blocks,
+    BlockShape,
     Devices,
     are_cpus,
     block_runner,
 )
-from jaxfilter.sweeping.measures import Request
-from jaxfilter.sweeping.points import Chunks, Points, Region, region_size
+from jaxfilter.sweeping.measures import MeasureRequest
+from jaxfilter.sweeping.points import Chunks, ParameterSets, Region, region_size
 from jaxfilter.sweeping.root_finder import Columns, RootFinder, z_order
 
 _CPU_BLOCK_BYTES = 2**21
@@ -45,22 +45,22 @@ _LEAST_LIVE_ARRAYS = 3  # once XLA has fused what it can
 _COPIES = 3  # of a chunk's inputs and results
 
 
-class Job(NamedTuple):
+class SweepJob(NamedTuple):
     definition: Definition
-    setting: Setting
-    search: Search
-    points: Points
-    request: Request
+    tissue_model: TissueModel
+    search: RootSearch
+    points: ParameterSets
+    request: MeasureRequest
 
 
-class Engine:
+class SweepEngine:
     """Knows the results' shapes and the work's size before any chunk is run."""
 
     results: dict[str, jax.ShapeDtypeStruct]
 
-    def __init__(self, job: Job, devices: Devices, memory: float) -> None:
+    def __init__(self, job: SweepJob, devices: Devices, memory: float) -> None:
         self.job, self.devices, self._memory = job, devices, memory
-        self._narrows = is_float32() and not _suits_single(job)
+        self._narrows = is_float32() and not _suits_float32(job)
         with float64_scope(self._narrows):
             self._prepare(job, devices)
         canonical = jax.dtypes.canonicalize_dtype
@@ -69,21 +69,23 @@ class Engine:
             for name, r in self.results.items()
         }
 
-    def _prepare(self, job: Job, devices: Devices) -> None:
+    def _prepare(self, job: SweepJob, devices: Devices) -> None:
         self._on_cpu = are_cpus(devices)
         movers = job.definition.moving_parameters(job.search.totals)
         self._movers = [name for name in job.points.values if name in movers]
         self.moving = tuple(sorted({job.points.axis[name] for name in self._movers}))
         self._definition = jax.tree.map(lambda v: np.asarray(v, real_dtype()), job.definition)
         if job.request.noise is not None:
-            _ = job.setting.solver.modes  # a range of eigenvalues is not enough
+            _ = job.tissue_model.solver.modes  # a range of eigenvalues is not enough
         if job.request.volume:
             for hopper in molecules_of(job.definition.cell).hoppers:
-                job.setting.solver.require_hopping(hopper.signal)
+                job.tissue_model.solver.require_hopping(hopper.signal)
         self._least: list[np.ndarray] = []  # of each state, in each chunk
-        self._spectrum = job.setting.spectrum_for_batches(job.request.needs_wavelengths)
-        self._setting = (
-            job.setting if job.request.needs_tissue else job.setting._replace(geometry=None)
+        self._spectrum = job.tissue_model.spectrum_for_batches(job.request.needs_wavelengths)
+        self._tissue_model = (
+            job.tissue_model
+            if job.request.needs_tissue
+            else job.tissue_model._replace(geometry=None)
         )
         size = job.points.size * max(len(job.definition.start) / 3, 1) ** 4
         is_light = size <= _LIGHT_POINTS and job.request.is_quick
@@ -109,10 +111,10 @@ class Engine:
         states, spectrum = len(self._definition.start), self._spectrum
         if not (suits_kernels(self.job.search.totals) and self.job.request.fits_in_lanes(spectrum)):
             return None
-        assert isinstance(spectrum, Searched)
-        spectrum = spectrum._replace(levels=for_lanes(spectrum.levels, states))
+        assert isinstance(spectrum, RealSpectrum)
+        spectrum = spectrum._replace(levels=for_simd_lanes(spectrum.levels, states))
         kernel = kernel_for(
-            _measure_in_lane, (self._setting, self.job.request), spectrum, self._example
+            _measure_in_lane, (self._tissue_model, self.job.request), spectrum, self._example
         )
         self._spectrum = spectrum if kernel else self._spectrum
         return kernel
@@ -121,9 +123,9 @@ class Engine:
         """The results at one point, how many points fit in a block, and one's largest array."""
         shared = self._definition, self._spectrum
         columns = dict.fromkeys(self.job.points.values, np.zeros((), real_dtype()))
-        outline = jax.tree.map(_outline, (shared, (columns, self._example[1])))
+        outline = jax.tree.map(_shape_of, (shared, (columns, self._example[1])))
         results, largest = cached_result(
-            _rehearsed, self._setting, self.job.request, *jax.tree.flatten(outline)
+            _trace_shapes, self._tissue_model, self.job.request, *jax.tree.flatten(outline)
         )
         block = self._memory / 2 / (_LIVE_ARRAYS * largest * len(self.devices))
         block = min(block, CPU_BLOCK, _CPU_BLOCK_BYTES / largest) if self._on_cpu else block
@@ -163,11 +165,11 @@ class Engine:
         if self._least and (volume := self.job.request.volume):
             molecules_of(self.job.definition.cell).warn_if_few(np.min(self._least, axis=0), volume)
 
-    def _blocks(self, points: int, most: int, is_cheap: bool) -> Blocks:
+    def _blocks(self, points: int, most: int, is_cheap: bool) -> BlockShape:
         """One shape for any number of points, so that it compiles once, if padding costs little."""
-        fitting = Blocks.fitting(points, most, len(self.devices))
+        fitting = BlockShape.fitting(points, most, len(self.devices))
         usual = is_cheap and self._on_cpu and fitting.per_device <= BLOCKS_IN_A_CHUNK
-        return Blocks(BLOCKS_IN_A_CHUNK, most) if usual else fitting
+        return BlockShape(BLOCKS_IN_A_CHUNK, most) if usual else fitting
 
     def _steady_states(self, chunks: Chunks, region: Region) -> Root:
         key = tuple(region[axis].start for axis in self.moving)
@@ -179,7 +181,7 @@ class Engine:
         )
         if self.job.request.volume:
             self._least.append(
-                np.where((x > 0) & (outcome < Outcome.NONE)[:, None], x, np.inf).min(0)
+                np.where((x > 0) & (outcome < RootOutcome.NONE)[:, None], x, np.inf).min(0)
             )
         self._solved = {key: roots}
         return roots
@@ -191,9 +193,9 @@ class Engine:
         columns = chunks.columns(region, chunks.order, list(self.job.points.values))
         if self._kernel:
             return self._in_lanes(self._kernel, columns, roots)
-        is_cheap = self._setting.geometry is None and self._spectrum.is_cheap
+        is_cheap = self._tissue_model.geometry is None and self._spectrum.is_cheap
         blocks = self._blocks(math.prod(chunks.shape), self._block, is_cheap)
-        static = self._setting, self.job.request
+        static = self._tissue_model, self.job.request
         runner = block_runner(_measure_block, static, self.devices, self._work)
         self._spectrum = runner.placed(self._spectrum)
         return runner((self._definition, self._spectrum), (columns, roots), blocks)
@@ -211,58 +213,66 @@ class Engine:
         return {name: rows[back] for name, rows in results.items()}
 
 
-def _suits_single(job: Job) -> bool:
+def _suits_float32(job: SweepJob) -> bool:
     """Whether all that is known beforehand is of moderate size."""
     definition, literals = job.definition, job.definition.cell.numbers()
     ends = [(v.min(), v.max()) for v in job.points.values.values()]
     weights = [weight for source in job.request.noise or () for _, weight in source]
-    reach = np.asarray(job.setting.spectrum.scales.reach)
-    numbers = definition.values, definition.start, *ends, weights, reach
+    radius = np.asarray(job.tissue_model.spectrum.scales.radius)
+    numbers = definition.values, definition.start, *ends, weights, radius
     largest = {name: np.abs(values).max() for name, values in job.points.values.items()}
     exponent = definition.cell.largest_exponent(definition.params | largest)
     return literals is not None and is_safe_in_float32(literals, *numbers, exponent=exponent)
 
 
 def _measure_point(
-    setting: Setting, request: Request, spectrum: Spectrum, point: tuple[Definition, Root]
+    tissue_model: TissueModel,
+    request: MeasureRequest,
+    spectrum: Spectrum,
+    point: tuple[Definition, Root],
 ) -> dict[str, Array]:
-    return request.evaluate(setting.about(*point, spectrum))
+    return request.evaluate(tissue_model.about(*point, spectrum))
 
 
 def _measure_in_lane(
-    setting: Setting, request: Request, spectrum: Searched, point: tuple[Definition, Root]
+    tissue_model: TissueModel,
+    request: MeasureRequest,
+    spectrum: RealSpectrum,
+    point: tuple[Definition, Root],
 ) -> dict[str, Array]:
     if request.needs_fastest and len(point[1].x) > 3:  # fewer are tested in closed form
-        spectrum = setting.with_fastest(*point, spectrum)
-    return _measure_point(setting, request, spectrum, point)
+        spectrum = tissue_model.with_fastest(*point, spectrum)
+    return _measure_point(tissue_model, request, spectrum, point)
 
 
-@compiled("setting", "request")
+@compiled("tissue_model", "request")
 def _measured(
-    setting: Setting,
-    request: Request,
+    tissue_model: TissueModel,
+    request: MeasureRequest,
     shared: tuple[Definition, Spectrum],
     point: tuple[Columns, Root],
 ) -> dict[str, Array]:
     (definition, spectrum), (values, root) = shared, point
-    return _measure_point(setting, request, spectrum, (definition.with_params(values), root))
+    return _measure_point(tissue_model, request, spectrum, (definition.with_params(values), root))
 
 
-def _measure_block(setting: Setting, request: Request, shared: tuple, points: tuple) -> dict:
-    return jax.vmap(functools.partial(_measured, setting, request, shared))(points)
+def _measure_block(
+    tissue_model: TissueModel, request: MeasureRequest, shared: tuple, points: tuple
+) -> dict:
+    return jax.vmap(functools.partial(_measured, tissue_model, request, shared))(points)
 
 
-def _outline(leaf: Array | np.ndarray) -> jax.ShapeDtypeStruct:
+def _shape_of(leaf: Array | np.ndarray) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
-def _rehearsed(
-    setting: Setting, request: Request, leaves: list, tree: jax.tree_util.PyTreeDef
+def _trace_shapes(
+    tissue_model: TissueModel, request: MeasureRequest, leaves: list, tree: jax.tree_util.PyTreeDef
 ) -> tuple[dict[str, jax.ShapeDtypeStruct], int]:
     """The results at one point, and the bytes of the largest array on the way to them."""
-    measured = functools.partial(_measured, setting, request)
+    measured = functools.partial(_measured, tissue_model, request)
     closed, results = jax.make_jaxpr(measured, return_shape=True)(*tree.unflatten(leaves))
-    return jax.tree.map(_outline, results), _largest_array(closed.jaxpr)
+    return jax.tree.map(_shape_of, results), _largest_array(closed.jaxpr)
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:

@@ -16,13 +16,13 @@ from jaxfilter.cell.molecules import Molecular
 from jaxfilter.errors import JaxfilterError, match_name, short_repr
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.filtering.guards import Refusals
+from jaxfilter.filtering.guards import ResultGuard
 from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import Status
 from jaxfilter.filtering.steady_states import is_multistable
 from jaxfilter.filtering.summaries import LeadingMode
 from jaxfilter.modes import modal, passband
-from jaxfilter.solvers.spectra import Listed, Searched, Spectrum
+from jaxfilter.solvers.spectra import ListedSpectrum, RealSpectrum, Spectrum
 
 Function = Callable[[Filter], ArrayLike]
 Measures = Sequence[str | Function | Mapping[str, Function]] | Mapping[str, Function]
@@ -32,7 +32,7 @@ NO_STATUS = -1  # marks points of a store that are still to be computed
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class MeasureRequest:
     """The measures of a sweep, and the readout and inputs that they refer to."""
 
     named: tuple[str, ...]
@@ -60,10 +60,14 @@ class Request:
 
     def fits_in_lanes(self, spectrum: Spectrum) -> bool:
         """Whether a point needs no array over all the modes, or over many starts."""
-        if self.needs_tissue or "multistable" in self.named or not isinstance(spectrum, Searched):
+        if (
+            self.needs_tissue
+            or "multistable" in self.named
+            or not isinstance(spectrum, RealSpectrum)
+        ):
             return False
         has_band = any(name.startswith("passband") for name in self.named)
-        return not (has_band and isinstance(spectrum.order, Listed))
+        return not (has_band and isinstance(spectrum.order, ListedSpectrum))
 
     @property
     def volume(self) -> float | None:
@@ -89,15 +93,15 @@ def _is_unstable(linear: LinearTissue) -> Array:
 
 def cell_is_stable(linear: LinearTissue) -> Array:
     """Whether the uniform mode decays."""
-    system = linear.path(needs_stability=False).system
-    return modal.stable(system, jnp.zeros((system.spectra, 1)), linear.spectrum.scales.reach)[0]
+    system = linear.channel(needs_stability=False).system
+    return modal.stable(system, jnp.zeros((system.spectra, 1)), linear.spectrum.scales.radius)[0]
 
 
 def _leading_mode(linear: LinearTissue) -> LeadingMode:
-    return responses.leading_mode(linear.path(needs_stability=False), linear.spectrum)
+    return responses.leading_mode(linear.channel(needs_stability=False), linear.spectrum)
 
 
-def _instability(linear: LinearTissue, _: Request) -> Array:
+def _instability(linear: LinearTissue, _: MeasureRequest) -> Array:
     mode, scales = _leading_mode(linear), linear.spectrum.scales
     cases = {
         "none": linear.stable,
@@ -113,39 +117,43 @@ def _instability(linear: LinearTissue, _: Request) -> Array:
     )
 
 
-def _path(linear: LinearTissue, request: Request, inputs: Sequence[Frozen | None]) -> Linearization:
+def _channel(
+    linear: LinearTissue, request: MeasureRequest, inputs: Sequence[Frozen | None]
+) -> Linearization:
     given = sources(linear.definition.cell, [dict(source or ()) for source in inputs])
-    return Refusals(linear, throw=False).path([request.readout or ""], given)
+    return ResultGuard(linear, throw=False).channel([request.readout or ""], given)
 
 
-def _peak(linear: LinearTissue, request: Request) -> tuple[Array, Array]:
-    return responses.peak(_path(linear, request, [request.input]), linear.spectrum)
+def _peak(linear: LinearTissue, request: MeasureRequest) -> tuple[Array, Array]:
+    return responses.peak(_channel(linear, request, [request.input]), linear.spectrum)
 
 
-def _band(linear: LinearTissue, request: Request) -> passband.BandNumbers:
-    return responses.passband(_path(linear, request, [request.input]), linear.spectrum)
+def _band(linear: LinearTissue, request: MeasureRequest) -> passband.BandNumbers:
+    return responses.passband(_channel(linear, request, [request.input]), linear.spectrum)
 
 
-def _gain(linear: LinearTissue, request: Request) -> Array:
+def _gain(linear: LinearTissue, request: MeasureRequest) -> Array:
     return Filter(linear, False).gain(request.readout or "", dict(request.input or ()))
 
 
-def _variance(linear: LinearTissue, request: Request) -> Array:
+def _variance(linear: LinearTissue, request: MeasureRequest) -> Array:
     noise = [dict(source) for source in request.noise or ()]
     return Filter(linear, False).variance(request.readout or "", noise)
 
 
-def _total_variance(linear: LinearTissue, request: Request) -> Array:
-    path = _path(linear, request, request.noise or ())
-    return linear.spectrum.total(path.system, functools.partial(responses.variance, path, None))
+def _total_variance(linear: LinearTissue, request: MeasureRequest) -> Array:
+    channel = _channel(linear, request, request.noise or ())
+    return linear.spectrum.total(
+        channel.system, functools.partial(responses.variance, channel, None)
+    )
 
 
-def _noise_peak(linear: LinearTissue, request: Request) -> tuple[Array, Array, Array]:
-    return responses.noise_peak(_path(linear, request, request.noise or ()), linear.spectrum)
+def _noise_peak(linear: LinearTissue, request: MeasureRequest) -> tuple[Array, Array, Array]:
+    return responses.noise_peak(_channel(linear, request, request.noise or ()), linear.spectrum)
 
 
 class Measure(NamedTuple):
-    function: Callable[[LinearTissue, Request], Array]
+    function: Callable[[LinearTissue, MeasureRequest], Array]
     needs: str = ""  # "input" or "noise", each with a readout
     dims: str = ""  # "state", "edge" or "mode"
     wavelengths: bool = False  # or the number of modes at each eigenvalue
@@ -181,7 +189,7 @@ def as_request(
     readout: str | None,
     input: Input | None,
     noise: Sequence[Noise] | None,
-) -> Request:
+) -> MeasureRequest:
     named: list[str] = []
     custom: dict[str, Function] = {}
     for item in measures if isinstance(measures, list | tuple) else [measures]:
@@ -211,7 +219,7 @@ def as_request(
     source = None if input is None else frozen(one_source(cell, input))[0]
     if "noise" not in needs and not isinstance(noise, Sequence | Mapping | Molecular | None):
         raise JaxfilterError(f"The noise must be a list of inputs, not {short_repr(noise)}.")
-    return Request(
+    return MeasureRequest(
         tuple(dict.fromkeys(named)),
         tuple(custom.items()),
         readout if needs else None,

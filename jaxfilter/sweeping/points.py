@@ -70,7 +70,7 @@ def samples(
     return result
 
 
-class Points(NamedTuple):
+class ParameterSets(NamedTuple):
     """Parameter `name` takes `values[name]` along the dimension `axis[name]`."""
 
     dims: tuple[str, ...]
@@ -83,7 +83,7 @@ class Points(NamedTuple):
         return math.prod(self.shape)
 
 
-def as_points(given: Sets, parameters: Sequence[str]) -> Points:
+def as_points(given: Sets, parameters: Sequence[str]) -> ParameterSets:
     """A mapping is a grid. A structured array, a data frame or a list of dicts holds samples."""
     is_grid = isinstance(given, Mapping)
     values = {}
@@ -100,8 +100,10 @@ def as_points(given: Sets, parameters: Sequence[str]) -> Points:
         raise JaxfilterError('There is nothing to sweep. Give values, as in {"k2": [0.5, 1, 2]}.')
     sizes = tuple(map(len, values.values()))
     if is_grid:
-        return Points(tuple(values), sizes, values, {name: i for i, name in enumerate(values)})
-    return Points(("sample",), sizes[:1], values, dict.fromkeys(values, 0))
+        return ParameterSets(
+            tuple(values), sizes, values, {name: i for i, name in enumerate(values)}
+        )
+    return ParameterSets(("sample",), sizes[:1], values, dict.fromkeys(values, 0))
 
 
 def _columns(sets: Sets) -> Mapping[str, ArrayLike | Sequence[float]]:
@@ -124,7 +126,7 @@ class Chunks(NamedTuple):
     Work runs with those outermost, so that points which share a steady state lie together.
     """
 
-    points: Points
+    points: ParameterSets
     moving: tuple[int, ...]
     shape: tuple[int, ...]
 
@@ -156,11 +158,11 @@ class Chunks(NamedTuple):
         return columns
 
 
-def _order(points: Points, moving: tuple[int, ...]) -> tuple[int, ...]:
+def _order(points: ParameterSets, moving: tuple[int, ...]) -> tuple[int, ...]:
     return (*moving, *(axis for axis in range(len(points.shape)) if axis not in moving))
 
 
-def chunk_shape(points: Points, moving: tuple[int, ...], most: int) -> tuple[int, ...]:
+def chunk_shape(points: ParameterSets, moving: tuple[int, ...], most: int) -> tuple[int, ...]:
     """A box of at most `most` points, whole in the innermost dimensions, evenly cut in one."""
     shape = [1] * len(points.shape)
     for axis in reversed(_order(points, moving)):

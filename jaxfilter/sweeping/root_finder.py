@@ -12,9 +12,15 @@ from jaxfilter.runtime.precision import float64_scope, is_float32, to_default_pr
 from jaxfilter.runtime.tracing import as_real, real_dtype
 from jaxfilter.runtime.xla import Work
 from jaxfilter.steady import coarse_integration, integration, newton
-from jaxfilter.steady.root import Outcome, Root
-from jaxfilter.steady.search import Effort, Rule, Search, search_kernel
-from jaxfilter.sweeping.blocks import BLOCKS_IN_A_CHUNK, CPU_BLOCK, Blocks, Devices, block_runner
+from jaxfilter.steady.root import Root, RootOutcome
+from jaxfilter.steady.search import RootSearch, SearchMethod, SelectionRule, search_kernel
+from jaxfilter.sweeping.blocks import (
+    BLOCKS_IN_A_CHUNK,
+    CPU_BLOCK,
+    BlockShape,
+    Devices,
+    block_runner,
+)
 
 Columns = dict[str, np.ndarray]
 
@@ -23,10 +29,10 @@ _SAMPLED = 1024  # values of a parameter, which tell its quantiles well enough
 _ORDER_BITS = 16  # NumPy sorts such keys in linear time
 # A block takes as many steps as its slowest point, so slow points are left for a later round.
 _ROUNDS = {
-    Effort.PLAIN_NEWTON: (7, newton.PLAIN_STEPS),
-    Effort.DAMPED_NEWTON: (newton.PLAIN_STEPS,),
-    Effort.COARSE_FLOW: (48, 256, coarse_integration.ALL_STEPS),
-    Effort.FULL: (300, 2100, integration.ALL_STEPS),
+    SearchMethod.UNDAMPED_NEWTON: (7, newton.UNDAMPED_STEPS),
+    SearchMethod.DAMPED_NEWTON: (newton.UNDAMPED_STEPS,),
+    SearchMethod.COARSE_FLOW: (48, 256, coarse_integration.MAX_STEPS),
+    SearchMethod.FULL: (300, 2100, integration.MAX_STEPS),
 }
 
 
@@ -51,7 +57,7 @@ class RootFinder:
 
     def __init__(
         self,
-        search: Search,
+        search: RootSearch,
         definition: Definition,
         swept: Columns,
         devices: Devices,
@@ -70,7 +76,7 @@ class RootFinder:
         if not is_float32():
             return self._by_stages(stages, columns, count, self._guess)
         x, outcome = self._by_stages(stages[:-1][:1], columns, count, self._guess)
-        if len(rest := np.flatnonzero(outcome != Outcome.FOUND)):
+        if len(rest := np.flatnonzero(outcome != RootOutcome.FOUND)):
             some = {name: column[rest] for name, column in columns.items()}
             with float64_scope():
                 found = self._by_stages(stages, some, len(rest), self._guess)
@@ -80,25 +86,27 @@ class RootFinder:
     @functools.cached_property
     def _guess(self) -> Float[np.ndarray, " state"]:
         """The root of the median set. Every chunk has the same, so none can change a result."""
-        stages = [stage for stage in self._search.stages() if stage.effort < Effort.COARSE_FLOW]
-        if not (stages and self._swept) or self._search.rule == Rule.NEAREST:
+        stages = [
+            stage for stage in self._search.stages() if stage.effort < SearchMethod.COARSE_FLOW
+        ]
+        if not (stages and self._swept) or self._search.rule == SelectionRule.NEAREST:
             return self._start
         medians = {name: _quantiles(values, 2) for name, values in self._swept.items()}
         (x,), (outcome,) = self._by_stages(stages, medians, 1, self._start)
-        return np.where((outcome == Outcome.FOUND) & np.isfinite(x) & (x != 0), x, self._start)
+        return np.where((outcome == RootOutcome.FOUND) & np.isfinite(x) & (x != 0), x, self._start)
 
     def _by_stages(
-        self, stages: Sequence[Search], columns: Columns, count: int, guess: np.ndarray
+        self, stages: Sequence[RootSearch], columns: Columns, count: int, guess: np.ndarray
     ) -> Root:
         x = np.empty((count, len(self._start)), real_dtype())
-        outcome, pending = np.full(count, Outcome.PENDING, np.int32), np.arange(count)
+        outcome, pending = np.full(count, RootOutcome.PENDING, np.int32), np.arange(count)
         for search in stages:
             kernel = search_kernel(search) if self._on_cpu and len(pending) else None
-            for steps in (integration.ALL_STEPS,) if kernel else _ROUNDS[search.effort]:
+            for steps in (integration.MAX_STEPS,) if kernel else _ROUNDS[search.effort]:
                 if not len(pending):
                     break
                 some: slice | np.ndarray = slice(None) if len(pending) == count else pending
-                if columns and search.effort >= Effort.COARSE_FLOW:
+                if columns and search.effort >= SearchMethod.COARSE_FLOW:
                     some = pending = pending[z_order([c[some] for c in columns.values()])]
                 values = {name: column[some] for name, column in columns.items()}
                 if kernel:
@@ -108,25 +116,27 @@ class RootFinder:
                 else:
                     found = self._round(search, steps, values, len(pending), guess)
                 x[some], outcome[some] = found
-                pending = pending[found.outcome == Outcome.PENDING]
+                pending = pending[found.outcome == RootOutcome.PENDING]
         return Root._make((x, outcome))
 
     def _round(
-        self, search: Search, steps: int, columns: Columns, count: int, guess: np.ndarray
+        self, search: RootSearch, steps: int, columns: Columns, count: int, guess: np.ndarray
     ) -> Root:
         size = max(CPU_BLOCK * 9 // max(len(self._start) ** 2, 9), 1)
-        size = min(size, _FLOW_BLOCK) if search.effort > Effort.PLAIN_NEWTON else size
-        blocks = Blocks(BLOCKS_IN_A_CHUNK, size if columns else 1)
+        size = min(size, _FLOW_BLOCK) if search.effort > SearchMethod.UNDAMPED_NEWTON else size
+        blocks = BlockShape(BLOCKS_IN_A_CHUNK, size if columns else 1)
         if not self._on_cpu:
-            blocks = Blocks.rounded(count, self._block, len(self._devices))
-        work = Work.MODERATE if search.effort >= Effort.COARSE_FLOW and columns else self._work
+            blocks = BlockShape.rounded(count, self._block, len(self._devices))
+        work = (
+            Work.MODERATE if search.effort >= SearchMethod.COARSE_FLOW and columns else self._work
+        )
         runner = block_runner(_solve_block, (search,), self._devices, work)
         shared = jax.tree.map(as_real, self._definition), np.int32(steps), as_real(guess)
         return runner.in_parts(shared, (columns, np.zeros(count, bool)), blocks)
 
 
 def _solve_block(
-    search: Search, shared: tuple[Definition, Array, Array], points: tuple[Columns, Array]
+    search: RootSearch, shared: tuple[Definition, Array, Array], points: tuple[Columns, Array]
 ) -> Root:
     (definition, steps, guess), (columns, rows) = shared, points
     sets = definition.with_columns(columns)

@@ -19,18 +19,18 @@ from jaxfilter.errors import JaxfilterError
 from jaxfilter.reporting.progress import progress_bar
 from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.sweeping.blocks import CANCELLED, Devices, are_cpus
-from jaxfilter.sweeping.dataset import Layout
+from jaxfilter.sweeping.dataset import DatasetLayout
 from jaxfilter.sweeping.points import Chunks, Region, region_size
 from jaxfilter.sweeping.processes import together
 from jaxfilter.validation import limits
 
 Results = dict[str, np.ndarray]
 
-_MOST_THREADS = 8
+_MAX_THREADS = 8
 _REGION_BYTES = 400  # in the list of a store's chunks
 
 
-class Engine(Protocol):
+class ChunkEngine(Protocol):
     devices: Devices
 
     @property
@@ -42,7 +42,7 @@ class Engine(Protocol):
     def run(self, chunks: Chunks, region: Region) -> Results: ...
 
 
-class Output(NamedTuple):
+class RunOptions(NamedTuple):
     job: str
     unit: str  # what the bar counts
     progress: bool | None
@@ -51,17 +51,19 @@ class Output(NamedTuple):
     memory: float = math.inf  # for the chunks in flight
 
 
-def run_chunks(engine: Engine, chunks: Chunks, plan: Layout, output: Output) -> xr.Dataset:
+def run_chunks(
+    engine: ChunkEngine, chunks: Chunks, plan: DatasetLayout, output: RunOptions
+) -> xr.Dataset:
     output = output if jax.process_index() == 0 else output._replace(progress=False)
     output = output._replace(
-        memory=min(output.memory, together(lambda: _room(engine, chunks, output)))
+        memory=min(output.memory, together(lambda: _memory_for_chunks(engine, chunks, output)))
     )
     if output.store is None:
         return _in_memory(engine, chunks, plan, output)
     return _in_store(engine, chunks, plan, output, output.store)
 
 
-def _room(engine: Engine, chunks: Chunks, output: Output) -> float:
+def _memory_for_chunks(engine: ChunkEngine, chunks: Chunks, output: RunOptions) -> float:
     """The bytes that are left for the chunks in flight. It refuses a job with too few for one."""
     one = engine.working_bytes(math.prod(chunks.shape))
     limits.require_memory(
@@ -75,22 +77,22 @@ def _room(engine: Engine, chunks: Chunks, output: Output) -> float:
         )
         kept, remedy = count * _REGION_BYTES, "Use fewer points, or a larger chunk_size."
     limits.require_memory(kept + one, f"The {output.job} of {chunks.points.size:,} points", remedy)
-    is_small = kept + _MOST_THREADS * one <= limits.SMALL_BYTES
+    is_small = kept + _MAX_THREADS * one <= limits.SMALL_BYTES
     return math.inf if is_small else limits.free_memory() - kept
 
 
-def _own(chunks: Chunks, process: int | None = None) -> Iterator[Region]:
+def _own_chunks(chunks: Chunks, process: int | None = None) -> Iterator[Region]:
     """A process's share of the chunks."""
     first = jax.process_index() if process is None else process
     return itertools.islice(chunks.regions(), first, None, jax.process_count())
 
 
 def _computed(
-    engine: Engine, chunks: Chunks, regions: Iterable[Region], memory: float
+    engine: ChunkEngine, chunks: Chunks, regions: Iterable[Region], memory: float
 ) -> Generator[tuple[Region, Results], None, None]:
     """In order. One CPU device gets a few chunks at once, as one alone leaves cores idle."""
     on_one_cpu = len(engine.devices) == 1 and are_cpus(engine.devices)
-    threads = min(limits.usable_cores(), _MOST_THREADS) if on_one_cpu else 1
+    threads = min(limits.usable_cores(), _MAX_THREADS) if on_one_cpu else 1
     threads = max(int(min(threads, memory / engine.working_bytes(math.prod(chunks.shape)))), 1)
     double = real_dtype() == np.float64
 
@@ -115,11 +117,15 @@ def _computed(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _in_memory(engine: Engine, chunks: Chunks, plan: Layout, output: Output) -> xr.Dataset:
+def _in_memory(
+    engine: ChunkEngine, chunks: Chunks, plan: DatasetLayout, output: RunOptions
+) -> xr.Dataset:
     total = chunks.points.size
     arrays = {name: np.zeros(v.shape, v.dtype) for name, v in plan.variables.items()}
     with (
-        contextlib.closing(_computed(engine, chunks, _own(chunks), output.memory)) as computed,
+        contextlib.closing(
+            _computed(engine, chunks, _own_chunks(chunks), output.memory)
+        ) as computed,
         progress_bar(output.job, output.unit, total, output.progress) as advance,
     ):
         for region, results in (
@@ -132,7 +138,7 @@ def _in_memory(engine: Engine, chunks: Chunks, plan: Layout, output: Output) -> 
 
 
 def _gathered(
-    computed: Iterator[tuple[Region, Results]], chunks: Chunks, plan: Layout
+    computed: Iterator[tuple[Region, Results]], chunks: Chunks, plan: DatasetLayout
 ) -> Iterator[tuple[Region, Results]]:
     """Every process's chunks, exchanged one round at a time."""
 
@@ -140,7 +146,9 @@ def _gathered(
         return tuple(slice(part.stop - part.start) for part in region)
 
     axes = len(chunks.shape)
-    for regions in itertools.zip_longest(*(_own(chunks, i) for i in range(jax.process_count()))):
+    for regions in itertools.zip_longest(
+        *(_own_chunks(chunks, i) for i in range(jax.process_count()))
+    ):
         padded = {
             k: np.zeros(chunks.shape + v.shape[axes:], v.dtype) for k, v in plan.variables.items()
         }
@@ -157,10 +165,10 @@ def _gathered(
 
 
 def _in_store(
-    engine: Engine,
+    engine: ChunkEngine,
     chunks: Chunks,
-    plan: Layout,
-    output: Output,
+    plan: DatasetLayout,
+    output: RunOptions,
     path: str | os.PathLike[str],
 ) -> xr.Dataset:
     from jaxfilter.sweeping.store import Store
@@ -177,13 +185,13 @@ def _in_store(
     def fill() -> None:
         finished: list[Region] = []
         unfinished: list[Region] = []
-        for region in _own(chunks):
+        for region in _own_chunks(chunks):
             (finished if store.has(region) else unfinished).append(region)
         if output.has_functions and finished:
             # Python functions cannot be compared, but their results can.
             for index in {0, len(finished) // 2, len(finished) - 1}:
                 store.check(finished[index], engine.run(chunks, finished[index]))
-        total, done = sum(map(region_size, _own(chunks))), sum(map(region_size, finished))
+        total, done = sum(map(region_size, _own_chunks(chunks))), sum(map(region_size, finished))
         with (
             contextlib.closing(_computed(engine, chunks, unfinished, output.memory)) as computed,
             progress_bar(output.job, output.unit, total, output.progress, done) as advance,

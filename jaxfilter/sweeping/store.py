@@ -21,7 +21,7 @@ import zarr
 
 from jaxfilter.errors import JaxfilterError, join_names, short_repr
 from jaxfilter.runtime.caching.temporary import temporary, uninterrupted
-from jaxfilter.sweeping.dataset import FORMAT, Layout
+from jaxfilter.sweeping.dataset import FORMAT, DatasetLayout
 from jaxfilter.sweeping.lock import Lock, locking
 from jaxfilter.sweeping.measures import NO_STATUS
 from jaxfilter.sweeping.points import Chunks, Region
@@ -69,7 +69,7 @@ def _case_blind_names(names: Iterable[str]) -> dict[str, str]:
 
 
 class Store:
-    def __init__(self, path: str | os.PathLike[str], layout: Layout) -> None:
+    def __init__(self, path: str | os.PathLike[str], layout: DatasetLayout) -> None:
         self.path, self.layout = _folder(path), layout
         self.stored_as = _case_blind_names(
             dict.fromkeys(["status", *layout.variables, *layout.coords])

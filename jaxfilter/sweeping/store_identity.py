@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfilter.cell.evaluate import evaluate, signal_name
 from jaxfilter.cell.parser import parse
-from jaxfilter.sweeping.dataset import FORMAT, Layout
+from jaxfilter.sweeping.dataset import FORMAT, DatasetLayout
 
 # Logarithmic ranges and samples come from pow and log, whose last bits differ between processors.
 _LAST_BITS = 1e-12
@@ -24,7 +24,7 @@ def in_present_format(record: dict) -> dict:
     return record
 
 
-def differences(layout: Layout, record: dict, coords: Mapping[str, np.ndarray]) -> list[str]:
+def differences(layout: DatasetLayout, record: dict, coords: Mapping[str, np.ndarray]) -> list[str]:
     """The entries in which a store's record, with its coordinates, is not this sweep's."""
     ours = layout.attrs
     differing = {key for key in ours if record.get(key) != ours[key]} - {"jaxfilter_version"}

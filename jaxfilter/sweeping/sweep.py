@@ -11,13 +11,13 @@ from jaxfilter.cell.inputs import Input, Noise
 from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.linear_tissue import Setting
-from jaxfilter.steady.search import Search, as_rule
+from jaxfilter.filtering.linear_tissue import TissueModel
+from jaxfilter.steady.search import RootSearch, as_rule
 from jaxfilter.sweeping.dataset import layout
-from jaxfilter.sweeping.engine import Engine, Job
+from jaxfilter.sweeping.engine import SweepEngine, SweepJob
 from jaxfilter.sweeping.measures import Measures, as_request
 from jaxfilter.sweeping.points import Chunks, Sets, as_points, chunk_shape
-from jaxfilter.sweeping.scheduler import Output, checked_devices, run_chunks
+from jaxfilter.sweeping.scheduler import RunOptions, checked_devices, run_chunks
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_progress, positive, whole_number
@@ -62,13 +62,15 @@ def sweep(
         steady: as for `analyze`. By default "flow", or the rule that the store was begun with.
     """
     definition = definition_of(model)
-    setting = Setting.of(definition, geometry_of(tissue))
+    tissue_model = TissueModel.of(definition, geometry_of(tissue))
     points = as_points(values, definition.cell.parameters)
     request = as_request(definition.cell, measures, readout, input, noise)
-    totals = setting.structure.totals
+    totals = tissue_model.structure.totals
     if not any(definition.cell.parameters[i] in points.values for i in totals.shaped_by):
         totals = totals.fixed_at(definition.values)
-        setting = setting._replace(structure=setting.structure._replace(totals=totals))
+        tissue_model = tissue_model._replace(
+            structure=tissue_model.structure._replace(totals=totals)
+        )
     used, progress = checked_devices(devices), as_progress(progress)
     chunk_size = None if chunk_size is None else whole_number(chunk_size, "The chunk size")
     # Not what is free just now, since every process of a job must cut the same chunks.
@@ -80,8 +82,8 @@ def sweep(
 
         begun_with = rule_of(store)
         steady = begun_with if steady is None else steady
-    search = Search(totals, as_rule("flow" if steady is None else steady))
-    engine = Engine(Job(definition, setting, search, points, request), used, budget)
+    search = RootSearch(totals, as_rule("flow" if steady is None else steady))
+    engine = SweepEngine(SweepJob(definition, tissue_model, search, points, request), used, budget)
     if chunk_size is None and (least := engine.working_bytes(1)) > max(memory, limits.SMALL_BYTES):
         raise JaxfilterError(
             f"One parameter set needs about {limits.format_gibibytes(least)}, and the memory "
@@ -93,7 +95,7 @@ def sweep(
     plan = layout(engine.job, engine.results)
     has_functions = bool(request.custom) or not isinstance(definition.cell, TextCell)
     in_flight = max(budget, limits.SMALL_BYTES) if chunk_size is None else math.inf
-    output = Output("sweep", "sets", progress, store, has_functions, in_flight)
+    output = RunOptions("sweep", "sets", progress, store, has_functions, in_flight)
     results = run_chunks(engine, chunks, plan, output)
     engine.warn_of_doubts()
     # The unit is no part of a store, whose results hold under any name for it.

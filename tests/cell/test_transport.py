@@ -119,7 +119,7 @@ def test_a_flow_along_the_periodic_axis_of_an_open_grid():
 
 def test_fluxes_and_nested_laplacians_stay_on_the_reduced_path():
     filt = jf.analyze(MODEL, jf.ring(16))
-    assert refusals_of(filt).linear.path().system.reducible
+    assert refusals_of(filt).linear.channel().system.is_rational
     r, k = CellByCell(None, False).rest, jf.ring(16).eigenvalues
     a = np.moveaxis(
         [

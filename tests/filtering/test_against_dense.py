@@ -191,7 +191,7 @@ def test_float32(states, float32):
 def test_modes_with_equal_eigenvalues_share_their_work():
     model = random_cell(5, 0)
     filt = jf.analyze(model, jf.ring(256))
-    assert filt._linear.setting.solver.distinct is not None
+    assert filt._linear.tissue_model.solver.distinct is not None
     # A no-flux line of 8 cells has the eigenvalues of every sixteenth mode of this ring.
     assert_close(filt.gain("y", "k")[:128:16], jf.analyze(model, jf.line(8)).gain("y", "k"))
 

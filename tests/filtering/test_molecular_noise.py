@@ -89,7 +89,7 @@ def test_a_difference_that_is_an_amount_is_one_direction():
 
 def test_against_the_lyapunov_equation_and_mixed_with_other_inputs():
     filt = jf.analyze(PREY, jf.ring(6))
-    assert refusals_of(filt).linear.path().system.reducible
+    assert refusals_of(filt).linear.channel().system.is_rational
     exact = []
     for k in jf.ring(6).eigenvalues:
         a = np.array([[-1 + 0.2 * k, -1], [1, k]])

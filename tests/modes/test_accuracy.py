@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from jaxfilter.modes import dense, dispersion, modal, stability
-from jaxfilter.modes.schur_complement import condensed
+from jaxfilter.modes.schur_complement import schur_complement
 from jaxfilter.modes.sorted_eigenvalues import Curve
-from jaxfilter.modes.state_space import System
+from jaxfilter.modes.state_space import StateSpace
 from jaxfilter.numerics import linalg, polynomials
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.tissue.tables import as_levels, tabulate
@@ -24,7 +24,7 @@ def results(system, values):
     return (
         modal.gain(system, values, reach)[0],
         modal.variance(system, values, reach),
-        dispersion.rightmost(system, values).real,
+        dispersion.rightmost_roots(system, values).real,
         modal.stable(system, values, reach),
     )
 
@@ -34,14 +34,14 @@ def general_results(system, values):
     return (
         dense.gain(system, values)[0, 0],
         dense.covariance(system, values)[0, 0],
-        dense.stable(system, values),
+        dense.is_stable(system, values),
     )
 
 
 def system_of(a, k, rng):
     n = len(a)
     b, c = rng.uniform(0.5, 1, (n, 1)), rng.uniform(0.5, 1, (1, n))
-    return System(
+    return StateSpace(
         np.stack([a, k]), np.stack([b, 0 * b]), np.stack([c, 0 * c]), np.zeros((2, 1, 1)), n
     )
 
@@ -172,7 +172,7 @@ def test_a_smooth_curve_is_followed_between_its_points():
 
 @pytest.mark.parametrize("states", [2, 4, 9])
 def test_the_highest_growth_rate_between_samples(states):
-    highest, dense = compiled()(dispersion.highest), -np.geomspace(1e-3, 8, 3000)
+    highest, dense = compiled()(dispersion.max_growth_rate), -np.geomspace(1e-3, 8, 3000)
     for seed in range(6):
         rng = np.random.default_rng(seed)
         a, k = rng.normal(size=(states, states)), np.diag(10 ** rng.uniform(-1, 2, states))
@@ -190,7 +190,7 @@ def test_the_growth_rates_derivative_agrees_with_eigenvectors(states):
     def rates(amount):
         system = system_of(a, k, rng)
         moved = jax.numpy.stack([a + amount * change, k])
-        return dispersion.rightmost(dataclasses.replace(system, a=moved), values[None]).real
+        return dispersion.rightmost_roots(dataclasses.replace(system, a=moved), values[None]).real
 
     roots, vectors = np.linalg.eig(a + values[:, None, None] * k)
     slopes = np.einsum("mii->mi", np.linalg.solve(vectors, change @ vectors)).real
@@ -209,6 +209,6 @@ def test_a_condensed_cell_keeps_its_gain(receiving):
         a[2, 5] = rates[2]
         k[list(receiving)] = 10 ** rng.uniform(-3, 3, (len(receiving), 10))
         system = dataclasses.replace(system_of(a, k, rng), receiving=receiving)
-        assert jax.eval_shape(compiled()(condensed), system).states == len(receiving)
+        assert jax.eval_shape(compiled()(schur_complement), system).states == len(receiving)
         expected = [exact(system, value)[0] for value in VALUES[0]]
         np.testing.assert_allclose(gain(system, VALUES, 8.0)[0], expected, rtol=1e-9)

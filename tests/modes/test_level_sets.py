@@ -62,6 +62,6 @@ def test_the_rightmost_root_is_accurate_or_says_that_it_is_not(degree):
     roots[:200, :2] = roots[:200, :1] + np.array([1j, -1j]) * roots[:200, 1:2]
     roots[::5, 2] = roots[::5, 0].real * (1 + 10 ** rng.uniform(-9, -2, 60))  # a close rival
     polynomial = list(np.array([np.poly(row).real[::-1] for row in roots]).T)
-    found, doubtful = map(np.asarray, compiled("digits")(abscissa.rightmost)(polynomial, 0.62))
+    found, doubtful = map(np.asarray, compiled("digits")(abscissa.rightmost_root)(polynomial, 0.62))
     error = np.abs(found.real - roots.real.max(axis=1)) / np.abs(found)
     assert doubtful.mean() < 0.2 and error[~doubtful].max() < 1e-9 and error.max() < 1e-5

@@ -18,8 +18,8 @@ def test_the_cubic_is_accurate_or_says_that_it_is_not(dtype):
     roots[1, 280:] = roots[0, 280:] * (1 + 10 ** rng.uniform(-9, -2, 20))
     roots[0, :5] = 0
     polynomial = np.array([np.poly(three).real[::-1] for three in roots.T], dtype).T
-    real, imaginary = compiled()(cubic.rightmost)(list(polynomial))
-    doubtful = compiled("digits")(cubic.is_doubtful)(list(polynomial), real, imaginary, 0.62)
+    real, imaginary = compiled()(cubic.rightmost_root)(list(polynomial))
+    doubtful = compiled("digits")(cubic.is_ill_conditioned)(list(polynomial), real, imaginary, 0.62)
     exact = [
         max(mpmath.polyroots(row[::-1].tolist(), 500, extraprec=300), key=mpmath.re)
         for row in polynomial.T

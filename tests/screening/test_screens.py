@@ -157,10 +157,10 @@ def test_other_networks_compile_nothing(atlas, caplog):
 
 
 def test_a_store_resumes(atlas, tmp_path, monkeypatch):
-    path, runs, run = tmp_path / "atlas.zarr", [], engine.Engine.run
+    path, runs, run = tmp_path / "atlas.zarr", [], engine.ScreenEngine.run
     xr.testing.assert_identical(jf.screen(PAIRS, WAVES, samples=6000, store=path), atlas)
     next(file for file in (path / "status" / "c").rglob("*") if file.is_file()).unlink()
-    monkeypatch.setattr(engine.Engine, "run", lambda *given: runs.append(1) or run(*given))
+    monkeypatch.setattr(engine.ScreenEngine, "run", lambda *given: runs.append(1) or run(*given))
     xr.testing.assert_identical(jf.screen(PAIRS, WAVES, samples=6000, store=path), atlas)
     assert len(runs) == 1
     with pytest.raises(jf.JaxfilterError, match="differs in: seed"):

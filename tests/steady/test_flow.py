@@ -187,6 +187,6 @@ def test_a_predator_that_dies_out_on_its_preys_cycle():
 def test_a_free_exponent_and_an_empty_start_need_no_exact_flow(monkeypatch):
     equations = {"m": "9/(1 + q^n) - m", "p": "m - p", "l": "7/(1 + p^n) - l", "q": "l - q"}
     model = reference.model(equations, {"n": 2.5}, start=dict.fromkeys(equations, 0))
-    monkeypatch.setattr(integration, "follow", None)
+    monkeypatch.setattr(integration, "integrate", None)
     results = jf.sweep(model, jf.ring(3), {"n": [1.5, 2.5, 3.5]}, measures=["steady_state"])
     assert (results["status"] == 0).all() and (results["steady_state"][:, 0] > 7).all()

@@ -14,7 +14,7 @@ import xarray as xr
 import zarr.storage._local
 
 import jaxfilter as jf
-from jaxfilter.sweeping.engine import Engine
+from jaxfilter.sweeping.engine import SweepEngine
 from tests import reference
 from tests.sweeping.worker import MODEL, VALUES, run
 
@@ -46,7 +46,7 @@ def finished(store):
 
 def test_a_store_holds_the_same_results_and_is_not_computed_twice(tmp_path, expected, monkeypatch):
     xr.testing.assert_identical(run(store=tmp_path / "s.zarr").load(), expected)
-    monkeypatch.delattr(Engine, "run")
+    monkeypatch.delattr(SweepEngine, "run")
     xr.testing.assert_identical(run(store=tmp_path / "s.zarr", chunk_size=50).load(), expected)
 
 

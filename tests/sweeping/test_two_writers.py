@@ -10,7 +10,7 @@ import xarray as xr
 
 import jaxfilter as jf
 from jaxfilter.sweeping import lock, scheduler
-from jaxfilter.sweeping.engine import Engine
+from jaxfilter.sweeping.engine import SweepEngine
 from jaxfilter.sweeping.store import Store
 from tests.sweeping.worker import MODEL, VALUES, run
 
@@ -121,7 +121,7 @@ def test_a_unit_is_no_part_of_a_stores_identity(store):
 
 
 def test_an_interrupt_waits_for_no_chunk_and_frees_the_store(store, expected, monkeypatch):
-    compute, write, release, timed_out = Engine.run, Store.write, threading.Event(), []
+    compute, write, release, timed_out = SweepEngine.run, Store.write, threading.Event(), []
 
     def slow(engine, chunks, region):
         if region not in list(chunks.regions())[:2] and not release.wait(30):
@@ -135,7 +135,7 @@ def test_an_interrupt_waits_for_no_chunk_and_frees_the_store(store, expected, mo
 
     with monkeypatch.context() as patch:
         patch.setattr(scheduler.limits, "usable_cores", lambda: 2)
-        patch.setattr(Engine, "run", slow)
+        patch.setattr(SweepEngine, "run", slow)
         patch.setattr(Store, "write", interrupted)
         with pytest.raises(KeyboardInterrupt):
             run(store=store)

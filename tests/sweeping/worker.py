@@ -41,10 +41,10 @@ def delayed(function, seconds, before=lambda: None):
 
 def command(folder, port, rank, lag):
     from jaxfilter.cli import main, sweep
-    from jaxfilter.sweeping.engine import Engine
+    from jaxfilter.sweeping.engine import SweepEngine
 
     jax.distributed.initialize = join(port, rank, shutdown_timeout_seconds=3)
-    Engine.run = delayed(Engine.run, lag, (folder / f"running{rank}").touch)
+    SweepEngine.run = delayed(SweepEngine.run, lag, (folder / f"running{rank}").touch)
     sweep._write_table = delayed(sweep._write_table, 5)
     line = "sweep autoregulation --ring 6 --vary u=1:2:8 --measure stable --distributed"
     main.run([*line.split(), "-o", str(folder / "out.csv"), "--picture", str(folder / "out.png")])

@@ -69,4 +69,4 @@ def test_only_the_front_ends_import_the_top_package():
 
 def test_there_is_no_import_circle():
     order = list(graphlib.TopologicalSorter(imports()).static_order())
-    assert order.index("jaxfilter.modes.modal") < order.index("jaxfilter.filtering.filter")
+    assert order.index("jaxfilter.modes.dynamics") < order.index("jaxfilter.filtering.filter")

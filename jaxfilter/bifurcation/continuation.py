@@ -16,10 +16,12 @@ from jaxfilter.bifurcation.monitors import CriticalMode, StabilityMonitor, Stabi
 from jaxfilter.cell.cell import Params, stacked
 from jaxfilter.cell.linearize import Structure, linearize
 from jaxfilter.cell.start import Formulas, start_values
-from jaxfilter.modes.state_space import POLYNOMIAL_STATES, StateSpace, is_uniform
+from jaxfilter.modes.dynamics import ModeDynamics
+from jaxfilter.modes.state_space import POLYNOMIAL_STATES, is_uniform
+from jaxfilter.numerics.linalg import rightmost, tree_where
 from jaxfilter.steady import newton
 from jaxfilter.steady.root import Root, RootOutcome, State, working_state
-from jaxfilter.steady.well_mixed import WellMixedCell, chosen
+from jaxfilter.steady.well_mixed import WellMixedCell
 
 _FEWEST_STEPS = 256  # across the range; a quarter of that for a large cell
 _MAX_STEPS = 20_000
@@ -52,7 +54,7 @@ class Branch(NamedTuple):
     def at(self, p: Params, value: Array) -> tuple:
         return tuple(value if i == self.parameter else own for i, own in enumerate(p))
 
-    def system(self, x: State, p: Params) -> StateSpace:
+    def system(self, x: State, p: Params) -> ModeDynamics:
         return linearize(self.structure, working_state(self.structure.totals, x), p).system
 
     def nearest_state(
@@ -145,12 +147,10 @@ def continue_to_onset(
         x, found = branch.nearest_state(branch.at(p, value), start, guess, scale)
         system = branch.system(x, branch.at(p, value)).less_damped()
         probe = monitor.probe(system)
-        rounding = (
-            64 * eps * (jnp.abs(jnp.diagonal(system.a[0])).max() + eps**0.5 * probe.margins.max())
-        )
+        rounding = 64 * eps * (system.decay_scale + eps**0.5 * probe.margins.max())
         return (
             x,
-            found & jnp.isfinite(system.a).all(),
+            found & system.is_finite,
             probe._replace(margins=probe.margins + rounding),
         )
 
@@ -173,11 +173,13 @@ def continue_to_onset(
         factor = jnp.where(taken, jnp.where(walk.may_grow & (miss < 0.3), 2, 1), 0.5)
         return _ContinuationStep(
             walk.taken + 1,
-            chosen(taken, there, here),
-            chosen(taken & (moved != 0), slope, walk.slope),
+            tree_where(taken, there, here),
+            tree_where(taken & (moved != 0), slope, walk.slope),
             jnp.where(is_first, walk.step * taken, jnp.minimum(step, jnp.abs(left)) * factor),
             taken,
-            chosen(on_branch & ~probe.stable, _UnstableTrial(value, x, probe.mode), walk.unstable),
+            tree_where(
+                on_branch & ~probe.stable, _UnstableTrial(value, x, probe.mode), walk.unstable
+            ),
         )
 
     def goes_on(walk: _ContinuationStep) -> Bool[Array, ""]:
@@ -210,17 +212,17 @@ def _classify(
     system = branch.system(unstable.x, branch.at(p, unstable.value))
     mode = monitor.unstable_mode(system.less_damped(), unstable.mode)
     uniform = CriticalMode(0 * mode.eigenvalues, jnp.inf + value, jnp.array(False))
-    mode = chosen(crossed, mode, uniform)
-    a = jnp.moveaxis(system.matrices(jnp.stack([mode.eigenvalues, uniform.eigenvalues], 1)), -1, 0)
-    roots = jnp.linalg.eigvals(jnp.where(jnp.isfinite(a), a, 0))
-    root, uniform_root = jnp.take_along_axis(roots, roots.real.argmax(axis=1)[:, None], 1)[:, 0]
-    rounding = 1e3 * eps * jnp.abs(jnp.diagonal(a[0])).max()
+    mode = tree_where(crossed, mode, uniform)
+    both = jnp.stack([mode.eigenvalues, uniform.eigenvalues], 1)
+    root, uniform_root = rightmost(system.roots(both))
+    diagonal = jnp.diagonal(system.characteristic_matrix(mode.eigenvalues))
+    rounding = 1e3 * eps * jnp.abs(diagonal).max()
     # If what travels takes no part, every mode crosses at once, and the uniform one speaks for all.
     is_tied = jnp.isinf(monitor.longest) & (
         jnp.abs(jnp.abs(root) - jnp.abs(uniform_root)) <= rounding
     )
     is_tied &= (uniform_root.real >= root.real - rounding) & (system.conserved < system.states)
-    mode = chosen(is_tied, uniform, mode)
+    mode = tree_where(is_tied, uniform, mode)
     oscillates = crossed & (jnp.abs(root.imag) > rounding)
     flat = is_uniform(mode.eigenvalues)
     # Where the tissue has no uniform mode, its longest stands in for it.

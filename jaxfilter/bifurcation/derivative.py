@@ -13,27 +13,33 @@ from jaxtyping import Array, Complex, Float
 
 from jaxfilter.bifurcation.continuation import BifurcationPoint, Branch
 from jaxfilter.cell.cell import Params
-from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.cell.model import Definition, Labels
+from jaxfilter.filtering.linear_tissue import TissueModel
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.numerics.linalg import balancing_scales, inverse, rate_scale, solve
 from jaxfilter.runtime.tracing import mask_gradient, with_standard_numerics
-from jaxfilter.steady.root import Root, RootOutcome, State, steady_values
+from jaxfilter.steady.root import Root, RootOutcome, State
 
 
-def system_on_branch(branch: Branch, p: Params, start: State, x: State) -> StateSpace:
-    """About the steady state x, which moves with the parameters under a derivative."""
-    start = branch.start(p, start)
-    values = steady_values(branch.structure.totals, Root(x, jnp.int32(RootOutcome.FOUND)), p, start)
-    return branch.system(values, p)
-
-
-def _bordered_test_function(a: Array, s: Complex[Array, ""]) -> Complex[Array, ""]:
-    """Zero where s is an eigenvalue. Unlike the determinant, it is smooth to compute there."""
-    n = len(a)
-    border = np.cos(2.4 * np.arange(1, n + 1)).astype(s.dtype)
-    whole = jnp.block(
-        [[a - s * jnp.eye(n), border[:, None]], [border[None, ::-1], jnp.zeros((1, 1))]]
+def system_on_branch(branch: Branch, p: Params, start: State, x: State) -> ModeDynamics:
+    """Linearize about the steady state x, which moves with the parameters under a derivative."""
+    model = TissueModel(branch.structure, None)
+    definition = Definition(tuple(p), tuple(start), model.totals.cell, Labels(""), branch.formulas)
+    linear = model.linearize(
+        definition, Root(x, jnp.int32(RootOutcome.FOUND)), model.uniform_mode()
     )
-    return solve(whole, jnp.eye(n + 1, dtype=s.dtype)[:, -1:])[-1, 0]
+    return linear.channel(needs_stability=False).system
+
+
+def _bordered_test_function(matrix: Complex[Array, "state state"]) -> Complex[Array, ""]:
+    """Return a number that is zero where `matrix` is singular, by solving a bordered system.
+
+    Unlike the determinant, it is well conditioned there (Govaerts, Numerical Methods for
+    Bifurcations of Dynamical Equilibria).
+    """
+    border = np.cos(2.4 * np.arange(1, len(matrix) + 1)).astype(matrix.dtype)  # no symmetry has it
+    whole = jnp.block([[matrix, border[:, None]], [border[None, ::-1], jnp.zeros((1, 1))]])
+    return solve(whole, jnp.eye(len(whole), dtype=matrix.dtype)[:, -1:])[-1, 0]
 
 
 def _defining_system(
@@ -47,9 +53,8 @@ def _defining_system(
 
     def test(s: Array, stretch: Array) -> Array:
         stretched = values.real * jnp.exp(2 * stretch) + 1j * values.imag * jnp.exp(stretch)
-        return _bordered_test_function(
-            system.matrices(stretched) * (scales / scales[:, None] / rate), s / rate
-        )
+        matrix = system.characteristic_matrix(stretched, s)
+        return _bordered_test_function(matrix * (scales / scales[:, None] / rate))
 
     s = 1j * (point.frequency + shifts[1])
     zero, linear = jax.linearize(test, s, shifts[2])

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxfilter.modes import passband, rational
-from jaxfilter.modes.state_space import POLYNOMIAL_STATES, Eigenvalues, StateSpace
-from jaxfilter.numerics.linalg import rate_scale
-from jaxfilter.numerics.polynomials import routh
+from jaxfilter.modes import passband
+from jaxfilter.modes.dynamics import ModeDynamics
+from jaxfilter.modes.state_space import POLYNOMIAL_STATES, Eigenvalues
+from jaxfilter.numerics.linalg import rate_scale, tree_where
+from jaxfilter.numerics.maximization import argmax_longest
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.spectra import ListedSpectrum, RealSpectrum, Spectrum
-from jaxfilter.steady.well_mixed import chosen
 from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tissue.tables import trimmed
 
@@ -47,36 +47,19 @@ class StabilityReport(NamedTuple):
 
 
 class StabilityMonitor(Protocol):
-    def reaching(self, systems: Sequence[StateSpace]) -> "StabilityMonitor":
+    def reaching(self, systems: Sequence[ModeDynamics]) -> "StabilityMonitor":
         """One that covers the length scales of these systems."""
 
-    def probe(self, system: StateSpace) -> StabilityReport: ...
+    def probe(self, system: ModeDynamics) -> StabilityReport: ...
 
-    def unstable_mode(self, system: StateSpace, probed: CriticalMode) -> CriticalMode: ...
+    def unstable_mode(self, system: ModeDynamics, probed: CriticalMode) -> CriticalMode: ...
 
     @property
     def longest(self) -> Float[Array, ""]:
         """The longest wavelength."""
 
 
-def _by_routh(system: StateSpace, values: Eigenvalues) -> bool:
-    return system.is_rational and not jnp.iscomplexobj(values)
-
-
-def margins(system: StateSpace, values: Eigenvalues) -> Float[Array, "state mode"]:
-    """Ratios of Routh's column, or else minus the real part of each root."""
-    if _by_routh(system, values):
-        unit = rational.scaling(system, jnp.abs(values).max())
-        column, _ = routh(
-            rational.polynomial_in_s(rational.characteristic(system, unit), unit, values[0])
-        )
-        entries = jnp.stack(column)
-        return entries[1:] / entries[:-1] * unit.rate
-    a = jnp.moveaxis(system.matrices(values), -1, 0)
-    return jnp.sort(-jnp.linalg.eigvals(jnp.where(jnp.isfinite(a), a, 0)).real).T
-
-
-def _tracks_fastest(system: StateSpace) -> bool:
+def _tracks_fastest(system: ModeDynamics) -> bool:
     """Not where that costs too much, nor where all states are totals, whose rate is always 0."""
     return system.conserved < system.states <= POLYNOMIAL_STATES
 
@@ -89,11 +72,12 @@ class DiscreteMonitor(NamedTuple):
     few: Eigenvalues
     longest: Float[Array, ""]
 
-    def reaching(self, systems: Sequence[StateSpace]) -> "DiscreteMonitor":
+    def reaching(self, systems: Sequence[ModeDynamics]) -> "DiscreteMonitor":
         return self
 
-    def probe(self, system: StateSpace) -> StabilityReport:
-        spread = margins(system, self.many if _by_routh(system, self.many) else self.few).ravel()
+    def probe(self, system: ModeDynamics) -> StabilityReport:
+        is_cheap = system.has_real_polynomials(self.many)
+        spread = system.stability_margins(self.many if is_cheap else self.few).ravel()
         if not _tracks_fastest(system):
             anyone = CriticalMode(self.few[:, 0], self.longest, jnp.array(False))
             return StabilityReport(self.spectrum.stability(system)[0], spread, anyone)
@@ -101,7 +85,7 @@ class DiscreteMonitor(NamedTuple):
         mode = CriticalMode(values, wavelength, jnp.array(False))
         return StabilityReport(root.real < 0, jnp.append(spread, -root.real), mode)
 
-    def unstable_mode(self, system: StateSpace, probed: CriticalMode) -> CriticalMode:
+    def unstable_mode(self, system: ModeDynamics, probed: CriticalMode) -> CriticalMode:
         if _tracks_fastest(system):
             return probed
         if system.conserved == system.states:  # the uniform mode's rate of 0 must not tie with it
@@ -133,24 +117,11 @@ class ContinuumMonitor(NamedTuple):
     spacing: Float[Array, ""]
     first: Float[Array, ""]  # the least wavenumber that is sampled, `lowest` apart
 
-    def reaching(self, systems: Sequence[StateSpace]) -> "ContinuumMonitor":
-        own = jnp.stack([self._least_crossover(system) for system in systems]).min()
+    def reaching(self, systems: Sequence[ModeDynamics]) -> "ContinuumMonitor":
+        powers = jnp.where(self.square != 0, 2.0, 1.0)
+        own = jnp.stack([system.crossover_wavenumber(powers) for system in systems]).min()
         first = jnp.minimum(_LONGEST * self.highest, _LONGEST_OF_CELL * own)
         return self._replace(first=jnp.maximum(self.lowest, first))
-
-    def _least_crossover(self, system: StateSpace) -> Float[Array, ""]:
-        """The least wavenumber at which one power of it overtakes another, around some cycle."""
-        powers = jnp.where(self.square != 0, 2.0, 1.0)
-        orders = jnp.stack(
-            [sum((powers[i] for i in branch), 0 * powers[0]) for branch in system.paths]
-        )
-        logs = jnp.log(jnp.abs(system.a))
-        cycles = ((logs[:, None] + logs.swapaxes(1, 2)[None]) / 2).reshape(len(logs) ** 2, -1)
-        orders = ((orders[:, None] + orders[None]) / 2).ravel()
-        least = jnp.where(jnp.isfinite(cycles), cycles, jnp.inf).min(axis=1)
-        largest = jnp.where(jnp.isfinite(cycles), cycles, -jnp.inf).max(axis=1)
-        gaps = orders[None] - orders[:, None]
-        return jnp.exp(jnp.where(gaps >= 1, (least[:, None] - largest[None]) / gaps, jnp.inf).min())
 
     @property
     def longest(self) -> Float[Array, ""]:
@@ -159,7 +130,7 @@ class ContinuumMonitor(NamedTuple):
     def _eigenvalues(self, k: Float[Array, " wave"]) -> Eigenvalues:
         return self.linear[:, None] * k + self.square[:, None] * k**2
 
-    def probe(self, system: StateSpace) -> StabilityReport:
+    def probe(self, system: ModeDynamics) -> StabilityReport:
         """Near a threshold a margin dips sharply, which shows even between coarse samples."""
         eps, first = jnp.finfo(self.lowest.dtype).eps, self.first
         step = jnp.nan_to_num(jnp.log(self.highest / first)) / (_WAVES - 1)
@@ -167,7 +138,7 @@ class ContinuumMonitor(NamedTuple):
         inside = jnp.exp(places[2:-2])
         k = jnp.r_[jnp.exp(places[0]), first, inside, self.highest, jnp.exp(places[-1])]
         k = jnp.append(k, self.lowest)
-        found = margins(system, self._eigenvalues(k))
+        found = system.stability_margins(self._eigenvalues(k))
         bends = _log_curvature(found[:, :-1])
         peaks = (bends >= jnp.roll(bends, 1)) & (bends >= jnp.roll(bends, -1))
         deepest = jax.lax.top_k(jnp.where(peaks.at[0].set(True).at[-1].set(True), bends, 0), _DIPS)
@@ -176,7 +147,7 @@ class ContinuumMonitor(NamedTuple):
         def closer(zoom: _GridRefinement) -> _GridRefinement:
             places = zoom.centres[:, None] + zoom.step / 3 * jnp.arange(-4, 5)
             k = jnp.exp(places).ravel()
-            found = margins(system, self._eigenvalues(k))
+            found = system.stability_margins(self._eigenvalues(k))
             bends = _log_curvature(found.reshape(-1, *places.shape))
             centres = jnp.take_along_axis(places, bends.argmax(axis=1)[:, None] + 1, 1)[:, 0]
             return _GridRefinement(
@@ -205,7 +176,7 @@ class ContinuumMonitor(NamedTuple):
         each = jnp.where((found > 0).all(axis=0), sizes, -jnp.nan_to_num(sizes))
         inside = (k >= self.lowest) & (k <= self.highest)
         each = jnp.where(inside, each, jnp.inf)
-        index: Int[Array, ""] = passband.longest_among_largest(-each, k)
+        index: Int[Array, ""] = argmax_longest(-each, k)
         lower = each[index] < so_far.margin
         return _MinimumMargin(
             jnp.where(lower, each[index], so_far.margin),
@@ -213,15 +184,15 @@ class ContinuumMonitor(NamedTuple):
             jnp.minimum(so_far.of_each, jnp.where(inside, found, jnp.inf).min(axis=1)),
         )
 
-    def unstable_mode(self, system: StateSpace, probed: CriticalMode) -> CriticalMode:
+    def unstable_mode(self, system: ModeDynamics, probed: CriticalMode) -> CriticalMode:
         # A band that reaches the longest wave begins there, unless totals are held in it.
         values = self._eigenvalues(self.lowest[None])
-        reaches = ~(margins(system, values) > 0).all()
+        reaches = ~(system.stability_margins(values) > 0).all()
         longest = CriticalMode(values[:, 0], self.longest, jnp.array(False))
         # Then the longest wave that is sampled stands for the limit of ever longer ones.
         is_limit = probed.wavelength >= passband.wavelength(self.first, self.spacing) * (1 - 1e-9)
         limit = probed._replace(wavelength=jnp.where(is_limit, self.longest, probed.wavelength))
-        return chosen(reaches, longest, limit)
+        return tree_where(reaches, longest, limit)
 
 
 def _log_curvature(found: Float[Array, "margin *dip sample"]) -> Float[Array, "*dip inner_sample"]:

@@ -59,7 +59,7 @@ def _critical_matrices(
 
     def matrix(value: Array) -> Array:
         system = system_on_branch(branch, branch.at(p, value), jnp.asarray(start), point.x)
-        return system.matrices(values)
+        return -system.characteristic_matrix(values)
 
     a, slope = jax.jvp(matrix, (point.value,), (jnp.ones_like(point.value),))
     x = working_state(totals, point.x)
@@ -67,18 +67,18 @@ def _critical_matrices(
     forward, back = conservation_basis(totals, tuple(p))
     if not (totals.replaced or totals.aside):
         forward = back = jnp.eye(len(x))
-    c = system.at_modes(system.c, values)
+    c = system.output_matrix(values)
     scales = balancing_scales(system.sizes(values))
-    a, slope, uniform = (
-        m * (scales / scales[:, None]) for m in (a, slope, system.matrices(0 * values))
-    )
+    uniform = -system.characteristic_matrix(0 * values)
+    a, slope, uniform = (m * (scales / scales[:, None]) for m in (a, slope, uniform))
     forward, back = forward[: len(a)] / scales[:, None], back[:, : len(a)] * scales
     return _CriticalMatrices(a, slope, uniform, c * scales, forward, back, scales)
 
 
 @compiled("branch", work=Work.LIGHT)
 def _matrices(branch: Branch, p: Packed, x: State, values: Numeric) -> Array:
-    return jnp.moveaxis(branch.system(x, tuple(p)).matrices(jnp.asarray(values)), (0, 1), (-2, -1))
+    a = -branch.system(x, tuple(p)).characteristic_matrix(jnp.asarray(values))
+    return jnp.moveaxis(a, (0, 1), (-2, -1))
 
 
 @compiled("branch", work=Work.LIGHT)

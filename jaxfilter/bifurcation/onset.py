@@ -26,7 +26,7 @@ from jaxfilter.runtime.precision import call_in_float64, float64_scope
 from jaxfilter.runtime.tracing import as_real, compiled, concrete_value
 from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.steady.root import Root
-from jaxfilter.steady.search import RootSearch, as_rule, find_root
+from jaxfilter.steady.search import RootSearch, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_flag, as_numbers, require_finite
@@ -75,7 +75,7 @@ def onset(
             "Give fewer values.",
         )
     branch = Branch(tissue_model.structure, names.index(parameter), definition.formulas)
-    search = RootSearch(tissue_model.structure.totals, as_rule(steady))
+    search = tissue_model.root_search(steady)
     definition = definition.with_params({parameter: ends[0]})
 
     def searched(definition: Definition, curve: dict, ends: Array) -> BifurcationPoint:
@@ -123,7 +123,7 @@ def onset(
 def _first_end_error(
     tissue_model: TissueModel, search: RootSearch, definition: Definition, place: str, where: str
 ) -> Exception:
-    linear = tissue_model.about(definition, find_root(search, definition))
+    linear = tissue_model.linearize(definition, search)
     if linear.state.status > Status.UNSTABLE:
         cause = explanations.status_error(linear)
         return type(cause)(f"{place}At the first end, {where}: {cause}")

@@ -87,7 +87,7 @@ class Onset:
     @property
     def model(self) -> Model:
         """At the threshold, and starting from its steady state there."""
-        x, totals = np.asarray(self._point.x).tolist(), self._tissue_model.structure.totals
+        x, totals = np.asarray(self._point.x).tolist(), self._tissue_model.totals
         return self._at_threshold().starting_at(x, totals).model()
 
     @property
@@ -137,7 +137,7 @@ class Onset:
         return Onset(point, definition, {}, self.parameter, self._tissue_model)
 
     def _readout(self, name: str) -> int:
-        totals = self._tissue_model.structure.totals
+        totals = self._tissue_model.totals
         return totals.cell.readouts.index(checked_readout(totals, name))
 
     def _at_threshold(self) -> Definition:

@@ -14,12 +14,12 @@ from jaxfilter.cell.cell import Cell, Params, stacked
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.molecules import molecules_of
 from jaxfilter.cell.totals import Totals
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.state_space import (
     POLYNOMIAL_STATES,
     SPARSE_STATES,
     CouplingSparsity,
     SignalCoupling,
-    StateSpace,
 )
 from jaxfilter.numerics.determinants import UNROLLED_ROWS, Sparsity
 from jaxfilter.runtime.tracing import Scalar
@@ -35,7 +35,7 @@ class Structure(NamedTuple):
 
 
 class Linearization(NamedTuple):
-    system: StateSpace
+    system: ModeDynamics
     # For each source: whether it changes a total held over the tissue, or one held in the cell.
     feeds_tissue_total: Bool[Array, " source"]
     feeds_cell_total: Bool[Array, " source"]
@@ -98,7 +98,7 @@ def linearize(
     a, b, c, d = whole[:, :n, :n], driven[:, :n], whole[:, n:, :n], driven[:, n:]
     receiving, coupled = _receiving_rows(totals), _coupling_sparsity(totals, readouts, names)
     shape: dict = {"receiving": receiving, "coupled": coupled, "sparsity": _state_sparsity(totals)}
-    system = StateSpace(a, b, c, d, coupling.rank, nested=nested, **shape)
+    system = ModeDynamics(a, b, c, d, coupling.rank, nested=nested, **shape)
     if strength is not None:
         system = _with_molecules(
             system, structure, molecules_of(cell).columns(x, arriving, p) * strength
@@ -109,7 +109,7 @@ def linearize(
     return Linearization(system, unfed, unfed, jnp.array(True))
 
 
-def _with_molecules(system: StateSpace, structure: Structure, columns: Array) -> StateSpace:
+def _with_molecules(system: ModeDynamics, structure: Structure, columns: Array) -> ModeDynamics:
     totals, coupling = structure
     added = jnp.pad(columns[None], ((0, len(system.a) - 1), (0, 0), (0, 0)))
     return dataclasses.replace(
@@ -145,7 +145,7 @@ def _signal_jacobians(
 
 
 def _receiving_rows(totals: Totals) -> tuple[int, ...]:
-    """For `StateSpace`, in the coordinates that hold the totals. Small cells have no use for it."""
+    """For `ModeDynamics`, in the coordinates that hold the totals. Small cells have no use for it."""
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
     if kept <= POLYNOMIAL_STATES:
         return ()
@@ -156,7 +156,7 @@ def _receiving_rows(totals: Totals) -> tuple[int, ...]:
 def _coupling_sparsity(
     totals: Totals, readouts: Sequence[str], inputs: Sequence[str]
 ) -> CouplingSparsity | None:
-    """For `StateSpace`. Only small cells have a use for it, and holding a total would mix its rows."""
+    """For `ModeDynamics`. Only small cells have a use for it, and holding a total would mix its rows."""
     cell, uses = totals.cell, totals.dependence
     if len(cell.states) > UNROLLED_ROWS or totals.replaced or totals.aside:
         return None
@@ -171,7 +171,7 @@ def _coupling_sparsity(
 
 @functools.lru_cache(maxsize=64)
 def _state_sparsity(totals: Totals) -> Sparsity | None:
-    """For `StateSpace`, in the coordinates that hold the totals. Large cells have no use for it."""
+    """For `ModeDynamics`, in the coordinates that hold the totals. Large cells have no use for it."""
     free, conserved, uses = list(totals.free), len(totals.over_tissue), totals.dependence
     if len(free) + conserved > SPARSE_STATES:
         return None
@@ -200,7 +200,7 @@ def conservation_basis(totals: Totals, p: Params) -> tuple[Array, Array]:
     return forward, (identity - nilpotent + nilpotent @ nilpotent)[np.argsort(order)]
 
 
-def _reduce_by_conservation(system: StateSpace, totals: Totals, p: Params) -> Linearization:
+def _reduce_by_conservation(system: ModeDynamics, totals: Totals, p: Params) -> Linearization:
     """Make the totals states, zero their rates exactly, and keep only what moves and is read."""
     forward, back = conservation_basis(totals, p)
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)

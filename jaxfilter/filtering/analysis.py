@@ -4,7 +4,6 @@ from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.guards import ResultGuard
 from jaxfilter.filtering.linear_tissue import TissueModel
-from jaxfilter.steady.search import RootSearch, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation.arguments import as_flag
 
@@ -25,6 +24,5 @@ def analyze(model: Model, tissue: Tissue, *, throw: bool = True, steady: str = "
     """
     definition, throw = definition_of(model), as_flag(throw, "throw")
     tissue_model = TissueModel.of(definition, geometry_of(tissue))
-    root = find_root(RootSearch(tissue_model.structure.totals, as_rule(steady)), definition)
-    linear = tissue_model.about_found(definition, root)
+    linear = tissue_model.linearize_checked(definition, tissue_model.root_search(steady))
     return Filter(ResultGuard(linear, throw).require_steady_state(linear), throw)

@@ -21,7 +21,7 @@ BEYOND_FLOAT32 = "Or its numbers are beyond the range of float32: call jf.config
 
 
 def conservation_error(linear: LinearTissue, channel: Linearization) -> Exception:
-    totals = linear.tissue_model.structure.totals
+    totals = linear.totals
     sums = totals.describe(jax.tree.map(concrete_value, linear.definition.values))
     split = len(totals.over_tissue)
     if np.any(concrete_value(channel.feeds_cell_total)):
@@ -51,7 +51,7 @@ def status_error(linear: LinearTissue) -> Exception:
 def _concrete_status_error(linear: LinearTissue) -> Exception:
     definition, totals, (values, status) = (
         linear.definition,
-        linear.tissue_model.structure.totals,
+        linear.totals,
         linear.state,
     )
     name, (p, start) = definition.labels.name, definition.numbers()

@@ -83,7 +83,7 @@ class Filter:
     @property
     def wavelengths(self) -> Float[np.ndarray, "*mode"]:
         """Of this filter's modes. They are the tissue's, but for contact on an irregular graph."""
-        return self._linear.tissue_model.solver.modal.wavelengths
+        return self._linear.solver.modal.wavelengths
 
     @property
     def steady_state(self) -> dict[str, Float[Array, ""]]:
@@ -114,7 +114,7 @@ class Filter:
     @property
     def conserved(self) -> list[str]:
         """The totals that are held at their starting values, such as "A + 2*B"."""
-        totals = self._linear.tissue_model.structure.totals
+        totals = self._linear.totals
         with float64_scope(is_eager()):
             return totals.describe(self._linear.definition.values) if totals.replaced else []
 
@@ -124,7 +124,7 @@ class Filter:
 
         In `steady_state` each has its final value, which is infinite if it never stops.
         """
-        return [self._cell.states[i] for i in self._linear.tissue_model.structure.totals.aside]
+        return [self._cell.states[i] for i in self._linear.totals.aside]
 
     @_in_needed_precision
     def growth_rate(self) -> Float[Array, "*mode"]:
@@ -212,8 +212,8 @@ class Filter:
         if not (names := as_names(readouts, "The readouts")):
             raise JaxfilterError("No readout was given. Name at least one.")
         channel = self._guard.channel(names, sources(self._cell, inputs))
-        self._linear.tissue_model.solver.require_room(1 + 2 * len(names) ** 2, "The covariance")
-        covariance = responses.covariance(channel, self._linear.tissue_model.solver.modes)
+        self._linear.solver.require_room(1 + 2 * len(names) ** 2, "The covariance")
+        covariance = responses.covariance(channel, self._linear.solver.modes)
         covariance = self._guard.require_no_feedthrough(covariance, channel, join_names(names))
         return self._guard.require_conservation(covariance, channel)
 
@@ -253,7 +253,7 @@ class Filter:
         allowed = as_tolerance(tolerance, 1e-10, 1e-5)
         channel = self._guard.channel([readout], sources(cell, given.names))
         base = cell.readouts.index(match_name(readout, cell.readouts, "readout"))
-        solver, largest = linear.tissue_model.solver, max(field.size for field in given.fields)
+        solver, largest = linear.solver, max(field.size for field in given.fields)
         solver.require_room(
             (3 + 2 * len(given.fields)) * largest / solver.modal.size, "The pattern", _SMALLER
         )
@@ -272,7 +272,7 @@ class Filter:
     def _each_mode(
         self, core: Callable[..., Array], channel: Linearization, *more: Array | None
     ) -> Array:
-        solver = self._linear.tissue_model.solver
+        solver = self._linear.solver
         batch = more[0].size if more and more[0] is not None else 1
         is_complex = core is responses.gain and more[0] is not None
         solver.require_room(1 + 1.3 * batch * (1 + is_complex), "The result by mode", _SMALLER)
@@ -281,7 +281,7 @@ class Filter:
         return solver.each_mode(is_costly, functools.partial(core, channel, *more))
 
     def _cell_noise(self, readout: str, inputs: Inputs, cell: tuple[int, ...] | None) -> tuple:
-        solver, parts = self._linear.tissue_model.solver, []
+        solver, parts = self._linear.solver, []
         solver.require_room(4 if cell is None else 8, "The noise in each cell")
         given: list = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
         for is_molecular, method in (

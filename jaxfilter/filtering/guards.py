@@ -117,7 +117,7 @@ class ResultGuard(NamedTuple):
         linear = self.linear
         molecules, cell = molecules_of(linear.definition.cell), linear.definition.cell
         for hopper in molecules.hoppers if linear.tissue_model.geometry else ():
-            linear.tissue_model.solver.require_hopping(hopper.signal)
+            linear.solver.require_hopping(hopper.signal)
         values, strength = concrete_value(linear.state.values), concrete_value(weight)
         if values is None or strength is None or (flag := concrete_value(ok)) is None:
             return ok
@@ -125,7 +125,7 @@ class ResultGuard(NamedTuple):
         if self.throw and not flag:
             p = [float(np.asarray(concrete_value(value))) for value in linear.definition.values]
             with jax.core.eval_context():
-                v = cell.uniform_signals(x, p, linear.tissue_model.structure.totals.row_sums)
+                v = cell.uniform_signals(x, p, linear.totals.row_sums)
                 if cause := molecules.why_impossible(x, np.array(v), p):
                     raise JaxfilterError(cause)
         molecules.warn_if_few(x, float(strength) ** -2)
@@ -134,14 +134,12 @@ class ResultGuard(NamedTuple):
     def _readouts(self, readouts: Sequence[str]) -> list[str]:
         if np.ndim(self.linear.state.status):
             raise JaxfilterError("This is a batch of filters. Call its methods inside jax.vmap.")
-        return [
-            checked_readout(self.linear.tissue_model.structure.totals, name) for name in readouts
-        ]
+        return [checked_readout(self.linear.totals, name) for name in readouts]
 
     def require_conservation(
         self, result: T, channel: Linearization, fed: Array | None = None
     ) -> T:
-        if not (self.throw and self.linear.tissue_model.structure.totals.replaced):
+        if not (self.throw and self.linear.totals.replaced):
             return result
         fed = feeds_a_total(channel, self.linear.spectrum) if fed is None else fed
         return self.raise_if(
@@ -157,7 +155,7 @@ class ResultGuard(NamedTuple):
             return result
         cause = f"An input reaches {readout} directly, so white noise gives it infinite variance"
         remedy = "Give the noise a correlation_time, or read a state."
-        return self.raise_if(result, (_on_host(channel.system.d) != 0).any(), cause, remedy)
+        return self.raise_if(result, channel.system.has_feedthrough, cause, remedy)
 
     def require_valid_pattern(
         self, pattern: PatternResult, channel: Linearization, inputs: InputFields

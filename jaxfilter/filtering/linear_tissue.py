@@ -21,7 +21,6 @@ from jaxfilter.cell.start import parameters_read
 from jaxfilter.cell.totals import Totals, find_totals
 from jaxfilter.errors import warn
 from jaxfilter.filtering.status import Status, is_linearized
-from jaxfilter.numerics.linalg import reduce_axis
 from jaxfilter.runtime.precision import (
     call_in_float64,
     float64_scope,
@@ -34,6 +33,7 @@ from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.choice import bind, spectrum_for_batches
 from jaxfilter.solvers.spectra import ListedSpectrum, RealSpectrum, Spectrum, SpectrumScales
 from jaxfilter.steady.root import Root, RootOutcome, steady_values, working_state
+from jaxfilter.steady.search import RootSearch, as_rule, find_root
 from jaxfilter.steady.well_mixed import WellMixedCell
 from jaxfilter.tissue.geometry import Geometry
 
@@ -52,17 +52,32 @@ class TissueModel(NamedTuple):
 
     @staticmethod
     def of(definition: Definition, geometry: Geometry) -> "TissueModel":
+        """Route the cell's signals through the tissue, and find its conservation laws there."""
         coupling = bind(geometry, definition.cell.signals).coupling
         if geometry.layout.has_cells:
             warn_of_nested_slopes(definition.cell)
-        return TissueModel(
-            Structure(find_totals(definition.cell, coupling.row_sums), coupling), geometry
-        )
+        totals = find_totals(definition.cell, coupling.row_sums)
+        return TissueModel(Structure(totals, coupling), geometry)
+
+    @property
+    def totals(self) -> Totals:
+        return self.structure.totals
+
+    def with_totals(self, totals: Totals) -> "TissueModel":
+        return self._replace(structure=self.structure._replace(totals=totals))
+
+    def with_geometry_if(self, is_needed: bool) -> "TissueModel":
+        """Drop the geometry unless it is needed, so that one compiled function serves any size."""
+        return self if is_needed else self._replace(geometry=None)
+
+    def root_search(self, rule: str) -> RootSearch:
+        """Return the steady-state search for the `steady=` argument of a public call."""
+        return RootSearch(self.totals, as_rule(rule))
 
     @property
     def solver(self) -> Solver:
         assert self.geometry is not None
-        return bind(self.geometry, self.structure.totals.cell.signals)
+        return bind(self.geometry, self.totals.cell.signals)
 
     @property
     def spectrum(self) -> Spectrum:
@@ -71,31 +86,44 @@ class TissueModel(NamedTuple):
     def spectrum_for_batches(self, with_wavelengths: bool) -> Spectrum:
         return spectrum_for_batches(self.solver, with_wavelengths)
 
-    def about(
-        self, definition: Definition, root: Root, spectrum: Spectrum | None = None
+    def linearize(
+        self, definition: Definition, steady: Root | RootSearch, spectrum: Spectrum | None = None
     ) -> "LinearTissue":
-        """The tissue about this root. `spectrum` replaces the solver's own."""
+        """Map parameters to the linearized tissue. Every job of the package goes through this.
+
+        It is a pure JAX function of the numbers in `definition`, so it works under jit, vmap and grad.
+        The steady state has its derivatives by the implicit function theorem.
+
+        Args:
+            definition: the model, with its parameters and start.
+            steady: the search for the steady state, or its result. Batch jobs search beforehand, for all their parameter sets at once.
+            spectrum: the eigenvalues on which stability is tested; by default the tissue's.
+        """
+        root = steady if isinstance(steady, Root) else find_root(steady, definition)
         given = self.structure, root, *definition.numbers(), spectrum or self.spectrum
         return LinearTissue(definition, _assess(*given, as_real(0.0))[0], spectrum, self)
 
-    def about_found(
-        self, definition: Definition, root: Root, *, cell_only: bool = False
+    def linearize_checked(
+        self, definition: Definition, steady: Root | RootSearch, *, cell_only: bool = False
     ) -> "LinearTissue":
-        """`about` a root from `find_root`, in the precision that it needs.
+        """`linearize`, and in float32 also judge whether that precision is enough.
 
-        With `cell_only`, the status is that of the uniform mode alone.
+        An eager call marks a stiff, marginal or badly scaled tissue as `needs_float64`. Under a
+        transformation, a Jacobian that float32 cannot hold gives NOT_DIFFERENTIABLE. With
+        `cell_only`, only the uniform mode is tested for stability.
         """
-        spectrum = self._uniform_mode() if cell_only else None
+        root = steady if isinstance(steady, Root) else find_root(steady, definition)
+        spectrum = self.uniform_mode() if cell_only else None
         if not is_float32():
-            return self.about(definition, root, spectrum)
+            return self.linearize(definition, root, spectrum)
         if not is_eager():
-            linear = self.about(definition, root, spectrum)
-            holds = _jacobian_fits_float32(self.structure.totals, definition, root)
+            linear = self.linearize(definition, root, spectrum)
+            holds = _jacobian_fits_float32(self.totals, definition, root)
             rough = ~holds & is_linearized(linear.state.status)
             status = jnp.where(rough, int(Status.NOT_DIFFERENTIABLE), linear.state.status)
             return dataclasses.replace(linear, state=linear.state._replace(status=status))
         with float64_scope():
-            wide = self._uniform_mode() if cell_only else self.spectrum
+            wide = self.uniform_mode() if cell_only else self.spectrum
             given = self.structure, root, *definition.numbers(), wide
             state, sizes = jax.device_get(_assess(*given, as_real(_FLOAT32_MARGIN)))
             is_marginal = False
@@ -114,11 +142,11 @@ class TissueModel(NamedTuple):
         self, definition: Definition, root: Root, spectrum: RealSpectrum
     ) -> RealSpectrum:
         """For one who wants the fastest mode anyway. It spares `about` a visit to every mode."""
-        x = working_state(self.structure.totals, root.x)
+        x = working_state(self.totals, root.x)
         system = linearize(self.structure, x, definition.values).system
         return spectrum._replace(known=spectrum.fastest(system))
 
-    def _uniform_mode(self) -> ListedSpectrum:
+    def uniform_mode(self) -> ListedSpectrum:
         none = as_real(np.zeros((self.structure.coupling.spectra, 1)))
         scales = SpectrumScales._make((as_real(1.0), np.True_, as_real(1.0), as_real(0.0)))
         return ListedSpectrum(scales, none, none[0])
@@ -153,6 +181,14 @@ class LinearTissue:
         return self.given_spectrum or self.tissue_model.spectrum
 
     @property
+    def solver(self) -> Solver:
+        return self.tissue_model.solver
+
+    @property
+    def totals(self) -> Totals:
+        return self.tissue_model.totals
+
+    @property
     def stable(self) -> Bool[Array, ""]:
         return self.state.status == int(Status.OK)
 
@@ -173,7 +209,7 @@ class LinearTissue:
 
     def warn_of_inputs_to_the_start(self, inputs: Iterable[str]) -> None:
         cell, formulas = self.definition.cell, self.definition.formulas
-        if formulas and self.tissue_model.structure.totals.replaced:
+        if formulas and self.tissue_model.totals.replaced:
             starts = {cell.parameters[i] for i in parameters_read(cell, formulas)}
             for name in starts.intersection(inputs):
                 warn(
@@ -212,17 +248,14 @@ def _assess(
         Status.UNSTABLE: ~stable,
         Status.UNDECIDED: ~decided,
         Status.DEGENERATE: degenerate,
-        Status.NOT_DIFFERENTIABLE: ~jnp.isfinite(system.a).all(),
+        Status.NOT_DIFFERENTIABLE: ~system.is_finite,
         Status.NO_STEADY_STATE: ~root.found,
     }
     status = jnp.int32(Status.OK)
     for flaw, applies in flaws.items():
         status = jnp.where(applies, int(flaw), status)
-    entries = jnp.abs(system.a).reshape(len(system.a), -1)
-    largest = reduce_axis(jnp.maximum, entries, 1)
-    least = reduce_axis(jnp.minimum, jnp.where(entries > 0, entries, largest[:, None]), 1)
     values = steady_values(totals, root, p, jnp.asarray(start))
-    return SteadyState(values, status), jnp.stack([least, largest], 1)
+    return SteadyState(values, status), system.entry_range()
 
 
 @with_standard_numerics
@@ -258,5 +291,4 @@ def _linearize_channel(
     system = (
         jax.tree.map(lambda m: m.astype(np.float32), channel.system) if narrow else channel.system
     )
-    is_finite = jnp.isfinite(system.b.sum() + system.c.sum() + system.d.sum())
-    return channel._replace(system=system, ok=ok & is_finite)
+    return channel._replace(system=system, ok=ok & system.has_finite_channel)

@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool
 
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.filtering.summaries import LeadingMode
-from jaxfilter.modes import dense, dispersion, modal
 from jaxfilter.modes.passband import KINDS, BandNumbers
-from jaxfilter.modes.state_space import StateSpace, is_uniform
+from jaxfilter.modes.state_space import is_uniform
 from jaxfilter.runtime.tracing import compiled, mask_gradient
 from jaxfilter.runtime.xla import Work, computed_once, is_eager
 from jaxfilter.solvers.spectra import Modes, Spectrum
@@ -52,73 +51,63 @@ def _heavy_work(channel: Linearization, *_: object) -> Work:
     return Work.HEAVY.with_rows(channel.system.states)
 
 
-def _for_each(function: Callable[[Array], Array], values: Array) -> Array:
-    """`function` of each of `values`, whose axes come first in the result."""
+def _for_each(channel: Linearization, function: Callable[[Array], Array], values: Array) -> Array:
+    """Return `function` of each of `values`, whose axes come first in the result."""
+    values = mask_gradient(channel.ok, values)
     if not values.ndim:
         return function(values)
     results = jax.lax.map(function, values.ravel())
     return results.reshape(values.shape + results.shape[1:])
 
 
-def _gains_at(system: StateSpace, modes: Modes, frequency: Array) -> Array:
-    return modal.gain(modal.at_frequency(system, frequency), modes.eigenvalues(), modes.radius)
-
-
 @compiled(work=_modes_work)
 def gain(channel: Linearization, frequency: Array | None, modes: Modes) -> Array:
-    if frequency is None:
-        result = modal.gain(channel.system, modes.eigenvalues(), modes.radius)[0]
-    else:
-        result = _for_each(
-            lambda w: _gains_at(channel.system, modes, w)[0], mask_gradient(channel.ok, frequency)
-        )
-    return _valid(channel, modes, result)
+    """Return the transfer function at each `frequency`, or the DC gain if that is None."""
+
+    def at(w: Array | None) -> Array:
+        return channel.system.transfer_function(modes.eigenvalues(), modes.radius, w)[0]
+
+    return _valid(
+        channel, modes, at(None) if frequency is None else _for_each(channel, at, frequency)
+    )
 
 
 @compiled(work=_heavy_work)
 def power_spectrum(channel: Linearization, frequency: Array, modes: Modes) -> Array:
-    def power(w: Array) -> Array:
-        gains = channel.system.scaled(_gains_at(channel.system, modes, w), modes.eigenvalues())
-        return (gains.real**2 + gains.imag**2).sum(axis=0)
-
-    return _valid(channel, modes, _for_each(power, mask_gradient(channel.ok, frequency)))
+    at = functools.partial(channel.system.power_spectrum, modes.eigenvalues(), modes.radius)
+    return _valid(channel, modes, _for_each(channel, at, frequency))
 
 
 @compiled(work=_heavy_work)
 def step_response(channel: Linearization, time: Array, modes: Modes) -> Array:
     def at(t: Array) -> Array:
-        response = dense.step_response(channel.system, modes.eigenvalues(), jnp.maximum(t, 0))
+        response = channel.system.step_response(modes.eigenvalues(), jnp.maximum(t, 0))
         return jnp.where(t < 0, 0, response)
 
-    return _valid(channel, modes, _for_each(at, mask_gradient(channel.ok, time)))
+    return _valid(channel, modes, _for_each(channel, at, time))
 
 
 @compiled(work=_modes_work)
 def variance(channel: Linearization, time: Array | None, modes: Modes) -> Array:
     system = channel.system
     if time is not None:
-        system = modal.with_coloured_sources(system, mask_gradient(channel.ok, time))
-    result = modal.variance(system, modes.eigenvalues(), modes.radius)
+        system = system.with_coloured_sources(mask_gradient(channel.ok, time))
+    result = system.variance(modes.eigenvalues(), modes.radius)
     result = _without_fed_totals(channel, modes, result, jnp.inf)
     # Where the path is not ok, only an infinite variance means anything.
-    least = jnp.where(
-        channel.ok, -jnp.inf, jnp.where(jnp.isfinite(system.a).all(), jnp.inf, jnp.nan)
-    )
+    least = jnp.where(channel.ok, -jnp.inf, jnp.where(system.is_finite, jnp.inf, jnp.nan))
     return jnp.where(result >= computed_once(least), result, jnp.nan)
 
 
 @compiled(work=_heavy_work)
 def covariance(channel: Linearization, modes: Modes) -> Array:
-    values = modes.eigenvalues()
-    direct = channel.system.at_modes(channel.system.d, values)
-    shared = (direct[:, None] * direct[None].conj()).sum(axis=2) != 0
-    result = jnp.where(shared, jnp.inf, dense.covariance(channel.system, values))
+    result = channel.system.covariance(modes.eigenvalues())
     return jnp.moveaxis(_valid(channel, modes, result, jnp.inf), (0, 1), (-2, -1))
 
 
 def growth_rate(channel: Linearization, modes: Modes) -> Array:
     """A plain call compiles the refinement of blurred roots only if it meets one."""
-    if is_eager() and dispersion.has_closed_form(channel.system, modes.terms[0][0]):
+    if is_eager() and channel.system.has_closed_form(modes.terms[0][0]):
         rates = _growth_rate(channel, False, modes)
         if not np.isnan(np.asarray(rates).sum()):
             return rates
@@ -127,8 +116,7 @@ def growth_rate(channel: Linearization, modes: Modes) -> Array:
 
 @compiled("refine", work=_modes_work)
 def _growth_rate(channel: Linearization, refine: bool, modes: Modes) -> Array:
-    rates = dispersion.growth_rates if refine else dispersion.unrefined_rates
-    return _masked(channel.ok, rates(channel.system, modes.eigenvalues()))
+    return _masked(channel.ok, channel.system.growth_rates(modes.eigenvalues(), refine))
 
 
 @compiled(work=_spectrum_work)

@@ -41,7 +41,7 @@ def steady_states(
     definition = definition_of(model)
     tissue_model = TissueModel.of(definition, geometry_of(tissue))
     starts, seed = whole_number(starts, "The number of starts"), as_seed(seed)
-    totals, nonnegative = tissue_model.structure.totals, as_flag(nonnegative, "nonnegative")
+    totals, nonnegative = tissue_model.totals, as_flag(nonnegative, "nonnegative")
     kept = list(totals.kept)
     with float64_scope():
         candidates = _candidates(totals, definition, starts, seed, nonnegative)
@@ -63,7 +63,7 @@ def steady_states(
     for root in sorted(distinct, key=lambda root: tuple(root.x[kept])):
         # Starting there, `analyze` and `sweep` stay with this state too.
         there = definition.starting_at(root.x.tolist(), totals)
-        filters.append(Filter(tissue_model.about_found(there, root), True))
+        filters.append(Filter(tissue_model.linearize_checked(there, root), True))
     return filters
 
 
@@ -101,10 +101,10 @@ def _multistart(totals: Totals, p: Packed, start: Packed, count: int, seed: int)
 @with_standard_numerics
 def is_multistable(linear: LinearTissue) -> Bool[Array, ""]:
     """Whether the model has two different states that are stable on its tissue."""
-    totals, (p, start) = linear.tissue_model.structure.totals, linear.definition.numbers()
+    totals, (p, start) = linear.totals, linear.definition.numbers()
 
     def assessed(root: Root) -> tuple[Array, Array]:
-        there = linear.tissue_model.about(linear.definition, root, linear.given_spectrum)
+        there = linear.tissue_model.linearize(linear.definition, root, linear.given_spectrum)
         return there.stable, working_state(totals, root.x)
 
     stable, states = jax.vmap(assessed, -1)(_multistart(totals, p, start, _STARTS_IN_A_SWEEP, 0))

@@ -24,7 +24,7 @@ from jaxfilter.fitting.result import Fit, Optimum, Outcome
 from jaxfilter.fitting.targets import PreparedWavelength, Target, Wavelength
 from jaxfilter.reporting.progress import progress_bar
 from jaxfilter.runtime.precision import runs_in_float64
-from jaxfilter.steady.search import RootSearch, SearchMethod, SelectionRule, as_rule, find_root
+from jaxfilter.steady.search import RootSearch, SearchMethod, SelectionRule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_progress, as_seed, not_negative, whole_number
@@ -91,17 +91,17 @@ def fit(
     )
     problem = FitSpec(
         search=None,
-        tissue_model=tissue_model if sees_every_cell else tissue_model._replace(geometry=None),
+        tissue_model=tissue_model.with_geometry_if(sees_every_cell),
         names=names,
         readout=None if readout is None else match_name(readout, model.readouts, "readout"),
         input=_hashable(definition.cell, input),
     )
     _require_room(problem, starts)
     totals, tables = (
-        tissue_model.structure.totals,
+        tissue_model.totals,
         SpectralData(tissue_model.spectrum, solver.sampled_spectrum),
     )
-    steady_search = RootSearch(totals, as_rule(steady))
+    steady_search = tissue_model.root_search(steady)
     moves_state = not definition.moving_parameters(totals).isdisjoint(names)
     root = None if moves_state else find_root(steady_search, definition)
     numbers, present = FitData(definition, prepared, box, margin, root), model.params
@@ -176,7 +176,7 @@ def fit(
 
 def _require_room(problem: FitSpec, starts: int) -> None:
     """Each free parameter has a derivative of everything."""
-    states, free = len(problem.tissue_model.structure.totals.cell.states), len(problem.names)
+    states, free = len(problem.tissue_model.totals.cell.states), len(problem.names)
     slopes = 1 + min(free, _FEW_FREE)
     each = 300 + 14 * states**2 * slopes + 8 * min(free, _FEW_FREE) * free
     cells = problem.tissue_model.geometry.size if problem.tissue_model.geometry else 0

@@ -107,7 +107,7 @@ def invert(
         # L-BFGS keeps twenty fields, and a derivative through `solve` is a second solve.
         numbers = 4 + 8 * field.size / filt.tissue.size + 50 * searches
         numbers += 2 * implicit_numbers(len(filt.model.states)) * nonlinear
-        linear.tissue_model.solver.require_room(numbers, "The inversion")
+        linear.solver.require_room(numbers, "The inversion")
         base = as_real(linear.state.values)[filt.model.readouts.index(readout)]
         field = as_real(field if matters.all() else np.where(matters, field, base))
         require_finite(field, "The wanted pattern")
@@ -116,7 +116,7 @@ def invert(
         if not nonlinear:
             remedy = "If it has one further from its present value, add nonlinear=True."
             gains = guard.raise_if(gains, ~gains.astype(bool).any(), cause, remedy)
-        scaled = linear.tissue_model.solver.scaled
+        scaled = linear.solver.scaled
         deviation = scaled(_inverse_gains(gains, share), field - base)
         prepattern, pattern = uniform + deviation, base + scaled(gains, deviation)
         if searches:

@@ -104,7 +104,7 @@ def _at_start(problem: FitSpec, tables: SpectralData, numbers: FitData, row: tup
 
     def outputs(values: Array) -> tuple[tuple[Array, Array], tuple]:
         moved = model.with_params(dict(zip(problem.names, values, strict=True)))
-        linear = problem.tissue_model.about(moved, root, tables.spectrum)
+        linear = problem.tissue_model.linearize(moved, root, tables.spectrum)
         response = SmoothResponse(linear, tables.sampled_spectrum, problem.readout, problem.source)
         scores = [score(target, response) for target in targets]
         residuals = jnp.concatenate(

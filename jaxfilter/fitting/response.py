@@ -4,7 +4,7 @@ A fixed number of samples stands for the spectrum, so the cost does not grow wit
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,13 @@ from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.guards import ResultGuard
 from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import is_linearized
-from jaxfilter.modes import dense, dispersion, modal
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.passband import HALF_POWER, level_crossing
 from jaxfilter.modes.sorted_eigenvalues import Curve
-from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.numerics.maximization import refine_maximum
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.spectrum_samples import SpectrumSamples
 
-_ZOOM = np.linspace(-1, 1, 9)
 _SLOPED_END = 0.1  # octaves
 
 
@@ -39,22 +38,8 @@ def require_samples(solver: Solver, what: str) -> SpectrumSamples:
     return sampled_spectrum
 
 
-def _highest(function: Callable[[Array], Array], samples: Array, rounds: int) -> Array:
-    """Where `function` is highest: at the best of `samples`, then on finer grids around it."""
-    best = function(samples).argmax()
-    beside = samples[jnp.clip(best + jnp.array([-1, 1]), 0, len(samples) - 1)]
-
-    def zoom(_: int, loop: tuple[Array, Array]) -> tuple[Array, Array]:
-        points = jnp.clip(loop[0] + loop[1] * _ZOOM.astype(samples.dtype), samples[-1], samples[0])
-        return points[function(points).argmax()], loop[1] / (len(_ZOOM) // 2)
-
-    return jax.lax.fori_loop(
-        0, rounds, zoom, (samples[best], jnp.abs(beside - samples[best]).max())
-    )[0]
-
-
-def _size_of_gain(system: StateSpace, sampled_spectrum: SpectrumSamples, values: Array) -> Array:
-    return jnp.abs(dense.gain(system, sampled_spectrum.spectra(values))[0, 0])
+def _size_of_gain(system: ModeDynamics, sampled: SpectrumSamples, values: Array) -> Array:
+    return jnp.abs(system.transfer_function(sampled.spectra(values), -sampled.eigenvalues[-1])[0])
 
 
 class SmoothResponse:
@@ -97,7 +82,7 @@ class SmoothResponse:
         return self._readout, self._input
 
     @functools.cached_property
-    def _system(self) -> StateSpace:
+    def _system(self) -> ModeDynamics:
         """With the path, if there is one, so that the growth rate can share it."""
         if self._readout is None or self._input is None:
             return self._paths.channel(needs_stability=False).system
@@ -110,7 +95,7 @@ class SmoothResponse:
         _ = self.channel
         if not self._is_real:
             return Partial(_size_of_gain, self._system, self.sampled_spectrum)
-        return modal.gain_curve(self._system, self._scales.radius)
+        return self._system.gain_curve(self._scales.radius)
 
     def eigenvalue(self, wavelength: Array) -> Array:
         return self.curve.eigenvalue(2 * np.pi * self._scales.spacing / wavelength)
@@ -134,7 +119,7 @@ class SmoothResponse:
     def peak(self) -> tuple[Array, Array, Array]:
         """The eigenvalue at the gain's peak, the peak's height, and whether it is at an end."""
         samples = self.sampled_spectrum.eigenvalues
-        near = _highest(self._fixed_size, samples, 5)
+        near = refine_maximum(self._fixed_size, samples, 5)
         at_end = (near >= samples[0]) | (near <= samples[-1])
         # One Newton step on the slope finishes the search, and carries the peak's derivative.
         slope, bend = jax.jvp(self.slope, (near,), (jnp.ones_like(near),))
@@ -194,17 +179,16 @@ class SmoothResponse:
             return self.filt.variance(readout, inputs).max()
         system = self._paths.channel([readout], sources(self._cell, inputs)).system
         radius, fixed = self._scales.radius, jax.lax.stop_gradient(system)
-        place = _highest(
-            lambda v: modal.variance(fixed, v[None], radius), self.sampled_spectrum.eigenvalues, 4
-        )
-        return modal.variance(system, place[None, None], radius)[0]
+        samples = self.sampled_spectrum.eigenvalues
+        place = refine_maximum(lambda v: fixed.variance(v[None], radius), samples, 4)
+        return system.variance(place[None, None], radius)[0]
 
     def growth_rate(self) -> Array:
         """The largest at any wavelength that the tissue spans, so never below that of its modes.
 
         With a total held over the tissue it jumps at the uniform mode, so only the modes count.
         """
-        if not self._is_real or self._linear.tissue_model.structure.totals.over_tissue:
+        if not self._is_real or self._linear.totals.over_tissue:
             return self.filt.leading_mode().growth_rate
-        rate = dispersion.max_growth_rate(self._system, self.sampled_spectrum.eigenvalues)
+        rate = self._system.max_growth_rate(self.sampled_spectrum.eigenvalues)
         return jnp.where(is_linearized(self._linear.state.status), rate, jnp.nan)

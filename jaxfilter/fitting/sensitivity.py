@@ -30,7 +30,7 @@ def sensitivity(
     the decay rate of the slowest mode. `steady` is as for `analyze`.
     """
     guard = refusals_of(analyze(model, tissue, steady=steady))
-    sampled_spectrum = require_samples(guard.linear.tissue_model.solver, "A sensitivity")
+    sampled_spectrum = require_samples(guard.linear.solver, "A sensitivity")
     source = one_source(guard.linear.definition.cell, input)
     linear = guard.require_conservation(guard.linear, guard.channel([readout], source))
     shares = {name: weights[0] for name, weights in zip(*source, strict=True)}
@@ -70,7 +70,7 @@ def _log_sensitivities(
 
     def logarithms(factors: Array) -> Array:
         moved = {k: params[k] * factor for k, factor in zip(varied, factors, strict=True)}
-        there = tissue_model.about(linear.definition.with_params(moved), root)
+        there = tissue_model.linearize(linear.definition.with_params(moved), root)
         response = SmoothResponse(there, sampled_spectrum, readout, input)
         place, height, _ = response.peak
         margin = -response.filt.leading_mode().growth_rate

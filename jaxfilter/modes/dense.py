@@ -49,11 +49,29 @@ def covariance(
 
     def some(values: Eigenvalues) -> Array:
         a = _modes_first(system.matrices(values))
-        b, c = map(_modes_first, (system.noise(values), system.at_modes(system.c, values)))
+        b, c = map(_modes_first, (system.noise(values), system.output_matrix(values)))
         q, decays = lyapunov(a, b @ adjoint(b))
         return jnp.moveaxis(jnp.where(decays[:, None, None], c @ q @ adjoint(c), jnp.inf), 0, -1)
 
     return map_in_chunks(some, eigenvalues, chunk_size(system))
+
+
+def cross_covariance(system: StateSpace, eigenvalues: Eigenvalues) -> Inexact[Array, "mode mode"]:
+    """Return the first readout's covariance between each two modes that one noise drives."""
+    spectra, n = len(eigenvalues), system.states
+
+    def some(pairs: Array) -> Array:
+        # Two modes under one source are one system of twice the size.
+        a, b, c = (
+            [_modes_first(build(half)) for half in (pairs[:spectra], pairs[spectra:])]
+            for build in (system.matrices, system.noise, system.output_matrix)
+        )
+        driven = jnp.concatenate(b, axis=1)
+        q, _ = lyapunov(jax.vmap(jax.scipy.linalg.block_diag)(*a), driven @ adjoint(driven))
+        return (c[0] @ q[:, :n, n:] @ adjoint(c[1]))[:, 0, 0]
+
+    pairs = jnp.concatenate(jnp.broadcast_arrays(eigenvalues[:, :, None], eigenvalues[:, None, :]))
+    return map_in_chunks(some, pairs, chunk_size(system) // 4)
 
 
 def is_stable(system: StateSpace, eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:

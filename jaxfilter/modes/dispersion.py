@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.modes import dense, rational
 from jaxfilter.modes.state_space import Eigenvalues, StateSpace, is_uniform, map_in_chunks
-from jaxfilter.numerics import abscissa, cubic
+from jaxfilter.numerics import abscissa, cubic, linalg
 from jaxfilter.numerics.abscissa import Roots
 from jaxfilter.numerics.linalg import Matrices, identity_like, inverse, nearly_singular_inverse
+from jaxfilter.numerics.maximization import bracket_maximum
 from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.runtime.xla import computed_once
 from jaxfilter.validation.limits import working_entries
@@ -23,10 +24,6 @@ _FINE_POINTS = 16
 _TRUSTED_DIGITS = 0.62  # of the dtype's; a root with fewer is refined from the matrix
 
 
-def has_closed_form(system: StateSpace, eigenvalues: Eigenvalues) -> bool:
-    return system.is_rational and system.states <= 3 and not jnp.iscomplexobj(eigenvalues)
-
-
 def unrefined_rates(system: StateSpace, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
     """The closed form in one pass over the modes. It is NaN where it may have lost digits."""
     unit = rational.scaling(system, jnp.abs(eigenvalues).max())
@@ -35,15 +32,19 @@ def unrefined_rates(system: StateSpace, eigenvalues: Eigenvalues) -> Float[Array
     real, imaginary = cubic.rightmost_root(polynomial)
     doubtful = cubic.is_ill_conditioned(polynomial, real, imaginary, _TRUSTED_DIGITS)
     rates = jnp.where(doubtful, jnp.nan, real * unit.rate)
-    return (
-        jnp.where(is_uniform(eigenvalues), 0, rates) if system.conserved == system.states else rates
-    )
+    return _zero_if_static(system, eigenvalues, rates)
+
+
+def _zero_if_static(system: StateSpace, eigenvalues: Eigenvalues, roots: Array) -> Array:
+    """If every state is a conserved total, nothing moves in the uniform mode, and its root is 0."""
+    is_static = system.conserved == system.states
+    return jnp.where(is_uniform(eigenvalues), 0, roots) if is_static else roots
 
 
 @jax.custom_jvp
 def growth_rates(system: StateSpace, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
     """The real part of `rightmost_roots`."""
-    if not has_closed_form(system, eigenvalues):
+    if not system.has_closed_form(eigenvalues):
         return rightmost_roots(system, eigenvalues).real
     quick = unrefined_rates(system, eigenvalues)
     return _once_if(
@@ -67,13 +68,13 @@ def _once_if(flag: Bool[Array, ""], function: Callable[[Array], Array], value: A
 def rightmost_roots(system: StateSpace, eigenvalues: Eigenvalues) -> Complex[Array, "*mode"]:
     """The eigenvalue of A with the largest real part, leaving out those of held totals."""
     fixed = jax.lax.stop_gradient(system)
-    if system.is_rational and not jnp.iscomplexobj(eigenvalues):
+    if system.has_real_polynomials(eigenvalues):
         unit = rational.scaling(fixed, jnp.abs(eigenvalues).max())
         table, size = rational.characteristic(fixed, unit), working_entries(_CHUNK)
 
         def find(values: Eigenvalues) -> Roots:
             polynomial = rational.polynomial_in_s(table, unit, values[0])
-            if has_closed_form(system, values):
+            if system.has_closed_form(values):
                 real, imaginary = cubic.rightmost_root(polynomial)
                 root = jax.lax.complex(real, imaginary)
                 doubtful = cubic.is_ill_conditioned(polynomial, real, imaginary, _TRUSTED_DIGITS)
@@ -90,9 +91,7 @@ def rightmost_roots(system: StateSpace, eigenvalues: Eigenvalues) -> Complex[Arr
         size = dense.chunk_size(system)
 
         def find(values: Eigenvalues) -> Roots:
-            a = jnp.moveaxis(fixed.matrices(values), -1, 0)
-            roots = jnp.linalg.eigvals(jnp.where(jnp.isfinite(a), a, 0))
-            return jnp.take_along_axis(roots, roots.real.argmax(axis=1)[:, None], axis=1)[:, 0]
+            return linalg.rightmost(linalg.eigenvalues(fixed.matrices(values)))
 
     def some(values: Eigenvalues) -> Roots:
         return with_derivative(system, values, find(jax.lax.stop_gradient(values)))
@@ -103,7 +102,7 @@ def rightmost_roots(system: StateSpace, eigenvalues: Eigenvalues) -> Complex[Arr
 def with_derivative(system: StateSpace, values: Eigenvalues, roots: Roots) -> Roots:
     """Roots that were found with the system held still."""
     roots = _with_eigenvalue_derivative(system.matrices(values), roots)
-    return jnp.where(is_uniform(values), 0, roots) if system.conserved == system.states else roots
+    return _zero_if_static(system, values, roots)
 
 
 def _laguerre_refine(system: StateSpace, values: Eigenvalues, root: Roots, blur: Array) -> Roots:
@@ -158,29 +157,28 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
 
 
 def max_growth_rate(system: StateSpace, samples: Float[Array, " sample"]) -> Float[Array, ""]:
-    """The largest growth rate over the range of the falling eigenvalues `samples`.
+    """Return the peak of the dispersion relation over the range of the eigenvalues `samples`.
 
-    A finer grid around the best sample narrows it down.
+    It is found on a finer grid around the best sample, and then by parabolic interpolation.
     """
     fixed = jax.lax.stop_gradient(system)
 
-    def around(best: Array) -> Float[Array, " point"]:
-        first, last = (samples[jnp.clip(best + step, 0, len(samples) - 1)] for step in (-1, 1))
+    def finer_grid(rates: Array) -> Float[Array, " point"]:
+        first, _, last = bracket_maximum(rates, samples)
         return first + (last - first) * np.linspace(0, 1, _FINE_POINTS, dtype=samples.dtype)
 
     if system.is_rational:
         unit = rational.scaling(fixed, jnp.abs(samples).max())
         table = jax.tree.map(computed_once, rational.characteristic(fixed, unit))
+        in_s = functools.partial(rational.polynomial_in_s, table, unit)
         rough = functools.partial(abscissa.bracket, bits=_ROUGH_BITS)
-        points = around(rough(rational.polynomial_in_s(table, unit, samples))[0].argmax())
-        real, right = rough(rational.polynomial_in_s(table, unit, points))
+        points = finer_grid(rough(in_s(samples))[0])
+        real, right = rough(in_s(points))
         best = real.argmax()[None]
-        root = abscissa.root_at(
-            rational.polynomial_in_s(table, unit, points[best]), real[best], right[best]
-        )
+        root = abscissa.root_at(in_s(points[best]), real[best], right[best])
         root, real = root * unit.rate, real * unit.rate
     else:
-        points = around(rightmost_roots(fixed, samples[None]).real.argmax())
+        points = finer_grid(rightmost_roots(fixed, samples[None]).real)
         roots = rightmost_roots(fixed, points[None])
         real, best = roots.real, roots.real.argmax()[None]
         root = roots[best]

@@ -1,6 +1,5 @@
 """The mode of a real spectrum that grows fastest."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,61 +7,52 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.modes import dispersion
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.peak_gain import block_size
 from jaxfilter.modes.sorted_eigenvalues import Levels
 from jaxfilter.modes.stability import UnstableMode, all_indices, unstable_mode
-from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.numerics.maximization import RunningMaximum
 
 _MAX_ITERATIONS = 100
 
 
-class _Fastest(NamedTuple):
-    rate: Float[Array, ""]
-    root: Complex[Array, ""]
-    eigenvalue: Float[Array, ""]
-    k2: Float[Array, ""]
-
-
-def _faster(system: StateSpace, best: _Fastest, values: Array, k2: Array) -> _Fastest:
-    """The fastest of `best` and these modes. Among equals, it is the longest wave."""
-    roots = dispersion.rightmost_roots(system, values[None])
-    index = jnp.where(roots.real == roots.real.max(), k2, jnp.inf).argmin()
-    found = _Fastest(roots[index].real, roots[index], values[index], k2[index])
-    better = (found.rate > best.rate) | ((found.rate == best.rate) & (found.k2 < best.k2))
-    return jax.tree.map(functools.partial(jnp.where, better), found, best)
+def _update(system: ModeDynamics, best: RunningMaximum, values: Array, k2: Array) -> RunningMaximum:
+    """Take these modes into the largest growth rate, whose data are its root and eigenvalue."""
+    roots = system.rightmost_root(values[None])
+    return best.update(roots.real, k2, (roots, values))
 
 
 class _LevelSetState(NamedTuple):
-    turns: Int[Array, ""]
-    best: _Fastest
+    iterations: Int[Array, ""]
+    best: RunningMaximum
     slack: Float[Array, ""]  # by which a mode must beat the best
     rival: UnstableMode
 
 
-def _by_level_sets(system: StateSpace, levels: Levels, first: _Fastest) -> _Fastest:
+def _by_level_sets(system: ModeDynamics, levels: Levels, first: RunningMaximum) -> RunningMaximum:
     """Shifted by the best rate so far, the system is unstable just where a mode does better.
 
     So solve one mode, look for a better one, and repeat: Boyd and Balakrishnan's method for the
     H-infinity norm. The matrix is shifted before it is expanded, which resolves crowded roots.
     """
     eps = jnp.finfo(system.a.dtype).eps
-    least_slack = eps**2 * jnp.abs(jnp.diagonal(system.a[0])).max() + jnp.finfo(eps.dtype).tiny
+    least_slack = eps**2 * system.decay_scale + jnp.finfo(eps.dtype).tiny
     # The shift does not reach the uniform mode of held totals, which is solved first.
     skipped = [jnp.zeros_like(levels.high)] * bool(system.conserved)
 
     def improve(state: _LevelSetState) -> _LevelSetState:
         rival = state.rival
-        best = _faster(system, state.best, rival.eigenvalue[None], rival.k2[None])
-        slack = jnp.maximum(8 * eps * jnp.abs(best.rate), least_slack)
+        best = _update(system, state.best, rival.eigenvalue[None], rival.k2[None])
+        slack = jnp.maximum(8 * eps * jnp.abs(best.value), least_slack)
         # A rival that is no better was only rounding, which the slack must come to exceed.
-        slack = jnp.where(best.rate > state.best.rate + state.slack, slack, 8 * state.slack)
-        shifted = system.shifted(best.rate + slack)
-        rival = unstable_mode(shifted, levels, rival.between, [best.eigenvalue, *skipped])
-        return _LevelSetState(state.turns + 1, best, slack, rival)
+        slack = jnp.where(best.value > state.best.value + state.slack, slack, 8 * state.slack)
+        shifted = system.shifted(best.value + slack)
+        rival = unstable_mode(shifted, levels, rival.between, [best.data[1], *skipped])
+        return _LevelSetState(state.iterations + 1, best, slack, rival)
 
     def unfinished(state: _LevelSetState) -> Bool[Array, ""]:
-        is_valid = (state.turns == 0) | jnp.isfinite(state.best.rate)
-        return state.rival.exists & is_valid & (state.turns < _MAX_ITERATIONS)
+        is_valid = (state.iterations == 0) | jnp.isfinite(state.best.value)
+        return state.rival.exists & is_valid & (state.iterations < _MAX_ITERATIONS)
 
     longest = levels.at(all_indices(levels)[1])
     rival = UnstableMode(jnp.array(True), longest.values, longest.k2, all_indices(levels))
@@ -70,13 +60,14 @@ def _by_level_sets(system: StateSpace, levels: Levels, first: _Fastest) -> _Fast
     return jax.lax.while_loop(unfinished, improve, state).best
 
 
-def fastest_mode(system: StateSpace, levels: Levels) -> tuple[Complex[Array, ""], Array, Array]:
-    """The rightmost root over all modes, with its mode's eigenvalue and squared wavenumber."""
+def fastest_mode(system: ModeDynamics, levels: Levels) -> tuple[Complex[Array, ""], Array, Array]:
+    """Return the rightmost root over all modes, with its eigenvalue and squared wavenumber."""
     fixed, zero = jax.lax.stop_gradient(system), jnp.zeros((), system.a.dtype)
-    best = _Fastest(zero - jnp.inf, (zero + jnp.nan) * 1j, levels.high, zero)
+    best = RunningMaximum(zero - jnp.inf, zero, ((zero + jnp.nan) * 1j, levels.high))
     if system.is_rational:
         best = _by_level_sets(fixed, levels, best)
     else:
-        best = levels.fold(lambda b, some: _faster(fixed, b, *some[:2]), best, block_size(system))
-    root = dispersion.with_derivative(system, best.eigenvalue[None, None], best.root[None])[0]
-    return root, best.eigenvalue, best.k2
+        best = levels.fold(lambda b, some: _update(fixed, b, *some[:2]), best, block_size(system))
+    root, eigenvalue = best.data
+    root = dispersion.with_derivative(system, eigenvalue[None, None], root[None])[0]
+    return root, eigenvalue, best.k2

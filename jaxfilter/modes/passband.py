@@ -9,9 +9,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.modes import modal
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.sorted_eigenvalues import Curve
-from jaxfilter.modes.state_space import Eigenvalues, StateSpace
+from jaxfilter.modes.state_space import Eigenvalues
+from jaxfilter.numerics.bisection import bisect
+from jaxfilter.numerics.maximization import argmax_longest
 from jaxfilter.runtime.tracing import with_standard_numerics
 
 KINDS = ("lowpass", "highpass", "bandpass", "bandstop", "flat", "undefined")
@@ -36,24 +38,16 @@ def wavelength(wavenumber: Array, spacing: float | Array) -> Array:
     return jnp.where(positive, 2 * np.pi * spacing / jnp.where(positive, wavenumber, 1), jnp.inf)
 
 
-def longest_among_largest(sizes: Array, k2: Array) -> Array:
-    """Modes that differ only by rounding count as equal."""
-    top = sizes.max()
-    return jnp.where(
-        sizes >= top - 8 * jnp.finfo(sizes.dtype).eps * jnp.abs(top), k2, jnp.inf
-    ).argmin()
-
-
-def sampled(system: StateSpace, values: Eigenvalues, squares: Array, radius: Array) -> GainSamples:
-    return GainSamples(values[0], squares, jnp.abs(modal.gain(system, values, radius)[0]))
+def sampled(
+    system: ModeDynamics, values: Eigenvalues, squares: Array, radius: Array
+) -> GainSamples:
+    return GainSamples(values[0], squares, jnp.abs(system.transfer_function(values, radius)[0]))
 
 
 def peak(samples: GainSamples, spacing: Array) -> tuple[Array, Array]:
     """The largest size of the gain, and its mode's wavelength."""
     _, squares, sizes = samples
-    return sizes.max(), wavelength(
-        jnp.sqrt(squares[longest_among_largest(sizes, squares)]), spacing
-    )
+    return sizes.max(), wavelength(jnp.sqrt(squares[argmax_longest(sizes, squares)]), spacing)
 
 
 class _BandExtent(NamedTuple):
@@ -111,16 +105,12 @@ def band_along_symbol(
 
 
 def level_crossing(gain: Partial, inner: Array, outer: Array, level: Array) -> Array:
-    """The eigenvalues between `inner` and `outer` at which the gain's size is `level`."""
-    fixed = jax.lax.stop_gradient((gain, level))
-    side = _excess(*fixed, inner) >= 0
-
-    def halve(_: int, loop: tuple[Array, Array]) -> tuple[Array, Array]:
-        point, width = loop[0], loop[1] / 2
-        return jnp.where((_excess(*fixed, point + width) >= 0) == side, point + width, point), width
-
+    """Return the eigenvalues between `inner` and `outer` at which the gain's size is `level`."""
+    excess = functools.partial(_excess, *jax.lax.stop_gradient((gain, level)))
+    side = excess(inner) >= 0
     # The bracket may be the whole spectrum, and the edge many decades nearer to zero.
-    root = jax.lax.fori_loop(0, jnp.finfo(inner.dtype).nmant + 32, halve, (inner, outer - inner))[0]
+    steps = jnp.finfo(inner.dtype).nmant + 32
+    root = bisect(lambda values: (excess(values) >= 0) == side, inner, outer - inner, steps)
     return _with_implicit_derivative(gain, level, root)
 
 

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.modes import modal, rational
-from jaxfilter.modes.passband import HALF_POWER, longest_among_largest
+from jaxfilter.modes import rational
+from jaxfilter.modes.dynamics import ModeDynamics
+from jaxfilter.modes.passband import HALF_POWER
 from jaxfilter.modes.sorted_eigenvalues import EigenvalueBlock, Levels
-from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.numerics.maximization import RunningMaximum
 from jaxfilter.numerics.polynomials import Polynomial, derivative, real_roots
 
 Candidates = tuple[
@@ -29,7 +30,7 @@ def spectral_radius(levels: Levels) -> Array:
     return jnp.maximum(jnp.abs(levels.low), jnp.abs(levels.high))
 
 
-def block_size(system: StateSpace) -> int:
+def block_size(system: ModeDynamics) -> int:
     """For a visit to every level: smaller where each costs more."""
     return 128 if system.is_rational else 16
 
@@ -47,51 +48,46 @@ def roots_in_spectrum(
     return [root * unit.eigenvalue for p in polynomials for root in real_roots(p, low, high)]
 
 
-def conserved_endpoint(system: StateSpace, levels: Levels) -> list[Array]:
+def conserved_endpoint(system: ModeDynamics, levels: Levels) -> list[Array]:
     """Where totals are held the uniform mode stands apart, so the one next to it is an end too."""
     return [levels.high] * bool(system.conserved)
 
 
 class _GainScan(NamedTuple):
-    """What a visit to every mode keeps."""
+    """What a scan of every mode's gain keeps."""
 
-    size: Float[Array, ""]  # of the largest gain
-    peak: Float[Array, ""]  # its eigenvalue
-    k2: Float[Array, ""]
-    ends: Float[Array, "2 2"]  # among modes that pass, and others: -lowest and highest eigenvalue
+    peak: RunningMaximum  # of the gain's size, with its eigenvalue as data
+    ends: Float[Array, "2 2"]  # of modes that pass, and of the rest: -lowest and highest eigenvalue
 
 
-def _scanned_candidates(system: StateSpace, levels: Levels, with_edges: bool) -> Candidates:
-    """The peak's mode; and from a second visit, the outermost that pass and that do not."""
-    gain, eps = modal.gain_curve(system, spectral_radius(levels)), jnp.finfo(system.a.dtype).eps
+def _scanned_candidates(system: ModeDynamics, levels: Levels, with_edges: bool) -> Candidates:
+    """Scan every mode for the peak and, in a second pass, for the outermost that pass or do not."""
+    gain, eps = system.gain_curve(spectral_radius(levels)), jnp.finfo(system.a.dtype).eps
 
-    def visit(marks: _GainScan, some: EigenvalueBlock) -> _GainScan:
+    def visit(scan: _GainScan, some: EigenvalueBlock) -> _GainScan:
         sizes = jnp.abs(gain(some.values))
-        i = longest_among_largest(sizes, some.k2)
-        level = jnp.abs(sizes[i] - marks.size) <= 8 * eps * sizes[i]
-        better = jnp.where(level, some.k2[i] < marks.k2, sizes[i] > marks.size)
-        found = (sizes[i], some.values[i], some.k2[i])
-        size, peak, k2 = (jnp.where(better, *pair) for pair in zip(found, marks[:3], strict=True))
-        passes = sizes >= size * HALF_POWER
+        peak = scan.peak.update(sizes, some.k2, some.values)
+        passes = sizes >= peak.value * HALF_POWER
         both = jnp.stack([-some.values, some.values])
         ends = jnp.where(jnp.stack([passes, ~passes])[:, None], both, -jnp.inf).max(axis=-1)
-        return _GainScan(size, peak, k2, jnp.maximum(ends, marks.ends))
+        return _GainScan(peak, jnp.maximum(ends, scan.ends))
 
-    def visit_all(_: int, marks: _GainScan) -> _GainScan:
-        return levels.fold(visit, marks._replace(ends=none), 4 * block_size(system))
+    def visit_all(_: int, scan: _GainScan) -> _GainScan:
+        return levels.fold(visit, scan._replace(ends=none), 4 * block_size(system))
 
     none = jnp.full((2, 2), -jnp.inf, system.a.dtype)
-    first = _GainScan(none[0, 0], levels.high, -none[0, 0], none)
-    marks = jax.lax.fori_loop(0, 1 + with_edges, visit_all, first)
-    points = marks.peak[None]
+    first = _GainScan(RunningMaximum(none[0, 0], -none[0, 0], levels.high), none)
+    scan = jax.lax.fori_loop(0, 1 + with_edges, visit_all, first)
+    points = scan.peak.data[None]
     if with_edges:
-        ends = (marks.ends * jnp.array([-1, 1])).ravel()
-        points = jnp.append(points, jnp.where(jnp.isfinite(ends), ends, marks.peak))
+        ends = (scan.ends * jnp.array([-1, 1])).ravel()
+        points = jnp.append(points, jnp.where(jnp.isfinite(ends), ends, scan.peak.data))
+    # A few roundings to each side, so that `around` gives each point and both its neighbours.
     nudge = 16 * eps * jnp.abs(points) + jnp.finfo(points.dtype).tiny ** 0.5
     return levels.around([*(points - nudge), *(points + nudge)])
 
 
-def gain_candidates(system: StateSpace, levels: Levels, with_zeros: bool) -> Candidates:
+def gain_candidates(system: ModeDynamics, levels: Levels, with_zeros: bool) -> Candidates:
     """Modes that include the peak gain and, `with_zeros`, those beside the passband's edges."""
     system = jax.lax.stop_gradient(system)
     if not system.is_rational or system.rank > _SEARCHED_RANK:

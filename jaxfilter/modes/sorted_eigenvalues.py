@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfilter.numerics.bisection import bisect
 from jaxfilter.numerics.linalg import safe_root
 
 T = TypeVar("T")
@@ -27,15 +28,14 @@ class Table(NamedTuple):
     size: Int[Array, ""]
 
     def count_below(self, points: Array) -> Array:
-        """`searchsorted`, several times faster for carrying one array instead of two."""
+        """Return how many eigenvalues lie below each point. It is faster than `searchsorted`."""
+
+        def are_below(count: Array) -> Array:
+            entry = self.values.at[count - 1].get(mode="clip", wrap_negative_indices=False)
+            return (count <= self.size) & (entry < points)
+
         bits = 32 - jax.lax.clz(jnp.int32(self.size))
-
-        def add_bit(index: Array, count: Array) -> Array:
-            trial = count + (1 << (bits - 1 - index)).astype(count.dtype)
-            entry = self.values.at[trial - 1].get(mode="clip", wrap_negative_indices=False)
-            return jnp.where((trial <= self.size) & (entry < points), trial, count)
-
-        return jax.lax.fori_loop(0, bits, add_bit, jnp.zeros(points.shape, jnp.int32))
+        return bisect(are_below, jnp.zeros(points.shape, jnp.int32), 1 << bits, bits)
 
 
 class EigenvalueBlock(NamedTuple):

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.modes import dense, rational
+from jaxfilter.modes import rational
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.peak_gain import (
     FEW_LEVELS,
     block_size,
@@ -17,7 +18,6 @@ from jaxfilter.modes.peak_gain import (
     spectral_radius,
 )
 from jaxfilter.modes.sorted_eigenvalues import EigenvalueBlock, FlaggedBlock, IntervalTest, Levels
-from jaxfilter.modes.state_space import StateSpace
 from jaxfilter.numerics.determinants import determinant
 from jaxfilter.numerics.lyapunov import lyapunov
 from jaxfilter.numerics.polynomials import Polynomial, derivative
@@ -26,12 +26,12 @@ from jaxfilter.runtime.xla import computed_once
 _SEGMENTS = 8
 
 
-def _hurwitz_degree(system: StateSpace) -> int:
+def _hurwitz_degree(system: ModeDynamics) -> int:
     order = len(system.a) - 1
     return sum(min(k * order, system.rank) for k in range(1, system.states))
 
 
-def _can_search_stability(system: StateSpace) -> bool:
+def _can_search_stability(system: ModeDynamics) -> bool:
     # Beyond these sizes, rounding in the Hurwitz determinant could hide a turning point.
     states, degree = (6, 15) if system.a.dtype == jnp.float64 else (4, 6)
     return system.is_rational and system.states <= states and _hurwitz_degree(system) <= degree
@@ -50,7 +50,7 @@ Test = Callable[[Float[Array, " level"]], Bool[Array, " level"]]
 
 
 def _turning_points(
-    system: StateSpace, table: rational.Expansion, unit: rational.Scaling, levels: Levels
+    system: ModeDynamics, table: rational.Expansion, unit: rational.Scaling, levels: Levels
 ) -> list[Array]:
     """Beside which one mode is unstable, if any is.
 
@@ -75,7 +75,7 @@ def _turning_points(
 
 
 def _unstable_by_scan(
-    system: StateSpace,
+    system: ModeDynamics,
     screen: IntervalTest,
     is_wanted: Test,
     levels: Levels,
@@ -106,7 +106,10 @@ def _unstable_by_scan(
 
 
 def unstable_mode(
-    system: StateSpace, levels: Levels, between: tuple[Array, Array], skipped: Sequence[Array] = ()
+    system: ModeDynamics,
+    levels: Levels,
+    between: tuple[Array, Array],
+    skipped: Sequence[Array] = (),
 ) -> UnstableMode:
     """By Routh's test, at the places `between`, but for the eigenvalues `skipped`."""
     unit = rational.scaling(system, spectral_radius(levels))
@@ -144,7 +147,7 @@ def all_indices(levels: Levels) -> tuple[Array, Array]:
     return jnp.int32(0), jnp.int32(levels.size - 1)
 
 
-def _stable_by_lyapunov(system: StateSpace, levels: Levels) -> Bool[Array, ""]:
+def _stable_by_lyapunov(system: ModeDynamics, levels: Levels) -> Bool[Array, ""]:
     """Walk down the spectrum in several places at once, skipping the modes that are proven stable.
 
     If A Q + Q A' = -I, then A - d K is stable for as long as -I - d (K Q + Q K') stays negative.
@@ -170,19 +173,19 @@ def _stable_by_lyapunov(system: StateSpace, levels: Levels) -> Bool[Array, ""]:
     return jax.lax.while_loop(lambda loop: loop[1] & (loop[0] >= ends).any(), step, start)[1]
 
 
-def all_stable(system: StateSpace, levels: Levels, rate: Array | None = None) -> Bool[Array, ""]:
+def all_stable(system: ModeDynamics, levels: Levels, rate: Array | None = None) -> Bool[Array, ""]:
     """The largest growth `rate`, if it is known, decides unless it is near zero."""
     system = jax.lax.stop_gradient(system)
     if rate is not None:
-        noise = jnp.finfo(rate.dtype).eps ** 0.4 * jnp.abs(jnp.diagonal(system.a[0])).max()
-        is_plain = (jnp.abs(rate) > noise) & (noise > 0)
-        return jax.lax.cond(is_plain, lambda: rate < 0, lambda: all_stable(system, levels))
+        noise = jnp.finfo(rate.dtype).eps ** 0.4 * system.decay_scale
+        is_clear = (jnp.abs(rate) > noise) & (noise > 0)
+        return jax.lax.cond(is_clear, lambda: rate < 0, lambda: all_stable(system, levels))
     if system.is_rational:
         return ~unstable_mode(system, levels, all_indices(levels)).exists
     if not system.nested:
         return _stable_by_lyapunov(system, levels)
 
     def visit(stable: Array, some: EigenvalueBlock) -> Array:
-        return stable & dense.is_stable(system, some.values[None]).all()
+        return stable & system.is_stable(some.values[None], spectral_radius(levels)).all()
 
     return levels.fold(visit, jnp.array(True), block_size(system))

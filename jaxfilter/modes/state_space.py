@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.numerics.determinants import Sparsity, count_products, dense_sparsity
-from jaxfilter.numerics.linalg import rate_scale, safe_root
+from jaxfilter.numerics.linalg import rate_scale, reduce_axis, safe_root
+from jaxfilter.runtime.tracing import concrete_value
 
 T = TypeVar("T")
 Eigenvalues = Inexact[Array, "spectrum *mode"]
@@ -108,24 +110,85 @@ class StateSpace:
             and has_cheap_polynomial(sparsity, self.a.dtype)
         )
 
+    def has_real_polynomials(self, eigenvalues: Eigenvalues) -> bool:
+        """Return whether these modes have a cheap characteristic polynomial that is real."""
+        return self.is_rational and not jnp.iscomplexobj(eigenvalues)
+
+    def has_closed_form(self, eigenvalues: Eigenvalues) -> bool:
+        """Return whether that polynomial is a cubic at most, whose roots need no search."""
+        return self.has_real_polynomials(eigenvalues) and self.states <= 3
+
+    @property
+    def is_finite(self) -> Bool[Array, ""]:
+        """Whether every entry of A is finite."""
+        return jnp.isfinite(self.a).all()
+
+    @property
+    def has_finite_channel(self) -> Bool[Array, ""]:
+        """Whether every entry of B, C and D is finite."""
+        return jnp.isfinite(self.b.sum() + self.c.sum() + self.d.sum())
+
+    @property
+    def has_feedthrough(self) -> Bool[Array, ""] | np.bool_:
+        """Whether D is not zero. It is tested on the host if it can be, which compiles nothing."""
+        return ((self.d if (d := concrete_value(self.d)) is None else d) != 0).any()
+
+    @property
+    def decay_scale(self) -> Float[Array, ""]:
+        """The largest diagonal entry of the uncoupled A: a rate by which to judge rounding."""
+        return jnp.abs(jnp.diagonal(self.a[0])).max()
+
+    def fastest_rate(self, coupling_only: bool = False) -> Float[Array, ""]:
+        """Return the `rate_scale` of A, or of its coupling alone, at eigenvalues of size 1."""
+        return rate_scale(jnp.abs(self.a[int(coupling_only) :]).sum(axis=0))
+
+    def entry_range(self) -> Float[Array, "part 2"]:
+        """Return the least and the largest size of a nonzero entry in each part of A."""
+        entries = jnp.abs(self.a).reshape(len(self.a), -1)
+        largest = reduce_axis(jnp.maximum, entries, 1)
+        least = reduce_axis(jnp.minimum, jnp.where(entries > 0, entries, largest[:, None]), 1)
+        return jnp.stack([least, largest], 1)
+
+    def crossover_wavenumber(self, powers: Float[Array, " spectrum"]) -> Float[Array, ""]:
+        """Return the least wavenumber k at which one part of A overtakes another around a cycle.
+
+        Each operator's eigenvalue grows as k to its entry of `powers`.
+        """
+        orders = jnp.stack([sum((powers[i] for i in path), 0 * powers[0]) for path in self.paths])
+        logs = jnp.log(jnp.abs(self.a))
+        cycles = ((logs[:, None] + logs.swapaxes(1, 2)[None]) / 2).reshape(len(logs) ** 2, -1)
+        orders = ((orders[:, None] + orders[None]) / 2).ravel()
+        least = jnp.where(jnp.isfinite(cycles), cycles, jnp.inf).min(axis=1)
+        largest = jnp.where(jnp.isfinite(cycles), cycles, -jnp.inf).max(axis=1)
+        gaps = orders[None] - orders[:, None]
+        return jnp.exp(jnp.where(gaps >= 1, (least[:, None] - largest[None]) / gaps, jnp.inf).min())
+
+    def time_scaled(self, factor: Array) -> Self:
+        """Return the system whose roots are these times `factor`."""
+        return dataclasses.replace(self, a=factor * self.a)
+
+    def output_matrix(self, eigenvalues: Eigenvalues) -> Inexact[Array, "readout state *mode"]:
+        """Return C for each mode."""
+        return self.at_modes(self.c, eigenvalues)
+
     def uniform_mode(self) -> "StateSpace":
         """That mode alone, in which the totals are held."""
         a = self.matrices(jnp.zeros(self.spectra, self.a.dtype))[None]
         return StateSpace(a, self.b[:1], self.c[:1], self.d[:1], 0, sparsity=self.sparsity)
 
-    def shifted(self, rate: Array) -> "StateSpace":
+    def shifted(self, rate: Array | float) -> Self:
         """With every root less by `rate`, except in the uniform mode of held totals."""
         identity = np.eye(self.states, dtype=self.a.dtype)
         return dataclasses.replace(self, a=self.a.at[0].add(-rate * identity))
 
-    def less_damped(self, share: Array | float = 0.0) -> "StateSpace":
+    def less_damped(self, share: Array | float = 0.0) -> Self:
         """By a `share` and a few roundings, so that a neutral mode never counts as stable."""
         diagonal = np.zeros(self.a.shape, bool)
         diagonal[0] = np.eye(self.states)
         own = jnp.where(diagonal, share + 8 * float(jnp.finfo(self.a.dtype).eps), 0)
         return dataclasses.replace(self, a=self.a + own * jnp.abs(self.a))
 
-    def between(self, readout: Array, source: Array) -> "StateSpace":
+    def between(self, readout: Array, source: Array) -> Self:
         """With this one readout and this one source."""
         b, c, d = self.b[..., source], self.c[:, readout], self.d[:, readout, source]
         return dataclasses.replace(self, b=b[..., None], c=c[:, None], d=d[:, None, None])
@@ -137,7 +200,7 @@ class StateSpace:
             math.prod((eigenvalues[i] for i in path), start=part)
             for part, path in zip(parts, self.paths, strict=True)
         )
-        return functools.reduce(jnp.add, terms)
+        return functools.reduce(operator.add, terms)
 
     def sizes(self, eigenvalues: Inexact[Array, " spectrum"]) -> Array:
         """Of the entries of A in one mode, if no part cancelled another."""

@@ -1,12 +1,12 @@
 """Linearly implicit steps, for a tissue that is stiff."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxfilter.nonlinear.adaptive import RatesAt, StepperState, TrialStep, integrate
 from jaxfilter.nonlinear.newton_krylov import krylov_solve
 from jaxfilter.nonlinear.ode import (
     AdvanceResult,
@@ -17,6 +17,7 @@ from jaxfilter.nonlinear.ode import (
     max_norms,
 )
 from jaxfilter.nonlinear.tissue_equations import per_state
+from jaxfilter.numerics.rosenbrock import ROS34PW2, combine, rosenbrock_step
 from jaxfilter.runtime.tracing import Scalar, compiled
 from jaxfilter.solvers.base import Fields
 
@@ -36,10 +37,9 @@ class LinearlyImplicitODE(TissueODE):
     def stacked_rates(self, x: Fields, time: Scalar) -> Fields:
         return jnp.stack(self.rates(x, self.start + time))
 
-    def preconditioner(self, factor: Array, x: Fields) -> Linear:
+    def preconditioner(self, factor: Array) -> Linear:
         """Near the homogeneous state, it is (I - factor J)^-1 exactly."""
-        system = self.data.system
-        shifted = dataclasses.replace(system, a=(-factor * system.a).at[0].add(jnp.eye(len(x))))
+        shifted = self.data.system.time_scaled(-factor).shifted(-1.0)
         uniform = self.data.arrays.preconditioner.inverse(shifted)
         if self.data.holds:
             return lambda v: jnp.stack(self.equations.zero_where_held(uniform(v)))
@@ -47,7 +47,7 @@ class LinearlyImplicitODE(TissueODE):
 
     def inverse(self, factor: Array, x: Fields, time: Array) -> Linear:
         """(I - factor J)^-1, to the same share of each state's own size."""
-        near = self.preconditioner(factor, x)
+        near = self.preconditioner(factor)
         jacobian = jax.linearize(lambda x: self.stacked_rates(x, time), x)[1]
 
         def solved(right: Fields) -> Fields:
@@ -67,36 +67,20 @@ class LinearlyImplicitODE(TissueODE):
 
 @compiled("spec")
 def advance(
-    spec: SimulationSpec, data: SimulationData, x: Fields, span: StepInterval
+    spec: SimulationSpec, data: SimulationData, x: Fields, interval: StepInterval
 ) -> AdvanceResult:
-    import diffrax
+    """Take adaptive steps of the Rosenbrock W-method ROS34PW2."""
+    ode = LinearlyImplicitODE(spec, data, interval.start)
 
-    from jaxfilter.nonlinear.steppers import AdaptiveSteps, Helpers, Rosenbrock
+    def method(rates_at: RatesAt, state: StepperState, step: Array, _: StepInterval) -> TrialStep:
+        x, factor = jnp.stack(state.x), ROS34PW2.gamma * step
+        inverse = ode.inverse(factor, x, state.time)
 
-    ode = LinearlyImplicitODE(spec, data, span.start)
+        def solve_stage(y: Fields, fraction: Array, extra: Fields) -> Fields:
+            return inverse(factor * (jnp.stack(rates_at([*y], fraction)) + extra))
 
-    def allowed_error(before: Fields, after: Fields) -> Array:
-        sizes = jnp.maximum(ode.sizes(before), ode.sizes(after))
-        return per_state(ode.allowed_error(sizes, span), before)
+        new, stages = rosenbrock_step(ROS34PW2, x, step, solve_stage)
+        return TrialStep([*new], state.rates, [*combine(ROS34PW2.error, stages) / step])
 
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, x, _: ode.stacked_rates(x, t)),
-        Rosenbrock(),
-        t0=jnp.zeros_like(span.length),
-        t1=span.length,
-        dt0=None,
-        y0=x,
-        args=Helpers(ode.inverse, allowed_error, span.first_step, span.shortest_step),
-        stepsize_controller=AdaptiveSteps(
-            0.0, 1.0, norm=lambda e: jnp.abs(e).max(), dtmax=span.longest_step
-        ),
-        max_steps=STEPS_A_CALL,
-        throw=False,
-        adjoint=diffrax.ForwardMode(),
-    )
-    assert solution.ys is not None and solution.ts is not None
-    x, taken = solution.ys[0], solution.stats["num_accepted_steps"]
-    reached = jnp.where(solution.result == diffrax.RESULTS.successful, span.length, solution.ts[0])
-    step = jnp.where(taken > 0, reached / jnp.maximum(taken, 1).astype(x.dtype), span.first_step)
-    ok = jnp.isfinite(x).all() & (reached > 0)
-    return AdvanceResult(x, reached, step, solution.stats["num_steps"], ok)
+    # No stability limit stands in the way, so a step may grow tenfold.
+    return integrate(ode, method, x, interval, STEPS_A_CALL, max_factor=10.0)

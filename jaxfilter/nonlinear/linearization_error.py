@@ -1,5 +1,6 @@
 """`linearization_error`: how far the filter can be trusted on a given input."""
 
+import bisect
 import dataclasses
 from collections.abc import Callable, Mapping
 
@@ -18,7 +19,7 @@ from jaxfilter.validation.arguments import positive
 
 _DOUBLINGS = 12
 _HALVINGS = 24
-_BISECTIONS = 6  # leaves the amplitude within about 1%
+_PER_OCTAVE = 64
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -104,8 +105,7 @@ def _largest_multiple(holds: Callable[[float], bool], holds_at_one: bool) -> flo
         last *= factor
     else:
         return np.inf if holds_at_one else 0.0
-    low, high = sorted((last, last * factor))
-    for _ in range(_BISECTIONS):
-        middle = (low * high) ** 0.5
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
+    multiples = (min(last, last * factor) * 2 ** np.linspace(0, 1, _PER_OCTAVE + 1)).tolist()
+    return multiples[
+        bisect.bisect(multiples, False, 1, _PER_OCTAVE, key=lambda m: not holds(m)) - 1
+    ]

@@ -9,6 +9,7 @@ from jax.scipy.sparse.linalg import bicgstab, gmres
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.nonlinear.residual import SteadyResidual
+from jaxfilter.numerics.linalg import tree_where
 from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.solvers.base import Fields
 
@@ -153,7 +154,7 @@ def continue_branch(
         good = converged & ((stride <= _SIGN_STRIDE) | ~(positive(path.z) & ~positive(z)).any())
         moved = ContinuationState(z, (z - path.z) / stride, target, 2 * stride, path.stages + 1)
         stayed = path._replace(stride=stride / 4, stages=path.stages + 1)
-        return jax.tree.map(lambda a, b: jnp.where(good, a, b), moved, stayed)
+        return tree_where(good, moved, stayed)
 
     def unfinished(path: ContinuationState) -> Array:
         return (

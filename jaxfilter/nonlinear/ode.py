@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.model import Packed
-from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.nonlinear.held_cells import HeldState
 from jaxfilter.nonlinear.schedule import InputSchedule
 from jaxfilter.nonlinear.tissue_equations import (
@@ -40,7 +40,7 @@ class SimulationData(NamedTuple):
     arrays: TissueArrays
     p: Packed
     uniform: Float[Array, " state"]
-    system: StateSpace
+    system: ModeDynamics
     deviations: InputDeviations
     holds: dict[str, HeldState]
     noise_weights: Float[Array, "name source"]

@@ -65,7 +65,7 @@ def _matrix(
     structure: Structure, arrays: TissueArrays, point: OperatingPoint
 ) -> tuple[Array, Array]:
     steady, z = SteadyResidual(structure, arrays, point.given), point.z
-    columns = jax.vmap(steady.slope(z))(jnp.eye(z.size, dtype=z.dtype).reshape(-1, *z.shape))
+    columns = jax.vmap(steady.linearize(z).a)(jnp.eye(z.size, dtype=z.dtype).reshape(-1, *z.shape))
     moving = steady.unless_held(jnp.ones_like(z), jnp.zeros_like(z))
     return columns.reshape(z.size, z.size).T, moving.ravel() > 0
 
@@ -74,7 +74,7 @@ def _matrix(
 def _spectral_radius(
     structure: Structure, arrays: TissueArrays, point: OperatingPoint, probe: Fields
 ) -> Array:
-    slope = SteadyResidual(structure, arrays, point.given).slope(point.z)
+    slope = SteadyResidual(structure, arrays, point.given).linearize(point.z).a
     last = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: slope(v / jnp.linalg.norm(v)), probe)
     return jnp.linalg.norm(last)
 
@@ -90,7 +90,7 @@ def _apply_exponential(
     v: Fields,
 ) -> Fields:
     steady = SteadyResidual(structure, arrays, point.given)
-    slope = steady.slope(point.z)
+    slope = steady.linearize(point.z).a
 
     def mapped(v: Fields) -> Fields:
         return v + slope(v) * (2 / series.radius)
@@ -113,7 +113,7 @@ def _product(
 ) -> tuple[Array, Array]:
     steady = SteadyResidual(structure, arrays, point.given)
     moving = steady.unless_held(jnp.ones_like(v), jnp.zeros_like(v))
-    return steady.slope(point.z)(jnp.asarray(v)), moving.ravel() > 0
+    return steady.linearize(point.z).a(jnp.asarray(v)), moving.ravel() > 0
 
 
 @wait_notice("Finding the growth rate of the pattern")

@@ -1,6 +1,6 @@
 """The nonlinear tissue's steady state as a root, in the coordinates that suit Newton's method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,8 +16,8 @@ from jaxfilter.nonlinear.tissue_equations import (
     TissueEquations,
     per_state,
 )
-from jaxfilter.numerics.linalg import rate_scale
 from jaxfilter.solvers.base import Fields
+from jaxfilter.solvers.operators import TissueOperators
 
 _DRIFT = 1e3  # tolerances, by which a total may seem to move
 
@@ -44,11 +44,11 @@ class SteadyResidual:
         self._kept, self._free = self._system.states, len(self._totals.free)
         if self.fixed.leak is not None:  # or the uniform mode would have no inverse
             self._system = self._system.shifted(
-                self.fixed.leak * rate_scale(jnp.abs(self._system.a[1:]).sum(axis=0))
+                self.fixed.leak * self._system.fastest_rate(coupling_only=True)
             )
         self._inverse = arrays.preconditioner.inverse(self._system)
         self._is_rotated = bool(self._totals.replaced or self._totals.aside)
-        self.fastest_rate = rate_scale(jnp.abs(self._system.a).sum(axis=0))
+        self.fastest_rate = self._system.fastest_rate()
         prediction = self._linear_prediction()
         self._size = self._sizes(prediction)
         self.prediction = prediction / self._size
@@ -124,7 +124,7 @@ class SteadyResidual:
                 conservation_basis(self._totals, given.p)[0][: self._kept], rates, 1
             )
         if self._system.conserved:  # the pull with which the filter holds a total over the tissue
-            pull = self._system.matrices(jnp.zeros(self._structure.coupling.spectra))[-1, -1]
+            pull = -self._system.characteristic_matrix(jnp.zeros(self._system.spectra))[-1, -1]
             conserved = self._arrays.preconditioner.uniform_part(deviation[self._free :])
             rates = rates.at[self._free :].add(pull * conserved)
         return rates
@@ -145,11 +145,35 @@ class SteadyResidual:
         net = self._net(z * self._size, share, given or self.fixed)
         return self.unless_held(self._inverse(net) / self._size, z)
 
-    def slope(self, z: Fields) -> Callable[[Fields], Fields]:
-        """The tissue's Jacobian at z, in these coordinates. It is zero in the held cells."""
-        return jax.linearize(lambda z: self._net(z * self._size, 1.0, self.fixed) / self._size, z)[
-            1
-        ]
+    def linearize(
+        self, z: Fields, inputs: Sequence[str] = (), readouts: Sequence[str] = ()
+    ) -> TissueOperators:
+        """Return the tissue's operators A, B, C and D about z. Rates in held cells are zero.
+
+        Their state is in the coordinates of z. Inputs and readouts are in their own units.
+        """
+
+        def rates(z: Fields, given: SteadyProblem = self.fixed) -> Fields:
+            return self._net(z * self._size, 1.0, given) / self._size
+
+        def read(z: Fields, given: SteadyProblem = self.fixed) -> Array:
+            x = self.states(z, given)
+            return jnp.stack(self.equations(given).read(readouts, x, given.deviations))
+
+        def by_input(function: Callable, u: Array) -> Array:
+            def forced(u: Array) -> Array:
+                base = self.fixed.deviations
+                moved = {name: base.get(name, 0) + f for name, f in zip(inputs, u, strict=True)}
+                return function(z, self.fixed._replace(deviations=base | moved))
+
+            return jax.jvp(forced, (jnp.zeros_like(u),), (u,))[1]
+
+        return TissueOperators(
+            a=jax.linearize(rates, z)[1],
+            b=lambda u: by_input(rates, u),
+            c=lambda x: jax.jvp(read, (z,), (x,))[1],
+            d=lambda u: by_input(read, u),
+        )
 
     def stepping(self, rate: Array) -> Callable[[Fields, Fields], Fields]:
         """The preconditioned residual of an implicit Euler step of length 1 / rate."""

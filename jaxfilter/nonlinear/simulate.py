@@ -16,7 +16,7 @@ from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr
 from jaxfilter.filtering.linear_tissue import NO_SOURCES, LinearTissue, TissueModel
 from jaxfilter.filtering.steady_pattern import as_inputs
-from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.nonlinear.deterministic import DeterministicIntegrator
 from jaxfilter.nonlinear.held_cells import Held, HeldState, as_holds
 from jaxfilter.nonlinear.langevin import Compartments
@@ -29,7 +29,6 @@ from jaxfilter.reporting.progress import progress_bar
 from jaxfilter.runtime.precision import float64_scope, is_safe_in_float32, to_default_precision
 from jaxfilter.runtime.tracing import as_real, compiled, real_dtype
 from jaxfilter.runtime.xla import Work, is_eager
-from jaxfilter.steady.search import RootSearch, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import (
@@ -123,8 +122,8 @@ def simulate(
     has_room = limits.fits_in_memory(needed + 8 * implicit_numbers(states) * tissue.size)
     tolerance = positive(tolerance, "The tolerance")
     step = None if step is None else positive(step, "The step")
-    root = find_root(RootSearch(tissue_model.structure.totals, as_rule(steady)), definition)
-    linear = tissue_model.about_found(definition, root, cell_only=True)
+    search = tissue_model.root_search(steady)
+    linear = tissue_model.linearize_checked(definition, search, cell_only=True)
     with float64_scope():
         uniform = _uniform_state(linear)
         x = _initial(model, tissue, uniform, {} if initial is None else initial, perturbation, seed)
@@ -200,7 +199,7 @@ def _constant_and_varying(
 
 
 def _volumes(tissue_model: TissueModel, uniform: Array, volume: float) -> Compartments:
-    molecules = molecules_of(tissue_model.structure.totals.cell)
+    molecules = molecules_of(tissue_model.totals.cell)
     molecules.warn_if_few(np.asarray(uniform), volume)
     return Compartments.of(tissue_model.solver, molecules, volume)
 
@@ -217,7 +216,7 @@ def _without_totals(structure: Structure) -> Structure:
 
 
 def _uniform_state(linear: LinearTissue) -> Array:
-    start, aside = linear.definition.start, linear.tissue_model.structure.totals.aside
+    start, aside = linear.definition.start, linear.totals.aside
     steady = np.asarray(linear.state.values)[: len(start)]
     uniform = np.where(np.isin(range(len(start)), aside), np.asarray(start), steady)
     return as_real(uniform if np.isfinite(uniform).all() else start)
@@ -264,6 +263,6 @@ def _initial(
 
 
 @compiled("structure", work=Work.LIGHT)
-def _linearized(structure: Structure, p: Packed, uniform: Array) -> StateSpace:
+def _linearized(structure: Structure, p: Packed, uniform: Array) -> ModeDynamics:
     system = linearize(structure, uniform, tuple(p)).system
-    return dataclasses.replace(system, a=jnp.where(jnp.isfinite(system.a), system.a, 0))
+    return jax.tree.map(lambda parts: jnp.where(jnp.isfinite(parts), parts, 0), system)

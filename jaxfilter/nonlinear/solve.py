@@ -35,7 +35,6 @@ from jaxfilter.runtime.tracing import (
 from jaxfilter.runtime.xla import is_eager
 from jaxfilter.solvers.base import Fields
 from jaxfilter.steady.root import working_state
-from jaxfilter.steady.search import RootSearch, as_rule, find_root
 from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation.arguments import as_flag, as_tolerance
 
@@ -142,9 +141,11 @@ def solve(
     inputs = as_inputs(inputs)
     if not (holds or inputs):
         raise JaxfilterError(f"{NEEDS_NAMES} Or hold a state in some cells, with held=.")
-    root = find_root(RootSearch(tissue_model.structure.totals, as_rule(steady)), definition)
+    search = tissue_model.root_search(steady)
     cell_only = _leak(tissue_model, _with_held_states(tissue_model, holds)) is not None
-    guard = ResultGuard(tissue_model.about_found(definition, root, cell_only=cell_only), throw)
+    guard = ResultGuard(
+        tissue_model.linearize_checked(definition, search, cell_only=cell_only), throw
+    )
     linear = guard.require_stable(guard.require_steady_state(guard.linear))
     with linear.precision():
         deviations = input_deviations(linear, inputs, scan=throw)
@@ -159,9 +160,7 @@ def solve(
 
 
 def _error(linear: LinearTissue, solution: Solution) -> Exception:
-    fed = " Does the input change a conserved total?" * bool(
-        linear.tissue_model.structure.totals.replaced
-    )
+    fed = " Does the input change a conserved total?" * bool(linear.totals.replaced)
     return SteadyStateError(
         f"{_UNREACHED} (largest rate left: {concrete_value(solution.residual):.3g}; followed to "
         f"{concrete_value(solution.amplitude):.1%} of the input's amplitude).{fed} Use a weaker "
@@ -173,7 +172,7 @@ def _with_held_states(tissue_model: TissueModel, holds: Mapping[str, HeldState])
     """With only the totals that these holds leave alone."""
     if not holds:
         return tissue_model
-    before = tissue_model.structure.totals
+    before = tissue_model.totals
     pinned = tuple(sorted(map(before.cell.states.index, holds)))
     after = find_totals(before.cell, before.row_sums, pinned)
     if len(after.in_cell) < len(before.in_cell):
@@ -181,12 +180,12 @@ def _with_held_states(tissue_model: TissueModel, holds: Mapping[str, HeldState])
             f"Holding {join_names(holds)} changes a total that each cell conserves, so the steady "
             "state depends on the way there. Use `simulate`."
         )
-    return tissue_model._replace(structure=tissue_model.structure._replace(totals=after))
+    return tissue_model.with_totals(after)
 
 
 def _leak(tissue_model: TissueModel, holding: TissueModel) -> Array | None:
     """If the holds break a total, an eigenvalue's size near that of the longest wave."""
-    if len(holding.structure.totals.over_tissue) == len(tissue_model.structure.totals.over_tissue):
+    if len(holding.totals.over_tissue) == len(tissue_model.totals.over_tissue):
         return None
     cells = tissue_model.solver.carriers[0]
     axes = len(cells.sites.shape) if cells.sites else 2

@@ -134,7 +134,7 @@ def _midpoint_step(ode: LinearlyImplicitODE, limits: _StepLimits, path: _SDEStat
     x, middle, (key, drawn) = path.x, path.time + step / 2, jax.random.split(path.key)
     drift = step * ode.stacked_rates(x, middle)
     # The noise is as strong as it is expected to be in the middle of the step.
-    expected = x + ode.preconditioner(step / 2, x)(drift) / 2
+    expected = x + ode.preconditioner(step / 2)(drift) / 2
     change = drift + jnp.sqrt(step) * _noise_increment(ode, expected, middle, drawn)
     x = x + ode.inverse(step / 2, x, middle)(change)
     time = jnp.where(step < left, path.time + step, limits.length)
@@ -206,18 +206,13 @@ class StochasticIntegrator:
 
 
 def _longest_step(data: SimulationData, solver: Solver) -> float:
-    """From the homogeneous state: its reactions, and the modes that grow or travel."""
-    system = data.system
+    """Return a step that resolves the uniform state's reactions, and modes that grow or travel."""
+    system = jax.tree.map(lambda parts: np.asarray(parts, float), data.system)
     shares = np.r_[0, np.geomspace(1e-8, 1, 48)]  # of the finest mode's squared wavenumber
-    values = np.array([_some_eigenvalues(carrier, shares) for carrier in solver.carriers])
-    parts = zip(np.asarray(system.a, float), system.paths, strict=True)
-    a: np.ndarray = np.asarray(
-        sum(part * values[list(path)].prod(axis=0)[:, None, None] for part, path in parts)
-    )
-    roots = np.linalg.eigvals(a[:: max(system.states // 16, 1)])
-    rate = max(
-        np.abs(roots[0]).max(), roots.real.max(), np.abs(roots.imag).max() * _STEP / _FLOW_STEP
-    )
+    shares = shares[:: max(system.states // 16, 1)]
+    roots = system.roots(np.array([_some_eigenvalues(c, shares) for c in solver.carriers]))
+    turning = np.abs(roots.imag).max() * _STEP / _FLOW_STEP
+    rate = max(np.abs(roots[0]).max(), roots.real.max(), turning)
     return _STEP / rate if rate > 0 else math.inf
 
 

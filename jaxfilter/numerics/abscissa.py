@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxfilter.numerics import cubic
+from jaxfilter.numerics.bisection import bisect
 from jaxfilter.numerics.polynomials import (
     Polynomial,
     derivative,
@@ -49,17 +50,12 @@ class _BitBisection:
         return jnp.ones((), self._integer) << (self._info.nmant - bits)
 
     def narrowed(self, pattern: Array, known: int | Array, bits: int | Array) -> Array:
-        """From `known` leading bits to `bits`."""
+        """Refine `pattern` from `known` leading bits of the mantissa to `bits`."""
 
-        def halve(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-            trial = loop[1] + (step := loop[0] >> 1)
-            unchanged = (
-                is_stable(taylor_shift(self._polynomial, self._shift(trial))) == self._decays
-            )
-            return step, jnp.where(unchanged, trial, loop[1])
+        def is_unchanged(trial: Array) -> Array:
+            return is_stable(taylor_shift(self._polynomial, self._shift(trial))) == self._decays
 
-        last = self.step(bits)
-        return jax.lax.while_loop(lambda s: s[0] > last, halve, (self.step(known), pattern))[1]
+        return bisect(is_unchanged, pattern, self.step(known), bits - known)
 
     def ends(self, pattern: Array, bits: int | Array) -> tuple[Array, Array]:
         real = jnp.where(pattern > self.least, self._shift(pattern), 0)

@@ -5,15 +5,16 @@ That beats a LAPACK call for each matrix, and it lowers to any device.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxfilter.runtime.tracing import with_standard_numerics
 
+T = TypeVar("T")
 Matrices = Inexact[Array, "row column *batch"]
 
 _SCALAR_ROWS = 4  # fastest of all, but its compile time grows as the cube
@@ -33,6 +34,11 @@ def reduce_axis(operation: Callable[[Array, Array], Array], array: Array, axis: 
     return functools.reduce(
         operation, [jax.lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
     )
+
+
+def tree_where(flags: Bool[Array, "*batch"], these: T, others: T) -> T:
+    """`jnp.where` on every leaf of two pytrees, whose batch axes come last."""
+    return jax.tree.map(functools.partial(jnp.where, flags), these, others)
 
 
 def safe_root(value: Array) -> Array:
@@ -71,6 +77,17 @@ def balancing_scales(sizes: Float[Array, "state state"]) -> Float[Array, " state
 
 def matmul(a: Matrices, b: Matrices) -> Matrices:
     return reduce_axis(jnp.add, a[:, :, None] * b[None], 1)
+
+
+def eigenvalues(a: Matrices) -> Complex[Array, "*batch row"]:
+    """Return all eigenvalues, by LAPACK. Entries that are not finite count as 0."""
+    xp = np if isinstance(a, np.ndarray) else jnp
+    return xp.linalg.eigvals(xp.moveaxis(xp.where(xp.isfinite(a), a, 0), (0, 1), (-2, -1)))
+
+
+def rightmost(roots: Complex[Array, "batch root"]) -> Complex[Array, " batch"]:
+    """Return the root with the largest real part in each row."""
+    return jnp.take_along_axis(roots, roots.real.argmax(axis=1)[:, None], axis=1)[:, 0]
 
 
 def inverse(a: Matrices) -> Matrices:

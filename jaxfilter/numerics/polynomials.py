@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.numerics.bisection import bisect
+
 Polynomial = Sequence[Any]  # arrays, or numbers where a coefficient is constant
 
 
@@ -130,11 +132,7 @@ def _roots_by_bisection(coefficients: Array, low: Array, high: Array) -> Array:
         width = turns.at[-1].set(high) - left
         sign = horner(polynomial, left) > 0
 
-        def halve(root: Array, share: Array) -> tuple[Array, None]:
-            trial = root + width * share
-            return jnp.where((horner(polynomial, trial) > 0) == sign, trial, root), None
-
-        shares = 0.5 ** np.arange(1, jnp.finfo(row.dtype).nmant + 3)
-        return jax.lax.scan(halve, left, jnp.asarray(shares, row.dtype))[0], None
+        steps = jnp.finfo(row.dtype).nmant + 2
+        return bisect(lambda x: (horner(polynomial, x) > 0) == sign, left, width, steps), None
 
     return jax.lax.scan(level, jnp.full(degree, high), table)[0]

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfilter.filtering.filter import Filter, refusals_of
-from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.spectra import Modes

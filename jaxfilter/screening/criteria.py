@@ -14,7 +14,7 @@ from jaxfilter.filtering import responses
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import Status, is_linearized
-from jaxfilter.modes import modal, passband
+from jaxfilter.modes import passband
 from jaxfilter.screening.kinetics import Kinetics, shared_cell
 from jaxfilter.sweeping.measures import cell_is_stable
 from jaxfilter.validation.arguments import positive
@@ -58,11 +58,15 @@ class Criterion(NamedTuple):
         def between(readout: Array, source: Array) -> Array:
             system = whole.between(readout, source)
             band = responses.passband(channel._replace(system=system), spectrum)
-            uniform = modal.gain(system, jnp.zeros((system.spectra, 1)), spectrum.scales.radius)
+            uniform = system.transfer_function(
+                jnp.zeros((system.spectra, 1)), spectrum.scales.radius
+            )
             least = self.peak_ratio * jnp.abs(uniform[0, 0]) * (self.peak_ratio != 1)
             return (band.kind == kind) & (band.peak_gain >= least) & (band.peak_gain > 0)
 
-        pairs = jnp.array(list(itertools.product(*map(range, whole.d.shape[1:]))))
+        pairs = jnp.array(
+            list(itertools.product(range(len(self.readouts)), range(len(self.inputs))))
+        )
         return jax.lax.map(lambda pair: between(*pair), pairs).any()
 
 

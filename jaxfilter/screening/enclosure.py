@@ -208,13 +208,6 @@ def _without_repeats(x: Nodes, found: Bool[Array, "start set"]) -> Bool[Array, "
     return jax.lax.fori_loop(0, len(found) - 1, drop_copies, found)
 
 
-def polished(sets: NetworkBatch, x: Float[Array, "set node"]) -> Float[Array, "set node"]:
-    """A state that was found roughly, to all of its digits."""
-    top, first = list(map(operator.add, sets.floor, sets.span)), list(x.T)
-    last = jax.lax.fori_loop(0, 2, lambda _, x: _newton(sets, sets.floor, top, x).x, first)
-    return jnp.stack(last, axis=1)
-
-
 def find_candidates(
     sets: NetworkBatch, effort: SearchBudget, skips_contractive: bool
 ) -> CandidateRoots:

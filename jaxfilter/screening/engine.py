@@ -22,14 +22,15 @@ from jaxfilter.screening.family import Family, kinetics_of
 from jaxfilter.screening.kinetics import Kinetics
 from jaxfilter.solvers.spectra import Spectrum
 from jaxfilter.steady.root import Root, RootOutcome
-from jaxfilter.steady.search import RootSearch, SearchMethod, SelectionRule
+from jaxfilter.steady.search import RootSearch, SearchMethod
 from jaxfilter.sweeping.blocks import BlockRunner, BlockShape, Devices, are_cpus, block_runner
 from jaxfilter.sweeping.points import Chunks, Region
+from jaxfilter.sweeping.root_finder import RootFinder
 from jaxfilter.sweeping.scheduler import Results
 
 NETWORKS, DRAWS = 32, 2048  # at a time. The sets that a seed gives depend on DRAWS.
 _LANES = 2048  # in a block on a CPU, so that it stays in cache
-_FLOWS, _FLOW_STEPS = 16, 400  # examples tried for each network, and the steps that each is given
+_EXAMPLES_TRIED = 16  # for each network, in looking for one that `analyze` reaches unaided
 
 
 class ScreenJob(NamedTuple):
@@ -92,12 +93,8 @@ class ScreenEngine:
         solver, criterion = job.tissue_model.solver, job.criterion
         self._spectrum = job.tissue_model.spectrum_for_batches(callable(criterion.wanted))
         is_passive = all(carrier.conserves_mass for carrier in solver.carriers)
-        self._skips_gentle = criterion.wanted == "turing" and is_passive
-        self._tissue_model = (
-            job.tissue_model
-            if callable(criterion.wanted)
-            else job.tissue_model._replace(geometry=None)
-        )
+        self._skips_contractive = criterion.wanted == "turing" and is_passive
+        self._tissue_model = job.tissue_model.with_geometry_if(callable(criterion.wanted))
         self._lanes = _LANES if are_cpus(devices) else NETWORKS * DRAWS
 
     @property
@@ -123,27 +120,42 @@ class ScreenEngine:
         return {name: column[:, None] for name, column in found.items()}
 
     def _count(self, tables: _ParameterTables, count: int, tally: _HitCounts) -> None:
+        """Add to the tally the first `count` draws of each network."""
         networks = len(tally.hits)
-        sets = (
-            np.arange(networks, dtype=np.int32)[:, None] * DRAWS + np.arange(count, dtype=np.int32)
-        ).ravel()
-        states, unsolved = self._states(tables, sets)
+        sets = np.add.outer(np.arange(networks) * DRAWS, np.arange(count), dtype=np.int32).ravel()
+        states, unsolved = self._candidates(tables, sets)
         is_hit = decided = np.zeros(0, bool)
         if len(states.sets):
-            static = self._kinetics, self._tissue_model, self.job.criterion
+            search = self._tissue_model.root_search("nearest")._replace(
+                effort=SearchMethod.DAMPED_NEWTON
+            )
+            roots = self._steady_states(search, tables, states.sets, states.x)
+            static = self._tissue_model, self.job.criterion
             runner = block_runner(_judge_block, static, self.devices, Work.ITERATIVE)
             size = self._lanes // (16 if self._tissue_model.geometry else 4)
-            (is_hit, decided), x = self._in_blocks(
-                runner, (tables, self._spectrum), states[:2], size
+            is_hit, decided = self._in_blocks(
+                runner, (tables, self._spectrum), (states.sets, roots), size
             )
-            states = states._replace(x=x)
-        hits, marks = states.taken(is_hit), np.zeros((2, networks, DRAWS), bool)
-        marks[0].flat[hits.sets] = marks[1].flat[unsolved] = marks[1].flat[
-            states.sets[~decided]
-        ] = True
-        tally.hits += marks[0].sum(axis=1)
-        tally.undecided += (marks[1] & ~marks[0]).sum(axis=1)
+            states = states._replace(x=roots.x)
+        hits, (has_hit, has_doubt) = states.taken(is_hit), np.zeros((2, networks, DRAWS), bool)
+        has_hit.flat[hits.sets] = True
+        has_doubt.flat[unsolved] = has_doubt.flat[states.sets[~decided]] = True
+        tally.hits += has_hit.sum(axis=1)
+        tally.undecided += (has_doubt & ~has_hit).sum(axis=1)
         self._choose_examples(tables, hits.taken(~tally.reached[hits.sets // DRAWS]), tally)
+
+    def _steady_states(
+        self, search: RootSearch, tables: _ParameterTables, sets: np.ndarray, start: np.ndarray
+    ) -> Root:
+        """Run the sweep's steady-state search on these sets, each from its row of `start`."""
+        cell = search.totals.cell
+        network, draw = np.divmod(sets, DRAWS)
+        rows = *tables.draws.take(draw, 1), *tables.signs.take(network, 1), *start.T
+        columns = dict(zip((*cell.parameters, *cell.states), rows, strict=True))
+        ones = (1.0,) * len(cell.parameters), (1.0,) * len(cell.states)
+        definition = Definition(*ones, cell, Labels("network"))
+        where = self.devices, are_cpus(self.devices), self._lanes, Work.MODERATE
+        return RootFinder(search, definition, {}, *where).find(columns, len(sets))
 
     def _in_blocks(self, runner: BlockRunner, shared: tuple, points: tuple, size: int) -> tuple:
         """In a CPU's small blocks, one shape serves any number of points, and compiles once."""
@@ -152,15 +164,17 @@ class ScreenEngine:
             blocks = BlockShape.rounded(len(points[0]), blocks.size, len(self.devices))
         return runner.in_parts(shared, points, blocks)
 
-    def _states(self, tables: _ParameterTables, sets: np.ndarray) -> tuple[_Candidates, np.ndarray]:
+    def _candidates(
+        self, tables: _ParameterTables, sets: np.ndarray
+    ) -> tuple[_Candidates, np.ndarray]:
         """The candidates, and the sets in which a state may have been missed."""
         found, ladder = [], enclosure.budgets(self._kinetics.nodes)
-        for effort in ladder:
-            static = self._kinetics, effort, self._skips_gentle
+        for budget in ladder:
+            static = self._kinetics, budget, self._skips_contractive
             runner = block_runner(_solve_block, static, self.devices, Work.ITERATIVE)
-            size = 2 ** int(math.log2(max(self._lanes // effort.starts, 1)))
+            size = 2 ** int(math.log2(max(self._lanes // budget.starts, 1)))
             x, is_candidate, decided, is_unique = self._in_blocks(runner, tables, (sets,), size)
-            row, start = np.nonzero(is_candidate & (decided | (effort == ladder[-1]))[:, None])
+            row, start = np.nonzero(is_candidate & (decided | (budget == ladder[-1]))[:, None])
             found.append(_Candidates(sets[row], x[row, start], (is_unique & decided)[row]))
             if not len(sets := sets[~decided]):
                 break
@@ -176,48 +190,41 @@ class ScreenEngine:
         hits = hits.taken(np.argsort(hits.sets, stable=True))
         networks = hits.sets // DRAWS
         turn = np.arange(len(networks)) - np.searchsorted(networks, networks)
-        hits = hits.taken(~tally.reached[networks] & (tally.tried[networks] + turn < _FLOWS))
+        hits = hits.taken(
+            ~tally.reached[networks] & (tally.tried[networks] + turn < _EXAMPLES_TRIED)
+        )
         if len(hits.sets):
             tally.tried += np.bincount(hits.sets // DRAWS, minlength=len(tally.tried))
-            runner = block_runner(_flow_block, (self._tissue_model,), self.devices, Work.MODERATE)
-            x, outcome = self._in_blocks(runner, tables, hits[:1], 8)
+            search = self._tissue_model.root_search("flow")
+            x, outcome = self._steady_states(search, tables, hits.sets, np.ones_like(hits.x))
             same = (outcome == RootOutcome.FOUND) & np.isclose(x, hits.x, 1e-3, 0).all(axis=1)
             tally.keep(hits.taken(same), draws, True)
 
 
 def _solve_block(
     kinetics: Kinetics,
-    effort: enclosure.SearchBudget,
+    budget: enclosure.SearchBudget,
     skips_contractive: bool,
     tables: _ParameterTables,
     points: tuple[Array],
 ) -> enclosure.CandidateRoots:
     return enclosure.find_candidates(
-        enclosure.NetworkBatch.of(kinetics, *tables.at(*points)), effort, skips_contractive
+        enclosure.NetworkBatch.of(kinetics, *tables.at(*points)), budget, skips_contractive
     )
 
 
 def _judge_block(
-    kinetics: Kinetics,
-    tissue_model: TissueModel,
+    model: TissueModel,
     criterion: Criterion,
     shared: tuple[_ParameterTables, Spectrum],
-    points: tuple[Array, Array],
-) -> tuple[Verdict, Array]:
-    def one(p: tuple[Array, ...], x: Array) -> Verdict:
-        definition = Definition(p, tuple(x), tissue_model.structure.totals.cell, Labels("network"))
-        return criterion.verdict(
-            tissue_model.about(definition, Root(x, jnp.int32(RootOutcome.FOUND)), shared[1])
-        )
+    points: tuple,
+) -> Verdict:
+    """Linearize the tissue about each steady state, and apply the criterion."""
+    (tables, spectrum), (sets, roots) = shared, points
 
-    signs, p = shared[0].at(points[0])
-    x = enclosure.polished(enclosure.NetworkBatch.of(kinetics, signs, p), points[1])
-    return jax.vmap(one)((*p, *signs), x), x
+    def judge(p: tuple[Array, ...], root: Root) -> Verdict:
+        definition = Definition(p, tuple(root.x), model.totals.cell, Labels("network"))
+        return criterion.verdict(model.linearize(definition, root, spectrum))
 
-
-def _flow_block(tissue_model: TissueModel, tables: _ParameterTables, points: tuple[Array]) -> Root:
-    signs, p = tables.at(*points)
-    start = jnp.ones((len(tissue_model.structure.totals.free), p.shape[1]))
-    search = RootSearch(tissue_model.structure.totals, SelectionRule.FLOW, least=SearchMethod.FULL)
-    x, outcome = search.run((*p, *signs), start, _FLOW_STEPS)
-    return Root(x.T, outcome)
+    signs, p = tables.at(sets)
+    return jax.vmap(judge)((*p, *signs), roots)

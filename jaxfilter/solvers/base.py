@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.sorted_eigenvalues import Curve
-from jaxfilter.modes.state_space import Eigenvalues, SignalCoupling, StateSpace
+from jaxfilter.modes.state_space import Eigenvalues, SignalCoupling
 from jaxfilter.numerics.linalg import inverse
 from jaxfilter.runtime.tracing import on_device
 from jaxfilter.solvers.spectra import ListedSpectrum, Modes, RealSpectrum, Spectrum, SpectrumScales
@@ -45,14 +46,14 @@ class PatternSolver(UniformProjector, Protocol):
     """A pytree that finds the steady pattern."""
 
     def filtered(
-        self, system: StateSpace, deviations: list[Array], tolerance: Array
+        self, system: ModeDynamics, deviations: list[Array], tolerance: Array
     ) -> SteadyResponse: ...
 
 
 class Preconditioner(UniformProjector, Protocol):
     """A pytree that inverts the whole tissue's A, or something near it."""
 
-    def inverse(self, system: StateSpace) -> Callable[[Fields], Fields]: ...
+    def inverse(self, system: ModeDynamics) -> Callable[[Fields], Fields]: ...
 
 
 def raise_needs_modes() -> NoReturn:
@@ -70,8 +71,8 @@ class BlockJacobi(NamedTuple):
     def uniform_part(self, field: Array) -> Array:
         raise_needs_modes()
 
-    def inverse(self, system: StateSpace) -> Callable[[Fields], Fields]:
-        inverted = inverse(system.matrices(self.own_weights))
+    def inverse(self, system: ModeDynamics) -> Callable[[Fields], Fields]:
+        inverted = inverse(-system.characteristic_matrix(self.own_weights))
         return lambda fields: jnp.tensordot(inverted, fields, 1)
 
 
@@ -106,13 +107,13 @@ class Solver(abc.ABC):
         return function(self.modes)
 
     def cell_noise(
-        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
+        self, system: ModeDynamics, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         """From each mode's variance, each cell's, and its covariance with `cell` if given."""
         raise JaxfilterError(self.modal.why_no_modes())
 
     def molecular_cell_noise(
-        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
+        self, system: ModeDynamics, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         """The same for noise that is weaker in larger cells."""
         return self.cell_noise(system, variances, cell)

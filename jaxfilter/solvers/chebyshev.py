@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.modes import modal
-from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.solvers.base import Solver, SteadyResponse, raise_needs_modes
 from jaxfilter.solvers.spectrum_samples import SpectrumSamples
@@ -52,11 +51,13 @@ class ChebyshevFilter(NamedTuple):
         raise_needs_modes()
 
     def filtered(
-        self, system: StateSpace, deviations: list[Array], tolerance: Array
+        self, system: ModeDynamics, deviations: list[Array], tolerance: Array
     ) -> SteadyResponse:
         count = 2 * MAX_TERMS
         half_angles = np.pi * (jnp.arange(count, dtype=self.lowest.dtype) + 0.5) / count / 2
-        gains = modal.gain(system, (self.lowest * jnp.sin(half_angles) ** 2)[None], -self.lowest)
+        gains = system.transfer_function(
+            (self.lowest * jnp.sin(half_angles) ** 2)[None], -self.lowest
+        )
         pairs = zip(gains, deviations, strict=True)
         parts, converged = zip(*(self._scaled(*pair, tolerance) for pair in pairs), strict=True)
         total = functools.reduce(jnp.add, parts)

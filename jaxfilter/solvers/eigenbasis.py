@@ -1,12 +1,11 @@
 """Solving mode by mode, with modes from an eigendecomposition, which need not be orthogonal."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.modes import dense
-from jaxfilter.modes.state_space import Eigenvalues, StateSpace, map_in_chunks
-from jaxfilter.numerics.lyapunov import adjoint, lyapunov
+from jaxfilter.modes.dynamics import ModeDynamics
+from jaxfilter.modes.state_space import Eigenvalues
+from jaxfilter.numerics.lyapunov import adjoint
 from jaxfilter.runtime.tracing import Numeric, compiled
 from jaxfilter.solvers.transforms import TransformSolver
 from jaxfilter.tissue.decomposition import DenseBasis
@@ -14,7 +13,7 @@ from jaxfilter.tissue.decomposition import DenseBasis
 
 class EigenbasisSolver(TransformSolver):
     def cell_noise(
-        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
+        self, system: ModeDynamics, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         basis = self.filtering.basis
         assert isinstance(basis, DenseBasis)
@@ -26,7 +25,7 @@ class EigenbasisSolver(TransformSolver):
         return jnp.diagonal(covariance), None if cell is None else covariance[cell]
 
     def molecular_cell_noise(
-        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
+        self, system: ModeDynamics, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         basis, sizes = self.filtering.basis, self.modal.sizes
         if sizes is None:
@@ -49,28 +48,8 @@ def _weighted_noise(
 
 @compiled()
 def _cell_covariance(
-    system: StateSpace, values: Eigenvalues, modes: Array, inverse: Array
+    system: ModeDynamics, values: Eigenvalues, modes: Array, inverse: Array
 ) -> Float[Array, "cell cell"]:
-    """For modes that are not orthogonal, so that every pair of them shares some noise."""
-    spectra = len(values)
-    pairs = jnp.concatenate(jnp.broadcast_arrays(values[:, :, None], values[:, None, :]))
-
-    def cross(both: Array) -> Array:
-        # Two modes under one source are one system of twice the size.
-        halves = (both[:spectra], both[spectra:])
-        a, b, c = (
-            [jnp.moveaxis(build(half), -1, 0) for half in halves]
-            for build in (
-                system.matrices,
-                system.noise,
-                lambda half: system.at_modes(system.c, half),
-            )
-        )
-        driven = jnp.concatenate(b, axis=1)
-        q, _ = lyapunov(jax.vmap(jax.scipy.linalg.block_diag)(*a), driven @ adjoint(driven))
-        return (c[0] @ q[:, : system.states, system.states :] @ adjoint(c[1]))[:, 0, 0]
-
-    between_modes = map_in_chunks(cross, pairs, dense.chunk_size(system) // 4) * (
-        inverse @ adjoint(inverse)
-    )
+    """Return the cells' covariance where modes are not orthogonal, and so share their noise."""
+    between_modes = system.cross_covariance(values) * (inverse @ adjoint(inverse))
     return (modes @ between_modes @ adjoint(modes)).real

@@ -2,21 +2,20 @@
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 from scipy.sparse.linalg import splu
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.modes.passband import BandNumbers
-from jaxfilter.modes.state_space import StateSpace
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.runtime.tracing import with_standard_numerics
-from jaxfilter.runtime.xla import Work, on_host
+from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import (
     FEWER_CELLS,
     Preconditioner,
@@ -25,6 +24,7 @@ from jaxfilter.solvers.base import (
     raise_needs_modes,
 )
 from jaxfilter.solvers.fill_in import factor_entries
+from jaxfilter.solvers.operators import call_with_sparse_a, uniform_operators
 from jaxfilter.solvers.spectra import Modes, RightmostRoot, Spectrum, SpectrumScales
 from jaxfilter.solvers.transforms import Diagonalization
 from jaxfilter.tissue.geometry import Operator
@@ -32,9 +32,20 @@ from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue, stability
 from jaxfilter.tissue.slopes import Slope
 from jaxfilter.validation import limits
 
-Paths = tuple[tuple[int, ...], ...]
 _ENTRY_BYTES = 14  # of the factors
 _UNKNOWN_BYTES = 800  # for the matrix, its copies, and Arnoldi's vectors
+
+
+def _lu_solve(transposed: str, a: scipy.sparse.csc_array, fields: np.ndarray) -> np.ndarray:
+    """Solve A x = fields, or with "T" its transpose. Batch axes lie between states and cells."""
+    stacked = fields.astype(float).reshape(len(fields), -1, a.shape[0] // len(fields))
+    stacked = stacked.swapaxes(1, 2)
+    try:
+        factors = splu(a)
+    except RuntimeError:  # singular, which the status reports
+        return np.full_like(fields, np.nan)
+    solved = factors.solve(stacked.reshape(-1, stacked.shape[2]), transposed)
+    return solved.reshape(stacked.shape).swapaxes(1, 2).reshape(fields.shape)
 
 
 class SparseLUSolver(Solver):
@@ -59,7 +70,7 @@ class SparseLUSolver(Solver):
         terms = [tuple(first.eigenvalue_parts()), *[(np.zeros(first.shape),)] * len(slopes)]
         return self.arrays(Diagonalization(Modes._make((tuple(terms), 1.0)), first.checked_basis()))
 
-    def require_factors(self, system: StateSpace) -> None:
+    def require_factors(self, system: ModeDynamics) -> None:
         """Refuse a tissue whose LU would not fit in memory. A callback could not raise this."""
         cells, block = self.modal.size, _ENTRY_BYTES * system.states**2
         rest = _UNKNOWN_BYTES * system.states * cells
@@ -70,18 +81,6 @@ class SparseLUSolver(Solver):
         limits.require_memory(
             rest + block * entries, f"The sparse LU of {cells:,} cells", FEWER_CELLS
         )
-
-    def assembled(self, parts: np.ndarray, paths: Paths) -> scipy.sparse.csc_array:
-        """The cell's matrix, with Laplacians in place of eigenvalues."""
-        identity = scipy.sparse.eye_array(self.modal.size)
-        matrices = [carrier.matrix() for carrier in self.carriers]
-        first, *rest = (
-            scipy.sparse.kron(
-                a, functools.reduce(operator.matmul, [matrices[i] for i in path], identity), "csc"
-            )
-            for a, path in zip(parts.astype(float), paths, strict=True)
-        )
-        return sum(rest, first)
 
 
 @jax.tree_util.register_dataclass
@@ -100,79 +99,45 @@ class SparseSystem:
     def uniform_part(self, field: Array) -> Array:
         raise_needs_modes()
 
-    def stability(self, system: StateSpace) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    def stability(self, system: ModeDynamics) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         rate = self._on_host(stability, system)[0]
         return rate < 0, ~jnp.isnan(rate)
 
-    def _on_host(self, function: Callable[..., complex], system: StateSpace) -> Float[Array, " 2"]:
-        """The real and imaginary part of a function of the whole tissue's matrix."""
+    def _on_host(self, function: Callable[..., complex], system: ModeDynamics) -> Array:
+        """Return the real and imaginary part of `function` of the whole tissue's sparse A."""
         if system.conserved:
             raise_needs_modes()
-
         self.solver.require_factors(system)
-        paths = system.paths
 
-        def find(parts: np.ndarray) -> np.ndarray:
-            if not np.isfinite(parts).all():
-                return np.full(2, np.nan)
-            number = function(self.solver.assembled(parts, paths))
+        def parts(a: scipy.sparse.csc_array) -> np.ndarray:
+            number = function(a)
             return np.array([number.real, number.imag])
 
-        return on_host(find, (2,), jax.lax.stop_gradient(system.a))
+        return call_with_sparse_a(parts, (2,), system, self.solver.carriers)
 
-    def fastest(self, system: StateSpace) -> RightmostRoot:
+    def fastest(self, system: ModeDynamics) -> RightmostRoot:
         """NaN if it cannot be trusted. It is no wave, and has no wavelength."""
         real, imaginary = self._on_host(rightmost_eigenvalue, system)
         return RightmostRoot(jax.lax.complex(real, imaginary), real * np.nan, real[None] * np.nan)
 
-    def peak(self, system: StateSpace) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def _no_modes(self, *_: object, **__: object) -> NoReturn:
         raise JaxfilterError(self.solver.modal.why_no_modes())
 
-    def passband(self, system: StateSpace) -> BandNumbers:
-        raise JaxfilterError(self.solver.modal.why_no_modes())
-
-    def total(self, system: StateSpace, function: Callable[[Modes], Array]) -> Float[Array, ""]:
-        raise JaxfilterError(self.solver.modal.why_no_modes())
-
-    def largest(
-        self, system: StateSpace, function: Callable[[Modes], Array]
-    ) -> tuple[Array, Array, Array]:
-        raise JaxfilterError(self.solver.modal.why_no_modes())
+    peak = passband = total = largest = _no_modes
 
     def filtered(
-        self, system: StateSpace, deviations: list[Array], tolerance: Array
+        self, system: ModeDynamics, inputs: list[Array], tolerance: Array
     ) -> SteadyResponse:
         self.solver.require_factors(system)
-        inputs = jnp.stack(jnp.broadcast_arrays(*deviations))
-        times = functools.partial(self._times, system.paths)
-        states = self._solved(system.paths, system.a, -times(system.b, inputs))
-        total = (times(system.c, states) + times(system.d, inputs))[0]
+        tissue = uniform_operators(system, self.operators)
+
+        def by_lu(transposed: str, _: object, fields: Array) -> Array:
+            solve = functools.partial(_lu_solve, transposed)
+            return call_with_sparse_a(solve, fields.shape, system, self.solver.carriers, fields)
+
+        def solve(right: Array) -> Array:
+            solvers = (functools.partial(by_lu, transposed) for transposed in "NT")
+            return jax.lax.custom_linear_solve(with_standard_numerics(tissue.a), right, *solvers)
+
+        total = tissue.steady_response(jnp.stack(jnp.broadcast_arrays(*inputs)), solve)[0]
         return SteadyResponse(total, jnp.isfinite(total).all(), jnp.array(True))
-
-    def _times(self, paths: Paths, parts: Array, fields: Array) -> Array:
-        spread = [
-            functools.reduce(lambda x, i: self.operators[i](x), path[::-1], fields)
-            for path in paths
-        ]
-        return functools.reduce(
-            jnp.add, map(functools.partial(jnp.tensordot, axes=1), parts, spread)
-        )
-
-    def _solved(self, paths: Paths, a: Array, right: Array) -> Float[Array, "state ... cell"]:
-        def factored(how: str, parts: np.ndarray, fields: np.ndarray) -> np.ndarray:
-            cells = self.solver.modal.size
-            stacked = fields.astype(float).reshape(len(fields), -1, cells).swapaxes(1, 2)
-            try:
-                factors = splu(self.solver.assembled(parts, paths))
-            except RuntimeError:  # singular, which the status reports
-                return np.full_like(fields, np.nan)
-            solved = factors.solve(stacked.reshape(-1, stacked.shape[2]), how)
-            return solved.reshape(stacked.shape).swapaxes(1, 2).reshape(fields.shape)
-
-        def solve(how: str, _: functools.partial, fields: Array) -> Array:
-            host = functools.partial(factored, how)
-            return on_host(host, fields.shape, jax.lax.stop_gradient(a), fields)
-
-        product = with_standard_numerics(functools.partial(self._times, paths, a))
-        forward, transposed = (functools.partial(solve, how) for how in "NT")
-        return jax.lax.custom_linear_solve(product, right, forward, transposed)

@@ -8,12 +8,14 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from jaxfilter.modes import dispersion, modal, passband, peak_gain
+from jaxfilter.modes import passband, peak_gain
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.leading_mode import fastest_mode
 from jaxfilter.modes.passband import BandNumbers, GainSamples
 from jaxfilter.modes.sorted_eigenvalues import Curve, EigenvalueBlock, Levels
 from jaxfilter.modes.stability import all_stable
-from jaxfilter.modes.state_space import Eigenvalues, StateSpace
+from jaxfilter.modes.state_space import Eigenvalues
+from jaxfilter.numerics.maximization import RunningMaximum, argmax_longest
 from jaxfilter.runtime.xla import Work
 from jaxfilter.tissue.tables import USUAL_LEVELS
 
@@ -23,6 +25,12 @@ class SpectrumScales(NamedTuple):
     has_uniform: Bool[Array, ""]  # whether some mode has the eigenvalue 0
     spacing: Float[Array, ""]
     finest: Float[Array, ""]  # the wavenumber of the finest mode
+
+    def wavelength(self, squared_wavenumber: Array) -> Array:
+        return passband.wavelength(jnp.sqrt(squared_wavenumber), self.spacing)
+
+
+PerMode = Callable[["Modes"], Array]  # a result for each of some modes
 
 
 class RightmostRoot(NamedTuple):
@@ -44,22 +52,20 @@ class Spectrum(Protocol):
     def work(self) -> Work:
         """That of one answer."""
 
-    def stability(self, system: StateSpace) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    def stability(self, system: ModeDynamics) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         """Whether every mode decays, and whether that could be decided."""
 
-    def fastest(self, system: StateSpace) -> RightmostRoot: ...
+    def fastest(self, system: ModeDynamics) -> RightmostRoot: ...
 
-    def peak(self, system: StateSpace) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def peak(self, system: ModeDynamics) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The largest size of the gain, and its mode's wavelength."""
 
-    def passband(self, system: StateSpace) -> BandNumbers: ...
+    def passband(self, system: ModeDynamics) -> BandNumbers: ...
 
-    def total(self, system: StateSpace, function: Callable[["Modes"], Array]) -> Float[Array, ""]:
+    def total(self, system: ModeDynamics, function: PerMode) -> Float[Array, ""]:
         """The sum of a result over all modes."""
 
-    def largest(
-        self, system: StateSpace, function: Callable[["Modes"], Array]
-    ) -> tuple[Array, Array, Array]:
+    def largest(self, system: ModeDynamics, function: PerMode) -> tuple[Array, Array, Array]:
         """A result's largest value, its mode's wavelength, and its value in the longest mode."""
 
 
@@ -91,41 +97,35 @@ class ListedSpectrum(NamedTuple):
     def work(self) -> Work:
         return Work.on(len(self.squared_wavenumbers))
 
-    def stability(self, system: StateSpace) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        return modal.stable(system, self.eigenvalues, self.scales.radius).all(), jnp.array(True)
+    def stability(self, system: ModeDynamics) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+        return system.is_stable(self.eigenvalues, self.scales.radius).all(), jnp.array(True)
 
-    def fastest(self, system: StateSpace) -> RightmostRoot:
-        roots, k2 = dispersion.rightmost_roots(system, self.eigenvalues), self.squared_wavenumbers
-        index = passband.longest_among_largest(roots.real, k2)
-        wavelength = passband.wavelength(jnp.sqrt(k2[index]), self.scales.spacing)
+    def fastest(self, system: ModeDynamics) -> RightmostRoot:
+        roots, k2 = system.rightmost_root(self.eigenvalues), self.squared_wavenumbers
+        index = argmax_longest(roots.real, k2)
+        wavelength = self.scales.wavelength(k2[index])
         return RightmostRoot(roots[index], wavelength, self.eigenvalues[:, index])
 
-    def _samples(self, system: StateSpace) -> GainSamples:
+    def _samples(self, system: ModeDynamics) -> GainSamples:
         return passband.sampled(
             system, self.eigenvalues, self.squared_wavenumbers, self.scales.radius
         )
 
-    def peak(self, system: StateSpace) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def peak(self, system: ModeDynamics) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return passband.peak(self._samples(system), self.scales.spacing)
 
-    def passband(self, system: StateSpace) -> BandNumbers:
+    def passband(self, system: ModeDynamics) -> BandNumbers:
         return passband.band_by_wavelength(self._samples(system), self.scales.spacing)
 
-    def total(self, system: StateSpace, function: Callable[[Modes], Array]) -> Float[Array, ""]:
+    def total(self, system: ModeDynamics, function: PerMode) -> Float[Array, ""]:
         return self._each(function).sum()
 
-    def largest(
-        self, system: StateSpace, function: Callable[[Modes], Array]
-    ) -> tuple[Array, Array, Array]:
+    def largest(self, system: ModeDynamics, function: PerMode) -> tuple[Array, Array, Array]:
         each, k2 = self._each(function), self.squared_wavenumbers
-        best = passband.longest_among_largest(each, k2)
-        return (
-            each[best],
-            passband.wavelength(jnp.sqrt(k2[best]), self.scales.spacing),
-            each[k2.argmin()],
-        )
+        best = argmax_longest(each, k2)
+        return each[best], self.scales.wavelength(k2[best]), each[k2.argmin()]
 
-    def _each(self, function: Callable[[Modes], Array]) -> Array:
+    def _each(self, function: PerMode) -> Array:
         return function(Modes(tuple((row,) for row in self.eigenvalues), self.scales.radius))
 
 
@@ -151,34 +151,32 @@ class RealSpectrum(NamedTuple):
             return self.order.work()
         return Work.LIGHT if is_usual else Work.MODERATE
 
-    def stability(self, system: StateSpace) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    def stability(self, system: ModeDynamics) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         rate = None if self.known is None else self.known.root.real
         return all_stable(system, self.levels, rate), jnp.array(True)
 
-    def fastest(self, system: StateSpace) -> RightmostRoot:
+    def fastest(self, system: ModeDynamics) -> RightmostRoot:
         if self.known is not None:
             return self.known
         root, value, square = fastest_mode(system, self.levels)
-        return RightmostRoot(
-            root, passband.wavelength(jnp.sqrt(square), self.scales.spacing), value[None]
-        )
+        return RightmostRoot(root, self.scales.wavelength(square), value[None])
 
-    def _samples(self, system: StateSpace, with_zeros: bool) -> GainSamples:
+    def _samples(self, system: ModeDynamics, with_zeros: bool) -> GainSamples:
         values, squares = peak_gain.gain_candidates(system, self.levels, with_zeros)
         return passband.sampled(system, values[None], squares, self.scales.radius)
 
-    def peak(self, system: StateSpace) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def peak(self, system: ModeDynamics) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return passband.peak(self._samples(system, False), self.scales.spacing)
 
-    def passband(self, system: StateSpace) -> BandNumbers:
+    def passband(self, system: ModeDynamics) -> BandNumbers:
         if isinstance(self.order, ListedSpectrum):
             return self.order.passband(system)
-        gain = modal.gain_curve(system, self.scales.radius)
+        gain = system.gain_curve(self.scales.radius)
         return passband.band_along_symbol(
             self._samples(system, True), gain, self.order, self.scales.spacing
         )
 
-    def total(self, system: StateSpace, function: Callable[[Modes], Array]) -> Float[Array, ""]:
+    def total(self, system: ModeDynamics, function: PerMode) -> Float[Array, ""]:
         def add(total: Array, some: EigenvalueBlock) -> Array:
             each = function(Modes(((some.values,),), self.scales.radius))
             return total + jnp.where(some.counts > 0, some.counts * each, 0).sum()
@@ -187,18 +185,11 @@ class RealSpectrum(NamedTuple):
             add, jnp.zeros_like(self.scales.radius), peak_gain.block_size(system)
         )
 
-    def largest(
-        self, system: StateSpace, function: Callable[[Modes], Array]
-    ) -> tuple[Array, Array, Array]:
-        def visit(best: tuple[Array, Array], some: EigenvalueBlock) -> tuple[Array, Array]:
-            each = function(Modes(((some.values,),), self.scales.radius))
-            higher = each.max() > best[0]
-            return jnp.where(higher, each.max(), best[0]), jnp.where(
-                higher, some.k2[each.argmax()], best[1]
-            )
+    def largest(self, system: ModeDynamics, function: PerMode) -> tuple[Array, Array, Array]:
+        def visit(best: RunningMaximum, some: EigenvalueBlock) -> RunningMaximum:
+            return best.update(function(Modes(((some.values,),), self.scales.radius)), some.k2)
 
         base = function(Modes(((self.levels.high[None],),), self.scales.radius))[0]
-        height, k2 = self.levels.fold(
-            visit, (base, jnp.zeros_like(base)), peak_gain.block_size(system)
-        )
-        return height, passband.wavelength(jnp.sqrt(k2), self.scales.spacing), base
+        first = RunningMaximum(base, jnp.zeros_like(base))
+        best = self.levels.fold(visit, first, peak_gain.block_size(system))
+        return best.value, self.scales.wavelength(best.k2), base

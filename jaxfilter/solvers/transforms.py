@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.modes import modal
-from jaxfilter.modes.state_space import StateSpace, is_uniform
+from jaxfilter.modes.dynamics import ModeDynamics
+from jaxfilter.modes.state_space import is_uniform
 from jaxfilter.numerics.linalg import inverse
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.solvers.base import Fields, Solver, SteadyResponse
@@ -26,17 +26,18 @@ class Diagonalization(NamedTuple):
         return self.basis.scale(is_uniform(self.modes.eigenvalues()).astype(field.dtype), field)
 
     def filtered(
-        self, system: StateSpace, deviations: list[Array], tolerance: Array
+        self, system: ModeDynamics, deviations: list[Array], tolerance: Array
     ) -> SteadyResponse:
         values = self.modes.eigenvalues()
-        gains = modal.gain(system, values, self.modes.radius)
+        gains = system.transfer_function(values, self.modes.radius)
         total = functools.reduce(jnp.add, map(self.basis.scale, gains, deviations))
         # A transform spreads one NaN over the whole field, so one cell tells.
         finite = jnp.isfinite(total[(..., *[0] * (values.ndim - 1))]).all()
         return SteadyResponse(total, finite, jnp.array(True))
 
-    def inverse(self, system: StateSpace) -> Callable[[Fields], Fields]:
-        prepared = self.basis.prepare(inverse(system.matrices(self.modes.eigenvalues())))
+    def inverse(self, system: ModeDynamics) -> Callable[[Fields], Fields]:
+        a = -system.characteristic_matrix(self.modes.eigenvalues())
+        prepared = self.basis.prepare(inverse(a))
         return lambda fields: self.basis.mix(prepared, fields)
 
 
@@ -85,7 +86,7 @@ class TransformSolver(Solver):
         return _scaled(self.filtering.basis, gains, field)
 
     def cell_noise(
-        self, system: StateSpace, variances: Array, cell: tuple[int, ...] | None
+        self, system: ModeDynamics, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
         own = _squares(self.filtering.basis, variances)
         if cell is None:

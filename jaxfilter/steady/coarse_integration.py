@@ -15,13 +15,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.totals import Totals
 from jaxfilter.modes.state_space import SPARSE_STATES, has_cheap_polynomial
-from jaxfilter.numerics.linalg import reduce_axis, unpivoted_lu
+from jaxfilter.numerics.linalg import reduce_axis, tree_where, unpivoted_lu
 from jaxfilter.numerics.polynomials import is_stable
+from jaxfilter.numerics.rosenbrock import RODAS
 from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.steady import limit_cycle, newton, rate_features
 from jaxfilter.steady.global_error import GlobalError, propagate_error
 from jaxfilter.steady.limit_cycle import CycleWindows
-from jaxfilter.steady.rosenbrock import GAMMA, rodas_step
 from jaxfilter.steady.well_mixed import (
     Flags,
     RatesAndJacobian,
@@ -29,7 +29,6 @@ from jaxfilter.steady.well_mixed import (
     Vector,
     WellMixedCell,
     all_states,
-    chosen,
     finite_or,
     jacobian_sparsity,
     matvec,
@@ -96,7 +95,7 @@ def find_steady_state(
         count, now = loop
         following = _step(cell, now, seed, count >= _STEPS_BEFORE_CYCLE_TEST)
         if start.ndim > 1:  # a batch goes on until its last cell has ended
-            following = chosen(now.end == int(_StopReason.NOT_YET), following, now)
+            following = tree_where(now.end == int(_StopReason.NOT_YET), following, now)
         return count + 1, following
 
     def unfinished(loop: tuple[Array, _CoarseState]) -> Bool[Array, ""]:
@@ -129,7 +128,7 @@ def find_steady_state(
 
 def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Array) -> _CoarseState:
     x, step, local = now.x, now.step, cell.linearize(now.x)
-    rate, judged = 1 / (GAMMA * step), ~cell.mask(cell.totals.aside)
+    rate, judged = 1 / (RODAS.gamma * step), ~cell.mask(cell.totals.aside)
     solve = unpivoted_lu(cell.shifted(local, rate)).solve
     floor = jnp.where(jnp.abs(x) < now.peak, _FLOOR * now.peak, seed)
 
@@ -137,7 +136,7 @@ def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Arra
         """A power of a state that overshoots zero has no value."""
         return jnp.where((y < 0) & (y >= -floor) & ~now.is_signed, 0, y)
 
-    new, stages = rodas_step(cell, x, step, solve, corrected)
+    new, stages = cell.rodas_step(x, step, solve, corrected)
     size = jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor
     size = jnp.where(now.is_signed, jnp.maximum(size, 0.3 * now.peak), size)
     weights, move = jnp.where(judged, 1 / size, 0), new - x
@@ -179,10 +178,12 @@ def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Arra
         windows=windows,
         end=jnp.where(is_sensitive, int(_StopReason.UNSURE), end),
     )
-    result = chosen(excess <= 1, accepted, now._replace(step=best))
+    result = tree_where(excess <= 1, accepted, now._replace(step=best))
     is_lost = ~all_states(jnp.isfinite(local.rates + local.diagonal + following)) | (following == 0)
     end = jnp.where(is_lost, int(_StopReason.UNSURE), captured)
-    return chosen(end == int(_StopReason.NOT_YET), result, result._replace(x=x, root=root, end=end))
+    return tree_where(
+        end == int(_StopReason.NOT_YET), result, result._replace(x=x, root=root, end=end)
+    )
 
 
 def _vanishing(x: Vector, root: Vector, peak: Vector) -> StateFlags:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.numerics.linalg import inverse, reduce_axis
-from jaxfilter.steady.rosenbrock import GAMMA, rodas_step
+from jaxfilter.numerics.linalg import inverse, reduce_axis, tree_where
+from jaxfilter.numerics.rosenbrock import RODAS
 from jaxfilter.steady.well_mixed import (
     Flags,
     Matrix,
@@ -22,7 +22,6 @@ from jaxfilter.steady.well_mixed import (
     Vector,
     WellMixedCell,
     all_states,
-    chosen,
     diagonal,
     finite_or,
     matvec,
@@ -117,7 +116,7 @@ def integrate(
         moved = _detect_limit_cycle(
             cell, _break_symmetry(cell, moved, x, tolerance), count + 1, tolerance
         )
-        return count + 1, chosen(state.attractor == int(Attractor.UNDECIDED), moved, state)
+        return count + 1, tree_where(state.attractor == int(Attractor.UNDECIDED), moved, state)
 
     def unfinished(loop: tuple[Array, IntegrationState]) -> Bool[Array, ""]:
         return (loop[0] < steps) & (loop[1].attractor == int(Attractor.UNDECIDED)).any()
@@ -173,7 +172,7 @@ def _trial_step(
     tolerance: float,
     floor: Vector,
 ) -> _TrialStep:
-    x, replaced, rate = state.x, cell.mask(cell.totals.replaced), 1 / (GAMMA * step)
+    x, replaced, rate = state.x, cell.mask(cell.totals.replaced), 1 / (RODAS.gamma * step)
     inverted = _step_inverse(cell, local, rate, jnp.abs(x) + floor)
     in_sums = cell.rounding(x)
     rounding = cell.eps * (local.abs_product(jnp.abs(x)) + jnp.abs(local.rates))
@@ -184,7 +183,7 @@ def _trial_step(
         overshot = (x >= 0) & (y < 0) & (-y <= tolerance * floor + noise)
         return jnp.where(overshot, jnp.minimum(-y, 0.1 * x), y)
 
-    new, stages = rodas_step(cell, x, step, lambda v: matvec(inverted, v), corrected)
+    new, stages = cell.rodas_step(x, step, lambda v: matvec(inverted, v), corrected)
     allowed = tolerance * (jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor) + jnp.finfo(x.dtype).tiny
     # Beside a saddle little moves, and a long step would damp the very mode that leads away.
     care = jnp.clip(0.05 * reduce_axis(jnp.maximum, jnp.abs(new - x) / allowed), 1e-3, 1)
@@ -238,7 +237,7 @@ def _accept_or_reject(
         attractor=jnp.where(taken.at_rest, int(Attractor.FIXED_POINT), attractor),
         peak=jnp.maximum(state.peak, jnp.abs(x)),
         fading=jnp.where(accepted, jnp.abs(x) < 0.99 * jnp.abs(state.x), state.fading),
-        orbit=chosen(accepted, state.orbit.extended(x, step), state.orbit),
+        orbit=tree_where(accepted, state.orbit.extended(x, step), state.orbit),
         earlier=state.earlier,
         step=following,
         tipped=state.tipped,
@@ -308,5 +307,7 @@ def _detect_limit_cycle(
     )
     repeats = all_states(cell.mask(cell.totals.aside) | (change <= slack)) | (count >= MAX_STEPS)
     circles = state._replace(attractor=jnp.full_like(state.attractor, int(Attractor.LIMIT_CYCLE)))
-    watched = chosen(repeats, circles, state._replace(orbit=OrbitRange.at(state.x), earlier=now))
-    return chosen(ends, watched, state)
+    watched = tree_where(
+        repeats, circles, state._replace(orbit=OrbitRange.at(state.x), earlier=now)
+    )
+    return tree_where(ends, watched, state)

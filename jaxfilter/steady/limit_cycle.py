@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfilter.numerics.linalg import tree_where
+from jaxfilter.numerics.rosenbrock import rodas_bulge
 from jaxfilter.steady.integration import OrbitRange
-from jaxfilter.steady.rosenbrock import bulge
-from jaxfilter.steady.well_mixed import Flags, Vector, all_states, chosen
+from jaxfilter.steady.well_mixed import Flags, Vector, all_states
 
 _SAME = 3e-3  # of a state's range, by which its extremes may move in a period and count as fixed
 _PERIODS_TO_DOUBLE = 8  # a waveform may have several peaks, so windows grow until they span one
@@ -48,7 +49,7 @@ def update_windows(
     lies inside it. That must then hold a root, or the cell is only ringing as it drifts; and give
     no sign of a saddle, which could part it between two states.
     """
-    move, bend = new - x, bulge(stages)
+    move, bend = new - x, rodas_bulge(stages)
     # Steps are too long for their ends to find the extremes. A parabola does.
     share = jnp.clip(0.5 + 0.5 * move / jnp.where(bend == 0, 1, bend), 0, 1)
     extreme = x + share * (move + (1 - share) * bend)
@@ -73,4 +74,4 @@ def update_windows(
         orbit, windows.earlier, heading, turns, windows.ended, met_saddle, met_root
     )
     is_trapped = shrinks & (all_states(inward <= slack) | met_root & ~met_saddle)
-    return chosen(ends, following, going_on), is_trapped
+    return tree_where(ends, following, going_on), is_trapped

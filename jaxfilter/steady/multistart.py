@@ -10,10 +10,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.cell import Params
 from jaxfilter.cell.totals import Totals
+from jaxfilter.numerics.linalg import tree_where
 from jaxfilter.steady import integration, newton
 from jaxfilter.steady.integration import Attractor, IntegrationState
 from jaxfilter.steady.root import Root, RootOutcome, classify_root
-from jaxfilter.steady.well_mixed import Flags, StateFlags, Vector, WellMixedCell, all_states, chosen
+from jaxfilter.steady.well_mixed import (
+    Flags,
+    StateFlags,
+    Vector,
+    WellMixedCell,
+    all_states,
+)
 
 _GUESSES = 16
 _STRICT_GUESSES = 10  # the others take any root
@@ -47,8 +54,8 @@ def _search_box(cell: WellMixedCell, state: IntegrationState, vanished: StateFla
     orbit = _SearchBox(mean, below, 2 * high - low + nothing)
     far = jnp.full_like(x, jnp.inf)
     anywhere = _SearchBox(cell.start, jnp.where(all_states(cell.start >= 0), 0, -far), far)
-    elsewhere = chosen(state.attractor == int(Attractor.LIMIT_CYCLE), orbit, anywhere)
-    return chosen(state.attractor == int(Attractor.FIXED_POINT), rest, elsewhere)
+    elsewhere = tree_where(state.attractor == int(Attractor.LIMIT_CYCLE), orbit, anywhere)
+    return tree_where(state.attractor == int(Attractor.FIXED_POINT), rest, elsewhere)
 
 
 class MultistartState(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.numerics.linalg import reduce_axis, solve
+from jaxfilter.numerics.linalg import reduce_axis, solve, tree_where
 from jaxfilter.steady.well_mixed import (
     Flags,
     RatesAndJacobian,
@@ -15,7 +15,6 @@ from jaxfilter.steady.well_mixed import (
     Vector,
     WellMixedCell,
     all_states,
-    chosen,
     finite_or,
 )
 
@@ -118,7 +117,7 @@ def damped(cell: WellMixedCell, guess: Vector, positive: StateFlags, wanted: Fla
             first_size=first_size,
             blocked=blocked,
             ended=state.ended | converged | stuck | (blocked > _MAX_BLOCKED),
-            attempt=chosen(state.ended, state.attempt, found),
+            attempt=tree_where(state.ended, state.attempt, found),
         )
 
     def unfinished(state: _DampedState) -> Bool[Array, ""]:
@@ -144,7 +143,7 @@ def _backtrack(
         return reduce_axis(jnp.add, (constrained.rates * weights) ** 2)
 
     fell = merit(line.weights) < line.merit * (1 - 1e-4 * line.length)
-    return chosen(
+    return tree_where(
         fell & all_states(jnp.isfinite(abs_product)),
         _LineSearch(x, step, weights, merit(weights), jnp.ones_like(line.length)),
         line._replace(step=_BACKTRACK_FACTOR * line.step, length=_BACKTRACK_FACTOR * line.length),

@@ -14,6 +14,7 @@ from jaxfilter.cell.model import Definition, Packed
 from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import match_name
 from jaxfilter.modes.state_space import SPARSE_STATES
+from jaxfilter.numerics.linalg import tree_where
 from jaxfilter.runtime.precision import call_in_float64
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work, is_eager
@@ -23,7 +24,7 @@ from jaxfilter.steady.integration import Attractor
 from jaxfilter.steady.multistart import MultistartState, damped_root, refine_endpoint
 from jaxfilter.steady.root import Root, RootOutcome, classify_root
 from jaxfilter.steady.uniqueness import uniqueness_proof
-from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell, all_states, chosen
+from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell, all_states
 
 
 class SelectionRule(enum.StrEnum):
@@ -97,7 +98,9 @@ class RootSearch(NamedTuple):
         if self.least < SearchMethod.FULL:
             root = classify_root(cell, self._unless_stuck(cell, root), is_last=False)
         if self._uses(SearchMethod.FULL):
-            root = chosen(root.pending, classify_root(cell, self._by_flow(cell, root, steps)), root)
+            root = tree_where(
+                root.pending, classify_root(cell, self._by_flow(cell, root, steps)), root
+            )
         return root
 
     def _unless_stuck(self, cell: WellMixedCell, root: Root) -> Root:

@@ -15,6 +15,7 @@ from jaxfilter.cell.totals import Totals
 from jaxfilter.numerics.determinants import Sparsity, determinant
 from jaxfilter.numerics.linalg import identity_like, reduce_axis
 from jaxfilter.numerics.polynomials import Polynomial
+from jaxfilter.numerics.rosenbrock import RODAS, Stages, rosenbrock_step
 from jaxfilter.steady.running_error import rounding_error
 
 T = TypeVar("T")
@@ -124,6 +125,19 @@ class WellMixedCell:
             rates = rates.at[np.array(self.totals.replaced)].set(distance)
         return jnp.where(self.mask(self.totals.aside), 0, rates) if self.totals.aside else rates
 
+    def rodas_step(
+        self, x: Vector, step: Array, solve: Callable, project: Callable
+    ) -> tuple[Vector, Stages]:
+        """Take one RODAS step. `solve` applies the inverse of `shifted` at 1 / (gamma * step)."""
+        replaced = self.mask(self.totals.replaced)
+
+        def solve_stage(y: Vector, _: Array, extra: Vector) -> Vector:
+            rates = self.rates(y)
+            stage = solve(jnp.where(replaced, 0, rates + extra))
+            return jnp.where((y == 0) & (rates == 0), 0, stage)  # rounding must not seed a species
+
+        return rosenbrock_step(RODAS, x, step, solve_stage, project)
+
     def characteristic(self, local: RatesAndJacobian) -> Polynomial:
         """The monic polynomial whose roots are the cell's rates of growth with its totals held.
 
@@ -174,7 +188,3 @@ def all_states(flags: StateFlags) -> Flags:
 
 def finite_or(values: Array, otherwise: float) -> Array:
     return jnp.where(jnp.isfinite(values), values, otherwise)
-
-
-def chosen(flags: Flags, these: T, others: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(flags, a, b), these, others)

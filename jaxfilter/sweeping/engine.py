@@ -82,11 +82,7 @@ class SweepEngine:
                 job.tissue_model.solver.require_hopping(hopper.signal)
         self._least: list[np.ndarray] = []  # of each state, in each chunk
         self._spectrum = job.tissue_model.spectrum_for_batches(job.request.needs_wavelengths)
-        self._tissue_model = (
-            job.tissue_model
-            if job.request.needs_tissue
-            else job.tissue_model._replace(geometry=None)
-        )
+        self._tissue_model = job.tissue_model.with_geometry_if(job.request.needs_tissue)
         size = job.points.size * max(len(job.definition.start) / 3, 1) ** 4
         is_light = size <= _LIGHT_POINTS and job.request.is_quick
         self._work = Work.LIGHT if is_light else Work.MODERATE  # chunks have a thread each
@@ -231,7 +227,7 @@ def _measure_point(
     spectrum: Spectrum,
     point: tuple[Definition, Root],
 ) -> dict[str, Array]:
-    return request.evaluate(tissue_model.about(*point, spectrum))
+    return request.evaluate(tissue_model.linearize(*point, spectrum))
 
 
 def _measure_in_lane(

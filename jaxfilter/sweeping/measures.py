@@ -21,7 +21,7 @@ from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import Status
 from jaxfilter.filtering.steady_states import is_multistable
 from jaxfilter.filtering.summaries import LeadingMode
-from jaxfilter.modes import modal, passband
+from jaxfilter.modes import passband
 from jaxfilter.solvers.spectra import ListedSpectrum, RealSpectrum, Spectrum
 
 Function = Callable[[Filter], ArrayLike]
@@ -94,7 +94,7 @@ def _is_unstable(linear: LinearTissue) -> Array:
 def cell_is_stable(linear: LinearTissue) -> Array:
     """Whether the uniform mode decays."""
     system = linear.channel(needs_stability=False).system
-    return modal.stable(system, jnp.zeros((system.spectra, 1)), linear.spectrum.scales.radius)[0]
+    return system.is_stable(jnp.zeros((system.spectra, 1)), linear.spectrum.scales.radius)[0]
 
 
 def _leading_mode(linear: LinearTissue) -> LeadingMode:

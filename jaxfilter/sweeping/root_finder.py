@@ -1,5 +1,6 @@
 """The steady states of many parameter sets. Each method gets those that the one before left."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -50,6 +51,12 @@ def z_order(columns: Sequence[np.ndarray]) -> Int[np.ndarray, " point"]:
     for i, column in enumerate(columns):
         key |= np.asarray(spread << i, np.uint16)[_quantiles(column, 2**bits).searchsorted(column)]
     return key.argsort(kind="stable")
+
+
+def _with_columns(definition: Definition, columns: Columns) -> Definition:
+    """Return a batch of models. A column named for a state gives its start in each."""
+    start = tuple(map(columns.get, definition.cell.states, definition.given_start))
+    return dataclasses.replace(definition.with_columns(columns), given_start=start)
 
 
 class RootFinder:
@@ -110,7 +117,7 @@ class RootFinder:
                     some = pending = pending[z_order([c[some] for c in columns.values()])]
                 values = {name: column[some] for name, column in columns.items()}
                 if kernel:
-                    sets = self._definition.with_columns(values)
+                    sets = _with_columns(self._definition, values)
                     start = np.stack(np.broadcast_arrays(*sets.start), axis=-1)
                     found = kernel((), (sets.values, start, guess), len(pending))
                 else:
@@ -139,7 +146,7 @@ def _solve_block(
     search: RootSearch, shared: tuple[Definition, Array, Array], points: tuple[Columns, Array]
 ) -> Root:
     (definition, steps, guess), (columns, rows) = shared, points
-    sets = definition.with_columns(columns)
+    sets = _with_columns(definition, columns)
     start = sets.start_columns(len(rows))
     x, outcome = search.run(sets.values, start, steps, guess[:, None])
     return Root(x.T, outcome)

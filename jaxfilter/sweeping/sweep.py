@@ -12,7 +12,6 @@ from jaxfilter.cell.model import Model, definition_of
 from jaxfilter.cell.text import TextCell
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear_tissue import TissueModel
-from jaxfilter.steady.search import RootSearch, as_rule
 from jaxfilter.sweeping.dataset import layout
 from jaxfilter.sweeping.engine import SweepEngine, SweepJob
 from jaxfilter.sweeping.measures import Measures, as_request
@@ -65,12 +64,9 @@ def sweep(
     tissue_model = TissueModel.of(definition, geometry_of(tissue))
     points = as_points(values, definition.cell.parameters)
     request = as_request(definition.cell, measures, readout, input, noise)
-    totals = tissue_model.structure.totals
+    totals = tissue_model.totals
     if not any(definition.cell.parameters[i] in points.values for i in totals.shaped_by):
-        totals = totals.fixed_at(definition.values)
-        tissue_model = tissue_model._replace(
-            structure=tissue_model.structure._replace(totals=totals)
-        )
+        tissue_model = tissue_model.with_totals(totals.fixed_at(definition.values))
     used, progress = checked_devices(devices), as_progress(progress)
     chunk_size = None if chunk_size is None else whole_number(chunk_size, "The chunk size")
     # Not what is free just now, since every process of a job must cut the same chunks.
@@ -82,7 +78,7 @@ def sweep(
 
         begun_with = rule_of(store)
         steady = begun_with if steady is None else steady
-    search = RootSearch(totals, as_rule("flow" if steady is None else steady))
+    search = tissue_model.root_search("flow" if steady is None else steady)
     engine = SweepEngine(SweepJob(definition, tissue_model, search, points, request), used, budget)
     if chunk_size is None and (least := engine.working_bytes(1)) > max(memory, limits.SMALL_BYTES):
         raise JaxfilterError(

@@ -7,10 +7,10 @@ import mpmath
 import numpy as np
 import pytest
 
-from jaxfilter.modes import dense, dispersion, modal, stability
+from jaxfilter.modes import dense, dispersion, stability
+from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.schur_complement import schur_complement
 from jaxfilter.modes.sorted_eigenvalues import Curve
-from jaxfilter.modes.state_space import StateSpace
 from jaxfilter.numerics import linalg, polynomials
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.tissue.tables import as_levels, tabulate
@@ -22,10 +22,10 @@ VALUES = np.array([[0.0, -1e-5, -0.3, -8.0]])
 def results(system, values):
     reach = abs(values).max()
     return (
-        modal.gain(system, values, reach)[0],
-        modal.variance(system, values, reach),
+        system.transfer_function(values, reach)[0],
+        system.variance(values, reach),
         dispersion.rightmost_roots(system, values).real,
-        modal.stable(system, values, reach),
+        system.is_stable(values, reach),
     )
 
 
@@ -41,7 +41,7 @@ def general_results(system, values):
 def system_of(a, k, rng):
     n = len(a)
     b, c = rng.uniform(0.5, 1, (n, 1)), rng.uniform(0.5, 1, (1, n))
-    return StateSpace(
+    return ModeDynamics(
         np.stack([a, k]), np.stack([b, 0 * b]), np.stack([c, 0 * c]), np.zeros((2, 1, 1)), n
     )
 
@@ -200,7 +200,7 @@ def test_the_growth_rates_derivative_agrees_with_eigenvectors(states):
 
 @pytest.mark.parametrize("receiving", [(7,), (0, 3, 4, 8, 9)])
 def test_a_condensed_cell_keeps_its_gain(receiving):
-    gain = compiled()(modal.gain)
+    gain = compiled()(ModeDynamics.transfer_function)
     for seed in range(3):
         rng = np.random.default_rng(seed)
         rates = 10.0 ** rng.permutation(np.linspace(-3, 3, 10))

@@ -156,7 +156,9 @@ def test_steady_states_are_shared_and_hard_ones_set_aside(monkeypatch):
 
 def test_which_parameters_move_the_steady_state(digits):
     def fixed(model):
-        moving = jf.analyze(model, jf.ring(7))._linear.tissue_model.structure.totals.moving_parameters
+        moving = jf.analyze(
+            model, jf.ring(7)
+        )._linear.tissue_model.structure.totals.moving_parameters
         return {name for i, name in enumerate(model.params) if i not in moving}
 
     assert fixed(digits) == {"d_b", "d_w", "l"}

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from jaxfilter.bifurcation.pattern_selection import Coefficients
     from jaxfilter.bifurcation.result import Onset
     from jaxfilter.cell.model import Model
-    from jaxfilter.cell.molecules import Molecular
+    from jaxfilter.cell.molecular_noise import Molecular
     from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError
     from jaxfilter.filtering.analysis import analyze
     from jaxfilter.filtering.filter import Filter
@@ -52,7 +52,7 @@ _EXPORTS = {
     "bifurcation.onset": ("onset",),
     "bifurcation.result": ("Onset",),
     "cell.model": ("Model",),
-    "cell.molecules": ("Molecular",),
+    "cell.molecular_noise": ("Molecular",),
     "errors": ("JaxfilterError", "SteadyStateError", "UnstableError"),
     "filtering.analysis": ("analyze",),
     "filtering.filter": ("Filter",),

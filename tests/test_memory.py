@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 import jaxfilter as jf
 from jaxfilter.bifurcation import onset
 from jaxfilter.nonlinear import deterministic, simulate
-from jaxfilter.runtime.caching import recent
+from jaxfilter.runtime.caching import in_memory
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.screening.topologies import enumerate_networks
 from jaxfilter.solvers.fill_in import factor_entries
@@ -143,18 +143,18 @@ def test_code_is_kept_for_the_models_used_last_and_freed_for_the_rest():
         return x + 1
 
     favourite, others = Model(), weakref.WeakSet()
-    for _ in range(3 * recent.MODELS):
+    for _ in range(3 * in_memory.MODELS):
         others.add(model := Model())
         core(favourite, "favourite", 1.0), core(model, "other", 1.0)
     for _ in range(2):
-        for readout in range(2 * recent.MODELS):
+        for readout in range(2 * in_memory.MODELS):
             core(favourite, readout, 1.0)
     gc.collect()
-    assert traced.count("favourite") == traced.count(0) == 1 and len(others) <= recent.MODELS
+    assert traced.count("favourite") == traced.count(0) == 1 and len(others) <= in_memory.MODELS
 
 
 def test_programs_for_many_shapes_are_freed(monkeypatch):
-    monkeypatch.setattr(recent, "_SHAPES", 3)
+    monkeypatch.setattr(in_memory, "_SHAPES", 3)
     client, core = jax.devices()[0].client, compiled()(lambda x: x + 1)
     core(1.0), gc.collect()
     before = len(client.live_executables())

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.bifurcation.monitors import CriticalMode, StabilityMonitor, StabilityReport
 from jaxfilter.cell.cell import Params, stacked
+from jaxfilter.cell.initial_conditions import Formulas, start_values
 from jaxfilter.cell.linearize import Structure, linearize
-from jaxfilter.cell.start import Formulas, start_values
 from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.state_space import POLYNOMIAL_STATES, is_uniform
 from jaxfilter.numerics.linalg import rightmost, tree_where

@@ -16,10 +16,10 @@ from jaxtyping import Array, Inexact
 from jaxfilter.bifurcation.monitors import CriticalMode
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.solvers.base import Solver
+from jaxfilter.tissue.derivatives import FirstDerivative
+from jaxfilter.tissue.fast_transforms import mode_angles
 from jaxfilter.tissue.geometry import Geometry, Operator
-from jaxfilter.tissue.slopes import Slope
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tissue.trig import angles
 
 Field = Inexact[np.ndarray, "*state_and_cell"]
 
@@ -152,7 +152,7 @@ class CriticalWave:
             own = self.eigenvalues.reshape(-1, *[1] * first.ndim)
             return own.real * square + 1j * own.imag * along
         edges = zip(self.modal.shape, self.modal.boundaries, self._indices[0], strict=True)
-        phases = np.array([angles(size, boundary)[i] for size, boundary, i in edges])
+        phases = np.array([mode_angles(size, boundary)[i] for size, boundary, i in edges])
         waves = first[..., None] * phases
         if np.any(second):
             waves = waves + np.asarray(second)[..., None] * self._turned(phases)
@@ -198,8 +198,8 @@ class CriticalWave:
 
 
 def _stencil(carrier: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    assert isinstance(carrier, Slope) or carrier.sites is not None
-    stencil = carrier.stencil if isinstance(carrier, Slope) else carrier.sites.stencil  # type: ignore[union-attr]
+    assert isinstance(carrier, FirstDerivative) or carrier.sites is not None
+    stencil = carrier.stencil if isinstance(carrier, FirstDerivative) else carrier.sites.stencil  # type: ignore[union-attr]
     return np.array([offset for offset, _ in stencil]), np.array([weight for _, weight in stencil])
 
 

@@ -18,8 +18,8 @@ from jaxfilter.numerics.linalg import rate_scale, tree_where
 from jaxfilter.numerics.maximization import argmax_longest
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.spectra import ListedSpectrum, RealSpectrum, Spectrum
-from jaxfilter.tissue.slopes import Slope
-from jaxfilter.tissue.tables import trimmed
+from jaxfilter.tissue.derivatives import FirstDerivative
+from jaxfilter.tissue.eigenvalue_tables import without_padding
 
 _WATCHED, _WATCHED_BY_ROOTS = 512, 32  # of a tissue's modes
 _WAVES = 128  # on a continuum, even in the logarithm
@@ -203,7 +203,7 @@ def _log_curvature(found: Float[Array, "margin *dip sample"]) -> Float[Array, "*
 def monitor_for(solver: Solver) -> StabilityMonitor:
     """It refuses a tissue without modes."""
     _, modal, spectrum = solver.modes, solver.modal, solver.spectrum
-    slopes = np.array([isinstance(carrier, Slope) for carrier in solver.carriers])
+    slopes = np.array([isinstance(carrier, FirstDerivative) for carrier in solver.carriers])
     if not modal.has_cells and (~slopes).sum() == 1:
         k = np.sqrt(modal.squared_wavenumbers())
         linear = 1j * slopes if slopes.any() else 0.0 * slopes
@@ -215,7 +215,7 @@ def monitor_for(solver: Solver) -> StabilityMonitor:
         values = values[:, np.argsort(k2)]
     else:
         assert isinstance(spectrum, RealSpectrum)
-        (outer, outer_k2, _), (inner, inner_k2, _) = map(trimmed, spectrum.levels.tables)
+        (outer, outer_k2, _), (inner, inner_k2, _) = map(without_padding, spectrum.levels.tables)
         values = np.r_[outer + inner[0], outer[-1] + inner[1:]][None, ::-1]
         k2 = outer_k2.min() + inner_k2.min()
     with np.errstate(divide="ignore"):

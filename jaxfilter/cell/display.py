@@ -11,7 +11,7 @@ from jaxfilter.cell import mathml
 from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.jaxpr_trees import NoFormulaError, traced_trees
 from jaxfilter.cell.parser import Node, parse
-from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.text_cell import TextCell
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.runtime.tracing import Scalar, is_traced
 

@@ -1,7 +1,7 @@
 """Rewriting of `div(...)` in an expression as a sum of fluxes div(a*grad(w))."""
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.cell.parser import FLUX, SLOPES, Node
+from jaxfilter.cell.parser import DERIVATIVES, FLUX, Node
 from jaxfilter.errors import JaxfilterError, warn
 
 _ONE = Node("number", text="1")
@@ -24,7 +24,7 @@ def with_fluxes(node: Node, where: str) -> Node:
     return Node("sum", tuple(fluxes))
 
 
-def warn_of_nested_slopes(cell: Cell) -> None:
+def warn_of_nested_derivatives(cell: Cell) -> None:
     """Warn of nested central differences along one axis, which decouple odd and even cells."""
     axes: list[set[str]] = []
     for (name, kind), inner in zip(cell.signals, cell.inner, strict=True):
@@ -36,7 +36,7 @@ def warn_of_nested_slopes(cell: Cell) -> None:
                 f"{kind}(a*{kind}(w)), write div(a*grad(w)); for diffusion along one axis of a "
                 "sheet, give that signal a lattice of its own with per_signal."
             )
-        axes.append(within | {kind} & {*SLOPES})
+        axes.append(within | {kind} & {*DERIVATIVES})
 
 
 def _has_gradient(node: Node) -> bool:

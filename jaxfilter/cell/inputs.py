@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.cell.molecules import Molecular, molecules_of
+from jaxfilter.cell.molecular_noise import Molecular, molecular_noise_of
 from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.runtime.tracing import Scalar, as_real, is_traced
 from jaxfilter.validation.arguments import finite
@@ -18,7 +18,7 @@ from jaxfilter.validation.arguments import finite
 Input = str | Mapping[str, Scalar]
 Noise = Input | Molecular
 MOLECULES = "molecular noise"  # as a source's name, with the weight 1 / sqrt(volume)
-Frozen = tuple[tuple[str, float], ...]  # an input's names and weights, hashable
+FrozenInput = tuple[tuple[str, float], ...]  # an input's names and weights, hashable
 
 
 class Sources(NamedTuple):
@@ -48,7 +48,7 @@ def sources(cell: Cell, inputs: Noise | Sequence[Noise]) -> Sources:
     columns: list[dict[str, Array]] = []
     for item in inputs if isinstance(inputs, list | tuple) else [inputs]:
         if isinstance(item, Molecular):
-            molecules_of(cell).warn_of_silent_terms()
+            molecular_noise_of(cell).warn_of_silent_terms()
             if any(MOLECULES in column for column in columns):
                 raise JaxfilterError("A cell has one volume. Give Molecular once.")
             item = {MOLECULES: item.volume**-0.5}
@@ -86,7 +86,7 @@ def _weight(name: str, value: Scalar) -> Array:
     return as_real(value)
 
 
-def frozen(given: Sources) -> tuple[Frozen, ...]:
+def freeze_inputs(given: Sources) -> tuple[FrozenInput, ...]:
     """Return each input as hashable (name, weight) pairs, for use as a static argument."""
     columns = zip(*given.weights, strict=True)
     return tuple(tuple(zip(given.names, map(float, column), strict=True)) for column in columns)

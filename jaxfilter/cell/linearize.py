@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.cell import Cell, Params, stacked
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.cell.inputs import Sources
-from jaxfilter.cell.molecules import molecules_of
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.molecular_noise import molecular_noise_of
 from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.state_space import (
     POLYNOMIAL_STATES,
@@ -30,7 +30,7 @@ Parts = dict[tuple[int, ...], Array]  # by the spectra whose eigenvalues multipl
 class Structure(NamedTuple):
     """A cell and how its signals travel: the same for every size of tissue."""
 
-    totals: Totals
+    totals: ConservationLaws
     coupling: SignalCoupling
 
 
@@ -101,7 +101,7 @@ def linearize(
     system = ModeDynamics(a, b, c, d, coupling.rank, nested=nested, **shape)
     if strength is not None:
         system = _with_molecules(
-            system, structure, molecules_of(cell).columns(x, arriving, p) * strength
+            system, structure, molecular_noise_of(cell).columns(x, arriving, p) * strength
         )
     if totals.replaced or totals.aside:
         return _reduce_by_conservation(system, totals, p)
@@ -116,7 +116,9 @@ def _with_molecules(system: ModeDynamics, structure: Structure, columns: Array) 
         system,
         b=jnp.concatenate([system.b, added], axis=2),
         d=jnp.pad(system.d, ((0, 0), (0, 0), (0, columns.shape[1]))),
-        hops=tuple(coupling.spectrum[signal] for _, signal in molecules_of(totals.cell).hoppers),
+        hops=tuple(
+            coupling.spectrum[signal] for _, signal in molecular_noise_of(totals.cell).hoppers
+        ),
     )
 
 
@@ -144,8 +146,8 @@ def _signal_jacobians(
     return arrivals
 
 
-def _receiving_rows(totals: Totals) -> tuple[int, ...]:
-    """For `ModeDynamics`, in the coordinates that hold the totals. Small cells have no use for it."""
+def _receiving_rows(totals: ConservationLaws) -> tuple[int, ...]:
+    """Return `StateSpace.receiving`, after the change of basis. Small cells have no use for it."""
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
     if kept <= POLYNOMIAL_STATES:
         return ()
@@ -154,9 +156,9 @@ def _receiving_rows(totals: Totals) -> tuple[int, ...]:
 
 
 def _coupling_sparsity(
-    totals: Totals, readouts: Sequence[str], inputs: Sequence[str]
+    totals: ConservationLaws, readouts: Sequence[str], inputs: Sequence[str]
 ) -> CouplingSparsity | None:
-    """For `ModeDynamics`. Only small cells have a use for it, and holding a total would mix its rows."""
+    """Return `StateSpace.coupled`, for a small cell whose rows no conservation law mixes."""
     cell, uses = totals.cell, totals.dependence
     if len(cell.states) > UNROLLED_ROWS or totals.replaced or totals.aside:
         return None
@@ -170,8 +172,8 @@ def _coupling_sparsity(
 
 
 @functools.lru_cache(maxsize=64)
-def _state_sparsity(totals: Totals) -> Sparsity | None:
-    """For `ModeDynamics`, in the coordinates that hold the totals. Large cells have no use for it."""
+def _state_sparsity(totals: ConservationLaws) -> Sparsity | None:
+    """Return the sparsity of A, after the change of basis. Large cells have no use for it."""
     free, conserved, uses = list(totals.free), len(totals.over_tissue), totals.dependence
     if len(free) + conserved > SPARSE_STATES:
         return None
@@ -189,7 +191,7 @@ def _state_sparsity(totals: Totals) -> Sparsity | None:
     return tuple(tuple(np.flatnonzero(row).tolist()) for row in entries)
 
 
-def conservation_basis(totals: Totals, p: Params) -> tuple[Array, Array]:
+def conservation_basis(totals: ConservationLaws, p: Params) -> tuple[Array, Array]:
     """From the states to (free ones, totals over the tissue and in the cell, aside), and back."""
     identity = jnp.eye(len(totals.cell.states))
     free, aside = (identity[np.array(states, int)] for states in (totals.free, totals.aside))
@@ -200,7 +202,9 @@ def conservation_basis(totals: Totals, p: Params) -> tuple[Array, Array]:
     return forward, (identity - nilpotent + nilpotent @ nilpotent)[np.argsort(order)]
 
 
-def _reduce_by_conservation(system: ModeDynamics, totals: Totals, p: Params) -> Linearization:
+def _reduce_by_conservation(
+    system: ModeDynamics, totals: ConservationLaws, p: Params
+) -> Linearization:
     """Make the totals states, zero their rates exactly, and keep only what moves and is read."""
     forward, back = conservation_basis(totals, p)
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)

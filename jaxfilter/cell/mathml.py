@@ -4,12 +4,12 @@ import html
 import re
 import unicodedata
 
-from jaxfilter.cell.parser import COMPARISONS, FLUX, SLOPES, Node
+from jaxfilter.cell.parser import COMPARISONS, DERIVATIVES, FLUX, Node
 
 _MINUS = "\u2212"
 _SIGNS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
 # As the base of a power, these need parentheses.
-_COMPOUND_BASES = ("product", "pow", "laplacian", "hill", "hill_repression", *SLOPES)
+_COMPOUND_BASES = ("product", "pow", "laplacian", "hill", "hill_repression", *DERIVATIVES)
 _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|chi"
     "|psi|omega"
@@ -139,7 +139,7 @@ def _function(op: str, args: tuple[Node, ...]) -> str:
         "laplacian": _tag("msup", nabla, number(2)),
         "grad": nabla,
         "div": nabla + _operator("⋅"),
-        **{name: _tag("msub", _atom("∂"), _atom(name[-1])) for name in SLOPES},
+        **{name: _tag("msub", _atom("∂"), _atom(name[-1])) for name in DERIVATIVES},
     }
     if op in prefixes:
         return _tag("mrow", prefixes[op], _operand(args[0], "product"))

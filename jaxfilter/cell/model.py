@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.cell import Cell, Values
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.cell.function_cell import function_cell
-from jaxfilter.cell.meanings import Meanings
-from jaxfilter.cell.start import Formulas, parameters_read, shifted_to, start_values
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.initial_conditions import Formulas, parameters_read, shifted_to, start_values
+from jaxfilter.cell.parameter_notes import ParameterNotes
 from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.runtime.tracing import Numeric, Scalar, as_real, is_traced
 from jaxfilter.validation import limits
@@ -30,7 +30,9 @@ class Labels:
     description: str = ""
     readout: str | None = None
     input: str | None = None
-    meanings: Meanings = dataclasses.field(default_factory=Meanings, compare=False, repr=False)
+    meanings: ParameterNotes = dataclasses.field(
+        default_factory=ParameterNotes, compare=False, repr=False
+    )
 
 
 Start = Mapping[str, Scalar | str]
@@ -61,7 +63,7 @@ class Definition:
         """Each state's initial condition as it was given: a number or a formula."""
         return dict(zip(self.cell.states, self.given_start, strict=True)) | dict(self.formulas)
 
-    def moving_parameters(self, totals: Totals) -> set[str]:
+    def moving_parameters(self, totals: ConservationLaws) -> set[str]:
         """Return the parameters that can move the steady state, by the rates or the start."""
         indices = totals.moving_parameters | parameters_read(self.cell, self.formulas)
         return {self.cell.parameters[i] for i in indices}
@@ -94,7 +96,7 @@ class Definition:
         given = tuple(0.0 if isinstance(value, str) else value for value in start.values())
         return dataclasses.replace(self, given_start=given, formulas=formulas)
 
-    def starting_at(self, x: Sequence[Scalar], totals: Totals) -> "Definition":
+    def starting_at(self, x: Sequence[Scalar], totals: ConservationLaws) -> "Definition":
         """Return a copy that starts at the steady state `x`.
 
         Sink states keep their start. Conserved totals still vary with the parameters that set them.

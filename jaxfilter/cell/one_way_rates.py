@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfilter.cell.evaluate import evaluate
-from jaxfilter.cell.parser import FLUX, SLOPES, Node
+from jaxfilter.cell.parser import DERIVATIVES, FLUX, Node
 from jaxfilter.cell.reactions import Reaction
-from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.text_cell import TextCell
 from jaxfilter.errors import JaxfilterError
 
 _SAMPLES = 64
@@ -35,7 +35,7 @@ class OneWayRates(NamedTuple):
 def one_way_rates_of(cell: TextCell, reaction: Reaction) -> OneWayRates:
     """Split a reaction's rate by direction, or raise `JaxfilterError` if that is ambiguous."""
     tree = cell.reaction_trees[reaction.name]
-    if any(n.op in (FLUX, "laplacian", *SLOPES) for n in cell.reach(Node("sum", (tree,)))):
+    if any(n.op in (FLUX, "laplacian", *DERIVATIVES) for n in cell.reach(Node("sum", (tree,)))):
         raise JaxfilterError(
             f"There is no molecular noise for the reaction {reaction.name}: its rate is a net "
             "transport between cells. Write it under [diffusion], or under [equations]."

@@ -8,8 +8,8 @@ from typing import NamedTuple, NoReturn
 from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.validation import limits
 
-SLOPES = ("ddx", "ddy", "ddz")
-COUPLINGS = ("laplacian", "neighbor_mean", *SLOPES)
+DERIVATIVES = ("ddx", "ddy", "ddz")
+COUPLINGS = ("laplacian", "neighbor_mean", *DERIVATIVES)
 FLUX = "flux"  # div(a*grad(w)), as a node of w and a
 SIGNALS = (*COUPLINGS, FLUX)
 COMPARISONS = ("<=", ">=", "==", "!=", "<", ">")

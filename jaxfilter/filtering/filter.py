@@ -14,7 +14,7 @@ from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.inputs import MOLECULES, Input, Noise, one_source, sources
 from jaxfilter.cell.linearize import Linearization
 from jaxfilter.cell.model import Model
-from jaxfilter.cell.molecules import Molecular
+from jaxfilter.cell.molecular_noise import Molecular
 from jaxfilter.errors import JaxfilterError, join_names, match_name
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.guards import ResultGuard
@@ -306,7 +306,7 @@ class Filter:
         return f"{head}; {'stable' if self.stable else self.status!s}; steady state: {state})"
 
 
-def refusals_of(filt: Filter) -> ResultGuard:
+def guard_of(filt: Filter) -> ResultGuard:
     """What the filter is made of, with its way of refusing."""
     if not isinstance(filt, Filter):
         raise JaxfilterError(

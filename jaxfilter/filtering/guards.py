@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.linearize import Linearization
-from jaxfilter.cell.molecules import molecules_of
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.molecular_noise import molecular_noise_of
 from jaxfilter.errors import JaxfilterError, SteadyStateError, join_names, match_name
 from jaxfilter.filtering import explanations
 from jaxfilter.filtering.explanations import CHANGES_TOTAL
@@ -49,7 +49,7 @@ def raise_if(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Ex
     return result
 
 
-def checked_readout(totals: Totals, readout: str) -> str:
+def checked_readout(totals: ConservationLaws, readout: str) -> str:
     name = match_name(readout, totals.cell.readouts, "readout")
     if behind := [totals.cell.states[i] for i in totals.aside_behind(name)]:
         raise JaxfilterError(
@@ -115,7 +115,7 @@ class ResultGuard(NamedTuple):
 
     def _require_valid_propensities(self, ok: Array, weight: Array) -> Array:
         linear = self.linear
-        molecules, cell = molecules_of(linear.definition.cell), linear.definition.cell
+        molecules, cell = molecular_noise_of(linear.definition.cell), linear.definition.cell
         for hopper in molecules.hoppers if linear.tissue_model.geometry else ():
             linear.solver.require_hopping(hopper.signal)
         values, strength = concrete_value(linear.state.values), concrete_value(weight)

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.cell.fluxes import warn_of_nested_slopes
+from jaxfilter.cell.conservation import ConservationLaws, find_conservation_laws
+from jaxfilter.cell.fluxes import warn_of_nested_derivatives
+from jaxfilter.cell.initial_conditions import parameters_read
 from jaxfilter.cell.inputs import Sources
 from jaxfilter.cell.linearize import Linearization, Structure, linearize
 from jaxfilter.cell.model import Definition, Packed
-from jaxfilter.cell.start import parameters_read
-from jaxfilter.cell.totals import Totals, find_totals
 from jaxfilter.errors import warn
 from jaxfilter.filtering.status import Status, is_linearized
 from jaxfilter.runtime.precision import (
@@ -55,15 +55,15 @@ class TissueModel(NamedTuple):
         """Route the cell's signals through the tissue, and find its conservation laws there."""
         coupling = bind(geometry, definition.cell.signals).coupling
         if geometry.layout.has_cells:
-            warn_of_nested_slopes(definition.cell)
-        totals = find_totals(definition.cell, coupling.row_sums)
+            warn_of_nested_derivatives(definition.cell)
+        totals = find_conservation_laws(definition.cell, coupling.row_sums)
         return TissueModel(Structure(totals, coupling), geometry)
 
     @property
-    def totals(self) -> Totals:
+    def totals(self) -> ConservationLaws:
         return self.structure.totals
 
-    def with_totals(self, totals: Totals) -> "TissueModel":
+    def with_totals(self, totals: ConservationLaws) -> "TissueModel":
         return self._replace(structure=self.structure._replace(totals=totals))
 
     def with_geometry_if(self, is_needed: bool) -> "TissueModel":
@@ -91,12 +91,13 @@ class TissueModel(NamedTuple):
     ) -> "LinearTissue":
         """Map parameters to the linearized tissue. Every job of the package goes through this.
 
-        It is a pure JAX function of the numbers in `definition`, so it works under jit, vmap and grad.
-        The steady state has its derivatives by the implicit function theorem.
+        It is a pure JAX function of the numbers in `definition`, so it works under jit, vmap and
+        grad. The steady state has its derivatives by the implicit function theorem.
 
         Args:
             definition: the model, with its parameters and start.
-            steady: the search for the steady state, or its result. Batch jobs search beforehand, for all their parameter sets at once.
+            steady: the search for the steady state, or its result. Batch jobs search beforehand,
+                for all their parameter sets at once.
             spectrum: the eigenvalues on which stability is tested; by default the tissue's.
         """
         root = steady if isinstance(steady, Root) else find_root(steady, definition)
@@ -185,7 +186,7 @@ class LinearTissue:
         return self.tissue_model.solver
 
     @property
-    def totals(self) -> Totals:
+    def totals(self) -> ConservationLaws:
         return self.tissue_model.totals
 
     @property
@@ -259,7 +260,9 @@ def _assess(
 
 
 @with_standard_numerics
-def _jacobian_fits_float32(totals: Totals, definition: Definition, root: Root) -> Bool[Array, ""]:
+def _jacobian_fits_float32(
+    totals: ConservationLaws, definition: Definition, root: Root
+) -> Bool[Array, ""]:
     """Whether the Jacobian in float32 is that in float64, and so nothing has left its range."""
 
     def slopes(definition: Definition, x: Array) -> Array:

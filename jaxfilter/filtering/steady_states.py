@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.cell.model import Definition, Model, Packed, definition_of
-from jaxfilter.cell.totals import Totals
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.filtering.linear_tissue import LinearTissue, TissueModel
 from jaxfilter.runtime.precision import float64_scope
@@ -68,7 +68,7 @@ def steady_states(
 
 
 def _candidates(
-    totals: Totals, definition: Definition, count: int, seed: int, nonnegative: bool
+    totals: ConservationLaws, definition: Definition, count: int, seed: int, nonnegative: bool
 ) -> list[Root]:
     """On the host. Where there can be only one root, the starts are not needed."""
     proof = uniqueness_proof(totals)
@@ -94,7 +94,7 @@ def _same(first: Array, second: Array, largest: Scalar) -> Array:
 
 
 @compiled("totals", "count", "seed")
-def _multistart(totals: Totals, p: Packed, start: Packed, count: int, seed: int) -> Root:
+def _multistart(totals: ConservationLaws, p: Packed, start: Packed, count: int, seed: int) -> Root:
     return multistart_roots(totals, tuple(p), jnp.asarray(start), count, seed)
 
 

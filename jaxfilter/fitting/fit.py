@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.cell.inputs import Frozen, Input, frozen, one_source
+from jaxfilter.cell.inputs import FrozenInput, Input, freeze_inputs, one_source
 from jaxfilter.cell.model import Definition, Model, definition_of
 from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr, warn
 from jaxfilter.filtering.linear_tissue import TissueModel
@@ -205,11 +205,11 @@ def _same_state(first: RootSearch, second: RootSearch, definition: Definition) -
     return bool(outcome == its_outcome and close)
 
 
-def _hashable(cell: Cell, input: Input | None) -> str | Frozen | None:
+def _hashable(cell: Cell, input: Input | None) -> str | FrozenInput | None:
     if input is None:
         return None
     source = one_source(cell, input)
-    return source.names[0] if isinstance(input, str) else frozen(source)[0]
+    return source.names[0] if isinstance(input, str) else freeze_inputs(source)[0]
 
 
 def _params(names: tuple[str, ...], box: ParameterBox, values: ArrayLike) -> dict[str, float]:

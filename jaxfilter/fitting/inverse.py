@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.cell.inputs import input_name
 from jaxfilter.errors import JaxfilterError, match_name, short_repr
-from jaxfilter.filtering.filter import Filter, refusals_of
+from jaxfilter.filtering.filter import Filter, guard_of
 from jaxfilter.fitting import design_checks
 from jaxfilter.nonlinear.memory_use import implicit_numbers
 from jaxfilter.runtime.precision import float64_scope, to_default_precision
@@ -83,7 +83,7 @@ def invert(
         steps: the most steps to take.
         progress: whether to show a bar; by default, only on a terminal.
     """
-    guard = refusals_of(filt)
+    guard = guard_of(filt)
     linear, shape = guard.linear, filt.tissue.shape
     name = input_name(linear.definition.cell, input)
     readout = match_name(readout, filt.model.readouts, "readout")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.cell.inputs import Frozen, Input
+from jaxfilter.cell.inputs import FrozenInput, Input
 from jaxfilter.cell.model import Definition
 from jaxfilter.filtering.linear_tissue import TissueModel
 from jaxfilter.fitting.base_target import BaseTarget, score
@@ -49,7 +49,7 @@ class FitSpec:
     tissue_model: TissueModel  # with the tissue only if a target sees every cell
     names: tuple[str, ...]
     readout: str | None
-    input: str | Frozen | None
+    input: str | FrozenInput | None
     with_jacobian: bool = True  # without them, `evaluate` can be differentiated in reverse
 
     @property

@@ -20,7 +20,7 @@ from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.filtering.status import is_linearized
 from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.passband import HALF_POWER, level_crossing
-from jaxfilter.modes.sorted_eigenvalues import Curve
+from jaxfilter.modes.sorted_eigenvalues import SymbolCurve
 from jaxfilter.numerics.maximization import refine_maximum
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.spectrum_samples import SpectrumSamples
@@ -72,7 +72,7 @@ class SmoothResponse:
         return self._span is not None and self._span.flow is None
 
     @property
-    def curve(self) -> Curve:
+    def curve(self) -> SymbolCurve:
         return self.sampled_spectrum.curve
 
     @property

@@ -9,7 +9,7 @@ from jaxfilter.cell.inputs import Input, one_source
 from jaxfilter.cell.model import Model
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.analysis import analyze
-from jaxfilter.filtering.filter import refusals_of
+from jaxfilter.filtering.filter import guard_of
 from jaxfilter.filtering.linear_tissue import LinearTissue, TissueModel
 from jaxfilter.fitting.response import SmoothResponse, require_samples
 from jaxfilter.runtime.precision import runs_in_float64
@@ -29,7 +29,7 @@ def sensitivity(
     the modes, as in `fit`; at an end of the spectrum its wavelength does not move. The margin is
     the decay rate of the slowest mode. `steady` is as for `analyze`.
     """
-    guard = refusals_of(analyze(model, tissue, steady=steady))
+    guard = guard_of(analyze(model, tissue, steady=steady))
     sampled_spectrum = require_samples(guard.linear.solver, "A sensitivity")
     source = one_source(guard.linear.definition.cell, input)
     linear = guard.require_conservation(guard.linear, guard.channel([readout], source))

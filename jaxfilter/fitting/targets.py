@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfilter.cell.inputs import Noise
-from jaxfilter.cell.molecules import Molecular
+from jaxfilter.cell.molecular_noise import Molecular
 from jaxfilter.errors import JaxfilterError, short_repr
 from jaxfilter.filtering.filter import Filter
 from jaxfilter.fitting.base_target import (

@@ -12,11 +12,11 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from jaxfilter.cell.equations import text_model, written_cell
-from jaxfilter.cell.meanings import from_comments
 from jaxfilter.cell.model import Labels, Model, Start, definition_of
+from jaxfilter.cell.parameter_notes import notes_from_comments
 from jaxfilter.cell.reactions import Chemistry
-from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.text_cell import TextCell
+from jaxfilter.cell.text_models import text_model, written_cell
 from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.io.files import PathLike, existing, read_text, writing
 from jaxfilter.io.sbml.load import load_sbml
@@ -111,7 +111,7 @@ def parse_model(text: str, name: str) -> Model:
             raise JaxfilterError(f"{key} must be {form}.")
     parameters, *chemistry, equations, start, readouts = (document.get(k, {}) for k in _TABLES)
     texts: dict[str, Any] = {"name": name} | {k: document[k] for k in _TEXTS if k in document}
-    labels = Labels(**texts, meanings=from_comments(text, parameters))
+    labels = Labels(**texts, meanings=notes_from_comments(text, parameters))
     equations, readouts, *chemistry = map(_formulas, (equations, readouts, *chemistry))
     return text_model(equations, readouts, parameters, start, labels, Chemistry(*chemistry))
 

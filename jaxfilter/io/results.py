@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxfilter.errors import JaxfilterError, short_repr
-from jaxfilter.filtering.filter import Filter, refusals_of
+from jaxfilter.filtering.filter import Filter, guard_of
 from jaxfilter.io.files import PathLike, checked_suffix, writing
 from jaxfilter.io.formats import FIELD_SUFFIXES
 from jaxfilter.io.images.writing import write_tiff
@@ -133,7 +133,7 @@ def save_modes(path: PathLike, filt: Filter, results: Mapping[str, ArrayLike]) -
         0,inf,3333.3...
         1,32.0,8.65...
     """
-    refusals_of(filt)
+    guard_of(filt)
     if not (isinstance(results, Mapping) and results):
         raise JaxfilterError('Give the results by name, as in {"gain": filt.gain("u", "a")}.')
     columns: dict[str, np.ndarray] = {}

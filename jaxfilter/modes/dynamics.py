@@ -1,9 +1,9 @@
 """`ModeDynamics`: the interface through which the package asks about a spatial mode.
 
 It gives the characteristic matrix, the transfer function (frequency response), the rightmost root
-and the variance. Code outside `modes/` uses these, and never the matrices A, B, C and D, so dynamics
-of another kind need only a subclass. Each method uses the polynomial form (`rational.py`) where
-that applies, and otherwise a dense solve for each mode (`dense.py`).
+and the variance. Code outside `modes/` uses these, and never the matrices A, B, C and D, so
+dynamics of another kind need only a subclass. Each method uses the polynomial form (`rational.py`)
+where that applies, and otherwise a dense solve for each mode (`dense.py`).
 """
 
 import dataclasses
@@ -39,7 +39,7 @@ class ModeDynamics(StateSpace):
     def transfer_function(
         self, eigenvalues: Eigenvalues, radius: Array, frequency: Array | None = None
     ) -> Inexact[Array, "source *mode"]:
-        """Return D + C (iw I - A)^-1 B for the first readout; without a frequency w, the DC gain."""
+        """Return D + C (iw I - A)^-1 B for the first readout. No frequency w gives the DC gain."""
         if frequency is not None:
             dtype = jnp.result_type(self.a.dtype, 1j)
             shifted = jax.tree.map(lambda parts: parts.astype(dtype), self).shifted(1j * frequency)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxfilter.modes import dispersion
 from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.peak_gain import block_size
-from jaxfilter.modes.sorted_eigenvalues import Levels
+from jaxfilter.modes.sorted_eigenvalues import SortedEigenvalues
 from jaxfilter.modes.stability import UnstableMode, all_indices, unstable_mode
 from jaxfilter.numerics.maximization import RunningMaximum
 
@@ -29,7 +29,9 @@ class _LevelSetState(NamedTuple):
     rival: UnstableMode
 
 
-def _by_level_sets(system: ModeDynamics, levels: Levels, first: RunningMaximum) -> RunningMaximum:
+def _by_level_sets(
+    system: ModeDynamics, levels: SortedEigenvalues, first: RunningMaximum
+) -> RunningMaximum:
     """Shifted by the best rate so far, the system is unstable just where a mode does better.
 
     So solve one mode, look for a better one, and repeat: Boyd and Balakrishnan's method for the
@@ -60,7 +62,9 @@ def _by_level_sets(system: ModeDynamics, levels: Levels, first: RunningMaximum) 
     return jax.lax.while_loop(unfinished, improve, state).best
 
 
-def fastest_mode(system: ModeDynamics, levels: Levels) -> tuple[Complex[Array, ""], Array, Array]:
+def fastest_mode(
+    system: ModeDynamics, levels: SortedEigenvalues
+) -> tuple[Complex[Array, ""], Array, Array]:
     """Return the rightmost root over all modes, with its eigenvalue and squared wavenumber."""
     fixed, zero = jax.lax.stop_gradient(system), jnp.zeros((), system.a.dtype)
     best = RunningMaximum(zero - jnp.inf, zero, ((zero + jnp.nan) * 1j, levels.high))

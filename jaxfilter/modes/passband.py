@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.modes.dynamics import ModeDynamics
-from jaxfilter.modes.sorted_eigenvalues import Curve
+from jaxfilter.modes.sorted_eigenvalues import SymbolCurve
 from jaxfilter.modes.state_space import Eigenvalues
 from jaxfilter.numerics.bisection import bisect
 from jaxfilter.numerics.maximization import argmax_longest
@@ -89,7 +89,7 @@ def band_by_wavelength(samples: GainSamples, spacing: Array) -> BandNumbers:
 
 
 def band_along_symbol(
-    samples: GainSamples, gain: Partial, curve: Curve, spacing: Array
+    samples: GainSamples, gain: Partial, curve: SymbolCurve, spacing: Array
 ) -> BandNumbers:
     """Modes are ordered by eigenvalue, and the edges lie between them."""
     place, top = -samples.eigenvalues, samples.sizes.max()

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxfilter.modes import rational
 from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.passband import HALF_POWER
-from jaxfilter.modes.sorted_eigenvalues import EigenvalueBlock, Levels
+from jaxfilter.modes.sorted_eigenvalues import EigenvalueBlock, SortedEigenvalues
 from jaxfilter.numerics.maximization import RunningMaximum
 from jaxfilter.numerics.polynomials import Polynomial, derivative, real_roots
 
@@ -26,7 +26,7 @@ FEW_LEVELS = 2**12
 _SEARCHED_RANK = 4  # with more signals, the gain's turning points cost more than visiting modes
 
 
-def spectral_radius(levels: Levels) -> Array:
+def spectral_radius(levels: SortedEigenvalues) -> Array:
     return jnp.maximum(jnp.abs(levels.low), jnp.abs(levels.high))
 
 
@@ -35,20 +35,20 @@ def block_size(system: ModeDynamics) -> int:
     return 128 if system.is_rational else 16
 
 
-def for_simd_lanes(levels: Levels, states: int) -> Levels:
+def for_simd_lanes(levels: SortedEigenvalues, states: int) -> SortedEigenvalues:
     """For a SIMD kernel. A cell whose search is in closed form has one kernel for every size."""
     few = states > 3 and int(levels.size) <= FEW_LEVELS
     return dataclasses.replace(levels, one_by_one=True, few=few)
 
 
 def roots_in_spectrum(
-    polynomials: list[Polynomial], unit: rational.Scaling, levels: Levels
+    polynomials: list[Polynomial], unit: rational.Scaling, levels: SortedEigenvalues
 ) -> list[Array]:
     low, high = levels.low / unit.eigenvalue, levels.high / unit.eigenvalue
     return [root * unit.eigenvalue for p in polynomials for root in real_roots(p, low, high)]
 
 
-def conserved_endpoint(system: ModeDynamics, levels: Levels) -> list[Array]:
+def conserved_endpoint(system: ModeDynamics, levels: SortedEigenvalues) -> list[Array]:
     """Where totals are held the uniform mode stands apart, so the one next to it is an end too."""
     return [levels.high] * bool(system.conserved)
 
@@ -60,7 +60,9 @@ class _GainScan(NamedTuple):
     ends: Float[Array, "2 2"]  # of modes that pass, and of the rest: -lowest and highest eigenvalue
 
 
-def _scanned_candidates(system: ModeDynamics, levels: Levels, with_edges: bool) -> Candidates:
+def _scanned_candidates(
+    system: ModeDynamics, levels: SortedEigenvalues, with_edges: bool
+) -> Candidates:
     """Scan every mode for the peak and, in a second pass, for the outermost that pass or do not."""
     gain, eps = system.gain_curve(spectral_radius(levels)), jnp.finfo(system.a.dtype).eps
 
@@ -87,7 +89,9 @@ def _scanned_candidates(system: ModeDynamics, levels: Levels, with_edges: bool) 
     return levels.around([*(points - nudge), *(points + nudge)])
 
 
-def gain_candidates(system: ModeDynamics, levels: Levels, with_zeros: bool) -> Candidates:
+def gain_candidates(
+    system: ModeDynamics, levels: SortedEigenvalues, with_zeros: bool
+) -> Candidates:
     """Modes that include the peak gain and, `with_zeros`, those beside the passband's edges."""
     system = jax.lax.stop_gradient(system)
     if not system.is_rational or system.rank > _SEARCHED_RANK:

@@ -113,7 +113,10 @@ def _blocks(
 
 
 def characteristic(system: StateSpace, unit: Scaling, in_s: bool = True) -> Expansion:
-    """det(sI - A), with s and lambda in `unit`. Without `polynomial_in_s`, only its value at s = 0."""
+    """Return the characteristic polynomial det(sI - A), with s and lambda divided by `unit`.
+
+    Without `in_s`, only its value at s = 0 is expanded.
+    """
     parts = [
         _blocks([[(system.a[part], -scale / unit.rate)]], system.coupled if part else None)
         for part, scale in enumerate(_part_scales(system, unit))

@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.numerics.bisection import bisect
-from jaxfilter.numerics.linalg import safe_root
+from jaxfilter.numerics.linalg import safe_sqrt
 
 T = TypeVar("T")
 
 _TEST_SHAPE = (4, 2)  # levels between branches, in pairs: more at once would not fit the registers
 
 
-class Table(NamedTuple):
+class EigenvalueTable(NamedTuple):
     """Distinct eigenvalues, ascending. Past `size` the last is repeated, to fill a usual shape."""
 
     values: Float[Array, " level"]
@@ -39,7 +39,7 @@ class Table(NamedTuple):
 
 
 class EigenvalueBlock(NamedTuple):
-    """Some levels, as in a `Table`, and their places among all."""
+    """Some levels, as in a `EigenvalueTable`, and their places among all."""
 
     values: Float[Array, "*level"]
     k2: Float[Array, "*level"]
@@ -62,7 +62,7 @@ class IntervalTest(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Levels:
+class SortedEigenvalues:
     """The eigenvalues are all sums of one from `outer` and one from `inner`.
 
     A large grid has its axes here; any other spectrum is all `inner`, with `outer` = [0].
@@ -72,13 +72,13 @@ class Levels:
     are known to be `few`, it need not compile the search that many would call for.
     """
 
-    outer: Table
-    inner: Table
+    outer: EigenvalueTable
+    inner: EigenvalueTable
     one_by_one: bool = dataclasses.field(default=False, metadata={"static": True})
     few: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
-    def tables(self) -> tuple[Table, Table]:
+    def tables(self) -> tuple[EigenvalueTable, EigenvalueTable]:
         return self.outer, self.inner
 
     @property
@@ -217,7 +217,7 @@ class Levels:
         return jnp.concatenate(values), jnp.concatenate(k2)
 
 
-class Curve(NamedTuple):
+class SymbolCurve(NamedTuple):
     """How the eigenvalue falls with the wavenumber, between the modes too.
 
     It is tabulated as sqrt(-eigenvalue), which is nearly linear in the wavenumber.
@@ -230,7 +230,7 @@ class Curve(NamedTuple):
         return -(_interpolate(wavenumber, self.wavenumbers, self.roots) ** 2)
 
     def wavenumber(self, eigenvalue: Array) -> Array:
-        root = safe_root(-eigenvalue)
+        root = safe_sqrt(-eigenvalue)
         return _interpolate(root, self.roots, self.wavenumbers)
 
 

@@ -17,7 +17,12 @@ from jaxfilter.modes.peak_gain import (
     roots_in_spectrum,
     spectral_radius,
 )
-from jaxfilter.modes.sorted_eigenvalues import EigenvalueBlock, FlaggedBlock, IntervalTest, Levels
+from jaxfilter.modes.sorted_eigenvalues import (
+    EigenvalueBlock,
+    FlaggedBlock,
+    IntervalTest,
+    SortedEigenvalues,
+)
 from jaxfilter.numerics.determinants import determinant
 from jaxfilter.numerics.lyapunov import lyapunov
 from jaxfilter.numerics.polynomials import Polynomial, derivative
@@ -50,7 +55,10 @@ Test = Callable[[Float[Array, " level"]], Bool[Array, " level"]]
 
 
 def _turning_points(
-    system: ModeDynamics, table: rational.Expansion, unit: rational.Scaling, levels: Levels
+    system: ModeDynamics,
+    table: rational.Expansion,
+    unit: rational.Scaling,
+    levels: SortedEigenvalues,
 ) -> list[Array]:
     """Beside which one mode is unstable, if any is.
 
@@ -78,7 +86,7 @@ def _unstable_by_scan(
     system: ModeDynamics,
     screen: IntervalTest,
     is_wanted: Test,
-    levels: Levels,
+    levels: SortedEigenvalues,
     between: tuple[Array, Array],
 ) -> UnstableMode:
     """The mode given is where a peak is likeliest: at an end, or amid the first unstable run."""
@@ -107,7 +115,7 @@ def _unstable_by_scan(
 
 def unstable_mode(
     system: ModeDynamics,
-    levels: Levels,
+    levels: SortedEigenvalues,
     between: tuple[Array, Array],
     skipped: Sequence[Array] = (),
 ) -> UnstableMode:
@@ -143,11 +151,11 @@ def unstable_mode(
     )
 
 
-def all_indices(levels: Levels) -> tuple[Array, Array]:
+def all_indices(levels: SortedEigenvalues) -> tuple[Array, Array]:
     return jnp.int32(0), jnp.int32(levels.size - 1)
 
 
-def _stable_by_lyapunov(system: ModeDynamics, levels: Levels) -> Bool[Array, ""]:
+def _stable_by_lyapunov(system: ModeDynamics, levels: SortedEigenvalues) -> Bool[Array, ""]:
     """Walk down the spectrum in several places at once, skipping the modes that are proven stable.
 
     If A Q + Q A' = -I, then A - d K is stable for as long as -I - d (K Q + Q K') stays negative.
@@ -173,7 +181,9 @@ def _stable_by_lyapunov(system: ModeDynamics, levels: Levels) -> Bool[Array, ""]
     return jax.lax.while_loop(lambda loop: loop[1] & (loop[0] >= ends).any(), step, start)[1]
 
 
-def all_stable(system: ModeDynamics, levels: Levels, rate: Array | None = None) -> Bool[Array, ""]:
+def all_stable(
+    system: ModeDynamics, levels: SortedEigenvalues, rate: Array | None = None
+) -> Bool[Array, ""]:
     """The largest growth `rate`, if it is known, decides unless it is near zero."""
     system = jax.lax.stop_gradient(system)
     if rate is not None:

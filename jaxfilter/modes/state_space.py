@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxfilter.numerics.determinants import Sparsity, count_products, dense_sparsity
-from jaxfilter.numerics.linalg import rate_scale, reduce_axis, safe_root
+from jaxfilter.numerics.linalg import rate_scale, reduce_axis, safe_sqrt
 from jaxfilter.runtime.tracing import concrete_value
 
 T = TypeVar("T")
@@ -209,7 +209,7 @@ class StateSpace:
     def strengths(self, eigenvalues: Eigenvalues) -> list[Array | None]:
         """By mode, what multiplies each source that hops: the root of minus its eigenvalue."""
         still: list[Array | None] = [None] * (self.b.shape[-1] - len(self.hops))
-        return still + [safe_root(-eigenvalues[spectrum].real) for spectrum in self.hops]
+        return still + [safe_sqrt(-eigenvalues[spectrum].real) for spectrum in self.hops]
 
     def scaled(self, by_source: Array, eigenvalues: Eigenvalues) -> Array:
         """An array whose last axes are the sources and the modes, times their strengths."""

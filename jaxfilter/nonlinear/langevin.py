@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.cell.molecules import Molecules, molecules_of
+from jaxfilter.cell.molecular_noise import MolecularNoise, molecular_noise_of
 from jaxfilter.nonlinear.tissue_equations import InputDeviations, TissueEquations
-from jaxfilter.numerics.linalg import safe_root
+from jaxfilter.numerics.linalg import safe_sqrt
 from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.geometry import Geometry
 
@@ -29,7 +29,7 @@ class Compartments(NamedTuple):
     links: tuple[Links, ...]  # for each hopper
 
     @staticmethod
-    def of(solver: Solver, molecules: Molecules, volume: float) -> "Compartments":
+    def of(solver: Solver, molecules: MolecularNoise, volume: float) -> "Compartments":
         cells = solver.carriers[0]
         counts = volume * (np.ones(cells.shape) if cells.sizes is None else cells.sizes)
         links = []
@@ -38,7 +38,7 @@ class Compartments(NamedTuple):
             links.append(_links(solver.carriers[solver.coupling.spectrum[signal]], counts.ravel()))
         return solver.arrays(Compartments._make((counts, tuple(links))))
 
-    def kicks(self, molecules: Molecules) -> tuple:
+    def kicks(self, molecules: MolecularNoise) -> tuple:
         """The shapes of the random numbers."""
         shapes = [
             (molecules.reactions, *self.molecules.shape),
@@ -72,7 +72,7 @@ def langevin_increment(
 
     Without kicks for the links, nothing hops.
     """
-    molecules, counts = molecules_of(equations.cell), compartments.molecules
+    molecules, counts = molecular_noise_of(equations.cell), compartments.molecules
 
     def local(x: list, v: list, p: list) -> tuple:
         at = x, v, p
@@ -81,7 +81,7 @@ def langevin_increment(
     rates, changes, leaving = equations.in_each_cell(local, x, deviations)
     total = [jnp.zeros_like(field) for field in x]
     for directions, change, kick in zip(rates, changes, kicks[0], strict=True):
-        firings = safe_root(sum(jnp.maximum(rate, 0) for rate in directions) / counts) * kick
+        firings = safe_sqrt(sum(jnp.maximum(rate, 0) for rate in directions) / counts) * kick
         for state, count in change.items():
             total[state] += count * firings
     row_sums, uniform = equations.structure.coupling.row_sums, equations.uniform
@@ -92,7 +92,7 @@ def langevin_increment(
         molecules.hoppers, compartments.links, leaving, at_rest, kicks[1:], strict=False
     ):
         every = jnp.append(rate.ravel(), beyond)
-        hops = safe_root(links.weights * every[links.senders]) * kick
+        hops = safe_sqrt(links.weights * every[links.senders]) * kick
         net = jnp.zeros_like(every).at[links.receivers].add(hops).at[links.senders].add(-hops)
         total[hopper.state] += net[:-1].reshape(counts.shape) / counts
     return jnp.stack(equations.zero_where_held(total))

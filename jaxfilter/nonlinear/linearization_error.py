@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 from jaxfilter.cell.model import Model
 from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.filtering.analysis import analyze
-from jaxfilter.filtering.filter import refusals_of
+from jaxfilter.filtering.filter import guard_of
 from jaxfilter.nonlinear.solve import Solution, solve_about
 from jaxfilter.nonlinear.tissue_equations import input_deviations
 from jaxfilter.runtime.precision import runs_in_float64
@@ -72,7 +72,7 @@ def linearization_error(
     filt, allowed = analyze(model, tissue, steady=steady), positive(tolerance, "The tolerance")
     linear = np.asarray(filt.apply(readout, inputs))
     readout = match_name(readout, model.readouts, "readout")
-    about = refusals_of(filt).linear
+    about = guard_of(filt).linear
     base, deviations = float(filt.steady_state[readout]), input_deviations(about, inputs)
     if not any(np.any(amount) for amount in deviations.values()):
         raise JaxfilterError(

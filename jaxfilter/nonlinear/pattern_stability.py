@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from jaxfilter.cell.linearize import Structure
-from jaxfilter.cell.parser import FLUX, SLOPES
+from jaxfilter.cell.parser import DERIVATIVES, FLUX
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.nonlinear.residual import SteadyProblem, SteadyResidual
 from jaxfilter.nonlinear.sparse_jacobian import sparse_jacobian
@@ -141,7 +141,7 @@ def growth_rate(structure: Structure, solver: Solver, point: OperatingPoint) -> 
 
 def _has_advection(structure: Structure, solver: Solver) -> bool:
     """Whether anything may drift one way. A total held over the tissue makes J dense."""
-    drifts = any(kind in (FLUX, *SLOPES) for _, kind in structure.totals.cell.signals)
+    drifts = any(kind in (FLUX, *DERIVATIVES) for _, kind in structure.totals.cell.signals)
     is_directed = any(_is_asymmetric(carrier.matrix()) for carrier in solver.carriers)
     return (drifts or is_directed) and not structure.totals.over_tissue
 

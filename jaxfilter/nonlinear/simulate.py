@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.cell.inputs import Noise, sources
 from jaxfilter.cell.linearize import Structure, linearize
 from jaxfilter.cell.model import Model, Packed, definition_of
-from jaxfilter.cell.molecules import molecules_of
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.molecular_noise import molecular_noise_of
 from jaxfilter.errors import JaxfilterError, join_names, match_name, short_repr
 from jaxfilter.filtering.linear_tissue import NO_SOURCES, LinearTissue, TissueModel
 from jaxfilter.filtering.steady_pattern import as_inputs
@@ -199,7 +199,7 @@ def _constant_and_varying(
 
 
 def _volumes(tissue_model: TissueModel, uniform: Array, volume: float) -> Compartments:
-    molecules = molecules_of(tissue_model.totals.cell)
+    molecules = molecular_noise_of(tissue_model.totals.cell)
     molecules.warn_if_few(np.asarray(uniform), volume)
     return Compartments.of(tissue_model.solver, molecules, volume)
 
@@ -212,7 +212,9 @@ def _pinned(model: Model, x: Array, holds: Mapping[str, HeldState]) -> Array:
 def _without_totals(structure: Structure) -> Structure:
     """The equations conserve their totals by themselves, so the steppers need not know of them."""
     cell, row_sums = structure.totals.cell, structure.totals.row_sums
-    return structure._replace(totals=Totals(cell, row_sums, tuple(range(len(cell.states))), (), ()))
+    return structure._replace(
+        totals=ConservationLaws(cell, row_sums, tuple(range(len(cell.states))), (), ())
+    )
 
 
 def _uniform_state(linear: LinearTissue) -> Array:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxfilter.cell.conservation import find_conservation_laws
 from jaxfilter.cell.linearize import Structure
 from jaxfilter.cell.model import Model, Packed, definition_of
-from jaxfilter.cell.totals import find_totals
 from jaxfilter.errors import JaxfilterError, SteadyStateError, join_names
 from jaxfilter.filtering.guards import ResultGuard
 from jaxfilter.filtering.linear_tissue import LinearTissue, SteadyState, TissueModel
@@ -174,7 +174,7 @@ def _with_held_states(tissue_model: TissueModel, holds: Mapping[str, HeldState])
         return tissue_model
     before = tissue_model.totals
     pinned = tuple(sorted(map(before.cell.states.index, holds)))
-    after = find_totals(before.cell, before.row_sums, pinned)
+    after = find_conservation_laws(before.cell, before.row_sums, pinned)
     if len(after.in_cell) < len(before.in_cell):
         raise JaxfilterError(
             f"Holding {join_names(holds)} changes a total that each cell conserves, so the steady "

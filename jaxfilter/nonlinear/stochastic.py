@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxfilter.cell.molecules import molecules_of
+from jaxfilter.cell.molecular_noise import molecular_noise_of
 from jaxfilter.nonlinear import langevin, timescales
 from jaxfilter.nonlinear.deterministic import failure
 from jaxfilter.nonlinear.implicit import LinearlyImplicitODE
 from jaxfilter.nonlinear.ode import SimulationData, SimulationSpec, max_norms
 from jaxfilter.runtime.tracing import Scalar, as_real, compiled
 from jaxfilter.solvers.base import Fields, Solver
+from jaxfilter.tissue.derivatives import FirstDerivative
 from jaxfilter.tissue.geometry import Geometry
-from jaxfilter.tissue.slopes import Slope
 
 _STEP = 0.1  # of the fastest time scale at the homogeneous state, and of the time since a shock
 _LOCAL_STEP = 0.2  # of the fastest time scale of the reactions in any cell
@@ -73,7 +73,7 @@ def _noise_increment(
         kicks = jnp.tensordot(weights, white, 1)
         total += jax.jvp(kicked, (jnp.zeros_like(kicks),), (kicks,))[1]
     if compartments is not None:
-        shapes = compartments.kicks(molecules_of(equations.cell))
+        shapes = compartments.kicks(molecular_noise_of(equations.cell))
         pairs = zip(jax.random.split(keys[0], len(shapes)), shapes, strict=True)
         drawn = tuple(jax.random.normal(key, like.shape, like.dtype) for key, like in pairs)
         total += langevin.langevin_increment(
@@ -219,9 +219,11 @@ def _longest_step(data: SimulationData, solver: Solver) -> float:
 def _some_eigenvalues(carrier: Geometry, shares: np.ndarray) -> np.ndarray:
     """Roughly: the symmetric part of the operator damps a wave, and the rest moves it."""
     matrix = carrier.matrix()
-    damping = 2 * np.abs(matrix.diagonal()).max() * (not isinstance(carrier, Slope))
+    damping = 2 * np.abs(matrix.diagonal()).max() * (not isinstance(carrier, FirstDerivative))
     is_directed = (
-        bool(carrier.boundaries) or isinstance(carrier, Slope) or not carrier.conserves_mass
+        bool(carrier.boundaries)
+        or isinstance(carrier, FirstDerivative)
+        or not carrier.conserves_mass
     )
     speed = abs(matrix - matrix.T).sum(axis=1).max() / 2 * is_directed
     return -damping * shares + 1j * speed * shares**0.5

@@ -41,7 +41,7 @@ def tree_where(flags: Bool[Array, "*batch"], these: T, others: T) -> T:
     return jax.tree.map(functools.partial(jnp.where, flags), these, others)
 
 
-def safe_root(value: Array) -> Array:
+def safe_sqrt(value: Array) -> Array:
     """The square root of what is positive, and otherwise 0, with a finite slope there."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.filtering.filter import Filter, refusals_of
+from jaxfilter.filtering.filter import Filter, guard_of
 from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work
@@ -19,10 +19,10 @@ E_FOLDINGS = 5.0  # of the fastest mode, in `growing_pattern`
 
 
 @compiled(work=Work.LIGHT)
-def _matrices(system: System, modes: Modes, chosen: ArrayLike) -> Array:
+def _matrices(system: ModeDynamics, modes: Modes, chosen: ArrayLike) -> Array:
     """Return the state matrix of each chosen spatial mode."""
     values = modes.eigenvalues()
-    return system.matrices(values.reshape(len(values), -1)[:, chosen])
+    return -system.characteristic_matrix(values.reshape(len(values), -1)[:, chosen])
 
 
 def oscillates(filt: Filter, chosen: np.ndarray) -> np.ndarray:
@@ -32,12 +32,12 @@ def oscillates(filt: Filter, chosen: np.ndarray) -> np.ndarray:
     """
     if not len(chosen):
         return np.zeros(0, bool)
-    refusals = refusals_of(filt)
-    with refusals.linear.precision():
-        system = refusals.path(needs_stability=False).system
+    guard = guard_of(filt)
+    with guard.linear.precision():
+        system = guard.channel(needs_stability=False).system
         count = int(np.clip(_OPERATIONS / system.states**3, 16, 1024))  # fixed, to compile once
         tested = np.rint(np.linspace(0, len(chosen) - 1, count)).astype(np.int32)
-        modes = refusals.linear.setting.solver.modes
+        modes = guard.linear.solver.modes
         matrices = np.asarray(_matrices(system, modes, chosen[tested].astype(np.int32)))
     roots = np.linalg.eigvals(np.nan_to_num(np.moveaxis(matrices, -1, 0), posinf=0, neginf=0))
     leading = roots[np.arange(count), roots.real.argmax(axis=1)]
@@ -50,7 +50,7 @@ def modal_tissue(filt: Filter) -> Tissue:
 
     It differs from `filt.tissue` for contact signalling on an irregular graph.
     """
-    return Tissue(refusals_of(filt).linear.setting.solver.modal)
+    return Tissue(guard_of(filt).linear.solver.modal)
 
 
 def growing_pattern(filt: Filter, disturbance: Array) -> Array:

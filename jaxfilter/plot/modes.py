@@ -15,9 +15,9 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
 from jaxfilter.cell.inputs import Input, Noise
-from jaxfilter.cell.molecules import Molecular
+from jaxfilter.cell.molecular_noise import Molecular
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.filtering.filter import Filter, refusals_of
+from jaxfilter.filtering.filter import Filter, guard_of
 from jaxfilter.filtering.summaries import Band
 from jaxfilter.modes.passband import HALF_POWER
 from jaxfilter.plot.curves import Envelope, padded
@@ -35,7 +35,7 @@ _Y_RANGES: "weakref.WeakKeyDictionary[Line2D, tuple[float, float]]" = weakref.We
 
 def _modes_of(filt: Filter) -> Envelope:
     """Return the `Envelope` of a filter's modes, refusing a batch of filters."""
-    if np.ndim(refusals_of(filt).linear.state.status):
+    if np.ndim(guard_of(filt).linear.state.status):
         raise JaxfilterError("Draw one filter at a time; this is a batch of them.")
     return Envelope(filt.wavelengths)
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from jaxfilter.reporting.notice import wait_notice
 from jaxfilter.runtime import xla
+from jaxfilter.runtime.caching.in_memory import ProgramCache
 from jaxfilter.runtime.caching.programs import PersistentJit, persistent_jit
-from jaxfilter.runtime.caching.recent import ProgramCache
 
 T = TypeVar("T")
 P = ParamSpec("P")

@@ -136,7 +136,7 @@ class ScreenEngine:
             is_hit, decided = self._in_blocks(
                 runner, (tables, self._spectrum), (states.sets, roots), size
             )
-            states = states._replace(x=roots.x)
+            states = states._replace(x=np.asarray(roots.x))
         hits, (has_hit, has_doubt) = states.taken(is_hit), np.zeros((2, networks, DRAWS), bool)
         has_hit.flat[hits.sets] = True
         has_doubt.flat[unsolved] = has_doubt.flat[states.sets[~decided]] = True
@@ -197,7 +197,8 @@ class ScreenEngine:
             tally.tried += np.bincount(hits.sets // DRAWS, minlength=len(tally.tried))
             search = self._tissue_model.root_search("flow")
             x, outcome = self._steady_states(search, tables, hits.sets, np.ones_like(hits.x))
-            same = (outcome == RootOutcome.FOUND) & np.isclose(x, hits.x, 1e-3, 0).all(axis=1)
+            same = np.isclose(x, hits.x, 1e-3, 0).all(axis=1)
+            same &= np.asarray(outcome) == RootOutcome.FOUND
             tally.keep(hits.taken(same), draws, True)
 
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxfilter.cell.equations import text_model
 from jaxfilter.cell.model import Labels, Model
+from jaxfilter.cell.text_models import text_model
 from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.screening.kinetics import NAMES, Kinetics
 from jaxfilter.screening.topologies import Allowed, Signs, enumerate_networks

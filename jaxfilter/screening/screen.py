@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.cell.linearize import Structure
-from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear_tissue import TissueModel
 from jaxfilter.runtime.tracing import real_dtype
@@ -104,7 +104,7 @@ def _tissue_model(kinetics: Kinetics, geometry: Geometry) -> TissueModel:
     if not solver.spectrum.is_cheap:
         raise JaxfilterError(solver.modal.why_no_modes())
     # Every node decays, so no total is conserved.
-    totals = Totals(cell, solver.coupling.row_sums, tuple(range(kinetics.nodes)), (), ())
+    totals = ConservationLaws(cell, solver.coupling.row_sums, tuple(range(kinetics.nodes)), (), ())
     return TissueModel(Structure(totals, solver.coupling), geometry)
 
 

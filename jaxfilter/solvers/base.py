@@ -13,15 +13,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.modes.dynamics import ModeDynamics
-from jaxfilter.modes.sorted_eigenvalues import Curve
+from jaxfilter.modes.sorted_eigenvalues import SymbolCurve
 from jaxfilter.modes.state_space import Eigenvalues, SignalCoupling
 from jaxfilter.numerics.linalg import inverse
 from jaxfilter.runtime.tracing import on_device
 from jaxfilter.solvers.spectra import ListedSpectrum, Modes, RealSpectrum, Spectrum, SpectrumScales
 from jaxfilter.solvers.spectrum_samples import SpectrumSamples, sample_spectrum
+from jaxfilter.tissue.derivatives import FirstDerivative
 from jaxfilter.tissue.geometry import Geometry, Operator
 from jaxfilter.tissue.grids import Grid
-from jaxfilter.tissue.slopes import Slope
 from jaxfilter.validation import limits
 
 T = TypeVar("T")
@@ -164,10 +164,10 @@ class Solver(abc.ABC):
     def sampled_spectrum(self) -> SpectrumSamples | None:
         """None unless the modes lie on one curve of wavelength."""
         first, *others = self.carriers
-        if len(others) == 1 and isinstance(others[0], Slope) and self.modal == first:
+        if len(others) == 1 and isinstance(others[0], FirstDerivative) and self.modal == first:
             return self.arrays(_span_with_flow(first, others[0]))
         spectrum = self.spectrum
-        if not (isinstance(spectrum, RealSpectrum) and isinstance(spectrum.order, Curve)):
+        if not (isinstance(spectrum, RealSpectrum) and isinstance(spectrum.order, SymbolCurve)):
             return None
         return self.arrays(sample_spectrum(spectrum.levels, spectrum.order))
 
@@ -198,7 +198,7 @@ class Solver(abc.ABC):
         return on_device(jax.tree.map(cast, tree))
 
 
-def _span_with_flow(cells: Geometry, slope: Slope) -> SpectrumSamples | None:
+def _span_with_flow(cells: Geometry, slope: FirstDerivative) -> SpectrumSamples | None:
     """Along one axis, the eigenvalue of ddx follows from the Laplacian's."""
     levels, curve = cells.levels(), cells.curve()
     if len(cells.shape) > 1 or not (

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from jaxfilter.modes.sorted_eigenvalues import Table
+from jaxfilter.modes.sorted_eigenvalues import EigenvalueTable
 from jaxfilter.modes.state_space import SignalCoupling
 from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.solvers.base import Solver
@@ -12,9 +12,9 @@ from jaxfilter.solvers.eigenbasis import EigenbasisSolver
 from jaxfilter.solvers.spectra import RealSpectrum, Spectrum
 from jaxfilter.solvers.transforms import TransformSolver
 from jaxfilter.tissue.decomposition import DenseBasis
+from jaxfilter.tissue.derivatives import FirstDerivative
+from jaxfilter.tissue.eigenvalue_tables import as_levels, tabulate, without_padding
 from jaxfilter.tissue.geometry import Geometry
-from jaxfilter.tissue.slopes import Slope
-from jaxfilter.tissue.tables import as_levels, tabulate, trimmed
 from jaxfilter.validation import limits
 
 Signals = tuple[tuple[str, str], ...]  # each one's name and kind
@@ -27,7 +27,7 @@ def bind(geometry: Geometry, signals: Signals) -> Solver:
 @functools.lru_cache(maxsize=32)
 def _bind(geometry: Geometry, signals: Signals, dtype: np.dtype) -> Solver:
     routes = geometry.routes(signals)
-    used = [Slope(r.carrier, r.derivative) if r.derivative else r.carrier for r in routes]
+    used = [FirstDerivative(r.carrier, r.derivative) if r.derivative else r.carrier for r in routes]
     # A slope comes after its tissue, whose Laplacian tells which mode is uniform.
     carriers = tuple(dict.fromkeys([*(route.carrier for route in routes), *used]))
     carriers = carriers or (geometry.layout,)
@@ -76,7 +76,7 @@ def spectrum_for_batches(solver: Solver, with_wavelengths: bool) -> Spectrum:
     spectrum = solver.spectrum
     if not isinstance(spectrum, RealSpectrum) or not spectrum.levels.is_sum:
         return spectrum
-    outer, inner = map(trimmed, spectrum.levels.tables)
+    outer, inner = map(without_padding, spectrum.levels.tables)
     square = all(map(np.array_equal, outer, inner))
 
     count = len(outer[0]) * len(inner[0]) // (1 + square)
@@ -94,5 +94,5 @@ def spectrum_for_batches(solver: Solver, with_wavelengths: bool) -> Spectrum:
         table = tabulate(values, np.concatenate(pairs(1)), np.concatenate(counts))
     else:
         values.sort()
-        table = Table._make((values, values[:1], values[:1], np.int32(len(values))))
+        table = EigenvalueTable._make((values, values[:1], values[:1], np.int32(len(values))))
     return spectrum._replace(levels=solver.arrays(as_levels(table)))

@@ -27,9 +27,9 @@ from jaxfilter.solvers.fill_in import factor_entries
 from jaxfilter.solvers.operators import call_with_sparse_a, uniform_operators
 from jaxfilter.solvers.spectra import Modes, RightmostRoot, Spectrum, SpectrumScales
 from jaxfilter.solvers.transforms import Diagonalization
+from jaxfilter.tissue.derivatives import FirstDerivative
 from jaxfilter.tissue.geometry import Operator
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue, stability
-from jaxfilter.tissue.slopes import Slope
 from jaxfilter.validation import limits
 
 _ENTRY_BYTES = 14  # of the factors
@@ -65,7 +65,7 @@ class SparseLUSolver(Solver):
     def preconditioner(self) -> Preconditioner:
         """A flow across a lattice is left out, so that the lattice's transforms serve."""
         first, *slopes = self.carriers
-        if not (first.boundaries and all(isinstance(c, Slope) for c in slopes)):
+        if not (first.boundaries and all(isinstance(c, FirstDerivative) for c in slopes)):
             return super().preconditioner
         terms = [tuple(first.eigenvalue_parts()), *[(np.zeros(first.shape),)] * len(slopes)]
         return self.arrays(Diagonalization(Modes._make((tuple(terms), 1.0)), first.checked_basis()))

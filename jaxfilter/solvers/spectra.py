@@ -12,12 +12,12 @@ from jaxfilter.modes import passband, peak_gain
 from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.leading_mode import fastest_mode
 from jaxfilter.modes.passband import BandNumbers, GainSamples
-from jaxfilter.modes.sorted_eigenvalues import Curve, EigenvalueBlock, Levels
+from jaxfilter.modes.sorted_eigenvalues import EigenvalueBlock, SortedEigenvalues, SymbolCurve
 from jaxfilter.modes.stability import all_stable
 from jaxfilter.modes.state_space import Eigenvalues
 from jaxfilter.numerics.maximization import RunningMaximum, argmax_longest
 from jaxfilter.runtime.xla import Work
-from jaxfilter.tissue.tables import USUAL_LEVELS
+from jaxfilter.tissue.eigenvalue_tables import USUAL_LEVELS
 
 
 class SpectrumScales(NamedTuple):
@@ -137,8 +137,8 @@ class RealSpectrum(NamedTuple):
     """
 
     scales: SpectrumScales
-    levels: Levels
-    order: Curve | ListedSpectrum
+    levels: SortedEigenvalues
+    order: SymbolCurve | ListedSpectrum
     known: RightmostRoot | None = None  # of the one system that it will be asked about
 
     @property

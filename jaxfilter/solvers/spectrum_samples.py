@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
-from jaxfilter.numerics.linalg import safe_root
-from jaxfilter.tissue.tables import trimmed
+from jaxfilter.modes.sorted_eigenvalues import SortedEigenvalues, SymbolCurve
+from jaxfilter.numerics.linalg import safe_sqrt
+from jaxfilter.tissue.eigenvalue_tables import without_padding
 
 _SAMPLES = 48
 _BINS = 128
@@ -30,7 +30,7 @@ class SpectrumSamples(NamedTuple):
     lowest: Float[Array, ""]
     highest: Float[Array, ""]
     eigenvalues: Float[Array, " sample"]  # falling
-    curve: Curve
+    curve: SymbolCurve
     density: DensityOfModes
     flow: Float[Array, " 2"] | None = None  # (a, b) if ddx has the eigenvalue i sqrt(a L + b L^2)
 
@@ -39,14 +39,14 @@ class SpectrumSamples(NamedTuple):
         if self.flow is None:
             return values[None]
         square = values * (self.flow[0] + self.flow[1] * values)
-        speed = safe_root(square)
+        speed = safe_sqrt(square)
         zero = jnp.zeros_like(values)
         return jnp.stack([jax.lax.complex(values, zero), jax.lax.complex(zero, speed)])
 
 
-def sample_spectrum(levels: Levels, curve: Curve) -> SpectrumSamples | None:
+def sample_spectrum(levels: SortedEigenvalues, curve: SymbolCurve) -> SpectrumSamples | None:
     """On the host. None if there is no wave but the uniform one."""
-    tables = [trimmed(table) for table in levels.tables]
+    tables = [without_padding(table) for table in levels.tables]
     (outer, outer_k2, _), (inner, inner_k2, _) = tables
     longest = np.add.outer(np.sort(outer_k2)[:2], np.sort(inner_k2)[:2])
     if not longest.any():

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.modes.state_space import SPARSE_STATES, has_cheap_polynomial
 from jaxfilter.numerics.linalg import reduce_axis, tree_where, unpivoted_lu
 from jaxfilter.numerics.polynomials import is_stable
@@ -72,7 +72,7 @@ class _CoarseState(NamedTuple):
     end: Int[Array, "*batch"]
 
 
-def applies(totals: Totals) -> bool:
+def applies(totals: ConservationLaws) -> bool:
     """Stability is tested on the characteristic polynomial, which must be cheap."""
     if (
         not totals.free

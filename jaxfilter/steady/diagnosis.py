@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.cell.cell import Params
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.errors import join_names
 from jaxfilter.runtime.tracing import compiled
 from jaxfilter.steady import integration
@@ -16,24 +16,26 @@ from jaxfilter.steady.well_mixed import WellMixedCell
 
 
 @compiled("totals")
-def _integrate(totals: Totals, p: Params, start: Params) -> tuple[IntegrationState, Array]:
+def _integrate(
+    totals: ConservationLaws, p: Params, start: Params
+) -> tuple[IntegrationState, Array]:
     cell = WellMixedCell(totals, p, jnp.asarray(start))
     state = integration.integrate(cell, cell.start, jnp.array(True))
     return state, cell.rates(state.x)
 
 
 @compiled("totals")
-def _jacobian(totals: Totals, p: Params, values: Array) -> Float[Array, "state state"]:
+def _jacobian(totals: ConservationLaws, p: Params, values: Array) -> Float[Array, "state state"]:
     x = working_state(totals, values)
     cell = WellMixedCell(totals, p, x)
     return cell.constrained(x, cell.linearize(x)).jacobian
 
 
-def _names(totals: Totals, flags: np.ndarray) -> str:
+def _names(totals: ConservationLaws, flags: np.ndarray) -> str:
     return join_names((totals.cell.states[i] for i in totals.kept if flags[i]), 8)
 
 
-def why_no_state(totals: Totals, p: Params, start: Params) -> str:
+def why_no_state(totals: ConservationLaws, p: Params, start: Params) -> str:
     state, rates = jax.device_get(_integrate(totals, p, start))
     if state.attractor == Attractor.DIVERGED:
         speeds = np.nan_to_num(np.abs(rates) / state.peak) * (np.abs(state.x) >= state.peak)
@@ -51,13 +53,13 @@ def why_no_state(totals: Totals, p: Params, start: Params) -> str:
     return "Check that whatever is produced is also removed, or give a closer [start]."
 
 
-def nondifferentiable_states(totals: Totals, p: Params, values: Array) -> str:
+def nondifferentiable_states(totals: ConservationLaws, p: Params, values: Array) -> str:
     """The states whose equations have no finite slope."""
     bad = ~np.isfinite(np.sum(_jacobian(totals, p, values), axis=1))
     return _names(totals, bad if bad.any() else ~bad)
 
 
-def degenerate_states(totals: Totals, p: Params, values: Array) -> str:
+def degenerate_states(totals: ConservationLaws, p: Params, values: Array) -> str:
     """The states that move along the directions in which nothing pulls the cell back."""
     jacobian = np.nan_to_num(np.asarray(_jacobian(totals, p, values), float))
     rates, directions = np.linalg.eig(jacobian)

@@ -87,7 +87,7 @@ class IntegrationState(NamedTuple):
         return jnp.abs(self.x) <= least * self.peak
 
 
-class _TrialStep(NamedTuple):
+class _RodasTrial(NamedTuple):
     x: Vector
     error: Float[Array, "*batch"]  # in tolerances
     at_rest: Flags  # before the step
@@ -171,7 +171,7 @@ def _trial_step(
     step: Array,
     tolerance: float,
     floor: Vector,
-) -> _TrialStep:
+) -> _RodasTrial:
     x, replaced, rate = state.x, cell.mask(cell.totals.replaced), 1 / (RODAS.gamma * step)
     inverted = _step_inverse(cell, local, rate, jnp.abs(x) + floor)
     in_sums = cell.rounding(x)
@@ -200,7 +200,7 @@ def _trial_step(
     # For the test of rest, what is within the rounding of its terms is no rate.
     rates = jnp.where(jnp.abs(local.rates) <= ZERO_RATE_ULPS * in_sums, 0, local.rates)
     rests = _is_steady(cell, local._replace(rates=rates), x, floor, stages[0], unresolved)
-    return _TrialStep(new, error, rests)
+    return _RodasTrial(new, error, rests)
 
 
 def _is_steady(
@@ -223,7 +223,7 @@ def _is_steady(
 
 
 def _accept_or_reject(
-    cell: WellMixedCell, state: IntegrationState, taken: _TrialStep, step: Array
+    cell: WellMixedCell, state: IntegrationState, taken: _RodasTrial, step: Array
 ) -> IntegrationState:
     accepted = (taken.error <= 1) & ~taken.at_rest
     x = jnp.where(accepted, taken.x, state.x)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.cell.cell import Params
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.numerics.linalg import tree_where
 from jaxfilter.steady import integration, newton
 from jaxfilter.steady.integration import Attractor, IntegrationState
@@ -164,7 +164,7 @@ def _scatter(
 
 
 def multistart_roots(
-    totals: Totals, p: Params, start: Float[Array, " state"], count: int, seed: int
+    totals: ConservationLaws, p: Params, start: Float[Array, " state"], count: int, seed: int
 ) -> Root:
     """A root from each of `count` scattered guesses, which are along the last axis.
 

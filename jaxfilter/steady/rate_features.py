@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.parser import COMPARISONS, SIGNALS, Node
-from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.text_cell import TextCell
 from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell
 
 _PERIODIC = ("sin", "cos", "tan", "floor", "ceil")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.cell.cell import Params, substituted
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.numerics.linalg import inverse, reduce_axis
 from jaxfilter.runtime.tracing import mask_gradient, with_standard_numerics
 from jaxfilter.steady.integration import ZERO_RATE_ULPS
@@ -123,13 +123,15 @@ def _is_degenerate(
     return singular_by_rounding | determinant_moves | creeps
 
 
-def working_state(totals: Totals, values: Float[Array, " readout"]) -> State:
+def working_state(totals: ConservationLaws, values: Float[Array, " readout"]) -> State:
     """The states among `values`, with 1 for those set aside, which may be infinite."""
     x = values[: len(totals.cell.states)]
     return x.at[np.array(totals.aside)].set(1) if totals.aside else x
 
 
-def steady_values(totals: Totals, root: Root, p: Params, start: State) -> Float[Array, " readout"]:
+def steady_values(
+    totals: ConservationLaws, root: Root, p: Params, start: State
+) -> Float[Array, " readout"]:
     """The states, then the further readouts, as functions of the parameters. NaN if not found."""
     cell, moving = totals.cell, totals.moving_parameters
     p, start = mask_gradient(root.found, (cell.prepared(p), start))
@@ -146,7 +148,7 @@ def steady_values(totals: Totals, root: Root, p: Params, start: State) -> Float[
     return jnp.where(root.found, jnp.concatenate(values), jnp.nan)
 
 
-def _residual(totals: Totals, x: State, p: Params, start: State) -> State:
+def _residual(totals: ConservationLaws, x: State, p: Params, start: State) -> State:
     """As `WellMixedCell.constrained`, but with derivatives."""
     rates = totals.cell.uniform_rates(x, p, totals.row_sums)
     if totals.replaced:
@@ -158,14 +160,18 @@ def _residual(totals: Totals, x: State, p: Params, start: State) -> State:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_implicit_derivative(totals: Totals, root: State, p: Params, start: State) -> State:
+def _with_implicit_derivative(
+    totals: ConservationLaws, root: State, p: Params, start: State
+) -> State:
     """`root`, with the derivative that keeps its balance at zero."""
     return root
 
 
 @_with_implicit_derivative.defjvp
 @with_standard_numerics
-def _steady_state_jvp(totals: Totals, primals: tuple, tangents: tuple) -> tuple[State, State]:
+def _steady_state_jvp(
+    totals: ConservationLaws, primals: tuple, tangents: tuple
+) -> tuple[State, State]:
     root, p, start = primals
     x = _with_implicit_derivative(totals, root, p, start)
     _, pushed = jax.jvp(functools.partial(_residual, totals, x), (p, start), tangents[1:])

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.cell.cell import Params
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.cell.model import Definition, Packed
-from jaxfilter.cell.totals import Totals
 from jaxfilter.errors import match_name
 from jaxfilter.modes.state_space import SPARSE_STATES
 from jaxfilter.numerics.linalg import tree_where
@@ -54,7 +54,7 @@ class RootSearch(NamedTuple):
     pending. What is decided is the same.
     """
 
-    totals: Totals
+    totals: ConservationLaws
     rule: SelectionRule
     effort: SearchMethod = SearchMethod.FULL
     least: SearchMethod = SearchMethod.UNDAMPED_NEWTON
@@ -188,7 +188,7 @@ def _find_root(search: RootSearch, definition: Definition) -> Root:
     return root
 
 
-def suits_kernels(totals: Totals) -> bool:
+def suits_kernels(totals: ConservationLaws) -> bool:
     """A large cell's would take a minute to compile, and weights that are fitted need LAPACK."""
     cell = totals.cell
     is_fitted = totals.shaped_by and totals.monomials is None

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfilter.cell.cell import Params, Values
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.cell.evaluate import evaluate, signal_name
 from jaxfilter.cell.parser import SIGNALS, Node
-from jaxfilter.cell.text import TextCell
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.text_cell import TextCell
 from jaxfilter.steady import signs
 from jaxfilter.steady.signs import Domain, Signs, UnprovenError
 from jaxfilter.steady.symbolic import (
@@ -97,7 +97,7 @@ def _value(factor: Node, values: Values) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def uniqueness_proof(totals: Totals) -> UniquenessProof | None:
+def uniqueness_proof(totals: ConservationLaws) -> UniquenessProof | None:
     """None if no proof of this kind can be hoped for."""
     cell = totals.cell
     if not isinstance(cell, TextCell) or totals.replaced or len(totals.free) > _MOST_STATES:

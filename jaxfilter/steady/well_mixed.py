@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.cell import Params
-from jaxfilter.cell.totals import Totals
+from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.numerics.determinants import Sparsity, determinant
 from jaxfilter.numerics.linalg import identity_like, reduce_axis
 from jaxfilter.numerics.polynomials import Polynomial
@@ -43,7 +43,7 @@ class RatesAndJacobian(NamedTuple):
 class WellMixedCell:
     """A cell at given parameters, holding the totals of `start`. It carries no derivatives."""
 
-    def __init__(self, totals: Totals, p: Params, start: Vector) -> None:
+    def __init__(self, totals: ConservationLaws, p: Params, start: Vector) -> None:
         self.totals = totals
         self.p, self.start = jax.lax.stop_gradient((totals.cell.prepared(p), start))
         self.eps = float(jnp.finfo(start.dtype).eps)
@@ -157,7 +157,7 @@ class WellMixedCell:
 
 
 @functools.lru_cache(maxsize=64)
-def jacobian_sparsity(totals: Totals) -> Sparsity:
+def jacobian_sparsity(totals: ConservationLaws) -> Sparsity:
     """Of `with_totals`, among the states that are kept."""
     rows = {i: {i, *rate.states} for i, rate in enumerate(totals.dependence.uniform_rates)}
     if totals.replaced:

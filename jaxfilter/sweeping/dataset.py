@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxfilter.cell.start import parameters_read
-from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.initial_conditions import parameters_read
+from jaxfilter.cell.text_cell import TextCell
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.status import Status
 from jaxfilter.runtime.tracing import real_dtype

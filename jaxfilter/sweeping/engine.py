@@ -10,7 +10,7 @@ from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array
 
 from jaxfilter.cell.model import Definition
-from jaxfilter.cell.molecules import molecules_of
+from jaxfilter.cell.molecular_noise import molecular_noise_of
 from jaxfilter.filtering.linear_tissue import TissueModel
 from jaxfilter.modes.peak_gain import for_simd_lanes
 from jaxfilter.runtime.caching.entries import cached_result
@@ -78,7 +78,7 @@ class SweepEngine:
         if job.request.noise is not None:
             _ = job.tissue_model.solver.modes  # a range of eigenvalues is not enough
         if job.request.volume:
-            for hopper in molecules_of(job.definition.cell).hoppers:
+            for hopper in molecular_noise_of(job.definition.cell).hoppers:
                 job.tissue_model.solver.require_hopping(hopper.signal)
         self._least: list[np.ndarray] = []  # of each state, in each chunk
         self._spectrum = job.tissue_model.spectrum_for_batches(job.request.needs_wavelengths)
@@ -159,7 +159,9 @@ class SweepEngine:
     def warn_of_doubts(self) -> None:
         """About the chunks that were run."""
         if self._least and (volume := self.job.request.volume):
-            molecules_of(self.job.definition.cell).warn_if_few(np.min(self._least, axis=0), volume)
+            molecular_noise_of(self.job.definition.cell).warn_if_few(
+                np.min(self._least, axis=0), volume
+            )
 
     def _blocks(self, points: int, most: int, is_cheap: bool) -> BlockShape:
         """One shape for any number of points, so that it compiles once, if padding costs little."""

@@ -10,9 +10,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfilter.cell.cell import Cell
-from jaxfilter.cell.inputs import MOLECULES, Frozen, Input, Noise, frozen, one_source, sources
+from jaxfilter.cell.inputs import (
+    MOLECULES,
+    FrozenInput,
+    Input,
+    Noise,
+    freeze_inputs,
+    one_source,
+    sources,
+)
 from jaxfilter.cell.linearize import Linearization
-from jaxfilter.cell.molecules import Molecular
+from jaxfilter.cell.molecular_noise import Molecular
 from jaxfilter.errors import JaxfilterError, match_name, short_repr
 from jaxfilter.filtering import responses
 from jaxfilter.filtering.filter import Filter
@@ -38,8 +46,8 @@ class MeasureRequest:
     named: tuple[str, ...]
     custom: tuple[tuple[str, Function], ...]
     readout: str | None
-    input: Frozen | None
-    noise: tuple[Frozen, ...] | None
+    input: FrozenInput | None
+    noise: tuple[FrozenInput, ...] | None
 
     @property
     def needs_wavelengths(self) -> bool:
@@ -118,7 +126,7 @@ def _instability(linear: LinearTissue, _: MeasureRequest) -> Array:
 
 
 def _channel(
-    linear: LinearTissue, request: MeasureRequest, inputs: Sequence[Frozen | None]
+    linear: LinearTissue, request: MeasureRequest, inputs: Sequence[FrozenInput | None]
 ) -> Linearization:
     given = sources(linear.definition.cell, [dict(source or ()) for source in inputs])
     return ResultGuard(linear, throw=False).channel([request.readout or ""], given)
@@ -216,7 +224,7 @@ def as_request(
         other = "noise=" if MEASURES[wanting].needs == "noise" else "input="
         raise JaxfilterError(f"The measure {wanting} needs readout= and {other}.")
     readout = None if readout is None else match_name(readout, cell.readouts, "readout")
-    source = None if input is None else frozen(one_source(cell, input))[0]
+    source = None if input is None else freeze_inputs(one_source(cell, input))[0]
     if "noise" not in needs and not isinstance(noise, Sequence | Mapping | Molecular | None):
         raise JaxfilterError(f"The noise must be a list of inputs, not {short_repr(noise)}.")
     return MeasureRequest(
@@ -224,5 +232,5 @@ def as_request(
         tuple(custom.items()),
         readout if needs else None,
         source if "input" in needs else None,
-        frozen(sources(cell, noise)) if "noise" in needs and noise is not None else None,
+        freeze_inputs(sources(cell, noise)) if "noise" in needs and noise is not None else None,
     )

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxfilter.cell.inputs import Input, Noise
 from jaxfilter.cell.model import Model, definition_of
-from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.text_cell import TextCell
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.filtering.linear_tissue import TissueModel
 from jaxfilter.sweeping.dataset import layout

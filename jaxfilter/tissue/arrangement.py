@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.tissue import triangulation
-from jaxfilter.tissue.geometry import Anatomy, Volumes
+from jaxfilter.tissue.geometry import Anatomy, CellVolumes
 from jaxfilter.tissue.laplace_beltrami import Triangles, cotangent_weights
 from jaxfilter.tissue.reconstruction import reconstruct_surface
 from jaxfilter.tissue.sparse import edge_lengths
@@ -40,12 +40,12 @@ class Arrangement(NamedTuple):
     name: str
     links: Links
     anatomy: Anatomy
-    volumes: Callable[[Links], Volumes]  # computes them for the links that the caller keeps
+    volumes: Callable[[Links], CellVolumes]  # computes them for the links that the caller keeps
     strays: int = 0  # cells that lie apart from the rest, and are joined only to the nearest
     is_doubtful: bool = False  # whether they could be a sheet or a solid
 
 
-def arranged(given: ArrayLike, ids: Sequence[str], kind: str | None = None) -> Arrangement:
+def arrange_cells(given: ArrayLike, ids: Sequence[str], kind: str | None = None) -> Arrangement:
     """Classify the points and connect neighbours, but not across concavities and holes.
 
     `kind` forces "sheet" or "solid". `ids` name the cells in errors.
@@ -101,7 +101,7 @@ def _nearest_distances(points: Points, ids: Sequence[str]) -> np.ndarray:
 
 def _by_voronoi(name: str, points: Points, links: Links, dimensions: int | None) -> Arrangement:
     anatomy = Anatomy(points, dimensions=dimensions)
-    return Arrangement(name, links, anatomy, lambda kept: Volumes(*voronoi_cells(points, kept)))
+    return Arrangement(name, links, anatomy, lambda kept: CellVolumes(*voronoi_cells(points, kept)))
 
 
 def _space_filling(points: Points, flat: Points) -> Arrangement:
@@ -130,8 +130,8 @@ def _chain(points: Points) -> Arrangement | None:
     if connected_components(links)[0] > 1 or links.sum(axis=1).max() > 2:
         return None
 
-    def volumes(kept: Links) -> Volumes:
-        return Volumes(kept, _times_edge_lengths(points, links).sum(axis=1) / links.sum(axis=1))
+    def volumes(kept: Links) -> CellVolumes:
+        return CellVolumes(kept, _times_edge_lengths(points, links).sum(axis=1) / links.sum(axis=1))
 
     return Arrangement("in a chain", links, Anatomy(points, dimensions=1), volumes)
 
@@ -167,9 +167,9 @@ def _sheet(points: Points) -> Arrangement:
     strays = links_of(pairs[off := np.setdiff1d(pairs[:, 0], triangles)], len(points))
     links = (_without_diagonals(points, triangles) + strays).sign()
 
-    def volumes(kept: Links) -> Volumes:
+    def volumes(kept: Links) -> CellVolumes:
         contacts, areas = surface_volumes(points, triangles, feet)
-        return Volumes(contacts + _HEXAGON_SIDE * np.median(spacing) * strays, areas)
+        return CellVolumes(contacts + _HEXAGON_SIDE * np.median(spacing) * strays, areas)
 
     anatomy = Anatomy(points, triangles=triangles, dimensions=2)
     return Arrangement("on a surface", links, anatomy, volumes, len(off))
@@ -177,14 +177,14 @@ def _sheet(points: Points) -> Arrangement:
 
 def surface_volumes(
     points: Points, triangles: Triangles, smoothed: Points | None = None
-) -> Volumes:
+) -> CellVolumes:
     """Return the control volumes that give the cotangent Laplace-Beltrami operator.
 
     A cell that is in no triangle gets the median area.
     """
     weights, areas = cotangent_weights(points if smoothed is None else smoothed, triangles)
     areas = np.where(areas > 0, areas, np.median(areas[areas > 0]))
-    return Volumes(_times_edge_lengths(points, weights), areas)
+    return CellVolumes(_times_edge_lengths(points, weights), areas)
 
 
 def _times_edge_lengths(points: Points, weights: Links) -> Links:

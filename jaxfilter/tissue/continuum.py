@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.modes.sorted_eigenvalues import Curve
+from jaxfilter.modes.sorted_eigenvalues import SymbolCurve
 from jaxfilter.runtime.tracing import is_traced
 from jaxfilter.tissue.geometry import Geometry, Route, digest, straight_curve
 from jaxfilter.tissue.tissue import Tissue
@@ -80,5 +80,5 @@ class Continuum(Geometry):
     def squared_wavenumbers(self) -> np.ndarray:
         return self._k2
 
-    def curve(self) -> Curve:
+    def curve(self) -> SymbolCurve:
         return straight_curve(self._k2.max() ** 0.5)

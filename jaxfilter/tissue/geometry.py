@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
+from jaxfilter.modes.sorted_eigenvalues import SortedEigenvalues, SymbolCurve
 from jaxfilter.tissue.boundaries import neighbours
-from jaxfilter.tissue.tables import as_levels, tabulate
+from jaxfilter.tissue.eigenvalue_tables import as_levels, tabulate
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_flag, as_numbers, positive
 
@@ -75,7 +75,7 @@ class PixelSize(NamedTuple):
     unit: str
 
 
-class Keys(NamedTuple):
+class TableKeys(NamedTuple):
     """Columns of the table that the cells came from, by heading, for joining other tables to it."""
 
     distinct: Mapping[str, tuple[str, ...]] = {}
@@ -90,10 +90,10 @@ class Anatomy(NamedTuple):
     image: np.ndarray | None = None  # the index of the cell at each pixel, or -1
     triangles: np.ndarray | None = None  # of a surface in 3D: three cells' indices in each row
     dimensions: int | None = None  # 1 for a chain and 2 for a sheet, however it is bent
-    keys: Keys = Keys()
+    keys: TableKeys = TableKeys()
 
 
-class Volumes(NamedTuple):
+class CellVolumes(NamedTuple):
     """The cells as control volumes of a finite-volume scheme, in units of the spacing."""
 
     contacts: "scipy.sparse.csr_array"  # the length or area that two cells share
@@ -264,14 +264,14 @@ class Geometry:
         """Return each mode's squared wavenumber, with the wavenumber in radians per spacing."""
         raise JaxfilterError(self.why_no_modes())
 
-    def levels(self) -> Levels | None:
+    def levels(self) -> SortedEigenvalues | None:
         """Return the sorted distinct eigenvalues for searching, or None if they are complex."""
         values = self.eigenvalues
         if np.iscomplexobj(values):
             return None
         return as_levels(tabulate(values, self.squared_wavenumbers()))
 
-    def curve(self) -> Curve | None:
+    def curve(self) -> SymbolCurve | None:
         """Return the eigenvalue as a continuous function of the wavenumber, if it is decreasing."""
         return None
 
@@ -307,10 +307,10 @@ class Geometry:
         return self.why_no_cells()
 
 
-def straight_curve(largest_root: float, slope: float = 1.0) -> Curve:
+def straight_curve(largest_root: float, slope: float = 1.0) -> SymbolCurve:
     """Return the curve eigenvalue = -(slope * wavenumber)^2, down to -largest_root^2."""
     roots = np.array([0.0, largest_root or 1.0])
-    return Curve(roots / slope, roots)  # type: ignore[arg-type]
+    return SymbolCurve(roots / slope, roots)  # type: ignore[arg-type]
 
 
 def digest(*arrays: np.ndarray | None) -> str:

@@ -6,14 +6,15 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, sparray
 
 from jaxfilter.errors import JaxfilterError, warn
-from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
+from jaxfilter.modes.sorted_eigenvalues import SortedEigenvalues, SymbolCurve
 from jaxfilter.tissue.decomposition import Decomposition, DenseBasis, decompose
+from jaxfilter.tissue.eigenvalue_tables import as_levels, tabulate
 from jaxfilter.tissue.geometry import (
     Anatomy,
+    CellVolumes,
     Geometry,
     Route,
     SymmetricForm,
-    Volumes,
     digest,
     straight_curve,
 )
@@ -24,7 +25,6 @@ from jaxfilter.tissue.sparse import (
     off_diagonal,
     sparse_operator,
 )
-from jaxfilter.tissue.tables import as_levels, tabulate
 from jaxfilter.validation.arguments import as_flag
 
 MAX_DECOMPOSED_CELLS = 2500  # by default: a dense eigendecomposition takes cubic time
@@ -154,7 +154,7 @@ class Graph(Geometry):
     def squared_wavenumbers(self) -> np.ndarray:
         return np.abs(self.eigenvalues) / self.diffusivity
 
-    def levels(self) -> Levels | None:
+    def levels(self) -> SortedEigenvalues | None:
         """Return the eigenvalues or, without modes, a fine sampling of the interval they lie in."""
         if self._eigenvalues is not None:
             return super().levels()
@@ -163,7 +163,7 @@ class Graph(Geometry):
         values = self._symmetric.lowest * np.linspace(0, 1, _INTERVAL_POINTS) ** 2
         return as_levels(tabulate(values, np.abs(values) / self.diffusivity))
 
-    def curve(self) -> Curve | None:
+    def curve(self) -> SymbolCurve | None:
         levels = self.levels()
         if levels is None or levels.high > 0:
             return None
@@ -199,7 +199,7 @@ class FiniteVolumes(Graph):
 
     physical = True
 
-    def __init__(self, plain: Graph, volumes: Volumes) -> None:
+    def __init__(self, plain: Graph, volumes: CellVolumes) -> None:
         self._plain, self.sizes = plain, volumes.sizes / volumes.sizes.mean()
         places, links = plain.anatomy.positions, volumes.contacts.tocoo()
         assert places is not None

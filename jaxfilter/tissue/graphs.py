@@ -12,7 +12,7 @@ from jaxfilter.errors import JaxfilterError
 from jaxfilter.runtime.tracing import is_traced
 from jaxfilter.tissue.geometry import (
     Anatomy,
-    Volumes,
+    CellVolumes,
 )
 from jaxfilter.tissue.graph_laplacian import FiniteVolumes, Graph, graph_laplacian
 from jaxfilter.tissue.sparse import edge_lengths
@@ -93,7 +93,7 @@ def from_adjacency(
     anatomy: Anatomy,
     spacing: float,
     modes: bool | None,
-    volumes: Volumes | None = None,
+    volumes: CellVolumes | None = None,
 ) -> Tissue:
     """Validate an adjacency matrix and make its tissue, a physical one if `volumes` are given."""
     weights = square_matrix(adjacency, "The adjacency matrix")

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.modes.sorted_eigenvalues import Curve, Levels
+from jaxfilter.modes.sorted_eigenvalues import SortedEigenvalues, SymbolCurve
 from jaxfilter.tissue.boundaries import Boundary, as_boundaries, describe_boundaries, end_condition
+from jaxfilter.tissue.eigenvalue_tables import USUAL_LEVELS, all_sums, as_levels, tabulate
+from jaxfilter.tissue.fast_transforms import FourierBasis, along, mode_angles
 from jaxfilter.tissue.geometry import Geometry, Route, Sites, Stencil, as_shape, as_spacings
-from jaxfilter.tissue.tables import USUAL_LEVELS, all_sums, as_levels, tabulate
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tissue.trig import FourierBasis, along, angles
 from jaxfilter.validation.arguments import optional_flag, real_array
 
 CURVE_POINTS = 1025
@@ -182,7 +182,7 @@ class Grid(Geometry):
 
     def _angles(self) -> list[np.ndarray]:
         return [
-            along(angles(size, boundary), axis - len(self.shape))
+            along(mode_angles(size, boundary), axis - len(self.shape))
             for axis, (size, boundary) in enumerate(zip(self.shape, self.boundaries, strict=True))
         ]
 
@@ -207,7 +207,7 @@ class Grid(Geometry):
     def squared_wavenumbers(self) -> np.ndarray:
         return functools.reduce(np.add, [k**2 for k in self._wavenumbers()])
 
-    def levels(self) -> Levels:
+    def levels(self) -> SortedEigenvalues:
         pairs = zip(self.eigenvalue_parts(), self._wavenumbers(), strict=True)
         tables = (tabulate(values, k**2) for values, k in pairs)
         *rest, longest = sorted(tables, key=lambda table: int(table.size))
@@ -216,7 +216,7 @@ class Grid(Geometry):
             return as_levels(all_sums(outer, longest))
         return as_levels(longest, outer)  # a larger grid is searched axis by axis
 
-    def curve(self) -> Curve | None:
+    def curve(self) -> SymbolCurve | None:
         """Follow the most strongly coupled axis, then the Brillouin zone's edge to its corner."""
         sweep = np.linspace(0, np.pi, CURVE_POINTS)[1:]
         k2, depth = [np.zeros(1)], [np.zeros(1)]
@@ -228,7 +228,7 @@ class Grid(Geometry):
             depth.append(depth[-1][-1] + 4 * weight * np.sin(sweep / 2) ** 2)
         if len(k2) == 1:
             return None
-        return Curve(np.sqrt(np.concatenate(k2)), np.sqrt(np.concatenate(depth)))  # type: ignore[arg-type]
+        return SymbolCurve(np.sqrt(np.concatenate(k2)), np.sqrt(np.concatenate(depth)))  # type: ignore[arg-type]
 
     def basis(self, real: bool = False) -> FourierBasis:
         return FourierBasis(self.boundaries, real)

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.modes.sorted_eigenvalues import Curve
+from jaxfilter.modes.sorted_eigenvalues import SymbolCurve
 from jaxfilter.tissue.boundaries import Boundary, as_boundaries, describe_boundaries
+from jaxfilter.tissue.fast_transforms import FourierBasis, mode_angles
 from jaxfilter.tissue.geometry import Geometry, Sites, Stencil, as_shape
 from jaxfilter.tissue.grids import CURVE_POINTS
 from jaxfilter.tissue.tissue import Tissue
-from jaxfilter.tissue.trig import FourierBasis, angles
 from jaxfilter.validation.arguments import optional_flag, positive, real_array
 
 
@@ -148,7 +148,7 @@ class Lattice(Geometry):
         super().__init__(title, shape, spacing, self._stencil, flat_vectors)
 
     def _phases(self) -> list[np.ndarray]:
-        return list(np.ix_(*(angles(size, "periodic") for size in self.shape)))
+        return list(np.ix_(*(mode_angles(size, "periodic") for size in self.shape)))
 
     def _symbol(self, phases: Sequence[np.ndarray]) -> np.ndarray:
         """Return the stencil's Fourier symbol: the eigenvalue at these phase steps per axis."""
@@ -220,7 +220,7 @@ class Lattice(Geometry):
     def squared_wavenumbers(self) -> np.ndarray:
         return (self._wavevectors**2).sum(axis=-1)
 
-    def curve(self) -> Curve | None:
+    def curve(self) -> SymbolCurve | None:
         """Follow the strongest coupling to the Brillouin zone's edge, then to the lowest mode."""
         if np.iscomplexobj(self._spectrum) or not self._spectrum.any() or self._spectrum.max() > 0:
             return None
@@ -247,7 +247,7 @@ class Lattice(Geometry):
         if not ((np.diff(wavenumbers[:end]) > 0).all() and (np.diff(depth[:end]) > 0).all()):
             return None
         kept = np.minimum(np.arange(2 * CURVE_POINTS), end - 1)  # one shape for every size
-        return Curve._make((wavenumbers[kept], np.sqrt(depth[kept])))
+        return SymbolCurve._make((wavenumbers[kept], np.sqrt(depth[kept])))
 
     def basis(self, real: bool = False) -> FourierBasis:
         for axis in range(len(self.shape)) if real else ():

@@ -8,11 +8,11 @@ import scipy.linalg
 
 import jaxfilter as jf
 from benchmarks.networks import Network
-from jaxfilter.cell import text
+from jaxfilter.cell import text_cell
 from jaxfilter.cell.cell import Cell
+from jaxfilter.cell.conservation import find_conservation_laws
 from jaxfilter.cell.model import definition_of
 from jaxfilter.cell.parser import COMPARISONS, UNARY
-from jaxfilter.cell.totals import find_totals
 from tests import reference
 from tests.reference import assert_close
 
@@ -52,7 +52,7 @@ def test_a_network_against_numpy(states, closed, kind, tmp_path):
 def test_totals_span_the_null_space(states, kind, tmp_path):
     """Three of the four families diffuse."""
     network = Network(states, 3 * states, closed=True)
-    totals = find_totals(definition_of(load(network, kind, tmp_path)).cell, (0.0,) * 3)
+    totals = find_conservation_laws(definition_of(load(network, kind, tmp_path)).cell, (0.0,) * 3)
     assert (len(totals.over_tissue), len(totals.in_cell), totals.shaped_by) == (3, 1, ())
     null, weights = scipy.linalg.null_space(network.stoichiometry.T), totals.sampled_weights()
     assert np.linalg.matrix_rank(weights) == null.shape[1]
@@ -64,13 +64,13 @@ def test_the_few_parameters_that_shape_a_total_are_found():
     parameters = dict.fromkeys([*(f"k{i}" for i in range(9)), "v", "w"], 1)
     flow = f"({' + '.join(list(parameters)[:9])})*(a - b)"
     model = reference.model({"a": f"-{flow}/v", "b": f"{flow}/w"}, parameters)
-    assert find_totals(definition_of(model).cell, ()).shaped_by == (9, 10)
+    assert find_conservation_laws(definition_of(model).cell, ()).shaped_by == (9, 10)
 
 
 @pytest.fixture
 def as_arrays(monkeypatch):
-    monkeypatch.setattr(text, "_SCALAR_STATES", 0)
-    monkeypatch.setattr(text, "_SCALAR_NODES", 0)
+    monkeypatch.setattr(text_cell, "_SCALAR_STATES", 0)
+    monkeypatch.setattr(text_cell, "_SCALAR_NODES", 0)
 
 
 EXPRESSIONS = [
@@ -105,7 +105,7 @@ def test_arrays_agree_with_scalars_on_every_kind_of_expression(as_arrays, x64):
             np.array(
                 jax.jit(lambda z, k=k: jax.jvp(lambda z: results(k, z), (z,), (direction,)))(z)
             )
-            for k in (text.TextCell, Cell)
+            for k in (text_cell.TextCell, Cell)
         )
     assert found.dtype == z.dtype and np.isfinite(found).all()
     np.testing.assert_allclose(found, expected, rtol=64 * np.finfo(z.dtype).eps)

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.optimize
 
 import jaxfilter as jf
-from jaxfilter.filtering.filter import refusals_of
+from jaxfilter.filtering.filter import guard_of
 from jaxfilter.io.models import model_text, parse_model
 from jaxfilter.tissue.tissue import geometry_of
 from tests import reference
@@ -119,7 +119,7 @@ def test_a_flow_along_the_periodic_axis_of_an_open_grid():
 
 def test_fluxes_and_nested_laplacians_stay_on_the_reduced_path():
     filt = jf.analyze(MODEL, jf.ring(16))
-    assert refusals_of(filt).linear.channel().system.is_rational
+    assert guard_of(filt).linear.channel().system.is_rational
     r, k = CellByCell(None, False).rest, jf.ring(16).eigenvalues
     a = np.moveaxis(
         [

@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 
 import jaxfilter as jf
-from jaxfilter.filtering.filter import refusals_of
+from jaxfilter.filtering.filter import guard_of
 from jaxfilter.io.models import model_text, parse_model
 from jaxfilter.tissue.tissue import geometry_of
 from tests import gillespie
@@ -89,7 +89,7 @@ def test_a_difference_that_is_an_amount_is_one_direction():
 
 def test_against_the_lyapunov_equation_and_mixed_with_other_inputs():
     filt = jf.analyze(PREY, jf.ring(6))
-    assert refusals_of(filt).linear.channel().system.is_rational
+    assert guard_of(filt).linear.channel().system.is_rational
     exact = []
     for k in jf.ring(6).eigenvalues:
         a = np.array([[-1 + 0.2 * k, -1], [1, k]])

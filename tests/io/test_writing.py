@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.cell.equations import text_model
 from jaxfilter.cell.model import Labels
+from jaxfilter.cell.text_models import text_model
 from jaxfilter.io.models import builtin_file
 from tests.cell.test_models import SIGNALS, f, g
 from tests.cells import MIXED

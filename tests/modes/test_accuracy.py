@@ -10,10 +10,10 @@ import pytest
 from jaxfilter.modes import dense, dispersion, stability
 from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.modes.schur_complement import schur_complement
-from jaxfilter.modes.sorted_eigenvalues import Curve
+from jaxfilter.modes.sorted_eigenvalues import SymbolCurve
 from jaxfilter.numerics import linalg, polynomials
 from jaxfilter.runtime.tracing import compiled
-from jaxfilter.tissue.tables import as_levels, tabulate
+from jaxfilter.tissue.eigenvalue_tables import as_levels, tabulate
 
 VALUES = np.array([[0.0, -1e-5, -0.3, -8.0]])
 
@@ -160,13 +160,15 @@ def test_a_curve_with_corners_interpolates_as_numpy_does(points):
     runs = rng.uniform(0.1, 1, points)
     wavenumbers, roots = np.cumsum([runs, runs * np.resize([1, 3], points)], axis=1)
     asked = np.r_[wavenumbers, rng.uniform(-1, wavenumbers[-1] + 1, 200), np.inf]
-    found = compiled()(Curve.eigenvalue)(Curve(wavenumbers, roots), asked)
+    found = compiled()(SymbolCurve.eigenvalue)(SymbolCurve(wavenumbers, roots), asked)
     np.testing.assert_allclose(found, -(np.interp(asked, wavenumbers, roots) ** 2), rtol=1e-13)
 
 
 def test_a_smooth_curve_is_followed_between_its_points():
     wavenumbers, asked = np.linspace(0, np.pi, 1025), np.random.default_rng(0).uniform(0.1, 3, 200)
-    found = compiled()(Curve.eigenvalue)(Curve(wavenumbers, 2 * np.sin(wavenumbers / 2)), asked)
+    found = compiled()(SymbolCurve.eigenvalue)(
+        SymbolCurve(wavenumbers, 2 * np.sin(wavenumbers / 2)), asked
+    )
     np.testing.assert_allclose(found, 2 * np.cos(asked) - 2, rtol=1e-11)
 
 

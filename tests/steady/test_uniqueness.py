@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from jaxfilter.cell.conservation import find_conservation_laws
 from jaxfilter.cell.model import definition_of
-from jaxfilter.cell.totals import find_totals
 from jaxfilter.steady.uniqueness import uniqueness_proof
 from tests import reference
 
 
 def proven(model):
     row_sums = tuple(float(kind != "laplacian") for kind in model.signals.values())
-    proof = uniqueness_proof(find_totals(definition_of(model).cell, row_sums))
+    proof = uniqueness_proof(find_conservation_laws(definition_of(model).cell, row_sums))
     return proof is not None and bool(proof.holds(*definition_of(model).numbers()))
 
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from jaxfilter.cell.equations import text_model
-from jaxfilter.cell.meanings import Meanings
 from jaxfilter.cell.model import Labels, Model
+from jaxfilter.cell.parameter_notes import ParameterNotes
+from jaxfilter.cell.text_models import text_model
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import PathLike, existing
 from jaxfilter.validation import limits
@@ -77,7 +77,9 @@ def load_sbml(
         meanings |= {
             f"D_{k}": f"diffusion of {k}" for k in diffusion or {} if f"D_{k}" in cell.parameters
         }
-        labels = Labels(model.getName() or model.getId() or file.stem, meanings=Meanings(meanings))
+        labels = Labels(
+            model.getName() or model.getId() or file.stem, meanings=ParameterNotes(meanings)
+        )
         equations, tables = chemistry.tables(cell)
         start = cell.start | (cell.start_formulas() if time is None else {})
         return text_model(equations, cell.readouts, cell.parameters, start, labels, tables)

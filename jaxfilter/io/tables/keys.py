@@ -16,7 +16,7 @@ from jaxfilter.io.tables.records import normalize_entry
 from jaxfilter.io.tables.sheet import Row, VerbatimEntry, is_value
 from jaxfilter.io.tables.table import Table, is_numbering
 from jaxfilter.io.tables.writing import escape_formula
-from jaxfilter.tissue.geometry import Keys
+from jaxfilter.tissue.geometry import TableKeys
 
 ROW_NUMBERS = ""  # the key that holds each cell's row in the tissue's own table, from 1
 _FEW_CELLS = 8  # with fewer cells, a column of counts may equal their ids by chance
@@ -84,7 +84,7 @@ def _unix_newlines(text: str) -> str:
 
 
 def join_to_cells(
-    table: Table, ids: Sequence[str], keys: Keys, given: str | int | None, value: int | None
+    table: Table, ids: Sequence[str], keys: TableKeys, given: str | int | None, value: int | None
 ) -> Join:
     """Return the table's row for each cell, and the columns that hold ids.
 
@@ -149,7 +149,7 @@ def _may_be_chance(heading: str, ids: Sequence[str]) -> bool:
 
 
 def _matches(
-    table: Table, usable: list[int], named: list[int], ids: Sequence[str], keys: Keys
+    table: Table, usable: list[int], named: list[int], ids: Sequence[str], keys: TableKeys
 ) -> list[_KeyMatch]:
     """Compare each usable column with each key of the tissue, and return the plausible pairs."""
     matches = []
@@ -175,7 +175,7 @@ def _matches(
 
 
 def _candidates(
-    heading: str, is_id: bool, is_words: bool, ids: Sequence[str], keys: Keys
+    heading: str, is_id: bool, is_words: bool, ids: Sequence[str], keys: TableKeys
 ) -> Iterator[tuple[Sequence[str], int]]:
     """Yield each key of the tissue that a column may hold, with the evidence of its heading."""
     yield ids, _BY_ID if is_id else _BY_NUMBERS
@@ -196,7 +196,7 @@ def _is_partial_key(entries: Sequence[str], found: int, cells: int, is_first: bo
     return found > (0.5 if is_first else 0.8) * cells and not is_numbering(entries)
 
 
-def _has_no_ids(keys: Keys) -> bool:
+def _has_no_ids(keys: TableKeys) -> bool:
     """Return whether the tissue came from a table that had no column of ids."""
     return ROW_NUMBERS in keys.distinct and not any(map(columns.names_an_id, keys.distinct))
 
@@ -226,7 +226,7 @@ def _matched_rows(table: Table, match: _KeyMatch) -> list[Row]:
 
 
 def _join_by_order(
-    table: Table, ids: Sequence[str], keys: Keys, is_requested: bool, value: int | None
+    table: Table, ids: Sequence[str], keys: TableKeys, is_requested: bool, value: int | None
 ) -> Join:
     """Take the rows in the tissue's order, with a warning or an error where that is doubtful.
 

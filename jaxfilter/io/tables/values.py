@@ -12,7 +12,7 @@ from jaxfilter.io.tables.keys import join_to_cells
 from jaxfilter.io.tables.read import read_sheet
 from jaxfilter.io.tables.sheet import Sheet, is_quoted, is_value
 from jaxfilter.io.tables.table import Table, as_table
-from jaxfilter.tissue.geometry import Geometry, Keys
+from jaxfilter.tissue.geometry import Geometry, TableKeys
 
 _LEAST_RUN = 3  # the fewest rows that count as a separate profile
 
@@ -72,7 +72,7 @@ def _numbering(sheet: Sheet, options: Options, size: int) -> list[str] | None:
     return None
 
 
-def _by_cell(sheet: Sheet, options: Options, ids: Sequence[str], keys: Keys) -> np.ndarray:
+def _by_cell(sheet: Sheet, options: Options, ids: Sequence[str], keys: TableKeys) -> np.ndarray:
     """Join the table to the cells, and return the selected column in the tissue's order."""
     if (header := options.use("header")) is None:
         header = _has_header(sheet, ids, keys)
@@ -93,7 +93,7 @@ def _by_cell(sheet: Sheet, options: Options, ids: Sequence[str], keys: Keys) -> 
     return values[:, 0]
 
 
-def _has_header(sheet: Sheet, ids: Sequence[str], keys: Keys) -> bool:
+def _has_header(sheet: Sheet, ids: Sequence[str], keys: TableKeys) -> bool:
     """Infer whether the first row is a header, and not the row of a known cell."""
     top = sheet.rows[0].cells
     if all(map(is_value, top)) and all(top):

@@ -14,8 +14,8 @@ from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.keys import ROW_NUMBERS, could_be_key
 from jaxfilter.io.tables.sheet import Row, Sheet, is_name, is_value
 from jaxfilter.io.tissues.data import TissueData, ordered_ids
-from jaxfilter.tissue.arrangement import arranged
-from jaxfilter.tissue.geometry import Keys
+from jaxfilter.tissue.arrangement import arrange_cells
+from jaxfilter.tissue.geometry import TableKeys
 
 # Words that mark a heading as a position.
 _POSITION_WORD = re.compile("cent(er|re|roid)|position|^pos$|^loc$|location|coord|^axis$")
@@ -111,14 +111,14 @@ def read_centroids(sheet: Sheet, options: Options, kind: str | None) -> TissueDa
         raise sheet.fail(f"{error} If it holds several images, choose one with rows=.") from None
     kept = {name: tuple(entries[i] for i in order) for name, entries in keys.items()}
     beside = {name: tuple(entries[i] for i in order) for name, entries in others.items()}
-    return cells._replace(anatomy=cells.anatomy._replace(keys=Keys(kept, beside)), unit=unit)
+    return cells._replace(anatomy=cells.anatomy._replace(keys=TableKeys(kept, beside)), unit=unit)
 
 
 def from_centroids(
     path: Path, points: np.ndarray, ids: Sequence[str], kind: str | None
 ) -> TissueData:
     """Connect centroids to their neighbours, with a warning if their arrangement is unclear."""
-    found = arranged(points, ids, kind if kind in ("sheet", "solid") else None)
+    found = arrange_cells(points, ids, kind if kind in ("sheet", "solid") else None)
     read_as = f"centroids {found.name}"
     if found.is_doubtful:
         warn(

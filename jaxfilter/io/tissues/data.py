@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxfilter.errors import JaxfilterError, join_names, match_name, warn
-from jaxfilter.tissue.geometry import Anatomy, Volumes
+from jaxfilter.tissue.geometry import Anatomy, CellVolumes
 
 Weights = dict[tuple[str, str], float]  # by sender and receiver
 
@@ -23,7 +23,7 @@ class TissueData(NamedTuple):
     read_as: str
     adjacency: np.ndarray | scipy.sparse.sparray
     anatomy: Anatomy = Anatomy()
-    volumes: Callable[[], Volumes] | None = None  # if the file tells the cells' shapes
+    volumes: Callable[[], CellVolumes] | None = None  # if the file tells the cells' shapes
     unit: str | None = None  # of the positions, if the file states it
 
 

@@ -25,7 +25,7 @@ from jaxfilter.io.tissues.data import (
     symmetrize,
 )
 from jaxfilter.io.tissues.edges import is_distance
-from jaxfilter.tissue.geometry import Anatomy, Keys
+from jaxfilter.tissue.geometry import Anatomy, TableKeys
 from jaxfilter.validation import limits
 
 # Attributes of an edge that are never its weight, even if they are numbers.
@@ -207,4 +207,4 @@ def _from_network(path: Path, read_as: str, network: _ListedGraph, options: Opti
     named = {name: tuple(str(node.get(name, "")) for node in nodes) for name in nodes[0]}
     keys = {name: v for name, v in named.items() if name not in ("x", "y", "z") and could_be_key(v)}
     adjacency = adjacency_matrix(ids, [symmetrize(path, weights, directed)])
-    return TissueData(read_as, adjacency, Anatomy(positions, tuple(ids), keys=Keys(keys)))
+    return TissueData(read_as, adjacency, Anatomy(positions, tuple(ids), keys=TableKeys(keys)))

@@ -18,7 +18,7 @@ from scipy import ndimage
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tissues.data import TissueData
-from jaxfilter.tissue.geometry import Anatomy, Volumes
+from jaxfilter.tissue.geometry import Anatomy, CellVolumes
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import whole_number
 
@@ -214,11 +214,11 @@ def _shared_sides(cells: CellImage, sizes: Float[np.ndarray, " axis"]) -> scipy.
     return functools.reduce(operator.add, _sides_across(cells, sizes))
 
 
-def _volumes(cells: CellImage, sizes: Float[np.ndarray, " axis"]) -> Volumes:
+def _volumes(cells: CellImage, sizes: Float[np.ndarray, " axis"]) -> CellVolumes:
     """Return the areas of the walls and the volumes of the cells, for finite volumes.
 
     A slanting wall is a staircase of pixel sides. These are its projections along the axes, so its
     area is their Euclidean norm.
     """
     squares = functools.reduce(operator.add, (s.power(2) for s in _sides_across(cells, sizes)))
-    return Volumes(squares.sqrt(), np.bincount(cells.ravel())[1:] * sizes.prod())
+    return CellVolumes(squares.sqrt(), np.bincount(cells.ravel())[1:] * sizes.prod())

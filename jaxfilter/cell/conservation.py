@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 from jaxfilter.cell.cell import Cell, Params, stacked, substituted
 from jaxfilter.cell.dependence import Dependence, dependence
 from jaxfilter.cell.monomials import Monomials, fit_monomials, round_to_fractions
-from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.text_cell import TextCell
 from jaxfilter.runtime.caching.entries import cached_result
 from jaxfilter.runtime.tracing import Numeric, real_dtype
 from jaxfilter.runtime.xla import blas_threads
@@ -39,7 +39,7 @@ _TESTED_SINGLY = 4  # a group of up to this many parameters is not halved furthe
 
 
 @dataclasses.dataclass(frozen=True)
-class Totals:
+class ConservationLaws:
     """A cell's conservation laws, and the partition of its states that they induce.
 
     Each law eliminates one state, whose rate follows from those of the others. States and
@@ -115,7 +115,7 @@ class Totals:
         sample = jax.vmap(rates, in_axes=1, out_axes=1)
         return self._fit(sample(x, 0 * extra), sample(x, extra), jnp)
 
-    def fixed_at(self, p: Params) -> "Totals":
+    def fixed_at(self, p: Params) -> "ConservationLaws":
         """Return the laws with their weights fitted once at `p`, for a batch that shares them."""
         if not self.shaped_by or self.monomials is not None:
             return self
@@ -163,7 +163,7 @@ class Totals:
 
 
 @functools.lru_cache(maxsize=64)
-def _sampled_weights(totals: Totals, perturbed: Indices) -> np.ndarray:
+def _sampled_weights(totals: ConservationLaws, perturbed: Indices) -> np.ndarray:
     """Return the weights at random parameters, with those in `perturbed` increased.
 
     Each is increased by a different factor, since a weight may be the ratio of two.
@@ -173,7 +173,7 @@ def _sampled_weights(totals: Totals, perturbed: Indices) -> np.ndarray:
     return round_to_fractions(_weights_at(totals, p, 1.0))
 
 
-def _weights_at(totals: Totals, p: np.ndarray, spread: float) -> np.ndarray:
+def _weights_at(totals: ConservationLaws, p: np.ndarray, spread: float) -> np.ndarray:
     """Fit the weights in float64 on the host, for one parameter set given as a column."""
     x, extra, _ = _random_points(totals.cell, spread)
     p = np.repeat(p, x.shape[1], axis=1)
@@ -182,7 +182,7 @@ def _weights_at(totals: Totals, p: np.ndarray, spread: float) -> np.ndarray:
         return totals._fit(uniform, coupled, np)  # noqa: SLF001
 
 
-def _weight_parameters(totals: Totals, parameters: Indices) -> Indices:
+def _weight_parameters(totals: ConservationLaws, parameters: Indices) -> Indices:
     """Return those of `parameters` that the weights depend on.
 
     They are few, so they are found by group testing: a half that has no effect is dropped whole.
@@ -200,13 +200,15 @@ def _weight_parameters(totals: Totals, parameters: Indices) -> Indices:
 
 
 @functools.lru_cache(maxsize=64)
-def find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: Indices = ()) -> Totals:
+def find_conservation_laws(
+    cell: Cell, row_sums: tuple[float, ...], pinned: Indices = ()
+) -> ConservationLaws:
     """Find the conservation laws of `cell`, where a uniform signal w arrives as `row_sums * w`."""
     with blas_threads(len(cell.states)):
-        return cached_result(_find_totals, cell, row_sums, pinned)
+        return cached_result(_find_laws, cell, row_sums, pinned)
 
 
-def _find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: Indices) -> Totals:
+def _find_laws(cell: Cell, row_sums: tuple[float, ...], pinned: Indices) -> ConservationLaws:
     """Find the laws, sampling extreme literals like parameters so that they swamp no other term."""
     totals = _laws_by_sampling(cell, row_sums, pinned)
     numbers = [n for n in cell.numbers() or () if n and not 1 / _EXTREME <= n <= _EXTREME]
@@ -223,7 +225,7 @@ def _find_totals(cell: Cell, row_sums: tuple[float, ...], pinned: Indices) -> To
     return dataclasses.replace(generic, cell=cell, shaped_by=shaped_by, monomials=monomials)
 
 
-def _hold_at_all_scales(totals: Totals) -> bool:
+def _hold_at_all_scales(totals: ConservationLaws) -> bool:
     """Return whether the laws hold, to six digits, for states spread over 40 decades."""
     x, extra, drawn = _random_points(totals.cell, spread=20.0)
     p = np.repeat(drawn, x.shape[1], axis=1)
@@ -232,7 +234,7 @@ def _hold_at_all_scales(totals: Totals) -> bool:
         return not (np.abs(weights @ rates) > 1e-6 * (np.abs(weights) @ np.abs(rates))).any()
 
 
-def _laws_by_sampling(cell: Cell, row_sums: tuple[float, ...], pinned: Indices) -> Totals:
+def _laws_by_sampling(cell: Cell, row_sums: tuple[float, ...], pinned: Indices) -> ConservationLaws:
     """Partition the states by the rank of their sampled rates, and identify the weights."""
     everything = tuple(range(len(cell.states)))
     x, extra, drawn = _random_points(cell, spread=3.0)
@@ -247,10 +249,12 @@ def _laws_by_sampling(cell: Cell, row_sums: tuple[float, ...], pinned: Indices) 
     rest = tuple(i for i in read if i not in free)
     moving = _RowSpace(coupled, (*free, *rest)).independent
     if not moving:  # nothing would be left to linearize
-        return Totals(cell, row_sums, everything, (), ())
+        return ConservationLaws(cell, row_sums, everything, (), ())
     over_tissue = tuple(i for i in rest if i in moving)
     in_cell = tuple(i for i in rest if i not in moving)
-    totals = Totals(cell, row_sums, free, over_tissue, in_cell, aside=aside, pinned=pinned)
+    totals = ConservationLaws(
+        cell, row_sums, free, over_tissue, in_cell, aside=aside, pinned=pinned
+    )
     if not rest:
         return totals
     shaped_by = _weight_parameters(totals, tuple(range(len(cell.parameters))))

@@ -9,7 +9,7 @@ _ENTRY = re.compile(r"""\s*["']?(\w+)["']?\s*=[^#]*(?:#(.*))?""")
 _COMMENTED_OUT = re.compile(r"\s*\w+\s*=\s*[-+.\deE_]+\s*(#.*)?")
 
 
-class Meanings(dict[str, str]):
+class ParameterNotes(dict[str, str]):
     """A mapping from parameter names to one line of text each. No result depends on it."""
 
     def __init__(self, words: Mapping[str, str] | None = None) -> None:
@@ -25,7 +25,7 @@ def _one_line(text: str) -> str:
     return " ".join(printable.split()).lstrip("# ")[:_MAX_CHARACTERS].rstrip()
 
 
-def from_comments(text: str, parameters: Collection[str]) -> Meanings:
+def notes_from_comments(text: str, parameters: Collection[str]) -> ParameterNotes:
     """Describe each parameter by the comment after it, or else by the comment lines above it."""
     found, table, above = {}, "", list[str]()
     for line in text.replace("\r", "").split("\n"):
@@ -39,4 +39,4 @@ def from_comments(text: str, parameters: Collection[str]) -> Meanings:
         elif table == "parameters" and (entry := _ENTRY.fullmatch(line)) and entry[1] in parameters:
             found[entry[1]] = entry[2] or " ".join(above)
         above = []
-    return Meanings(found)
+    return ParameterNotes(found)

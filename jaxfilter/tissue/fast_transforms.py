@@ -18,14 +18,14 @@ from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.tissue.boundaries import MIXED
 
 
-def angles(size: int, boundary: str) -> np.ndarray:
+def mode_angles(size: int, boundary: str) -> np.ndarray:
     """Return each mode's phase step from one cell to the next, in radians, along one axis."""
     if boundary == "periodic":
         return 2 * np.pi * np.fft.fftfreq(size)
     if boundary == "no-flux":
         return np.pi * np.arange(size) / size
     if boundary in MIXED:
-        return angles(2 * size, "fixed")[::2]
+        return mode_angles(2 * size, "fixed")[::2]
     return np.pi * np.arange(1, size + 1) / (size + 1)
 
 

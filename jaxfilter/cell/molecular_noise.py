@@ -18,9 +18,9 @@ from jaxtyping import Array, Float
 from jaxfilter.cell.cell import Cell, Params, stacked
 from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.one_way_rates import OneWayRates, one_way_rates_of
-from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.text_cell import TextCell
 from jaxfilter.errors import JaxfilterError, join_names, warn
-from jaxfilter.numerics.linalg import safe_root
+from jaxfilter.numerics.linalg import safe_sqrt
 from jaxfilter.runtime.tracing import Scalar, is_traced
 from jaxfilter.validation.arguments import positive
 
@@ -87,7 +87,7 @@ class DiffusingSpecies(NamedTuple):
     signal: int
 
 
-class Molecules:
+class MolecularNoise:
     """The stoichiometry, one-way reaction rates and hopping rates that set a cell's noise.
 
     Methods take the states x, the received signals v and the parameters p.
@@ -152,7 +152,7 @@ class Molecules:
         is_possible = least >= -(jnp.finfo(x.dtype).eps ** 0.75) * jnp.abs(totals).max()
         for is_balanced in self._net_rate_flags(x, v, p, jnp).values():
             is_possible &= jnp.logical_not(is_balanced)
-        amplitudes = jnp.where(is_possible, safe_root(totals), jnp.nan)
+        amplitudes = jnp.where(is_possible, safe_sqrt(totals), jnp.nan)
         return jnp.stack(list(map(stacked, rows)), 1) * amplitudes
 
     def why_impossible(self, x: np.ndarray, v: Params, p: Params) -> str:
@@ -206,11 +206,11 @@ def _minimum(values: Sequence[Scalar]) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def molecules_of(cell: Cell) -> Molecules:
+def molecular_noise_of(cell: Cell) -> MolecularNoise:
     """Return the cell's molecular noise, or raise if it has neither reactions nor diffusion."""
     if not (isinstance(cell, TextCell) and any(cell.chemistry)):
         raise JaxfilterError(
             "Molecular noise comes from reactions, and this model has only equations. Write them "
             "under [reactions] and [diffusion] in its file, or name a noise input of your own."
         )
-    return Molecules(cell)
+    return MolecularNoise(cell)

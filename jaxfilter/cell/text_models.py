@@ -4,7 +4,7 @@ from jaxfilter.cell.cell import Values
 from jaxfilter.cell.inputs import input_name
 from jaxfilter.cell.model import Labels, Model, Start, assemble, definition_of
 from jaxfilter.cell.reactions import NO_CHEMISTRY, Chemistry, parse_reaction
-from jaxfilter.cell.text import TextCell
+from jaxfilter.cell.text_cell import TextCell
 from jaxfilter.errors import JaxfilterError, match_name, warn
 
 

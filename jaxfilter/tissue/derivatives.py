@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxfilter.errors import JaxfilterError
+from jaxfilter.tissue.fast_transforms import mode_angles
 from jaxfilter.tissue.geometry import Geometry, Operator, Sites, Stencil
 from jaxfilter.tissue.lattices import PeriodicStencil
-from jaxfilter.tissue.trig import angles
 
 if TYPE_CHECKING:
     import scipy.sparse
 
 
-class Slope(Geometry):
+class FirstDerivative(Geometry):
     """A first derivative on `base`, as a geometry whose operator takes the Laplacian's place.
 
     It shares the modes of `base`, and has `boundaries`, only if every axis that it crosses is
@@ -44,7 +44,7 @@ class Slope(Geometry):
     def eigenvalue_parts(self) -> list[np.ndarray]:
         if (wavenumbers := self.base.wavenumbers_along_x()) is not None:
             return [1j * wavenumbers]
-        phases = np.ix_(*(angles(size, "periodic") for size in self.shape))
+        phases = np.ix_(*(mode_angles(size, "periodic") for size in self.shape))
         total = np.zeros(self.shape)
         for offset, weight in self.stencil:
             wave = np.sin(sum(step * phase for step, phase in zip(offset, phases, strict=True)))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfilter.cell.cell import Cell, Params
 from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.parser import SIGNALS, Node
-from jaxfilter.cell.text import TextCell, checked_tree, dependency_order
+from jaxfilter.cell.text_cell import TextCell, checked_tree, dependency_order
 from jaxfilter.errors import JaxfilterError
 from jaxfilter.runtime.tracing import Scalar
 

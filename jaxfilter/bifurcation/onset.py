@@ -45,18 +45,38 @@ def onset(
     throw: bool = True,
     steady: str = "flow",
 ) -> Onset:
-    """Follow the steady state along one parameter, to where the tissue first loses stability.
+    r"""Find the threshold: the value of one parameter at which the tissue first loses stability.
 
-    A lattice or graph is tested in its own modes; a continuum at every wavenumber from its lowest
-    to its highest. The value, wavelength and frequency have derivatives in the other parameters.
+    The steady state is followed by numerical continuation until a root of some mode reaches the
+    imaginary axis, $\max_λ σ(λ) = 0$, where $σ$ is the growth rate. A lattice or graph is tested in
+    its own modes, and a continuum at every wavenumber from its lowest to its highest. The
+    threshold, wavelength and frequency have first derivatives in the other parameters.
 
     Args:
-        model, tissue, steady: as for `analyze`.
-        parameter: the one that changes.
+        model: the cell.
+        tissue: how the cells are joined. Its modes must be known.
+        parameter: the name of the one that changes.
         between: its first value, at which the tissue is stable, and its last: higher or lower.
         along: values of a second parameter, as {"a": values}, for a curve of thresholds.
-        throw: if False, a missing threshold is no error: it is NaN, and `kind` says why. On a
-            curve it is an error only if all are missing.
+        throw: if False, a missing threshold is no error: it is NaN, and `kind` says why. On a curve
+            it is an error only if all are missing.
+        steady: which steady state at the first value, "flow" or "nearest", as for `analyze`.
+
+    Returns:
+        An `Onset`, with the threshold, the kind of bifurcation, and what forms past it.
+
+    Raises:
+        UnstableError: if the tissue is already unstable at the first value.
+        SteadyStateError: if it has no steady state there.
+        JaxfilterError: if it is stable throughout, its state cannot be followed, or an argument is
+            not valid.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model, medium = jf.load_model("brusselator"), jf.continuum([0, 3])
+        >>> found = jf.onset(model, medium, "b", (2, 4))
+        >>> print(found.kind, f"{found.value:.4f}")  # (1 + a / sqrt(D))^2
+        turing 3.0833
     """
     definition, throw = definition_of(model), as_flag(throw, "throw")
     tissue_model, names = (

@@ -17,12 +17,33 @@ _MOST_BENDING = 0.25  # of the growth rate, from its tangent
 
 
 class Coefficients(NamedTuple):
-    """For the amplitudes a, b, c of a readout in three waves at 120 degrees, or a alone:
+    r"""The coefficients of the amplitude equations, as `Onset.coefficients` returns them.
 
-        da/dt = growth (value - threshold) a + quadratic b c - cubic a^3 - cross (b^2 + c^2) a
+    For the amplitudes $a$, $b$ and $c$ of a readout in three waves at 120 degrees, with $μ$ the
+    parameter less its threshold,
 
-    Where the tissue has room for one mode only, the quadratic term is in a^2, and `cross` is NaN.
-    `lyapunov` is an oscillation's first Lyapunov coefficient, for an eigenvector of length 1.
+    $$
+    da/dt = growth \cdot μ a + quadratic \cdot b c - cubic \cdot a^3 - cross \cdot (b^2 + c^2) a
+    $$
+
+    Where the tissue has room for one mode only, the quadratic term is in $a^2$.
+
+    Attributes:
+        growth: the slope of the growth rate by the parameter, in 1/time per unit of the parameter.
+        cubic: how a wave saturates itself, in 1/time per readout squared. It is positive if stripes
+            are supercritical.
+        quadratic: how two waves drive the third, in 1/time per readout. Its sign tells spots from
+            holes.
+        cross: how the other waves saturate it, in the unit of `cubic`; NaN where there is one mode.
+        lyapunov: an oscillation's first Lyapunov coefficient, for an eigenvector of length 1; NaN
+            if nothing oscillates.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model, medium = jf.load_model("brusselator"), jf.continuum([0, 3])
+        >>> found = jf.onset(model, medium, "b", (2, 4))
+        >>> print(f"{found.coefficients('u').growth:.3f}")  # 1 / ((1 + a / sqrt(D)) (1 - 1 / D))
+        0.664
     """
 
     growth: float

@@ -34,11 +34,21 @@ def _selects_several(index: Any, count: int) -> bool:  # noqa: ANN401
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Onset:
-    """The result of `onset`. On a curve, each number and `kind` has an entry for each point.
+    """A threshold of instability and what forms past it, as `onset` returns it.
+
+    On a curve of thresholds, each number and `kind` has an entry for each point, and `onset[i]` is
+    one point.
 
     Attributes:
         along: the second parameter's values, by its name; empty unless this is a curve.
-        parameter: the one that `value` belongs to.
+        parameter: the name of the parameter that `value` belongs to.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model, medium = jf.load_model("brusselator"), jf.continuum([0, 3])
+        >>> found = jf.onset(model, medium, "b", (2, 4))
+        >>> print(found.parameter, f"{found.wavelength:.2f}", found.supercritical)
+        b 7.23 True
     """
 
     _point: BifurcationPoint
@@ -48,6 +58,7 @@ class Onset:
     _tissue_model: TissueModel = dataclasses.field(metadata={"static": True})
 
     def _if_found(self, number: Array) -> Array:
+        """Return the number in the default precision, with NaN where there is no threshold."""
         if (kind := concrete_value(self._point.kind)) is not None and (kind < OnsetKind.NONE).all():
             return (
                 number
@@ -58,16 +69,20 @@ class Onset:
 
     @property
     def value(self) -> Float[Array, "*point"]:
+        """The parameter's value at the threshold; NaN if none was found."""
         return self._if_found(self._point.value)
 
     @property
     def wavelength(self) -> Float[Array, "*point"]:
-        """Of the mode that loses stability; inf if it is uniform, or the limit of long waves."""
+        """The wavelength of the mode that loses stability, in the tissue's unit.
+
+        It is inf if that mode is uniform, or the limit of ever longer waves.
+        """
         return self._if_found(self._point.mode.wavelength)
 
     @property
     def frequency(self) -> Float[Array, "*point"]:
-        """Its angular frequency; 0 unless it oscillates."""
+        """That mode's angular frequency, in radians per unit of time; 0 unless it oscillates."""
         mode = self._point.mode
         return self._if_found(
             abs(self._point.frequency) * (~mode.is_long_wave_limit).astype(mode.wavelength.dtype)
@@ -75,25 +90,28 @@ class Onset:
 
     @property
     def kind(self) -> str | Array:
-        """One of "turing" (a standing pattern), "wave", "hopf" (all cells oscillate in step) and
-        "fold" (the uniform state itself gives way).
+        """The kind of bifurcation, as a word.
 
-        Without a threshold it is "none", "unstable" (at the first end) or "lost". While it is
-        traced, it is its index among these seven.
+        It is "turing" (a standing pattern), "wave", "hopf" (all cells oscillate in step) or "fold"
+        (the uniform state itself gives way). Without a threshold it is "none", "unstable" (at the
+        first end) or "lost". While it is traced, it is its index among these seven.
         """
         code = concrete_value(self._point.kind)
         return self._point.kind if code is None else _KINDS[code]
 
     @property
     def model(self) -> Model:
-        """At the threshold, and starting from its steady state there."""
+        """The `Model` with its parameter at the threshold, starting from its steady state there."""
         x, totals = np.asarray(self._point.x).tolist(), self._tissue_model.totals
         return self._at_threshold().starting_at(x, totals).model()
 
     @property
     @runs_in_float64
     def supercritical(self) -> bool | np.ndarray:
-        """Whether stripes, the oscillation or an invader grow from nothing, rather than jump."""
+        """Whether the new state grows from nothing past the threshold, rather than jumps.
+
+        The new state is stripes, an oscillation, or an invading species.
+        """
         if np.ndim(self._point.kind) != 1 or is_traced(self._point.kind):
             return self._analysis.supercritical
         found = enumerate(np.asarray(self._point.kind) < OnsetKind.NONE)
@@ -101,31 +119,95 @@ class Onset:
 
     @runs_in_float64
     def amplitude(self, readout: str, value: float) -> float:
-        """A in `readout` = its mean + A cos(phase), for stripes or the oscillation at `value`.
+        r"""Predict the amplitude of the stripes or the oscillation near the threshold.
 
-        It is 0 before the threshold. A subcritical onset is refused, and a value too far past the
-        threshold gets a warning.
+        It is $a$ in $y = \bar{y} + a \cos(phase)$, from the amplitude equation (see
+        `Coefficients`). A value too far past the threshold gets a warning.
+
+        Args:
+            readout: the name of a state or readout.
+            value: of the parameter.
+
+        Returns:
+            The amplitude, in the readout's unit; 0 before the threshold.
+
+        Raises:
+            JaxfilterError: if the onset is subcritical, or this is not one threshold that was
+                found.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> model, medium = jf.load_model("brusselator"), jf.continuum([0, 3])
+            >>> found = jf.onset(model, medium, "b", (2, 4))
+            >>> near, far = (found.amplitude("u", float(found.value) + past) for past in (0.001, 0.004))
+            >>> print(f"{far / near:.2f}")  # it grows as the square root of the distance
+            2.00
         """
         given = self._readout(readout), finite(value, "The value")
         return self._analysis.amplitude(*given)
 
     @runs_in_float64
     def patterns(self, readout: str, value: float) -> tuple[str, ...]:
-        """Those of "stripes", "spots" and "holes" that are stable at `value`, as for `amplitude`.
+        """Predict which patterns are stable near a Turing threshold, by the amplitude equations.
 
-        Spots are peaks of `readout` on a hexagonal lattice, and holes are dips.
+        Spots are peaks of the readout on a hexagonal lattice, and holes are dips. A value too far
+        past the threshold gets a warning.
+
+        Args:
+            readout: the name of a state or readout.
+            value: of the parameter.
+
+        Returns:
+            Those of "stripes", "spots" and "holes" that are stable there; none if only the uniform
+            state is.
+
+        Raises:
+            JaxfilterError: if the onset is not a supercritical Turing one, the readout takes no
+                part in it, or the tissue is neither a row nor a flat sheet.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> model, medium = jf.load_model("brusselator"), jf.continuum([0, 3])
+            >>> found = jf.onset(model, medium, "b", (2, 4))
+            >>> print(found.patterns("u", float(found.value) + 0.001))
+            ('spots',)
         """
         given = self._readout(readout), finite(value, "The value")
         return self._analysis.patterns(*given)
 
     @runs_in_float64
     def coefficients(self, readout: str) -> Coefficients:
-        """Of the amplitude equations, for amplitudes of `readout`."""
+        """Compute the coefficients of the amplitude equations at the threshold.
+
+        Args:
+            readout: the name of the state or readout whose amplitudes the equations are for.
+
+        Returns:
+            The `Coefficients`, whose docstring has the equations.
+
+        Raises:
+            JaxfilterError: if the readout takes no part in the pattern, the rates have no third
+                derivative, or this is not one threshold that was found.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> model, medium = jf.load_model("brusselator"), jf.continuum([0, 3])
+            >>> found = jf.onset(model, medium, "b", (2, 4))
+            >>> print(found.coefficients("u").cubic > 0)  # so stripes saturate
+            True
+        """
         index = self._readout(readout)
         return self._analysis.coefficients(index)
 
     def __getitem__(self, index: int) -> "Onset":
-        """One point of a curve."""
+        """Take one point of a curve of thresholds.
+
+        Args:
+            index: its position along the second parameter.
+
+        Returns:
+            The `Onset` there.
+        """
         if not self.along:
             raise JaxfilterError("This is one threshold, and no curve. Ask for one with along=.")
         if not _selects_several(index, count := len(self._point.kind)):

@@ -1,4 +1,4 @@
-"""The cell's small linear system about a steady state, by `jax.jacfwd`."""
+"""The state-space model of a cell about a homogeneous steady state, by `jax.jacfwd`."""
 
 import dataclasses
 import functools
@@ -28,13 +28,18 @@ Parts = dict[tuple[int, ...], Array]  # by the spectra whose eigenvalues multipl
 
 
 class Structure(NamedTuple):
-    """A cell and how its signals travel: the same for every size of tissue."""
+    """The static part of a linearization: a cell with its conservation laws, and its couplings.
+
+    It is the same for every size of tissue, so compiled code that depends on it alone serves all.
+    """
 
     totals: ConservationLaws
     coupling: SignalCoupling
 
 
 class Linearization(NamedTuple):
+    """One input-output channel of a linearized tissue: its dynamics, and when they are valid."""
+
     system: ModeDynamics
     # For each source: whether it changes a total held over the tissue, or one held in the cell.
     feeds_tissue_total: Bool[Array, " source"]
@@ -60,9 +65,10 @@ def linearize(
     readouts: Sequence[str] = (),
     inputs: Sources | None = None,
 ) -> Linearization:
-    """[[A, B], [C, D]] as a constant part plus one part for each spectrum of the tissue.
+    """Linearize the cell about `x`, from `inputs` to `readouts`.
 
-    A mode with eigenvalue lambda receives a signal w as (row sum + slope * lambda) w.
+    Each of A, B, C and D is a constant part plus one part for each coupling operator. A mode with
+    eigenvalue lambda receives a signal w as (row sum + slope * lambda) w.
     """
     totals, coupling = structure
     cell, n, p = totals.cell, len(x), totals.cell.prepared(p)
@@ -110,6 +116,7 @@ def linearize(
 
 
 def _with_molecules(system: ModeDynamics, structure: Structure, columns: Array) -> ModeDynamics:
+    """Add the noise sources of the linear noise approximation as further columns of B."""
     totals, coupling = structure
     added = jnp.pad(columns[None], ((0, len(system.a) - 1), (0, 0), (0, 0)))
     return dataclasses.replace(
@@ -130,7 +137,7 @@ def _add(total: Parts, more: Parts) -> None:
 def _signal_jacobians(
     structure: Structure, by_point: Array, by_signal: Array, coefficients: list[Scalar | None]
 ) -> list[Parts]:
-    """How each arriving signal moves with the states and inputs, from the slopes of what is sent.
+    """Return each arriving signal's derivative by the states and inputs, by the chain rule.
 
     About a uniform state, a flux is the Laplacian times its coefficient there.
     """
@@ -192,7 +199,10 @@ def _state_sparsity(totals: ConservationLaws) -> Sparsity | None:
 
 
 def conservation_basis(totals: ConservationLaws, p: Params) -> tuple[Array, Array]:
-    """From the states to (free ones, totals over the tissue and in the cell, aside), and back."""
+    """Return the change of basis that makes the conserved totals states, and its inverse.
+
+    The new order is: free states, totals over the tissue, totals in each cell, states set aside.
+    """
     identity = jnp.eye(len(totals.cell.states))
     free, aside = (identity[np.array(states, int)] for states in (totals.free, totals.aside))
     forward = jnp.concatenate([free, totals.weights(p), aside])
@@ -205,7 +215,10 @@ def conservation_basis(totals: ConservationLaws, p: Params) -> tuple[Array, Arra
 def _reduce_by_conservation(
     system: ModeDynamics, totals: ConservationLaws, p: Params
 ) -> Linearization:
-    """Make the totals states, zero their rates exactly, and keep only what moves and is read."""
+    """Change to the `conservation_basis`, and drop the states that never move or are never read.
+
+    The totals' own rates are set to exactly zero, or rounding would give them a slow drift.
+    """
     forward, back = conservation_basis(totals, p)
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
     if totals.aside:  # their slopes need not be finite
@@ -214,6 +227,7 @@ def _reduce_by_conservation(
             system, a=system.a.at[:, rows].set(0), b=system.b.at[:, rows].set(0)
         )
     a, b = forward @ system.a @ back, forward @ system.b
+    # An input feeds a total only if its terms there do not cancel to well within their size.
     rounding = jnp.finfo(b.dtype).eps ** 0.6 * (jnp.abs(forward) @ jnp.abs(system.b))
     b = b.at[:, free:].set(jnp.where(jnp.abs(b) > rounding, b, 0)[:, free:])
     a = a.at[0, free:].set(0)

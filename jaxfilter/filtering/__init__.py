@@ -1,1 +1,1 @@
-"""Where a model, a tissue and the kernels meet."""
+"""`analyze` and `Filter`: where a cell's linearization meets a tissue's modes."""

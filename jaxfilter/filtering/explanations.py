@@ -1,4 +1,4 @@
-"""Errors that say, with the model's own names and numbers, why a result was refused."""
+"""Error messages that say, with the model's own names and numbers, why there is no result."""
 
 import dataclasses
 
@@ -21,6 +21,7 @@ BEYOND_FLOAT32 = "Or its numbers are beyond the range of float32: call jf.config
 
 
 def conservation_error(linear: LinearTissue, channel: Linearization) -> Exception:
+    """Return the error for an input that changes a conserved total."""
     totals = linear.totals
     sums = totals.describe(jax.tree.map(concrete_value, linear.definition.values))
     split = len(totals.over_tissue)
@@ -38,6 +39,7 @@ def conservation_error(linear: LinearTissue, channel: Linearization) -> Exceptio
 
 
 def status_error(linear: LinearTissue) -> Exception:
+    """Return the error for a tissue whose status is not OK."""
     # On the host, so that an error can be explained in the middle of `grad`.
     linear = dataclasses.replace(jax.tree.map(concrete_value, linear), given_spectrum=None)
     was_single = is_float32() and not is_eager()
@@ -91,6 +93,7 @@ def _concrete_status_error(linear: LinearTissue) -> Exception:
 
 
 def describe_growth(linear: LinearTissue) -> str:
+    """Return a sentence about the fastest-growing mode."""
     mode = responses.leading_mode(linear.channel(needs_stability=False), linear.spectrum)
     return _described(jax.tree.map(float, mode)) + "."
 

@@ -1,4 +1,4 @@
-"""The errors that stand between a filter and a meaningless result."""
+"""The errors that a filter raises in place of a result that would mean nothing."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -26,12 +26,12 @@ T = TypeVar("T")
 
 
 def _on_host(value: Array) -> Numeric:
-    """Where it is known, since arithmetic on a device array would be compiled."""
+    """Return the value as NumPy if it is concrete, since arithmetic on the device is compiled."""
     return value if (concrete := concrete_value(value)) is None else concrete
 
 
 def raise_if(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Exception] = "") -> T:
-    """Raise if `bad`: `error()`, or the cause with `error` as its remedy.
+    """Return `result`, or raise if `bad`: `error()`, or the cause with `error` as its remedy.
 
     Traced code can raise only the fixed `cause`, as it runs.
     """
@@ -50,6 +50,7 @@ def raise_if(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Ex
 
 
 def checked_readout(totals: ConservationLaws, readout: str) -> str:
+    """Return the readout that a user's name means. One without a steady state is an error."""
     name = match_name(readout, totals.cell.readouts, "readout")
     if behind := [totals.cell.states[i] for i in totals.aside_behind(name)]:
         raise JaxfilterError(
@@ -60,7 +61,11 @@ def checked_readout(totals: ConservationLaws, readout: str) -> str:
 
 
 class ResultGuard(NamedTuple):
-    """Each method returns its result, unless that must be refused. Without `throw`, none is."""
+    """Checks on the results of a linearized tissue.
+
+    Each method returns its `result` unchanged, or raises an error that explains what is wrong.
+    Under a trace the error comes when that result is used. Without `throw` they raise nothing.
+    """
 
     linear: LinearTissue
     throw: bool
@@ -93,7 +98,7 @@ class ResultGuard(NamedTuple):
         *,
         needs_stability: bool = True,
     ) -> Linearization:
-        """`LinearTissue.channel`, for names that a user gave."""
+        """Return `LinearTissue.channel` for names that a user gave, after checking them."""
         names = self._readouts(readouts)
         self.linear.warn_of_inputs_to_the_start(inputs.names)
         channel = self.linear.channel(names, inputs, needs_stability=needs_stability)
@@ -114,6 +119,7 @@ class ResultGuard(NamedTuple):
         return channel._replace(ok=ok)
 
     def _require_valid_propensities(self, ok: Array, weight: Array) -> Array:
+        """Check that molecular noise is defined here, and warn if there are few molecules."""
         linear = self.linear
         molecules, cell = molecular_noise_of(linear.definition.cell), linear.definition.cell
         for hopper in molecules.hoppers if linear.tissue_model.geometry else ():
@@ -139,6 +145,7 @@ class ResultGuard(NamedTuple):
     def require_conservation(
         self, result: T, channel: Linearization, fed: Array | None = None
     ) -> T:
+        """Raise if an input changes a conserved total, which then has no steady state."""
         if not (self.throw and self.linear.totals.replaced):
             return result
         fed = feeds_a_total(channel, self.linear.spectrum) if fed is None else fed
@@ -150,6 +157,7 @@ class ResultGuard(NamedTuple):
         )
 
     def require_no_feedthrough(self, result: T, channel: Linearization, readout: str) -> T:
+        """Raise if white noise reaches a readout through D, which gives it infinite variance."""
         cell = self.linear.definition.cell
         if not self.throw or cell.readouts == cell.states:
             return result
@@ -160,6 +168,8 @@ class ResultGuard(NamedTuple):
     def require_valid_pattern(
         self, pattern: PatternResult, channel: Linearization, inputs: InputFields
     ) -> Array:
+        """Return a pattern's values, unless they are not finite, not converged or not conserved."""
+
         def not_finite() -> Exception:
             for name, field in zip(inputs.names, inputs.fields, strict=True):
                 require_finite(field, f"The field for {name}")

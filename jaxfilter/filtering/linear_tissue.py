@@ -1,6 +1,7 @@
-"""`LinearTissue`: a tissue about its steady state, as the package passes it around.
+"""From parameters to a linearized tissue: `TissueModel.linearize`, and its result `LinearTissue`.
 
-Nothing here refuses a result. Where one would mean nothing it is NaN, and has no derivative.
+Nothing here raises an error for a bad result. Where one would mean nothing it is NaN, has no
+derivative, and has a `Status` that says why. `guards.py` turns those into errors.
 """
 
 import contextlib
@@ -39,12 +40,14 @@ from jaxfilter.tissue.geometry import Geometry
 
 NO_SOURCES = Sources((), ())
 _FLOAT32_MARGIN = 2.0**-11  # of each decay rate; nearer to instability, float32 has under 4 digits
-_FLOAT32_STIFFNESS = 1e4
+_FLOAT32_STIFFNESS = 1e4  # a ratio of entries of A beyond which the small ones keep under 3 digits
 
 
 class TissueModel(NamedTuple):
-    """A cell in a tissue. Compiled code that needs no mode's own result leaves the tissue out,
-    and is given its spectrum, so that it serves every size.
+    """A kind of cell in a tissue: all that is fixed while the parameters vary.
+
+    It is hashable, and a static argument of compiled functions. One that needs no result by mode
+    leaves out the geometry and is given the spectrum, so that it serves every size of tissue.
     """
 
     structure: Structure
@@ -142,18 +145,23 @@ class TissueModel(NamedTuple):
     def with_fastest(
         self, definition: Definition, root: Root, spectrum: RealSpectrum
     ) -> RealSpectrum:
-        """For one who wants the fastest mode anyway. It spares `about` a visit to every mode."""
+        """Return `spectrum` with its leading mode found, whose rate then settles the stability
+        test.
+        """
         x = working_state(self.totals, root.x)
         system = linearize(self.structure, x, definition.values).system
         return spectrum._replace(known=spectrum.fastest(system))
 
     def uniform_mode(self) -> ListedSpectrum:
+        """Return a spectrum that has the uniform mode alone."""
         none = as_real(np.zeros((self.structure.coupling.spectra, 1)))
         scales = SpectrumScales._make((as_real(1.0), np.True_, as_real(1.0), as_real(0.0)))
         return ListedSpectrum(scales, none, none[0])
 
 
 class SteadyState(NamedTuple):
+    """A homogeneous steady state, with the code of its `Status`."""
+
     values: Float[Array, " readout"]  # the states, then the further readouts
     status: Int[Array, ""]
 
@@ -169,7 +177,10 @@ class _ChannelSpec(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearTissue:
-    """After a plain call in float32, `state` is still in float64, on the host."""
+    """A tissue linearized about its homogeneous steady state. `Filter` is its public face.
+
+    After an eager call in float32, `state` is still in float64, on the host.
+    """
 
     definition: Definition
     state: SteadyState
@@ -200,12 +211,15 @@ class LinearTissue:
         *,
         needs_stability: bool = True,
     ) -> Linearization:
-        """The linear system from `inputs` to `readouts`."""
-        ends = _ChannelSpec(tuple(readouts), inputs.names, needs_stability)
+        """Return the state-space model from `inputs` to `readouts`.
+
+        It is `ok` only if the tissue is stable or, without `needs_stability`, has a linearization.
+        """
+        spec = _ChannelSpec(tuple(readouts), inputs.names, needs_stability)
         with float64_scope(narrow := is_float32() and is_eager()):
             p = self.definition.numbers()[0]
             return _linearize_channel(
-                self.tissue_model.structure, ends, narrow, self.state, p, inputs.weights
+                self.tissue_model.structure, spec, narrow, self.state, p, inputs.weights
             )
 
     def warn_of_inputs_to_the_start(self, inputs: Iterable[str]) -> None:
@@ -220,7 +234,7 @@ class LinearTissue:
                 )
 
     def precision(self) -> contextlib.AbstractContextManager:
-        """For computing its results. They are then to be `narrowed`."""
+        """Return the scope in which to compute results. Pass them to `to_default_precision` after."""
         if is_float32() and self.needs_float64 is True and not is_eager():
             warn(
                 "This filter is near instability, or has very large or small numbers, and under "
@@ -233,7 +247,10 @@ class LinearTissue:
 def _assess(
     structure: Structure, root: Root, p: Packed, start: Packed, spectrum: Spectrum, margin: Array
 ) -> tuple[SteadyState, Float[Array, "part 2"]]:
-    """Also the sizes of the least and the largest entry of each part of A, zeros apart."""
+    """Test the steady state's stability and give it a status. Also returns A's `entry_range`.
+
+    `margin` is the share by which each decay rate is weakened for the test.
+    """
     totals = structure.totals
     x, fixed = jax.lax.stop_gradient((working_state(totals, root.x), totals.cell.prepared(p)))
     system = linearize(structure, x, fixed).system.less_damped(margin)
@@ -263,34 +280,38 @@ def _assess(
 def _jacobian_fits_float32(
     totals: ConservationLaws, definition: Definition, root: Root
 ) -> Bool[Array, ""]:
-    """Whether the Jacobian in float32 is that in float64, and so nothing has left its range."""
+    """Return whether the Jacobian in float32 is that in float64, so that nothing left the range.
 
-    def slopes(definition: Definition, x: Array) -> Array:
+    They must agree to 1%, which rounding alone does not upset, but overflow or underflow does.
+    """
+
+    def scaled_jacobian(definition: Definition, x: Array) -> Array:
         x = working_state(totals, jnp.asarray(x))
         return WellMixedCell(totals, definition.numbers()[0], x).linearize(x).jacobian * x[None]
 
     def agree(single: Array, *given: Any) -> Bool[Array, ""]:  # noqa: ANN401
-        exact = slopes(*given)
+        exact = scaled_jacobian(*given)
         return ~(jnp.abs(single - exact).sum(axis=1) > 0.01 * jnp.abs(exact).sum(axis=1)).any()
 
-    return call_in_float64(agree, slopes(definition, root.x), definition, root.x)
+    return call_in_float64(agree, scaled_jacobian(definition, root.x), definition, root.x)
 
 
-@compiled("structure", "ends", "narrow", work=Work.LIGHT)
+@compiled("structure", "spec", "narrow", work=Work.LIGHT)
 def _linearize_channel(
     structure: Structure,
-    ends: _ChannelSpec,
+    spec: _ChannelSpec,
     narrow: bool,
     state: SteadyState,
     p: Packed,
     weights: tuple,
 ) -> Linearization:
-    ok = state.status == int(Status.OK) if ends.needs_stability else is_linearized(state.status)
+    """Linearize from inputs to readouts in the state's precision; if `narrow`, then to float32."""
+    ok = state.status == int(Status.OK) if spec.needs_stability else is_linearized(state.status)
     x, p, weights = mask_gradient(
         ok, (working_state(structure.totals, as_real(state.values)), p, weights)
     )
-    inputs = Sources(ends.inputs, weights) if ends.inputs else None
-    channel = linearize(structure, x, p, ends.readouts, inputs)
+    inputs = Sources(spec.inputs, weights) if spec.inputs else None
+    channel = linearize(structure, x, p, spec.readouts, inputs)
     system = (
         jax.tree.map(lambda m: m.astype(np.float32), channel.system) if narrow else channel.system
     )

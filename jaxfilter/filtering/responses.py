@@ -1,4 +1,4 @@
-"""The compiled cores behind a filter's methods. Each is NaN where its path is not `ok`."""
+"""The compiled functions behind a filter's methods. Each gives NaN where its channel is not `ok`."""
 
 import functools
 from collections.abc import Callable
@@ -25,7 +25,7 @@ def _masked(ok: Bool[Array, ""], tree: T) -> T:
 
 
 def _without_fed_totals(channel: Linearization, modes: Modes, result: Array, fill: float) -> Array:
-    """An input that changes a total drives it for ever, in every mode where it is held."""
+    """Put `fill` in the modes where an input changes a conserved total, and so drives it for ever."""
     result = jnp.where(channel.feeds_cell_total.any(), fill, result)
     if channel.system.conserved:
         fed = channel.feeds_tissue_total.any() & is_uniform(modes.eigenvalues())
@@ -106,7 +106,7 @@ def covariance(channel: Linearization, modes: Modes) -> Array:
 
 
 def growth_rate(channel: Linearization, modes: Modes) -> Array:
-    """A plain call compiles the refinement of blurred roots only if it meets one."""
+    """Return the dispersion relation. An eager call compiles the refinement only if it is needed."""
     if is_eager() and channel.system.has_closed_form(modes.terms[0][0]):
         rates = _growth_rate(channel, False, modes)
         if not np.isnan(np.asarray(rates).sum()):
@@ -126,9 +126,9 @@ def leading_mode(channel: Linearization, spectrum: Spectrum) -> LeadingMode:
 
 
 def noise_peak(channel: Linearization, spectrum: Spectrum) -> tuple[Array, Array, Array]:
-    """The largest variance, its wavelength, and its ratio to the variance of the longest mode.
+    """Return the largest variance, its wavelength, and its ratio to the longest mode's variance.
 
-    All are NaN unless it rises above that one.
+    All are NaN unless it rises above that one by more than rounding.
     """
     height, wavelength, base = spectrum.largest(
         channel.system, functools.partial(variance, channel, None)
@@ -138,12 +138,14 @@ def noise_peak(channel: Linearization, spectrum: Spectrum) -> tuple[Array, Array
 
 
 def feeds_a_total(channel: Linearization, spectrum: Spectrum) -> Bool[Array, ""]:
+    """Return whether an input changes a total that is conserved in some mode of this tissue."""
     return (
         channel.feeds_cell_total | channel.feeds_tissue_total & spectrum.scales.has_uniform
     ).any()
 
 
 def peak(channel: Linearization, spectrum: Spectrum) -> tuple[Array, Array]:
+    """Return the largest size of the DC gain, and its wavelength."""
     return _masked(channel.ok & ~feeds_a_total(channel, spectrum), spectrum.peak(channel.system))
 
 

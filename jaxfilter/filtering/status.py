@@ -1,4 +1,4 @@
-"""What `analyze` or `solve` found."""
+"""`Status`: the outcome of `analyze` or `solve`."""
 
 import enum
 
@@ -8,15 +8,34 @@ from jaxfilter.runtime.tracing import concrete_value
 
 
 class Status(enum.IntEnum):
-    """Under `jit` and `vmap`, and in a sweep, a status is the integer."""
+    """The outcome of `analyze` or `solve`, or of one parameter set of a `sweep`.
+
+    Under `jit` and `vmap`, and in a sweep's results, a status is its integer.
+
+    Attributes:
+        OK: (0) there is a steady state, and every spatial mode decays.
+        UNSTABLE: (1) some mode does not decay.
+        NO_STEADY_STATE: (2) none was found from the model's start.
+        NOT_DIFFERENTIABLE: (3) the equations have no finite derivative at the steady state.
+        UNDECIDED: (4) on a tissue without known modes, the eigenvalues could not be trusted.
+        NOT_CONVERGED: (5) `solve` did not reach the nonlinear tissue's steady state.
+        DEGENERATE: (6) the steady state is a multiple root, or one of a continuum of them.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("sox9-bmp-wnt")
+        >>> status = jf.analyze(model.with_params(s0=10), jf.ring(32)).status
+        >>> print(status == jf.Status.UNSTABLE, int(status))
+        True 1
+    """
 
     OK = 0
-    UNSTABLE = 1  # some mode does not decay
+    UNSTABLE = 1
     NO_STEADY_STATE = 2
-    NOT_DIFFERENTIABLE = 3  # the equations have no finite slope at the steady state
-    UNDECIDED = 4  # on a tissue without modes, the eigenvalues could not be trusted
-    NOT_CONVERGED = 5  # `solve` did not reach the nonlinear tissue's steady state
-    DEGENERATE = 6  # a multiple root, or one of a continuum of steady states
+    NOT_DIFFERENTIABLE = 3
+    UNDECIDED = 4
+    NOT_CONVERGED = 5
+    DEGENERATE = 6
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")

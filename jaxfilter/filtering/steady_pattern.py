@@ -1,4 +1,4 @@
-"""The steady pattern that input fields make: their checks, and the compiled core."""
+"""The steady pattern that input fields make: the checks of the fields, and the compiled response."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -21,6 +21,8 @@ NEEDS_NAMES = 'Give the fields by the name of their input, as in {"u": field}.'
 
 
 class InputFields(NamedTuple):
+    """Checked input fields, by the names of their inputs."""
+
     names: tuple[str, ...]
     fields: tuple[Array, ...]
     uniform: tuple[Array, ...]  # the value of each input at the steady state
@@ -56,6 +58,8 @@ def input_fields(
 
 
 class PatternResult(NamedTuple):
+    """The readout in each cell, and flags for what may be wrong with it."""
+
     values: Array
     not_finite: Bool[Array, ""]
     changes_total: Bool[Array, ""]
@@ -70,13 +74,15 @@ def steady_pattern(
     method: PatternSolver,
     tolerance: Array,
 ) -> PatternResult:
-    """The response to `inputs`, which are the fields and their uniform values, on top of `base`,
-    which is the steady state and the readout's place in it.
+    """Return the readout's steady state plus its response to the inputs' deviations.
+
+    `inputs` holds the fields and their uniform values. `base` holds the steady state and the
+    readout's index in it.
     """
     deviations = list(map(jnp.subtract, *mask_gradient(channel.ok, inputs)))
     fed = channel.feeds_cell_total.any()
     if channel.system.conserved:
-        # Such an input is fine as long as it adds nothing to the tissue as a whole.
+        # Such an input is fine as long as its mean is zero, to well within its size.
         for feeds, deviation in zip(channel.feeds_tissue_total, deviations, strict=True):
             net = jnp.abs(method.uniform_part(deviation)).max()
             fed |= feeds & (net > jnp.finfo(net.dtype).eps ** 0.6 * jnp.abs(deviation).max())

@@ -19,24 +19,39 @@ from jaxfilter.tissue.tissue import Tissue, geometry_of
 from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_flag, as_seed, whole_number
 
-_STARTS_IN_A_SWEEP = 48
-_NOTHING = 1e-24  # of a start
+_STARTS_IN_A_SWEEP = 48  # fewer than `steady_states` tries, since every parameter set pays for them
+_NOTHING = 1e-24  # of a state's start: a smaller value counts as zero
 _MAX_DEGENERATE = 8  # a continuum would give another state for each start
 
 
 def steady_states(
     model: Model, tissue: Tissue, *, starts: int = 512, seed: int = 0, nonnegative: bool = False
 ) -> list[Filter]:
-    """A filter about each steady state found, in order of the first state.
+    """Find the homogeneous steady states of a model, by Newton's method from many starts.
 
-    Each has its `steady_state` and says whether it is `stable` on this tissue. No search can
-    promise every state: the starts lie within three decades of the model's, with either sign.
+    No search can promise every state. The starts lie within three decades of the model's own, with
+    either sign.
 
     Args:
-        model, tissue: as for `analyze`.
-        starts: how many to try.
-        seed: for the starts.
-        nonnegative: leaves out states with a negative value.
+        model: the cell.
+        tissue: how the cells are joined, which decides whether each state is stable.
+        starts: how many starts to try.
+        seed: for the random starts.
+        nonnegative: whether to leave out states with a negative value.
+
+    Returns:
+        A `Filter` about each distinct state, in rising order of the first state variable. Each has
+        its `steady_state`, and says whether it is `stable`. The list is empty if none is found.
+
+    Raises:
+        JaxfilterError: if an argument is of the wrong kind, or so many starts do not fit in memory.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("gray-scott").with_params(F=0.04, k=0.05)
+        >>> states = jf.steady_states(model, jf.ring(32))
+        >>> print([f"{filt.steady_state['u']:.3f}" for filt in states])
+        ['0.282', '0.718', '1.000']
     """
     definition = definition_of(model)
     tissue_model = TissueModel.of(definition, geometry_of(tissue))
@@ -70,7 +85,7 @@ def steady_states(
 def _candidates(
     totals: ConservationLaws, definition: Definition, count: int, seed: int, nonnegative: bool
 ) -> list[Root]:
-    """On the host. Where there can be only one root, the starts are not needed."""
+    """Return the roots from all starts, on the host. If there can be only one, one start will do."""
     proof = uniqueness_proof(totals)
     if proof is not None and not proof.complements and (nonnegative or not proof.nonnegative):
         root = jax.device_get(
@@ -89,6 +104,7 @@ def _candidates(
 
 
 def _same(first: Array, second: Array, largest: Scalar) -> Array:
+    """Return whether two roots are one. A triple root is known to only a third of the digits."""
     tolerance = np.finfo(first.dtype).eps ** 0.35
     return (abs(first - second) <= tolerance * (abs(first) + tolerance * largest + 1e-30)).all(-1)
 

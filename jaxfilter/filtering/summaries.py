@@ -13,13 +13,23 @@ from jaxfilter.runtime.tracing import concrete_value, is_traced
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Band:
-    """The modes whose gain is at least 1 / sqrt(2) of the peak, in size.
+    r"""The passband of a filter, as `Filter.passband` returns it.
+
+    It holds the modes whose steady gain is at least $1 / \sqrt{2}$ of the peak, in size.
 
     Attributes:
-        peak_gain: the largest size of any mode's gain.
-        peak_wavelength: that mode's wavelength.
+        peak_gain: the largest size of any mode's gain, in readout per input.
+        peak_wavelength: that mode's wavelength, in the tissue's unit; inf if it is uniform.
         edges: the (shortest, longest) wavelength of the band; 0 and inf are open ends. For
             "bandstop" they are those of the band that is stopped.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> filt = jf.analyze(model, jf.ring(32))
+        >>> band = filt.passband("c", "source")
+        >>> print(band.kind, f"{band.peak_gain:.2f}", band.edges[1])
+        lowpass 1.00 inf
     """
 
     _code: Int[Array, ""]
@@ -49,12 +59,19 @@ class Band:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class LeadingMode:
-    """The mode that grows fastest, or decays slowest.
+    """The spatial mode that grows fastest or decays slowest, from `Filter.leading_mode`.
 
     Attributes:
-        growth_rate: the real part of its rightmost eigenvalue.
-        frequency: the size of the imaginary part; 0 unless it oscillates.
-        wavelength: inf if it is uniform; NaN on a tissue without modes.
+        growth_rate: the real part of its rightmost eigenvalue, in 1/time.
+        frequency: the size of the imaginary part, in radians per time; 0 unless it oscillates.
+        wavelength: in the tissue's unit; inf if it is uniform, and NaN on a tissue without modes.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> filt = jf.analyze(model, jf.ring(32))
+        >>> print(filt.leading_mode())
+        growth rate -1 at wavelength inf (uniform)
     """
 
     growth_rate: Float[Array, ""]

@@ -56,20 +56,42 @@ def fit(
 ) -> Fit:
     """Find parameters that meet the targets while the tissue stays stable.
 
+    It minimizes the weighted sum of the targets' squared residuals within the bounds, under the
+    constraint that every mode's growth rate is below `-margin`. It runs in float64.
+
     Args:
-        model, tissue: as for `analyze`. The model's own values are one of the starts.
+        model: the cell. Its own parameter values are one of the starts.
+        tissue: how the cells are joined.
         targets: one or a list of `Wavelength`, `Passband`, `GainCurve`, `MaxVariance`, `Pattern`
             and `Target`.
-        readout, input: the path whose gain the targets are about.
-        free: (low, high) for each parameter that may change.
-        margin: every mode must decay at least at this rate.
+        readout: the name of the state or readout that the targets are about.
+        input: the input whose gain they are about, as for `Filter.gain`.
+        free: (low, high) for each parameter that may change. Positive ranges are searched in the
+            logarithm.
+        margin: every mode must decay at least at this rate, in 1/time.
         starts: how many run at once. Those that get stuck begin again elsewhere.
         steps: the most steps to take.
         seed: for the starts.
-        progress: whether to show a bar; by default, only on a terminal.
-        steady: as for `analyze`.
+        progress: whether to show a bar; by default, only on a terminal or in a notebook.
+        steady: which steady state, "flow" or "nearest", as for `analyze`.
         optimizer: any of optax's, to run with reverse-mode gradients from one start after another.
             By default Levenberg-Marquardt runs for up to 32 free parameters, and L-BFGS for more.
+
+    Returns:
+        A `Fit`, with the best model found. If the targets cannot be met, its `success` is False and
+        its `message` says why.
+
+    Raises:
+        JaxfilterError: if a name, a bound or a target is not valid, such as a wavelength that the
+            tissue cannot hold.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("sox9-bmp-wnt")
+        >>> tissue, free = jf.ring(32), {"d_b": (0.1, 50), "d_w": (0.1, 50)}
+        >>> found = jf.fit(model, tissue, jf.Wavelength(16), readout="sox9", input="u", free=free)
+        >>> print(found.success, jf.analyze(found.model, tissue).passband("sox9", "u").peak_wavelength)
+        True 16.0
     """
     definition = definition_of(model)
     tissue_model = TissueModel.of(definition, geometry_of(tissue))

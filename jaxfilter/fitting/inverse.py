@@ -31,13 +31,22 @@ if TYPE_CHECKING:
 
 
 class Inversion(NamedTuple):
-    """The result of `invert`.
+    """The input that gives a wanted pattern, as `invert` returns it.
 
     Attributes:
-        prepattern: the input's value in each cell.
-        pattern: what the filter, or the nonlinear tissue, makes of it.
+        prepattern: the input's value in each cell, in the tissue's shape.
+        pattern: the readout that the filter, or the nonlinear tissue, makes of it.
         unreachable: the wanted readout less that pattern; NaN where any value will do.
         unreachable_share: its norm, as a share of the wanted departure from the steady state.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> import numpy as np
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> filt = jf.analyze(model, jf.ring(32))
+        >>> design = jf.invert(filt, "c", "source", np.ones(32))
+        >>> print(f"{design.prepattern[0]:.2f} {design.unreachable_share:.3f}")
+        1.00 0.000
     """
 
     prepattern: Float[Array, "*cell"]
@@ -67,21 +76,52 @@ def invert(
     steps: int = 200,
     progress: bool | None = None,
 ) -> Inversion:
-    """The input field that comes closest to giving `wanted`, in actual values.
+    r"""Find the input field that comes closest to giving a wanted pattern.
 
-    It warns if the design is unstable, leaves the physical range, or is no better than no input.
+    This is a deconvolution with Tikhonov regularization. Each mode of the wanted deviation is
+    multiplied by
+
+    $$
+    \bar{G} / (|G|^2 + (r \max |G|)^2)
+    $$
+
+    where $G$ is its gain and $r$ the regularization. So modes with a gain below that share of the
+    peak are given up rather than driven hard. With `nonlinear`, bounds or NaN, an optimizer
+    minimizes the same cost. It warns if the design is unstable, leaves the physical range, or is no
+    better than no input.
 
     Args:
-        wanted: the readout in each cell; NaN where any value will do.
-        regularization: each mode is multiplied by conj(g) / (|g|^2 + (regularization * peak
-            gain)^2), so modes whose gain g is below that share of the peak are given up rather
-            than driven hard. The nonlinear search puts the same price on the input.
-        nonlinear: fit what the full tissue makes of the input, by gradients through `solve`.
+        filt: a stable `Filter`, from `analyze`.
+        readout: the name of the state or readout to shape.
+        input: the name of the parameter or state to drive.
+        wanted: the readout's actual value in each cell, in the tissue's shape; NaN where any value
+            will do.
+        regularization: $r$, as a share of the peak gain.
+        nonlinear: whether to fit what the full tissue makes of the input, by gradients through
+            `solve`.
         bounds: (low, high) for the input, each a number or a field. Either may be infinite.
-        optimizer: any of optax's; L-BFGS by default. Without `nonlinear`, bounds or NaN, there
-            is no search.
+        optimizer: any of optax's; L-BFGS by default. Without `nonlinear`, bounds or NaN, there is
+            no search.
         steps: the most steps to take.
-        progress: whether to show a bar; by default, only on a terminal.
+        progress: whether to show a bar; by default, only on a terminal or in a notebook.
+
+    Returns:
+        An `Inversion`, with the input field, the pattern that it makes, and what is out of reach.
+
+    Raises:
+        UnstableError: if some mode does not decay.
+        SteadyStateError: if the nonlinear tissue reaches no steady state within the bounds.
+        JaxfilterError: if the input has no effect on the readout, or an argument is not valid.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> import numpy as np
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> filt = jf.analyze(model, jf.ring(32))
+        >>> wanted = 1 + 0.1 * np.cos(np.pi * np.arange(32))  # the finest mode, whose gain is 1/5
+        >>> design = jf.invert(filt, "c", "source", wanted)
+        >>> print(f"{design.prepattern[0]:.2f} {design.prepattern[1]:.2f}")
+        1.50 0.50
     """
     guard = guard_of(filt)
     linear, shape = guard.linear, filt.tissue.shape

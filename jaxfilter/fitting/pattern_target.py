@@ -33,13 +33,29 @@ _POINTS_IN_A_BIN = 5
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pattern(BaseTarget):
-    """The readout looks like `observed`, a value for each cell.
+    """A target for `fit`: the readout looks like an observed pattern.
 
-    With the `prepattern` that made it, or several by the names of their inputs, the two are
-    compared cell by cell; `shape_only` allows the observation any scale and offset. With none,
-    the prepattern is taken to be white and the radial amplitude spectra are compared up to
-    scale, so a micrograph is enough. The error is the share of the observed variation (or
-    spectrum) left unexplained, in norm.
+    With the prepattern that made it, the two are compared cell by cell. With none, the prepattern
+    is taken to be white, and the radial amplitude spectra are compared up to scale. The error is
+    the share of the observed variation (or spectrum) left unexplained, in norm.
+
+    Attributes:
+        observed: a value for each cell, in the tissue's shape.
+        prepattern: the input field that made it, or several by the names of their inputs.
+        shape_only: whether the observation may have any scale and offset.
+        weight: of this target in the loss.
+        tolerance: the relative error within which it is met.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> import numpy as np
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> tissue, source = jf.ring(32), np.eye(32)[0]
+        >>> seen = jf.analyze(model.with_params(D=4), tissue).apply("c", {"source": source})
+        >>> options = dict(readout="c", input="source", free={"D": (0.01, 100)})
+        >>> found = jf.fit(model, tissue, jf.Pattern(seen, source), **options)
+        >>> print(f"{found.params['D']:.1f}")
+        4.0
     """
 
     observed: ArrayLike

@@ -23,11 +23,40 @@ from jaxfilter.tissue.tissue import Tissue
 def sensitivity(
     model: Model, tissue: Tissue, *, readout: str, input: Input, steady: str = "flow"
 ) -> dict[str, dict[str, float]]:
-    """d log(measure) / d log(parameter), for "wavelength", "peak_gain" and "margin".
+    r"""Compute how strongly each parameter sets the wavelength, the peak gain and the stability.
 
-    Each maps the parameters to their values, largest in size first. The peak is located between
-    the modes, as in `fit`; at an end of the spectrum its wavelength does not move. The margin is
-    the decay rate of the slowest mode. `steady` is as for `analyze`.
+    Each number is the logarithmic derivative of a measure $m$ by a parameter $p$,
+
+    $$
+    d \ln m / d \ln p
+    $$
+
+    The gain's peak is located between the modes, as in `fit`. At an end of the spectrum its
+    wavelength does not move.
+
+    Args:
+        model: the cell. Its homogeneous steady state must be stable.
+        tissue: how the cells are joined. Its gain must depend on one wavelength, as on a lattice.
+        readout: the name of the state or readout.
+        input: the input whose gain is meant, as for `Filter.gain`.
+        steady: which steady state, "flow" or "nearest", as for `analyze`.
+
+    Returns:
+        For each of "wavelength", "peak_gain" and "margin" (the decay rate of the slowest mode), a
+        mapping from the parameters to their sensitivities, largest in size first. A parameter at 0
+        has 0.
+
+    Raises:
+        UnstableError: if some mode does not decay.
+        JaxfilterError: if the gain is zero, or the equations have no second derivative at the
+            steady state.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> table = jf.sensitivity(model, jf.ring(32), readout="c", input="source")
+        >>> print(f"{table['peak_gain']['decay']:.2f} {table['margin']['decay']:.2f}")
+        -1.00 1.00
     """
     guard = guard_of(analyze(model, tissue, steady=steady))
     sampled_spectrum = require_samples(guard.linear.solver, "A sensitivity")

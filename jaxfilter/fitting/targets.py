@@ -58,17 +58,28 @@ def _relative(logarithms: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Wavelength(BaseTarget):
-    """The gain's true peak lies at this wavelength, in the tissue's unit.
+    """A target for `fit`: the gain peaks at this wavelength.
 
-    Among the parameters that do so, a fit prefers those whose peak is at least as prominent as the
-    model's own. The outcome has `variance_share`, the part of a pattern's variance within an octave
-    of the peak, and `prominence`, the peak over the gain at twice its wavelength.
+    The peak is located between the tissue's modes too. Among the parameters that put it there, a
+    fit prefers those whose peak is at least as prominent as the model's own. The outcome has
+    `variance_share`, the part of a pattern's variance within an octave of the peak, and
+    `prominence`, the peak over the gain at twice its wavelength.
 
-    Like every target it takes a `weight`, and a relative `tolerance` within which it is met.
+    Attributes:
+        wavelength: of the peak, in the tissue's unit.
+        peak_gain: if given, the size of the gain there.
+        sharpness: if given, the quality factor: the peak's wavenumber over the width between its
+            half-power wavenumbers.
+        weight: of this target in the loss.
+        tolerance: the relative error within which it is met.
 
-    Args:
-        peak_gain: the size of the gain there.
-        sharpness: the peak's wavenumber over the width between its half-power wavenumbers.
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("sox9-bmp-wnt")
+        >>> tissue, free = jf.ring(32), {"d_b": (0.1, 50), "d_w": (0.1, 50)}
+        >>> found = jf.fit(model, tissue, jf.Wavelength(16), readout="sox9", input="u", free=free)
+        >>> print(f"{found.outcomes[0].achieved['wavelength']:.0f}")
+        16
     """
 
     wavelength: float
@@ -140,10 +151,24 @@ def _(target: PreparedWavelength, response: SmoothResponse) -> Score:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Passband(BaseTarget):
-    """The half-power edges lie at these wavelengths.
+    """A target for `fit`: the half-power edges of the gain lie at these wavelengths.
 
-    An end that is None (or 0, or inf) is open: `Passband(8)` is a low-pass filter that stops
-    waves shorter than 8, and `Passband(None, 8)` a high-pass one that stops longer waves.
+    An end that is None (or 0, or inf) is open: `Passband(8)` is a low-pass filter that stops waves
+    shorter than 8, and `Passband(None, 8)` a high-pass one that stops longer waves.
+
+    Attributes:
+        shortest: the short edge, in the tissue's unit.
+        longest: the long edge.
+        weight: of this target in the loss.
+        tolerance: the relative error within which it is met.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> options = dict(readout="c", input="source", free={"D": (0.01, 100)})
+        >>> found = jf.fit(model, jf.ring(32), jf.Passband(shortest=4), **options)
+        >>> print(f"{found.params['D']:.2f}")  # (sqrt(2) - 1) / 2
+        0.21
     """
 
     shortest: float | None = None
@@ -200,9 +225,24 @@ def _(target: Passband, response: SmoothResponse) -> Score:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class GainCurve(BaseTarget):
-    """The signed gain takes these values at these wavelengths (inf is the uniform mode).
+    """A target for `fit`: the signed steady gain takes these values at these wavelengths.
 
-    With `shape_only`, any multiple of them will do, negative ones too.
+    The error is the norm of the misfit over that of the gains.
+
+    Attributes:
+        wavelengths: a list, in the tissue's unit; inf is the uniform mode.
+        gains: one for each wavelength, in readout per input.
+        shape_only: whether any multiple of the gains will do, negative ones too.
+        weight: of this target in the loss.
+        tolerance: the relative error within which it is met.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> options = dict(readout="c", input="source", free={"D": (0.01, 100)})
+        >>> found = jf.fit(model, jf.ring(32), jf.GainCurve([4], [0.2]), **options)
+        >>> print(f"{found.params['D']:.1f}")  # the gain there is 1 / (1 + 2 D)
+        2.0
     """
 
     wavelengths: ArrayLike | Sequence[float]
@@ -248,7 +288,22 @@ def _(target: GainCurve, response: SmoothResponse) -> Score:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class MaxVariance(BaseTarget):
-    """No mode's variance exceeds this, under white noise on `noise` (by default, the input)."""
+    """A target for `fit`: no mode's variance under unit white noise exceeds a cap.
+
+    Attributes:
+        variance: the cap, in the readout's unit squared.
+        noise: the noise inputs, as for `Filter.variance`; by default, the fit's input.
+        weight: of this target in the loss.
+        tolerance: the relative excess within which it is met.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> options = dict(readout="c", input="source", free={"decay": (0.1, 100)})
+        >>> found = jf.fit(model, jf.ring(32), jf.MaxVariance(0.1), **options)
+        >>> print(found.params["decay"] > 4.9)  # the largest variance is 1 / (2 decay)
+        True
+    """
 
     variance: float
     _: dataclasses.KW_ONLY
@@ -297,9 +352,22 @@ class _HashableWeights(dict):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Target(BaseTarget):
-    """A JAX function of the `Filter` takes this value, a number or an array.
+    """A target for `fit`: a function of your own takes this value.
 
-    The error is relative to the value's size, or absolute if the value is zero.
+    Attributes:
+        function: a JAX function from a `Filter` to a real number or array.
+        value: what it should give: a number, or an array of that shape.
+        weight: of this target in the loss.
+        tolerance: the error within which it is met, relative to the value's size, or absolute if
+            the value is zero.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> level = jf.Target(lambda filt: filt.steady_state["c"], 3.0)
+        >>> found = jf.fit(model, jf.ring(32), level, free={"source": (0.1, 10)})
+        >>> print(f"{found.params['source']:.1f}")
+        3.0
     """
 
     function: Callable[[Filter], ArrayLike] = dataclasses.field(metadata=STATIC)

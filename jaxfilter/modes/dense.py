@@ -1,4 +1,8 @@
-"""The general path: one linear or Lyapunov solve for each mode, in chunks."""
+"""Transfer functions, covariances and stability by a dense solve for each mode.
+
+This serves where `rational.py` does not: for large cells, several coupling operators, and results
+that are no ratio of polynomials. Modes are taken in chunks, so that memory is bounded.
+"""
 
 import dataclasses
 
@@ -15,6 +19,7 @@ _CHUNK_ENTRIES = 2**17  # matrix entries at a time, on a CPU
 
 
 def chunk_size(system: StateSpace) -> int:
+    """Return how many modes to solve at a time."""
     return max(working_entries(_CHUNK_ENTRIES) // system.states**2, 8)
 
 
@@ -23,7 +28,7 @@ def _modes_first(matrices: Array) -> Array:
 
 
 def _balanced(system: StateSpace, eigenvalues: Eigenvalues) -> StateSpace:
-    """In units of the states in which pivots and norms mean something."""
+    """Rescale the states so that pivots and norms do not depend on their units."""
     radius = jnp.abs(eigenvalues).reshape(len(eigenvalues), -1).max(axis=1)
     scales = balancing_scales(jax.lax.stop_gradient(system.sizes(radius)))
     a, b, c = system.a * (scales / scales[:, None]), system.b / scales[:, None], system.c * scales
@@ -31,7 +36,7 @@ def _balanced(system: StateSpace, eigenvalues: Eigenvalues) -> StateSpace:
 
 
 def gain(system: StateSpace, eigenvalues: Eigenvalues) -> Inexact[Array, "readout source *mode"]:
-    """D - C A^-1 B."""
+    """Return the DC gain D - C A^-1 B."""
 
     def some(values: Eigenvalues) -> Array:
         a = system.matrices(values)
@@ -44,7 +49,7 @@ def gain(system: StateSpace, eigenvalues: Eigenvalues) -> Inexact[Array, "readou
 def covariance(
     system: StateSpace, eigenvalues: Eigenvalues
 ) -> Inexact[Array, "readout readout *mode"]:
-    """C Q C*, where A Q + Q A* + B B* = 0. It is inf in an unstable mode."""
+    """Return C Q C*, where A Q + Q A* + B B* = 0. It is inf in an unstable mode."""
     system = _balanced(system, eigenvalues)
 
     def some(values: Eigenvalues) -> Array:
@@ -75,6 +80,7 @@ def cross_covariance(system: StateSpace, eigenvalues: Eigenvalues) -> Inexact[Ar
 
 
 def is_stable(system: StateSpace, eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
+    """Return whether each mode's A is Hurwitz, by the matrix sign function."""
     system = _balanced(system, eigenvalues)
 
     def some(values: Eigenvalues) -> Array:
@@ -86,7 +92,7 @@ def is_stable(system: StateSpace, eigenvalues: Eigenvalues) -> Bool[Array, "*mod
 def step_response(
     system: StateSpace, eigenvalues: Eigenvalues, time: Float[Array, ""]
 ) -> Inexact[Array, "*mode"]:
-    """The first readout, `time` after the first source steps from 0 to 1."""
+    """Return the first readout at `time` after the first source steps from 0 to 1."""
     system = _balanced(system, eigenvalues)
     size = jax.lax.stop_gradient(jnp.abs(system.b[..., 0]).max() * time)
     size = jnp.where(size > 0, size, 1)  # of the step, so that B adds nothing to the norm

@@ -1,4 +1,8 @@
-"""The rightmost eigenvalue of each mode. Its real part is the growth rate."""
+"""The dispersion relation: each mode's rightmost root, whose real part is its growth rate.
+
+Roots come from the characteristic polynomial where there is one, and otherwise from LAPACK. Their
+derivatives come from first-order perturbation theory, not from the iterations.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,14 +22,14 @@ from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.runtime.xla import computed_once
 from jaxfilter.validation.limits import working_entries
 
-_CHUNK = 2**15
-_ROUGH_BITS = 17
-_FINE_POINTS = 16
+_CHUNK = 2**15  # modes at a time, so that the iterations stay in a CPU's cache
+_ROUGH_BITS = 17  # of a growth rate in `max_growth_rate`: five digits, enough to constrain a fit
+_FINE_POINTS = 16  # between the neighbours of the best sample
 _TRUSTED_DIGITS = 0.62  # of the dtype's; a root with fewer is refined from the matrix
 
 
 def unrefined_rates(system: StateSpace, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
-    """The closed form in one pass over the modes. It is NaN where it may have lost digits."""
+    """Return growth rates by the closed form, in one pass. They are NaN where ill-conditioned."""
     unit = rational.scaling(system, jnp.abs(eigenvalues).max())
     table = jax.tree.map(computed_once, rational.characteristic(system, unit))
     polynomial = rational.polynomial_in_s(table, unit, eigenvalues[0])
@@ -43,7 +47,7 @@ def _zero_if_static(system: StateSpace, eigenvalues: Eigenvalues, roots: Array) 
 
 @jax.custom_jvp
 def growth_rates(system: StateSpace, eigenvalues: Eigenvalues) -> Float[Array, "*mode"]:
-    """The real part of `rightmost_roots`."""
+    """Return the real part of `rightmost_roots`, by the closed form alone where that is enough."""
     if not system.has_closed_form(eigenvalues):
         return rightmost_roots(system, eigenvalues).real
     quick = unrefined_rates(system, eigenvalues)
@@ -59,14 +63,14 @@ def _growth_rates_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _once_if(flag: Bool[Array, ""], function: Callable[[Array], Array], value: Array) -> Array:
-    """A loop of at most one turn: unlike a branch, it is skipped under vmap too."""
+    """Return `function(value)` if `flag`. Unlike a branch, this loop is skipped under vmap too."""
     return jax.lax.while_loop(
         lambda loop: loop[0], lambda loop: (jnp.array(False), function(loop[1])), (flag, value)
     )[1]
 
 
 def rightmost_roots(system: StateSpace, eigenvalues: Eigenvalues) -> Complex[Array, "*mode"]:
-    """The eigenvalue of A with the largest real part, leaving out those of held totals."""
+    """Return each mode's eigenvalue of A with the largest real part, conserved totals apart."""
     fixed = jax.lax.stop_gradient(system)
     if system.has_real_polynomials(eigenvalues):
         unit = rational.scaling(fixed, jnp.abs(eigenvalues).max())
@@ -100,15 +104,17 @@ def rightmost_roots(system: StateSpace, eigenvalues: Eigenvalues) -> Complex[Arr
 
 
 def with_derivative(system: StateSpace, values: Eigenvalues, roots: Roots) -> Roots:
-    """Roots that were found with the system held still."""
+    """Attach derivatives to roots that were found under `stop_gradient`."""
     roots = _with_eigenvalue_derivative(system.matrices(values), roots)
     return _zero_if_static(system, values, roots)
 
 
 def _laguerre_refine(system: StateSpace, values: Eigenvalues, root: Roots, blur: Array) -> Roots:
-    """Refine roots that repeat or crowd, which a polynomial blurs but the matrix does not.
+    """Refine multiple or clustered roots, which are ill-conditioned in a polynomial but not in A.
 
-    Laguerre's iteration closes in from the right, with its sums taken from the resolvent.
+    Laguerre's iteration closes in from the right, with its sums taken from the resolvent. `blur`
+    bounds each root's error. The start lies safely right of it, and a step far longer than it is
+    lost to rounding, and is not taken.
     """
     n, eps = system.states, jnp.finfo(blur.dtype).eps
     blurred = blur > eps**_TRUSTED_DIGITS * jnp.abs(root)
@@ -137,6 +143,7 @@ def _laguerre_refine(system: StateSpace, values: Eigenvalues, root: Roots, blur:
 
 @jax.custom_jvp
 def _with_eigenvalue_derivative(a: Matrices, root: Roots) -> Roots:
+    """Return `root`, with the derivative that an eigenvalue of `a` has."""
     return root
 
 
@@ -187,7 +194,10 @@ def max_growth_rate(system: StateSpace, samples: Float[Array, " sample"]) -> Flo
 
 
 def _parabolic_rise(values: Float[Array, " point"], best: Int[Array, ""]) -> Float[Array, ""]:
-    """How far a parabola through the best of evenly spaced values rises above it; 0 at an end."""
+    """Return how far the parabola through the best of evenly spaced values rises above it.
+
+    It is 0 at an end.
+    """
     left, middle, right = jax.lax.dynamic_slice(values, (jnp.maximum(best - 1, 0),), (3,))
     bend = 2 * middle - left - right
     inside = (best > 0) & (best < len(values) - 1) & (bend > 0)

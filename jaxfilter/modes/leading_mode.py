@@ -1,4 +1,4 @@
-"""The mode of a real spectrum that grows fastest."""
+"""The leading mode of a real spectrum: the maximum of the dispersion relation over its modes."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from jaxfilter.modes.sorted_eigenvalues import SortedEigenvalues
 from jaxfilter.modes.stability import UnstableMode, all_indices, unstable_mode
 from jaxfilter.numerics.maximization import RunningMaximum
 
-_MAX_ITERATIONS = 100
+_MAX_ITERATIONS = 100  # a safeguard: each iteration raises the level or multiplies the slack by 8
 
 
 def _update(system: ModeDynamics, best: RunningMaximum, values: Array, k2: Array) -> RunningMaximum:
@@ -32,10 +32,12 @@ class _LevelSetState(NamedTuple):
 def _by_level_sets(
     system: ModeDynamics, levels: SortedEigenvalues, first: RunningMaximum
 ) -> RunningMaximum:
-    """Shifted by the best rate so far, the system is unstable just where a mode does better.
+    """Find the largest growth rate without solving every mode, by the level-set method.
 
-    So solve one mode, look for a better one, and repeat: Boyd and Balakrishnan's method for the
-    H-infinity norm. The matrix is shifted before it is expanded, which resolves crowded roots.
+    Shifted by the best rate so far, the system is unstable just where a mode does better. So solve
+    one mode, look for a better one with the stability test, and repeat. This is Boyd and
+    Balakrishnan's method for the H-infinity norm. The matrix is shifted before it is expanded,
+    which resolves clustered roots.
     """
     eps = jnp.finfo(system.a.dtype).eps
     least_slack = eps**2 * system.decay_scale + jnp.finfo(eps.dtype).tiny

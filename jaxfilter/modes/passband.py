@@ -1,4 +1,4 @@
-"""The passband, from the gain at a few modes."""
+"""The passband: the kind of filter, its peak and its half-power edges, from sampled gains."""
 
 import functools
 from typing import NamedTuple
@@ -21,6 +21,8 @@ HALF_POWER = 0.5**0.5
 
 
 class BandNumbers(NamedTuple):
+    """A passband as arrays. `filtering.summaries.Band` is its public form."""
+
     kind: Int[Array, ""]  # its place in KINDS
     peak_gain: Float[Array, ""]
     peak_wavelength: Float[Array, ""]
@@ -28,12 +30,15 @@ class BandNumbers(NamedTuple):
 
 
 class GainSamples(NamedTuple):
+    """The size of the DC gain at some modes, among them the peak and those beside the edges."""
+
     eigenvalues: Float[Array, " sample"]
     squared_wavenumbers: Float[Array, " sample"]
     sizes: Float[Array, " sample"]  # of the gain
 
 
 def wavelength(wavenumber: Array, spacing: float | Array) -> Array:
+    """Convert a wavenumber in radians per cell to a wavelength in the tissue's unit; inf at 0."""
     positive = wavenumber > 0
     return jnp.where(positive, 2 * np.pi * spacing / jnp.where(positive, wavenumber, 1), jnp.inf)
 
@@ -41,6 +46,7 @@ def wavelength(wavenumber: Array, spacing: float | Array) -> Array:
 def sampled(
     system: ModeDynamics, values: Eigenvalues, squares: Array, radius: Array
 ) -> GainSamples:
+    """Evaluate the gain at modes with these eigenvalues and squared wavenumbers."""
     return GainSamples(values[0], squares, jnp.abs(system.transfer_function(values, radius)[0]))
 
 
@@ -57,7 +63,11 @@ class _BandExtent(NamedTuple):
 
 
 def _extent(sizes: Array, place: Array, slack: float) -> _BandExtent:
-    """`place` rises from long waves to fine ones. Those within `slack` of an end lie at it."""
+    """Classify the filter, and find the outermost samples of its band.
+
+    `place` rises from long waves to fine ones. Samples within a share `slack` of an end count as
+    lying at it.
+    """
     passes = sizes >= sizes.max() * HALF_POWER
     low_end = (passes & (place <= place.min() * (1 + slack))).any()
     high_end = (passes & (place >= place.max() * (1 - slack))).any()
@@ -83,7 +93,10 @@ def _band(
 
 
 def band_by_wavelength(samples: GainSamples, spacing: Array) -> BandNumbers:
-    """The edges are the outermost modes. Several directions may share a wavelength."""
+    """Return the band whose edges are its outermost modes, ordered by their own wavelengths.
+
+    Waves in several directions may share a wavelength, up to rounding.
+    """
     extent = _extent(samples.sizes, jnp.sqrt(samples.squared_wavenumbers), 1e-6)
     return _band(samples, extent, extent.outermost, spacing)
 
@@ -91,7 +104,7 @@ def band_by_wavelength(samples: GainSamples, spacing: Array) -> BandNumbers:
 def band_along_symbol(
     samples: GainSamples, gain: Partial, curve: SymbolCurve, spacing: Array
 ) -> BandNumbers:
-    """Modes are ordered by eigenvalue, and the edges lie between them."""
+    """Return the band with its edges located between the modes, which are ordered by eigenvalue."""
     place, top = -samples.eigenvalues, samples.sizes.max()
     extent = _extent(samples.sizes, place, 0)
     inner = extent.outermost
@@ -120,7 +133,7 @@ def _excess(gain: Partial, level: Array, values: Array) -> Array:
 
 @jax.custom_jvp
 def _with_implicit_derivative(gain: Partial, level: Array, root: Array) -> Array:
-    """`root`, with the derivatives of all orders that keep it a crossing."""
+    """Return `root`, with the derivatives of all orders that keep it a crossing of `level`."""
     return root
 
 

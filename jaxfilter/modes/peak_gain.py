@@ -1,7 +1,7 @@
-"""The few modes that decide a scalar result, so that the rest need no visit.
+"""The few modes that decide the peak gain and the passband, so that the rest need no visit.
 
-A polynomial is monotone between its turning points. So a test that holds at the modes on both
-sides of each turning point, and at the two ends of the spectrum, holds at every mode.
+The gain is a rational function of the eigenvalue, and is monotone between its turning points and
+poles. So its extremes lie at the modes beside those points, or at an end of the spectrum.
 """
 
 import dataclasses
@@ -22,6 +22,7 @@ Candidates = tuple[
     Float[Array, " level"], Float[Array, " level"]
 ]  # eigenvalues, wavenumbers squared
 
+# up to here, a scan of all eigenvalues is cheaper than bisecting for turning points
 FEW_LEVELS = 2**12
 _SEARCHED_RANK = 4  # with more signals, the gain's turning points cost more than visiting modes
 
@@ -31,12 +32,12 @@ def spectral_radius(levels: SortedEigenvalues) -> Array:
 
 
 def block_size(system: ModeDynamics) -> int:
-    """For a visit to every level: smaller where each costs more."""
+    """Return how many eigenvalues a scan takes at a time: fewer where each needs a dense solve."""
     return 128 if system.is_rational else 16
 
 
 def for_simd_lanes(levels: SortedEigenvalues, states: int) -> SortedEigenvalues:
-    """For a SIMD kernel. A cell whose search is in closed form has one kernel for every size."""
+    """Prepare eigenvalues for a SIMD kernel. Up to three states, one kernel serves every size."""
     few = states > 3 and int(levels.size) <= FEW_LEVELS
     return dataclasses.replace(levels, one_by_one=True, few=few)
 
@@ -44,12 +45,16 @@ def for_simd_lanes(levels: SortedEigenvalues, states: int) -> SortedEigenvalues:
 def roots_in_spectrum(
     polynomials: list[Polynomial], unit: rational.Scaling, levels: SortedEigenvalues
 ) -> list[Array]:
+    """Return the real roots of polynomials in the scaled eigenvalue, within the spectrum's range."""
     low, high = levels.low / unit.eigenvalue, levels.high / unit.eigenvalue
     return [root * unit.eigenvalue for p in polynomials for root in real_roots(p, low, high)]
 
 
 def conserved_endpoint(system: ModeDynamics, levels: SortedEigenvalues) -> list[Array]:
-    """Where totals are held the uniform mode stands apart, so the one next to it is an end too."""
+    """Return the uniform mode's eigenvalue if totals are conserved there, and otherwise nothing.
+
+    Results jump at that mode, so its neighbour counts as an end of the spectrum too.
+    """
     return [levels.high] * bool(system.conserved)
 
 
@@ -92,7 +97,7 @@ def _scanned_candidates(
 def gain_candidates(
     system: ModeDynamics, levels: SortedEigenvalues, with_zeros: bool
 ) -> Candidates:
-    """Modes that include the peak gain and, `with_zeros`, those beside the passband's edges."""
+    """Return modes that include the peak gain and, `with_zeros`, those beside the band's edges."""
     system = jax.lax.stop_gradient(system)
     if not system.is_rational or system.rank > _SEARCHED_RANK:
         return _scanned_candidates(system, levels, with_zeros)

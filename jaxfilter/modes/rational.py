@@ -1,4 +1,9 @@
-"""The reduced path: every mode's results from a few polynomials in s and the eigenvalue."""
+"""The transfer function of every mode as one ratio of polynomials in s and the eigenvalue.
+
+By Cramer's rule, G = det([[sI - A, -B], [C, D]]) / det(sI - A). Both determinants are expanded
+once, as polynomials in s and in the Laplacian's eigenvalue lambda. A mode's gain, variance and
+stability then cost a few multiplications, and no linear solve.
+"""
 
 import dataclasses
 import operator
@@ -17,11 +22,11 @@ from jaxfilter.runtime.xla import computed_once
 
 Block = Array | list[list[Array | None]]  # a small one is held scalar by scalar
 
-_EXPANDED_SOURCES = 3
+_EXPANDED_SOURCES = 3  # with more, one vmapped expansion compiles sooner than one for each
 
 
 class Coefficient(NamedTuple):
-    """Of one power of s: a polynomial in the eigenvalue."""
+    """The coefficient of one power of s, which is a polynomial in the eigenvalue."""
 
     powers: list[Array]
     uniform: Array | None  # its value at the eigenvalue 0, if totals are held there
@@ -35,7 +40,10 @@ Expansion = list[Coefficient]  # lowest power of s first
 
 
 class Scaling(NamedTuple):
-    """Powers of two near the typical rate and the largest eigenvalue, to keep float32 in range."""
+    """Units for s and the eigenvalue that keep the coefficients in float32's range.
+
+    They are powers of two near the typical rate and the largest eigenvalue, so scaling is exact.
+    """
 
     rate: Float[Array, ""] | float
     eigenvalue: Float[Array, ""] | float
@@ -50,7 +58,7 @@ def _power_of_two(logarithm: Array) -> Array:
 
 
 def scaling(system: StateSpace, radius: Float[Array, ""]) -> Scaling:
-    """`radius` is the size of the largest eigenvalue."""
+    """Choose the `Scaling` for a system whose largest eigenvalue has the size `radius`."""
     a = jnp.abs(jax.lax.stop_gradient(system.a))
     if a.dtype == jnp.float64 and system.states <= 4 and not system.nested:
         return Scaling(1.0, 1.0)  # these powers cannot leave float64's range
@@ -64,7 +72,7 @@ def scaling(system: StateSpace, radius: Float[Array, ""]) -> Scaling:
 def _expand(
     parts: list[Block], system: StateSpace, in_s: bool, uniform: Expansion | None
 ) -> Expansion:
-    """det(s E + the sum of lambda^j parts[j]), where E has a 1 on the diagonal for each state."""
+    """Expand det(s E + sum_j lambda^j parts[j]), where E has a 1 on the diagonal for each state."""
     size, n, order = len(parts[0]), system.states, len(parts) - 1
     terms: dict = {(0, power): part for power, part in enumerate(parts)}
     if in_s:
@@ -91,8 +99,9 @@ def _part_scales(system: StateSpace, unit: Scaling) -> list[Array | float]:
 def _blocks(
     rows: list[list[tuple[Array, Array | float]]], coupled: CouplingSparsity | None
 ) -> Block:
-    """A block matrix from (block, factor) pairs; a small one as lists of scalars, or of None
-    where `coupled` rules them out.
+    """Assemble a block matrix from (block, factor) pairs.
+
+    A small one is a nested list of scalars, with None where `coupled` says that an entry is zero.
     """
     if sum(len(row[0][0]) for row in rows) > UNROLLED_ROWS:
         return jnp.block([[block * factor for block, factor in row] for row in rows])
@@ -126,7 +135,10 @@ def characteristic(system: StateSpace, unit: Scaling, in_s: bool = True) -> Expa
 
 
 def numerator(system: StateSpace, unit: Scaling, source: int, in_s: bool = True) -> Expansion:
-    """det(sI - A) (D + C (sI - A)^-1 B) for the first readout."""
+    """Return the transfer function's numerator, det(sI - A) (D + C (sI - A)^-1 B).
+
+    It is for the first readout and this source. Without `in_s`, only s = 0 is expanded.
+    """
     column, parts = slice(source, source + 1), []
     for part, scale in enumerate(_part_scales(system, unit)):
         per_rate = -scale / unit.rate
@@ -138,12 +150,13 @@ def numerator(system: StateSpace, unit: Scaling, source: int, in_s: bool = True)
 
 
 def polynomial_in_s(table: Expansion, unit: Scaling, eigenvalues: Array) -> list[Array]:
-    """The polynomial in s of each mode."""
+    """Evaluate an expansion at each eigenvalue, which leaves each mode's polynomial in s."""
     x = eigenvalues * (1 / unit.eigenvalue)
     return [jnp.broadcast_to(c.at(x), x.shape).astype(jnp.result_type(x, *c.powers)) for c in table]
 
 
 def gain(system: StateSpace, unit: Scaling, eigenvalues: Array) -> Inexact[Array, "source *mode"]:
+    """Return the DC gain from each source to the first readout."""
     (below,) = polynomial_in_s(characteristic(system, unit, in_s=False), unit, eigenvalues)
     return jnp.stack(
         [
@@ -169,7 +182,7 @@ def _ratio(
 
 
 def _numerators(system: StateSpace, unit: Scaling) -> list[Expansion]:
-    """One for each source. Many share one expansion, which would compile slowly for each."""
+    """Return the `numerator` of each source."""
     sources = range(system.b.shape[-1])
     if len(sources) <= _EXPANDED_SOURCES:
         return [numerator(system, unit, source) for source in sources]
@@ -182,6 +195,7 @@ def _numerators(system: StateSpace, unit: Scaling) -> list[Expansion]:
 
 
 def variance(system: StateSpace, unit: Scaling, eigenvalues: Array) -> Float[Array, "*mode"]:
+    """Return the first readout's variance under unit white noise: the squared H2 norm."""
     tables = characteristic(system, unit), _numerators(system, unit)
     bottom, numerators = jax.tree.map(computed_once, tables)
     tops = [polynomial_in_s(table[:-1], unit, eigenvalues) for table in numerators]
@@ -191,13 +205,15 @@ def variance(system: StateSpace, unit: Scaling, eigenvalues: Array) -> Float[Arr
 
 
 def is_hurwitz(table: Expansion, unit: Scaling, eigenvalues: Array) -> Bool[Array, "*mode"]:
+    """Apply the Routh-Hurwitz criterion to each mode's characteristic polynomial."""
     return is_stable(polynomial_in_s(table, unit, eigenvalues))
 
 
 def is_hurwitz_between(table: Expansion, unit: Scaling, low: Array, high: Array) -> Bool[Array, ""]:
-    """A sufficient test for all the eigenvalues in a range, by Kharitonov's theorem.
+    """Return true if all eigenvalues from `low` to `high` are proven stable (Kharitonov).
 
-    Polynomials whose coefficients lie in intervals are all stable if four of their corners are.
+    Polynomials whose coefficients lie in intervals are all stable if four of their corners are. The
+    test is sufficient, but not necessary.
     """
     middle, half = ((high + sign * low) * (0.5 / unit.eigenvalue) for sign in (1, -1))
     corners = []

@@ -1,7 +1,7 @@
-"""Shrink a large cell to the equations that receive signals, keeping every mode's steady gain.
+"""The Schur complement of a large cell, onto the equations that receive signals.
 
-The other equations are the same in every mode. Elimination with pivoting can take them first,
-and so only once.
+The other equations are the same in every mode, so Gaussian elimination can take them first, and
+only once. The smaller system that is left has the same DC gain in every mode.
 """
 
 import jax
@@ -12,7 +12,7 @@ from jaxfilter.modes.state_space import StateSpace
 
 
 def schur_complement(system: StateSpace) -> StateSpace:
-    """A system with the same steady gains, but not the same dynamics."""
+    """Return a system with the same DC gains and fewer states. Its dynamics are not the same."""
     if not system.receiving or len(system.receiving) == system.states:
         return system
     rows = np.array(system.receiving)

@@ -1,4 +1,8 @@
-"""A real spectrum in a form that can be searched without visiting every mode."""
+"""The real eigenvalues of a tissue's Laplacian, sorted so that they can be searched.
+
+A distinct eigenvalue is called a level, and its index a place. A search finds the few modes that
+decide a result without a visit to every mode. `SymbolCurve` interpolates between them.
+"""
 
 import dataclasses
 import functools
@@ -16,11 +20,15 @@ from jaxfilter.numerics.linalg import safe_sqrt
 
 T = TypeVar("T")
 
-_TEST_SHAPE = (4, 2)  # levels between branches, in pairs: more at once would not fit the registers
+# levels tested between two branches, in pairs: more would not fit the registers
+_TEST_SHAPE = (4, 2)
 
 
 class EigenvalueTable(NamedTuple):
-    """Distinct eigenvalues, ascending. Past `size` the last is repeated, to fill a usual shape."""
+    """Distinct eigenvalues in ascending order.
+
+    Past `size` the last is repeated, so that tissues of many sizes share one compiled shape.
+    """
 
     values: Float[Array, " level"]
     k2: Float[Array, " level"]  # the squared wavenumber of the longest wave that has each
@@ -39,7 +47,7 @@ class EigenvalueTable(NamedTuple):
 
 
 class EigenvalueBlock(NamedTuple):
-    """Some levels, as in a `EigenvalueTable`, and their places among all."""
+    """Some entries of an `EigenvalueTable`, with their indices among all."""
 
     values: Float[Array, "*level"]
     k2: Float[Array, "*level"]
@@ -48,13 +56,15 @@ class EigenvalueBlock(NamedTuple):
 
 
 class FlaggedBlock(NamedTuple):
+    """Some eigenvalues with their indices, and whether a test has flagged each."""
+
     values: Float[Array, " level"]
     places: Int[Array, " level"]
     flags: Bool[Array, " level"]
 
 
 class IntervalTest(NamedTuple):
-    """A test of eigenvalues, and a proof that it `flags` none from one eigenvalue up to another."""
+    """A test that `flags` eigenvalues, and a proof that `clears` a whole interval of them."""
 
     flags: Callable[[Float[Array, " level"]], Bool[Array, " level"]]
     clears: Callable[[Float[Array, ""], Float[Array, ""]], Bool[Array, ""]]
@@ -63,12 +73,13 @@ class IntervalTest(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class SortedEigenvalues:
-    """The eigenvalues are all sums of one from `outer` and one from `inner`.
+    """A real spectrum as the sums of one eigenvalue from `outer` and one from `inner`.
 
-    A large grid has its axes here; any other spectrum is all `inner`, with `outer` = [0].
-    Squared wavenumbers add up in the same way. No shape depends on the tissue's exact size.
+    The Laplacian of a large grid is such a Kronecker sum of its axes. Any other spectrum is all in
+    `inner`, with `outer` = [0]. Squared wavenumbers add up in the same way. No array's shape
+    depends on the tissue's exact size.
 
-    A SIMD kernel has its lanes filled by parameter sets, so it visits levels `one_by_one`. If they
+    A SIMD kernel has a parameter set in each lane, so it visits eigenvalues `one_by_one`. If they
     are known to be `few`, it need not compile the search that many would call for.
     """
 
@@ -98,7 +109,7 @@ class SortedEigenvalues:
         return self.outer.values[-1] + self.inner.values[-1]
 
     def at(self, places: Int[Array, "*level"]) -> EigenvalueBlock:
-        """Places count through `inner` for each of `outer`, and must be less than `size`."""
+        """Look up eigenvalues by index. Indices run through `inner` for each entry of `outer`."""
         i, j = jnp.divmod(places, self.inner.size) if self.is_sum else (0, places)
         outer, inner = (
             [
@@ -120,9 +131,10 @@ class SortedEigenvalues:
         block: int,
         between: tuple[Array, Array] | None = None,
     ) -> T:
-        """Visit every level, or the places `between` two that are included, `block` at a time.
+        """Reduce `function` over every eigenvalue, `block` at a time, starting from `first`.
 
-        The last block is padded with the last level, which then counts no modes.
+        `between` limits that to a range of indices, both ends included. The last block is padded
+        with the last eigenvalue, with a count of 0.
         """
         block = 1 if self.one_by_one else block * 16 if self.is_sum else block
         start, last = between or (jnp.int32(0), self.size - 1)
@@ -143,7 +155,7 @@ class SortedEigenvalues:
         block: int,
         between: tuple[Array, Array],
     ) -> T:
-        """`fold`, for a function that may be spared the blocks in which no level is flagged."""
+        """As `fold`, but blocks in which the test flags no eigenvalue may be skipped."""
         if not self.one_by_one:
 
             def visit(kept: T, some: EigenvalueBlock) -> T:
@@ -196,7 +208,7 @@ class SortedEigenvalues:
         return jnp.where(index >= 0, rows + self.inner.values[index], -jnp.inf).max(axis=1)
 
     def around(self, points: list[Array]) -> tuple[Float[Array, " level"], Float[Array, " level"]]:
-        """The two ends and the eigenvalues next to each point, with their squared wavenumbers."""
+        """Return both ends and each point's two neighbours, with their squared wavenumbers."""
         outer, inner = self.tables
         values = [jnp.stack([self.low, self.high])]
         k2 = [jnp.stack([outer.k2[i] + inner.k2[i] for i in (0, -1)])]
@@ -218,7 +230,7 @@ class SortedEigenvalues:
 
 
 class SymbolCurve(NamedTuple):
-    """How the eigenvalue falls with the wavenumber, between the modes too.
+    """The Laplacian's Fourier symbol: its eigenvalue as a function of a continuous wavenumber.
 
     It is tabulated as sqrt(-eigenvalue), which is nearly linear in the wavenumber.
     """
@@ -235,7 +247,10 @@ class SymbolCurve(NamedTuple):
 
 
 def _interpolate(x: Array, xs: Float[Array, " point"], ys: Float[Array, " point"]) -> Array:
-    """It finds the interval with no loop, by comparing with every k-th point and then k more."""
+    """Interpolate a table, by cubics where it is smooth and otherwise linearly.
+
+    It finds the interval with no loop, by comparing with every k-th point and then with k more.
+    """
     x, last = jnp.asarray(x), len(xs) - 2
     stride = math.isqrt(last) + 1
     block = (xs[stride : last + 1 : stride] <= x[..., None]).sum(axis=-1, dtype=jnp.int32) * stride
@@ -249,7 +264,7 @@ def _interpolate(x: Array, xs: Float[Array, " point"], ys: Float[Array, " point"
 
 
 def _cubic_correction(share: Array, left: Array, xs: Array, ys: Array) -> Array:
-    """What the cubic through four points adds to the chord, which has no second derivative."""
+    """Return what the cubic through four points adds to the chord, which has no curvature."""
     x, y = (
         [column[jnp.clip(left + i, 0, len(xs) - 1)] for i in range(-1, 3)] for column in (xs, ys)
     )

@@ -1,4 +1,8 @@
-"""Whether any mode of a real spectrum is unstable, with a visit to as few as will tell."""
+"""Whether every mode of a real spectrum is stable, testing as few modes as will tell.
+
+The test of one mode is the Routh-Hurwitz criterion. This file chooses the modes to test: those
+beside the turning points of the Hurwitz determinant, or else all that a cheap proof does not clear.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -28,10 +32,11 @@ from jaxfilter.numerics.lyapunov import lyapunov
 from jaxfilter.numerics.polynomials import Polynomial, derivative
 from jaxfilter.runtime.xla import computed_once
 
-_SEGMENTS = 8
+_SEGMENTS = 8  # of the spectrum that are walked at once, which fills a batch of Lyapunov solves
 
 
 def _hurwitz_degree(system: ModeDynamics) -> int:
+    """Return the degree of the last Hurwitz determinant in the eigenvalue."""
     order = len(system.a) - 1
     return sum(min(k * order, system.rank) for k in range(1, system.states))
 
@@ -43,7 +48,7 @@ def _can_search_stability(system: ModeDynamics) -> bool:
 
 
 class UnstableMode(NamedTuple):
-    """What a look for unstable modes has found."""
+    """The result of a search for unstable modes."""
 
     exists: Bool[Array, ""]
     eigenvalue: Float[Array, ""]  # of one of them
@@ -60,9 +65,10 @@ def _turning_points(
     unit: rational.Scaling,
     levels: SortedEigenvalues,
 ) -> list[Array]:
-    """Beside which one mode is unstable, if any is.
+    """Return eigenvalues such that, if any mode is unstable, a mode beside one of them is.
 
-    A root crosses the axis only where the determinant or the last Hurwitz minor is zero.
+    A root crosses the imaginary axis only where the determinant or the last Hurwitz minor is zero,
+    so the candidates are the turning points of those two polynomials.
     """
     n, rows = system.states, [coefficient.powers for coefficient in table]
     boundaries: list[Polynomial] = [rows[0]]
@@ -89,7 +95,11 @@ def _unstable_by_scan(
     levels: SortedEigenvalues,
     between: tuple[Array, Array],
 ) -> UnstableMode:
-    """The mode given is where a peak is likeliest: at an end, or amid the first unstable run."""
+    """Test every mode `between` two indices.
+
+    The unstable mode that is returned lies where the growth rate is likeliest to peak: at an end of
+    the spectrum, or amid the first run of unstable modes.
+    """
     none = jnp.int32(jnp.iinfo(jnp.int32).max)
 
     def visit(seen: tuple[Array, ...], some: FlaggedBlock) -> tuple[Array, ...]:
@@ -119,7 +129,7 @@ def unstable_mode(
     between: tuple[Array, Array],
     skipped: Sequence[Array] = (),
 ) -> UnstableMode:
-    """By Routh's test, at the places `between`, but for the eigenvalues `skipped`."""
+    """Find an unstable mode `between` two indices, leaving out the eigenvalues `skipped`."""
     unit = rational.scaling(system, spectral_radius(levels))
     table = jax.tree.map(computed_once, rational.characteristic(system, unit))
 
@@ -156,9 +166,10 @@ def all_indices(levels: SortedEigenvalues) -> tuple[Array, Array]:
 
 
 def _stable_by_lyapunov(system: ModeDynamics, levels: SortedEigenvalues) -> Bool[Array, ""]:
-    """Walk down the spectrum in several places at once, skipping the modes that are proven stable.
+    """Test a large cell, using each mode's Lyapunov function to prove its neighbours stable too.
 
     If A Q + Q A' = -I, then A - d K is stable for as long as -I - d (K Q + Q K') stays negative.
+    The walk down the spectrum so skips most modes, each of which would cost a dense solve.
     """
     eps, k = jnp.finfo(system.a.dtype).eps, system.a[1]
     identity = jnp.broadcast_to(jnp.eye(system.states), (_SEGMENTS, *k.shape))
@@ -172,7 +183,7 @@ def _stable_by_lyapunov(system: ModeDynamics, levels: SortedEigenvalues) -> Bool
         change = -(k @ q + q @ k.T)
         # Gershgorin's bound on its largest eigenvalue.
         worst = jnp.where(identity > 0, change, jnp.abs(change)).sum(axis=2).max(axis=1)
-        proven = jnp.where(worst > 0, 0.8 / worst, jnp.inf)
+        proven = jnp.where(worst > 0, 0.8 / worst, jnp.inf)  # a margin for rounding in Q
         proven = jnp.where((here == 0) & (system.conserved > 0), 0, proven)
         beyond = levels.below(here - jnp.maximum(proven, 4 * eps * jnp.abs(here)))
         return jnp.where(walking, beyond, -jnp.inf), decays.all()
@@ -184,7 +195,11 @@ def _stable_by_lyapunov(system: ModeDynamics, levels: SortedEigenvalues) -> Bool
 def all_stable(
     system: ModeDynamics, levels: SortedEigenvalues, rate: Array | None = None
 ) -> Bool[Array, ""]:
-    """The largest growth `rate`, if it is known, decides unless it is near zero."""
+    """Return whether every mode decays.
+
+    If the largest growth `rate` is known already, its sign decides, unless it is within its own
+    error of zero.
+    """
     system = jax.lax.stop_gradient(system)
     if rate is not None:
         noise = jnp.finfo(rate.dtype).eps ** 0.4 * system.decay_scale

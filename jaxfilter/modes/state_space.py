@@ -1,4 +1,4 @@
-"""The linear system that every mode shares, up to its eigenvalues."""
+"""`StateSpace`: the matrices A, B, C and D that all spatial modes share, up to eigenvalues."""
 
 import dataclasses
 import functools
@@ -21,14 +21,17 @@ Eigenvalues = Inexact[Array, "spectrum *mode"]
 
 POLYNOMIAL_STATES = 8  # up to here, polynomials in the eigenvalue beat per-mode solves
 SPARSE_STATES = 12  # and up to here, if the minors are few
-_MOST_PRODUCTS = 1024  # those of 8 states that all act on each other
-_MAX_CONSERVED_IN_FLOAT32 = (
-    2  # each total adds a power of the smallest eigenvalue, which may underflow
-)
+_MAX_PRODUCTS = 1024  # the cost of expanding a dense determinant of 8 rows
+# Each conserved total adds a power of the smallest eigenvalue, which may underflow.
+_MAX_CONSERVED_IN_FLOAT32 = 2
 
 
 class SignalCoupling(NamedTuple):
-    """In a mode, signal i is multiplied by `row_sums[i] + slopes[i] * eigenvalues[spectrum[i]]`."""
+    """How a cell's signals are coupled to its neighbours, in terms of the operators' eigenvalues.
+
+    In a mode, signal i is multiplied by `row_sums[i] + slopes[i] * eigenvalues[spectrum[i]]`.
+    `spectrum[i]` is the index of its coupling operator, such as a Laplacian.
+    """
 
     row_sums: tuple[float, ...]
     slopes: tuple[float, ...]
@@ -44,7 +47,7 @@ class SignalCoupling(NamedTuple):
 
 
 class CouplingSparsity(NamedTuple):
-    """Where the parts that eigenvalues multiply may be other than zero."""
+    """Where the parts of the matrices that eigenvalues multiply may be nonzero."""
 
     entries: tuple[tuple[int, int], ...]  # of A
     ends: bool  # anywhere in B, C or D
@@ -56,23 +59,32 @@ def has_cheap_polynomial(sparsity: Sparsity, dtype: np.dtype) -> bool:
         return True
     is_double = jnp.finfo(dtype).bits == 64
     return (
-        is_double and len(sparsity) <= SPARSE_STATES and count_products(sparsity) <= _MOST_PRODUCTS
+        is_double and len(sparsity) <= SPARSE_STATES and count_products(sparsity) <= _MAX_PRODUCTS
     )
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StateSpace:
-    """dx/dt = A x + B u, y = C x + D u, with A = a[0] + sum_j eigenvalue_j a[1 + j], and so on.
+    """The state-space model dx/dt = A x + B u, y = C x + D u of every spatial mode.
 
-    A signal that is sent on again passes through several spectra, the last of them first in its
-    entry of `nested`. Each entry has a further part, which their product multiplies.
+    Each matrix is stored as a stack of parts: A = a[0] + sum_j eigenvalue_j a[1 + j], where j runs
+    over the tissue's coupling operators. Each operator's eigenvalues are called a spectrum.
 
-    `rank` bounds the rank of the parts that eigenvalues multiply. The last `conserved` states are
-    totals, which cannot move in a mode whose eigenvalues are zero. `receiving`, if given, lists
-    in order the rows of A and B that can depend on the eigenvalues, those of totals included.
-    The last sources are molecules that hop, each in the spectrum that `hops` gives for it.
-    `coupled` and the `sparsity` of A, if given, let an expansion skip terms that are always zero.
+    Attributes:
+        a, b, c, d: the parts of A, B, C and D.
+        rank: a bound on the rank of the parts that eigenvalues multiply, and so on the degree of a
+            determinant in the eigenvalue.
+        conserved: the number of last states that are conserved totals. They cannot move in the
+            uniform mode, whose eigenvalues are zero.
+        receiving: if given, the rows of A and B that can depend on the eigenvalues, in order, those
+            of totals included.
+        nested: for each coupling of a coupling, such as the Laplacian of a Laplacian, the operators
+            passed through, the last first. Each has a further part, which the product of their
+            eigenvalues multiplies.
+        hops: the operator for each of the last sources, which are the noise of diffusing molecules.
+        coupled: if given, which terms of the coupling an expansion may skip.
+        sparsity: if given, the same for A as a whole.
     """
 
     a: Inexact[Array, "part state state"]
@@ -97,16 +109,17 @@ class StateSpace:
 
     @property
     def paths(self) -> tuple[tuple[int, ...], ...]:
-        """For each part, the spectra whose product multiplies it."""
+        """For each part, the operators whose eigenvalues' product multiplies it."""
         return ((), *((i,) for i in range(self.spectra)), *self.nested)
 
     @property
     def is_rational(self) -> bool:
-        most_held = self.states if jnp.finfo(self.a.dtype).bits == 64 else _MAX_CONSERVED_IN_FLOAT32
+        """Whether results come from a rational function of one eigenvalue (see `rational.py`)."""
+        most = self.states if jnp.finfo(self.a.dtype).bits == 64 else _MAX_CONSERVED_IN_FLOAT32
         sparsity = self.sparsity or dense_sparsity(self.states)
         return (
             self.spectra == 1
-            and self.conserved <= most_held
+            and self.conserved <= most
             and has_cheap_polynomial(sparsity, self.a.dtype)
         )
 
@@ -172,29 +185,32 @@ class StateSpace:
         return self.at_modes(self.c, eigenvalues)
 
     def uniform_mode(self) -> "StateSpace":
-        """That mode alone, in which the totals are held."""
+        """Return the model of the uniform mode alone, in which conserved totals cannot move."""
         a = self.matrices(jnp.zeros(self.spectra, self.a.dtype))[None]
         return StateSpace(a, self.b[:1], self.c[:1], self.d[:1], 0, sparsity=self.sparsity)
 
     def shifted(self, rate: Array | float) -> Self:
-        """With every root less by `rate`, except in the uniform mode of held totals."""
+        """Return the model with A - rate I. Conserved totals in the uniform mode are not shifted."""
         identity = np.eye(self.states, dtype=self.a.dtype)
         return dataclasses.replace(self, a=self.a.at[0].add(-rate * identity))
 
     def less_damped(self, share: Array | float = 0.0) -> Self:
-        """By a `share` and a few roundings, so that a neutral mode never counts as stable."""
+        """Weaken each diagonal entry of A by a `share` of itself, and by a few roundings.
+
+        A stability test of the result never counts a neutral mode as stable.
+        """
         diagonal = np.zeros(self.a.shape, bool)
         diagonal[0] = np.eye(self.states)
         own = jnp.where(diagonal, share + 8 * float(jnp.finfo(self.a.dtype).eps), 0)
         return dataclasses.replace(self, a=self.a + own * jnp.abs(self.a))
 
     def between(self, readout: Array, source: Array) -> Self:
-        """With this one readout and this one source."""
+        """Return the single-input, single-output model from one source to one readout."""
         b, c, d = self.b[..., source], self.c[:, readout], self.d[:, readout, source]
         return dataclasses.replace(self, b=b[..., None], c=c[:, None], d=d[:, None, None])
 
     def at_modes(self, parts: Array, eigenvalues: Eigenvalues) -> Array:
-        """The sum of the parts, each times its eigenvalues, with the modes' axes last."""
+        """Evaluate a stack of parts, such as `b`, at each mode. The modes' axes come last."""
         parts = parts.reshape(parts.shape + (1,) * (eigenvalues.ndim - 1))
         terms = (
             math.prod((eigenvalues[i] for i in path), start=part)
@@ -203,27 +219,27 @@ class StateSpace:
         return functools.reduce(operator.add, terms)
 
     def sizes(self, eigenvalues: Inexact[Array, " spectrum"]) -> Array:
-        """Of the entries of A in one mode, if no part cancelled another."""
+        """Return the sizes of the entries of A in one mode, if no part cancelled another."""
         return self.at_modes(jnp.abs(self.a), jnp.abs(eigenvalues))
 
     def strengths(self, eigenvalues: Eigenvalues) -> list[Array | None]:
-        """By mode, what multiplies each source that hops: the root of minus its eigenvalue."""
+        """Return each source's factor by mode: sqrt(-eigenvalue) for diffusion noise, else None."""
         still: list[Array | None] = [None] * (self.b.shape[-1] - len(self.hops))
         return still + [safe_sqrt(-eigenvalues[spectrum].real) for spectrum in self.hops]
 
     def scaled(self, by_source: Array, eigenvalues: Eigenvalues) -> Array:
-        """An array whose last axes are the sources and the modes, times their strengths."""
+        """Multiply an array whose last axes are the sources and the modes by their `strengths`."""
         if not self.hops:
             return by_source
         one = jnp.ones(eigenvalues.shape[1:], by_source.real.dtype)
         return by_source * jnp.stack([one if s is None else s for s in self.strengths(eigenvalues)])
 
     def noise(self, eigenvalues: Eigenvalues) -> Inexact[Array, "state source *mode"]:
-        """B for each mode."""
+        """Return B for each mode, with the strengths of the noise sources."""
         return self.scaled(self.at_modes(self.b, eigenvalues), eigenvalues)
 
     def matrices(self, eigenvalues: Eigenvalues) -> Inexact[Array, "state state *mode"]:
-        """A for each mode. Where totals are held, their zero eigenvalues are moved far left."""
+        """Return A for each mode. The zero eigenvalues of conserved totals are moved far left."""
         a = self.at_modes(self.a, eigenvalues)
         if self.conserved:
             far = 2 * self.states * rate_scale(jax.lax.stop_gradient(jnp.abs(self.a[0])))
@@ -234,6 +250,7 @@ class StateSpace:
 
 
 def is_uniform(eigenvalues: Eigenvalues) -> Bool[Array, "*mode"]:
+    """Return whether each mode is uniform: every operator's eigenvalue is zero."""
     return (eigenvalues == 0).all(axis=0)
 
 

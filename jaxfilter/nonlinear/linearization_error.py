@@ -24,14 +24,26 @@ _PER_OCTAVE = 64
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Check:
-    """The result of `linearization_error`.
+    """How well the filter predicts the nonlinear tissue, as `linearization_error` returns it.
 
     Attributes:
-        linear, nonlinear: the readout, by the filter and by `solve`; None if the homogeneous
-            state's branch ends before this input is reached.
-        error: |nonlinear - linear| / |nonlinear - steady state|, in norm; inf in that case.
+        linear: the readout in each cell, by `Filter.apply`.
+        nonlinear: the same by `solve`; None if the homogeneous state's branch ends before this
+            input is reached.
+        error: the norm of (nonlinear - linear) over that of (nonlinear - steady state); inf if
+            `nonlinear` is None.
         amplitude: the multiple of the input's deviation up to which `error` stays under
             `tolerance`; inf if it does at 4096 times.
+        tolerance: the relative error that was allowed.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> import numpy as np
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> field = {"source": np.eye(32)[0]}
+        >>> check = jf.linearization_error(model, jf.ring(32), field, readout="c")
+        >>> print(f"{check.error:.3f}", check.amplitude)  # this model is linear
+        0.000 inf
     """
 
     linear: Float[np.ndarray, "*cell"]
@@ -68,7 +80,40 @@ def linearization_error(
     tolerance: float = 0.05,
     steady: str = "flow",
 ) -> Check:
-    """Compare `Filter.apply` with `solve` on these fields, and on multiples of their deviation."""
+    r"""Measure how far the linear filter can be trusted on these input fields.
+
+    It compares `Filter.apply` with `solve`, on the fields and on multiples of their deviation from
+    the model's own values. With $y_0$ the steady state, the error is
+
+    $$
+    \| y_{nonlinear} - y_{linear} \| / \| y_{nonlinear} - y_0 \|
+    $$
+
+    Args:
+        model: the cell. Its homogeneous steady state must be stable.
+        tissue: how the cells are joined.
+        inputs: a field of actual values in the tissue's shape, by the name of each input.
+        readout: the name of the state or readout to compare.
+        tolerance: the relative error that is allowed.
+        steady: which homogeneous steady state, "flow" or "nearest", as for `analyze`.
+
+    Returns:
+        A `Check`, with both patterns, the error, and the amplitude up to which the filter holds.
+
+    Raises:
+        UnstableError: if the homogeneous state is unstable.
+        SteadyStateError: if there is none.
+        JaxfilterError: if a field is not valid, or all equal the model's own values.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> import numpy as np
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> field = {"decay": 1 + 0.02 * np.cos(np.pi * np.arange(32))}
+        >>> check = jf.linearization_error(model.with_params(source=1), jf.ring(32), field, readout="c")
+        >>> print(f"{check.error:.1%}")
+        2.0%
+    """
     filt, allowed = analyze(model, tissue, steady=steady), positive(tolerance, "The tolerance")
     linear = np.asarray(filt.apply(readout, inputs))
     readout = match_name(readout, model.readouts, "readout")

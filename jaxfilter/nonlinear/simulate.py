@@ -46,7 +46,20 @@ _SINGLE_TOLERANCE = 2e-5  # the least that float32 can meet
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Trajectory:
-    """The result of `simulate`: `state[name][i]` is the field at `times[i]`."""
+    """A time course of a tissue, as `simulate` returns it.
+
+    Attributes:
+        times: the time of each frame, of shape (frames,).
+        state: an array for each readout that was kept, by name, of shape (frames, *tissue.shape).
+            `state[name][i]` is the field at `times[i]`.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> course = jf.simulate(model, jf.ring(32), {"source": 1.0}, times=[1, 2])
+        >>> print(course.times, course.state["c"].shape)
+        [1. 2.] (2, 32)
+    """
 
     times: Float[np.ndarray, " frame"]
     state: dict[str, Float[np.ndarray, "frame *cell"]]
@@ -75,29 +88,47 @@ def simulate(
     progress: bool | None = None,
     steady: str = "flow",
 ) -> Trajectory:
-    """Integrate the nonlinear tissue from time 0, keeping only the frames at `times`.
+    """Integrate the nonlinear tissue in time from 0, with or without noise.
 
-    The method is chosen by the stiffness, and again as the tissue changes.
+    Without noise the steps are adaptive, and the method follows the stiffness: explicit
+    Runge-Kutta, Runge-Kutta-Chebyshev or Rosenbrock. With noise it is the linearly implicit
+    midpoint rule.
 
     Args:
-        model, tissue: as for `analyze`. The homogeneous state may be unstable.
-        inputs: fields or numbers that are switched on at time 0, as for `Filter.apply`; or
-            functions of the time that give them.
-        times: when to keep a frame, in rising order.
-        initial: a value or field for some states. The others begin at the homogeneous steady
-            state, or at the model's start if it has none or sets them aside.
-        held: as for `solve`.
+        model: the cell. Its homogeneous steady state may be unstable.
+        tissue: how the cells are joined.
+        inputs: by the name of each input, a number or a field of actual values that is switched on
+            at time 0; or a function of the time that gives one.
+        times: when to keep a frame, in rising order and in the model's unit of time.
+        initial: a value or field for some states. The others begin at the homogeneous steady state,
+            or at the model's start if it has none or sets them aside.
+        held: for some states, (cells, value): in those cells the state is clamped at that value or
+            field. The cells are a mask, indices or ids.
         perturbation: the standard deviation of random noise added to the initial states.
-        noise: independent white-noise inputs in every cell (Ito), as for `Filter.variance`.
-            A weight sets the strength: [{"u": 0.01}]. `Molecular` gives the chemical Langevin
+        noise: independent white-noise inputs in every cell (Ito), as for `Filter.variance`. A
+            weight sets the strength: [{"u": 0.01}]. `Molecular` gives the chemical Langevin
             equation.
         seed: for the perturbation and the noise.
-        readouts: those to keep; all by default.
+        readouts: the names of those to keep; all by default.
         tolerance: on each step's error, as a share of each state's own size, or of its deviation
             from the homogeneous state if that is less. It applies without noise.
         step: a fixed time step with noise. By default the steps follow the tissue's time scales.
-        progress: whether to show a bar; by default, only on a terminal.
-        steady: as for `analyze`.
+        progress: whether to show a bar; by default, only on a terminal or in a notebook.
+        steady: which homogeneous steady state, "flow" or "nearest", as for `analyze`.
+
+    Returns:
+        A `Trajectory` of NumPy arrays, with a frame for each of `times`.
+
+    Raises:
+        JaxfilterError: if the solution blows up or stalls, an argument is not valid, the frames do
+            not fit in memory, or the call is under `jit`, `vmap` or `grad`.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> course = jf.simulate(model, jf.ring(32), {"source": 1.0}, times=[1, 2])
+        >>> print(" ".join(f"{value:.2f}" for value in course.state["c"][:, 0]))  # 1 - exp(-t)
+        0.63 0.86
     """
     if not is_eager():
         raise JaxfilterError(

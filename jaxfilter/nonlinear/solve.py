@@ -44,14 +44,23 @@ _UNREACHED = "The nonlinear tissue did not reach a steady state"
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
-    """The result of `solve`.
+    """The steady state of a nonlinear tissue, as `solve` returns it.
 
     Attributes:
-        state: a field for each state and readout; NaN unless it converged. States that the
-            filter sets aside, and their readouts, are left out.
-        residual: the largest |dx/dt| left in any cell.
-        amplitude: the share of the input's deviation up to which the homogeneous state's branch
-            was followed. Below 1, the branch ended there, and `state` is where the tissue fell.
+        state: a field in the tissue's shape for each state and readout, by name; NaN unless it
+            converged. States that the filter sets aside, and their readouts, are left out.
+        residual: the largest $|dx/dt|$ left in any cell, in the states' units per time.
+        amplitude: the share of the input's deviation, from 0 to 1, up to which the homogeneous
+            state's branch was followed. Below 1 the branch ended there, and `state` is where the
+            tissue went from that point.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> import numpy as np
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> solution = jf.solve(model, jf.ring(32), {"source": np.eye(32)[0]})
+        >>> print(solution.converged, solution.stable, f"{solution.growth_rate:.2f}")
+        True True -1.00
     """
 
     state: dict[str, Float[Array, "*cell"]]
@@ -63,18 +72,21 @@ class Solution:
 
     @property
     def status(self) -> Status | Array:
-        """A `Status`; while traced, or for a batch, its integer."""
+        """The `Status` of the search. While it is traced, or for a batch, it is the integer."""
         return as_status(self._status)
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether a steady state was reached, as a boolean array of shape ()."""
         return self._status == int(Status.OK)
 
     @functools.cached_property
     def growth_rate(self) -> np.float64:
-        """Of the disturbance of this state that grows fastest; NaN unless it converged.
+        """The growth rate of this state's fastest disturbance, in 1/time; NaN unless it converged.
 
-        It is found when first asked for, without a matrix if the tissue is large.
+        It is the largest real part of an eigenvalue of the whole tissue's Jacobian. It is computed
+        when first asked for, without a matrix if the tissue is large. It raises `JaxfilterError`
+        under a JAX transformation, or if it cannot be computed reliably.
         """
         from jaxfilter.nonlinear import pattern_stability
 
@@ -118,21 +130,39 @@ def solve(
     throw: bool = True,
     steady: str = "flow",
 ) -> Solution:
-    """The nonlinear steady state that the homogeneous one becomes under these input fields.
+    """Find the steady state of the full nonlinear tissue under input fields.
 
-    Newton-Krylov starts from the filter's prediction, with the per-mode inverse as its
-    preconditioner, and raises the input's amplitude in strides if it must. Where that branch
-    ends, it steps in pseudo-time. It is differentiable. The state may be unstable: see `stable`.
+    It solves $f(x, u) = 0$ in every cell, on the branch that begins at the homogeneous state. A
+    Newton-Krylov method starts from the filter's prediction, with the filter as its preconditioner,
+    and raises the input's amplitude by continuation if it must. Where the branch ends, it steps in
+    pseudo-time. The result is differentiable. It may be unstable: see `Solution.stable`.
 
     Args:
-        model, tissue: as for `analyze`. The homogeneous state must be stable.
-        inputs: actual values for each cell, by the input's name, as for `Filter.apply`.
-        held: for some states, (cells, value): in those cells the state stays at that value or
+        model: the cell. Its homogeneous steady state must be stable.
+        tissue: how the cells are joined.
+        inputs: a field of actual values in the tissue's shape, by the name of each input.
+        held: for some states, (cells, value): in those cells the state is clamped at that value or
             field. The cells are a mask, indices or ids.
-        tolerance: on the estimated error, relative to each state's size: 1e-11 by default,
-            2e-5 in float32.
+        tolerance: on the estimated error, relative to each state's size: 1e-11 by default, 2e-5 in
+            float32.
         throw: if False, failure gives NaN and a `status` instead of an error.
-        steady: as for `analyze`.
+        steady: which homogeneous steady state, "flow" or "nearest", as for `analyze`.
+
+    Returns:
+        A `Solution`, whose `state` has a field for each state and readout.
+
+    Raises:
+        UnstableError: if the homogeneous state is unstable.
+        SteadyStateError: if there is no homogeneous state, or the tissue reaches no steady state.
+        JaxfilterError: if a name is unknown, or a field has the wrong shape or is not finite.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> import numpy as np
+        >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
+        >>> solution = jf.solve(model, jf.ring(32), {"source": np.eye(32)[0]})
+        >>> print(" ".join(f"{value:.3f}" for value in solution.state["c"][:3]))
+        0.447 0.171 0.065
     """
     definition, throw = definition_of(model), as_flag(throw, "throw")
     tissue_model = TissueModel.of(definition, geometry := geometry_of(tissue))

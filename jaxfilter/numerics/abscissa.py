@@ -1,7 +1,8 @@
 """The rightmost root of a monic polynomial of any degree. Its real part is the spectral abscissa.
 
-That is the least shift that passes Routh's test. It is bisected on the floating-point number's own
-bits, which cannot fail, and is as precise for a small root as for a large one.
+The abscissa is the least shift of the polynomial that passes the Routh-Hurwitz test. It is bisected
+on the bits of a floating-point number, which cannot fail, and is as precise for a small root as for
+a large one.
 """
 
 import functools
@@ -26,12 +27,16 @@ from jaxfilter.numerics.polynomials import (
 Roots = Complex[Array, " mode"]
 
 _OCTAVE_BITS = 7  # a root more than 2^128 times smaller than the largest counts as zero
-_BITS_BEFORE_NEWTON = 9
-_NEWTON_STEPS = 3
+_BITS_BEFORE_NEWTON = 9  # close enough for Newton's method, unless roots crowd
+_NEWTON_STEPS = 3  # each doubles the bits, so three take 9 to all 53
 
 
 class _BitBisection:
-    """Its `pattern`s are the bits of a shift's size, which is at most the abscissa's."""
+    """Bisection for the abscissa, on the integer `pattern` of bits that encodes its size.
+
+    Positive floats are ordered as their bit patterns are. The first steps so find the exponent, and
+    each later one a bit of the mantissa. A count of bits is negative within the exponent.
+    """
 
     def __init__(self, polynomial: Polynomial) -> None:
         self._polynomial, self._decays = polynomial, is_stable(polynomial)
@@ -45,7 +50,7 @@ class _BitBisection:
         return jnp.where(self._decays, -size, size)
 
     def step(self, bits: int | Array) -> Array:
-        """The last one that is taken for this many leading bits."""
+        """Return the spacing of the patterns that have this many leading bits of the mantissa."""
         bits = jnp.minimum(bits, self._info.nmant).astype(self._integer)
         return jnp.ones((), self._integer) << (self._info.nmant - bits)
 
@@ -58,6 +63,7 @@ class _BitBisection:
         return bisect(is_unchanged, pattern, self.step(known), bits - known)
 
     def ends(self, pattern: Array, bits: int | Array) -> tuple[Array, Array]:
+        """Return the abscissa that a pattern stands for, and a point just right of the true one."""
         real = jnp.where(pattern > self.least, self._shift(pattern), 0)
         return real, self._shift(jnp.where(self._decays, pattern, pattern + self.step(bits)))
 
@@ -76,10 +82,10 @@ class _RefinementState(NamedTuple):
 
 
 def rightmost_root(polynomial: Polynomial, digits: float) -> tuple[Roots, Bool[Array, " mode"]]:
-    """The root, and whether it may have less than this share of the dtype's digits.
+    """Return the rightmost root, and whether it may have less than the share `digits` of digits.
 
-    Newton's method takes over from a few bits. If Routh's test does not confirm its root, as where
-    roots crowd, the bisection goes on to the last bit.
+    Newton's method takes over from a few bits. If the Routh-Hurwitz test does not confirm its root,
+    as where roots crowd, the bisection goes on to the last bit.
     """
     bisection, info = _BitBisection(polynomial), jnp.finfo(polynomial[0].dtype)
     slopes = derivative(polynomial)
@@ -112,7 +118,7 @@ def rightmost_root(polynomial: Polynomial, digits: float) -> tuple[Roots, Bool[A
 
 
 def _fujiwara_bound(polynomial: Polynomial, integer: np.dtype) -> Int[Array, "*mode"]:
-    """The bits of a power of two above every root (Fujiwara), so that no trial need overflow."""
+    """Return the bits of a power of two above every root's size, so that no trial overflows."""
     info, degree = jnp.finfo(polynomial[0].dtype), len(polynomial) - 1
     octaves = []
     for power, c in enumerate(polynomial[:-1]):
@@ -124,7 +130,7 @@ def _fujiwara_bound(polynomial: Polynomial, integer: np.dtype) -> Int[Array, "*m
 
 
 def root_at(polynomial: Polynomial, real: Array, right: Array) -> Roots:
-    """The root with this real part, from `bracket`."""
+    """Return the root with this real part. `right` is the point just right of it, from `bracket`."""
     root = jax.lax.complex(real, jnp.zeros_like(real))
     if len(polynomial) < 3:
         return root
@@ -132,16 +138,21 @@ def root_at(polynomial: Polynomial, real: Array, right: Array) -> Roots:
     column, _ = routh(taylor_shift(polynomial, right))
     pair = jax.lax.complex(real, jnp.sqrt(jnp.abs(column[-1] / column[-3])))
     misfits = [jnp.abs(horner(polynomial, s)) / _horner_error(polynomial, s) for s in (root, pair)]
+    # A real root is preferred unless its residual is far above rounding.
     return jnp.where((misfits[1] < misfits[0]) & (misfits[0] > 100), pair, root)
 
 
 def _horner_error(polynomial: Polynomial, s: Roots) -> Float[Array, " mode"]:
+    """Return a bound on the rounding error of the polynomial's value at `s`."""
     info = jnp.finfo(s.dtype)
     return info.eps * horner([jnp.abs(c) for c in polynomial], jnp.abs(s)) + info.tiny
 
 
 def root_error_bound(polynomial: Polynomial, root: Roots) -> Float[Array, " mode"]:
-    """How far the true root may be: the least of (error / k-th Taylor coefficient)^(1/k)."""
+    """Return how far the true root may be: the least (error / k-th Taylor coefficient)^(1/k).
+
+    Unlike the first-order bound, this holds for a multiple root too.
+    """
     least, taylor = jnp.full_like(root.real, jnp.inf), polynomial
     error = _horner_error(polynomial, root) + jnp.abs(horner(polynomial, root))
     for order in range(1, len(polynomial)):

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool
 
 from jaxfilter.numerics.polynomials import Polynomial, derivative, horner
 
-_HALLEY_STEPS = 3
+_HALLEY_STEPS = 3  # convergence is cubic, so these and one Newton step reach full precision
 _PLASTIC = 1.324718  # the root of x^3 = x + 1
 
 
 def rightmost_root(polynomial: Polynomial) -> tuple[Array, Array]:
-    """Its real part, and the size of its imaginary part."""
+    """Return the rightmost root's real part, and the size of its imaginary part."""
     if len(polynomial) == 2:
         return -polynomial[0], jnp.zeros_like(polynomial[0])
     if len(polynomial) == 3:
@@ -35,6 +35,7 @@ def rightmost_root(polynomial: Polynomial) -> tuple[Array, Array]:
 
 
 def _quadratic_root(constant: Array, linear: Array) -> tuple[Array, Array]:
+    """As `rightmost_root`, for s^2 + linear s + constant, in the form that avoids cancellation."""
     middle = -linear / 2
     gap = middle * middle - constant
     half = jnp.sqrt(jnp.abs(gap))
@@ -43,6 +44,7 @@ def _quadratic_root(constant: Array, linear: Array) -> tuple[Array, Array]:
 
 
 def _isolated_root(polynomial: Polynomial) -> Array:
+    """Return the real root of a cubic that lies farthest from its point of inflection."""
     slopes, centre = derivative(polynomial), polynomial[2] * (-1 / 3)
     value, slope = horner(polynomial, centre), horner(slopes, centre)
     reach = _cube_root_bound(jnp.abs(value))
@@ -58,7 +60,10 @@ def _isolated_root(polynomial: Polynomial) -> Array:
 
 
 def _cube_root_bound(value: Array) -> Array:
-    """Within 8%, from a third of the exponent. XLA's own cube root is not vectorized."""
+    """Return an upper bound on the cube root, within 8%, from a third of the exponent's bits.
+
+    XLA's own cube root is not vectorized.
+    """
     info = jnp.finfo(value.dtype)
     integer, dropped = jnp.dtype(f"int{info.bits}"), info.bits - 32
     leading = (jax.lax.bitcast_convert_type(value, integer) >> dropped).astype(jnp.int32)
@@ -69,7 +74,10 @@ def _cube_root_bound(value: Array) -> Array:
 def is_ill_conditioned(
     polynomial: Polynomial, real: Array, imaginary: Array, digits: float
 ) -> Bool[Array, "..."]:
-    """Whether the root may have less than this share of the dtype's digits."""
+    """Return whether the root may have less than the share `digits` of the dtype's digits.
+
+    The test is the first-order error bound: the residual and its rounding, over the derivative.
+    """
 
     def size_at_root(coefficients: Polynomial) -> Array:
         x, y = coefficients[-1], 0.0

@@ -1,6 +1,6 @@
-"""Determinants of matrices of polynomials, by expansion in minors.
+"""Determinants of matrices whose entries are polynomials, by Laplace expansion in minors.
 
-It needs no division, and so keeps its accuracy when rates span many decades.
+The expansion needs no division, and so keeps its accuracy when rates span many decades.
 """
 
 import functools
@@ -18,7 +18,7 @@ Bivariate = dict[tuple[int, int], Any]
 
 Sparsity = tuple[tuple[int, ...], ...]  # for each row, the columns that may be other than zero
 
-UNROLLED_ROWS = 4
+UNROLLED_ROWS = 4  # larger matrices would compile too slowly scalar by scalar
 
 
 def dense_sparsity(size: int) -> Sparsity:
@@ -40,6 +40,7 @@ def determinant(
 
 
 def _expand_by_scalars(terms: MatrixPolynomial, degrees: tuple[int, int], size: int) -> Bivariate:
+    """Expand row by row, keeping the minor of the leading rows for each set of columns."""
     minors: dict[tuple[int, ...], Bivariate] = {(): {(0, 0): None}}
     for row in range(size):
         for columns in itertools.combinations(range(size), row + 1):
@@ -70,15 +71,17 @@ def _column_sets(sparsity: Sparsity) -> list[list[frozenset[int]]]:
 
 
 def count_products(sparsity: Sparsity) -> int:
-    """The work of an expansion: how often it multiplies an entry by a minor."""
+    """Return the cost of an expansion: how often it multiplies an entry by a minor."""
     pairs = zip(sparsity, _column_sets(sparsity)[1:], strict=True)
     return sum(len(taken.intersection(row)) for row, sets in pairs for taken in sets)
 
 
 @functools.lru_cache(maxsize=1024)
 def _expansion(sparsity: Sparsity, row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each minor that ends with this row: the columns of its terms, the minor that each
-    multiplies, and their signs. A sign of 0 is padding.
+    """Return index tables for the minors that end with this row.
+
+    For each: the columns of its terms, the smaller minor that each multiplies, and their signs. A
+    sign of 0 is padding.
     """
     smaller = {taken: i for i, taken in enumerate(_column_sets(sparsity)[row])}
     minors = [
@@ -98,6 +101,7 @@ def _expansion(sparsity: Sparsity, row: int) -> tuple[np.ndarray, np.ndarray, np
 def _expand_by_arrays(
     terms: MatrixPolynomial, degrees: tuple[int, int], sparsity: Sparsity
 ) -> Bivariate:
+    """Expand as `_expand_by_scalars` does, with all the minors of a row in one array."""
     matrices = [
         m
         if isinstance(m, jax.Array)

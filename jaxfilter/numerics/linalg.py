@@ -1,6 +1,7 @@
-"""Dense solves with the batch axes last, small ones in plain array operations.
+"""Dense linear algebra on small matrices, with the batch axes last.
 
-That beats a LAPACK call for each matrix, and it lowers to any device.
+Small matrices are handled by elementwise array operations, which XLA turns into vector instructions
+across the batch. That is faster than a LAPACK call for each matrix, and it runs on any device.
 """
 
 import functools
@@ -17,13 +18,14 @@ from jaxfilter.runtime.tracing import with_standard_numerics
 T = TypeVar("T")
 Matrices = Inexact[Array, "row column *batch"]
 
-_SCALAR_ROWS = 4  # fastest of all, but its compile time grows as the cube
+_SCALAR_ROWS = 4  # fully unrolled up to here: fastest, but compile time grows as the cube
 _LOOPED_ROWS = 8  # beyond that, LAPACK is quicker on a batch
 _LOOPED_ALONE = 12  # one matrix may be in a SIMD kernel, which cannot call LAPACK
-_UNROLLED_TERMS = 8
+_UNROLLED_TERMS = 8  # longer axes are reduced by XLA's own loop, which compiles sooner
 
 
 def identity_like(a: Matrices) -> Matrices:
+    """Return the identity matrix, shaped to broadcast against `a`."""
     return jnp.asarray(np.eye(len(a)).reshape(a.shape[:2] + (1,) * (a.ndim - 2)), a.dtype)
 
 
@@ -42,20 +44,23 @@ def tree_where(flags: Bool[Array, "*batch"], these: T, others: T) -> T:
 
 
 def safe_sqrt(value: Array) -> Array:
-    """The square root of what is positive, and otherwise 0, with a finite slope there."""
+    """Return the square root of what is positive and otherwise 0, with a finite derivative."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
 
 
 def rate_scale(sizes: Float[Array, "state state"]) -> Float[Array, ""]:
-    """The fastest rate of a matrix, by products around cycles, which no choice of units changes."""
+    """Return the fastest rate of a matrix, from the absolute values of its entries.
+
+    It is the largest sqrt(a_ij a_ji). Unlike a norm, it does not depend on the states' units.
+    """
     roots = jnp.sqrt(sizes)
     return reduce_axis(jnp.maximum, reduce_axis(jnp.maximum, roots * roots.T))
 
 
 def balancing_scales(sizes: Float[Array, "state state"]) -> Float[Array, " state"]:
-    """Units for the states in which no entry is much larger than the matrix's fastest rate.
+    """Return units for the states in which no entry is much larger than the fastest rate.
 
-    They are the longest paths through the logarithms of the entries (max-plus balancing).
+    This is max-plus balancing: the scales are the longest paths through the entries' logarithms.
     """
     rate = rate_scale(sizes)
     logs = jnp.log(sizes) - jnp.log(jnp.where(rate > 0, rate, 1))
@@ -95,10 +100,10 @@ def inverse(a: Matrices) -> Matrices:
 
 
 def nearly_singular_inverse(a: Matrices) -> Matrices:
-    """`inverse`, right in direction even where its size is lost to rounding.
+    """Return an inverse that is right in direction even where its size is lost to rounding.
 
-    XLA may compute the tiny last pivot anew for each entry, and round it differently each time.
-    A loop stores it once.
+    Unrolled, XLA may compute the tiny last pivot anew for each entry, and round it differently each
+    time. A loop stores it once.
     """
     if len(a) > _SCALAR_ROWS:
         return inverse(a)
@@ -107,7 +112,7 @@ def nearly_singular_inverse(a: Matrices) -> Matrices:
 
 @jax.custom_jvp
 def solve(a: Matrices, b: Matrices) -> Matrices:
-    """a^-1 b, by elimination with partial pivoting. A singular matrix gives inf or NaN."""
+    """Return a^-1 b, by Gaussian elimination with partial pivoting; inf or NaN if it is singular."""
     if len(a) <= _SCALAR_ROWS:
         return _unrolled_elimination(a, b)
     if len(a) <= (_LOOPED_ALONE if a.size == len(a) ** 2 else _LOOPED_ROWS):
@@ -117,9 +122,9 @@ def solve(a: Matrices, b: Matrices) -> Matrices:
 
 
 class UnpivotedLU(NamedTuple):
-    """The LU factors of a matrix, for a caller that checks what they give.
+    """LU factors without row exchanges, which keeps a sparse matrix sparse.
 
-    Exchanging no rows keeps a sparse matrix sparse.
+    They can be inaccurate, so the caller must check what they give.
     """
 
     factors: Matrices  # off the diagonal, each column is divided by its pivot
@@ -141,6 +146,7 @@ class UnpivotedLU(NamedTuple):
 
 @jax.jit
 def unpivoted_lu(a: Matrices) -> UnpivotedLU:
+    """Factor `a` by Gaussian elimination without pivoting."""
     place = np.arange(len(a)).reshape((-1,) + (1,) * (a.ndim - 1))
     columns, reciprocals = [], []
     for k in range(len(a)):
@@ -151,6 +157,7 @@ def unpivoted_lu(a: Matrices) -> UnpivotedLU:
 
 
 def _unrolled_elimination(a: Matrices, b: Matrices) -> Matrices:
+    """Solve by Gaussian elimination with partial pivoting, written out scalar by scalar."""
     rows = [[*a[i], *b[i]] for i in range(len(a))]
     upper = []
     while rows:
@@ -172,7 +179,7 @@ def _unrolled_elimination(a: Matrices, b: Matrices) -> Matrices:
 
 
 def _gauss_jordan(rows: Matrices) -> Matrices:
-    """Gauss-Jordan elimination, with one loop body for every row."""
+    """Solve the augmented system [a | b] by Gauss-Jordan elimination, in a loop over rows."""
     n = len(rows)
     place = jnp.arange(n).reshape((-1,) + (1,) * (rows.ndim - 1))
 

@@ -1,4 +1,8 @@
-"""Lyapunov equations and stability by the matrix sign iteration, which needs only inverses."""
+"""The Lyapunov equation and the Hurwitz stability test, by the matrix sign function.
+
+Newton's iteration for the sign (Roberts) needs only inverses, so unlike a Schur decomposition it
+can be batched, and runs on any device. Here the batch axis comes first.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +13,7 @@ from jaxfilter.runtime.tracing import with_standard_numerics
 
 MatrixStack = Inexact[Array, "mode state state"]
 
-_MAX_STEPS = 100
+_MAX_STEPS = 100  # a safeguard: only a root on the imaginary axis fails to converge
 _SMALL = 4  # up to here, our own elimination beats a LAPACK call for each matrix
 
 
@@ -24,7 +28,7 @@ def _inverse(a: MatrixStack) -> MatrixStack:
 
 
 def _scale_free_norm(a: MatrixStack) -> Array:
-    """A norm-like measure that does not depend on the units of the states."""
+    """Return a measure of each matrix's size that does not depend on the units of the states."""
     magnitude = jnp.abs(a)
     return jnp.sqrt((magnitude * magnitude.swapaxes(-1, -2)).sum(axis=(-1, -2), keepdims=True))
 
@@ -32,12 +36,13 @@ def _scale_free_norm(a: MatrixStack) -> Array:
 def _sign_iteration(
     a: MatrixStack, q: MatrixStack | None
 ) -> tuple[MatrixStack, MatrixStack | None]:
-    """The sign of A, and twice the solution X of A X + X A* + Q = 0 if that sign is -I."""
-    tolerance = jnp.finfo(a.dtype).eps ** 0.5
+    """Return sign(A), and twice the solution X of A X + X A* + Q = 0 if that sign is -I."""
+    tolerance = jnp.finfo(a.dtype).eps ** 0.5  # convergence is quadratic
 
     def step(loop: tuple) -> tuple:
         count, a, q, change, _ = loop
         inverse = _inverse(a)
+        # Scaling speeds up the first steps, but near the end it would spoil the convergence.
         scale = jnp.sqrt(_scale_free_norm(a) / _scale_free_norm(inverse))
         scale = jnp.where((change > 1e-2) & (scale > 0) & jnp.isfinite(scale), scale, 1)
         new = (a / scale + inverse * scale) / 2
@@ -54,6 +59,7 @@ def _sign_iteration(
 
 
 def _is_minus_identity(sign: MatrixStack) -> Bool[Array, " mode"]:
+    """Test a sign matrix. An unstable root would add 2 to its trace, so the tolerance is loose."""
     return jnp.abs(jnp.diagonal(sign, axis1=1, axis2=2) + 1).sum(axis=1) < 1e-2
 
 
@@ -64,7 +70,7 @@ def is_hurwitz(a: MatrixStack) -> Bool[Array, " mode"]:
 
 @with_standard_numerics
 def lyapunov(a: MatrixStack, q: MatrixStack) -> tuple[MatrixStack, Bool[Array, " mode"]]:
-    """X with A X + X A* + Q = 0, and whether A is stable, without which X means nothing."""
+    """Solve A X + X A* + Q = 0 for X, and say whether A is stable. If not, X means nothing."""
     q = q.astype(a.dtype)
     x, decays = _solve_by_sign(*jax.lax.stop_gradient((a, q)))
     return _with_implicit_derivative(a, q, x), decays
@@ -80,6 +86,7 @@ def _solve_by_sign(a: MatrixStack, q: MatrixStack) -> tuple[MatrixStack, Bool[Ar
 # `custom_linear_solve` batches an auxiliary result under any `vmap`, which `jacfwd` then refuses.
 @jax.custom_jvp
 def _with_implicit_derivative(a: MatrixStack, q: MatrixStack, x: MatrixStack) -> MatrixStack:
+    """Return the solution `x`, with the derivative that the Lyapunov equation implies."""
     return x
 
 

@@ -1,4 +1,7 @@
-"""Polynomials as lists of coefficient arrays, lowest power first."""
+"""Polynomials: Horner's rule, the Routh-Hurwitz criterion, H2 norms and real roots.
+
+A polynomial is a list of coefficients, lowest power first. Each may be an array, for a batch.
+"""
 
 import functools
 import math
@@ -16,6 +19,7 @@ Polynomial = Sequence[Any]  # arrays, or numbers where a coefficient is constant
 
 
 def horner(polynomial: Polynomial, x: Array) -> Array:
+    """Evaluate the polynomial at `x`."""
     value = polynomial[-1]
     for coefficient in reversed(polynomial[:-1]):
         value = value * x + coefficient
@@ -80,11 +84,12 @@ def squared_h2_norm(denominator: Polynomial, numerators: Sequence[Polynomial]) -
 
 
 def all_positive(column: Polynomial) -> Bool[Array, "..."]:
+    """Return whether the first column of a Routh table is positive after its leading entry."""
     return functools.reduce(jnp.logical_and, [entry > 0 for entry in column[1:]])
 
 
 def is_stable(polynomial: Polynomial) -> Bool[Array, "..."]:
-    """Whether every root of a monic polynomial lies left of the imaginary axis."""
+    """Return whether a monic polynomial is Hurwitz: every root left of the imaginary axis."""
     if len(polynomial) > 5:
         return all_positive(routh(polynomial)[0])
     # Up to degree four, the criterion of Lienard and Chipart needs no division.
@@ -97,7 +102,7 @@ def is_stable(polynomial: Polynomial) -> Bool[Array, "..."]:
 
 
 def real_roots(polynomial: Polynomial, low: Array, high: Array) -> list[Float[Array, ""]]:
-    """As many points of [low, high] as the degree, among them every change of sign."""
+    """Return as many points of [low, high] as the degree, among them every change of sign."""
     degree = len(polynomial) - 1
     if degree < 1:
         return []
@@ -114,7 +119,10 @@ def real_roots(polynomial: Polynomial, low: Array, high: Array) -> list[Float[Ar
 
 
 def _roots_by_bisection(coefficients: Array, low: Array, high: Array) -> Array:
-    """Each derivative is monotone between the roots of the next, so bisection misses none."""
+    """Find the real roots of each derivative in turn, from the highest down to the polynomial.
+
+    Each is monotone between the roots of the one before, so bisection misses none.
+    """
     degree = len(coefficients) - 1
     binomials = np.array(
         [[math.comb(k, order) for k in range(degree + 1)] for order in range(degree)], float

@@ -38,11 +38,19 @@ _ARROWS = {"->": [False, False, True], "-|": [True, False, False], "-": [True, F
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Family:
-    """The result of `networks`. `family[i]` is a `Model`, with each parameter amid its range.
+    """A family of gene networks with shared kinetics, as `networks` returns it.
+
+    It is a sequence: `family[i]` is a `Model`.
 
     Attributes:
-        signs: [network, target, source] is 1 to activate, -1 to inhibit, or 0.
-        ranges: the (low, high) of each parameter. A network ignores the K of an edge it lacks.
+        signs: an array [network, target, source], which is 1 to activate, -1 to inhibit, or 0.
+        ranges: the (low, high) of each parameter. A network ignores the K of an edge that it lacks.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> family = jf.networks(2)
+        >>> print(len(family), family.signs.shape, family[0].states)
+        21 (21, 2, 2) ('A', 'B')
     """
 
     signs: Signs
@@ -50,16 +58,44 @@ class Family:
     _kinetics: Kinetics
 
     def __len__(self) -> int:
+        """Count the networks.
+
+        Returns:
+            How many the family has.
+        """
         return len(self.signs)
 
     def __getitem__(self, index: int) -> Model:
+        """Make one network's model.
+
+        Args:
+            index: its position in the family. A negative one counts from the end.
+
+        Returns:
+            A `Model`, with each parameter at the geometric mean of its range.
+        """
         index = as_position(index, len(self), "network")
         middle = {name: (low * high) ** 0.5 for name, (low, high) in self.ranges.items()}
         labels = Labels(f"network-{index}", self.describe(index), "A", "basal_A")
         return text_model(self._kinetics.equations(self.signs[index]), {}, middle, {}, labels)
 
     def describe(self, index: int) -> str:
-        """One network's edges, such as "A->A, A->B, B-|A"."""
+        """Write out one network's edges.
+
+        Args:
+            index: its position in the family.
+
+        Returns:
+            Text such as "A->A, A->B, B-|A", where -> activates and -| inhibits.
+
+        Raises:
+            JaxfilterError: if there is no such network.
+
+        Examples:
+            >>> import jaxfilter as jf
+            >>> print(jf.networks(signs=[[1, -1], [1, 0]]).describe(0))
+            A->A, A->B, B-|A
+        """
         signs = self.signs[as_position(index, len(self), "network")]
         edges = np.argwhere(signs.T)
         return ", ".join(
@@ -96,23 +132,44 @@ def networks(
     competitive: bool = False,
     ranges: Ranges | None = None,
 ) -> Family:
-    """Every strongly connected signed network of nodes A, B, C..., once up to relabelling.
+    r"""List every strongly connected signed network of nodes A, B, C..., once up to relabelling.
 
-        dx/dt = basal + rate * (the product of its regulators' Hill terms) - decay * x + transport
+    Each node $x$ follows
+
+    $$
+    dx/dt = basal + rate \prod_j H_j - decay \cdot x + transport
+    $$
+
+    where, with $u_j = (x_j / K)^{hill}$, $H_j$ is $u_j / (1 + u_j)$ for an activator and $1 / (1 +
+    u_j)$ for an inhibitor.
 
     Args:
-        nodes: how many. Beyond three, restrict the edges or give `signs`.
+        nodes: how many, up to six. Beyond three, restrict the edges or give `signs`.
         diffusing: how many of the first nodes diffuse; by default, all but those in contact.
         contact: how many of the next act through the mean of the neighbouring cells.
-        require, forbid: edges, as "A->B" (activates), "A-|B" (inhibits) or "A-B" (either).
+        require: edges that must be there, as "A->B" (activates), "A-|B" (inhibits) or "A-B"
+            (either).
+        forbid: edges that must not be there, written in the same way.
         edges: their number, or its least and most. Self-loops count.
         signs: your own matrices [network, target, source], in place of a listing.
         hill: the Hill coefficient.
-        competitive: regulators share one site. With u = (x / K)^hill, the product becomes the sum
-            of the activators' u (or 1, if there are none) over 1 + the sum of all u.
+        competitive: whether regulators share one site. The product then becomes the sum of the
+            activators' u (or 1, if there are none) over 1 + the sum of all u.
         ranges: (low, high) or one value, by name ("K_A_B" is for A's action on B) or by kind:
             "basal" (0.001, 0.1), "rate" (0.1, 10), "decay" and "K" (0.01, 1), and "D" (0.001,
             1000), which leaves D_A at 1. Sets are drawn evenly in the logarithm.
+
+    Returns:
+        A `Family` for `screen`, with the sparsest networks first.
+
+    Raises:
+        JaxfilterError: if no network meets the conditions, there are too many to look through, or
+            an edge or range is not valid.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> print(jf.networks(2, diffusing=2))
+        21 networks of 2 nodes, 2 diffusing
     """
     if nodes is not None or signs is None:
         nodes = whole_number(nodes, "The number of nodes")

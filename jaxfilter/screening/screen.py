@@ -44,25 +44,44 @@ def screen(
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Try every network at the same random parameter sets.
+    """Try every network of a family at the same random parameter sets.
 
-    A set counts if any of its steady states is stable in the uniform mode and does what is wanted.
+    A set is a hit if any of its steady states is stable in the uniform mode and does what is
+    wanted.
 
     Args:
-        family: from `networks`.
-        tissue: as for `analyze`. Only its wavelengths can make a pattern.
+        family: the networks, from `networks`.
+        tissue: how the cells are joined. Only its wavelengths can make a pattern.
         wanted: "turing" (some other mode grows); the kind of a stable filter's passband, such as
             "bandpass"; or a JAX function from a `Filter` to true or false.
         samples: how many sets. With the same `seed`, more samples only add to them.
-        readout, input: of a passband: a node, A by default, or "any". The input adds to that
-            node's production, unless it names a parameter.
+        readout: for a passband, a node (A by default) or "any".
+        input: for a passband, a node (A by default) to whose production it adds, a parameter, or
+            "any".
         peak_ratio: the least peak gain of a passband, over the gain of the uniform mode.
-        store, devices, progress: as for `sweep`.
+        seed: for the parameter sets.
+        store: a Zarr folder that receives each chunk as it finishes. The same call resumes it.
+        devices: the JAX devices to shard each chunk over; all local ones by default.
+        progress: whether to show a bar; by default, only on a terminal or in a notebook.
 
     Returns:
-        Along `network`: `share`, and its 95% `interval`; `hits`; `undecided`, the share of sets in
-        which a state may have been missed; `signs`; and `example`, a set that does it (or NaN),
-        with its `example_state`. If `analyze` finds that state unaided, `example_reached` is true.
+        An `xarray.Dataset` along `network`. It has `hits`; their `share`, with its 95% `interval`;
+        `undecided`, the share of sets in which a state may have been missed; `signs`; and
+        `example`, a set that is a hit (or NaN), with its `example_state`. If `analyze` finds that
+        state unaided, `example_reached` is true.
+
+    Raises:
+        JaxfilterError: if `wanted` or a name is unknown, the tissue's eigenvalues are not known, or
+            the store holds another screen.
+
+    Examples:
+        An activator with its inhibitor can make Turing patterns, and two inhibitors cannot.
+
+        >>> import jaxfilter as jf
+        >>> family = jf.networks(signs=[[[1, -1], [1, 0]], [[0, -1], [-1, 0]]])
+        >>> atlas = jf.screen(family, jf.ring(32))
+        >>> print(atlas["hits"].values > 0)
+        [ True False]
     """
     kinetics, progress = kinetics_of(family), as_progress(progress)
     criterion = as_criterion(kinetics, wanted, readout, input, peak_ratio)

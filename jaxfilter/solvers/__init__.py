@@ -1,1 +1,4 @@
-"""The ways to solve a linearized tissue. `bind` chooses one, and nothing else asks which."""
+"""Solvers for a linearized tissue: fast transforms, eigenvectors, Chebyshev series, sparse LU.
+
+`choice.bind` chooses one for a model and a tissue, and nothing else asks which.
+"""

@@ -1,4 +1,4 @@
-"""`Solver`: a tissue as one model's signals see it, with the arrays that compiled code needs."""
+"""`Solver`: the base class of the ways to solve a linearized tissue, and their interfaces."""
 
 import abc
 import dataclasses
@@ -30,7 +30,7 @@ FEWER_CELLS = "Use fewer cells, or give the job more memory."
 
 
 class SteadyResponse(NamedTuple):
-    """The first readout's deviation under deviations of the sources."""
+    """The first readout's steady deviation under deviations of the inputs, and whether it holds."""
 
     values: Float[Array, "*batch_and_cell"]
     finite: Bool[Array, ""]
@@ -39,11 +39,11 @@ class SteadyResponse(NamedTuple):
 
 class UniformProjector(Protocol):
     def uniform_part(self, field: Array) -> Array:
-        """What `field` has of the modes in which a total is held."""
+        """Project `field` onto the uniform modes, in which a conserved total cannot move."""
 
 
 class PatternSolver(UniformProjector, Protocol):
-    """A pytree that finds the steady pattern."""
+    """A pytree that computes the steady pattern, (D - C A^-1 B) u, on the whole tissue."""
 
     def filtered(
         self, system: ModeDynamics, deviations: list[Array], tolerance: Array
@@ -51,7 +51,7 @@ class PatternSolver(UniformProjector, Protocol):
 
 
 class Preconditioner(UniformProjector, Protocol):
-    """A pytree that inverts the whole tissue's A, or something near it."""
+    """A pytree that inverts the whole tissue's A, exactly or approximately, for Krylov solvers."""
 
     def inverse(self, system: ModeDynamics) -> Callable[[Fields], Fields]: ...
 
@@ -64,7 +64,7 @@ def raise_needs_modes() -> NoReturn:
 
 
 class BlockJacobi(NamedTuple):
-    """Without modes, the preconditioner is the inverse of a typical cell's own block."""
+    """The preconditioner for a tissue without modes: the inverse of a typical cell's own block."""
 
     own_weights: Eigenvalues
 
@@ -78,7 +78,14 @@ class BlockJacobi(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver(abc.ABC):
-    """Signals travel in `carriers`. Results by mode are in the modes of `modal`, if it has any."""
+    """A tissue bound to one model's signals, with the arrays that compiled code needs.
+
+    Attributes:
+        coupling: which operator carries each signal, and with what factors.
+        carriers: the geometry of each coupling operator.
+        modal: the geometry in whose modes results by mode are given, if it has any.
+        dtype: the precision of the arrays.
+    """
 
     coupling: SignalCoupling
     carriers: tuple[Geometry, ...]
@@ -98,28 +105,28 @@ class Solver(abc.ABC):
         raise JaxfilterError(self.modal.why_no_modes())
 
     def require_room(self, numbers: float, what: str, remedy: str = FEWER_CELLS) -> None:
-        """Refuse work that holds this many reals for each cell, if they do not fit in memory."""
+        """Raise an error unless this many real numbers for each cell fit in memory."""
         if 8 * (total := numbers * self.modal.size) > limits.SMALL_BYTES:
             limits.require_arrays(total, f"{what} on {self.modal.size:,} cells", remedy)
 
     def each_mode(self, is_costly: bool, function: Callable[[Modes], Array]) -> Array:
-        """A result by mode. A costly one may be shared by modes with equal eigenvalues."""
+        """Evaluate `function` on all modes. If it is costly, equal eigenvalues may share a result."""
         return function(self.modes)
 
     def cell_noise(
         self, system: ModeDynamics, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
-        """From each mode's variance, each cell's, and its covariance with `cell` if given."""
+        """Return each cell's variance from the modes' variances, and its covariance with `cell`."""
         raise JaxfilterError(self.modal.why_no_modes())
 
     def molecular_cell_noise(
         self, system: ModeDynamics, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
-        """The same for noise that is weaker in larger cells."""
+        """As `cell_noise`, for molecular noise, which is weaker in larger cells."""
         return self.cell_noise(system, variances, cell)
 
     def require_hopping(self, signal: int) -> None:
-        """Refuse a route on which a molecule that leaves one cell need not arrive in another."""
+        """Raise an error unless this signal's operator conserves the molecules that it moves."""
         carrier = self.carriers[self.coupling.spectrum[signal]]
         if self.coupling.row_sums[signal] or not carrier.conserves_mass:
             raise JaxfilterError(
@@ -128,7 +135,7 @@ class Solver(abc.ABC):
             )
 
     def scaled(self, gains: Array, field: Array) -> Array:
-        """`field`, with each mode multiplied by its gain."""
+        """Return `field` with each of its modes multiplied by its gain."""
         raise JaxfilterError(self.modal.why_no_modes())
 
     @functools.cached_property
@@ -137,7 +144,7 @@ class Solver(abc.ABC):
 
     @functools.cached_property
     def local_preconditioner(self) -> Preconditioner:
-        """It passes nothing between cells."""
+        """A preconditioner that passes nothing between cells, not even rounding errors."""
         own = np.array([carrier.matrix().diagonal().mean() for carrier in self.carriers])
         return self.arrays(BlockJacobi._make([own]))
 
@@ -147,6 +154,7 @@ class Solver(abc.ABC):
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:
+        """The eigenvalues, in the form that answers questions about all modes soonest."""
         carrier, entries = self.carriers[0], self.modal.size * len(self.carriers)
         if len(self.carriers) == 1 and isinstance(carrier, Grid) and len(carrier.shape) > 1:
             entries = max(longest := max(carrier.shape), entries // longest)  # axis by axis
@@ -162,10 +170,12 @@ class Solver(abc.ABC):
 
     @functools.cached_property
     def sampled_spectrum(self) -> SpectrumSamples | None:
-        """None unless the modes lie on one curve of wavelength."""
+        """Samples that stand for the spectrum in a fit; None unless one wavelength orders the
+        modes.
+        """
         first, *others = self.carriers
         if len(others) == 1 and isinstance(others[0], FirstDerivative) and self.modal == first:
-            return self.arrays(_span_with_flow(first, others[0]))
+            return self.arrays(_samples_with_advection(first, others[0]))
         spectrum = self.spectrum
         if not (isinstance(spectrum, RealSpectrum) and isinstance(spectrum.order, SymbolCurve)):
             return None
@@ -188,7 +198,7 @@ class Solver(abc.ABC):
         return ListedSpectrum._make((SpectrumScales._make(scales), values, k2))
 
     def arrays(self, tree: T) -> T:
-        """On the device, in this solver's precision."""
+        """Move a pytree of arrays to the device, in this solver's precision."""
         wanted = {"f": self.dtype, "c": np.promote_types(self.dtype, np.complex64)}
 
         def cast(leaf: np.ndarray | float) -> np.ndarray:
@@ -198,8 +208,8 @@ class Solver(abc.ABC):
         return on_device(jax.tree.map(cast, tree))
 
 
-def _span_with_flow(cells: Geometry, slope: FirstDerivative) -> SpectrumSamples | None:
-    """Along one axis, the eigenvalue of ddx follows from the Laplacian's."""
+def _samples_with_advection(cells: Geometry, slope: FirstDerivative) -> SpectrumSamples | None:
+    """Sample a row of cells with advection, where ddx's eigenvalue follows from the Laplacian's."""
     levels, curve = cells.levels(), cells.curve()
     if len(cells.shape) > 1 or not (
         levels and curve and (sampled_spectrum := sample_spectrum(levels, curve))

@@ -1,4 +1,7 @@
-"""Solving a large undirected graph: its gain as a polynomial in its sparse Laplacian."""
+"""Filtering on a large undirected graph, by a Chebyshev series in its sparse Laplacian.
+
+The gain is expanded as a polynomial in the eigenvalue, so no eigenvector is needed.
+"""
 
 import functools
 from typing import NamedTuple
@@ -15,13 +18,15 @@ from jaxfilter.solvers.base import Solver, SteadyResponse, raise_needs_modes
 from jaxfilter.solvers.spectrum_samples import SpectrumSamples
 from jaxfilter.tissue.sparse import SparseOperator, sparse_operator
 
-MAX_TERMS = 8192
+MAX_TERMS = 8192  # a sharper filter is refused, since each term costs a sparse product
 
 
 class ChebyshevSolver(Solver):
+    """The solver for a symmetric coupling whose modes are not computed."""
+
     @functools.cached_property
     def sampled_spectrum(self) -> SpectrumSamples | None:
-        """Only the range of the modes is known. They are taken to be as dense as a sheet's."""
+        """Only the range of the eigenvalues is known. Their density is taken to be a flat sheet's."""
         if (sampled_spectrum := super().sampled_spectrum) is None:
             return None
         density = sampled_spectrum.density
@@ -41,7 +46,11 @@ class ChebyshevSolver(Solver):
 
 
 class ChebyshevFilter(NamedTuple):
-    """`operator` is the symmetric form of the Laplacian, with its spectrum mapped to [-1, 1]."""
+    """Applies a gain to a field as a Chebyshev series.
+
+    `operator` is the Laplacian, made symmetric by the diagonal scaling `balance`, with its spectrum
+    mapped from [`lowest`, 0] to [-1, 1].
+    """
 
     operator: SparseOperator
     balance: Float[Array, " cell"]
@@ -80,6 +89,8 @@ class ChebyshevFilter(NamedTuple):
 def _clenshaw(
     operator: SparseOperator, terms: Int[Array, ""], series: Array, field: Array
 ) -> Array:
+    """Sum the Chebyshev series by Clenshaw's recurrence."""
+
     def step(k: Array, last: Array, before: Array) -> Array:
         return series[k] * field + 2 * operator(last) - before
 
@@ -95,7 +106,10 @@ def _clenshaw(
 
 @jax.custom_vjp
 def _series(operator: SparseOperator, terms: Int[Array, ""], series: Array, field: Array) -> Array:
-    """The sum of series[k] T_k(operator) field. Its length is data, so its gradient is by hand."""
+    """Return the sum of series[k] T_k(operator) field.
+
+    The number of terms is data, so JAX cannot reverse the loop, and `_backward` gives the gradient.
+    """
     return _clenshaw(operator, terms, series, field)
 
 

@@ -21,6 +21,7 @@ Signals = tuple[tuple[str, str], ...]  # each one's name and kind
 
 
 def bind(geometry: Geometry, signals: Signals) -> Solver:
+    """Return the solver for these signals on this tissue, in the present precision."""
     return _bind(geometry, signals, real_dtype())
 
 
@@ -41,7 +42,7 @@ def _bind(geometry: Geometry, signals: Signals, dtype: np.dtype) -> Solver:
 
 
 def _modal_geometry(carriers: tuple[Geometry, ...], cells: Geometry) -> Geometry:
-    """The geometry whose modes all carriers share, if they share any."""
+    """Return the geometry whose modes diagonalize all the coupling operators, if any does."""
     if len(carriers) == 1 or not cells.has_cells:
         return carriers[0]
     if all(c.boundaries for c in carriers) and len({c.boundaries for c in carriers}) == 1:
@@ -69,9 +70,10 @@ def _solver_class(modal: Geometry, carriers: tuple[Geometry, ...]) -> type[Solve
 
 @functools.lru_cache(maxsize=2)
 def spectrum_for_batches(solver: Solver, with_wavelengths: bool) -> Spectrum:
-    """With a large grid's eigenvalues in one sorted table, which is the quickest to search.
+    """Return the spectrum with a large grid's eigenvalues merged into one sorted table.
 
-    Without wavelengths, it does not count modes either.
+    That costs time and memory once, and makes each of a sweep's searches quicker. Without
+    wavelengths, the table does not count modes either.
     """
     spectrum = solver.spectrum
     if not isinstance(spectrum, RealSpectrum) or not spectrum.levels.is_sum:

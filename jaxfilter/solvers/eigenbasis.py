@@ -1,4 +1,4 @@
-"""Solving mode by mode, with modes from an eigendecomposition, which need not be orthogonal."""
+"""The solver for a graph whose modes come from a dense eigendecomposition."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,6 +12,8 @@ from jaxfilter.tissue.decomposition import DenseBasis
 
 
 class EigenbasisSolver(TransformSolver):
+    """As `TransformSolver`, but the modes need not be orthogonal, which matters for noise."""
+
     def cell_noise(
         self, system: ModeDynamics, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
@@ -41,7 +43,7 @@ class EigenbasisSolver(TransformSolver):
 def _weighted_noise(
     modes: Array, sizes: Numeric, variances: Array, cell: int
 ) -> tuple[Array, Array]:
-    """Weighted by the cells' sizes the modes are orthogonal, and their noises independent."""
+    """Return molecular noise by cell. Weighted by the cells' sizes, the modes are orthogonal."""
     shares = variances / (sizes @ modes**2)
     return modes**2 @ shares, modes @ (shares * modes[cell])
 

@@ -1,4 +1,4 @@
-"""The size of a sparse LU, found before the whole tissue is factored."""
+"""An estimate of a sparse LU's fill-in, made before the whole tissue is factored."""
 
 from collections.abc import Sequence
 
@@ -7,13 +7,14 @@ import scipy.sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-_FIRST_CELLS = 1000
+_FIRST_CELLS = 1000  # a patch that is factored in milliseconds
 
 
 def factor_entries(laplacians: Sequence[scipy.sparse.sparray], most: float) -> float:
-    """Roughly, for one unknown in each cell. Past `most` it may be too low.
+    """Estimate the entries of the LU factors, for one unknown in each cell.
 
-    Ever larger patches are factored, since the entries for each cell only grow with the patch.
+    Ever larger patches are factored, since the entries for each cell only grow with the patch. It
+    stops once the estimate passes `most`, and may then be too low.
     """
     links = scipy.sparse.csr_array(sum(abs(matrix) for matrix in laplacians))
     cells = links.shape[0]

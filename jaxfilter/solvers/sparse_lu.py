@@ -1,4 +1,4 @@
-"""Solving the whole tissue at once, where it has no usable modes. SciPy does the work."""
+"""The solver for a tissue without usable modes: SciPy's sparse LU of the whole tissue's matrix."""
 
 import dataclasses
 import functools
@@ -49,6 +49,8 @@ def _lu_solve(transposed: str, a: scipy.sparse.csc_array, fields: np.ndarray) ->
 
 
 class SparseLUSolver(Solver):
+    """The solver of last resort, as for a large directed graph or operators that do not commute."""
+
     @functools.cached_property
     def filtering(self) -> "SparseSystem":
         scales = SpectrumScales._make((1.0, True, self.modal.spacing, np.nan))
@@ -86,7 +88,7 @@ class SparseLUSolver(Solver):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseSystem:
-    """Both the `Spectrum` and the `Filtering`."""
+    """The whole tissue as one sparse system. It is both a `Spectrum` and a `PatternSolver`."""
 
     scales: SpectrumScales
     operators: tuple[Operator, ...]
@@ -116,7 +118,7 @@ class SparseSystem:
         return call_with_sparse_a(parts, (2,), system, self.solver.carriers)
 
     def fastest(self, system: ModeDynamics) -> RightmostRoot:
-        """NaN if it cannot be trusted. It is no wave, and has no wavelength."""
+        """Return the rightmost eigenvalue, or NaN if it cannot be trusted. It has no wavelength."""
         real, imaginary = self._on_host(rightmost_eigenvalue, system)
         return RightmostRoot(jax.lax.complex(real, imaginary), real * np.nan, real[None] * np.nan)
 

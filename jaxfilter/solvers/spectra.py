@@ -1,4 +1,7 @@
-"""What is known of a tissue's eigenvalues, as pytrees that answer the scalar questions."""
+"""`Spectrum`: a tissue's eigenvalues, as a pytree that answers questions about all of its modes.
+
+The questions are whether all are stable, which grows fastest, and where the gain peaks.
+"""
 
 import functools
 import math
@@ -21,6 +24,8 @@ from jaxfilter.tissue.eigenvalue_tables import USUAL_LEVELS
 
 
 class SpectrumScales(NamedTuple):
+    """A few numbers that describe a spectrum as a whole."""
+
     radius: Float[Array, ""]  # the size of the largest eigenvalue
     has_uniform: Bool[Array, ""]  # whether some mode has the eigenvalue 0
     spacing: Float[Array, ""]
@@ -42,6 +47,8 @@ class RightmostRoot(NamedTuple):
 
 
 class Spectrum(Protocol):
+    """Reductions over all modes of a tissue, for any `ModeDynamics`."""
+
     @property
     def scales(self) -> SpectrumScales: ...
 
@@ -50,7 +57,7 @@ class Spectrum(Protocol):
         """Whether an answer costs so little that a batch may be padded."""
 
     def work(self) -> Work:
-        """That of one answer."""
+        """Return how much work one answer is, which chooses the compiler's options."""
 
     def stability(self, system: ModeDynamics) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         """Whether every mode decays, and whether that could be decided."""
@@ -84,7 +91,7 @@ class Modes(NamedTuple):
 
 
 class ListedSpectrum(NamedTuple):
-    """Eigenvalues that are complex, or several to a mode. Every mode is visited."""
+    """A spectrum that is complex, or has several eigenvalues to a mode. Every mode is evaluated."""
 
     scales: SpectrumScales
     eigenvalues: Eigenvalues  # with one axis of modes
@@ -130,10 +137,10 @@ class ListedSpectrum(NamedTuple):
 
 
 class RealSpectrum(NamedTuple):
-    """One real eigenvalue to a mode, so that a few modes decide.
+    """A spectrum with one real eigenvalue to a mode, in which a search finds the modes that decide.
 
-    `order` puts the modes in a row for the passband: by eigenvalue if that falls steadily with
-    the wavenumber, and otherwise by their own wavelengths.
+    `order` puts the modes in a row for the passband: by eigenvalue if that falls steadily with the
+    wavenumber, and otherwise by their own wavelengths.
     """
 
     scales: SpectrumScales

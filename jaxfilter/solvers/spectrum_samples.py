@@ -1,4 +1,4 @@
-"""A fixed number of samples that stand for a spectrum, whatever the tissue's size."""
+"""A fixed number of samples that stand for a spectrum, so that a fit's cost is independent of size."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from jaxfilter.modes.sorted_eigenvalues import SortedEigenvalues, SymbolCurve
 from jaxfilter.numerics.linalg import safe_sqrt
 from jaxfilter.tissue.eigenvalue_tables import without_padding
 
-_SAMPLES = 48
-_BINS = 128
+_SAMPLES = 48  # enough to bracket a peak, which is then refined
+_BINS = 128  # of the density of modes
 
 
 class DensityOfModes(NamedTuple):
@@ -25,7 +25,7 @@ class DensityOfModes(NamedTuple):
 
 
 class SpectrumSamples(NamedTuple):
-    """The wavenumbers of the tissue's longest and finest wave, and eigenvalues that cover it."""
+    """Eigenvalues that cover a spectrum, and the wavenumbers of its longest and finest wave."""
 
     lowest: Float[Array, ""]
     highest: Float[Array, ""]
@@ -35,7 +35,7 @@ class SpectrumSamples(NamedTuple):
     flow: Float[Array, " 2"] | None = None  # (a, b) if ddx has the eigenvalue i sqrt(a L + b L^2)
 
     def spectra(self, values: Array) -> Array:
-        """With the eigenvalues of a flow beside the Laplacian's."""
+        """Return these Laplacian eigenvalues, with a row for those of ddx if there is advection."""
         if self.flow is None:
             return values[None]
         square = values * (self.flow[0] + self.flow[1] * values)
@@ -45,7 +45,7 @@ class SpectrumSamples(NamedTuple):
 
 
 def sample_spectrum(levels: SortedEigenvalues, curve: SymbolCurve) -> SpectrumSamples | None:
-    """On the host. None if there is no wave but the uniform one."""
+    """Sample a spectrum, on the host. Returns None if its only mode is the uniform one."""
     tables = [without_padding(table) for table in levels.tables]
     (outer, outer_k2, _), (inner, inner_k2, _) = tables
     longest = np.add.outer(np.sort(outer_k2)[:2], np.sort(inner_k2)[:2])
@@ -75,7 +75,7 @@ def sample_spectrum(levels: SortedEigenvalues, curve: SymbolCurve) -> SpectrumSa
 
 
 def _binned(columns: Iterable[np.ndarray], most: int) -> list[np.ndarray]:
-    """The means and the counts in at most that many bins, even in the logarithm."""
+    """Merge modes into at most `most` bins, even in the logarithm. Returns means and counts."""
     values, k2, counts = columns
     if len(values) <= most:
         return [values, k2, counts]

@@ -1,4 +1,4 @@
-"""Solving mode by mode, where a transform with orthogonal modes is known: FFT, DCT or DST."""
+"""The solver for a lattice, whose modes are those of a fast transform: FFT, DCT or DST."""
 
 import functools
 from collections.abc import Callable
@@ -19,6 +19,11 @@ from jaxfilter.validation import limits
 
 
 class Diagonalization(NamedTuple):
+    """Solves the tissue mode by mode: transform, multiply by each mode's matrix, transform back.
+
+    It is a `PatternSolver`, and a `Preconditioner` that is exact about the homogeneous state.
+    """
+
     modes: Modes
     basis: Basis
 
@@ -42,7 +47,10 @@ class Diagonalization(NamedTuple):
 
 
 class TransformSolver(Solver):
-    """A continuum is one of these too, with modes but no cells to transform."""
+    """The solver for a tissue with a known orthogonal basis of modes.
+
+    A continuum has this solver too, with modes but no cells to transform.
+    """
 
     @functools.cached_property
     def modes(self) -> Modes:
@@ -66,7 +74,11 @@ class TransformSolver(Solver):
 
     @functools.cached_property
     def distinct(self) -> tuple[Modes, Int[Array, "*mode"]] | None:
-        """Each eigenvalue once, and its place for each mode; None if that would save little."""
+        """The distinct eigenvalues, and each mode's index among them.
+
+        It is None where finding them would cost more than it saves: for few modes, very many, or
+        few repeats.
+        """
         if len(self.carriers) > 1 or not 256 <= self.modal.size <= 2**22:
             return None
         if not limits.fits_in_memory(64 * self.modal.size):

@@ -1,8 +1,8 @@
-"""A first, loose integration of the uniform cell, which stops as soon as the outcome is plain.
+"""A cheap first integration of the well-mixed ODE, which stops as soon as the attractor is clear.
 
-It takes a tenth of the steps of `flow.follow`, and cheaper ones. It answers only where it is safe
-to: it carries an estimate of its global error, and leaves the cell to that integration if the error
-could decide where the cell goes, as beside a basin's boundary.
+It stands beside `integration.py` for speed: it takes a tenth as many steps, and cheaper ones. It
+carries an estimate of its global error, and leaves the cell to the accurate integration if that
+error could decide the attractor, as beside the boundary of a basin.
 """
 
 import enum
@@ -35,24 +35,27 @@ from jaxfilter.steady.well_mixed import (
     weighted_square,
 )
 
-MAX_STEPS = 2**11
+MAX_STEPS = 2**11  # a cell that needs more is left to the accurate integration
 _TOLERANCE = 1e-3  # of the state, in a step
 _PER_MOVE = 3e-3  # and of the step's move, so that small features are resolved as well as large
-_LEAST_ERROR = 0.03 * _PER_MOVE
+_LEAST_ERROR = 0.03 * _PER_MOVE  # of a step's move: a floor under the local error estimate
 _NEAR = 0.03  # of each state, from the root that Newton's step points to
 _LINEAR = 0.2  # the share of nonlinear terms that is allowed, three times as far from the root
-_VANISHED = 1e-4  # of a state's peak
+_VANISHED = 1e-4  # of a state's peak, below which it may be on its way to zero
 _FLOOR = 1e-9  # of a state's peak, below which its error is not judged against its own size
 _SEED = 1e-7  # of the smallest start: that floor for a state that starts at zero
 _STEPS_BEFORE_CYCLE_TEST = (
     32  # steps before it looks for an oscillation; most cells are at rest by then
 )
 _GUESSES, _LEAST_GUESSES = 10, 3  # at the root inside an oscillation
-_PROBE_RATIO, _DEEPEST_PROBE = 25, 1e-22  # below a state that has vanished
-_STEP_FACTORS = (0.2, 6.0)  # of the step, at least and at most
+# rates are probed at amounts that fall by this ratio, down to this share
+_PROBE_RATIO, _DEEPEST_PROBE = 25, 1e-22
+_STEP_FACTORS = (0.2, 6.0)  # the least and the most by which a step may change
 
 
 class _StopReason(enum.IntEnum):
+    """Why the coarse integration has stopped."""
+
     NOT_YET = 0
     NEAR_ROOT = 1
     OSCILLATES = 2  # on a limit cycle, or ever less
@@ -73,7 +76,11 @@ class _CoarseState(NamedTuple):
 
 
 def applies(totals: ConservationLaws) -> bool:
-    """Stability is tested on the characteristic polynomial, which must be cheap."""
+    """Return whether this method can be used on a cell.
+
+    It tests stability on the characteristic polynomial, which must be cheap, and its long steps
+    must not be able to pass over a feature of the rates.
+    """
     if (
         not totals.free
         or len(totals.kept) > SPARSE_STATES
@@ -86,7 +93,7 @@ def applies(totals: ConservationLaws) -> bool:
 def find_steady_state(
     cell: WellMixedCell, wanted: Flags, steps: int | Array = MAX_STEPS
 ) -> tuple[Vector, Flags]:
-    """The steady state that the cell comes to or circles, and whether that is certain."""
+    """Return the steady state that the cell reaches or oscillates about, and whether it is certain."""
     start = cell.start
     smallest = reduce_axis(jnp.minimum, jnp.where(start != 0, jnp.abs(start), 1))
     seed = jnp.where(start == 0, _SEED * smallest, 0)
@@ -127,6 +134,7 @@ def find_steady_state(
 
 
 def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Array) -> _CoarseState:
+    """Try one RODAS step, update the global error, and test whether the attractor is known."""
     x, step, local = now.x, now.step, cell.linearize(now.x)
     rate, judged = 1 / (RODAS.gamma * step), ~cell.mask(cell.totals.aside)
     solve = unpivoted_lu(cell.shifted(local, rate)).solve
@@ -187,17 +195,19 @@ def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Arra
 
 
 def _vanishing(x: Vector, root: Vector, peak: Vector) -> StateFlags:
+    """Flag the states that are far below their peak, and that Newton's step sends to zero."""
     return (jnp.abs(x) <= _VANISHED * peak) & (jnp.abs(root) <= 1e-3 * jnp.abs(x))
 
 
 def _test_capture(
     cell: WellMixedCell, now: _CoarseState, local: RatesAndJacobian
 ) -> tuple[Vector, Array, Flags]:
-    """The root that Newton's step points to, and whether the cell is bound to end there.
+    """Test whether the cell is bound to end at the root that Newton's step points to.
 
-    It is if the equations are nearly linear and stable around that root, out to well beyond
-    the cell. The last step must be near the distance left, so that no transient is to come.
-    The last result says whether the Jacobian has a saddle's determinant.
+    It is if the equations are nearly linear and stable around that root, out to well beyond the
+    cell. The last step must be comparable to the distance left, so that no transient is still to
+    come. Returns the root, the `_StopReason`, and whether the Jacobian has the determinant of a
+    saddle.
     """
     x, constrained = now.x, cell.constrained(now.x, local)
     # A slight shift keeps a zero on the diagonal from being a pivot.
@@ -243,9 +253,9 @@ def _test_capture(
 def _decays_to_zero(
     cell: WellMixedCell, last: _CoarseState, root: Vector, fading: StateFlags
 ) -> Flags:
-    """Whether the rates stay linear in these states all the way down to zero.
+    """Return whether the rates stay linear in the `fading` states all the way down to zero.
 
-    A cell whose own scale is far below its start may come to rest on the way.
+    If not, a cell whose own scale is far below its start may come to rest on the way.
     """
     seen = jnp.where(fading, _VANISHED * last.peak * cell.asymmetry, 0)
     local = cell.linearize(root)
@@ -269,7 +279,10 @@ class _RefineState(NamedTuple):
 
 
 def _refine(cell: WellMixedCell, last: _CoarseState) -> tuple[Vector, Flags]:
-    """An oscillation has one state only if Newton's method finds no other inside it."""
+    """Refine the end of the trajectory into a steady state, by damped Newton.
+
+    An oscillation is given a steady state only if several guesses find no second one inside it.
+    """
     rests, oscillates = (
         last.end == int(_StopReason.NEAR_ROOT),
         last.end == int(_StopReason.OSCILLATES),

@@ -36,6 +36,7 @@ def _names(totals: ConservationLaws, flags: np.ndarray) -> str:
 
 
 def why_no_state(totals: ConservationLaws, p: Params, start: Params) -> str:
+    """Integrate the cell again, and say what went wrong and what to try."""
     state, rates = jax.device_get(_integrate(totals, p, start))
     if state.attractor == Attractor.DIVERGED:
         speeds = np.nan_to_num(np.abs(rates) / state.peak) * (np.abs(state.x) >= state.peak)
@@ -54,13 +55,13 @@ def why_no_state(totals: ConservationLaws, p: Params, start: Params) -> str:
 
 
 def nondifferentiable_states(totals: ConservationLaws, p: Params, values: Array) -> str:
-    """The states whose equations have no finite slope."""
+    """Name the states whose equations have no finite derivative."""
     bad = ~np.isfinite(np.sum(_jacobian(totals, p, values), axis=1))
     return _names(totals, bad if bad.any() else ~bad)
 
 
 def degenerate_states(totals: ConservationLaws, p: Params, values: Array) -> str:
-    """The states that move along the directions in which nothing pulls the cell back."""
+    """Name the states that move along the Jacobian's null space."""
     jacobian = np.nan_to_num(np.asarray(_jacobian(totals, p, values), float))
     rates, directions = np.linalg.eig(jacobian)
     sizes = np.abs(rates)

@@ -1,6 +1,6 @@
-"""An estimate of a loose integration's global error, carried along by the linearized flow.
+"""An estimate of the coarse integration's global error, propagated by the variational equation.
 
-Beside the boundary of a basin the cell passes a saddle, where that error grows.
+Beside the boundary of a basin of attraction the cell passes a saddle, where that error grows.
 """
 
 from collections.abc import Callable
@@ -37,9 +37,9 @@ def propagate_error(
     weights: Vector,
     speeds_up: Flags,
 ) -> tuple[GlobalError, Flags]:
-    """The global error a step later, and whether it has grown into something that matters.
+    """Return the global error one step later, and whether it could change the attractor.
 
-    The step's `local` error is added so as to lengthen it.
+    The step's `local` error is added with the signs that make the global error largest.
     """
     replaced, tiny = cell.mask(cell.totals.replaced), jnp.finfo(move.dtype).tiny
 

@@ -1,6 +1,7 @@
-"""Where the uniform cell goes from a start: a stiff integration that watches for the end.
+"""Integrate the well-mixed ODE until it reaches a steady state or a limit cycle, or diverges.
 
-The method is L-stable, so near rest its steps grow into Newton's.
+This decides which of several steady states a start leads to. The method, RODAS, is L-stable, so
+near a steady state its steps grow into Newton's.
 """
 
 import enum
@@ -27,21 +28,24 @@ from jaxfilter.steady.well_mixed import (
     matvec,
 )
 
-MAX_STEPS = 2**14
+MAX_STEPS = 2**14  # an orbit that is still bounded and moving by then counts as a limit cycle
 _FIRST_WINDOW = 128  # steps; each window is as long as all before it
 _SAME_ORBIT = 0.02  # of a state's range, by which its extremes may differ between two windows
 # Shares of a state's peak. Its error is judged against its own size down to the second, since a
 # start may be in other units than the cell. The first serves where a rate jumps.
 _FLOOR, _DEEP_FLOOR = 1e-6, 1e-32
+# of its peak: a state this small is too near its error floor to be trusted
 UNRESOLVED = 1e3 * _DEEP_FLOOR
-ZERO_RATE_ULPS = 32  # roundings, within which a rate counts as zero
-_INSTANT = 1e-9  # of the time so far
-_FROZEN = 1e-17
-_MAX_REJECTIONS = 40
-_STEP_FACTORS = (0.1, 8.0)  # of the step, at least and at most
+ZERO_RATE_ULPS = 32  # a rate within this many roundings of its terms counts as zero
+_INSTANT = 1e-9  # of the time so far: a step this short means that a rate jumps
+_FROZEN = 1e-17  # of the fastest rate: a slower change is below float64's resolution
+_MAX_REJECTIONS = 40  # in a row; by then the step has shrunk by up to 40 decades
+_STEP_FACTORS = (0.1, 8.0)  # the least and the most by which a step may change
 
 
 class Attractor(enum.IntEnum):
+    """What a trajectory tends to."""
+
     UNDECIDED = 0  # the steps that were allowed did not tell
     FIXED_POINT = 1
     LIMIT_CYCLE = 2
@@ -50,7 +54,7 @@ class Attractor(enum.IntEnum):
 
 
 class OrbitRange(NamedTuple):
-    """The range and the mean over time of each state, during a window of steps."""
+    """The range and the time average of each state, during a window of steps."""
 
     low: Vector
     high: Vector
@@ -69,6 +73,8 @@ class OrbitRange(NamedTuple):
 
 
 class IntegrationState(NamedTuple):
+    """The state of the integration, with what is needed to recognise its end."""
+
     x: Vector
     attractor: Int[Array, "*batch"]
     peak: Vector  # the largest size that each state has had
@@ -100,7 +106,11 @@ def integrate(
     steps: int | Array = MAX_STEPS,
     tolerance: float = 1e-6,
 ) -> IntegrationState:
-    """Integrate from `x` until the fate is known, for at most `steps` steps."""
+    """Integrate from `x` until the attractor is known, for at most `steps` steps.
+
+    Only the members of a batch that are `wanted` are integrated. `tolerance` is the relative error
+    of a step. It is raised to a thousand roundings if it is less, since no step could meet it.
+    """
     tolerance = max(tolerance, 1000 * cell.eps)
     depth = _DEEP_FLOOR if tolerance <= _FLOOR else _FLOOR
 
@@ -140,6 +150,7 @@ def integrate(
 
 
 def _first_step(state: IntegrationState, local: RatesAndJacobian) -> Float[Array, "*batch"]:
+    """Return a step that is a thousandth of the fastest time scale."""
     speeds = jnp.abs(local.rates) / state.peak + jnp.abs(local.diagonal)
     return finite_or(1e-3 / reduce_axis(jnp.maximum, speeds), 1)
 
@@ -147,7 +158,10 @@ def _first_step(state: IntegrationState, local: RatesAndJacobian) -> Float[Array
 def _error_floor(
     state: IntegrationState, local: RatesAndJacobian, step: Array, depth: float
 ) -> Vector:
-    """None for a species that is multiplying: however rare it is, it will matter."""
+    """Return the size below which a state's error is judged absolutely, not relatively.
+
+    It is 0 for a species that is growing exponentially: however rare it is, it will matter.
+    """
     growth = local.diagonal * state.x
     multiplies = (local.diagonal > 0) & (jnp.abs(local.rates - growth) < 0.1 * jnp.abs(growth))
     is_held_up = (step < _INSTANT * state.time) | (state.rejections > 8)
@@ -158,7 +172,10 @@ def _error_floor(
 def _step_inverse(
     cell: WellMixedCell, local: RatesAndJacobian, rate: Array, size: Vector
 ) -> Matrix:
-    """(rate I - J)^-1, with totals as constraints. Rows are scaled, so pivots suit any units."""
+    """Return (rate I - J)^-1, with conservation laws as constraints.
+
+    Rows are scaled first, so that the pivots do not depend on the units.
+    """
     shifted = cell.shifted(local, rate)
     rows = finite_or(1 / matvec(jnp.abs(shifted), size), 1)
     return inverse(shifted * rows[:, None]) * rows[None]
@@ -172,6 +189,7 @@ def _trial_step(
     tolerance: float,
     floor: Vector,
 ) -> _RodasTrial:
+    """Take one RODAS step, estimate its error, and test whether the cell was at rest before it."""
     x, replaced, rate = state.x, cell.mask(cell.totals.replaced), 1 / (RODAS.gamma * step)
     inverted = _step_inverse(cell, local, rate, jnp.abs(x) + floor)
     in_sums = cell.rounding(x)
@@ -211,7 +229,10 @@ def _is_steady(
     move: Vector,
     unresolved: Vector,
 ) -> Flags:
-    """Whether the rates are mere rounding; or the step outlasts every mode, yet moves nothing."""
+    """Return whether the cell is at a steady state.
+
+    It is if its rates are only rounding, or if a step that outlasts every time scale moves nothing.
+    """
     size, ignored = jnp.abs(x) + floor, cell.mask((*cell.totals.replaced, *cell.totals.aside))
     balanced = jnp.abs(local.rates) <= 4 * cell.eps * local.abs_product(size)
     still = (unresolved < 1e-2) & (jnp.abs(move) <= cell.eps**0.6 * size)
@@ -225,6 +246,7 @@ def _is_steady(
 def _accept_or_reject(
     cell: WellMixedCell, state: IntegrationState, taken: _RodasTrial, step: Array
 ) -> IntegrationState:
+    """Accept the trial step if its error is within tolerance, and choose the next step's length."""
     accepted = (taken.error <= 1) & ~taken.at_rest
     x = jnp.where(accepted, taken.x, state.x)
     most = jnp.where(state.rejections > 0, 1, _STEP_FACTORS[1])
@@ -249,9 +271,11 @@ def _accept_or_reject(
 def _break_symmetry(
     cell: WellMixedCell, state: IntegrationState, start: Vector, tolerance: float
 ) -> IntegrationState:
-    """No cell balances on a knife's edge. Two equal rivals come to rest on their saddle, so a rest
-    with two equal states is disturbed once, in favour of the later. Until then they are kept
-    equal, or rounding would choose.
+    """Push a symmetric trajectory off its steady state, once, in case that is a saddle.
+
+    Two equal rivals, as in a toggle switch, come to rest on the saddle between their attractors,
+    which no real cell does. So a steady state with two equal states is perturbed in favour of the
+    later one. Until then they are kept exactly equal, or rounding would choose the winner.
     """
     x, size = state.x, len(start)
     earlier = np.tri(size, k=-1, dtype=bool).reshape(size, *cell.mask(()).shape)
@@ -278,14 +302,17 @@ def _break_symmetry(
 
 
 def _has_diverged(cell: WellMixedCell, x: Vector, step: Array) -> Flags:
-    """A state has grown past all reason, or is still drifting after an absurd time."""
+    """Return whether a state has grown without bound, or is still drifting after any finite time.
+
+    The limits are far beyond any model's scales, yet leave room below the dtype's overflow.
+    """
     largest, longest = (1e30, 1e100) if x.dtype == jnp.float64 else (1e12, 1e30)
     bound = largest * jnp.maximum(reduce_axis(jnp.maximum, cell.scale), 1)
     return ~all_states(cell.mask(cell.totals.aside) | (jnp.abs(x) < bound)) | (step > longest)
 
 
 def _amplitude_scale(now: OrbitRange, before: OrbitRange, state: IntegrationState) -> Vector:
-    """Each state's peak; but less, if all that still move have fallen far below theirs."""
+    """Return each state's peak, scaled down if all states that still move are far below theirs."""
     sizes = functools.reduce(jnp.maximum, map(jnp.abs, (*now[:2], *before[:2])))
     moves = now.high - now.low > _SAME_ORBIT * sizes
     return state.peak * reduce_axis(jnp.maximum, jnp.where(moves, sizes / state.peak, _FLOOR**4))
@@ -294,7 +321,7 @@ def _amplitude_scale(now: OrbitRange, before: OrbitRange, state: IntegrationStat
 def _detect_limit_cycle(
     cell: WellMixedCell, state: IntegrationState, count: Array, tolerance: float
 ) -> IntegrationState:
-    """At the end of a window, an orbit like the last window's is a cycle."""
+    """At the end of each window, declare a limit cycle if the orbit's range repeats the last one's."""
     now, before = state.orbit, state.earlier
     ends = (
         (count >= _FIRST_WINDOW)

@@ -1,4 +1,4 @@
-"""Telling from a few periods that an oscillation has reached its limit cycle, or is dying down."""
+"""Detect from a few periods that an oscillation has reached its limit cycle, or is dying down."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,11 @@ _PERIODS_TO_DOUBLE = 8  # a waveform may have several peaks, so windows grow unt
 
 
 class CycleWindows(NamedTuple):
-    """A window ends once some state has turned often enough: at first twice, which is a period."""
+    """The orbit's range in the present and the previous window of time.
+
+    A window ends once some state has reversed direction often enough: at first twice, which is a
+    period.
+    """
 
     orbit: OrbitRange  # in the present window
     earlier: OrbitRange
@@ -43,11 +47,12 @@ def update_windows(
     root: Vector,
     is_saddle: Flags,
 ) -> tuple[CycleWindows, Flags]:
-    """With the step from `x` to `new`. Moves within the `noise` count for nothing.
+    """Add the step from `x` to `new`. Returns the windows, and whether the orbit is trapped.
 
-    The flag says that the cell is trapped: a window has ended that repeats the one before, or that
-    lies inside it. That must then hold a root, or the cell is only ringing as it drifts; and give
-    no sign of a saddle, which could part it between two states.
+    It is trapped if a window has ended that repeats the one before, or that lies inside it. One
+    that lies inside must hold a root, or the cell is only ringing as it drifts. It must also show
+    no sign of a saddle, which could send the cell to either of two states. Moves within the `noise`
+    are ignored.
     """
     move, bend = new - x, rodas_bulge(stages)
     # Steps are too long for their ends to find the extremes. A parabola does.

@@ -1,4 +1,4 @@
-"""Damped Newton from one guess after another: the start, the end of a flow, or scattered ones."""
+"""Damped Newton from several guesses: the start, the end of a trajectory, or scattered points."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,13 +22,14 @@ from jaxfilter.steady.well_mixed import (
     all_states,
 )
 
-_GUESSES = 16
-_STRICT_GUESSES = 10  # the others take any root
+_GUESSES = 16  # tried at most, one after another
+_STRICT_GUESSES = 10  # the first must give a root in the expected box; later ones may give any root
+# of the integration before a scattered guess, which need only get nearer to a root
 _ROUGH_STEPS, _ROUGH_TOLERANCE = 100, 1e-2
 
 
 class _SearchBox(NamedTuple):
-    """Where the root that belongs to a course should lie, and the best guess at it."""
+    """The box in which a trajectory's steady state should lie, and the best guess at it."""
 
     centre: Vector
     low: Vector
@@ -36,7 +37,7 @@ class _SearchBox(NamedTuple):
 
 
 def _going_extinct(cell: WellMixedCell, state: IntegrationState, size: Vector) -> StateFlags:
-    """The states that are small, and that nothing would bring back from zero."""
+    """Flag the states that are small, and that nothing would bring back from zero."""
     small = state._replace(x=size).vanished
     x = jnp.where(small, 0, state.x)
     is_fed = jnp.abs(cell.rates(x)) > integration.ZERO_RATE_ULPS * cell.rounding(x)
@@ -45,6 +46,7 @@ def _going_extinct(cell: WellMixedCell, state: IntegrationState, size: Vector) -
 
 
 def _search_box(cell: WellMixedCell, state: IntegrationState, vanished: StateFlags) -> _SearchBox:
+    """Return a box around the trajectory's end point or its limit cycle, or else the whole orthant."""
     # A state that has all but vanished is tried at exactly zero, where a degenerate root shows.
     x, nothing = state.x, 32 * cell.eps * cell.scale
     slack = jnp.where(vanished, 2, 1e-2) * jnp.abs(x) + nothing
@@ -59,6 +61,8 @@ def _search_box(cell: WellMixedCell, state: IntegrationState, vanished: StateFla
 
 
 class MultistartState(NamedTuple):
+    """The number of guesses tried, and the root so far."""
+
     guess: Int[Array, ""]
     x: Vector
     found: Flags
@@ -72,7 +76,10 @@ def damped_root(
     positive: Flags,
     is_sought: Callable[[Vector, Flags], Flags | bool],
 ) -> tuple[Vector, Flags]:
-    """From the start. Where there is only one root, it does not matter which guess finds it."""
+    """Run damped Newton from the start and, where the root is `unique`, from further guesses.
+
+    A root is accepted only if `is_sought(root, is_from_start)`.
+    """
     multiples = _guess_factors(cell)
 
     def sought(attempts: MultistartState) -> Flags:
@@ -104,7 +111,11 @@ def _guess_factors(cell: WellMixedCell) -> Float[Array, "guess state *one"]:
 def refine_endpoint(
     cell: WellMixedCell, state: IntegrationState, wanted: Flags
 ) -> tuple[Vector, Flags]:
-    """The polished state of rest; or one that the orbit circles; or failing that, any."""
+    """Refine the end of a trajectory into a steady state, by damped Newton.
+
+    For a limit cycle, return the unstable fixed point inside it. Failing those, return any root.
+    The second result says whether one was found.
+    """
     rests = state.attractor == int(Attractor.FIXED_POINT)
     circles, (low, high, _, _) = state.attractor == int(Attractor.LIMIT_CYCLE), state.orbit
     lasting = jnp.where(circles, jnp.maximum(jnp.abs(low), jnp.abs(high)), state.x)
@@ -150,14 +161,14 @@ def refine_endpoint(
 
 
 def _rates_underflow(cell: WellMixedCell, x: Vector) -> Flags:
-    """Far out, rates may underflow to zero, as exp(-x) does. That is no root."""
+    """Return whether all rates are zero near `x` too, as exp(-x) is far out. That is no root."""
     return all_states(cell.rates(x * 1.01 + 1e-3 * cell.scale) == 0)
 
 
 def _scatter(
     states: int, count: int, seed: int, signed: Bool[np.ndarray, " guess"]
 ) -> Float[np.ndarray, "state guess"]:
-    """Factors within three decades of 1. The `signed` guesses have either sign."""
+    """Return random factors within three decades of 1. The `signed` guesses have either sign."""
     rng = np.random.default_rng(seed)
     factors = 10 ** (rng.uniform(-1, 1, (states, count)) * rng.uniform(0.3, 3, count))
     return factors * np.where(signed, rng.choice([-1, 1], (states, count)), 1)
@@ -166,9 +177,9 @@ def _scatter(
 def multistart_roots(
     totals: ConservationLaws, p: Params, start: Float[Array, " state"], count: int, seed: int
 ) -> Root:
-    """A root from each of `count` scattered guesses, which are along the last axis.
+    """Return a root from each of `count` scattered guesses, along the last axis.
 
-    Half of them follow the flow roughly first, which favours the stable states.
+    Half of the guesses are first integrated roughly, which favours the stable states.
     """
     cell = WellMixedCell(totals, p, jnp.broadcast_to(start[:, None], (len(start), count)))
     index = np.arange(count)
@@ -186,7 +197,10 @@ def multistart_roots(
 
 
 def _match_totals(cell: WellMixedCell, x: Vector) -> Vector:
-    """`x`, with the members of each total scaled in turn until the totals are the start's."""
+    """Scale the members of each conserved total in turn, until the totals are those of the start.
+
+    This is iterative proportional fitting. It need only come near, since Newton's method follows.
+    """
     if (weights := cell.weights) is None:
         return x
 

@@ -1,4 +1,4 @@
-"""What a long step could cross without noticing: poles, and narrow windows in a rate."""
+"""Features of the rate equations that a long time step could jump over: poles and narrow pulses."""
 
 import functools
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ _PERIODIC = ("sin", "cos", "tan", "floor", "ceil")
 
 
 def _state_dependent_nodes(cell: Cell) -> Iterator[Node]:
-    """The parts of the rates that depend on the states. Python functions show none."""
+    """Yield the subexpressions of the rates that depend on the states. A Python model has none."""
     if isinstance(cell, TextCell):
         for node in dict.fromkeys(n for tree in cell.rate_trees.values() for n in cell.reach(tree)):
             if any(part.op == "name" and part.text in cell.states for part in cell.reach(node)):
@@ -24,7 +24,10 @@ def _state_dependent_nodes(cell: Cell) -> Iterator[Node]:
 
 @functools.lru_cache(maxsize=64)
 def has_narrow_features(cell: Cell) -> bool:
-    """Whether a rate can change and change back, with no sign of that on either side."""
+    """Return whether a rate can change and change back, with no sign of that on either side.
+
+    Such are two thresholds, a periodic function, and a bump like exp(-x^2).
+    """
     nodes = list(_state_dependent_nodes(cell))
     inside_exp = {part for node in nodes if node.op == "exp" for part in node.walk()}
     return sum(node.op in COMPARISONS for node in nodes) > 1 or any(
@@ -34,7 +37,7 @@ def has_narrow_features(cell: Cell) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _denominators(cell: Cell) -> list[Node]:
-    """Those with a difference in them, and of the states and parameters alone."""
+    """Return the denominators that can change sign, and are made of states and parameters alone."""
     names = {*cell.states, *cell.parameters}
 
     def is_direct(part: Node) -> bool:
@@ -45,7 +48,7 @@ def _denominators(cell: Cell) -> list[Node]:
 
 
 def crosses_a_pole(cell: WellMixedCell, x: Vector) -> Flags:
-    """On the way from the start to `x`."""
+    """Return whether some denominator has changed sign between the start and `x`."""
     names = (*cell.totals.cell.states, *cell.totals.cell.parameters)
     ends = [dict(zip(names, (*end, *cell.p), strict=True)) for end in (cell.start, x)]
     crosses = jnp.zeros(x.shape[1:], bool)

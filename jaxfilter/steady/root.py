@@ -1,4 +1,4 @@
-"""A root that a search has found: whether it can be trusted, and its derivative."""
+"""`Root`: a steady state that a search has found, its verification, and its implicit derivative."""
 
 import enum
 import functools
@@ -30,6 +30,8 @@ _NUDGE = 2e-5  # of each state. Rounding leaves a triple root uncertain by a thi
 
 
 class RootOutcome(enum.IntEnum):
+    """How a search for the steady state has ended."""
+
     FOUND = 0
     DEGENERATE = 1  # a multiple root, or one of a continuum
     UNREACHED = 2  # a root, but from its start the cell runs away
@@ -38,7 +40,10 @@ class RootOutcome(enum.IntEnum):
 
 
 class Root(NamedTuple):
-    """In `x`, a state that is set aside and never stops is infinite."""
+    """A steady state `x` with its `RootOutcome`.
+
+    In `x`, a state that is set aside and accumulates for ever is infinite.
+    """
 
     x: Vector
     outcome: Int[Array, "*batch"]
@@ -52,13 +57,17 @@ class Root(NamedTuple):
         return self.outcome == int(RootOutcome.PENDING)
 
     def taking(self, flags: Flags, x: Vector, outcome: RootOutcome = RootOutcome.FOUND) -> "Root":
-        """With this result where `flags` are set, unless there is one already."""
+        """Record `x` and `outcome` where `flags` are set and the search is still pending."""
         new = flags & self.pending
         return Root(jnp.where(new, x, self.x), jnp.where(new, int(outcome), self.outcome))
 
 
 def classify_root(cell: WellMixedCell, root: Root, is_last: bool = True) -> Root:
-    """`root`, with what its Jacobian reveals. A doubtful one is left pending, unless `is_last`."""
+    """Verify a root by its residual and its Jacobian, and mark it if it is degenerate.
+
+    A doubtful root is left pending for a later method, unless this one `is_last`. The tolerances
+    keep about half of the digits: far above rounding, and far below any real imbalance.
+    """
     x, outcome = root
     shares = np.cos(2.4 * np.arange(len(x))).reshape(-1, *[1] * (x.ndim - 1))
     nudge = max(_NUDGE, 3 * cell.eps**0.5) * (shares + np.sign(shares)) / 2
@@ -109,7 +118,11 @@ def classify_root(cell: WellMixedCell, root: Root, is_last: bool = True) -> Root
 def _is_degenerate(
     cell: WellMixedCell, x: Vector, constrained: RatesAndJacobian, beside: Matrix
 ) -> Flags:
-    """None of these tests depends on the units of the states."""
+    """Return whether the Jacobian is singular at the root, by three tests that ignore units.
+
+    It is if it is singular to rounding, if its determinant changes by half at the nearby point that
+    `beside` is from, or if a Newton step from the root is still long.
+    """
     inverted = inverse(constrained.jacobian)
 
     def total(matrix: Matrix) -> Array:
@@ -124,7 +137,7 @@ def _is_degenerate(
 
 
 def working_state(totals: ConservationLaws, values: Float[Array, " readout"]) -> State:
-    """The states among `values`, with 1 for those set aside, which may be infinite."""
+    """Return the states among `values`, with 1 for those set aside, which may be infinite."""
     x = values[: len(totals.cell.states)]
     return x.at[np.array(totals.aside)].set(1) if totals.aside else x
 
@@ -132,7 +145,10 @@ def working_state(totals: ConservationLaws, values: Float[Array, " readout"]) ->
 def steady_values(
     totals: ConservationLaws, root: Root, p: Params, start: State
 ) -> Float[Array, " readout"]:
-    """The states, then the further readouts, as functions of the parameters. NaN if not found."""
+    """Return the states and then the further readouts at the root; NaN if none was found.
+
+    They have derivatives by the parameters and the start, from the implicit function theorem.
+    """
     cell, moving = totals.cell, totals.moving_parameters
     p, start = mask_gradient(root.found, (cell.prepared(p), start))
     movers = substituted(jax.lax.stop_gradient(p), p, moving)
@@ -149,7 +165,7 @@ def steady_values(
 
 
 def _residual(totals: ConservationLaws, x: State, p: Params, start: State) -> State:
-    """As `WellMixedCell.constrained`, but with derivatives."""
+    """Return the equations of `WellMixedCell.constrained`, in a form that can be differentiated."""
     rates = totals.cell.uniform_rates(x, p, totals.row_sums)
     if totals.replaced:
         rates = rates.at[np.array(totals.replaced)].set(totals.weights(p) @ (start - x))
@@ -163,7 +179,7 @@ def _residual(totals: ConservationLaws, x: State, p: Params, start: State) -> St
 def _with_implicit_derivative(
     totals: ConservationLaws, root: State, p: Params, start: State
 ) -> State:
-    """`root`, with the derivative that keeps its balance at zero."""
+    """Return `root`, with the derivative that keeps its residual at zero."""
     return root
 
 

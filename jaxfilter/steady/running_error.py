@@ -1,4 +1,4 @@
-"""A running error bound: how much of a function's value may be rounding.
+"""Running error analysis: a bound on the rounding error of a JAX function, from its jaxpr.
 
 A rate is the sum of terms that cancel at a steady state. Whether what is left means anything
 depends on the size of those terms, which the Jacobian does not show.
@@ -17,7 +17,7 @@ _SUMS = ("add", "sub", "reduce_sum")
 
 
 def rounding_error(function: Callable[..., Array], *args: object) -> Array:
-    """Of `function(*args)`, from its sums. Only in them can the relative error grow."""
+    """Bound the rounding error of `function(*args)`. Only sums add to it, since they can cancel."""
     closed, leaves = jax.make_jaxpr(function)(*args), jax.tree.leaves(args)
     ((value, bound),) = _evaluated(closed, [(leaf, None) for leaf in leaves])
     if bound is None:
@@ -28,6 +28,7 @@ def rounding_error(function: Callable[..., Array], *args: object) -> Array:
 def _evaluated(
     closed: ClosedJaxpr, given: Sequence[tuple[Array, Bound]]
 ) -> list[tuple[Array, Bound]]:
+    """Evaluate a jaxpr on pairs of a value and its error bound."""
     jaxpr = closed.jaxpr
     known = dict(zip(jaxpr.invars, given, strict=True))
     known |= {var: (value, None) for var, value in zip(jaxpr.constvars, closed.consts, strict=True)}
@@ -48,6 +49,7 @@ def _evaluated(
 def _applied(
     closed: ClosedJaxpr, equation: JaxprEqn, inputs: list[tuple[Array, Bound]]
 ) -> list[tuple[Array, Bound]]:
+    """Evaluate one primitive. A sum adds its terms' sizes; others pass bounds on to first order."""
     places = [i for i, var in enumerate(equation.invars) if isinstance(var, Var)]
     alone = closed.jaxpr.replace(
         constvars=[],

@@ -1,4 +1,8 @@
-"""Which steady state: the one that the flow leads to, or the one nearest by Newton's method."""
+"""The search for the homogeneous steady state, which every job of the package uses.
+
+Where the steady state is provably unique, Newton's method finds it. Otherwise the well-mixed ODE is
+integrated from the start, first coarsely and then accurately.
+"""
 
 import enum
 import functools
@@ -28,6 +32,8 @@ from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell, all_states
 
 
 class SelectionRule(enum.StrEnum):
+    """Which of several steady states is meant: the `steady=` argument of public calls."""
+
     FLOW = "flow"
     NEAREST = "nearest"
 
@@ -48,10 +54,10 @@ class SearchMethod(enum.IntEnum):
 
 
 class RootSearch(NamedTuple):
-    """The part of a search that compilation depends on.
+    """A search for the steady state. It is hashable, and a static argument of compiled functions.
 
-    It tries the methods from `least` to `effort`. With less than full effort the outcome may be
-    pending. What is decided is the same.
+    It tries the methods from `least` to `effort`. If `effort` is less than FULL, the outcome may be
+    pending. Any method that does decide gives the same root.
     """
 
     totals: ConservationLaws
@@ -71,7 +77,7 @@ class RootSearch(NamedTuple):
         return effort == SearchMethod.FULL or self.may_use_newton
 
     def stages(self) -> list["RootSearch"]:
-        """One method each, for a caller that can look at the outcomes, and so compile less."""
+        """Split the search by method, so that a caller who sees the outcomes need not compile all."""
         return [self._replace(effort=e, least=e) for e in SearchMethod if self._uses(e)]
 
     def run(
@@ -81,7 +87,10 @@ class RootSearch(NamedTuple):
         steps: int | Array = integration.MAX_STEPS,
         guess: Vector | None = None,
     ) -> Root:
-        """A `guess` is used only where there is one root, and so cannot change which is found."""
+        """Search from `start`, for one parameter set or a batch along the last axis.
+
+        A `guess` is used only where the root is unique, and so cannot change which one is found.
+        """
         cell = WellMixedCell(self.totals, p, start)
         root = Root(cell.start, jnp.full(start.shape[1:], int(RootOutcome.PENDING), jnp.int32))
         has_newton = self._uses(SearchMethod.UNDAMPED_NEWTON) or self._uses(
@@ -104,7 +113,7 @@ class RootSearch(NamedTuple):
         return root
 
     def _unless_stuck(self, cell: WellMixedCell, root: Root) -> Root:
-        """A species does not die out if its births and deaths differ only by rounding."""
+        """Reopen a root at which a species died out, if its births and deaths cancel to rounding."""
         gone = root.found & (cell.start != 0) & (jnp.abs(root.x) <= cell.eps * cell.scale)
 
         def is_stuck() -> Flags:
@@ -164,17 +173,20 @@ class RootSearch(NamedTuple):
 
 
 def _sinks_still_filling(cell: WellMixedCell, x: Vector) -> Flags:
-    """Only the whole flow knows how much a sink took in before it stopped."""
+    """Return whether every state that is set aside is still accumulating at `x`.
+
+    The final value of one that has stopped depends on the whole trajectory.
+    """
     return all_states(~cell.mask(cell.totals.aside) | (jnp.abs(cell.rates(x)) > cell.eps))
 
 
 def find_root(search: RootSearch, definition: Definition) -> Root:
-    """Always in float64. Under a transformation, the root comes in the flag's precision."""
+    """Find one model's steady state, in float64. Under a trace it comes in the default precision."""
     return call_in_float64(functools.partial(_find_root, search), definition)
 
 
 def _find_root(search: RootSearch, definition: Definition) -> Root:
-    """A plain call can look at each stage's outcome, and so seldom compiles the last."""
+    """Run the stages in turn. An eager call sees each outcome, and so seldom compiles the last."""
     p, start = definition.numbers()
     if not is_eager():
         # For one cell, the coarse flow saves far less than XLA would take to compile it.
@@ -189,14 +201,21 @@ def _find_root(search: RootSearch, definition: Definition) -> Root:
 
 
 def suits_kernels(totals: ConservationLaws) -> bool:
-    """A large cell's would take a minute to compile, and weights that are fitted need LAPACK."""
+    """Return whether a SIMD kernel is worth making for this cell.
+
+    A large cell's would take a minute to compile, and conservation laws that are fitted need
+    LAPACK.
+    """
     cell = totals.cell
     is_fitted = totals.shaped_by and totals.monomials is None
     return len(cell.states) <= SPARSE_STATES and not (cell.is_vectorized or is_fitted)
 
 
 def search_kernel(search: RootSearch) -> Kernel | None:
-    """For the CPU. A point is the parameters, one by one, the start, and a guess."""
+    """Compile the search for the CPU's vector lanes, or return None if it cannot be.
+
+    A point of the kernel is the parameters, one by one, the start, and a guess.
+    """
     if not suits_kernels(search.totals):
         return None
     cell = search.totals.cell

@@ -1,4 +1,7 @@
-"""The signs that an expression and its slopes can take, when its parameters are positive."""
+"""Sign analysis: the signs that an expression and its derivatives can take.
+
+Parameters are taken to be positive. `uniqueness.py` builds its proof on this.
+"""
 
 import functools
 import itertools
@@ -18,6 +21,7 @@ class UnprovenError(Exception):
 
 
 def product(factors: Iterable[Signs]) -> Signs:
+    """Return the possible signs of a product."""
     return functools.reduce(
         lambda a, b: frozenset(i * j for i, j in itertools.product(a, b)), factors, POSITIVE
     )
@@ -41,6 +45,7 @@ def _require(condition: bool) -> None:
 
 
 def signs(node: Node, domain: Domain) -> Signs:
+    """Return the signs that the expression can take while each state has its signs in `domain`."""
     if node.op == "number":
         return POSITIVE if float(node.text) else ZERO
     if node.op == "name":
@@ -52,6 +57,7 @@ def signs(node: Node, domain: Domain) -> Signs:
 
 
 def derivative_signs(node: Node, state: str, domain: Domain) -> Signs:
+    """Return the signs that the expression's derivative by `state` can take."""
     if not node.args:
         return POSITIVE if node.op == "name" and node.text == state else ZERO
     slopes = [derivative_signs(arg, state, domain) for arg in node.args]
@@ -64,7 +70,7 @@ def derivative_signs(node: Node, state: str, domain: Domain) -> Signs:
 
 
 def _function(node: Node, args: list[Signs], domain: Domain) -> tuple[Signs, Signs]:
-    """The signs of a function's value, and of its slope by its first argument."""
+    """Return the signs of a function's value, and of its derivative by its first argument."""
     first, op = args[0], node.op
     _require(all(is_constant(arg, domain) for arg in node.args[1:]))
     _require(all(other == POSITIVE for other in args[1:]))

@@ -1,4 +1,4 @@
-"""Rates as sums of products, and the rewritings that let more cells be proven to have one root."""
+"""Symbolic algebra for the uniqueness proof: rates as sums of products, and rewritings of them."""
 
 import functools
 from collections import Counter, defaultdict
@@ -12,7 +12,7 @@ Factors = tuple[Node, ...]
 SumOfProducts = dict[Factors, float]  # the weight of each product
 Terms = dict[Factors, SumOfProducts]  # for each product of factors that vary, its coefficient
 
-_MOST_PRODUCTS = 400
+_MAX_PRODUCTS = 400  # the proof is given up on a larger expansion, which would take too long
 
 
 def add(polynomials: Iterable[SumOfProducts]) -> SumOfProducts:
@@ -20,7 +20,7 @@ def add(polynomials: Iterable[SumOfProducts]) -> SumOfProducts:
     for polynomial in polynomials:
         for factors, weight in polynomial.items():
             total[factors] += weight
-    if len(total) > _MOST_PRODUCTS:
+    if len(total) > _MAX_PRODUCTS:
         raise UnprovenError
     return {factors: weight for factors, weight in total.items() if weight}
 
@@ -34,6 +34,7 @@ def scale(polynomial: SumOfProducts, factor: float) -> SumOfProducts:
 
 
 def expand(node: Node) -> SumOfProducts:
+    """Multiply out the sums and products of an expression."""
     if node.op == "number":
         return add([{(): float(node.text)}])
     if node.op == "sum":
@@ -46,6 +47,7 @@ def expand(node: Node) -> SumOfProducts:
 
 
 def collect_terms(polynomial: SumOfProducts, domain: Domain) -> Terms:
+    """Group the products by their factors that depend on the states."""
     terms: Terms = defaultdict(dict)
     for factors, weight in polynomial.items():
         constant = tuple(factor for factor in factors if signs.is_constant(factor, domain))
@@ -54,7 +56,7 @@ def collect_terms(polynomial: SumOfProducts, domain: Domain) -> Terms:
 
 
 def complement_members(node: Node, states: Container[str]) -> list[str]:
-    """The states that a sum such as `total - x - y` takes from a constant. Else none."""
+    """Return the states that a sum such as `total - x - y` subtracts from a constant; else none."""
     varying = [part for part in node.args if not signs.is_constant(part, states)]
     if node.op != "sum" or len(varying) == len(node.args):
         return []
@@ -63,7 +65,7 @@ def complement_members(node: Node, states: Container[str]) -> list[str]:
 
 
 def with_complements(trees: Mapping[str, Node]) -> tuple[dict[str, Node], dict[str, Node]]:
-    """The trees with a name for each factor such as `total - x`, and what the names stand for."""
+    """Give a name to each factor such as `total - x`. Returns the new trees, and the definitions."""
     products = (node for tree in trees.values() for node in tree.walk() if node.op == "product")
     found = dict.fromkeys(
         arg for node in products for arg in node.args if complement_members(arg, trees)
@@ -86,6 +88,7 @@ def with_complements(trees: Mapping[str, Node]) -> tuple[dict[str, Node], dict[s
 
 
 def _powers(factors: Iterable[Node], exponent: int = 1) -> Iterator[tuple[Node, int]]:
+    """Yield each base in a product with its integer exponent."""
     for node in factors:
         if node.op in ("product", "over"):
             yield from _powers(node.args, -exponent if node.op == "over" else exponent)
@@ -96,6 +99,7 @@ def _powers(factors: Iterable[Node], exponent: int = 1) -> Iterator[tuple[Node, 
 
 
 def _product(powers: Iterable[tuple[Node, int]]) -> Factors:
+    """Multiply powers, cancelling equal bases."""
     exponents: dict[Node, int] = defaultdict(int)
     for base, exponent in powers:
         exponents[base] += exponent
@@ -108,15 +112,17 @@ def _product(powers: Iterable[tuple[Node, int]]) -> Factors:
 
 
 def is_divisor(state: str, rates: Mapping[str, Terms]) -> bool:
+    """Return whether some term divides by this state."""
     every = (factors for terms in rates.values() for factors in terms)
     name = Node("name", text=state)
     return any(base == name and power < 0 for term in every for base, power in _powers(term))
 
 
 def eliminate_state(state: str, rates: Mapping[str, Terms], domain: Domain) -> dict[str, Terms]:
-    """The other rates, where this state is at rest. Its own must be one product, less its decay.
+    """Substitute a state's steady value into the other rates. Its own must be one product less
+    decay.
 
-    So the inhibitor of Gierer and Meinhardt cancels the activator's autocatalysis.
+    This is how the inhibitor of Gierer and Meinhardt cancels the activator's autocatalysis.
     """
     name = Node("name", text=state)
     own = dict(rates[state])

@@ -1,9 +1,9 @@
-"""A cheap proof that a cell has only one steady state, so that the flow can change nothing.
+"""A proof that a cell has at most one steady state, in which case Newton's method is enough.
 
-Write the rates as S(p) r(x), where each r is one term. By the mean value theorem, two states
-with equal rates make S R singular, where each row of R is a term's gradient at some point between
-them. So there is one root at most if det(-S R) is positive for all gradients of the possible
-signs (Craciun and Feinberg's injectivity). That is a few inequalities in the parameters.
+Write the rates as S(p) r(x), where each r is one term. By the mean value theorem, two states with
+equal rates make S R singular, where each row of R is a term's gradient at some point between them.
+So there is one root at most if det(-S R) is positive for all gradients of the possible signs
+(Craciun and Feinberg's injectivity). That is a few inequalities in the parameters.
 """
 
 import contextlib
@@ -38,14 +38,15 @@ from jaxfilter.steady.symbolic import (
 )
 from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell, all_states
 
-_MOST_STATES = 12
-_MOST_NODES = 2000
+_MAX_STATES = 12  # the symbolic determinant's cost grows exponentially with them
+_MAX_NODES = 2000  # of one rate, with its readouts written out
 
 
 class UniquenessProof(NamedTuple):
-    """The conditions for one root at most, among all states or among the `nonnegative` ones.
+    """Conditions on the parameters under which there is one root at most.
 
-    Those may be bounded further, by `complements` such as 1 - x that stay nonnegative too.
+    The root is unique among all states, or among the `nonnegative` ones. Those may be bounded
+    further, by `complements` such as 1 - x that stay nonnegative too.
     """
 
     parameters: tuple[str, ...]
@@ -62,12 +63,13 @@ class UniquenessProof(NamedTuple):
         return [_value(node, values) for node in self.complements.values()]
 
     def within_bounds(self, p: Params, x: Vector) -> Flags:
+        """Return whether `x` lies in the region that the proof covers."""
         tests = [value >= 0 for value in self._complements(p, x)]
         tests += [x[self.states[name]] > 0 for name in self.divisors]
         return functools.reduce(jnp.logical_and, tests, jnp.ones(x.shape[1:], bool))
 
     def kept_within_bounds(self, cell: WellMixedCell, x: Vector, trial: Vector) -> Vector:
-        """`trial`, with the members of a complement drawn back towards `x` if it is negative."""
+        """Shorten a step from `x` to `trial` that would make a complement negative."""
         for i, node in enumerate(self.complements.values()):
             before, after = (self._complements(cell.p, point)[i] for point in (x, trial))
             is_member = cell.mask(
@@ -78,6 +80,7 @@ class UniquenessProof(NamedTuple):
         return trial
 
     def holds(self, p: Params, start: Vector) -> Flags:
+        """Return whether these parameters and this start meet the conditions."""
         values = dict(zip(self.parameters, p, strict=True))
 
         def total(polynomial: SumOfProducts) -> Array | float:
@@ -98,9 +101,9 @@ def _value(factor: Node, values: Values) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def uniqueness_proof(totals: ConservationLaws) -> UniquenessProof | None:
-    """None if no proof of this kind can be hoped for."""
+    """Derive the conditions, for ever smaller regions of states. Returns None if none has any."""
     cell = totals.cell
-    if not isinstance(cell, TextCell) or totals.replaced or len(totals.free) > _MOST_STATES:
+    if not isinstance(cell, TextCell) or totals.replaced or len(totals.free) > _MAX_STATES:
         return None
     arriving = dict(zip(dict(cell.signals), totals.row_sums, strict=True))
     states = {cell.states[i]: i for i in totals.free}
@@ -116,7 +119,7 @@ def uniqueness_proof(totals: ConservationLaws) -> UniquenessProof | None:
 def _inlined(node: Node, cell: TextCell, arriving: Mapping[str, float], size: list[int]) -> Node:
     """With readouts written out, and signals as they arrive in a uniform tissue."""
     size[0] += 1
-    if size[0] > _MOST_NODES:
+    if size[0] > _MAX_NODES:
         raise UnprovenError
     if node.op == "name" and node.text in cell.readout_trees:
         return _inlined(cell.readout_trees[node.text], cell, arriving, size)
@@ -145,7 +148,10 @@ def _term(factors: Factors, domain: Domain) -> Node:
 
 
 def _derive_conditions(proof: UniquenessProof, trees: Mapping[str, Node]) -> UniquenessProof:
-    """With its conditions. A complement counts as one more state, which follows from the others."""
+    """Fill in the proof's inequalities, or raise `UnprovenError`.
+
+    A complement counts as one more state, which follows from the others.
+    """
     possible = signs.NOT_NEGATIVE if proof.nonnegative else signs.ANY
     domain: Domain = dict.fromkeys([*trees, *proof.complements], possible)
     members = {name: complement_members(node, domain) for name, node in proof.complements.items()}
@@ -163,26 +169,28 @@ def _derive_conditions(proof: UniquenessProof, trees: Mapping[str, Node]) -> Uni
         decay = rates[name].get((Node("name", text=name),), {})
         proof.positive.extend(c if c is not decay else scale(c, -1) for c in rates[name].values())
         rates = eliminate_state(name, rates, domain)
-    slopes: dict[Node, Signs] = {}
+    derivatives: dict[Node, Signs] = {}
 
     def entry(row: str, column: str) -> SumOfProducts:
         through = [name for name in members for member in members[name] if member == column]
-        parts = (scale(_jacobian_entry(rates[row], name, domain, slopes), -1) for name in through)
-        return add([_jacobian_entry(rates[row], column, domain, slopes), *parts])
+        parts = (
+            scale(_jacobian_entry(rates[row], name, domain, derivatives), -1) for name in through
+        )
+        return add([_jacobian_entry(rates[row], column, domain, derivatives), *parts])
 
     left = [name for name in trees if name in rates]
     rows = [[entry(row, column) for column in left] for row in left]
     groups = collect_terms(_determinant(rows), domain)
-    signed = [(signs.product(slopes[s] for s in term), c) for term, c in groups.items()]
+    signed = [(signs.product(derivatives[s] for s in term), c) for term, c in groups.items()]
     if not _require_nonnegative(signed, proof):
         raise UnprovenError
     return proof
 
 
 def _require_nonnegative(terms: list[tuple[Signs, SumOfProducts]], proof: UniquenessProof) -> bool:
-    """Add the conditions under which no term is negative, and if it can be, the sum is positive.
+    """Add the conditions under which no term is negative and, if possible, the sum is positive.
 
-    Returns whether it can.
+    Returns whether it is possible.
     """
     strict = []
     for possible, coefficient in terms:
@@ -216,16 +224,19 @@ def _roots_domain(rates: Mapping[str, Terms], domain: Domain, proof: UniquenessP
 
 
 def _jacobian_entry(
-    terms: Terms, state: str, domain: Domain, slopes: dict[Node, Signs]
+    terms: Terms, state: str, domain: Domain, derivatives: dict[Node, Signs]
 ) -> SumOfProducts:
-    """Of -S R. Each slope of a nonlinear term is an unknown, whose signs go into `slopes`."""
+    """Return an entry of -S R.
+
+    Each derivative of a nonlinear term is an unknown, whose possible signs go into `derivatives`.
+    """
     parts = []
     for factors, coefficient in terms.items():
         possible = signs.derivative_signs(_term(factors, domain), state, domain)
         if factors == (Node("name", text=state),):
             parts.append(scale(coefficient, -1))
         elif possible != signs.ZERO:
-            slopes[slope := Node("slope", factors, state)] = possible
+            derivatives[slope := Node("slope", factors, state)] = possible
             parts.append(multiply(coefficient, {(slope,): -1.0}))
     return add(parts)
 

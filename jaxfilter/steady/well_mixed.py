@@ -1,4 +1,7 @@
-"""The equations of a tissue whose cells are all alike. One batch axis may come last."""
+"""`WellMixedCell`: the ODE of a tissue whose cells are all alike, with its conservation laws.
+
+Every array has the states on its first axis, and may have one batch axis last.
+"""
 
 import copy
 import functools
@@ -26,7 +29,7 @@ StateFlags = Bool[Array, "state *batch"]
 
 
 class RatesAndJacobian(NamedTuple):
-    """Rates at a point, and their Jacobian."""
+    """The rates dx/dt at a point, and their Jacobian."""
 
     rates: Vector
     jacobian: Matrix
@@ -36,12 +39,15 @@ class RatesAndJacobian(NamedTuple):
         return diagonal(self.jacobian)
 
     def abs_product(self, size: Vector) -> Vector:
-        """How far each rate moves when the states move by `size`."""
+        """Return |J| size: how far each rate can move when the states move by `size`."""
         return matvec(jnp.abs(self.jacobian), size)
 
 
 class WellMixedCell:
-    """A cell at given parameters, holding the totals of `start`. It carries no derivatives."""
+    """The well-mixed ODE at fixed parameters, with its totals conserved at those of `start`.
+
+    It carries no derivatives by the parameters. Those are added to a root afterwards (`root.py`).
+    """
 
     def __init__(self, totals: ConservationLaws, p: Params, start: Vector) -> None:
         self.totals = totals
@@ -56,12 +62,13 @@ class WellMixedCell:
             self.weights = self._each(lambda _, p: totals.weights(p), self.start)
 
     def at_scale(self, x: Vector) -> "WellMixedCell":
-        """With the sizes of `x`, where it is not zero, in place of those of the start."""
+        """Return a copy whose typical sizes of the states are those of `x`, where it is not zero."""
         other = copy.copy(self)
         other.scale = jnp.where(jnp.isfinite(x) & (x != 0), jnp.abs(x), self.scale)
         return other
 
     def _each(self, function: Callable[[Array, Params], T], x: Vector) -> T:
+        """Apply a function of one state and one parameter set across the batch."""
         if self.start.ndim == 1:
             return function(x, self.p)
         shared = 1 if isinstance(self.p, jax.Array) else 0  # the axes of a value without a batch
@@ -79,36 +86,38 @@ class WellMixedCell:
         return self._each(self._rates, x)
 
     def rounding(self, x: Vector) -> Vector:
-        """How much of each rate may be rounding."""
+        """Return a bound on the rounding error of each rate."""
         return self._each(functools.partial(rounding_error, self._rates), x)
 
     def linearize(self, x: Vector) -> RatesAndJacobian:
         return self._each(self._linearize, x)
 
     def mask(self, states: tuple[int, ...]) -> Bool[np.ndarray, "state *one"]:
+        """Return flags for these states, shaped to broadcast against a state vector."""
         chosen = np.isin(np.arange(len(self.start)), states)
         return chosen.reshape(-1, *[1] * (self.start.ndim - 1))
 
     @property
     def asymmetry(self) -> Float[np.ndarray, "state *one"]:
-        """Factors near 1 that no symmetry of a model shares."""
+        """Fixed factors near 1, for a perturbation that no symmetry of a model can cancel."""
         factors = 1 + 0.4 * np.cos(2.4 * np.arange(len(self.start)))
         return factors.reshape(self.mask(()).shape).astype(self.start.dtype)
 
     def with_totals(self, jacobian: Matrix) -> Matrix:
-        """The row of each state that a total replaces becomes that total's."""
+        """Replace the Jacobian's row of each dependent state by that of its conservation law."""
         if self.weights is None:
             return jacobian
         return jacobian.at[np.array(self.totals.replaced)].set(-self.weights)
 
     def shifted(self, local: RatesAndJacobian, rate: Array) -> Matrix:
-        """rate I - J, with totals as constraints."""
+        """Return rate I - J, the matrix of an implicit step, with conservation laws as constraints."""
         return -self.with_totals(local.jacobian - rate * identity_like(local.jacobian))
 
     def constrained(self, x: Vector, local: RatesAndJacobian) -> RatesAndJacobian:
-        """What a root makes zero: the rates, but each total's distance from its start.
+        """Return the equations whose root is the steady state, and their Jacobian.
 
-        States that are set aside stay where they are.
+        They are the rates, but a dependent state's is replaced by its total's distance from the
+        start. States that are set aside stay where they are.
         """
         jacobian = self.with_totals(local.jacobian)
         if self.totals.aside:
@@ -118,7 +127,7 @@ class WellMixedCell:
         return RatesAndJacobian(self.residual(x, local.rates), jacobian)
 
     def residual(self, x: Vector, rates: Vector | None = None) -> Vector:
-        """The `constrained` without its Jacobian."""
+        """Return the `constrained` equations without their Jacobian."""
         rates = self.rates(x) if rates is None else rates
         if self.weights is not None:
             distance = matvec(self.weights, self.start - x)
@@ -139,9 +148,10 @@ class WellMixedCell:
         return rosenbrock_step(RODAS, x, step, solve_stage, project)
 
     def characteristic(self, local: RatesAndJacobian) -> Polynomial:
-        """The monic polynomial whose roots are the cell's rates of growth with its totals held.
+        """Return the Jacobian's characteristic polynomial, without the zero roots of conservation
+        laws.
 
-        Its variable is scaled, to keep its coefficients in range.
+        Its variable is scaled by a typical rate, to keep its coefficients in range.
         """
         kept, free = np.array(self.totals.kept), self.totals.free
         rate = reduce_axis(jnp.add, jnp.abs(local.diagonal[np.array(free)])) / len(free)
@@ -158,7 +168,7 @@ class WellMixedCell:
 
 @functools.lru_cache(maxsize=64)
 def jacobian_sparsity(totals: ConservationLaws) -> Sparsity:
-    """Of `with_totals`, among the states that are kept."""
+    """Return the sparsity of `WellMixedCell.with_totals`, among the states that are not set aside."""
     rows = {i: {i, *rate.states} for i, rate in enumerate(totals.dependence.uniform_rates)}
     if totals.replaced:
         for i, weights in zip(totals.replaced, totals.sampled_weights(), strict=True):
@@ -171,18 +181,18 @@ def matvec(matrix: Matrix, vector: Vector) -> Vector:
 
 
 def weighted_square(vector: Vector, weights: Vector) -> Float[Array, "*batch"]:
+    """Return the squared weighted Euclidean norm."""
     return reduce_axis(jnp.add, (vector * weights) ** 2)
 
 
 def diagonal(matrix: Matrix) -> Vector:
-    return (
-        jnp.stack([matrix[i, i] for i in range(len(matrix))])
-        if len(matrix) <= 8
-        else (jnp.moveaxis(jnp.diagonal(matrix), -1, 0))
-    )
+    if len(matrix) > 8:  # up to here, picking the entries fuses better than a gather
+        return jnp.moveaxis(jnp.diagonal(matrix), -1, 0)
+    return jnp.stack([matrix[i, i] for i in range(len(matrix))])
 
 
 def all_states(flags: StateFlags) -> Flags:
+    """Return whether the flag is set for every state."""
     return reduce_axis(jnp.logical_and, flags)
 
 

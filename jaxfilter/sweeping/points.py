@@ -33,14 +33,28 @@ def samples(
     log: bool = True,
     seed: int = 0,
 ) -> np.ndarray:
-    """Parameter sets for `sweep`: a structured array with a field for each name.
+    """Draw parameter sets that fill a box, for `sweep`.
 
     Args:
-        bounds: the lowest and highest value of each parameter.
+        bounds: the (lowest, highest) value of each parameter, by name.
         count: how many sets. Sobol points are most even at a power of two.
         method: "sobol", "latin" (a Latin hypercube) or "random".
-        log: spreads evenly in the logarithm, for each parameter whose bounds are positive.
+        log: whether to spread evenly in the logarithm, for each parameter whose bounds are
+            positive.
         seed: the same seed gives the same sets.
+
+    Returns:
+        A NumPy structured array of shape (count,), with a field for each name.
+
+    Raises:
+        JaxfilterError: if a pair of bounds is not finite and rising, the method is unknown, or the
+            sets do not fit in memory.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> sets = jf.samples({"D": (0.01, 100), "decay": (1, 2)}, 64)
+        >>> print(sets.dtype.names, (sets["D"] < 1).sum())
+        ('D', 'decay') 32
     """
     count, log = whole_number(count, "The number of samples"), as_flag(log, "log")
     if not as_mapping(bounds, "The bounds", '{"k2": (0.5, 2)}'):

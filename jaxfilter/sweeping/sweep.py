@@ -38,27 +38,46 @@ def sweep(
     progress: bool | None = None,
     steady: str | None = None,
 ) -> xr.Dataset:
-    """Analyze the model at many parameter values. No point raises: each has a `status`.
+    """Analyze the model at many parameter sets, and record measures of each one's filter.
 
-    After `jax.distributed.initialize`, make the same call in every process. They share the
-    chunks, and each returns the whole result.
+    No parameter set raises an error: each has a `status`, and NaN for what cannot be computed.
+    After `jax.distributed.initialize`, make the same call in every process. They share the chunks,
+    and each returns the whole result.
 
     Args:
-        model, tissue: as for `analyze`.
-        values: a mapping from names to values, for a grid with a dimension for each; or
-            samples, from `samples` or as a list of dicts, for one dimension "sample".
-        readout, input: for the measures of gain.
+        model: the cell. Parameters that are not swept keep its values.
+        tissue: how the cells are joined.
+        values: a mapping from names to values, for a grid with a dimension for each; or samples,
+            from `samples` or as a list of dicts, for one dimension "sample".
+        readout: the name of the state or readout, for the measures of gain and noise.
+        input: the input for the measures of gain, as for `Filter.gain`.
         measures: any of "stable", "turing", "instability", "multistable", "growth_rate",
             "steady_state", "peak_gain", "peak_wavelength", "passband_kind", "passband_edges",
             "total_variance", "noise_peak", "noise_wavelength", "noise_peak_ratio", "gain" and
             "variance"; and JAX functions of a `Filter`, as {"name": function}.
-        noise: the independent inputs for the variances; `[input]` by default.
+        noise: the independent noise inputs for the variances; `[input]` by default.
         store: a Zarr folder that receives each chunk as it finishes. The same call resumes it.
         memory: the budget for working memory, in bytes; at most half of what the job has.
-        chunk_size: the most points in a chunk, in place of the size that the budget gives.
-        devices: to shard each chunk over; all local devices by default.
-        progress: whether to show a bar; by default, only on a terminal.
-        steady: as for `analyze`. By default "flow", or the rule that the store was begun with.
+        chunk_size: the most parameter sets in a chunk, in place of the size that the budget gives.
+        devices: the JAX devices to shard each chunk over; all local ones by default.
+        progress: whether to show a bar; by default, only on a terminal or in a notebook.
+        steady: which steady state, "flow" or "nearest", as for `analyze`. By default "flow", or the
+            rule that the store was begun with.
+
+    Returns:
+        An `xarray.Dataset` with a variable for each measure and for `status`, and the swept values
+        as coordinates. With a store, it is read from disk as it is used.
+
+    Raises:
+        JaxfilterError: if a name is unknown, a measure lacks its readout or input, the job does not
+            fit in memory, or the store holds another sweep or is being written.
+
+    Examples:
+        >>> import jaxfilter as jf
+        >>> model = jf.load_model("sox9-bmp-wnt")
+        >>> results = jf.sweep(model, jf.ring(32), {"s0": [10, 11, 12]})
+        >>> print(results["stable"].values)
+        [False  True  True]
     """
     definition = definition_of(model)
     tissue_model = TissueModel.of(definition, geometry_of(tissue))

@@ -92,8 +92,7 @@ def short_repr(value: object) -> str:
 
 
 def match_name(name: object, options: Iterable[str], what: str, where: str = "") -> str:
-    """Return the entry of `options` that equals `name`, or raise an error that suggests the
-    closest.
+    """Return the entry of `options` that equals `name`, or raise an error with the closest.
 
     `what` and `where` complete the message "Unknown {what} {name}{where}".
     """

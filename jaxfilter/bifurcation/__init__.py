@@ -1,1 +1,1 @@
-"""Where a stable tissue loses its stability, and what forms there."""
+"""`onset`: the bifurcation at which a tissue loses stability, and the pattern that forms there."""

@@ -1,7 +1,8 @@
-"""Following the steady state along one parameter, up to its first loss of stability.
+"""Numerical continuation of the steady state in one parameter, up to its first bifurcation.
 
-A step is taken only if the state and every margin land where the last step pointed. So steps shrink
-wherever a margin bends toward zero, and none passes a narrow window or a fold.
+A secant predicts the state and the stability margins, and Newton's method corrects the state. A
+step is accepted only if both land near their prediction. So steps shrink wherever a margin bends
+towards zero, and none passes over a narrow window of instability or a fold.
 """
 
 import enum
@@ -24,13 +25,15 @@ from jaxfilter.steady.root import Root, RootOutcome, State, working_state
 from jaxfilter.steady.well_mixed import WellMixedCell
 
 _FEWEST_STEPS = 256  # across the range; a quarter of that for a large cell
-_MAX_STEPS = 20_000
-_PREDICTOR_ERROR = 0.05  # of a margin or a state, from its forecast
+_MAX_STEPS = 20_000  # a safeguard, for a branch that cannot be resolved
+_PREDICTOR_ERROR = 0.05  # the relative error allowed in a predicted state or margin
 _STEEP = 1e5  # the slope of a branch at a fold, at least, in sizes of the state over the range
 _BLIND_DIGITS = 0.7  # of the dtype's; a shorter step is taken whatever the margins do
 
 
 class OnsetKind(enum.IntEnum):
+    """The kind of bifurcation that was found, or why none was."""
+
     TURING = 0
     WAVE = 1
     HOPF = 2
@@ -41,17 +44,19 @@ class OnsetKind(enum.IntEnum):
 
 
 class Branch(NamedTuple):
-    """The part of the search that compilation depends on."""
+    """A branch of steady states along one parameter. It is the static part of the continuation."""
 
     structure: Structure
     parameter: int
     formulas: Formulas  # of the start
 
     def start(self, p: Params, given: State) -> State:
+        """Return the model's start at these parameters, which sets its conserved totals."""
         cell = self.structure.totals.cell
         return stacked(start_values(cell, self.formulas, p, given)) if self.formulas else given
 
     def at(self, p: Params, value: Array) -> tuple:
+        """Return the parameters with this value of the one that is continued."""
         return tuple(value if i == self.parameter else own for i, own in enumerate(p))
 
     def system(self, x: State, p: Params) -> ModeDynamics:
@@ -60,13 +65,17 @@ class Branch(NamedTuple):
     def nearest_state(
         self, p: Params, start: State, guess: State, scale: State
     ) -> tuple[State, Bool[Array, ""]]:
+        """Correct a `guess` by damped Newton.
+
+        Returns the steady state, and whether it was found.
+        """
         cell = WellMixedCell(self.structure.totals, p, self.start(p, start)).at_scale(scale)
         attempt = newton.damped(cell, guess, jnp.array(False), jnp.array(True))
         return attempt.root, attempt.found
 
 
 class BifurcationPoint(NamedTuple):
-    """The last point that was reached."""
+    """The last point that the continuation reached, and the mode that loses stability there."""
 
     kind: Int[Array, ""]
     value: Float[Array, ""]
@@ -94,12 +103,14 @@ class _UnstableTrial(NamedTuple):
 
 
 class _ContinuationStep(NamedTuple):
+    """The state of the continuation between two steps."""
+
     taken: Int[Array, ""]
     here: _BranchPoint
     slope: _BranchPoint
     step: Float[Array, ""]
     may_grow: Bool[Array, ""]
-    unstable: _UnstableTrial  # the last trial that was
+    unstable: _UnstableTrial  # the last trial that was unstable
 
 
 class _ParameterRange(NamedTuple):
@@ -111,18 +122,19 @@ class _ParameterRange(NamedTuple):
         return jnp.sign(self.first) == jnp.sign(self.last)
 
     def size(self, value: Array) -> Array:
-        """What a precision is a share of."""
+        """Return the scale against which the parameter's precision is measured; never 0."""
         least = jnp.where(self._has_one_sign, 0, 1e-6 * jnp.abs(self.last - self.first))
         return jnp.maximum(jnp.abs(value), least)
 
     def longest_step(self, value: Array, steps: int) -> Array:
+        """Return the step that crosses the range in `steps`, linearly or in the logarithm."""
         logarithmic = jnp.abs(value * jnp.log(self.last / self.first))
         linear = jnp.abs(self.last - self.first)
         return jnp.where(self._has_one_sign, jnp.minimum(linear, logarithmic), linear) / steps
 
 
 def _scales(branch: Branch, p: Params, start: State, x: State) -> State:
-    """Each state's size at the first end; or, where it is zero there, at the start."""
+    """Return each state's size at the first end or, where it is zero there, at the start."""
     return WellMixedCell(branch.structure.totals, p, start).at_scale(x).scale
 
 
@@ -134,7 +146,10 @@ def continue_to_onset(
     ends: Float[Array, " 2"],
     monitor: StabilityMonitor,
 ) -> BifurcationPoint:
-    """From `root`, the steady state at the first of the two `ends`."""
+    """Follow `root`, the steady state at the first of the `ends`, until it loses stability.
+
+    The steps shrink onto the threshold until the parameter is resolved to rounding.
+    """
     span, eps = _ParameterRange(*ends), float(jnp.finfo(ends.dtype).eps)
     scale = _scales(branch, p, start, root.x)
     steps = _FEWEST_STEPS if len(start) <= POLYNOMIAL_STATES else _FEWEST_STEPS // 4
@@ -154,37 +169,37 @@ def continue_to_onset(
             probe._replace(margins=probe.margins + rounding),
         )
 
-    def advance(walk: _ContinuationStep) -> _ContinuationStep:
-        here, is_first = walk.here, walk.taken == 0
-        step = jnp.where(is_first, 0, jnp.minimum(walk.step, span.longest_step(here.value, steps)))
+    def advance(state: _ContinuationStep) -> _ContinuationStep:
+        here, is_first = state.here, state.taken == 0
+        step = jnp.where(is_first, 0, jnp.minimum(state.step, span.longest_step(here.value, steps)))
         left = span.last - here.value
         value = jnp.where(step < jnp.abs(left), here.value + jnp.sign(left) * step, span.last)
         moved = value - here.value
-        forecast = jax.tree.map(lambda now, slope: now + moved * slope, here, walk.slope)
-        x, found, probe = visit(value, forecast.x)
+        predicted = jax.tree.map(lambda now, slope: now + moved * slope, here, state.slope)
+        x, found, probe = visit(value, predicted.x)
         allowed = _PREDICTOR_ERROR * (jnp.abs(x) + jnp.abs(here.x)) / 2 + eps**0.4 * scale
-        on_branch = found & (jnp.abs(x - forecast.x) <= allowed).all()
+        on_branch = found & (jnp.abs(x - predicted.x) <= allowed).all()
         miss = (
-            jnp.abs(probe.margins - forecast.margins) / (_PREDICTOR_ERROR * jnp.abs(here.margins))
+            jnp.abs(probe.margins - predicted.margins) / (_PREDICTOR_ERROR * jnp.abs(here.margins))
         ).max()
         miss = jnp.where(step <= eps**_BLIND_DIGITS * span.size(value), 0, miss)
         taken, there = on_branch & probe.stable & (miss <= 1), _BranchPoint(value, x, probe.margins)
         slope = jax.tree.map(lambda new, old: (new - old) / moved, there, here)
-        factor = jnp.where(taken, jnp.where(walk.may_grow & (miss < 0.3), 2, 1), 0.5)
+        factor = jnp.where(taken, jnp.where(state.may_grow & (miss < 0.3), 2, 1), 0.5)
         return _ContinuationStep(
-            walk.taken + 1,
+            state.taken + 1,
             tree_where(taken, there, here),
-            tree_where(taken & (moved != 0), slope, walk.slope),
-            jnp.where(is_first, walk.step * taken, jnp.minimum(step, jnp.abs(left)) * factor),
+            tree_where(taken & (moved != 0), slope, state.slope),
+            jnp.where(is_first, state.step * taken, jnp.minimum(step, jnp.abs(left)) * factor),
             taken,
             tree_where(
-                on_branch & ~probe.stable, _UnstableTrial(value, x, probe.mode), walk.unstable
+                on_branch & ~probe.stable, _UnstableTrial(value, x, probe.mode), state.unstable
             ),
         )
 
-    def goes_on(walk: _ContinuationStep) -> Bool[Array, ""]:
-        resolved = walk.step < 2 * eps * span.size(walk.here.value)
-        return ~resolved & (walk.here.value != span.last) & (walk.taken < _MAX_STEPS)
+    def goes_on(state: _ContinuationStep) -> Bool[Array, ""]:
+        resolved = state.step < 2 * eps * span.size(state.here.value)
+        return ~resolved & (state.here.value != span.last) & (state.taken < _MAX_STEPS)
 
     shapes = visit.eval_shape(span.first, x)[2]
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
@@ -203,12 +218,13 @@ def _classify(
     span: _ParameterRange,
     scale: State,
     monitor: StabilityMonitor,
-    walk: _ContinuationStep,
+    state: _ContinuationStep,
 ) -> BifurcationPoint:
-    (value, x, _), unstable = walk.here, walk.unstable
+    """Tell the kind of bifurcation from the last stable point and the unstable trial beside it."""
+    (value, x, _), unstable = state.here, state.unstable
     eps, size = float(jnp.finfo(x.dtype).eps), span.size(value)
     crossed = jnp.abs(unstable.value - value) <= eps**0.6 * size
-    turns = (jnp.abs(walk.slope.x) * size > eps**-0.2 * (jnp.abs(x) + eps**0.4 * scale)).any()
+    turns = (jnp.abs(state.slope.x) * size > eps**-0.2 * (jnp.abs(x) + eps**0.4 * scale)).any()
     system = branch.system(unstable.x, branch.at(p, unstable.value))
     mode = monitor.unstable_mode(system.less_damped(), unstable.mode)
     uniform = CriticalMode(0 * mode.eigenvalues, jnp.inf + value, jnp.array(False))
@@ -228,7 +244,7 @@ def _classify(
     # Where the tissue has no uniform mode, its longest stands in for it.
     in_step = (mode.wavelength >= monitor.longest) & (uniform_root.real > 0)
     cases = {
-        OnsetKind.UNSTABLE: walk.taken <= 1,
+        OnsetKind.UNSTABLE: state.taken <= 1,
         OnsetKind.NONE: value == span.last,
         OnsetKind.LOST: ~crossed & ~turns,
         OnsetKind.HOPF: oscillates & (flat | in_step & (jnp.abs(uniform_root.imag) > rounding)),
@@ -240,5 +256,5 @@ def _classify(
         reversed(cases.items()),
         jnp.int32(OnsetKind.TURING),
     )
-    ends = (jnp.abs(walk.slope.x * (span.last - span.first)) > _STEEP * (jnp.abs(x) + scale)).any()
+    ends = (jnp.abs(state.slope.x * (span.last - span.first)) > _STEEP * (jnp.abs(x) + scale)).any()
     return BifurcationPoint(kind, value, x, mode, jnp.where(oscillates, root.imag, 0), scale, ends)

@@ -1,7 +1,7 @@
-"""The cells on which the equations are expanded about a threshold.
+"""The critical mode in its tissue, and the domain on which the equations are expanded about it.
 
-A wave and its harmonics need only a few points along its phase. Where edges or irregular cells
-shape the mode, the stage is the tissue itself.
+A plane wave and its harmonics need only a few points along its phase. Where boundaries or irregular
+cells shape the mode, the domain is the tissue itself.
 """
 
 import functools
@@ -30,6 +30,8 @@ _THIN = 0.5  # and up to which it counts as a row
 
 
 class ExpansionDomain(NamedTuple):
+    """Cells with their operators and transforms, on which the normal form is computed."""
+
     eigenvalues: Inexact[np.ndarray, "spectrum *mode"]
     operators: tuple[Operator, ...]
     to_modes: Callable[[Field], Field]
@@ -45,6 +47,7 @@ class _FourierMultiplier(NamedTuple):
 
 
 def _torus(solver: Solver, eigenvalues: np.ndarray, shapes: list[Field]) -> ExpansionDomain:
+    """Return a periodic domain whose Fourier modes have these eigenvalues."""
     axes = tuple(range(1 - eigenvalues.ndim, 0))
     return ExpansionDomain(
         eigenvalues,
@@ -60,7 +63,7 @@ def _harmonics(count: int) -> np.ndarray:
 
 
 class CriticalWave:
-    """The critical mode in its tissue."""
+    """The mode that loses stability, with what its tissue's size and boundaries mean for it."""
 
     def __init__(self, solver: Solver, mode: CriticalMode) -> None:
         self.solver, self.modal = solver, solver.modal
@@ -68,6 +71,7 @@ class CriticalWave:
         self._tolerance = 1e3 * np.finfo(self.eigenvalues.dtype).eps
 
     def is_among(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """Flag the modes that have this one's eigenvalues, to rounding."""
         distance = np.abs(np.moveaxis(eigenvalues, 0, -1) - self.eigenvalues).max(axis=-1)
         return distance <= self._tolerance * np.abs(self.eigenvalues).max()
 
@@ -78,7 +82,7 @@ class CriticalWave:
 
     @functools.cached_property
     def _indices(self) -> np.ndarray:
-        """Of the modes that have its eigenvalues, the longest wave first."""
+        """The indices of the tissue's modes that have its eigenvalues, the longest wave first."""
         among = self.is_among(self._own_eigenvalues)
         return np.argwhere(among)[np.argsort(self.modal.squared_wavenumbers()[among], stable=True)]
 
@@ -94,7 +98,10 @@ class CriticalWave:
 
     @functools.cached_property
     def widths(self) -> np.ndarray | None:
-        """In wavelengths, of each direction in which the pattern has room to vary."""
+        """The tissue's width in wavelengths, along each direction in which the pattern can vary.
+
+        It is None if the cells have no positions.
+        """
         if not self.modal.has_cells:
             return np.full(2, np.inf)
         if self.modal.boundaries and self.modal.sites is not None:
@@ -117,6 +124,7 @@ class CriticalWave:
         return self._is_periodic or self.widths.min() >= _WIDE
 
     def domain(self) -> ExpansionDomain:
+        """Return the smallest domain that carries this mode and its harmonics."""
         if not self.eigenvalues.any():
             return _torus(self.solver, self.eigenvalues[:, None], [np.ones(1)])
         if not (self._is_periodic or self.is_in_a_sheet):
@@ -132,7 +140,7 @@ class CriticalWave:
         return _torus(self.solver, values, [np.cos(phase), np.sin(phase)][: 1 + (count > 2)])
 
     def hexagon_domain(self) -> ExpansionDomain:
-        """For three such waves at 120 degrees."""
+        """Return a domain for three such waves at 120 degrees."""
         first, second = np.meshgrid(*[_harmonics(_PHASES)] * 2, indexing="ij")
         values = self._symbol(first, second)
         triad = first**2 + second**2 - first * second == 1
@@ -159,7 +167,7 @@ class CriticalWave:
         return np.stack([_of_stencil(carrier, waves) for carrier in self.solver.carriers])
 
     def _turned(self, phases: np.ndarray) -> np.ndarray:
-        """By 120 degrees, in the lengths that make the spreading even."""
+        """Rotate a wave vector by 120 degrees, in the metric that makes the coupling isotropic."""
         offsets, weights = _stencil(self.modal)
         offsets = offsets * (np.array(self.modal.shape) > 1)
         strengths, axes = np.linalg.eigh(offsets.T @ (np.abs(weights)[:, None] * offsets))
@@ -204,5 +212,6 @@ def _stencil(carrier: Geometry) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _of_stencil(carrier: Geometry, waves: np.ndarray) -> np.ndarray:
+    """Evaluate an operator's Fourier symbol at these wave vectors."""
     offsets, weights = _stencil(carrier)
     return np.expm1(1j * waves @ offsets.T) @ weights

@@ -1,7 +1,7 @@
-"""How a threshold moves with the other parameters, by the implicit function theorem.
+"""The derivative of a threshold by the other parameters, from the implicit function theorem.
 
-It stays where a root is on the imaginary axis; on a continuum, also where that root's real part
-is largest over the wavenumber.
+A threshold stays where a root is on the imaginary axis. On a continuum, that root's real part must
+also stay at its maximum over the wavenumber.
 """
 
 import functools
@@ -45,7 +45,10 @@ def _bordered_test_function(matrix: Complex[Array, "state state"]) -> Complex[Ar
 def _defining_system(
     branch: Branch, point: BifurcationPoint, shifts: Float[Array, " 3"], p: Params, start: State
 ) -> Float[Array, " 3"]:
-    """`shifts` are those of the value, the frequency, and the wavenumber's logarithm."""
+    """Return the three real equations that are zero at a threshold.
+
+    The unknown `shifts` are those of the parameter, the frequency, and the wavenumber's logarithm.
+    """
     system = system_on_branch(branch, branch.at(p, point.value + shifts[0]), start, point.x)
     values = point.mode.eigenvalues
     sizes = jax.lax.stop_gradient(system).sizes(values)
@@ -65,6 +68,7 @@ def _defining_system(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _shifts(branch: Branch, point: BifurcationPoint, p: Params, start: State) -> Float[Array, " 3"]:
+    """Return zeros, with the derivative that keeps the defining system at zero."""
     return jnp.zeros(3, start.dtype)
 
 
@@ -84,7 +88,7 @@ def _shifts_jvp(branch: Branch, primals: tuple, tangents: tuple) -> tuple[Array,
 def with_implicit_derivative(
     branch: Branch, point: BifurcationPoint, p: Params, start: State
 ) -> BifurcationPoint:
-    """`point`, whose value, frequency and wavelength now have derivatives."""
+    """Return `point` with derivatives attached to its value, frequency and wavelength."""
     value, frequency, stretch = _shifts(
         branch, point, *mask_gradient(point.found, (tuple(p), start))
     )

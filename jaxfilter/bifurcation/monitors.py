@@ -1,6 +1,7 @@
-"""How far a tissue is from instability, in numbers that change smoothly with its parameters.
+"""Test functions for the continuation: stability margins that vary smoothly with the parameters.
 
-The fastest growth rate alone would not do: a slow, idle state can hide the rise of another.
+The largest growth rate alone would not do, since a slow, idle state can hide the rise of another
+root. So every margin of a spread of modes is monitored.
 """
 
 from collections.abc import Sequence
@@ -21,15 +22,18 @@ from jaxfilter.solvers.spectra import ListedSpectrum, RealSpectrum, Spectrum
 from jaxfilter.tissue.derivatives import FirstDerivative
 from jaxfilter.tissue.eigenvalue_tables import without_padding
 
-_WATCHED, _WATCHED_BY_ROOTS = 512, 32  # of a tissue's modes
-_WAVES = 128  # on a continuum, even in the logarithm
+# modes monitored by the Routh table, and by the far costlier roots
+_WATCHED, _WATCHED_BY_ROOTS = 512, 32
+_WAVES = 128  # wavenumbers sampled on a continuum, evenly in the logarithm
 # Of the finest wavenumber, and of the cell's own least. A longer wave is as good as uniform.
 _LONGEST, _LONGEST_OF_CELL = 1e-6, 1e-4
-_DIPS = 3
+_DIPS = 3  # of the margins over wavenumber that are refined at once
 _SHALLOW = 0.05  # a margin's logarithm that bends less than this is resolved
 
 
 class CriticalMode(NamedTuple):
+    """The mode that is nearest to instability."""
+
     eigenvalues: Inexact[Array, " spectrum"]
     wavelength: Float[Array, ""]
     is_free: Bool[Array, ""]  # to change its wavelength, as inside a continuum's range
@@ -41,6 +45,8 @@ class CriticalMode(NamedTuple):
 
 
 class StabilityReport(NamedTuple):
+    """Whether a tissue is stable, by what margins, and which mode is least so."""
+
     stable: Bool[Array, ""]
     margins: Float[Array, " margin"]  # rates, all positive while it is stable
     mode: CriticalMode
@@ -48,11 +54,13 @@ class StabilityReport(NamedTuple):
 
 class StabilityMonitor(Protocol):
     def reaching(self, systems: Sequence[ModeDynamics]) -> "StabilityMonitor":
-        """One that covers the length scales of these systems."""
+        """Return a monitor whose wavenumbers cover the length scales of these systems."""
 
-    def probe(self, system: ModeDynamics) -> StabilityReport: ...
+    def probe(self, system: ModeDynamics) -> StabilityReport:
+        """Test the stability of a system, and measure its margins."""
 
-    def unstable_mode(self, system: ModeDynamics, probed: CriticalMode) -> CriticalMode: ...
+    def unstable_mode(self, system: ModeDynamics, probed: CriticalMode) -> CriticalMode:
+        """Return the mode that has just lost stability, given the one that `probe` reported."""
 
     @property
     def longest(self) -> Float[Array, ""]:
@@ -60,12 +68,15 @@ class StabilityMonitor(Protocol):
 
 
 def _tracks_fastest(system: ModeDynamics) -> bool:
-    """Not where that costs too much, nor where all states are totals, whose rate is always 0."""
+    """Return whether to monitor the largest growth rate too.
+
+    It costs too much in a large cell, and is always 0 if every state is a conserved total.
+    """
     return system.conserved < system.states <= POLYNOMIAL_STATES
 
 
 class DiscreteMonitor(NamedTuple):
-    """Stability is decided on all of a tissue's modes, and a spread of them is watched."""
+    """The monitor of a lattice or graph. All modes decide stability, and a spread gives margins."""
 
     spectrum: Spectrum
     many: Eigenvalues
@@ -108,7 +119,10 @@ class _GridRefinement(NamedTuple):
 
 
 class ContinuumMonitor(NamedTuple):
-    """Every wavenumber from `lowest` to `highest`. Eigenvalues are `linear` k + `square` k^2."""
+    """The monitor of a continuum, at every wavenumber k from `lowest` to `highest`.
+
+    Each operator's eigenvalue is `linear` k + `square` k^2.
+    """
 
     lowest: Float[Array, ""]
     highest: Float[Array, ""]
@@ -131,7 +145,13 @@ class ContinuumMonitor(NamedTuple):
         return self.linear[:, None] * k + self.square[:, None] * k**2
 
     def probe(self, system: ModeDynamics) -> StabilityReport:
-        """Near a threshold a margin dips sharply, which shows even between coarse samples."""
+        """Find the least margin over all wavenumbers, by refining grids around its sharpest dips.
+
+        `numerics.maximization.refine_maximum` would not do. It refines around the best sample, and
+        near a threshold the unstable band is narrower than the samples' spacing, so another may be
+        lower. The dip still shows between coarse samples, in the curvature of the margins'
+        logarithms.
+        """
         eps, first = jnp.finfo(self.lowest.dtype).eps, self.first
         step = jnp.nan_to_num(jnp.log(self.highest / first)) / (_WAVES - 1)
         places = jnp.log(first) + step * jnp.arange(-1, _WAVES + 1)
@@ -170,7 +190,7 @@ class ContinuumMonitor(NamedTuple):
     def _least(
         self, so_far: _MinimumMargin, found: Array, k: Float[Array, " wave"]
     ) -> _MinimumMargin:
-        """Among waves that differ only by rounding, it is the longest."""
+        """Take these wavenumbers into the least margin. A tie goes to the longest wave."""
         sizes = jnp.abs(found).min(axis=0)
         # Past a zero in Routh's column, the next entry is huge, and says nothing.
         each = jnp.where((found > 0).all(axis=0), sizes, -jnp.nan_to_num(sizes))
@@ -196,12 +216,13 @@ class ContinuumMonitor(NamedTuple):
 
 
 def _log_curvature(found: Float[Array, "margin *dip sample"]) -> Float[Array, "*dip inner_sample"]:
+    """Return the summed positive second differences of the margins' logarithms, by sample."""
     logs = jnp.log(jnp.abs(found) + jnp.finfo(found.dtype).tiny)
     return jnp.nan_to_num(jnp.diff(logs, 2)).clip(0).sum(axis=0)
 
 
 def monitor_for(solver: Solver) -> StabilityMonitor:
-    """It refuses a tissue without modes."""
+    """Return the monitor for a tissue. One whose modes are not known is an error."""
     _, modal, spectrum = solver.modes, solver.modal, solver.spectrum
     slopes = np.array([isinstance(carrier, FirstDerivative) for carrier in solver.carriers])
     if not modal.has_cells and (~slopes).sum() == 1:
@@ -225,6 +246,6 @@ def monitor_for(solver: Solver) -> StabilityMonitor:
 
 
 def _spread(values: np.ndarray, count: int) -> np.ndarray:
-    """Every long wave, and ever fewer of the fine ones."""
+    """Choose `count` of the modes: every long wave, and ever fewer of the fine ones."""
     ranks = np.maximum(np.geomspace(1, values.shape[1], count).round(), np.arange(1, count + 1))
     return values[:, np.minimum(ranks, values.shape[1]).astype(int) - 1]

@@ -1,8 +1,9 @@
-"""Amplitude equations, from the second and third derivatives of the whole tissue's rates.
+"""Amplitude equations at a threshold, by weakly nonlinear analysis (centre manifold reduction).
 
-With x = a q + a^2 h, the rates are L x + B(x, x)/2 + C(x, x, x)/6, where L q = 0, or i w q. What
-B(q, q) drives outside the critical modes is h, and the adjoint mode picks out what acts back on a.
-The oscillating case is that of Kuznetsov, Elements of Applied Bifurcation Theory, section 5.4.
+With x = a q + a^2 h, the tissue's rates are L x + B(x, x)/2 + C(x, x, x)/6, where L q = 0, or i w
+q. What B(q, q) drives outside the critical modes is h, and the adjoint mode picks out what acts
+back on the amplitude a. The oscillating case is that of Kuznetsov, Elements of Applied Bifurcation
+Theory, section 5.4.
 """
 
 import functools
@@ -27,7 +28,7 @@ from jaxfilter.runtime.xla import Work
 from jaxfilter.steady.root import State, working_state
 from jaxfilter.tissue.geometry import Operator
 
-_MIXTURES = 24  # of two modes, over half a turn
+_MIXTURES = 24  # of two degenerate modes that are compared, over half a turn of their mixing angle
 
 
 class AmplitudeEquation(NamedTuple):
@@ -40,7 +41,7 @@ class AmplitudeEquation(NamedTuple):
 
 
 class _CriticalMatrices(NamedTuple):
-    """In the coordinates that hold the totals."""
+    """The matrices of the critical and the uniform mode, in the balanced basis of the totals."""
 
     a: Inexact[Array, "state state"]
     slope: Inexact[Array, "state state"]  # of A, along the parameter
@@ -77,6 +78,7 @@ def _critical_matrices(
 
 @compiled("branch", work=Work.LIGHT)
 def _matrices(branch: Branch, p: Packed, x: State, values: Numeric) -> Array:
+    """Return A for each of these modes, with the modes' axes first."""
     a = -branch.system(x, tuple(p)).characteristic_matrix(jnp.asarray(values))
     return jnp.moveaxis(a, (0, 1), (-2, -1))
 
@@ -92,7 +94,7 @@ def _state_near(
 def _derivatives(
     structure: Structure, operators: tuple[Operator, ...], p: Packed, x: State, along: Array
 ) -> tuple[Array, Array]:
-    """B(u, v) and C(u, v, w), for the three real fields in `along`."""
+    """Return the multilinear forms B(u, v) and C(u, v, w), for the three real fields in `along`."""
     x = working_state(structure.totals, x)
     equations, (u, v, w) = TissueEquations(structure, operators, tuple(p), x, {}), along
 
@@ -103,7 +105,11 @@ def _derivatives(
 
 
 class NormalForm:
-    """On the host, about one crossing. `p` has the parameter at its threshold."""
+    """The expansion of a tissue about one bifurcation point. It runs on the host.
+
+    `p` has the parameter at its threshold. `right` and `left` are the critical eigenvector and its
+    adjoint, and `growth` is the slope of the critical growth rate by the parameter.
+    """
 
     def __init__(
         self, branch: Branch, p: Packed, start: Packed, point: BifurcationPoint, wave: CriticalWave
@@ -127,11 +133,11 @@ class NormalForm:
         self.gap = float(np.min(-others.real[others.real < 0], initial=np.inf))
 
     def response(self, readout: int) -> complex:
-        """Of a readout, to a = 1."""
+        """Return a readout's complex amplitude when the critical mode's is 1."""
         return complex(self.linear.c[readout] @ self.right)
 
     def true_growth(self, value: float) -> float:
-        """The critical mode's, at another value; NaN if the steady state has gone."""
+        """Return the critical mode's exact growth rate at `value`; NaN with no steady state."""
         p = as_real(self.branch.at(self.p, as_real(value)))
         x, found = _state_near(self.branch, p, self.start, self.point)
         a = np.asarray(_matrices(self.branch, p, x, self.point.mode.eigenvalues))
@@ -139,7 +145,7 @@ class NormalForm:
 
     @functools.cached_property
     def rivals(self) -> list[AmplitudeEquation]:
-        """For each shape that the critical modes can take, with the one that wins first."""
+        """The amplitude equation of each shape of the critical modes, the winner first."""
         domain = self.wave.domain()
         one, *other = domain.shapes
         if self.oscillates:
@@ -160,15 +166,17 @@ class NormalForm:
 
     @functools.cached_property
     def hexagons(self) -> AmplitudeEquation:
+        """The amplitude equation of three equal waves at 120 degrees."""
         domain = self.wave.hexagon_domain()
         return self.terms(domain, domain.shapes[0])
 
     def terms(self, domain: ExpansionDomain, shape: Field) -> AmplitudeEquation:
+        """Compute the amplitude equation of one shape of the critical modes."""
         q = np.multiply.outer(self.linear.back @ self.right, shape)
         weights = domain.to_modes(shape)
 
         def along_mode(field: Field) -> tuple[complex, float]:
-            """Its part in the critical mode, and what rounding could make of that."""
+            """Project a field onto the critical mode. Also returns what rounding could give."""
             held = np.tensordot(self.linear.forward, field, 1)
             part = np.vdot(weights, domain.to_modes(np.tensordot(self.left, held, 1)))
             size = np.abs(self.left) @ np.abs(held).reshape(len(held), -1).max(axis=1)
@@ -179,15 +187,15 @@ class NormalForm:
         form = functools.partial(self._form, domain)
         if not self.oscillates:
             driven = form(q.real, q.real) / 2
-            h = self._settled(domain, driven, 0).real
+            h = self._second_order_field(domain, driven, 0).real
             quadratic, rounding = along_mode(driven)
             cubic = -along_mode(form(q.real, h) + form(q.real, q.real, q.real) / 6)[0].real
             quadratic = quadratic.real * (abs(quadratic) > rounding)
             return self._checked(
                 AmplitudeEquation(float(quadratic), float(cubic), self._strain(h), shape)
             )
-        steady = self._settled(domain, form(q, q.conj()), 0)
-        doubled = self._settled(domain, form(q, q), 2j * self.frequency)
+        steady = self._second_order_field(domain, form(q, q.conj()), 0)
+        doubled = self._second_order_field(domain, form(q, q), 2j * self.frequency)
         acting = form(q, q, q.conj()) + 2 * form(q, steady) + form(q.conj(), doubled)
         strain = (self._strain(steady) + self._strain(doubled)) / 4
         return self._checked(
@@ -204,11 +212,12 @@ class NormalForm:
         return terms
 
     def _strain(self, h: Field) -> float:
+        """Return the size of the second-order field `h` relative to the critical eigenvector."""
         sizes = np.abs(np.tensordot(self.linear.forward, h, 1)).reshape(len(self.left), -1)
         return float(np.abs(self.left) @ sizes.max(axis=1) / np.abs(self.left * self.right).sum())
 
     def _form(self, domain: ExpansionDomain, *fields: Field) -> Field:
-        """B or C of complex fields, from their real and imaginary parts."""
+        """Evaluate B or C on two or three complex fields, from their real and imaginary parts."""
         total = np.zeros(fields[0].shape, complex)
         parts = [[(1, f.real), (1j, f.imag)][: 1 + bool(f.imag.any())] for f in fields]
         for chosen in itertools.product(*parts):
@@ -221,8 +230,8 @@ class NormalForm:
         total[list(self.branch.structure.totals.aside)] = 0
         return total if np.iscomplexobj(fields[0]) else total.real
 
-    def _settled(self, domain: ExpansionDomain, driven: Field, s: complex) -> Field:
-        """(s - L)^-1 `driven`, without what grows."""
+    def _second_order_field(self, domain: ExpansionDomain, driven: Field, s: complex) -> Field:
+        """Solve (s - L) h = `driven`, with the critical modes projected out."""
         if not np.isfinite(driven).all():
             return driven
         weights = np.moveaxis(domain.to_modes(np.tensordot(self.linear.forward, driven, 1)), 0, -1)

@@ -32,7 +32,7 @@ from jaxfilter.validation import limits
 from jaxfilter.validation.arguments import as_flag, as_numbers, require_finite
 
 _ENTRIES_AT_ONCE = 2**21  # points of a curve, times modes, times the entries of a matrix
-_LEAST_MODES = 512
+_LEAST_MODES = 512  # counted for each point of a curve, in estimating its memory
 
 
 def onset(
@@ -48,7 +48,7 @@ def onset(
     r"""Find the threshold: the value of one parameter at which the tissue first loses stability.
 
     The steady state is followed by numerical continuation until a root of some mode reaches the
-    imaginary axis, $\max_λ σ(λ) = 0$, where $σ$ is the growth rate. A lattice or graph is tested in
+    imaginary axis, $\max_λ g(λ) = 0$, where $g$ is the growth rate. A lattice or graph is tested in
     its own modes, and a continuum at every wavenumber from its lowest to its highest. The
     threshold, wavelength and frequency have first derivatives in the other parameters.
 
@@ -143,6 +143,7 @@ def onset(
 def _first_end_error(
     tissue_model: TissueModel, search: RootSearch, definition: Definition, place: str, where: str
 ) -> Exception:
+    """Return the error for a tissue that is not stable at the first end of the range."""
     linear = tissue_model.linearize(definition, search)
     if linear.state.status > Status.UNSTABLE:
         cause = explanations.status_error(linear)
@@ -194,6 +195,7 @@ def _find_onset(
     ends: Array,
     monitor: StabilityMonitor,
 ) -> BifurcationPoint:
+    """Find one threshold, or a curve of them."""
     if curve:
         return _continue_curve(branch, search, definition, curve, ends, monitor)
     return _continue_one(
@@ -217,6 +219,7 @@ def _continue_curve(
     ends: Array,
     monitor: StabilityMonitor,
 ) -> BifurcationPoint:
+    """Find a threshold for each value of the second parameter, in batches that fit in memory."""
     each = jax.vmap(
         lambda values: _find_onset(
             branch, search, definition.with_params(values), {}, ends, monitor

@@ -1,4 +1,7 @@
-"""What the amplitude equations say of a value near the threshold, and where they cannot say."""
+"""What the amplitude equations predict near a threshold: amplitudes, and stripes or spots.
+
+Where they do not hold, there is a warning or an error.
+"""
 
 from typing import NamedTuple
 
@@ -8,12 +11,15 @@ from jaxfilter.bifurcation.continuation import OnsetKind
 from jaxfilter.bifurcation.normal_form import AmplitudeEquation, NormalForm
 from jaxfilter.errors import JaxfilterError, warn
 
-_NEGLIGIBLE_JUMP = 0.1  # of the amplitude at which the expansion fails
-_ABSENT = 1e-6  # of its usual size
+# of the largest valid amplitude: a smaller jump still counts as supercritical
+_NEGLIGIBLE_JUMP = 0.1
+_ABSENT = 1e-6  # of a state's usual size, below which that species is absent
 _FEW_WAVELENGTHS = 1.25  # too few to be modulated
-_MOST_CUBIC_SHARE = 0.05  # of an invader's amplitude
-_MOST_STRAIN = 0.5
-_MOST_BENDING = 0.25  # of the growth rate, from its tangent
+# by which the cubic term may change an invader's amplitude, without a warning
+_MAX_CUBIC_SHARE = 0.05
+_MAX_STRAIN = 0.5  # the second-order field over the first, at which the expansion fails
+# the true growth rate's relative departure from its tangent, without a warning
+_MAX_BENDING = 0.25
 
 
 class Coefficients(NamedTuple):
@@ -57,12 +63,14 @@ class Coefficients(NamedTuple):
 
 
 def _upper_root(growth: float, quadratic: float, cubic: float) -> float:
-    """The largest steady amplitude; 0 if there is none."""
+    """Return the largest steady amplitude of an amplitude equation; 0 if there is none."""
     square = quadratic**2 + 4 * cubic * growth
     return (abs(quadratic) + square**0.5) / (2 * cubic) if square >= 0 else 0.0
 
 
 class AmplitudeAnalysis(NamedTuple):
+    """Computes an `Onset`'s `supercritical`, `amplitude`, `coefficients` and `patterns`."""
+
     normal_form: NormalForm
     parameter: str
 
@@ -70,17 +78,16 @@ class AmplitudeAnalysis(NamedTuple):
     def _kind(self) -> OnsetKind:
         return OnsetKind(int(self.normal_form.point.kind))
 
-    def _reach(self, terms: AmplitudeEquation, amplitude: float) -> float:
-        """The share that an amplitude has of the largest one at which the expansion holds."""
+    def _share_of_validity(self, terms: AmplitudeEquation, amplitude: float) -> float:
+        """Return an amplitude as a share of the largest one at which the expansion holds."""
         rate = abs(terms.cubic) * amplitude**2
-        return max(
-            amplitude * terms.strain / _MOST_STRAIN, (2 * rate / self.normal_form.gap) ** 0.5
-        )
+        return max(amplitude * terms.strain / _MAX_STRAIN, (2 * rate / self.normal_form.gap) ** 0.5)
 
     @property
     def _side_of_invasion(self) -> int:
-        """In a transcritical bifurcation, the sign of the amplitudes that keep a population that
-        is zero from turning negative. Otherwise 0.
+        """The sign of the amplitudes that keep an absent species from turning negative.
+
+        It is 0 unless the bifurcation is transcritical.
         """
         normal_form, point = self.normal_form, self.normal_form.point
         if normal_form.oscillates or point.turns or not normal_form.rivals[0].quadratic:
@@ -110,7 +117,7 @@ class AmplitudeAnalysis(NamedTuple):
             return bool(
                 (jump * np.abs(normal_form.linear.back @ normal_form.right) <= 1e-4 * sizes).all()
             )
-        return bool(self._reach(winner, jump) < _NEGLIGIBLE_JUMP)
+        return bool(self._share_of_validity(winner, jump) < _NEGLIGIBLE_JUMP)
 
     def _require_supercritical(self) -> None:
         if self.supercritical:
@@ -128,7 +135,7 @@ class AmplitudeAnalysis(NamedTuple):
 
     def _warn_if_far(self, value: float, reach: float) -> None:
         rate = self._rate(value)
-        bends = rate > 0 and not abs(self.normal_form.true_growth(value) / rate - 1) < _MOST_BENDING
+        bends = rate > 0 and not abs(self.normal_form.true_growth(value) / rate - 1) < _MAX_BENDING
         tiny = rate < np.finfo(self.normal_form.linear.back.dtype).eps ** 0.6 * abs(
             self.normal_form.growth * value
         )
@@ -147,11 +154,11 @@ class AmplitudeAnalysis(NamedTuple):
             square = terms.quadratic**2 + 4 * terms.cubic * rate
             size = 2 * rate / (abs(terms.quadratic) + max(square, 0) ** 0.5)
             # The cubic term is only one of those of second order, so it must stay small.
-            bending = abs(size * abs(terms.quadratic) / rate - 1) / _MOST_CUBIC_SHARE
+            bending = abs(size * abs(terms.quadratic) / rate - 1) / _MAX_CUBIC_SHARE
             reach = max(2 * rate / self.normal_form.gap, bending)
         elif rate > 0:
             size = _upper_root(rate, terms.quadratic, terms.cubic)
-        self._warn_if_far(value, max(reach, self._reach(terms, size)))
+        self._warn_if_far(value, max(reach, self._share_of_validity(terms, size)))
         if size and (held := self._drifting_total()):
             warn(
                 f"Stripes of this amplitude exist, but the conserved total {held} can drift along "
@@ -160,7 +167,10 @@ class AmplitudeAnalysis(NamedTuple):
         return float(size * abs(self.normal_form.response(readout)))
 
     def _drifting_total(self) -> str:
-        """One that can gather in some stripes, at the cost of others (Matthews and Cox, 2000)."""
+        """Name a conserved total that can gather in some stripes, if there is one.
+
+        Such a total can make stripes unstable (Matthews and Cox, 2000).
+        """
         totals, widths = self.normal_form.branch.structure.totals, self.normal_form.wave.widths
         if not (totals.over_tissue and self.normal_form.wave.eigenvalues.any()):
             return ""
@@ -220,7 +230,10 @@ class AmplitudeAnalysis(NamedTuple):
         stripe = _upper_root(rate, 0, stripes.cubic)
         spot = _upper_root(rate, quadratic, hexagons.cubic)
         has_stripes, has_spots = excess * stripe > quadratic, spot > 0 and excess * spot < quadratic
-        reaches = self._reach(stripes, stripe), self._reach(hexagons, spot) / 3 * has_spots
+        reaches = (
+            self._share_of_validity(stripes, stripe),
+            self._share_of_validity(hexagons, spot) / 3 * has_spots,
+        )
         self._warn_if_far(value, max(reaches))
         lean = hexagons.quadratic * sign
         stable = {
@@ -231,6 +244,7 @@ class AmplitudeAnalysis(NamedTuple):
         return tuple(name for name, is_stable in stable.items() if is_stable)
 
     def _of_one_mode(self, readout: int, value: float) -> tuple[str, ...]:
+        """Name the pattern where only one mode has room, as in a row of cells."""
         wave, terms = self.normal_form.wave, self.normal_form.rivals[0]
         is_row = wave.widths is not None and len(wave.widths) == 1
         if not (is_row or (wave.is_fine and wave.modal.boundaries)):

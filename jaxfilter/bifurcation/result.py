@@ -139,7 +139,7 @@ class Onset:
             >>> import jaxfilter as jf
             >>> model, medium = jf.load_model("brusselator"), jf.continuum([0, 3])
             >>> found = jf.onset(model, medium, "b", (2, 4))
-            >>> near, far = (found.amplitude("u", float(found.value) + past) for past in (0.001, 0.004))
+            >>> near, far = (found.amplitude("u", float(found.value) + d) for d in (0.001, 0.004))
             >>> print(f"{far / near:.2f}")  # it grows as the square root of the distance
             2.00
         """

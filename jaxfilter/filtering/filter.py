@@ -160,7 +160,7 @@ class Filter:
         r"""Compute the dispersion relation: the growth rate of each spatial mode.
 
         $$
-        σ(λ) = \max \mathrm{Re} \; \mathrm{eig} \, A(λ)
+        g(λ) = \max \mathrm{Re} \; \mathrm{eig} \, A(λ)
         $$
 
         It is defined for an unstable filter too. In the uniform mode, the zero eigenvalues of
@@ -438,8 +438,7 @@ class Filter:
 
     @_in_needed_precision
     def cell_variance(self, readout: str, inputs: Inputs) -> Float[Array, "*cell"]:
-        r"""Compute the variance in each cell, when every cell has its own white noise on each
-        input.
+        r"""Compute the variance in each cell, when every cell has its own white noise.
 
         With orthonormal modes $φ_m$, cell $i$ has the variance $\sum_m |φ_m(i)|^2 \,
         \mathrm{var}_m$.
@@ -564,9 +563,7 @@ class Filter:
     def _each_mode(
         self, function: Callable[..., Array], channel: Linearization, *more: Array | None
     ) -> Array:
-        """Run a function of `responses.py` on every mode, once its result is known to fit in
-        memory.
-        """
+        """Run a function of `responses.py` on every mode, if its result fits in memory."""
         solver = self._linear.solver
         batch = more[0].size if more and more[0] is not None else 1
         is_complex = function is responses.gain and more[0] is not None
@@ -576,7 +573,7 @@ class Filter:
         return solver.each_mode(is_costly, functools.partial(function, channel, *more))
 
     def _cell_noise(self, readout: str, inputs: Inputs, cell: tuple[int, ...] | None) -> tuple:
-        """Return each cell's variance, and its covariance with `cell`, summed over kinds of noise."""
+        """Return each cell's variance and its covariance with `cell`, for all kinds of noise."""
         solver, parts = self._linear.solver, []
         solver.require_room(4 if cell is None else 8, "The noise in each cell")
         given: list = list(inputs) if isinstance(inputs, list | tuple) else [inputs]

@@ -145,9 +145,7 @@ class TissueModel(NamedTuple):
     def with_fastest(
         self, definition: Definition, root: Root, spectrum: RealSpectrum
     ) -> RealSpectrum:
-        """Return `spectrum` with its leading mode found, whose rate then settles the stability
-        test.
-        """
+        """Return `spectrum` with its leading mode found, whose rate then settles stability."""
         x = working_state(self.totals, root.x)
         system = linearize(self.structure, x, definition.values).system
         return spectrum._replace(known=spectrum.fastest(system))
@@ -234,7 +232,10 @@ class LinearTissue:
                 )
 
     def precision(self) -> contextlib.AbstractContextManager:
-        """Return the scope in which to compute results. Pass them to `to_default_precision` after."""
+        """Return the scope in which to compute results.
+
+        Pass them to `to_default_precision` after.
+        """
         if is_float32() and self.needs_float64 is True and not is_eager():
             warn(
                 "This filter is near instability, or has very large or small numbers, and under "

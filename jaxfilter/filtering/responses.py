@@ -1,4 +1,7 @@
-"""The compiled functions behind a filter's methods. Each gives NaN where its channel is not `ok`."""
+"""The compiled functions behind a filter's methods.
+
+Each gives NaN where its channel is not `ok`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -25,7 +28,7 @@ def _masked(ok: Bool[Array, ""], tree: T) -> T:
 
 
 def _without_fed_totals(channel: Linearization, modes: Modes, result: Array, fill: float) -> Array:
-    """Put `fill` in the modes where an input changes a conserved total, and so drives it for ever."""
+    """Put `fill` in the modes where an input changes a conserved total without end."""
     result = jnp.where(channel.feeds_cell_total.any(), fill, result)
     if channel.system.conserved:
         fed = channel.feeds_tissue_total.any() & is_uniform(modes.eigenvalues())
@@ -106,7 +109,10 @@ def covariance(channel: Linearization, modes: Modes) -> Array:
 
 
 def growth_rate(channel: Linearization, modes: Modes) -> Array:
-    """Return the dispersion relation. An eager call compiles the refinement only if it is needed."""
+    """Return the dispersion relation.
+
+    An eager call compiles the refinement only if it is needed.
+    """
     if is_eager() and channel.system.has_closed_form(modes.terms[0][0]):
         rates = _growth_rate(channel, False, modes)
         if not np.isnan(np.asarray(rates).sum()):

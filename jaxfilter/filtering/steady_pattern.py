@@ -1,4 +1,4 @@
-"""The steady pattern that input fields make: the checks of the fields, and the compiled response."""
+"""The steady pattern that input fields make: their checks, and the compiled response."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

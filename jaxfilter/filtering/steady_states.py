@@ -85,7 +85,10 @@ def steady_states(
 def _candidates(
     totals: ConservationLaws, definition: Definition, count: int, seed: int, nonnegative: bool
 ) -> list[Root]:
-    """Return the roots from all starts, on the host. If there can be only one, one start will do."""
+    """Return the roots from all starts, on the host.
+
+    If there can be only one, one start will do.
+    """
     proof = uniqueness_proof(totals)
     if proof is not None and not proof.complements and (nonnegative or not proof.nonnegative):
         root = jax.device_get(

@@ -1,1 +1,1 @@
-"""From what a tissue should do to parameters, or to a prepattern, that make it so."""
+"""`fit`, `sensitivity` and `invert`: from a wanted behaviour to parameters or an input."""

@@ -1,4 +1,4 @@
-"""The bounds of the free parameters, as a unit cube."""
+"""The bounds of a fit's free parameters, as a map from the unit cube."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -13,7 +13,10 @@ from jaxfilter.validation.arguments import as_bounds
 
 
 class ParameterBox(NamedTuple):
-    """A positive range is spread evenly in its logarithm, in which `origin` and `widths` are."""
+    """Maps the unit cube onto the bounds: logarithmically for a positive range, else linearly.
+
+    `origin` and `widths` are in the logarithm where that is used.
+    """
 
     low: Float[np.ndarray, " free"]
     high: Float[np.ndarray, " free"]
@@ -21,12 +24,13 @@ class ParameterBox(NamedTuple):
     widths: Float[np.ndarray, " free"]
 
     def values(self, unit: Float[Array, "start free"]) -> tuple[Array, Array]:
-        """The parameters at places in the cube, and their slopes by those places."""
+        """Return the parameters at points of the cube, and their derivatives by those points."""
         warped, is_log = self.origin + unit * self.widths, self.low > 0
         values = jnp.where(is_log, jnp.exp(warped), warped).clip(self.low, self.high)
         return values, jnp.where(is_log, values, 1) * self.widths
 
     def unit(self, values: Float[np.ndarray, " free"]) -> Float[np.ndarray, " free"]:
+        """Return the point of the cube that is nearest to these parameters."""
         return (_warped(self.inside(values), self.low) - self.origin) / self.widths
 
     def inside(self, values: Float[ArrayLike, " free"]) -> Float[np.ndarray, " free"]:
@@ -40,7 +44,7 @@ def _warped(values: np.ndarray, low: np.ndarray) -> np.ndarray:
 def as_box(
     model: Model, free: Mapping[str, tuple[float, float]]
 ) -> tuple[tuple[str, ...], ParameterBox]:
-    """The free parameters' names, and their checked bounds."""
+    """Check the `free=` argument of `fit`. Returns the parameters' names and their box."""
     if not isinstance(free, Mapping) or not free:
         raise JaxfilterError(
             'Name the parameters to fit, with their bounds: free={"d_b": (0.1, 50.0)}, '

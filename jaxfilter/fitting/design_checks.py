@@ -9,8 +9,9 @@ from jaxfilter.errors import JaxfilterError, join_names, warn
 from jaxfilter.filtering.linear_tissue import LinearTissue
 from jaxfilter.nonlinear.solve import solve_about
 
-_GOOD, _IDLE = 0.1, 0.95  # of the wanted pattern, that is missed; the uniform input misses all
-_ROUNDING = 1e-6  # of a field's largest value
+# shares of the wanted pattern that a design misses: little, and as much as no input does
+_GOOD, _IDLE = 0.1, 0.95
+_ROUNDING = 1e-6  # of a field's largest value: a smaller negative value is only rounding
 
 
 def _is_negative(field: Array) -> bool:
@@ -19,6 +20,7 @@ def _is_negative(field: Array) -> bool:
 
 
 def warn_if_idle(missed: float, is_stuck: bool) -> None:
+    """Warn if the design is hardly better than a uniform input, or than the first guess."""
     if missed > _IDLE or (is_stuck and missed > _GOOD):
         warn(
             f"This design misses {missed:.0%} of the wanted pattern, and is no better than where "
@@ -29,7 +31,10 @@ def warn_if_idle(missed: float, is_stuck: bool) -> None:
 def warn_of_negative_input(
     linear: LinearTissue, input: str, prepattern: Array, departure: Array
 ) -> None:
-    """A parameter at 0 may be a signed one, unless the wanted departure has one sign too."""
+    """Warn if the design needs a negative input.
+
+    A parameter whose value is 0 may be a signed one, unless the wanted departure has one sign too.
+    """
     uniform = linear.definition.params.get(input, -1)
     is_one_sided = not (_is_negative(departure) and _is_negative(-departure))
     if _is_negative(prepattern) and (uniform > 0 or (uniform == 0 and is_one_sided)):
@@ -40,7 +45,7 @@ def warn_of_negative_input(
 
 
 def warn_of_negative_states(linear: LinearTissue, fields: Mapping[str, Array]) -> None:
-    """Only in a model whose states are all amounts, as far as its steady state shows."""
+    """Warn if the design makes a state negative, in a model with no negative steady value."""
     cell, values = linear.definition.cell, np.asarray(linear.state.values)
     steady = dict(zip(cell.readouts, values, strict=True))
     negative = [name for name, field in fields.items() if steady[name] > 0 and _is_negative(field)]
@@ -52,6 +57,7 @@ def warn_of_negative_states(linear: LinearTissue, fields: Mapping[str, Array]) -
 
 
 def warn_of_nonlinear_state(linear: LinearTissue, input: str, prepattern: Array) -> None:
+    """Warn if the nonlinear tissue's state under this input is negative or unstable."""
     amount = prepattern - linear.definition.params.get(input, 0.0)
     solution = solve_about(linear, {input: amount}, may_jump=False)
     states = linear.definition.cell.states

@@ -32,8 +32,8 @@ from jaxfilter.validation.arguments import as_progress, as_seed, not_negative, w
 if TYPE_CHECKING:
     import optax
 
-_FEW_FREE = 32
-_DISTINCT = 0.1  # of the range of some parameter
+_FEW_FREE = 32  # with more, a Jacobian by forward mode costs more than reverse gradients
+_DISTINCT = 0.1  # of some parameter's range: optima that are closer count as one
 _MAX_ALTERNATIVES = 5
 
 
@@ -90,7 +90,8 @@ def fit(
         >>> model = jf.load_model("sox9-bmp-wnt")
         >>> tissue, free = jf.ring(32), {"d_b": (0.1, 50), "d_w": (0.1, 50)}
         >>> found = jf.fit(model, tissue, jf.Wavelength(16), readout="sox9", input="u", free=free)
-        >>> print(found.success, jf.analyze(found.model, tissue).passband("sox9", "u").peak_wavelength)
+        >>> band = jf.analyze(found.model, tissue).passband("sox9", "u")
+        >>> print(found.success, f"{band.peak_wavelength:.1f}")
         True 16.0
     """
     definition = definition_of(model)
@@ -197,7 +198,10 @@ def fit(
 
 
 def _require_room(problem: FitSpec, starts: int) -> None:
-    """Each free parameter has a derivative of everything."""
+    """Raise an error unless the fit fits in memory.
+
+    Each free parameter adds a derivative of all.
+    """
     states, free = len(problem.tissue_model.totals.cell.states), len(problem.names)
     slopes = 1 + min(free, _FEW_FREE)
     each = 300 + 14 * states**2 * slopes + 8 * min(free, _FEW_FREE) * free
@@ -212,13 +216,14 @@ def _require_room(problem: FitSpec, starts: int) -> None:
 def _may_have_other_solutions(
     names: tuple[str, ...], box: ParameterBox, found: SearchResult
 ) -> bool:
-    """Whether other parameters may meet the targets too. An optax search cannot tell."""
+    """Return whether other parameters may meet the targets too. An optax search cannot tell."""
     has_rivals = any(other.success for other in _alternatives(names, box, found))
     is_known = bool(found.best.at.curvature.size)
     return has_rivals or not is_known or bool(_undetermined(names, box, found.best))
 
 
 def _same_state(first: RootSearch, second: RootSearch, definition: Definition) -> bool:
+    """Return whether two searches find the same steady state, to half of the digits."""
     (x, outcome), (other, its_outcome) = jax.device_get(
         [find_root(search, definition) for search in (first, second)]
     )
@@ -235,7 +240,7 @@ def _hashable(cell: Cell, input: Input | None) -> str | FrozenInput | None:
 
 
 def _params(names: tuple[str, ...], box: ParameterBox, values: ArrayLike) -> dict[str, float]:
-    """Rounding to float32 may have left a value just outside its bounds."""
+    """Name the values, clipped to their bounds, which rounding to float32 may have crossed."""
     return dict(zip(names, box.inside(values).tolist(), strict=True))
 
 
@@ -249,6 +254,7 @@ def _outcome(
 def _verdict(
     best: BestPoint, outcomes: list[Outcome], at_bounds: dict[str, str], margin: float
 ) -> str:
+    """Return the message of a `Fit`: that it succeeded, or why not and what to try."""
     if best.met:
         return "The fit is stable and meets every target."
     if np.isnan(best.at.growth):
@@ -278,6 +284,7 @@ def _verdict(
 
 
 def _alternatives(names: tuple[str, ...], box: ParameterBox, found: SearchResult) -> list[Optimum]:
+    """Return the best other optima that are distinct from the winner and from each other."""
     others, place, kept = found.others, found.best.unit, []
     distinct = np.ones(len(others.unit), bool)
     for _ in range(min(_MAX_ALTERNATIVES, len(distinct))):
@@ -292,9 +299,9 @@ def _alternatives(names: tuple[str, ...], box: ParameterBox, found: SearchResult
 def _undetermined(
     names: tuple[str, ...], box: ParameterBox, best: BestPoint
 ) -> list[dict[str, float]]:
-    """Directions in which crossing the whole box would hardly change the residuals.
+    """Return the Jacobian's null space: directions that hardly change the residuals across the box.
 
-    Each moves one parameter that the others leave alone, so that it names as few as it can.
+    It is in reduced row echelon form, so that each direction names as few parameters as it can.
     """
     if best.shortfall > 0 or not best.at.curvature.size:
         return []

@@ -211,6 +211,7 @@ def _checked_bounds(
 
 @compiled()
 def _inverse_gains(gains: Array, share: float) -> Array:
+    """Return the Tikhonov-regularized reciprocal of each mode's gain."""
     peak = jnp.abs(gains).max()
     peak = jnp.where(peak > 0, peak, 1)
     return (gains / peak).conj() / (jnp.abs(gains / peak) ** 2 + share**2) / peak
@@ -218,5 +219,6 @@ def _inverse_gains(gains: Array, share: float) -> Array:
 
 @compiled()
 def _share(part: Array, whole: Array) -> Array:
+    """Return the norm of `part` over that of `whole`."""
     size = jnp.sqrt((whole**2).sum())
     return jnp.sqrt((part**2).sum()) / jnp.where(size > 0, size, 1)

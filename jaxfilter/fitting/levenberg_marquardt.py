@@ -1,6 +1,7 @@
 """Levenberg-Marquardt steps for a batch of starts in the unit cube, with stability as a constraint.
 
-An unstable start first moves to stability. A stable one takes no step that would lose it.
+An unstable start first moves to stability. A stable one takes no step that would lose it. One that
+stalls short of the targets is restarted elsewhere.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,8 @@ T = TypeVar("T")
 # A start is as good as exact within this share of the tolerance, once its step is this short.
 POLISH = 0.05
 _SHORT_STEP = 5e-4
-_LONGEST_STEP = 0.3
-_FIRST_DAMPING = 1e-3
+_LONGEST_STEP = 0.3  # of any parameter's range, so that one step cannot leap across the cube
+_FIRST_DAMPING = 1e-3  # Marquardt's usual start, as a share of the mean curvature
 # A search ends after this many trials without a better result; sooner if it meets the targets.
 _PATIENCE = 1000
 _LEAST_STEPS = 40
@@ -28,7 +29,7 @@ _STEPS_WHEN_MET = 10
 
 
 class Iterates(NamedTuple):
-    """Where each start stands."""
+    """The present point of each start, and how good it is."""
 
     unit: Float[Array, "start free"]
     at: Evaluation
@@ -38,7 +39,7 @@ class Iterates(NamedTuple):
 
 
 class RetiredIterates(NamedTuple):
-    """The best place at which each start has stopped short of the targets."""
+    """The best point at which each start has stalled short of the targets."""
 
     unit: Float[Array, "start free"]
     values: Float[Array, "start free"]
@@ -46,6 +47,8 @@ class RetiredIterates(NamedTuple):
 
 
 class LMState(NamedTuple):
+    """The state of the whole multi-start search between two steps."""
+
     starts: Iterates
     move: Float[Array, "start free"]  # the next step
     exact: Bool[Array, " start"]
@@ -62,7 +65,7 @@ class LMState(NamedTuple):
 
 
 def initial_state(first: jax.ShapeDtypeStruct, at: Evaluation) -> LMState:
-    """On the host, before any evaluation: every start is about to begin. Only shapes are read."""
+    """Return the state before any evaluation, on the host. Only the arguments' shapes are read."""
     unit, at = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (first, at))
     far: Any = np.full(len(unit), np.inf, unit.dtype)
     none: Any = np.zeros(len(unit), np.int32)
@@ -90,7 +93,11 @@ def advance(
     tolerances: Float[Array, " target"],
     margin: Array | float,
 ) -> LMState:
-    """One step of every start. Those that begin anew do so at `first`, shifted around the cube."""
+    """Take one step of every start. Restarts begin at `first`, shifted around the cube.
+
+    The damping falls after a step that improved, and rises after one that did not. A start rests
+    once four improvements in a row were slight, or its damping allows no real step.
+    """
     old, again = state.starts, state.again
     shifted = (first + state.evaluations * _stride(first)) % 1
     elsewhere = jnp.where(state.evaluations == 0, first, shifted)
@@ -140,7 +147,7 @@ def advance(
 
 
 def _stride(first: Float[Array, "start free"]) -> Float[Array, " free"]:
-    """Multiples of this fill the cube evenly: powers of the generalized golden ratio."""
+    """Return a step whose multiples fill the cube evenly, from the generalized golden ratio."""
     size, ratio = first.shape[1], 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (size + 1))
@@ -154,6 +161,7 @@ def _where(rows: Bool[Array, " start"], chosen: T, others: T) -> T:
 
 
 def assess(unit: Array, at: Evaluation, tolerances: Array, margin: Array | float) -> Iterates:
+    """Rank evaluated points: by how far they miss the stability margin, and then by their loss."""
     excess = jnp.where(jnp.isfinite(at.growth), at.growth + margin, jnp.inf)
     usable = jnp.isfinite(at.loss + jax.vmap(_trace)(at.curvature))
     kept = at.stable & (excess < 0)
@@ -177,7 +185,7 @@ def _shortened(step: Float[Array, " free"], longest: Array | float) -> Float[Arr
 def _constrained_step(
     start: Iterates, damping: Float[Array, ""], margin: Array | float
 ) -> Float[Array, " free"]:
-    """Of one start."""
+    """Return a damped Gauss-Newton step, projected onto the linearized stability constraint."""
     unit, at, feasible = start.unit, start.at, start.shortfall == 0
     gradient, curvature = (jnp.where(feasible, value, 0) for value in (at.gradient, at.curvature))
     push = jnp.where(jnp.isfinite(at.growth_gradient), at.growth_gradient, 0)

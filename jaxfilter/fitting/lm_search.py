@@ -1,4 +1,4 @@
-"""Run the descent on the device, many steps to a call, and rank where its starts end."""
+"""Run the Levenberg-Marquardt search on the device, many steps to a call, and rank its results."""
 
 import functools
 from collections.abc import Callable
@@ -17,10 +17,12 @@ from jaxfilter.runtime.caching.entries import cached_result
 from jaxfilter.runtime.tracing import compiled, on_device, real_dtype, with_standard_numerics
 from jaxfilter.runtime.xla import Work
 
-_STEPS_A_CALL = 16
+_STEPS_A_CALL = 16  # so that a call's overhead is small, yet progress is shown
 
 
 class BestPoint(NamedTuple):
+    """The best point that a search found, with the objective there."""
+
     unit: Float[np.ndarray, " free"]
     at: Evaluation
     shortfall: float
@@ -37,6 +39,8 @@ class LocalOptima(NamedTuple):
 
 
 class SearchResult(NamedTuple):
+    """The best point, the other optima, and the least loss after each step."""
+
     best: BestPoint
     others: LocalOptima
     history: Float[np.ndarray, " step"]
@@ -71,12 +75,13 @@ def search(
 def initial_points(
     current: Float[np.ndarray, " free"], count: int, seed: int
 ) -> Float[np.ndarray, "start free"]:
+    """Return the model's own parameters, and then a Latin hypercube, as points of the unit cube."""
     return np.concatenate([current[None], _latin_hypercube(seed, count - 1, len(current))])
 
 
 @functools.lru_cache(maxsize=8)
 def _latin_hypercube(seed: int, count: int, size: int) -> Float[np.ndarray, "count size"]:
-    """A Latin hypercube."""
+    """Return `count` points of the unit cube, one in each of as many slices of every axis."""
     rng = np.random.default_rng(seed)
     cells = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
     return (cells + rng.random((count, size))) / count
@@ -93,7 +98,7 @@ def _evaluation_layout(problem: FitSpec, tables: TreeLayout, given: TreeLayout) 
 def _initial_packed_state(
     problem: FitSpec, tables: TreeLayout, given: TreeLayout
 ) -> tuple[TreeLayout, Array]:
-    """The layout of the walk and its last losses, and the two before any step."""
+    """Return the layout of the search's state and its last losses, and the two packed."""
     first = given.outline()[1]
     at = Evaluation._make(cached_result(_evaluation_layout, problem, tables, given).outline())
     state = levenberg_marquardt.initial_state(first, at), np.zeros(_STEPS_A_CALL, real_dtype())
@@ -114,6 +119,7 @@ def _steps(
     state: Float[Array, " number"],
     until: int,
 ) -> Float[Array, " number"]:
+    """Take steps until the search is done or has made `until` evaluations. The state is packed."""
     (numbers, first), (begun, losses) = given.unpack(constants[1]), kept.unpack(state)
     tolerances = jnp.stack([target.tolerance for target in numbers.targets])
     measure = functools.partial(evaluate, problem, constants[0], numbers)
@@ -130,6 +136,7 @@ def _steps(
 
 
 def _ranked(lm: LMState, current: Float[np.ndarray, " free"]) -> tuple[BestPoint, LocalOptima]:
+    """Rank the starts: by stability, then by whether they meet the targets, then by their loss."""
     (unit, at, shortfall, loss, worst), retired = lm.starts, lm.retired
     met = worst <= 1
     # Among results that are as good as exact, the one nearest the present parameters wins.

@@ -1,4 +1,4 @@
-"""The targets' loss and the growth rate, with their derivatives, at a batch of starts."""
+"""The objective of a fit: its loss and the largest growth rate, with their derivatives."""
 
 import dataclasses
 import functools
@@ -28,7 +28,10 @@ _VALUES_AT_ONCE = 2**22  # cells times starts times parameters, for targets that
 
 
 class Evaluation(NamedTuple):
-    """One row for each start. J is the Jacobian of the weighted residuals r in the unit cube."""
+    """The objective at a batch of points, one in each row.
+
+    J is the Jacobian of the weighted residuals r by the coordinates of the unit cube.
+    """
 
     values: Float[Array, "start free"]
     loss: Float[Array, " start"]  # r . r
@@ -43,7 +46,7 @@ class Evaluation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FitSpec:
-    """The part of a fit that compilation depends on."""
+    """The static part of a fit, which compilation depends on."""
 
     search: RootSearch | None  # None if the free parameters cannot move the steady state
     tissue_model: TissueModel  # with the tissue only if a target sees every cell
@@ -58,7 +61,7 @@ class FitSpec:
 
 
 class FitData(NamedTuple):
-    """The part of a fit that can change without compiling again."""
+    """The numbers of a fit, which can change without compiling again."""
 
     definition: Definition
     targets: tuple[BaseTarget, ...]
@@ -69,7 +72,7 @@ class FitData(NamedTuple):
 
 
 class SpectralData(NamedTuple):
-    """What is known of the tissue's modes. These stay on the device."""
+    """The tissue's eigenvalues, which stay on the device."""
 
     spectrum: Spectrum
     sampled_spectrum: SpectrumSamples | None
@@ -79,6 +82,7 @@ class SpectralData(NamedTuple):
 def evaluate(
     problem: FitSpec, tables: SpectralData, numbers: FitData, unit: Float[Array, "start free"]
 ) -> Evaluation:
+    """Find the steady states at these points of the unit cube, and evaluate the objective there."""
     model, (values, slopes) = numbers.definition, numbers.box.values(unit)
     count = len(values)
     if problem.search is not None:
@@ -139,5 +143,5 @@ def _at_start(problem: FitSpec, tables: SpectralData, numbers: FitData, row: tup
 
 
 def _gram_matrix(jacobian: Float[Array, "residual free"]) -> Float[Array, "free free"]:
-    """J' J. For a few residuals, a batch of matrix products costs more than their arithmetic."""
+    """Return J' J. For a few residuals, a batched matrix product costs more than its arithmetic."""
     return matmul(jacobian.T, jacobian) if len(jacobian) <= 8 else jacobian.T @ jacobian

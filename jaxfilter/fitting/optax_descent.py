@@ -1,4 +1,4 @@
-"""Bounded descent with an optax optimizer and reverse-mode gradients, for many free values."""
+"""Bounded minimization of many unknowns, by optax and reverse-mode gradients."""
 
 import functools
 import math
@@ -22,7 +22,10 @@ _PATIENCE = {True: 12, False: 100}  # steps without that, with a line search and
 
 
 class BoundTransform(NamedTuple):
-    """Bounded values as functions of free angles. A bound is reached at a finite angle."""
+    """Bounded values as functions of unbounded angles: sin^2 for two bounds, a square for one.
+
+    Unlike a sigmoid, it reaches a bound at a finite angle.
+    """
 
     low: Numeric | float
     high: Numeric | float
@@ -50,9 +53,10 @@ class BoundTransform(NamedTuple):
 
 
 class DescentSpec(NamedTuple, Generic[Data]):
-    """The part that compilation depends on. `loss` is infinite or NaN where it has no meaning.
+    """The static part of a minimization, which compilation depends on.
 
-    Its second result says whether the values are good enough to stop at.
+    `loss` is infinite or NaN where it has no meaning. Its second result says whether the values are
+    good enough to stop at.
     """
 
     loss: Callable[[Data, Array], tuple[Array, Array]]
@@ -84,7 +88,7 @@ def _is_lookahead(given: optax.GradientTransformation) -> bool:
 
 
 def _on_fast_values(lookahead: optax.GradientTransformation) -> optax.GradientTransformation:
-    """It moves two sets of values. The slow one is kept in its state."""
+    """Adapt optax's lookahead, which moves two sets of values, by keeping the slow set as state."""
 
     def init(values: optax.Params) -> optax.OptState:
         return lookahead.init(optax.LookaheadParams.init_synced(values)), values
@@ -127,6 +131,7 @@ def minimize(
     steps: int,
     report: Callable[[int], None],
 ) -> DescentResult:
+    """Minimize from `first` for at most `steps` steps, and return the best values seen."""
     bounds = BoundTransform(*map(as_real, bounds))
     state = _initial_state(descent.optimizer, bounds, as_real(first))
     patience = _PATIENCE[optax.tree_utils.tree_get(state.memory, "value") is not None]

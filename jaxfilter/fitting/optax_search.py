@@ -20,7 +20,11 @@ _WALL = 0.01  # of the margin: within this of it the loss doubles, so that steps
 
 @dataclasses.dataclass(frozen=True)
 class _BarrierLoss:
-    """Below 1 where the margin is kept, and above 1 elsewhere, falling with the growth rate."""
+    """One loss for the targets and the stability constraint.
+
+    It is below 1 where the margin is kept, with a barrier at the margin. Elsewhere it is above 1,
+    and falls with the growth rate.
+    """
 
     problem: FitSpec
 
@@ -53,7 +57,7 @@ def search(
     steps: int,
     report: Callable[[int], None],
 ) -> SearchResult:
-    """As `search.search`. Each start may take all the steps."""
+    """Minimize from the `first` points, as `lm_search.search` does. Each may take all the steps."""
     problem = dataclasses.replace(problem, with_jacobian=False)
     method = optax_descent.DescentSpec(
         _BarrierLoss(problem), optax_descent.checked_optimizer(optimizer)

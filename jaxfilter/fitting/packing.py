@@ -1,4 +1,4 @@
-"""A pytree as one flat array, which crosses to the device and back far sooner than its leaves."""
+"""Pack a pytree into one flat array, which crosses to the device far sooner than its leaves do."""
 
 import math
 from types import ModuleType
@@ -12,6 +12,8 @@ from jaxfilter.runtime.tracing import real_dtype
 
 
 class TreeLayout(NamedTuple):
+    """The structure, shapes and dtypes from which a packed pytree is rebuilt."""
+
     structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
@@ -21,6 +23,7 @@ class TreeLayout(NamedTuple):
         return sum(map(math.prod, self.shapes))
 
     def outline(self) -> tuple:
+        """Return the tree with a `ShapeDtypeStruct` for each leaf."""
         return jax.tree.unflatten(
             self.structure, map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)
         )
@@ -35,7 +38,7 @@ class TreeLayout(NamedTuple):
 
 
 def layout_of(tree: tuple) -> TreeLayout:
-    """Of a tree of arrays, or of their shapes."""
+    """Return the layout of a tree of arrays, or of their shapes."""
     leaves, structure = jax.tree.flatten(tree)
     return TreeLayout(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
 
@@ -45,7 +48,7 @@ def pack(tree: tuple, xp: ModuleType) -> Array:
 
 
 def pack_as_reals(tree: tuple) -> tuple[TreeLayout, Float[np.ndarray, " number"]]:
-    """Any numbers on the host. Each comes back as a float, so that no value recompiles."""
+    """Pack any numbers on the host. Each is unpacked as a float, so that no value recompiles."""
     leaves, structure = jax.tree.flatten(tree)
     arrays, dtype = list(map(np.asarray, leaves)), real_dtype()
     layout = TreeLayout(structure, tuple(array.shape for array in arrays), (dtype,) * len(arrays))

@@ -25,9 +25,9 @@ from jaxfilter.solvers.base import Solver
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.validation.arguments import as_field
 
-_BINS = 64
+_BINS = 64  # rings of the radial spectrum at most, even in the logarithm
 _LEAST_MODES = 12  # in a bin, so that its power is more than noise
-_POINTS_IN_A_BIN = 5
+_POINTS_IN_A_BIN = 5  # eigenvalues at which the model's gain is averaged over a ring
 
 
 @jax.tree_util.register_dataclass
@@ -120,7 +120,7 @@ def _cosine(first: Array, second: Array) -> Array:
 
 
 def _radial_spectrum(solver: Solver, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For rings of modes: eigenvalues that stand for each, and its root-mean-square weight."""
+    """Bin the modes into rings. Returns eigenvalues that stand for each, and its RMS amplitude."""
     require_samples(solver, "A pattern without its prepattern")
     tissue = Tissue(solver.modal)
     weights = np.asarray(tissue.to_modes(observed - observed.mean())).reshape(-1, tissue.size)
@@ -144,6 +144,8 @@ def _radial_spectrum(solver: Solver, observed: np.ndarray) -> tuple[np.ndarray, 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class _RadialSpectrum(BaseTarget):
+    """The prepared form of a `Pattern` without its prepattern."""
+
     eigenvalues: np.ndarray
     amplitudes: np.ndarray
 

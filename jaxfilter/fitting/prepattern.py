@@ -1,4 +1,4 @@
-"""The search for a bounded input field, by gradients through `solve` or through the filter."""
+"""The optimization behind `invert`: a bounded input field, by gradients through the tissue."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,13 +18,15 @@ from jaxfilter.runtime.tracing import as_real, compiled
 
 Field = Float[np.ndarray, "*cell"]
 
-_SHARES = (1.0, 0.5, 0.1, 0.0)  # of the linear answer, to start from
+_SHARES = (1.0, 0.5, 0.1, 0.0)  # multiples of the linear answer that are tried as first guesses
 _LEVELS = np.r_[0, np.geomspace(1e-3, 0.1, 4)[:-1], np.linspace(0.1, 1, 10)]  # between the bounds
-_LEAST_GAIN = 0.99  # of the first loss
-_LINEAR_STEPS = 20  # for the cost of one through `solve`
+_LEAST_GAIN = 0.99  # a search that ends above this share of its first loss is stuck
+_LINEAR_STEPS = 20  # steps through the filter that cost as much as one through `solve`
 
 
 class InverseProblem(NamedTuple):
+    """The wanted pattern, the cells in which it matters, and the filter that is to make it."""
+
     pattern: Float[Array, "*cell"]  # the steady readout where it does not matter
     matters: Bool[Array, "*cell"]
     base: Float[Array, ""]  # the readout at the steady state
@@ -35,6 +37,8 @@ class InverseProblem(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class InverseLoss:
+    """The regularized least-squares loss of an input field. It is hashable, for compilation."""
+
     tissue_model: TissueModel
     readout: str
     input: str
@@ -48,20 +52,27 @@ class InverseLoss:
 
 @compiled("misfit")
 def _loss_and_pattern(
-    misfit: InverseLoss, linear: LinearTissue, wish: InverseProblem, field: Array
+    misfit: InverseLoss, linear: LinearTissue, problem: InverseProblem, field: Array
 ) -> tuple[Array, Array]:
-    """The loss and the pattern. Both are NaN where the homogeneous state's branch has ended."""
-    amount = field - wish.uniform
+    """Return the loss and the pattern.
+
+    Both are NaN where the homogeneous state's branch has ended.
+    """
+    amount = field - problem.uniform
     if misfit.is_nonlinear:
         pattern = solve_about(linear, {misfit.input: amount}, may_jump=False).state[misfit.readout]
     else:
-        pattern = wish.base + misfit.tissue_model.solver.scaled(wish.gains, amount)
-    size = ((wish.pattern - wish.base) ** 2).sum()
-    cost = (((pattern - wish.pattern) * wish.matters) ** 2 + (wish.price * amount) ** 2).sum()
-    return cost / jnp.where(size > 0, size, wish.base**2 + (wish.base == 0)), pattern
+        pattern = problem.base + misfit.tissue_model.solver.scaled(problem.gains, amount)
+    size = ((problem.pattern - problem.base) ** 2).sum()
+    cost = (
+        ((pattern - problem.pattern) * problem.matters) ** 2 + (problem.price * amount) ** 2
+    ).sum()
+    return cost / jnp.where(size > 0, size, problem.base**2 + (problem.base == 0)), pattern
 
 
 class Design(NamedTuple):
+    """The best input field found, and the pattern that it makes."""
+
     prepattern: Field
     pattern: Field
     is_stuck: bool  # at its first guess
@@ -70,7 +81,7 @@ class Design(NamedTuple):
 def search(
     misfit: InverseLoss,
     linear: LinearTissue,
-    wish: InverseProblem,
+    problem: InverseProblem,
     linear_answer: Field,
     bounds: tuple[Field, Field],
     regularization: float,
@@ -78,20 +89,21 @@ def search(
     steps: int,
     progress: bool | None,
 ) -> Design:
+    """Minimize the loss within the bounds, from the best of a few first guesses."""
     method = optax_descent.DescentSpec(misfit, optax_descent.checked_optimizer(optimizer))
-    linear, wish = jax.tree.map(jnp.asarray, (linear, wish))
-    uniform = float(wish.uniform)
+    linear, problem = jax.tree.map(jnp.asarray, (linear, problem))
+    uniform = float(problem.uniform)
     guesses = [uniform + share * (linear_answer - uniform) for share in _SHARES]
     if misfit.is_nonlinear:
-        guess, slope = _from_dose_response(misfit, linear, wish, bounds)
+        guess, slope = _from_dose_response(misfit, linear, problem, bounds)
         guesses.append(guess)
-        wish = wish._replace(
-            price=jnp.asarray(as_real(float(wish.price) or regularization * slope))
+        problem = problem._replace(
+            price=jnp.asarray(as_real(float(problem.price) or regularization * slope))
         )
     else:
         steps *= _LINEAR_STEPS
     guesses = [np.clip(guess, *bounds) for guess in guesses]
-    losses = np.array([_loss_and_pattern(misfit, linear, wish, guess)[0] for guess in guesses])
+    losses = np.array([_loss_and_pattern(misfit, linear, problem, guess)[0] for guess in guesses])
     if not np.isfinite(losses).any():
         raise SteadyStateError(
             f"The tissue reached no steady state with {misfit.input} between {bounds[0].min():g} "
@@ -103,21 +115,24 @@ def search(
     scale = np.abs(change).max() if np.isfinite(bounds).any() else np.linalg.norm(change)
     with progress_bar("invert", "steps", steps, progress) as report:
         limits = optax_descent.BoundTransform(*bounds, float(scale))
-        best, history = optax_descent.minimize(method, (linear, wish), limits, first, steps, report)
+        best, history = optax_descent.minimize(
+            method, (linear, problem), limits, first, steps, report
+        )
     is_stuck = misfit.is_nonlinear and not history[-1] < _LEAST_GAIN * np.nanmin(losses)
     return Design(
-        best, np.asarray(_loss_and_pattern(misfit, linear, wish, as_real(best))[1]), is_stuck
+        best, np.asarray(_loss_and_pattern(misfit, linear, problem, as_real(best))[1]), is_stuck
     )
 
 
 def _from_dose_response(
-    misfit: InverseLoss, linear: LinearTissue, wish: InverseProblem, bounds: tuple[Field, Field]
+    misfit: InverseLoss, linear: LinearTissue, problem: InverseProblem, bounds: tuple[Field, Field]
 ) -> tuple[Field, float]:
-    """For each cell, the even input that gives its wanted value; and the steepest response.
+    """Guess each cell's input from the dose-response curve of a uniformly driven tissue.
 
-    Unlike the linear answer, it exists where the gain is zero, as in the dark.
+    Unlike the linear answer, this exists where the gain is zero, as in the dark. Also returns the
+    curve's steepest slope.
     """
-    uniform, is_dark = float(wish.uniform), not np.any(wish.gains)
+    uniform, is_dark = float(problem.uniform), not np.any(problem.gains)
     low, high = bounds[0].min(), bounds[1].max()
     if np.isfinite(high - low):
         levels = low + (high - low) * _LEVELS
@@ -127,11 +142,11 @@ def _from_dose_response(
         around = around[around * (uniform or (1 if high > 0 else -1)) >= 0]
         levels = np.unique(np.r_[uniform, around].clip(low, high))
     fields = np.stack([np.clip(level, *bounds) for level in levels])
-    patterns = np.stack([_loss_and_pattern(misfit, linear, wish, field)[1] for field in fields])
+    patterns = np.stack([_loss_and_pattern(misfit, linear, problem, field)[1] for field in fields])
     reached = np.isfinite(patterns).reshape(len(levels), -1).all(axis=1)
     if reached.sum() < 2:
         return fields[0], 0.0
-    fields, misses = fields[reached], patterns[reached] - np.asarray(wish.pattern)
+    fields, misses = fields[reached], patterns[reached] - np.asarray(problem.pattern)
     runs, rises = np.diff(fields, axis=0), np.diff(misses, axis=0)
     if is_dark and not rises.any():
         raise JaxfilterError(
@@ -142,4 +157,4 @@ def _from_dose_response(
     best = np.abs(misses[:-1] + shares * rises).argmin(axis=0)[None]
     guess = np.take_along_axis(fields[:-1] + shares * runs, best, 0)[0]
     slope = np.abs(rises / np.where(runs != 0, runs, np.inf)).max()
-    return np.where(wish.matters, guess, uniform), float(slope)
+    return np.where(problem.matters, guess, uniform), float(slope)

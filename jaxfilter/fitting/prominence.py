@@ -1,7 +1,8 @@
-"""Whether a pattern shows the wavelength that it was fitted to, and the search for one that does.
+"""Whether a pattern would show the wavelength that was fitted, and the search for one that does.
 
-Many parameters may put the gain's peak at a wavelength. With most of them it is a slight rise,
-which all the other modes together drown.
+Many parameter sets may put the gain's peak at a wavelength. With most of them it is a slight rise,
+which all the other modes together drown. So a second search has soft aims for the peak's
+prominence.
 """
 
 import dataclasses
@@ -19,10 +20,11 @@ from jaxfilter.fitting.targets import PreparedWavelength
 # The least with which a wavelength is seen, and the least that a fit aims for.
 _SEEN = {"variance_share": 0.4, "prominence": 2**0.5}
 _AIMED = {"variance_share": 0.6, "prominence": 1.6}
-_MOST_PROMINENCE = 30.0  # more only says that the gain passes through zero there
+_MAX_PROMINENCE = 30.0  # more only says that the gain passes through zero there
 _GAIN_KEPT, _GAIN_LOST = 0.9, 0.01  # of the model's own peak gain, and of that aim
 _ENOUGH = 0.98  # of an aim
-_MOST_STEPS, _PATIENCE = 80, 6
+# for that second search, which only improves a fit that has succeeded
+_MAX_STEPS, _PATIENCE = 80, 6
 
 Places = Float[np.ndarray, "start free"]
 Descend = Callable[[FitData, Places, int], SearchResult]
@@ -31,7 +33,7 @@ Descend = Callable[[FitData, Places, int], SearchResult]
 def with_aims(
     descend: Descend, numbers: FitData, first: Places, best: BestPoint
 ) -> tuple[BaseTarget, ...]:
-    """The goals, aiming for the model's own peak. Its values are the `first` of the places."""
+    """Return the targets with aims as prominent as the model's own peak, which is at `first[0]`."""
     own = descend(numbers, first[[0] * len(first)], 0).best
     usable = own.at.achieved if own.shortfall == 0 else [a | _AIMED for a in best.at.achieved]
     return tuple(map(_with_aims, numbers.targets, usable))
@@ -45,11 +47,11 @@ def most_prominent(
     found: SearchResult,
     steps: int,
 ) -> SearchResult:
-    """`found`, with a best place that meets the targets too, and comes nearer to the aims."""
+    """Return `found` with a best point that meets the targets, and comes nearer to the aims."""
     if (before := _attained(targets, found.best)) >= _ENOUGH:
         return found
     places = np.concatenate([first[:1], found.best.unit[None], first[1:]])[: len(first)]
-    steps = min(steps, _MOST_STEPS)
+    steps = min(steps, _MAX_STEPS)
     drawn = descend(numbers._replace(targets=targets, patience=_PATIENCE), places, steps).best
     # Where the aims are out of reach they have pulled at the targets, which are now met alone.
     best = descend(numbers, np.tile(drawn.unit, (len(first), 1)), steps).best
@@ -64,7 +66,7 @@ def _with_aims(target: BaseTarget, own: Mapping[str, Any]) -> BaseTarget:
     if not isinstance(target, PreparedWavelength):
         return target
     share, prominence = (np.fmax(own[name], least) for name, least in _AIMED.items())
-    prominence = min(prominence, _MOST_PROMINENCE) if target.sharpness is None else 0.0
+    prominence = min(prominence, _MAX_PROMINENCE) if target.sharpness is None else 0.0
     gain = _GAIN_KEPT * own["peak_gain"] if target.peak_gain is None else 0.0
     return dataclasses.replace(
         target, least_share=share, least_prominence=prominence, least_gain=gain
@@ -72,7 +74,7 @@ def _with_aims(target: BaseTarget, own: Mapping[str, Any]) -> BaseTarget:
 
 
 def _attained(targets: tuple[BaseTarget, ...], best: BestPoint) -> float:
-    """The product of the shares of the aims that are reached."""
+    """Return the product of the shares of the aims that are reached."""
     product = 1.0
     for target, achieved in zip(targets, best.at.achieved, strict=True):
         if isinstance(target, PreparedWavelength):

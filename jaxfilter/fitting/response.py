@@ -1,4 +1,4 @@
-"""A filter as a smooth function of wavelength, between the lattice's modes too.
+"""A filter's gain as a smooth function of wavelength, between the lattice's modes too.
 
 A fixed number of samples stands for the spectrum, so the cost does not grow with the tissue.
 """
@@ -25,10 +25,11 @@ from jaxfilter.numerics.maximization import refine_maximum
 from jaxfilter.solvers.base import Solver
 from jaxfilter.solvers.spectrum_samples import SpectrumSamples
 
-_SLOPED_END = 0.1  # octaves
+_SLOPED_END = 0.1  # octaves over which a mode passes from near the peak to far from it
 
 
 def require_samples(solver: Solver, what: str) -> SpectrumSamples:
+    """Return the tissue's sampled spectrum, or raise an error that says `what` needs one."""
     if (sampled_spectrum := solver.sampled_spectrum) is None:
         raise JaxfilterError(
             f"{what} needs a tissue whose gain depends on one wavelength, such as a ring, grid, "
@@ -43,7 +44,10 @@ def _size_of_gain(system: ModeDynamics, sampled: SpectrumSamples, values: Array)
 
 
 class SmoothResponse:
-    """What the targets of a fit look at. Each quantity is traced once, however many use it."""
+    """The quantities that a fit's targets are scored on.
+
+    Each is traced once, however many use it.
+    """
 
     def __init__(
         self,
@@ -68,7 +72,7 @@ class SmoothResponse:
 
     @property
     def _is_real(self) -> bool:
-        """Whether one real eigenvalue, between the modes too, says all about a wave."""
+        """Whether one real eigenvalue describes a wave, as it does without advection."""
         return self._span is not None and self._span.flow is None
 
     @property
@@ -83,7 +87,10 @@ class SmoothResponse:
 
     @functools.cached_property
     def _system(self) -> ModeDynamics:
-        """With the path, if there is one, so that the growth rate can share it."""
+        """The dynamics, with the input and readout if there are any.
+
+        The growth rate shares them.
+        """
         if self._readout is None or self._input is None:
             return self._paths.channel(needs_stability=False).system
         source = one_source(self._cell, self._input)
@@ -91,7 +98,7 @@ class SmoothResponse:
 
     @functools.cached_property
     def gain(self) -> Partial:
-        """As a function of the eigenvalue. A flow makes it complex, and then this is its size."""
+        """The DC gain as a function of the eigenvalue. With advection, this is its size."""
         _ = self.channel
         if not self._is_real:
             return Partial(_size_of_gain, self._system, self.sampled_spectrum)
@@ -101,7 +108,10 @@ class SmoothResponse:
         return self.curve.eigenvalue(2 * np.pi * self._scales.spacing / wavelength)
 
     def wavelength(self, eigenvalue: Array) -> Array:
-        """Finite even for the uniform mode, so that it can be compared in the logarithm."""
+        """Return an eigenvalue's wavelength.
+
+        It is finite for the uniform mode, to have a logarithm.
+        """
         wavenumber = jnp.maximum(
             self.curve.wavenumber(eigenvalue), self.sampled_spectrum.lowest / 4
         )
@@ -130,10 +140,11 @@ class SmoothResponse:
         return place, jnp.abs(self.gain(near)), at_end
 
     def prominence(self, with_jacobian: Array) -> tuple[Array, Array]:
-        """The share of a white prepattern's variance that ends up within an octave of the peak,
-        and the peak's height over the gain at twice its wavelength.
+        """Return two measures of how well the peak would be seen.
 
-        The share's slopes cost more than all the rest of a step, so they can be skipped.
+        They are the share of a white prepattern's variance that ends up within an octave of the
+        peak, and the peak's height over the gain at twice its wavelength. The share's derivatives
+        cost more than all the rest of a step, so they are computed only `with_jacobian`.
         """
         (place, height, _), density = self.peak, self.sampled_spectrum.density
         centre = jnp.maximum(self.curve.wavenumber(place), self.sampled_spectrum.lowest / 4)
@@ -173,6 +184,7 @@ class SmoothResponse:
         return jnp.where(is_open, inner, found), is_open
 
     def largest_variance(self, noise: Sequence[Noise] | None) -> Array:
+        """Return the largest variance at any wavelength, under this noise or the fit's input."""
         readout = self._readout if noise and self._readout else self.channel[0]
         inputs = noise or [self.channel[1]]
         if not self._is_real:
@@ -184,9 +196,10 @@ class SmoothResponse:
         return system.variance(place[None, None], radius)[0]
 
     def growth_rate(self) -> Array:
-        """The largest at any wavelength that the tissue spans, so never below that of its modes.
+        """Return the largest growth rate at any wavelength that the tissue spans.
 
-        With a total held over the tissue it jumps at the uniform mode, so only the modes count.
+        With a total conserved over the tissue it jumps at the uniform mode, so only the modes
+        count.
         """
         if not self._is_real or self._linear.totals.over_tissue:
             return self.filt.leading_mode().growth_rate

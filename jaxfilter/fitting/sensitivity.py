@@ -94,6 +94,7 @@ def _log_sensitivities(
     input: Input,
     varied: tuple[str, ...],
 ) -> Float[Array, "3 parameter"]:
+    """Differentiate the three measures' logarithms by those of the `varied` parameters."""
     params, states = linear.definition.params, len(linear.definition.start)
     root = Root(linear.state.values[:states], jnp.int32(RootOutcome.FOUND))
 

@@ -1,4 +1,4 @@
-"""What a fit can aim for."""
+"""The targets of a fit. Each has a class, and registers `prepare`, `wanted` and `score` for it."""
 
 import dataclasses
 import functools
@@ -35,7 +35,7 @@ _AIM_WEIGHT, _AIM_TOLERANCE = 0.15, 0.1  # of the prominence of a peak, beside i
 
 @functools.lru_cache(maxsize=32)
 def _wavelength_range(solver: Solver, what: str) -> tuple[float, float]:
-    """The finest and the longest wavelength."""
+    """Return the finest and the longest wavelength that the tissue holds."""
     sampled_spectrum, turn = require_samples(solver, what), 2 * np.pi * solver.modal.spacing
     return turn / float(sampled_spectrum.highest), turn / float(sampled_spectrum.lowest)
 
@@ -52,6 +52,7 @@ def _require_in_range(solver: Solver, wavelength: float, what: str) -> None:
 
 
 def _relative(logarithms: Array) -> Array:
+    """Convert logarithmic misses to the largest relative error."""
     return jnp.abs(jnp.expm1(logarithms)).max()
 
 
@@ -91,7 +92,7 @@ class Wavelength(BaseTarget):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class PreparedWavelength(Wavelength):
-    """With aims that yield to the targets. They are 0 until those are met."""
+    """A `Wavelength` with soft aims for its peak. They are 0 until the targets are met."""
 
     least_share: float = 0.0
     least_prominence: float = 0.0
@@ -99,7 +100,7 @@ class PreparedWavelength(Wavelength):
 
     @property
     def aims(self) -> dict[str, Any]:
-        """By the names of what is achieved."""
+        """The aims, by the names that the achieved values have."""
         return {
             "variance_share": self.least_share,
             "prominence": self.least_prominence,

@@ -45,7 +45,7 @@ def for_simd_lanes(levels: SortedEigenvalues, states: int) -> SortedEigenvalues:
 def roots_in_spectrum(
     polynomials: list[Polynomial], unit: rational.Scaling, levels: SortedEigenvalues
 ) -> list[Array]:
-    """Return the real roots of polynomials in the scaled eigenvalue, within the spectrum's range."""
+    """Return the real roots of polynomials in the scaled eigenvalue, within the spectrum."""
     low, high = levels.low / unit.eigenvalue, levels.high / unit.eigenvalue
     return [root * unit.eigenvalue for p in polynomials for root in real_roots(p, low, high)]
 

@@ -190,7 +190,10 @@ class StateSpace:
         return StateSpace(a, self.b[:1], self.c[:1], self.d[:1], 0, sparsity=self.sparsity)
 
     def shifted(self, rate: Array | float) -> Self:
-        """Return the model with A - rate I. Conserved totals in the uniform mode are not shifted."""
+        """Return the model with A - rate I.
+
+        Conserved totals in the uniform mode are not shifted.
+        """
         identity = np.eye(self.states, dtype=self.a.dtype)
         return dataclasses.replace(self, a=self.a.at[0].add(-rate * identity))
 

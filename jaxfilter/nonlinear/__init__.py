@@ -1,1 +1,1 @@
-"""The full nonlinear tissue: the check on the filter."""
+"""The full nonlinear tissue: its steady states (`solve`) and time courses (`simulate`)."""

@@ -1,4 +1,9 @@
-"""Taking a simulation without noise from frame to frame, by the method that suits it."""
+"""Advance a simulation without noise from frame to frame, switching method with the stiffness.
+
+There are three methods, each the cheapest in its range. Explicit Runge-Kutta steps cost least, but
+stability keeps them short. Runge-Kutta-Chebyshev steps reach further and stay local. Rosenbrock
+steps have no such limit, but each costs about 40 explicit ones. All share `adaptive.py`.
+"""
 
 import enum
 import math
@@ -14,10 +19,11 @@ from jaxfilter.runtime.tracing import as_real
 
 _IMPLICIT_COST = 40  # of one step, in explicit ones
 _FEW_STEPS = 2_000  # explicit ones, which cost less than compiling another method
-_VERY_MANY_STEPS = 100_000
-_MAX_COST = 200_000 * _IMPLICIT_COST  # of a frame
-_STALLED_STEP = 1e-14  # of the frame
-_SHORTEST_STEP = 1e-8  # of the fastest time scale
+_VERY_MANY_STEPS = 100_000  # explicit ones, for which it begins with a stiff method at once
+# of one frame, in explicit steps, after which the simulation counts as stalled
+_MAX_COST = 200_000 * _IMPLICIT_COST
+_STALLED_STEP = 1e-14  # of the frame: progress this small is lost in the rounding of the time
+_SHORTEST_STEP = 1e-8  # of the fastest time scale. Such a step is accepted whatever its error.
 _TICK = 2e-15  # of the time: the least step that moves the clock
 _CHEAP_STAGES, _MAX_STAGES = 60, 400  # of a Chebyshev step
 _RADIUS_MARGIN = 1.25  # power iteration falls short of the spectral radius
@@ -30,11 +36,14 @@ class StepMethod(enum.Enum):
 
 
 class DeterministicIntegrator:
-    """Explicit steps give way to stiff ones once the tissue changes so slowly that only stability
+    """Integrates a tissue without noise, and chooses the method as it goes. It runs on the host.
+
+    Explicit steps give way to stiff ones once the tissue changes so slowly that only stability
     keeps them short, and come back if the stiff ones are short too.
 
-    An implicit solve spreads its rounding over all cells, where it may grow. So while some are
-    empty, stiff steps are Chebyshev's. So they are too, unless memory `has_room` for that solve.
+    An implicit solve spreads its rounding over all cells, where it may grow. So while some cells
+    are empty, stiff steps are Chebyshev's. So they are too, unless memory `has_room` for that
+    solve.
     """
 
     def __init__(
@@ -52,13 +61,13 @@ class DeterministicIntegrator:
         self._probe = as_real(np.random.default_rng(0).standard_normal(x.shape))
         # A third-order step may change a state by the cube root of the tolerance.
         self._change = float(data.tolerance) ** (1 / 3)
-        self._take_stock()
+        self._measure_stiffness()
         self._step = 0.1 * min(self._time_scale, end)
         self.method = StepMethod.EXPLICIT
         if end > _VERY_MANY_STEPS * self._stable_step:
             self.method = self._stiff_method(end / _FEW_STEPS)
 
-    def _take_stock(self) -> None:
+    def _measure_stiffness(self) -> None:
         given = self._spec, self._data, self.x, as_real(self._now)
         self._stiffness = jax.device_get(timescales.stiffness(*given, self._probe))
         self._time_scale = self._stiffness.time_scale
@@ -68,6 +77,10 @@ class DeterministicIntegrator:
 
     @property
     def _invading(self) -> timescales.Invasion:
+        """How fast the species that are rare in some cells could grow there.
+
+        It is found on demand.
+        """
         if self._invasion is None and self._stiffness.has_rare_cells:
             given = self._spec, self._data, self.x, as_real(self._now)
             self._invasion = timescales.invasion(*given)
@@ -75,12 +88,13 @@ class DeterministicIntegrator:
 
     @property
     def _chebyshev_step(self) -> float:
-        """The longest. Its stages amplify rounding as the square of their number."""
+        """The longest Chebyshev step. Its stages amplify rounding as the square of their number."""
         rounding = np.finfo(self._before.dtype).eps / float(self._data.tolerance)
         square = min(_MAX_STAGES**2, max(0.1 / rounding, 16))
         return explicit.CHEBYSHEV_REACH * square * self._time_scale / _RADIUS_MARGIN
 
     def _stiff_method(self, step: float) -> StepMethod:
+        """Choose between Chebyshev and implicit steps, for steps of about this length."""
         if not self._has_room:
             return StepMethod.CHEBYSHEV
         if not self._stiffness.has_empty_cells:
@@ -95,8 +109,9 @@ class DeterministicIntegrator:
         return StepMethod.CHEBYSHEV
 
     def _choose_method(self) -> None:
+        """Choose the method again, from the steps taken since it was last chosen."""
         before, step = self._before, (self._now - self._then) / self._tried
-        self._take_stock()
+        self._measure_stiffness()
         if self.method != StepMethod.EXPLICIT:
             worth = _IMPLICIT_COST / 8 if self.method == StepMethod.IMPLICIT else 1
             # Steps that still grow are those of a fast beginning, which will pass.
@@ -108,7 +123,8 @@ class DeterministicIntegrator:
             is_stiff = is_slow and self._end - self._now > _FEW_STEPS * step
         self.method = self._stiff_method(step) if is_stiff else StepMethod.EXPLICIT
 
-    def _advanced(self, left: float, frame: float) -> AdvanceResult:
+    def _run_method(self, left: float, frame: float) -> AdvanceResult:
+        """Make one compiled call of the present method, towards a frame that is `left` ahead."""
         longest = {
             StepMethod.EXPLICIT: self._stable_step,
             StepMethod.CHEBYSHEV: self._chebyshev_step,
@@ -119,18 +135,19 @@ class DeterministicIntegrator:
             longest = min(longest, 3 * self._change / growth)
         shortest = max(_SHORTEST_STEP * min(self._time_scale, frame), _TICK * self._now)
         numbers = self._now, left, min(self._step, longest), longest, shortest
-        span = StepInterval._make(
+        interval = StepInterval._make(
             map(as_real, (*numbers, _RADIUS_MARGIN / self._time_scale, *self._stiffness[1:3]))
         )
-        given = self._spec, self._data, self.x, span
+        given = self._spec, self._data, self.x, interval
         if self.method == StepMethod.IMPLICIT:
             return implicit.advance(*given)
         return explicit.advance(*given, self.method == StepMethod.CHEBYSHEV)
 
     def advance_to(self, time: float, is_breakpoint: bool = False) -> None:
+        """Integrate up to `time`, or raise an error if the solution blows up or stalls."""
         began, left, cost = self._now, time - self._now, 0
         while left > 0:
-            self.x, *counts = self._advanced(left, time - began)
+            self.x, *counts = self._run_method(left, time - began)
             reached, step, steps, ok = (np.asarray(count).item() for count in counts)
             left = 0 if reached >= as_real(left) else left - reached
             self._now, self._step = time - left, step
@@ -146,7 +163,7 @@ class DeterministicIntegrator:
 
 
 def _relative_change(before: np.ndarray, after: np.ndarray, uniform: np.ndarray) -> float:
-    """The largest of any state, as a share of its size or of its deviation."""
+    """Return the largest change of any state, as a share of its size or of its deviation."""
     before, after = (x.reshape(len(x), -1) for x in (before, after))
     size, deviation = (
         np.maximum(np.abs(before - base), np.abs(after - base)).max(axis=1)

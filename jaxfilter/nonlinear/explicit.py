@@ -1,8 +1,8 @@
-"""Explicit steps: Bogacki and Shampine's pair of orders 3 and 2, or for a stiff tissue, the
-Runge-Kutta-Chebyshev method of order 2 (Sommeijer, Shampine and Verwer, 1997).
+"""Explicit Runge-Kutta steps for a tissue.
 
-A step reaches only a few cells, so the rounding of one cell cannot seed a far, empty one. Each
-state is a field of its own, so that a stage is one fused pass over its stencil.
+They are Bogacki and Shampine's embedded pair of orders 3 and 2 or, for a stiff tissue, the
+Runge-Kutta-Chebyshev method of order 2 (Sommeijer, Shampine and Verwer, 1997). A step reaches only
+a few cells, so the rounding of one cell cannot seed a far, empty one.
 """
 
 import functools
@@ -23,15 +23,17 @@ from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import Fields
 
-STEPS_A_CALL = 256
+STEPS_A_CALL = 256  # after which the method is chosen again
 STABLE_REACH = 2.3  # of step times rate; the method's limit is 2.51
-_WEIGHTS = (2 / 9, 1 / 3, 4 / 9)
+_WEIGHTS = (2 / 9, 1 / 3, 4 / 9)  # the last row of Bogacki and Shampine's Butcher tableau
 _ERROR_WEIGHTS = (-5 / 72, 1 / 12, 1 / 9, -1 / 8)
 CHEBYSHEV_REACH = 0.65  # of step times rate, over the square of the stages
+# the method's standard value, which keeps its stability region off the real axis's edge
 _DAMPING = 2 / 13
 
 
 def _combined(weights: tuple[float | Array, ...], *stages: FieldList) -> FieldList:
+    """Return the weighted sum of the stages, field by field."""
     return [
         functools.reduce(jnp.add, map(jnp.multiply, weights, fields))
         for fields in zip(*stages, strict=True)
@@ -55,7 +57,10 @@ def _bogacki_shampine(
 def _chebyshev(
     rates_at: RatesAt, state: StepperState, step: Array, interval: StepInterval
 ) -> TrialStep:
-    """With as many stages as stability needs. They are kept as mean slopes since the start."""
+    """Take one Runge-Kutta-Chebyshev step, with as many stages as stability needs.
+
+    The stages are kept as mean slopes since the step's start.
+    """
     count = jnp.maximum(
         jnp.ceil(jnp.sqrt(1 + step * interval.spectral_radius / CHEBYSHEV_REACH)), 2
     )

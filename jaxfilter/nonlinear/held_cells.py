@@ -1,4 +1,4 @@
-"""Cells in which a state is held at given values: a source, a sink, a bead."""
+"""Dirichlet conditions inside a tissue: cells in which a state is clamped, as by a bead."""
 
 import types
 from collections.abc import Mapping, Sequence
@@ -19,11 +19,14 @@ Held = Mapping[str, tuple[Cells, ArrayLike]]
 
 
 class HeldState(NamedTuple):
+    """A mask of the cells in which one state is held, and its values there."""
+
     cells: Bool[Array, "*cell"]
     values: Float[Array, "*cell"]
 
 
 def as_holds(cell: Cell, geometry: Geometry, held: Held | None) -> dict[str, HeldState]:
+    """Check the `held=` argument of `solve` or `simulate`, and return it as masks and fields."""
     if held is None:
         return {}
     if not isinstance(held, Mapping) or not all(
@@ -51,7 +54,7 @@ def as_holds(cell: Cell, geometry: Geometry, held: Held | None) -> dict[str, Hel
 
 
 def _are_cells(cells: object) -> bool:
-    """NumPy would take None or True as an index for every cell."""
+    """Return whether this can select cells. NumPy would take None or True to mean every cell."""
     if isinstance(cells, tuple):
         return all(map(_are_cells, cells))
     if isinstance(cells, slice | types.EllipsisType):
@@ -65,6 +68,7 @@ def _are_cells(cells: object) -> bool:
 
 
 def _is_mask(geometry: Geometry, cells: Cells) -> bool:
+    """Return whether the cells are given as a mask, and not as indices or ids."""
     if isinstance(cells, slice | tuple):
         return False
     array = np.asarray(geometry.layout.on_cells(cells))  # type: ignore[arg-type]
@@ -73,6 +77,7 @@ def _is_mask(geometry: Geometry, cells: Cells) -> bool:
 
 
 def _mask(geometry: Geometry, cells: Cells, state: str) -> Bool[np.ndarray, "*cell"]:
+    """Convert a mask, indices or ids to a boolean mask of the tissue's shape."""
     if is_traced(cells):
         raise JaxfilterError("Held cells cannot be traced. Choose them outside jit, with NumPy.")
     mask = np.zeros(geometry.shape, bool)

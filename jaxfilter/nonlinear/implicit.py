@@ -1,4 +1,4 @@
-"""Linearly implicit steps, for a tissue that is stiff."""
+"""Linearly implicit (Rosenbrock) steps for a stiff tissue, with matrix-free linear solves."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfilter.nonlinear.adaptive import RatesAt, StepperState, TrialStep, integrate
-from jaxfilter.nonlinear.newton_krylov import krylov_solve
 from jaxfilter.nonlinear.ode import (
     AdvanceResult,
     SimulationData,
@@ -17,18 +16,23 @@ from jaxfilter.nonlinear.ode import (
     max_norms,
 )
 from jaxfilter.nonlinear.tissue_equations import per_state
+from jaxfilter.numerics.krylov import krylov_solve
 from jaxfilter.numerics.rosenbrock import ROS34PW2, combine, rosenbrock_step
 from jaxfilter.runtime.tracing import Scalar, compiled
 from jaxfilter.solvers.base import Fields
 
-STEPS_A_CALL = 64
+STEPS_A_CALL = 64  # after which the method is chosen again
+# a W-method keeps its order with an inexact solve, so under half the digits will do
 _KRYLOV_DIGITS, _KRYLOV_STEPS = 0.45, 200
 
 Linear = Callable[[Fields], Fields]
 
 
 class LinearlyImplicitODE(TissueODE):
-    """Times count from `start`, where float32 is finest."""
+    """A tissue's ODE with the linear solves of implicit steps.
+
+    Times count from `start`, so that float32 resolves short steps late in a simulation.
+    """
 
     def __init__(self, spec: SimulationSpec, data: SimulationData, start: Scalar) -> None:
         super().__init__(spec, data)
@@ -38,7 +42,7 @@ class LinearlyImplicitODE(TissueODE):
         return jnp.stack(self.rates(x, self.start + time))
 
     def preconditioner(self, factor: Array) -> Linear:
-        """Near the homogeneous state, it is (I - factor J)^-1 exactly."""
+        """Return (I - factor J)^-1 for the Jacobian J at the homogeneous state."""
         shifted = self.data.system.time_scaled(-factor).shifted(-1.0)
         uniform = self.data.arrays.preconditioner.inverse(shifted)
         if self.data.holds:
@@ -46,7 +50,7 @@ class LinearlyImplicitODE(TissueODE):
         return uniform
 
     def inverse(self, factor: Array, x: Fields, time: Array) -> Linear:
-        """(I - factor J)^-1, to the same share of each state's own size."""
+        """Return (I - factor J)^-1 for the Jacobian J at `x`, equally precise in each state."""
         near = self.preconditioner(factor)
         jacobian = jax.linearize(lambda x: self.stacked_rates(x, time), x)[1]
 

@@ -1,5 +1,7 @@
-"""The chemical Langevin equation's noise: a kick for each reaction in each cell, and for each
-edge that molecules hop along.
+"""The noise of the chemical Langevin equation on a tissue.
+
+There is an independent Wiener process for each reaction in each cell, and for each link that
+molecules diffuse along.
 """
 
 from typing import NamedTuple
@@ -17,7 +19,7 @@ from jaxfilter.tissue.geometry import Geometry
 
 
 class Links(NamedTuple):
-    """One-way. The cell one past the last stands for those beyond a fixed edge."""
+    """Directed links between cells. The index one past the last cell is beyond a fixed boundary."""
 
     senders: Int[Array, " link"]
     receivers: Int[Array, " link"]
@@ -25,6 +27,8 @@ class Links(NamedTuple):
 
 
 class Compartments(NamedTuple):
+    """The cells as compartments of molecules: their volumes, and each diffusing species' links."""
+
     molecules: Float[Array, "*cell"]  # in each cell, per unit of concentration
     links: tuple[Links, ...]  # for each hopper
 
@@ -39,7 +43,7 @@ class Compartments(NamedTuple):
         return solver.arrays(Compartments._make((counts, tuple(links))))
 
     def kicks(self, molecules: MolecularNoise) -> tuple:
-        """The shapes of the random numbers."""
+        """Return the shapes of the normal random numbers that one step needs."""
         shapes = [
             (molecules.reactions, *self.molecules.shape),
             *(link.weights.shape for link in self.links),
@@ -48,7 +52,7 @@ class Compartments(NamedTuple):
 
 
 def _links(cells: Geometry, counts: np.ndarray) -> Links:
-    """A weight is in molecules per unit of concentration."""
+    """List the links of a Laplacian, with weights in molecules per unit of concentration."""
     import scipy.sparse
 
     matrix = scipy.sparse.diags_array(counts) @ cells.matrix()
@@ -68,9 +72,9 @@ def langevin_increment(
     deviations: InputDeviations,
     kicks: tuple,
 ) -> Fields:
-    """The change of each state, which is linear in `kicks`. A negative rate counts as zero.
+    """Return the change of each state per square root of time, for the normal numbers `kicks`.
 
-    Without kicks for the links, nothing hops.
+    A negative propensity counts as zero. If there are no kicks for the links, nothing diffuses.
     """
     molecules, counts = molecular_noise_of(equations.cell), compartments.molecules
 

@@ -17,9 +17,9 @@ from jaxfilter.runtime.precision import runs_in_float64
 from jaxfilter.tissue.tissue import Tissue
 from jaxfilter.validation.arguments import positive
 
-_DOUBLINGS = 12
-_HALVINGS = 24
-_PER_OCTAVE = 64
+_DOUBLINGS = 12  # of the input, beyond which the filter is said to hold at every amplitude
+_HALVINGS = 24  # of the input, below which it is said to hold at none
+_PER_OCTAVE = 64  # multiples that are bisected, which gives the amplitude to about 1%
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -110,7 +110,8 @@ def linearization_error(
         >>> import numpy as np
         >>> model = jf.load_model("source-diffusion-decay").with_params(D=1, decay=1)
         >>> field = {"decay": 1 + 0.02 * np.cos(np.pi * np.arange(32))}
-        >>> check = jf.linearization_error(model.with_params(source=1), jf.ring(32), field, readout="c")
+        >>> model = model.with_params(source=1)
+        >>> check = jf.linearization_error(model, jf.ring(32), field, readout="c")
         >>> print(f"{check.error:.1%}")
         2.0%
     """
@@ -142,7 +143,7 @@ def linearization_error(
 
 
 def _largest_multiple(holds: Callable[[float], bool], holds_at_one: bool) -> float:
-    """The multiple at which `holds` stops, nearest to 1."""
+    """Return the multiple nearest 1 at which `holds` turns false, by doubling and bisection."""
     factor, last = (2.0 if holds_at_one else 0.5), 1.0
     for _ in range(_DOUBLINGS if holds_at_one else _HALVINGS):
         if holds(last * factor) != holds_at_one:

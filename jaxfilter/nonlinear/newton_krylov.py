@@ -1,93 +1,35 @@
-"""Matrix-free Newton-Krylov with continuation, on a residual that is already preconditioned."""
+"""The steady state of a whole tissue: Newton-Krylov, with continuation in the input's amplitude.
+
+This stands beside `steady/newton.py` because that one factors a dense Jacobian, which a tissue's is
+too large for. Here each Newton step is an inexact, matrix-free solve of a residual that is already
+preconditioned.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import bicgstab, gmres
+from jax.scipy.sparse.linalg import bicgstab
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.nonlinear.residual import SteadyResidual
+from jaxfilter.numerics.krylov import KRYLOV_STEPS
 from jaxfilter.numerics.linalg import tree_where
-from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.solvers.base import Fields
 
-_KRYLOV_STEPS = 300
-_RELAXATION_STEPS = 1500
+_RELAXATION_STEPS = 1500  # in pseudo-time, before the search is given up
 _RELAXATION_KRYLOV_STEPS = 25  # a step that needs more is too long
-_NEWTON_STEPS = 16
-_GMRES_VALUES = 2**13
-_ROUNDS, _WANTED_DIGITS, _LEAST_DIGITS = 8, 0.75, 0.5  # of a solve for derivatives
-_STAGES = 400
-_LEAST_FALL = 0.9  # of the residual, in each Newton step
+_NEWTON_STEPS = 16  # in one stride of the continuation; if more are needed, it is shortened
+_STAGES = 400  # strides of the continuation, those that failed included
+_LEAST_FALL = 0.9  # each Newton step must cut the residual to this share
+# the largest forcing term: the relative residual of a Newton step's linear solve
 _ROUGHEST_SOLVE = 0.02
 # The more of its own residual a step in pseudo-time leaves, the shorter is the next.
 _LEFT, _DAMPING_FACTORS = (0.03, 0.15, 0.5), (0.4, 0.7, 1.2, 4)
+# of the input's amplitude. If that fails too, the branch has ended in a fold.
 _SHORTEST_STRIDE = 2.0**-12
 _SIGN_STRIDE = 2.0**-9  # a positive state may turn negative only in a stride this short
-
-
-def krylov_solve(
-    operator: Callable[[Fields], Fields], right: Fields, precision: float, steps: int
-) -> Fields:
-    """The solution to a share `precision` of the dtype's digits, or NaN."""
-    tolerance = jnp.finfo(right.dtype).eps ** precision
-    size = jnp.maximum(jnp.abs(right).max(), jnp.finfo(right.dtype).tiny)
-    right = right / size
-    x, _ = bicgstab(operator, right, tol=tolerance, maxiter=steps)
-    reached = ((operator(x) - right) ** 2).sum() <= (100 * tolerance) ** 2 * (right**2).sum()
-    return jnp.where(reached, x * size, jnp.nan)
-
-
-class _RefinedSolve(NamedTuple):
-    x: Fields
-    left: Fields
-    norm: Float[Array, ""]
-    falling: Bool[Array, ""]
-    rounds: Int[Array, ""]
-
-
-def _rough_solve(operator: Callable[[Fields], Fields], right: Fields, share: Array) -> Fields:
-    """GMRES cannot break down, but keeps many fields. `right` has the norm 1."""
-    if right.size <= _GMRES_VALUES:
-        kept = min(right.size, _KRYLOV_STEPS)
-        return gmres(
-            operator, right, tol=share, restart=kept, maxiter=4, solve_method="incremental"
-        )[0]
-    # A gradient's right side is often zero for most states, which makes BiCGSTAB break down.
-    scatter = jnp.cos(2.4 * jnp.arange(right.size, dtype=right.dtype)).reshape(right.shape)
-    guess = right + 0.1 * scatter / right.size**0.5
-    return bicgstab(operator, right, guess, tol=share, maxiter=10 * _KRYLOV_STEPS)[0]
-
-
-@with_standard_numerics
-def _refined_solve(operator: Callable[[Fields], Fields], right: Fields) -> Fields:
-    """A Krylov method's own residual drifts from the true one, so it begins again from that."""
-    info = jnp.finfo(right.dtype)
-    size = jnp.maximum(jnp.sqrt((right**2).sum()), info.tiny)
-    right = right / size
-
-    def refine(state: _RefinedSolve) -> _RefinedSolve:
-        share = jnp.maximum(info.eps**_WANTED_DIGITS / state.norm / 4, info.eps**_LEAST_DIGITS)
-        x = state.x + state.norm * _rough_solve(operator, state.left / state.norm, share)
-        norm = jnp.sqrt(((left := right - operator(x)) ** 2).sum())
-        falling = norm < state.norm / 2
-        kept = (jnp.where(falling, *pair) for pair in zip((x, left, norm), state[:3], strict=True))
-        return _RefinedSolve._make((*kept, falling, state.rounds + 1))
-
-    def unfinished(state: _RefinedSolve) -> Bool[Array, ""]:
-        return state.falling & (state.norm > info.eps**_WANTED_DIGITS) & (state.rounds < _ROUNDS)
-
-    norm = jnp.sqrt((right**2).sum())
-    first = _RefinedSolve(jnp.zeros_like(right), right, norm, jnp.array(True), jnp.int32(0))
-    last = jax.lax.while_loop(unfinished, refine, first)
-    return jnp.where(last.norm <= 10 * info.eps**_LEAST_DIGITS, last.x * size, jnp.nan)
-
-
-def tangent_solve(operator: Callable[[Fields], Fields], right: Fields) -> Fields:
-    """For derivatives: as precise as rounding allows, or NaN. It can be transposed."""
-    return jax.lax.custom_linear_solve(operator, right, _refined_solve, _refined_solve)
 
 
 class _NewtonKrylovState(NamedTuple):
@@ -104,7 +46,7 @@ class _NewtonKrylovState(NamedTuple):
 def _newton_krylov(
     residual: Callable[[Fields], Fields], guess: Fields, tolerance: Array
 ) -> _NewtonKrylovState:
-    """It gives up as soon as the residual stops falling, rather than wander to another branch."""
+    """Run Newton's method. It stops once the residual stops falling, rather than change branch."""
 
     def step(state: _NewtonKrylovState) -> _NewtonKrylovState:
         value, jacobian = jax.linearize(residual, state.z)
@@ -115,7 +57,7 @@ def _newton_krylov(
         )
         # Solve no more finely than the next Newton step, or the tolerance, can use.
         forcing = jnp.clip(jnp.maximum(size, 0.1 * tolerance / size), max=_ROUGHEST_SOLVE)
-        limit = jnp.where(converged | ~falling, 0, _KRYLOV_STEPS)
+        limit = jnp.where(converged | ~falling, 0, KRYLOV_STEPS)
         move, _ = bicgstab(jacobian, value, tol=forcing, maxiter=limit)
         return _NewtonKrylovState(state.taken + 1, state.z - move, norm, converged, falling)
 
@@ -125,7 +67,7 @@ def _newton_krylov(
 
 
 class ContinuationState(NamedTuple):
-    """The root `z` at `amplitude`, and the direction in which it was last moving."""
+    """The root `z` at `amplitude`, and the secant `slope` that predicts the next."""
 
     z: Fields
     slope: Fields
@@ -139,8 +81,8 @@ def continue_branch(
 ) -> ContinuationState:
     """Follow the root from z = 0 at amplitude 0 to amplitude 1, in one stride if it can.
 
-    A long stride that turns a positive state negative has usually jumped to another branch, so it
-    is shortened.
+    This is natural-parameter continuation. A long stride that turns a positive state negative has
+    usually jumped to another branch, so it is shortened.
     """
     positive, slope = steady.positive_states, steady.prediction
 
@@ -182,7 +124,10 @@ class _PseudoTransientState(NamedTuple):
 def pseudo_transient(
     steady: SteadyResidual, start: Fields, tolerance: Array, wanted: Bool[Array, ""]
 ) -> tuple[Fields, Bool[Array, ""]]:
-    """Implicit Euler steps that lengthen into Newton steps, for a root beyond the branch's end."""
+    """Find a root beyond the branch's end, by pseudo-transient continuation.
+
+    Implicit Euler steps follow the tissue roughly, and lengthen into Newton steps as it settles.
+    """
 
     def step(state: _PseudoTransientState) -> _PseudoTransientState:
         z, residual = state.z, steady.stepping(state.damping)

@@ -1,4 +1,4 @@
-"""What a simulation's steppers share: the rates, the error that is allowed, and their results."""
+"""A tissue as one large ODE: its rates, the error allowed in a step, and the steppers' records."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class SimulationSpec(NamedTuple):
-    """The part of a simulation that compilation depends on."""
+    """The static part of a simulation, which compilation depends on."""
 
     structure: Structure
     noisy: tuple[str, ...]
@@ -35,7 +35,7 @@ class SimulationSpec(NamedTuple):
 
 
 class SimulationData(NamedTuple):
-    """What stays the same from frame to frame."""
+    """The arrays of a simulation that stay the same from frame to frame."""
 
     arrays: TissueArrays
     p: Packed
@@ -49,18 +49,20 @@ class SimulationData(NamedTuple):
 
 
 class StepInterval(NamedTuple):
+    """A stretch of time to integrate in one compiled call, with the limits on its steps."""
+
     start: Scalar
     length: Scalar
     first_step: Scalar
     longest_step: Scalar
     shortest_step: Scalar  # taken whatever its error, which may be that of a state leaving zero
     spectral_radius: Scalar
-    sizes: Float[Array, " state"]  # when the next was found
+    sizes: Float[Array, " state"]  # of the states, when `terms` was measured
     terms: Float[Array, " state"]  # what the terms of each rate add to it in the fastest time scale
 
 
 class AdvanceResult(NamedTuple):
-    """A stepper may stop short of the span's end, so that the method can be chosen again."""
+    """Where a compiled call has got to. It may stop early, so that the method is chosen again."""
 
     x: Fields
     reached: Float[Array, ""]  # from the span's beginning, where float32 is finest
@@ -70,6 +72,8 @@ class AdvanceResult(NamedTuple):
 
 
 class TissueODE:
+    """The right-hand side of a simulation, with inputs that may depend on the time."""
+
     def __init__(self, spec: SimulationSpec, data: SimulationData) -> None:
         self.spec, self.data = spec, data
         arrays, p, uniform, *_ = data
@@ -78,6 +82,7 @@ class TissueODE:
         )
 
     def deviations(self, time: Scalar) -> InputDeviations:
+        """Return each input's deviation from its uniform value at this time."""
         schedule = self.spec.schedule
         return self.data.deviations | (schedule.deviations(jnp.asarray(time)) if schedule else {})
 
@@ -85,18 +90,20 @@ class TissueODE:
         return self.equations.rates(x, self.deviations(time))
 
     def sizes(self, x: StateFields) -> Float[Array, "2 state"]:
-        """How far each state is from zero, and from the homogeneous one, at most."""
+        """Return each state's largest distance from zero, and from its homogeneous value."""
         ends = jnp.stack([_extremes(field) for field in x], axis=1)
         return jnp.stack([jnp.abs(ends - base).max(axis=0) for base in (0, self.data.uniform)])
 
     def allowed_error(
-        self, sizes: Float[Array, "2 state"], span: StepInterval
+        self, sizes: Float[Array, "2 state"], interval: StepInterval
     ) -> Float[Array, " state"]:
-        """Relative to the state's own size. Where its deviation is smaller, relative to that, or
-        a long step would damp a perturbation that should grow.
+        """Return the local error allowed in each state, which is never less than its rounding.
+
+        It is relative to the state's own size. Where its deviation from the homogeneous state is
+        smaller, it is relative to that, or a long step would damp a perturbation that should grow.
         """
         info, (size, _) = jnp.finfo(sizes.dtype), sizes
-        terms = span.terms * jnp.where(size < span.sizes, size / span.sizes, 1)
+        terms = interval.terms * jnp.where(size < interval.sizes, size / interval.sizes, 1)
         rounding = 100 * info.eps * jnp.maximum(size, terms) + info.tiny / info.eps
         return self.data.tolerance * sizes.min(axis=0) + rounding
 
@@ -106,6 +113,7 @@ def _extremes(field: Array) -> Float[Array, " 2"]:
 
 
 def max_norms(fields: Sequence[Array]) -> Float[Array, " state"]:
+    """Return the largest absolute value of each field."""
     # Whole rows at a time, which XLA vectorizes.
     return jnp.stack([jnp.abs(field).max(axis=0).max() for field in fields])
 
@@ -114,5 +122,6 @@ def max_norms(fields: Sequence[Array]) -> Float[Array, " state"]:
 def read(
     spec: SimulationSpec, data: SimulationData, x: Fields, time: Array
 ) -> Float[Array, "readout *cell"]:
+    """Evaluate the readouts in every cell, for one frame."""
     ode = TissueODE(spec, data)
     return jnp.stack(ode.equations.read(spec.readouts, x, ode.deviations(time)))

@@ -1,8 +1,9 @@
-"""The growth rate of a steady state that is not uniform, from products with its Jacobian J.
+"""The stability of a steady state that is not uniform: the rightmost eigenvalue of its Jacobian J.
 
-The rightmost eigenvalue of J gives the largest of exp(tJ), which Arnoldi's method finds readily.
-A Chebyshev series applies exp(tJ) in a number of products that grows only as the root of the
-stiffness. Where a flow takes J far from normal, it is assembled and balanced instead.
+Such a state has no spatial modes, so the test of `modes/` does not apply. The rightmost eigenvalue
+of J gives the largest of exp(tJ), which Arnoldi's method finds readily. A Chebyshev series applies
+exp(tJ) in a number of products that grows only as the square root of the stiffness. Where advection
+takes J far from normal, it is assembled and balanced instead.
 """
 
 from collections.abc import Callable
@@ -29,9 +30,9 @@ from jaxfilter.solvers.base import Fields, Solver
 from jaxfilter.tissue.balancing import symmetrizing_logs
 from jaxfilter.tissue.nonsymmetric import rightmost_eigenvalue
 
-DENSE_UNKNOWNS = 1200
+DENSE_UNKNOWNS = 1200  # up to here, the whole Jacobian is formed
 _NEARLY_NORMAL = 4.0  # the range of the logarithms of the scales that would make J symmetric
-_POWER_STEPS = 30
+_POWER_STEPS = 30  # of the power iteration for the spectral radius, which need only be rough
 _MAX_SCALED_TIME = 2.0**15  # t times the spectral radius
 _TERMS = 1100  # enough for that span
 _LEAST_PRODUCTS = 100  # in one step of Arnoldi's, which has a cost of its own
@@ -39,6 +40,8 @@ _MAX_NORM_CHANGE = 30.0  # of a vector's norm in that step, so that no digits ar
 
 
 class OperatingPoint(NamedTuple):
+    """A steady state `z` of a `SteadyResidual`, with the problem that it solves."""
+
     given: SteadyProblem
     z: Fields
 
@@ -64,6 +67,7 @@ class _ExponentialSeries(NamedTuple):
 def _matrix(
     structure: Structure, arrays: TissueArrays, point: OperatingPoint
 ) -> tuple[Array, Array]:
+    """Return the dense Jacobian, and which of its unknowns are not held."""
     steady, z = SteadyResidual(structure, arrays, point.given), point.z
     columns = jax.vmap(steady.linearize(z).a)(jnp.eye(z.size, dtype=z.dtype).reshape(-1, *z.shape))
     moving = steady.unless_held(jnp.ones_like(z), jnp.zeros_like(z))
@@ -74,6 +78,7 @@ def _matrix(
 def _spectral_radius(
     structure: Structure, arrays: TissueArrays, point: OperatingPoint, probe: Fields
 ) -> Array:
+    """Estimate the Jacobian's spectral radius by power iteration."""
     slope = SteadyResidual(structure, arrays, point.given).linearize(point.z).a
     last = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: slope(v / jnp.linalg.norm(v)), probe)
     return jnp.linalg.norm(last)
@@ -89,6 +94,7 @@ def _apply_exponential(
     series: _ExponentialSeries,
     v: Fields,
 ) -> Fields:
+    """Return exp(tJ) v, by the Chebyshev series."""
     steady = SteadyResidual(structure, arrays, point.given)
     slope = steady.linearize(point.z).a
 
@@ -111,6 +117,7 @@ def _apply_exponential(
 def _product(
     structure: Structure, arrays: TissueArrays, point: OperatingPoint, v: Numeric
 ) -> tuple[Array, Array]:
+    """Return J v, and which of the unknowns are not held."""
     steady = SteadyResidual(structure, arrays, point.given)
     moving = steady.unless_held(jnp.ones_like(v), jnp.zeros_like(v))
     return steady.linearize(point.z).a(jnp.asarray(v)), moving.ravel() > 0
@@ -118,6 +125,7 @@ def _product(
 
 @wait_notice("Finding the growth rate of the pattern")
 def growth_rate(structure: Structure, solver: Solver, point: OperatingPoint) -> float:
+    """Return the largest real part of an eigenvalue of the tissue's Jacobian at this state."""
     arrays, (states, *shape) = TissueArrays.of(solver), point.z.shape
     if point.z.size <= DENSE_UNKNOWNS:
         dense, moving = map(np.asarray, _matrix(structure, arrays, point))
@@ -140,7 +148,10 @@ def growth_rate(structure: Structure, solver: Solver, point: OperatingPoint) -> 
 
 
 def _has_advection(structure: Structure, solver: Solver) -> bool:
-    """Whether anything may drift one way. A total held over the tissue makes J dense."""
+    """Return whether anything may drift one way, and J is sparse.
+
+    A total over the tissue fills J.
+    """
     drifts = any(kind in (FLUX, *DERIVATIVES) for _, kind in structure.totals.cell.signals)
     is_directed = any(_is_asymmetric(carrier.matrix()) for carrier in solver.carriers)
     return (drifts or is_directed) and not structure.totals.over_tissue
@@ -159,6 +170,7 @@ def _of_matrix(matrix: scipy.sparse.csr_array) -> float:
 
 
 def _by_exponential(structure: Structure, arrays: TissueArrays, point: OperatingPoint) -> float:
+    """Return the growth rate from the largest eigenvalue of exp(tJ), by ARPACK."""
     probe = as_real(np.random.default_rng(0).standard_normal(point.z.shape))
     radius = 1.2 * float(_spectral_radius(structure, arrays, point, probe))
     digits = float(np.finfo(probe.dtype).eps) ** 0.5
@@ -185,7 +197,7 @@ def _choose_series(
     probe: np.ndarray,
     digits: float,
 ) -> tuple[_ExponentialSeries, float, np.ndarray]:
-    """The longest series that is exact, its time, and the probe after that time."""
+    """Return the series for the longest time t that is accurate, that time, and exp(tJ) probe."""
     span = _MAX_SCALED_TIME
     while span > 0.01:
         # Oscillation takes eigenvalues off the axis that the series is for. Two halves show it.

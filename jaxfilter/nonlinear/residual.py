@@ -1,4 +1,4 @@
-"""The nonlinear tissue's steady state as a root, in the coordinates that suit Newton's method."""
+"""The equations whose root is a nonlinear tissue's steady state, scaled and preconditioned."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -19,11 +19,11 @@ from jaxfilter.nonlinear.tissue_equations import (
 from jaxfilter.solvers.base import Fields
 from jaxfilter.solvers.operators import TissueOperators
 
-_DRIFT = 1e3  # tolerances, by which a total may seem to move
+_DRIFT = 1e3  # tolerances by which a total may seem to move; more means that an input feeds it
 
 
 class SteadyProblem(NamedTuple):
-    """What the root depends on."""
+    """The numbers that the steady state depends on: parameters, inputs and held cells."""
 
     p: tuple[Array, ...]
     uniform: Float[Array, " state"]
@@ -33,8 +33,13 @@ class SteadyProblem(NamedTuple):
 
 
 class SteadyResidual:
-    """The unknown z is the deviation in the filter's coordinates, so that conserved totals stay
-    put, as a share of each state's size. Only `given` carries derivatives.
+    """The residual of a tissue's steady state, in coordinates that suit Newton's method.
+
+    The unknown z is the deviation from the homogeneous state, as a share of each state's size, in
+    the basis in which conserved totals are states. The preconditioner is the inverse of the
+    tissue's linearization about the homogeneous state.
+
+    Methods that take a `SteadyProblem` have derivatives by it. All else is under `stop_gradient`.
     """
 
     def __init__(self, structure: Structure, arrays: TissueArrays, given: SteadyProblem) -> None:
@@ -54,6 +59,7 @@ class SteadyResidual:
         self.prediction = prediction / self._size
 
     def _linear_prediction(self) -> Fields:
+        """Return the linear filter's steady response to the inputs, which is the first guess."""
         field = next(
             iter([*self.fixed.deviations.values(), *(v for _, v in self.fixed.holds.values())])
         )
@@ -66,12 +72,14 @@ class SteadyResidual:
         return self._totals.free.index(self._totals.cell.states.index(state))
 
     def unless_held(self, z: Fields, otherwise: Fields) -> Fields:
+        """Return `z`, with the values of `otherwise` in the cells where a state is held."""
         for name, (cells, _) in self.fixed.holds.items():
             row = self._row(name)
             z = z.at[row].set(jnp.where(cells, otherwise[row], z[row]))
         return z
 
     def _sizes(self, prediction: Fields) -> Array:
+        """Return a typical size of each unknown, from its steady value, response and holds."""
         forward = conservation_basis(self._totals, self.fixed.p)[0][: self._kept]
         size = jnp.abs(forward) @ jnp.abs(self.fixed.uniform)
         is_empty = size == 0
@@ -96,6 +104,7 @@ class SteadyResidual:
         return per_state(jnp.where(size > 0, size, largest), prediction)
 
     def equations(self, given: SteadyProblem, share: Array | float = 1.0) -> TissueEquations:
+        """Return the tissue's equations, with held values at this share of their deviation."""
         rest = dict(zip(self._totals.cell.states, given.uniform, strict=True))
         holds = {
             k: HeldState(at, share * v + (1 - share) * rest[k])
@@ -106,6 +115,7 @@ class SteadyResidual:
         )
 
     def _moved(self, deviation: Fields, given: SteadyProblem) -> Fields:
+        """Convert a deviation in the basis of the totals to actual values of the model's states."""
         if self._is_rotated:
             back = conservation_basis(self._totals, given.p)[1][:, : self._kept]
             deviation = jnp.tensordot(back, deviation, 1)
@@ -118,6 +128,7 @@ class SteadyResidual:
         )
 
     def _net(self, deviation: Fields, share: Array | float, given: SteadyProblem) -> Fields:
+        """Return the rates in the basis of the totals, at this share of the inputs."""
         rates = self._rates(deviation, share, given)
         if self._is_rotated:
             rates = jnp.tensordot(
@@ -130,6 +141,7 @@ class SteadyResidual:
         return rates
 
     def states(self, z: Fields, given: SteadyProblem) -> Fields:
+        """Return the actual values of the states at z."""
         return self._moved(z * self._size, given)
 
     def positive_states(self, z: Fields) -> Bool[Array, " state"]:
@@ -138,7 +150,7 @@ class SteadyResidual:
     def correction(
         self, z: Fields, share: Array | float = 1.0, given: SteadyProblem | None = None
     ) -> Fields:
-        """The residual at this share of the inputs, preconditioned to estimate the error of z.
+        """Return the preconditioned residual, an estimate of z's error, at a share of the inputs.
 
         In a held cell z stands for nothing, and stays at zero.
         """
@@ -176,14 +188,14 @@ class SteadyResidual:
         )
 
     def stepping(self, rate: Array) -> Callable[[Fields, Fields], Fields]:
-        """The preconditioned residual of an implicit Euler step of length 1 / rate."""
+        """Return the preconditioned residual of an implicit Euler step of length 1 / rate."""
         damped, size = self._arrays.preconditioner.inverse(self._system.shifted(rate)), self._size
         return lambda z, before: self.unless_held(
             damped(self._net(z * size, 1.0, self.fixed) - rate * size * (z - before)) / size, z
         )
 
     def remainder(self, z: Fields, tolerance: Array) -> tuple[Array, Bool[Array, ""]]:
-        """The largest rate left, and whether the totals hold still, as they do not if fed."""
+        """Return the largest rate left at z, and whether the conserved totals are at rest."""
         rates = self._rates(z * self._size, 1.0, self.fixed)
         rates, hold = rates.at[np.array(self._totals.aside, int)].set(0), jnp.array(True)
         if self._totals.replaced:

@@ -1,4 +1,4 @@
-"""Inputs that are functions of time."""
+"""Inputs of a simulation that are functions of time."""
 
 from collections.abc import Callable, Mapping
 
@@ -21,7 +21,10 @@ _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError)
 
 
 class InputSchedule:
-    """It equals no other, since a function may have changed its mind since it was compiled."""
+    """A user's functions of time, which run in JAX if they can be traced, and else on the host.
+
+    It is equal to no other, since a function may have changed since it was last compiled.
+    """
 
     def __init__(
         self, definition: Definition, geometry: Geometry, functions: Mapping[str, Function]
@@ -48,7 +51,7 @@ class InputSchedule:
         return True
 
     def deviations(self, time: Array) -> dict[str, Array]:
-        """How far each input is above its uniform value. NumPy and `if` run on the host."""
+        """Return each input's deviation from its uniform value at this time."""
 
         def field(name: str) -> Array:
             if self._in_jax[name]:
@@ -64,7 +67,7 @@ class InputSchedule:
         return {name: field(name) - uniform for name, uniform in self._uniform.items()}
 
     def breakpoints(self, end: float) -> Float[np.ndarray, " turn"]:
-        """The times at which an input starts, stops or turns."""
+        """Return the times at which an input starts, stops or reverses. A step must end at each."""
         times, breakpoints = np.linspace(0, end, SAMPLES + 1), []
         for name in self._functions:
             sizes, sums = self._sampled(name, times)
@@ -76,7 +79,7 @@ class InputSchedule:
         return np.unique(np.concatenate(breakpoints))
 
     def _sampled(self, name: str, times: np.ndarray) -> np.ndarray:
-        """At each time: the largest amount, and a sum that nearly any change of the field moves."""
+        """Return at each time the largest deviation, and a checksum of the field."""
         shape = self._geometry.shape
         weights = as_real(np.linspace(1, 2, self._geometry.size).reshape(shape))
 

@@ -41,7 +41,7 @@ from jaxfilter.validation.arguments import (
     positive,
 )
 
-_SINGLE_TOLERANCE = 2e-5  # the least that float32 can meet
+_FLOAT32_TOLERANCE = 2e-5  # the least that float32 can meet
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -162,13 +162,13 @@ def simulate(
         x = _pinned(model, x, holds)
     sizes = np.abs(x).reshape(len(x), -1).max(axis=1)
     is_timed = bool(_constant_and_varying(inputs, tissue.shape)[1])  # float32 is too coarse a clock
-    is_delicate = linear.needs_float64 is True or tolerance < _SINGLE_TOLERANCE or is_timed
+    is_delicate = linear.needs_float64 is True or tolerance < _FLOAT32_TOLERANCE or is_timed
     with float64_scope(is_delicate or not is_safe_in_float32(sizes, perturbation)):
         spec, data = _problem(linear, inputs, kept, noise, holds, tolerance)
         x = as_real(x)
         breakpoints = spec.schedule.breakpoints(frames[-1]) if spec.schedule else np.zeros(0)
         given = spec, jax.device_put(data)
-        course = (
+        integrator = (
             StochasticIntegrator(*given, x, tissue_model.solver, step, seed)
             if noise
             else DeterministicIntegrator(*given, x, frames[-1], has_room)
@@ -176,12 +176,12 @@ def simulate(
         state = np.empty((len(kept), len(frames), *tissue.shape), real_dtype())
         with progress_bar("simulate", "frames", len(frames), progress) as report:
             for index, time in enumerate(frames):
-                for turn in breakpoints[
+                for moment in breakpoints[
                     (breakpoints <= time) & (breakpoints > frames[:index].max(initial=0))
                 ]:
-                    course.advance_to(turn, is_breakpoint=True)
-                course.advance_to(time)
-                state[:, index] = read(*given, course.x, as_real(time))
+                    integrator.advance_to(moment, is_breakpoint=True)
+                integrator.advance_to(time)
+                state[:, index] = read(*given, integrator.x, as_real(time))
                 report(1)
     return Trajectory(frames, to_default_precision(dict(zip(kept, state, strict=True))))
 
@@ -194,6 +194,7 @@ def _problem(
     holds: dict[str, HeldState],
     tolerance: float,
 ) -> tuple[SimulationSpec, SimulationData]:
+    """Split a simulation into its static part and its arrays."""
     definition, tissue_model = linear.definition, linear.tissue_model
     assert tissue_model.geometry is not None
     fields, functions = _constant_and_varying(inputs, tissue_model.geometry.shape)
@@ -219,6 +220,7 @@ def _problem(
 def _constant_and_varying(
     inputs: Mapping | None, shape: tuple[int, ...]
 ) -> tuple[Mapping | None, dict[str, Function]]:
+    """Split the inputs into constant fields and functions of time."""
     if not isinstance(inputs, Mapping):
         return inputs, {}
     functions = {name: value for name, value in inputs.items() if callable(value)}
@@ -241,7 +243,10 @@ def _pinned(model: Model, x: Array, holds: Mapping[str, HeldState]) -> Array:
 
 
 def _without_totals(structure: Structure) -> Structure:
-    """The equations conserve their totals by themselves, so the steppers need not know of them."""
+    """Drop the conservation laws.
+
+    The equations obey them, so the steppers need not know of them.
+    """
     cell, row_sums = structure.totals.cell, structure.totals.row_sums
     return structure._replace(
         totals=ConservationLaws(cell, row_sums, tuple(range(len(cell.states))), (), ())
@@ -249,6 +254,7 @@ def _without_totals(structure: Structure) -> Structure:
 
 
 def _uniform_state(linear: LinearTissue) -> Array:
+    """Return the homogeneous steady state, or the model's start if it has none."""
     start, aside = linear.definition.start, linear.totals.aside
     steady = np.asarray(linear.state.values)[: len(start)]
     uniform = np.where(np.isin(range(len(start)), aside), np.asarray(start), steady)
@@ -278,6 +284,7 @@ def _initial(
     perturbation: float,
     seed: int,
 ) -> Array:
+    """Return the fields at time 0: those given, the rest uniform, and the random perturbation."""
     if not isinstance(given, Mapping):
         raise JaxfilterError(
             f'Give each initial field by its state, as in {{"{model.states[0]}": field}}, '
@@ -297,5 +304,6 @@ def _initial(
 
 @compiled("structure", work=Work.LIGHT)
 def _linearized(structure: Structure, p: Packed, uniform: Array) -> ModeDynamics:
+    """Linearize for the preconditioner, which may take a derivative that is not finite as 0."""
     system = linearize(structure, uniform, tuple(p)).system
     return jax.tree.map(lambda parts: jnp.where(jnp.isfinite(parts), parts, 0), system)

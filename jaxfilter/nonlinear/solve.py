@@ -20,9 +20,10 @@ from jaxfilter.filtering.status import Status, as_status
 from jaxfilter.filtering.steady_pattern import NEEDS_NAMES, as_inputs
 from jaxfilter.nonlinear.held_cells import Held, HeldState, as_holds
 from jaxfilter.nonlinear.memory_use import implicit_numbers
-from jaxfilter.nonlinear.newton_krylov import continue_branch, pseudo_transient, tangent_solve
+from jaxfilter.nonlinear.newton_krylov import continue_branch, pseudo_transient
 from jaxfilter.nonlinear.residual import SteadyProblem, SteadyResidual
 from jaxfilter.nonlinear.tissue_equations import InputDeviations, TissueArrays, input_deviations
+from jaxfilter.numerics.krylov import tangent_solve
 from jaxfilter.runtime.precision import float64_scope, to_default_precision, to_float64
 from jaxfilter.runtime.tracing import (
     as_real,
@@ -199,7 +200,7 @@ def _error(linear: LinearTissue, solution: Solution) -> Exception:
 
 
 def _with_held_states(tissue_model: TissueModel, holds: Mapping[str, HeldState]) -> TissueModel:
-    """With only the totals that these holds leave alone."""
+    """Return the tissue with only those conservation laws that the held cells do not break."""
     if not holds:
         return tissue_model
     before = tissue_model.totals
@@ -214,7 +215,10 @@ def _with_held_states(tissue_model: TissueModel, holds: Mapping[str, HeldState])
 
 
 def _leak(tissue_model: TissueModel, holding: TissueModel) -> Array | None:
-    """If the holds break a total, an eigenvalue's size near that of the longest wave."""
+    """If held cells break a conservation law, return about the longest wave's eigenvalue.
+
+    The preconditioner lets the total decay at that rate, or its uniform mode would be singular.
+    """
     if len(holding.totals.over_tissue) == len(tissue_model.totals.over_tissue):
         return None
     cells = tissue_model.solver.carriers[0]
@@ -239,7 +243,10 @@ def solve_about(
     may_jump: bool = True,
     holds: dict[str, HeldState] | None = None,
 ) -> Solution:
-    """Unless it `may_jump`, it fails where the homogeneous state's branch ends."""
+    """Solve the nonlinear tissue, starting from its linearization. It raises no error on failure.
+
+    Unless it `may_jump` to another branch, it fails where the homogeneous state's branch ends.
+    """
     tissue_model = _with_held_states(linear.tissue_model, holds := holds or {})
     tissue_model.solver.require_room(implicit_numbers(len(linear.definition.start)), "Solving")
     task = _SolveData(
@@ -251,7 +258,7 @@ def solve_about(
         leak=_leak(linear.tissue_model, tissue_model),
         tolerance=as_tolerance(tolerance, 1e-11, 2e-5),
     )
-    # A plain call compiles the relaxation only once it is needed.
+    # An eager call compiles the relaxation only once it is needed.
     solution = _solve(tissue_model, may_jump and not is_eager(), task)
     if may_jump and is_eager() and solution.status == Status.NOT_CONVERGED:
         solution = _solve(tissue_model, True, task)
@@ -284,7 +291,7 @@ def _solve(tissue_model: TissueModel, may_jump: bool, task: _SolveData) -> Solut
 def _readouts(
     structure: Structure, steady: SteadyResidual, z: Fields, given: SteadyProblem
 ) -> dict[str, Array]:
-    """At the root `z`, with derivatives by the implicit function theorem."""
+    """Return the readouts at the root `z`, with derivatives by the implicit function theorem."""
     residual = with_standard_numerics(lambda z: steady.correction(z, 1.0, given))
     x = steady.states(jax.lax.custom_root(residual, z, lambda _, z: z, tangent_solve), given)
     names = [

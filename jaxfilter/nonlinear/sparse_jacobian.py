@@ -1,4 +1,7 @@
-"""A tissue's Jacobian as a sparse matrix, from a few of its products (Curtis, Powell and Reid)."""
+"""A tissue's Jacobian as a sparse matrix, from a few Jacobian-vector products.
+
+Cells that share no neighbour are perturbed together, by graph colouring (Curtis, Powell and Reid).
+"""
 
 from collections.abc import Callable
 
@@ -10,7 +13,7 @@ from jaxfilter.solvers.base import Solver
 
 
 def _colours(conflicts: scipy.sparse.csr_array) -> Int[np.ndarray, " cell"]:
-    """Greedily, so that no two cells in conflict share one."""
+    """Colour the cells greedily, so that no two in conflict share a colour."""
     colours, starts, others = np.full(conflicts.shape[0], -1), conflicts.indptr, conflicts.indices
     for cell in range(len(colours)):
         taken = set(colours[others[starts[cell] : starts[cell + 1]]].tolist())
@@ -21,7 +24,10 @@ def _colours(conflicts: scipy.sparse.csr_array) -> Int[np.ndarray, " cell"]:
 def sparse_jacobian(
     product: Callable[[np.ndarray], np.ndarray], solver: Solver, states: int, rounds: int
 ) -> scipy.sparse.csr_array:
-    """`product` takes an array of states by cells. Couplings are nested `rounds` deep."""
+    """Assemble the Jacobian from its `product` with arrays of states by cells.
+
+    Couplings are nested `rounds` deep, so a cell affects others up to that many links away.
+    """
     cells = solver.modal.size
     near = reach = scipy.sparse.eye_array(cells, format="csr")
     for carrier in solver.carriers:

@@ -1,9 +1,10 @@
 """Time courses with noise, by the linearly implicit midpoint rule.
 
-That rule gives a linear tissue its exact stationary variance at any step, but it damps only the
-modes whose rate is near 2 / step. So the steps vary: they grow from the finest mode's time scale
-after each shock, and run through those scales again and again, as in an ADI iteration. Each is
-chosen before its noise is drawn, so none is rejected.
+That rule gives a linear tissue its exact stationary variance at any step, which the deterministic
+methods do not. But it damps only the modes whose rate is near 2 / step. So the steps vary: they
+grow from the finest mode's time scale after each shock (the start, or a breakpoint of an input),
+and cycle through those scales as in an ADI iteration. Each is chosen before its noise is drawn, so
+none is rejected.
 """
 
 import math
@@ -29,10 +30,11 @@ _LOCAL_STEP = 0.2  # of the fastest time scale of the reactions in any cell
 _FLOW_STEP = 0.3  # of the time in which a flow turns the phase of a mode by one radian
 _RATIO = 6  # between the steps of one cycle
 _LOCAL_REACH = 400  # of step times rate, that a Krylov solve manages without transforms
-_NOISE_CHANGE = 0.05  # of its strength, in a step
+_NOISE_CHANGE = 0.05  # the share by which the noise's strength may change in a step
+# samples for estimating that change, and the most that it may shorten a step
 _NOISE_DRAWS, _LEAST_NOISE_STEP = 64, 1e-4
-_STEPS_A_CALL = 128
-_MAX_STEPS = 10**8
+_STEPS_A_CALL = 128  # after which the limit that the noise sets is estimated again
+_MAX_STEPS = 10**8  # a simulation that would need more counts as stalled
 
 
 class _StepLimits(NamedTuple):
@@ -56,7 +58,7 @@ class _SDEState(NamedTuple):
 def _noise_increment(
     ode: LinearlyImplicitODE, x: Fields, time: Array, key: PRNGKeyArray, hops: bool = True
 ) -> Fields:
-    """The change of each state by the noise, per square root of the time."""
+    """Draw the change of each state by the noise, per square root of the time."""
     spec, data, equations = ode.spec, ode.data, ode.equations
     weights, compartments = data.noise_weights, data.compartments
     deviations, (white_key, *keys) = ode.deviations(ode.start + time), jax.random.split(key)
@@ -82,14 +84,16 @@ def _noise_increment(
     return total
 
 
-def _noise_step(ode: LinearlyImplicitODE, limits: _StepLimits, path: _SDEState) -> Float[Array, ""]:
-    """The step over which the noise changes its own strength but little, in the mean square.
+def _noise_step(
+    ode: LinearlyImplicitODE, limits: _StepLimits, state: _SDEState
+) -> Float[Array, ""]:
+    """Return the step over which the noise changes its own strength little, in the mean square.
 
-    The drift may be far slower, as in neutral evolution. Hopping is linear, and sets no limit.
+    The drift may be far slower, as in neutral evolution. Diffusion is linear, and sets no limit.
     """
-    x, cells = path.x, tuple(range(2, path.x.ndim + 1))
-    keys = jax.random.split(jax.random.fold_in(path.key, 1), max(_NOISE_DRAWS // x[0].size, 2))
-    kicks = jax.vmap(lambda x, key: _noise_increment(ode, x, path.time, key, hops=False))
+    x, cells = state.x, tuple(range(2, state.x.ndim + 1))
+    keys = jax.random.split(jax.random.fold_in(state.key, 1), max(_NOISE_DRAWS // x[0].size, 2))
+    kicks = jax.vmap(lambda x, key: _noise_increment(ode, x, state.time, key, hops=False))
     longest = jnp.minimum(limits.longest_step, limits.since_shock + limits.length)
 
     def shortened(turn: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -107,57 +111,65 @@ def _noise_step(ode: LinearlyImplicitODE, limits: _StepLimits, path: _SDEState) 
     return jnp.where(step < longest, jnp.maximum(step, _LEAST_NOISE_STEP * longest), jnp.inf)
 
 
-def _reaction_rate(ode: LinearlyImplicitODE, path: _SDEState) -> tuple[Array, Fields]:
-    """The fastest in any cell, by two more turns of a power iteration; and where it has got to."""
-    deviations = ode.deviations(ode.start + path.time)
-    scales = timescales.own_scales(ode.data, path.x)
-    slope = jax.linearize(lambda x: ode.equations.local_rates(x, deviations), [*path.x])[1]
-    once = jnp.stack(slope([*(path.direction * scales)]))
+def _reaction_rate(ode: LinearlyImplicitODE, state: _SDEState) -> tuple[Array, Fields]:
+    """Estimate the fastest reaction rate in any cell, by two more steps of a power iteration.
+
+    Also returns the iteration's vector, from which the next step goes on.
+    """
+    deviations = ode.deviations(ode.start + state.time)
+    scales = timescales.own_scales(ode.data, state.x)
+    slope = jax.linearize(lambda x: ode.equations.local_rates(x, deviations), [*state.x])[1]
+    once = jnp.stack(slope([*(state.direction * scales)]))
     twice = jnp.stack(slope([*once])) / scales
     sizes = jnp.abs(twice).max(axis=0)
     usable = (sizes > 0) & jnp.isfinite(sizes)
     rate = jnp.sqrt(max_norms([jnp.where(usable, sizes, 0)])[0])
-    return rate, jnp.where(usable, twice / jnp.where(usable, sizes, 1), path.direction)
+    return rate, jnp.where(usable, twice / jnp.where(usable, sizes, 1), state.direction)
 
 
-def _midpoint_step(ode: LinearlyImplicitODE, limits: _StepLimits, path: _SDEState) -> _SDEState:
-    rate, direction = _reaction_rate(ode, path)
-    since_shock = limits.since_shock + path.time
+def _midpoint_step(ode: LinearlyImplicitODE, limits: _StepLimits, state: _SDEState) -> _SDEState:
+    """Choose the length of one step, and take it."""
+    rate, direction = _reaction_rate(ode, state)
+    since_shock = limits.since_shock + state.time
     longest = jnp.minimum(_LOCAL_STEP / rate, _STEP * jnp.maximum(since_shock, limits.finest))
     longest = jnp.minimum(jnp.where(limits.is_adaptive, longest, jnp.inf), limits.longest_step)
-    left = limits.length - path.time
+    left = limits.length - state.time
     # What is left is divided evenly, so that the last step is no sliver.
     longest = left / jnp.ceil(left / longest * (1 - 1e-4))
-    step = jnp.where(path.last_step > 0, jnp.minimum(path.last_step / _RATIO, longest), longest)
+    step = jnp.where(state.last_step > 0, jnp.minimum(state.last_step / _RATIO, longest), longest)
     goes_on = limits.is_adaptive & (step > _RATIO * limits.finest)
 
-    x, middle, (key, drawn) = path.x, path.time + step / 2, jax.random.split(path.key)
+    x, middle, (key, drawn) = state.x, state.time + step / 2, jax.random.split(state.key)
     drift = step * ode.stacked_rates(x, middle)
     # The noise is as strong as it is expected to be in the middle of the step.
     expected = x + ode.preconditioner(step / 2)(drift) / 2
     change = drift + jnp.sqrt(step) * _noise_increment(ode, expected, middle, drawn)
     x = x + ode.inverse(step / 2, x, middle)(change)
-    time = jnp.where(step < left, path.time + step, limits.length)
-    return _SDEState(x, direction, jnp.where(goes_on, step, 0), key, time, path.taken + 1)
+    time = jnp.where(step < left, state.time + step, limits.length)
+    return _SDEState(x, direction, jnp.where(goes_on, step, 0), key, time, state.taken + 1)
 
 
 @compiled("spec")
 def advance_with_noise(
-    spec: SimulationSpec, data: SimulationData, limits: _StepLimits, path: _SDEState
+    spec: SimulationSpec, data: SimulationData, limits: _StepLimits, state: _SDEState
 ) -> _SDEState:
+    """Step to the end of an interval, or for `_STEPS_A_CALL` steps."""
     ode = LinearlyImplicitODE(spec, data, limits.start)
-    path = path._replace(time=jnp.zeros_like(path.time), taken=jnp.zeros_like(path.taken))
-    by_noise = jnp.where(limits.is_adaptive, _noise_step(ode, limits, path), jnp.inf)
+    state = state._replace(time=jnp.zeros_like(state.time), taken=jnp.zeros_like(state.taken))
+    by_noise = jnp.where(limits.is_adaptive, _noise_step(ode, limits, state), jnp.inf)
     limits = limits._replace(longest_step=jnp.minimum(limits.longest_step, by_noise))
     return jax.lax.while_loop(
-        lambda path: (path.time < limits.length) & (path.taken < _STEPS_A_CALL),
-        lambda path: _midpoint_step(ode, limits, path),
-        path,
+        lambda state: (state.time < limits.length) & (state.taken < _STEPS_A_CALL),
+        lambda state: _midpoint_step(ode, limits, state),
+        state,
     )
 
 
 class StochasticIntegrator:
-    """With a `step`, in equal steps of at most that."""
+    """Integrates a tissue with noise.
+
+    Given a `step`, it takes equal steps of at most that length.
+    """
 
     def __init__(
         self,
@@ -188,7 +200,7 @@ class StochasticIntegrator:
         return self._path.x
 
     def advance_to(self, time: float, is_breakpoint: bool = False) -> None:
-        """`is_breakpoint` says that an input starts, stops or turns then."""
+        """Integrate up to `time`, which may be a breakpoint of an input."""
         began = self._now
         finest = min(self._finest, time - self._shock)
         while (left := time - self._now) > 0:
@@ -217,7 +229,10 @@ def _longest_step(data: SimulationData, solver: Solver) -> float:
 
 
 def _some_eigenvalues(carrier: Geometry, shares: np.ndarray) -> np.ndarray:
-    """Roughly: the symmetric part of the operator damps a wave, and the rest moves it."""
+    """Estimate an operator's eigenvalues.
+
+    Its symmetric part damps a wave, and the rest moves it.
+    """
     matrix = carrier.matrix()
     damping = 2 * np.abs(matrix.diagonal()).max() * (not isinstance(carrier, FirstDerivative))
     is_directed = (

@@ -1,4 +1,7 @@
-"""The rates in a tissue at one moment, which decide how it can be stepped."""
+"""A tissue's time scales at one moment: its stiffness, and the growth of rare species.
+
+They decide the method of a simulation, and the limits on its steps.
+"""
 
 from typing import NamedTuple
 
@@ -14,13 +17,15 @@ from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work
 from jaxfilter.solvers.base import Fields
 
-_POWER_STEPS = 20
-_RARE = 1e-2  # of a state's largest value: its error there is hardly judged
-_EMPTY = 1e-6  # and here it would be lost in the residual of a Krylov solve
-_SAMPLED_CELLS = 32
+_POWER_STEPS = 20  # of the power iteration for the spectral radius, which need only be rough
+_RARE = 1e-2  # of a state's largest value: below it, the error control hardly sees a cell
+_EMPTY = 1e-6  # and below this, its value would be lost in the residual of a Krylov solve
+_SAMPLED_CELLS = 32  # whose Jacobians are examined for an invasion
 
 
 class Stiffness(NamedTuple):
+    """The spectral radius of a tissue's Jacobian, and the sizes of its states and rates."""
+
     spectral_radius: Float[Array, ""]
     sizes: Float[Array, " state"]
     terms: Float[Array, " state"]  # the size of the terms of each rate, over the spectral radius
@@ -28,7 +33,7 @@ class Stiffness(NamedTuple):
 
     @property
     def time_scale(self) -> float:
-        """The fastest; infinite if no rate was found."""
+        """The fastest time scale; infinite if no rate was found."""
         rate = float(self.spectral_radius)
         return 1 / rate if 0 < rate < np.inf else np.inf
 
@@ -42,7 +47,7 @@ class Stiffness(NamedTuple):
 
 
 def own_scales(data: SimulationData, x: Fields) -> Array:
-    """A size for each state, so that no norm depends on their units."""
+    """Return a size for each state, so that no norm depends on their units."""
     sizes = max_norms([*x])
     sizes = jnp.where(sizes > 0, sizes, jnp.abs(data.uniform))
     return per_state(jnp.where(sizes > 0, sizes, 1), x)
@@ -52,7 +57,7 @@ def own_scales(data: SimulationData, x: Fields) -> Array:
 def stiffness(
     spec: SimulationSpec, data: SimulationData, x: Fields, time: Array, probe: Fields
 ) -> Stiffness:
-    """The spectral radius is found roughly, by power iteration from `probe`."""
+    """Measure the stiffness at `x`. The spectral radius is by power iteration from `probe`."""
     ode = TissueODE(spec, data)
     slope = jax.linearize(lambda x: ode.rates(x, time), list(x))[1]
     scales, sizes = own_scales(data, x), max_norms([*x])
@@ -84,13 +89,14 @@ def stiffness(
 
 
 class Invasion(NamedTuple):
-    """Of the species that are rare in some cells: how fast they could multiply there, and do."""
+    """How fast species that are rare in some cells could multiply there, and how fast they do."""
 
     possible: float = 0.0
     actual: float = 0.0
 
 
 def invasion(spec: SimulationSpec, data: SimulationData, x: Fields, time: Array) -> Invasion:
+    """Estimate the `Invasion` from the Jacobians of a sample of the cells with rare species."""
     states = np.abs(np.asarray(x)).reshape(len(x), -1)
     rare = states < _RARE * states.max(axis=1, keepdims=True)
     # Half of the sample is of cells where there is something to multiply.
@@ -112,7 +118,7 @@ def invasion(spec: SimulationSpec, data: SimulationData, x: Fields, time: Array)
 def _in_cells(
     spec: SimulationSpec, data: SimulationData, x: Fields, time: Array, cells: np.ndarray
 ) -> tuple[Float[Array, "cell state state"], Float[Array, "cell state"]]:
-    """The Jacobian of each cell's own reactions, and its rates over its states."""
+    """Return the Jacobian of these cells' own reactions, and their per-capita growth rates."""
     ode, cell = TissueODE(spec, data), spec.structure.totals.cell
 
     def jacobian(state: Array, deviations: InputDeviations) -> Array:

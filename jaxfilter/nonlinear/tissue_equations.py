@@ -1,4 +1,4 @@
-"""The equations of every cell at once."""
+"""`TissueEquations`: the nonlinear rates of every cell at once, with their coupling."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -22,7 +22,7 @@ StateFields = Sequence[Array] | Fields  # a field for each state
 
 
 class TissueArrays(NamedTuple):
-    """A tissue's arrays."""
+    """A tissue's coupling operators and its preconditioner, as arguments of compiled functions."""
 
     operators: tuple[Operator, ...]
     preconditioner: Preconditioner
@@ -35,6 +35,7 @@ class TissueArrays(NamedTuple):
 def input_deviations(
     linear: LinearTissue, inputs: Mapping[str, ArrayLike] | None, *, scan: bool = True
 ) -> InputDeviations:
+    """Check a user's input fields, and return each one's deviation from its uniform value."""
     if inputs is None or (isinstance(inputs, Mapping) and not inputs):
         return {}
     geometry = linear.tissue_model.geometry
@@ -49,7 +50,10 @@ def input_deviations(
 
 
 class TissueEquations(NamedTuple):
-    """`uniform` is the state in which cells beyond a fixed edge are held."""
+    """The right-hand side of a tissue at fixed parameters.
+
+    `uniform` is the homogeneous state, in which the cells beyond a fixed boundary are held.
+    """
 
     structure: Structure
     operators: tuple[Operator, ...]
@@ -62,20 +66,22 @@ class TissueEquations(NamedTuple):
         return self.structure.totals.cell
 
     def pinned(self, x: StateFields) -> list[Array]:
-        """With the held values in their cells."""
+        """Return the states with the held values in their cells."""
         return [
             jnp.where(*self.holds[name], field) if name in self.holds else field
             for name, field in zip(self.cell.states, x, strict=True)
         ]
 
     def zero_where_held(self, changes: StateFields) -> list[Array]:
-        """With no change in the held cells."""
+        """Return changes of the states with none in the cells where a state is held."""
         return [
             jnp.where(self.holds[name].cells, 0, change) if name in self.holds else change
             for name, change in zip(self.cell.states, changes, strict=True)
         ]
 
     def rates(self, x: StateFields, deviations: InputDeviations) -> list[Array]:
+        """Return dx/dt, as a field for each state."""
+
         def rates(x: list, v: list, p: list) -> list:
             found = self.cell.f(*self.cell.named(x, v, p))
             return [found[name] for name in self.cell.states]
@@ -86,7 +92,7 @@ class TissueEquations(NamedTuple):
         )
 
     def local_rates(self, x: StateFields, deviations: InputDeviations) -> list[Array]:
-        """As if each cell had neighbours just like itself."""
+        """Return the rates without transport, as if each cell had neighbours just like itself."""
         cell, row_sums = self.cell, self.structure.coupling.row_sums
 
         def rates(x: list, _: list, p: list) -> list:
@@ -103,7 +109,7 @@ class TissueEquations(NamedTuple):
     def in_each_cell(
         self, function: Callable[..., T], x: StateFields, deviations: InputDeviations
     ) -> T:
-        """`function` of each cell's states, arriving signals and parameters."""
+        """Evaluate `function` on each cell's states, arriving signals and parameters."""
         x = self.pinned(x)
         return self._mapped(function, x, self._arriving(x, deviations), deviations)
 
@@ -120,6 +126,10 @@ class TissueEquations(NamedTuple):
         return mapped(x, v, deviations)
 
     def _arriving(self, x: list[Array], deviations: InputDeviations) -> list[Array]:
+        """Return the signals that each cell receives.
+
+        Nested couplings take one round for each level.
+        """
         cell, (row_sums, slopes, carriers) = self.cell, self.structure.coupling
         at_rest: list = cell.sent(
             self.uniform, cell.uniform_signals(self.uniform, self.p, row_sums), self.p
@@ -143,4 +153,5 @@ class TissueEquations(NamedTuple):
 
 
 def per_state(vector: Array, like: Fields) -> Array:
+    """Reshape a value for each state so that it broadcasts against fields."""
     return vector.reshape(-1, *[1] * (like.ndim - 1))

@@ -130,7 +130,7 @@ def _fujiwara_bound(polynomial: Polynomial, integer: np.dtype) -> Int[Array, "*m
 
 
 def root_at(polynomial: Polynomial, real: Array, right: Array) -> Roots:
-    """Return the root with this real part. `right` is the point just right of it, from `bracket`."""
+    """Return the root with this real part, given the point `right` of it from `bracket`."""
     root = jax.lax.complex(real, jnp.zeros_like(real))
     if len(polynomial) < 3:
         return root

@@ -112,7 +112,7 @@ def nearly_singular_inverse(a: Matrices) -> Matrices:
 
 @jax.custom_jvp
 def solve(a: Matrices, b: Matrices) -> Matrices:
-    """Return a^-1 b, by Gaussian elimination with partial pivoting; inf or NaN if it is singular."""
+    """Return a^-1 b, by elimination with partial pivoting; inf or NaN if `a` is singular."""
     if len(a) <= _SCALAR_ROWS:
         return _unrolled_elimination(a, b)
     if len(a) <= (_LOOPED_ALONE if a.size == len(a) ** 2 else _LOOPED_ROWS):

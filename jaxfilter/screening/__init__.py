@@ -1,1 +1,1 @@
-"""Which networks can do it: many topologies, each at many parameter sets."""
+"""`screen`: which gene networks can make a pattern, over many topologies and parameter sets."""

@@ -1,4 +1,4 @@
-"""Whether one steady state does what is wanted, asked of the same filter as everywhere else."""
+"""The criterion of a screen: whether a linearized network does what is wanted."""
 
 import itertools
 from collections.abc import Callable
@@ -24,11 +24,15 @@ _ANY = "any"
 
 
 class Verdict(NamedTuple):
+    """Whether a steady state is a hit, and whether that could be decided."""
+
     is_hit: Bool[Array, ""]
     decided: Bool[Array, ""]
 
 
 class Criterion(NamedTuple):
+    """What a screen looks for. Its fields are recorded in a store, so their names are fixed."""
+
     wanted: Wanted
     readouts: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
@@ -50,6 +54,7 @@ class Criterion(NamedTuple):
         return Verdict(answer & cell_is_stable(linear), is_linearized(status))
 
     def _has_band(self, linear: LinearTissue) -> Array:
+        """Return whether any pair of a readout and an input has the wanted kind of passband."""
         spectrum, kind = linear.spectrum, passband.KINDS.index(str(self.wanted))
         each = tuple(map(tuple, jnp.eye(len(self.inputs))))
         channel = linear.channel(self.readouts, Sources(self.inputs, each))
@@ -73,6 +78,7 @@ class Criterion(NamedTuple):
 def as_criterion(
     kinetics: Kinetics, wanted: Wanted, readout: str | None, input: str | None, peak_ratio: float
 ) -> Criterion:
+    """Check the arguments of `screen` that say what is wanted."""
     peak_ratio = positive(peak_ratio, "The peak ratio")
     if not callable(wanted):
         wanted = match_name(wanted, ("turing", *passband.KINDS[:-1]), "wanted behaviour")

@@ -1,9 +1,15 @@
-"""All steady states of many networks at once. The last axis of every array is the batch.
+"""Enclose all steady states of many networks in boxes, and locate candidates within them.
 
 A state solves x = floor + span * activity(x), so it lies in a box. Each regulator acts in one
-direction, so the box's corners give a smaller box. If the slopes within it are gentle, there is one
-state, stable in every mode. Otherwise Newton's method starts from several places in it, and the
+direction, so the box's corners give a smaller box. If the map is a contraction within it, there is
+one state, stable in every mode. Otherwise Newton's method starts from several places in it, and the
 signs of the determinants must add up to 1 (the Poincare-Hopf theorem), or a state was missed.
+
+Those Newton steps are in log x and in float32, and only locate candidates for the package's own
+search. That search, run from the same nine starts on three-node networks, took three times as long
+and left four times as many sets undecided.
+
+The last axis of every array is the batch.
 """
 
 import enum
@@ -24,18 +30,20 @@ from jaxfilter.screening.kinetics import Kinetics, Row
 Nodes = list[Array]  # a value for each
 Matrix = list[list[Array]]
 
-_LONGEST_STEP = 1.0  # in log x, nearly
+_LONGEST_STEP = 1.0  # of Newton's method, in about log x: a longer one overshoots a Hill function
 
 
 class SearchBudget(NamedTuple):
-    squeezes: int
+    """How hard to look: rounds of box contraction, starts, and Newton steps from each."""
+
+    contractions: int
     starts: int  # with one, only a state that is proved to be alone is taken
     steps: int
     is_rough: bool = True  # in float32, which is twice as fast
 
 
 def budgets(nodes: int) -> tuple[SearchBudget, ...]:
-    """Each is for the sets that those before it left undecided."""
+    """Return ever larger budgets. Each is for the sets that those before it left undecided."""
     return (
         SearchBudget(4, 1, 5),
         SearchBudget(12, 2**nodes + 1, 10),
@@ -44,6 +52,8 @@ def budgets(nodes: int) -> tuple[SearchBudget, ...]:
 
 
 class CandidateRoots(NamedTuple):
+    """The rough steady state from each start, and whether all of a set's states were found."""
+
     x: Float[Array, "set start node"]
     is_candidate: Bool[Array, "set start"]  # a state that may be stable, and is no repeat
     decided: Bool[Array, " set"]
@@ -51,6 +61,8 @@ class CandidateRoots(NamedTuple):
 
 
 class NetworkBatch(NamedTuple):
+    """Networks at their parameters, as the fixed-point map x = floor + span * activity."""
+
     kinetics: Kinetics
     signs: Matrix
     floor: Nodes
@@ -72,16 +84,16 @@ class NetworkBatch(NamedTuple):
         return self.kinetics.loads(list(map(operator.mul, x, self.affinities[node])))
 
     def level(self, node: int, x: Row) -> Array:
-        """Where the node would settle under these regulators."""
+        """Return the value at which a node would settle under these regulators."""
         activity = self.kinetics.activity(self.signs[node], self.loads(node, x))
         return self.floor[node] + self.span[node] * activity
 
     def weakest(self, node: int, low: Row, high: Row) -> list[Array]:
-        """The corner of the box in which the node is made least."""
+        """Return the corner of the box at which the node's production is least."""
         return [jnp.where(s > 0, a, b) for s, a, b in zip(self.signs[node], low, high, strict=True)]
 
     def slopes(self, x: Row, levels: Row) -> Matrix:
-        """d log(level) / d log(x)."""
+        """Return the elasticities d log(level) / d log(x)."""
         return [
             [
                 (1 - floor / level) * entry
@@ -91,7 +103,7 @@ class NetworkBatch(NamedTuple):
         ]
 
     def steepest(self, low: Row, high: Row) -> Matrix:
-        """Bounds on the slopes at any state in the box, with their signs."""
+        """Return bounds on the elasticities at any steady state in the box, with their signs."""
         rows = []
         for i, (floor, signs) in enumerate(zip(self.floor, self.signs, strict=True)):
             loads = self.loads(i, self.weakest(i, low, high))
@@ -100,7 +112,10 @@ class NetworkBatch(NamedTuple):
         return rows
 
     def is_contractive(self, slopes: Matrix) -> Bool[Array, "..."]:
-        """Whether decay outweighs every feedback, whatever its sign: the test for an M-matrix."""
+        """Return whether decay outweighs every feedback, whatever its sign: the M-matrix test.
+
+        It proves stability in every mode at once, and so spares most sets the linearization.
+        """
         sizes = [[jnp.abs(entry) for entry in row] for row in slopes]
         for i, role in enumerate(self.kinetics.roles):
             if role != "contact":  # a node's inhibition of itself only adds to its decay
@@ -123,6 +138,8 @@ def _determinant(matrix: Matrix) -> Array:
 
 
 def _contract_box(sets: NetworkBatch, times: int) -> tuple[Nodes, Nodes]:
+    """Shrink the box that holds every steady state, by Gauss-Seidel sweeps over its corners."""
+
     def squeeze(_: int, box: tuple[Nodes, Nodes]) -> tuple[Nodes, Nodes]:
         low, high = map(list, box)
         for i in range(len(low)):
@@ -136,7 +153,7 @@ def _contract_box(sets: NetworkBatch, times: int) -> tuple[Nodes, Nodes]:
 
 
 def _starts(low: Nodes, high: Nodes, count: int) -> Nodes:
-    """The box's middle, its corners, and then random places, even in the logarithm."""
+    """Return the box's middle, its corners, and then random points, even in the logarithm."""
     corners = np.array(list(itertools.product((False, True), repeat=len(low)))).T
     shares = np.random.default_rng(0).random((len(low), max(count - 1 - corners.shape[1], 0)))
     found = []
@@ -147,13 +164,16 @@ def _starts(low: Nodes, high: Nodes, count: int) -> Nodes:
     return found
 
 
-class _Step(NamedTuple):
+class _NewtonStep(NamedTuple):
     x: Nodes
     size: Array
 
 
-def _newton(sets: NetworkBatch, low: Nodes, high: Nodes, x: Nodes) -> _Step:
-    """In log x, with rational stand-ins for log and exp, which cost a tenth as much."""
+def _newton(sets: NetworkBatch, low: Nodes, high: Nodes, x: Nodes) -> _NewtonStep:
+    """Take a Newton step in log x, by Cramer's rule. Returns the new point and the step's size.
+
+    Padé approximants stand in for log and exp, which cost ten times as much.
+    """
     levels = [sets.level(i, x) for i in range(len(x))]
     matrix = _identity_less(sets.slopes(x, levels))
     misses = [2 * (level - here) / (level + here) for level, here in zip(levels, x, strict=True)]
@@ -169,36 +189,42 @@ def _newton(sets: NetworkBatch, low: Nodes, high: Nodes, x: Nodes) -> _Step:
         jnp.clip(here * (2 * scale + step) / (2 * scale - step), lower, upper)
         for here, step, lower, upper in zip(x, steps, low, high, strict=True)
     ]
-    return _Step(moved, longest / jnp.abs(whole))
+    return _NewtonStep(moved, longest / jnp.abs(whole))
 
 
 class _RootClass(enum.IntEnum):
-    """Of where a start has led. Its sign is that of the determinant."""
+    """What a start has led to. The sign of the value is that of the determinant there."""
 
     SADDLE = -1
-    NOWHERE = 0
+    NOT_CONVERGED = 0
     CONTRACTIVE = 1
     STEEP = 2
 
 
 def _solved(
-    sets: NetworkBatch, low: Nodes, high: Nodes, effort: SearchBudget
+    sets: NetworkBatch, low: Nodes, high: Nodes, budget: SearchBudget
 ) -> tuple[Nodes, Array]:
-    """From each start, along a new first axis."""
-    first = _starts(low, high, effort.starts)
+    """Run Newton's method from each start, along a new first axis, and classify where it ends."""
+    first = _starts(low, high, budget.starts)
     x, size = jax.lax.fori_loop(
-        0, effort.steps, lambda _, step: _newton(sets, low, high, step.x), _Step(first, first[0])
+        0,
+        budget.steps,
+        lambda _, step: _newton(sets, low, high, step.x),
+        _NewtonStep(first, first[0]),
     )
     slopes = sets.slopes(x, x)
     grade = jnp.where(
         sets.is_contractive(slopes), int(_RootClass.CONTRACTIVE), int(_RootClass.STEEP)
     )
     grade = jnp.where(_determinant(_identity_less(slopes)) > 0, grade, int(_RootClass.SADDLE))
-    grade = jnp.where(size < jnp.finfo(size.dtype).eps ** 0.45, grade, int(_RootClass.NOWHERE))
+    grade = jnp.where(
+        size < jnp.finfo(size.dtype).eps ** 0.45, grade, int(_RootClass.NOT_CONVERGED)
+    )
     return x, computed_once(grade.astype(size.dtype))
 
 
 def _without_repeats(x: Nodes, found: Bool[Array, "start set"]) -> Bool[Array, "start set"]:
+    """Keep only the first start that found each root."""
     tolerance, place = float(jnp.finfo(x[0].dtype).eps) ** 0.35, np.arange(len(found))[:, None]
 
     def drop_copies(start: Array, kept: Array) -> Array:
@@ -209,19 +235,22 @@ def _without_repeats(x: Nodes, found: Bool[Array, "start set"]) -> Bool[Array, "
 
 
 def find_candidates(
-    sets: NetworkBatch, effort: SearchBudget, skips_contractive: bool
+    sets: NetworkBatch, budget: SearchBudget, skips_contractive: bool
 ) -> CandidateRoots:
-    """With `skips_contractive`, a state that no transport can make unstable is no candidate."""
-    if effort.is_rough:
+    """Locate the steady states that may be stable in the uniform mode.
+
+    With `skips_contractive`, a state that no transport can make unstable is no candidate.
+    """
+    if budget.is_rough:
         sets = NetworkBatch(sets.kinetics, *jax.tree.map(lambda a: a.astype(jnp.float32), sets[1:]))
-    low, high = _contract_box(sets, effort.squeezes)
+    low, high = _contract_box(sets, budget.contractions)
     is_simple = sets.is_contractive(sets.steepest(low, high))
-    if effort.starts == 1 and skips_contractive:
+    if budget.starts == 1 and skips_contractive:
         none = jnp.zeros((len(is_simple), 0, len(low)), low[0].dtype)
         return CandidateRoots(none, none[..., 0] > 0, is_simple, is_simple)
-    x, grade = _solved(sets, low, high, effort)
+    x, grade = _solved(sets, low, high, budget)
     grade = jnp.where(_without_repeats(x, grade != 0), grade, 0)
-    decided = (reduce_axis(jnp.add, jnp.sign(grade)) == 1) & (is_simple | (effort.starts > 1))
+    decided = (reduce_axis(jnp.add, jnp.sign(grade)) == 1) & (is_simple | (budget.starts > 1))
     candidates = grade >= int(_RootClass.STEEP if skips_contractive else _RootClass.CONTRACTIVE)
     is_unique = reduce_axis(jnp.logical_and, grade >= 0)
     return CandidateRoots(

@@ -1,6 +1,8 @@
-"""Computing one chunk of a screen: some networks, at one part of the parameter sets.
+"""Compute one chunk of a screen: some networks, at one part of the parameter sets.
 
-Each stage runs only on what the one before has left, gathered into full blocks.
+`enclosure.py` rules most sets out and locates candidate states in the rest. The sweep's
+`RootFinder` finds the steady state at each candidate, and the criterion is applied to the tissue
+linearized there.
 """
 
 import math
@@ -43,18 +45,20 @@ class ScreenJob(NamedTuple):
 
 
 def draws(family: Family, seed: int, index: int) -> Float[np.ndarray, "parameter draw"]:
-    """Every network gets the same sets, and more samples only add to them."""
+    """Return the `index`th batch of parameter sets, which is the same for every network."""
     low, high = np.array(list(family.ranges.values())).T[..., None]
     shares = np.random.default_rng([seed, index]).random((len(low), DRAWS))
     return (low * np.exp(shares * np.log(high / low))).astype(real_dtype())
 
 
 class _ParameterTables(NamedTuple):
+    """The signs of a chunk's networks, and one batch of parameter draws."""
+
     signs: Float[Numeric, "pair network"]
     draws: Float[Numeric, "parameter draw"]
 
     def at(self, sets: Array) -> tuple[Array, Array]:
-        """A set is numbered network * DRAWS + draw."""
+        """Return the signs and parameters of sets, each numbered network * DRAWS + draw."""
         signs, draws = (jnp.asarray(table).at for table in self)
         safe: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         network, draw = jax.lax.div(sets, np.int32(DRAWS)), sets & (DRAWS - 1)
@@ -62,6 +66,8 @@ class _ParameterTables(NamedTuple):
 
 
 class _Candidates(NamedTuple):
+    """Steady states with their sets' numbers, and whether each is its set's only one."""
+
     sets: np.ndarray
     x: Float[np.ndarray, "state node"]
     is_unique: np.ndarray
@@ -71,7 +77,7 @@ class _Candidates(NamedTuple):
 
 
 class _HitCounts:
-    """For each network of a chunk."""
+    """The counts and the best example so far, for each network of a chunk."""
 
     def __init__(self, networks: int, kinetics: Kinetics) -> None:
         self.hits, self.undecided, self.tried = np.zeros((3, networks), np.int64)
@@ -80,6 +86,7 @@ class _HitCounts:
         self.reached = np.zeros(networks, bool)  # whether `analyze` finds the example's state
 
     def keep(self, hits: _Candidates, draws: np.ndarray, is_reached: bool) -> None:
+        """Make the first hit of each network its example, unless it has as good a one already."""
         networks, first = np.unique(hits.sets // DRAWS, return_index=True)
         better = ~self.reached[networks] & (is_reached | np.isnan(self.state[networks, 0]))
         networks, first = networks[better], first[better]
@@ -88,6 +95,8 @@ class _HitCounts:
 
 
 class ScreenEngine:
+    """The `ChunkEngine` of a screen."""
+
     def __init__(self, job: ScreenJob, devices: Devices) -> None:
         self.job, self.devices, self._kinetics = job, devices, kinetics_of(job.family)
         solver, criterion = job.tissue_model.solver, job.criterion
@@ -158,7 +167,10 @@ class ScreenEngine:
         return RootFinder(search, definition, {}, *where).find(columns, len(sets))
 
     def _in_blocks(self, runner: BlockRunner, shared: tuple, points: tuple, size: int) -> tuple:
-        """In a CPU's small blocks, one shape serves any number of points, and compiles once."""
+        """Run a function on any number of points.
+
+        A CPU's small blocks have one shape, compiled once.
+        """
         blocks = BlockShape(NETWORKS, max(size, 1))
         if self._lanes > DRAWS:
             blocks = BlockShape.rounded(len(points[0]), blocks.size, len(self.devices))
@@ -167,7 +179,7 @@ class ScreenEngine:
     def _candidates(
         self, tables: _ParameterTables, sets: np.ndarray
     ) -> tuple[_Candidates, np.ndarray]:
-        """The candidates, and the sets in which a state may have been missed."""
+        """Return the candidate states, and the sets in which a state may have been missed."""
         found, ladder = [], enclosure.budgets(self._kinetics.nodes)
         for budget in ladder:
             static = self._kinetics, budget, self._skips_contractive
@@ -183,7 +195,7 @@ class ScreenEngine:
     def _choose_examples(
         self, tables: _ParameterTables, hits: _Candidates, tally: _HitCounts
     ) -> None:
-        """Best is a state that the model reaches from its usual start."""
+        """Keep an example for each network, if possible one that `analyze` reaches unaided."""
         draws = np.asarray(tables.draws)
         tally.keep(hits.taken(hits.is_unique), draws, True)
         tally.keep(hits, draws, False)

@@ -224,6 +224,7 @@ def _edge_range(edges: int | tuple[int, int] | None, nodes: int) -> tuple[int, i
 
 
 def _allowed(kinetics: Kinetics, require: Sequence[str], forbid: Sequence[str]) -> Allowed:
+    """Return which signs each edge may have, under the `require` and `forbid` of `networks`."""
     allowed = np.ones((kinetics.nodes, kinetics.nodes, 3), bool)
     for given, is_wanted in ((require, True), (forbid, False)):
         for text in given:
@@ -239,6 +240,7 @@ def _allowed(kinetics: Kinetics, require: Sequence[str], forbid: Sequence[str]) 
 
 
 def _ranges(kinetics: Kinetics, given: Ranges) -> dict[str, tuple[float, float]]:
+    """Return the checked range of every parameter, from the defaults and those given."""
     chosen: dict[str, tuple[float, float]] = {**_RANGES, "D_A": (1, 1)}
     for key, value in as_mapping(given, "The ranges", '{"K": (0.1, 1)}').items():
         name = match_name(key, [*_RANGES, *kinetics.parameters], "parameter, or kind of parameter,")

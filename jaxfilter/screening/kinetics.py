@@ -1,4 +1,4 @@
-"""The equations that a family of networks shares, with each network's signs as numbers."""
+"""The Hill kinetics that a family of networks shares, with each network's signs as numbers."""
 
 import functools
 import itertools
@@ -17,7 +17,10 @@ Row = Sequence[Array]  # a value for each source
 
 
 class Kinetics(NamedTuple):
-    """The first nodes diffuse, the next signal by contact, and the rest stay in their cell."""
+    """The form of a family's equations.
+
+    The first nodes diffuse, the next signal by contact, and the rest stay in their cell.
+    """
 
     nodes: int
     diffusing: int
@@ -36,7 +39,7 @@ class Kinetics(NamedTuple):
 
     @property
     def pairs(self) -> list[str]:
-        """Such as "A_B", for A's action on B, in the order of a sign matrix's entries."""
+        """The name of each entry of a sign matrix, in order: "A_B" is for A's action on B."""
         return [f"{source}_{target}" for target, source in itertools.product(self.names, repeat=2)]
 
     @property
@@ -50,14 +53,14 @@ class Kinetics(NamedTuple):
         return f"neighbor_mean({name})" if self.roles[source] == "contact" else name
 
     def loads(self, ratios: Row) -> list[Array]:
-        """(x / K)^hill, from each x / K, which is 0 without an edge."""
+        """Return each regulator's (x / K)^hill, from its x / K, which is 0 without an edge."""
         power = int(self.hill) if self.hill == int(self.hill) else self.hill
         # A term is saturated long before a product of them could overflow.
         most = float(jnp.finfo(ratios[0].dtype).max) ** (0.95 / self.nodes)
         return [jnp.where((load := ratio**power) > most, most, load) for ratio in ratios]
 
     def activity(self, signs: Row, loads: Row) -> Array:
-        """Of one gene, from 0 to 1."""
+        """Return one gene's promoter activity, from 0 to 1."""
         pairs = list(zip(signs, loads, strict=True))
         if self.competitive:
             raising = _sum(jnp.where(sign > 0, load, 0) for sign, load in pairs)
@@ -81,7 +84,7 @@ class Kinetics(NamedTuple):
         return [self.hill * (jnp.where(s > 0, u / raising, 0) - u / bound) for s, u in pairs]
 
     def equations(self, signs: Int8[np.ndarray, "target source"]) -> dict[str, str]:
-        """Of one network, as a model file has them."""
+        """Return one network's equations, as a model file has them."""
         found = {}
         for node, role, row in zip(self.names, self.roles, signs, strict=True):
             edges = [
@@ -104,7 +107,7 @@ class Kinetics(NamedTuple):
 
 @functools.cache
 def shared_cell(kinetics: Kinetics) -> Cell:
-    """Its parameters are the family's, and then a sign for each pair of nodes."""
+    """Return one cell for all networks. Its parameters end with a sign for each pair of nodes."""
     names, sent = kinetics.names, {}
     for node, role in zip(names, kinetics.roles, strict=True):
         if kind := {"diffusing": "laplacian", "contact": "neighbor_mean"}.get(role):

@@ -111,6 +111,7 @@ def screen(
 
 
 def _tissue_model(kinetics: Kinetics, geometry: Geometry) -> TissueModel:
+    """Bind the family's shared cell to the tissue, which must have known eigenvalues."""
     cell = shared_cell(kinetics)
     solver = bind(geometry, cell.signals)
     if solver.coupling.row_sums != tuple(
@@ -128,6 +129,7 @@ def _tissue_model(kinetics: Kinetics, geometry: Geometry) -> TissueModel:
 
 
 def _layout(job: ScreenJob, points: ParameterSets) -> DatasetLayout:
+    """Describe the store of a screen, which has the counts of each part of the samples."""
     kinetics, criterion = kinetics_of(job.family), job.criterion
     lists = {"parameter": kinetics.parameters, "node": list(kinetics.names)}
 
@@ -161,6 +163,7 @@ def _layout(job: ScreenJob, points: ParameterSets) -> DatasetLayout:
 
 
 def _atlas(job: ScreenJob, counted: xr.Dataset) -> xr.Dataset:
+    """Add up the parts' counts into the dataset that `screen` returns."""
     count, hits = job.samples, counted["hits"].sum("part")
     # Wilson's interval, which holds for few hits and for none.
     middle, reach = hits + _Z**2 / 2, _Z * np.sqrt(hits * (1 - hits / count) + _Z**2 / 4)

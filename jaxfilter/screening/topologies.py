@@ -13,12 +13,12 @@ from jaxfilter.validation import limits
 Signs = Int8[np.ndarray, "network target source"]
 Allowed = Bool[np.ndarray, "target source sign"]  # for the signs -1, 0 and 1
 
-_HALF = 3**18
-_CODES_AT_ONCE = 2**16
+_HALF = 3**18  # a code of 36 base-3 digits is split here, so that each half is exact in a float
+_CODES_AT_ONCE = 2**16  # networks times relabellings, which bounds the memory
 
 
 def enumerate_networks(allowed: Allowed, roles: Sequence[str], edges: tuple[int, int]) -> Signs:
-    """The strongly connected ones with this many edges, the sparsest first.
+    """List the strongly connected networks with a number of edges in this range, sparsest first.
 
     Of those that differ only by swapping nodes with the same role, one is kept.
     """
@@ -57,6 +57,7 @@ def enumerate_networks(allowed: Allowed, roles: Sequence[str], edges: tuple[int,
 
 
 def is_strongly_connected(signs: Signs) -> Bool[np.ndarray, " network"]:
+    """Return whether every node reaches every other, by Warshall's algorithm."""
     nodes = signs.shape[1]
     reach = (signs != 0) | np.eye(nodes, dtype=bool)
     for through in range(nodes):
@@ -71,7 +72,7 @@ def _relabellings(roles: Sequence[str]) -> Iterator[list[int]]:
 
 
 def _canonical_codes(signs: Signs, orders: np.ndarray) -> np.ndarray:
-    """Each network's entries as a number in base 3: the least, over these orders of its nodes."""
+    """Return a canonical form of each network: its least base-3 code over these orders of nodes."""
     entries, places = signs.shape[1] ** 2, np.argsort(orders)
     powers = 3 ** (places[:, :, None] * signs.shape[1] + places[:, None]).reshape(-1, entries).T
     # In two halves, so that the products are exact in floats, for which BLAS is quick.

@@ -110,7 +110,10 @@ class Solver(abc.ABC):
             limits.require_arrays(total, f"{what} on {self.modal.size:,} cells", remedy)
 
     def each_mode(self, is_costly: bool, function: Callable[[Modes], Array]) -> Array:
-        """Evaluate `function` on all modes. If it is costly, equal eigenvalues may share a result."""
+        """Evaluate `function` on all modes.
+
+        If it is costly, equal eigenvalues may share a result.
+        """
         return function(self.modes)
 
     def cell_noise(
@@ -170,9 +173,7 @@ class Solver(abc.ABC):
 
     @functools.cached_property
     def sampled_spectrum(self) -> SpectrumSamples | None:
-        """Samples that stand for the spectrum in a fit; None unless one wavelength orders the
-        modes.
-        """
+        """Samples of the spectrum for a fit; None unless one wavelength orders the modes."""
         first, *others = self.carriers
         if len(others) == 1 and isinstance(others[0], FirstDerivative) and self.modal == first:
             return self.arrays(_samples_with_advection(first, others[0]))

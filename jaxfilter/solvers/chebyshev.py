@@ -26,7 +26,10 @@ class ChebyshevSolver(Solver):
 
     @functools.cached_property
     def sampled_spectrum(self) -> SpectrumSamples | None:
-        """Only the range of the eigenvalues is known. Their density is taken to be a flat sheet's."""
+        """Only the range of the eigenvalues is known.
+
+        Their density is taken to be a flat sheet's.
+        """
         if (sampled_spectrum := super().sampled_spectrum) is None:
             return None
         density = sampled_spectrum.density

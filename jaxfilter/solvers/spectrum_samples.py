@@ -1,4 +1,4 @@
-"""A fixed number of samples that stand for a spectrum, so that a fit's cost is independent of size."""
+"""A fixed number of samples of a spectrum, so that a fit costs the same at any size."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -93,7 +93,7 @@ def applies(totals: ConservationLaws) -> bool:
 def find_steady_state(
     cell: WellMixedCell, wanted: Flags, steps: int | Array = MAX_STEPS
 ) -> tuple[Vector, Flags]:
-    """Return the steady state that the cell reaches or oscillates about, and whether it is certain."""
+    """Return the steady state that the cell reaches or orbits, and whether that is certain."""
     start = cell.start
     smallest = reduce_axis(jnp.minimum, jnp.where(start != 0, jnp.abs(start), 1))
     seed = jnp.where(start == 0, _SEED * smallest, 0)

@@ -321,7 +321,7 @@ def _amplitude_scale(now: OrbitRange, before: OrbitRange, state: IntegrationStat
 def _detect_limit_cycle(
     cell: WellMixedCell, state: IntegrationState, count: Array, tolerance: float
 ) -> IntegrationState:
-    """At the end of each window, declare a limit cycle if the orbit's range repeats the last one's."""
+    """At the end of a window, declare a limit cycle if the orbit repeats the last one's range."""
     now, before = state.orbit, state.earlier
     ends = (
         (count >= _FIRST_WINDOW)

@@ -46,7 +46,7 @@ def _going_extinct(cell: WellMixedCell, state: IntegrationState, size: Vector) -
 
 
 def _search_box(cell: WellMixedCell, state: IntegrationState, vanished: StateFlags) -> _SearchBox:
-    """Return a box around the trajectory's end point or its limit cycle, or else the whole orthant."""
+    """Return a box around the trajectory's end or its limit cycle, or else the whole orthant."""
     # A state that has all but vanished is tried at exactly zero, where a degenerate root shows.
     x, nothing = state.x, 32 * cell.eps * cell.scale
     slack = jnp.where(vanished, 2, 1e-2) * jnp.abs(x) + nothing

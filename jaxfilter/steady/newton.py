@@ -153,7 +153,7 @@ def damped(cell: WellMixedCell, guess: Vector, positive: StateFlags, wanted: Fla
 def _backtrack(
     cell: WellMixedCell, line: _LineSearch, x: Vector, constrained: RatesAndJacobian, step: Vector
 ) -> _LineSearch:
-    """Begin a new line search from `x` if it meets Armijo's condition, or else shorten the old one."""
+    """Begin a new line search from `x` if it meets Armijo's condition, or shorten the old one."""
     abs_product = constrained.abs_product(jnp.abs(x) + 1e-2 * cell.scale) + jnp.abs(
         constrained.rates
     )

@@ -77,7 +77,7 @@ class RootSearch(NamedTuple):
         return effort == SearchMethod.FULL or self.may_use_newton
 
     def stages(self) -> list["RootSearch"]:
-        """Split the search by method, so that a caller who sees the outcomes need not compile all."""
+        """Split the search by method, so that a caller can compile only those that it needs."""
         return [self._replace(effort=e, least=e) for e in SearchMethod if self._uses(e)]
 
     def run(
@@ -113,7 +113,7 @@ class RootSearch(NamedTuple):
         return root
 
     def _unless_stuck(self, cell: WellMixedCell, root: Root) -> Root:
-        """Reopen a root at which a species died out, if its births and deaths cancel to rounding."""
+        """Reopen a root where a species died out, if its births and deaths cancel to rounding."""
         gone = root.found & (cell.start != 0) & (jnp.abs(root.x) <= cell.eps * cell.scale)
 
         def is_stuck() -> Flags:
@@ -181,7 +181,10 @@ def _sinks_still_filling(cell: WellMixedCell, x: Vector) -> Flags:
 
 
 def find_root(search: RootSearch, definition: Definition) -> Root:
-    """Find one model's steady state, in float64. Under a trace it comes in the default precision."""
+    """Find one model's steady state, in float64.
+
+    Under a trace it comes in the default precision.
+    """
     return call_in_float64(functools.partial(_find_root, search), definition)
 
 

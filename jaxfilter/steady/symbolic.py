@@ -65,7 +65,10 @@ def complement_members(node: Node, states: Container[str]) -> list[str]:
 
 
 def with_complements(trees: Mapping[str, Node]) -> tuple[dict[str, Node], dict[str, Node]]:
-    """Give a name to each factor such as `total - x`. Returns the new trees, and the definitions."""
+    """Give a name to each factor such as `total - x`.
+
+    Returns the new trees, and the definitions.
+    """
     products = (node for tree in trees.values() for node in tree.walk() if node.op == "product")
     found = dict.fromkeys(
         arg for node in products for arg in node.args if complement_members(arg, trees)
@@ -119,8 +122,9 @@ def is_divisor(state: str, rates: Mapping[str, Terms]) -> bool:
 
 
 def eliminate_state(state: str, rates: Mapping[str, Terms], domain: Domain) -> dict[str, Terms]:
-    """Substitute a state's steady value into the other rates. Its own must be one product less
-    decay.
+    """Substitute a state's steady value into the other rates.
+
+    Its own must be one product less decay.
 
     This is how the inhibitor of Gierer and Meinhardt cancels the activator's autocatalysis.
     """

@@ -62,7 +62,7 @@ class WellMixedCell:
             self.weights = self._each(lambda _, p: totals.weights(p), self.start)
 
     def at_scale(self, x: Vector) -> "WellMixedCell":
-        """Return a copy whose typical sizes of the states are those of `x`, where it is not zero."""
+        """Return a copy whose typical sizes of the states are the nonzero ones of `x`."""
         other = copy.copy(self)
         other.scale = jnp.where(jnp.isfinite(x) & (x != 0), jnp.abs(x), self.scale)
         return other
@@ -110,7 +110,7 @@ class WellMixedCell:
         return jacobian.at[np.array(self.totals.replaced)].set(-self.weights)
 
     def shifted(self, local: RatesAndJacobian, rate: Array) -> Matrix:
-        """Return rate I - J, the matrix of an implicit step, with conservation laws as constraints."""
+        """Return rate I - J for an implicit step, with conservation laws as constraints."""
         return -self.with_totals(local.jacobian - rate * identity_like(local.jacobian))
 
     def constrained(self, x: Vector, local: RatesAndJacobian) -> RatesAndJacobian:
@@ -148,8 +148,7 @@ class WellMixedCell:
         return rosenbrock_step(RODAS, x, step, solve_stage, project)
 
     def characteristic(self, local: RatesAndJacobian) -> Polynomial:
-        """Return the Jacobian's characteristic polynomial, without the zero roots of conservation
-        laws.
+        """Return the Jacobian's characteristic polynomial, less the roots of conservation laws.
 
         Its variable is scaled by a typical rate, to keep its coefficients in range.
         """
@@ -168,7 +167,7 @@ class WellMixedCell:
 
 @functools.lru_cache(maxsize=64)
 def jacobian_sparsity(totals: ConservationLaws) -> Sparsity:
-    """Return the sparsity of `WellMixedCell.with_totals`, among the states that are not set aside."""
+    """Return the sparsity of `WellMixedCell.with_totals`, without the states set aside."""
     rows = {i: {i, *rate.states} for i, rate in enumerate(totals.dependence.uniform_rates)}
     if totals.replaced:
         for i, weights in zip(totals.replaced, totals.sampled_weights(), strict=True):

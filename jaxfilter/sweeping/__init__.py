@@ -1,1 +1,1 @@
-"""The same analysis at many parameter values."""
+"""`sweep`: the filter's measures at many parameter sets, in chunks, into memory or a store."""

@@ -1,4 +1,8 @@
-"""Running a function of one block of points over many blocks, on several devices."""
+"""Run a compiled function over many parameter sets, in fixed-size blocks, on one or more devices.
+
+A chunk of a sweep is cut into blocks. Blocks of one shape are compiled once, and a small one keeps
+its intermediate arrays in a CPU's cache.
+"""
 
 import contextvars
 import functools
@@ -25,8 +29,8 @@ Results = TypeVar("Results")
 Devices = tuple[jax.Device, ...]
 
 CPU_BLOCK = 2048  # points at a time, so that intermediate arrays stay in cache
-BLOCKS_IN_A_CHUNK = 32
-_LEAST_BLOCK = 16
+BLOCKS_IN_A_CHUNK = 32  # enough that the overhead of a call is small
+_LEAST_BLOCK = 16  # smaller shapes would each be compiled, and save nothing
 # In a worker thread, the event that says that nobody waits for its chunk any more.
 CANCELLED = contextvars.ContextVar[threading.Event | None]("cancelled", default=None)
 
@@ -36,19 +40,20 @@ def are_cpus(devices: Devices) -> bool:
 
 
 class BlockShape(NamedTuple):
-    """The shape that is compiled. Only as many blocks as the points fill are run."""
+    """The number and size of the blocks that are compiled. Only those that are filled are run."""
 
     per_device: int
     size: int
 
     @staticmethod
     def fitting(points: int, most: int, devices: int) -> "BlockShape":
+        """Return the shape with the least padding for this many points, `most` to a block."""
         per_device = -(-points // (most * devices))
         return BlockShape(per_device, -(-points // (per_device * devices)))
 
     @staticmethod
     def rounded(points: int, most: int, devices: int) -> "BlockShape":
-        """For a number of points that changes from call to call: few shapes, and little padding."""
+        """Return one of a few shapes, for a number of points that changes from call to call."""
         share = _power_of_four(-(-points // devices))
         return (
             BlockShape(1, share)
@@ -62,7 +67,10 @@ def _power_of_four(least: int) -> int:
 
 
 class BlockRunner(Generic[Shared, Inputs, Results]):
-    """Each device loops over its share of the blocks, and waits for no other."""
+    """Runs `one_block` over blocks of points.
+
+    Each device loops over its own, and waits for none.
+    """
 
     def __init__(
         self, one_block: Callable[[Shared, Inputs], Results], devices: Devices, work: Work
@@ -100,12 +108,12 @@ class BlockRunner(Generic[Shared, Inputs, Results]):
         return jax.lax.fori_loop(0, used, step, empty)
 
     def placed(self, shared: Shared) -> Shared:
-        """On every device, so that the calls that follow need not send it."""
+        """Copy shared arguments to every device, so that later calls need not send them."""
         return jax.device_put(shared, self._whole)
 
     @wait_notice("Compiling and running the sweep")
     def __call__(self, shared: Shared, points: Inputs, blocks: BlockShape) -> Results:
-        """Each array of `points`, and of the results, has a row for each point."""
+        """Run one chunk. Each array of `points`, and of the results, has a row for each point."""
         if (cancelled := CANCELLED.get()) and cancelled.is_set():
             raise CancelledError
         count, devices = len(jax.tree.leaves(points)[0]), len(self._devices)
@@ -124,7 +132,7 @@ class BlockRunner(Generic[Shared, Inputs, Results]):
             return jax.device_put(result.reshape(-1, blocks.size, *rest), self._split)
 
         def joined(result: Array) -> np.ndarray:
-            """A CPU's array is seen from NumPy without a copy. Any other is cut where it is."""
+            """Gather a result's rows from the devices, without the padding."""
             shards, parts = {shard.device: shard.data for shard in result.addressable_shards}, []
             for first, device in zip(range(0, count, share), self._devices, strict=False):
                 part = np.asarray(shards[device]) if self._on_cpu else shards[device]
@@ -137,7 +145,7 @@ class BlockRunner(Generic[Shared, Inputs, Results]):
             return jax.tree.map(joined, self.compiled(*given))
 
     def in_parts(self, shared: Shared, points: Inputs, blocks: BlockShape) -> Results:
-        """For any number of points, in as many calls as that takes."""
+        """Run any number of points, in as many calls as that takes."""
         most = blocks.per_device * blocks.size * len(self._devices)
         parts = [
             self(
@@ -156,5 +164,5 @@ class BlockRunner(Generic[Shared, Inputs, Results]):
 def block_runner(
     function: Callable, static: tuple[Hashable, ...], devices: Devices, work: Work
 ) -> BlockRunner:
-    """For `function(*static, shared, points)`."""
+    """Return the cached runner of `function(*static, shared, points)`."""
     return BlockRunner(functools.partial(function, *static), devices, work)

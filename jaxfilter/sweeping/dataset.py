@@ -18,7 +18,10 @@ from jaxfilter.sweeping.measures import MEASURES
 from jaxfilter.tissue.geometry import Geometry, digest
 from jaxfilter.version import __version__
 
-FORMAT = 2
+FORMAT = 2  # the version of the store's format
+
+
+_STATUSES = tuple(status.name.lower() for status in Status)
 
 
 class Variable(NamedTuple):
@@ -29,6 +32,8 @@ class Variable(NamedTuple):
 
 
 class DatasetLayout(NamedTuple):
+    """The variables, coordinates and attributes of a job's results, before any is computed."""
+
     variables: dict[str, Variable]
     coords: dict[str, tuple[tuple[str, ...], np.ndarray]]
     attrs: dict[str, Any]
@@ -39,6 +44,7 @@ class DatasetLayout(NamedTuple):
 
 
 def layout(job: SweepJob, results: dict[str, jax.ShapeDtypeStruct]) -> DatasetLayout:
+    """Describe a sweep's dataset, given the shapes of the results at one parameter set."""
     points, request, modal = job.points, job.request, job.tissue_model.solver.modal
     coords = {
         name: ((points.dims[points.axis[name]],), values) for name, values in points.values.items()
@@ -54,24 +60,11 @@ def layout(job: SweepJob, results: dict[str, jax.ShapeDtypeStruct]) -> DatasetLa
             with contextlib.suppress(JaxfilterError):  # a user's own measure may have this shape
                 extra["wavelength"] = dims, job.tissue_model.solver.wavelengths
         elif kind:
-            extra[kind] = (
-                dims,
-                np.array(
-                    job.definition.cell.readouts if kind == "state" else ("shortest", "longest")
-                ),
-            )
-        meanings = (
-            [s.name.lower() for s in Status]
-            if name == "status"
-            else measure.meanings
-            if measure
-            else ()
-        )
-        attrs = (
-            {"flag_values": list(range(len(meanings))), "flag_meanings": " ".join(meanings)}
-            if meanings
-            else {}
-        )
+            labels = job.definition.cell.readouts if kind == "state" else ("shortest", "longest")
+            extra[kind] = dims, np.array(labels)
+        meanings = measure.meanings if measure else _STATUSES if name == "status" else ()
+        flags = {"flag_values": list(range(len(meanings))), "flag_meanings": " ".join(meanings)}
+        attrs = flags if meanings else {}
         variables[name] = Variable(
             points.dims + dims, points.shape + result.shape, np.dtype(result.dtype), attrs
         )
@@ -83,6 +76,7 @@ def layout(job: SweepJob, results: dict[str, jax.ShapeDtypeStruct]) -> DatasetLa
 
 
 def common_record(tissue: Geometry) -> dict[str, str | int]:
+    """Return the attributes that the stores of sweeps and screens share."""
     return {
         "format_version": FORMAT,
         "jaxfilter_version": __version__,
@@ -94,7 +88,7 @@ def common_record(tissue: Geometry) -> dict[str, str | int]:
 
 
 def _record(job: SweepJob) -> dict[str, str | int]:
-    """What `identity.differences` compares, before a store is resumed."""
+    """Return the attributes that identify a sweep. They are compared before a store is resumed."""
     model, points, request = job.definition.model(), job.points, job.request
     cell, tissue = job.definition.cell, job.tissue_model.geometry
     assert tissue is not None

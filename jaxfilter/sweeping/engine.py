@@ -1,4 +1,7 @@
-"""Computing one chunk of a sweep: its steady states first, each once, and then its measures."""
+"""Compute one chunk of a sweep: first its steady states, each only once, and then its measures.
+
+On a CPU the measures run in a SIMD kernel where they can, and otherwise in XLA's blocks.
+"""
 
 import functools
 import math
@@ -38,7 +41,7 @@ from jaxfilter.sweeping.measures import MeasureRequest
 from jaxfilter.sweeping.points import Chunks, ParameterSets, Region, region_size
 from jaxfilter.sweeping.root_finder import Columns, RootFinder, z_order
 
-_CPU_BLOCK_BYTES = 2**21
+_CPU_BLOCK_BYTES = 2**21  # for a block's largest array, so that it stays in cache
 _LIGHT_POINTS = 2**15  # of three states; optimizing their code would take longer than they do
 _LIVE_ARRAYS = 12  # of about the largest size, at one time
 _LEAST_LIVE_ARRAYS = 3  # once XLA has fused what it can
@@ -46,6 +49,8 @@ _COPIES = 3  # of a chunk's inputs and results
 
 
 class SweepJob(NamedTuple):
+    """Everything that defines a sweep's results."""
+
     definition: Definition
     tissue_model: TissueModel
     search: RootSearch
@@ -54,14 +59,14 @@ class SweepJob(NamedTuple):
 
 
 class SweepEngine:
-    """Knows the results' shapes and the work's size before any chunk is run."""
+    """The `ChunkEngine` of a sweep. It knows the results' shapes and memory before any is run."""
 
     results: dict[str, jax.ShapeDtypeStruct]
 
     def __init__(self, job: SweepJob, devices: Devices, memory: float) -> None:
         self.job, self.devices, self._memory = job, devices, memory
-        self._narrows = is_float32() and not _suits_float32(job)
-        with float64_scope(self._narrows):
+        self._uses_float64 = is_float32() and not _suits_float32(job)
+        with float64_scope(self._uses_float64):
             self._prepare(job, devices)
         canonical = jax.dtypes.canonicalize_dtype
         self.results = {
@@ -90,7 +95,7 @@ class SweepEngine:
         if self._kernel:
             self.results, self._block, self._largest = self._kernel.results, CPU_BLOCK, 0
         else:
-            self.results, self._block, self._largest = self._rehearse()
+            self.results, self._block, self._largest = self._plan_blocks()
         swept = {name: job.points.values[name] for name in self._movers}
         self._roots = RootFinder(
             job.search, job.definition, swept, devices, self._on_cpu, self._block, self._work
@@ -103,7 +108,7 @@ class SweepEngine:
         return self._definition, Root._make((x, np.int32(0)))
 
     def _measuring_kernel(self) -> Kernel | None:
-        """There is one if a point's work is on a few modes at a time."""
+        """Compile the measures for SIMD lanes, if a set's work is on a few modes at a time."""
         states, spectrum = len(self._definition.start), self._spectrum
         if not (suits_kernels(self.job.search.totals) and self.job.request.fits_in_lanes(spectrum)):
             return None
@@ -115,8 +120,8 @@ class SweepEngine:
         self._spectrum = spectrum if kernel else self._spectrum
         return kernel
 
-    def _rehearse(self) -> tuple[dict[str, jax.ShapeDtypeStruct], int, int]:
-        """The results at one point, how many points fit in a block, and one's largest array."""
+    def _plan_blocks(self) -> tuple[dict[str, jax.ShapeDtypeStruct], int, int]:
+        """Return the shapes of a set's results, the sets in a block, and a set's largest array."""
         shared = self._definition, self._spectrum
         columns = dict.fromkeys(self.job.points.values, np.zeros((), real_dtype()))
         outline = jax.tree.map(_shape_of, (shared, (columns, self._example[1])))
@@ -141,14 +146,17 @@ class SweepEngine:
 
     @property
     def chunk_size(self) -> int:
-        """Half of the budget is for the chunks in flight, their inputs and their copies."""
+        """The sets in a chunk.
+
+        Half of the budget is for the chunks in flight, with their copies.
+        """
         fitting = self._memory / 2 / (8 * (self.point_bytes + self._input_bytes))
         return max(int(min(fitting, self._block * BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
 
     def run(self, chunks: Chunks, region: Region) -> Columns:
-        with float64_scope(self._narrows):
+        with float64_scope(self._uses_float64):
             results = self._measures(chunks, region, self._steady_states(chunks, region))
-        results = to_default_precision(results) if self._narrows else results
+        results = to_default_precision(results) if self._uses_float64 else results
         shape = [region[axis].stop - region[axis].start for axis in chunks.order]
         back = np.argsort(chunks.order).tolist()
         return {
@@ -156,20 +164,21 @@ class SweepEngine:
             for name, result in results.items()
         }
 
-    def warn_of_doubts(self) -> None:
-        """About the chunks that were run."""
+    def warn_of_few_molecules(self) -> None:
+        """Warn if a set that was run has too few molecules for the linear noise approximation."""
         if self._least and (volume := self.job.request.volume):
             molecular_noise_of(self.job.definition.cell).warn_if_few(
                 np.min(self._least, axis=0), volume
             )
 
     def _blocks(self, points: int, most: int, is_cheap: bool) -> BlockShape:
-        """One shape for any number of points, so that it compiles once, if padding costs little."""
+        """Choose the blocks' shape. Where padding is cheap, one shape serves any number of sets."""
         fitting = BlockShape.fitting(points, most, len(self.devices))
         usual = is_cheap and self._on_cpu and fitting.per_device <= BLOCKS_IN_A_CHUNK
         return BlockShape(BLOCKS_IN_A_CHUNK, most) if usual else fitting
 
     def _steady_states(self, chunks: Chunks, region: Region) -> Root:
+        """Return the roots of a region, along only those axes whose parameters can move them."""
         key = tuple(region[axis].start for axis in self.moving)
         if (known := self._solved.get(key)) is not None:
             return known
@@ -199,7 +208,10 @@ class SweepEngine:
         return runner((self._definition, self._spectrum), (columns, roots), blocks)
 
     def _in_lanes(self, kernel: Kernel, columns: Columns, roots: Root) -> Columns:
-        """Samples of a larger cell are sorted first, so that lanes visit the same modes."""
+        """Run the SIMD kernel.
+
+        A larger cell's samples are sorted, so that lanes visit the same modes.
+        """
         order: slice | np.ndarray = slice(None)
         back = order
         if self.job.points.dims == ("sample",) and roots.x.shape[1] > 3:
@@ -212,7 +224,7 @@ class SweepEngine:
 
 
 def _suits_float32(job: SweepJob) -> bool:
-    """Whether all that is known beforehand is of moderate size."""
+    """Return whether all the numbers that are known beforehand are safe in float32."""
     definition, literals = job.definition, job.definition.cell.numbers()
     ends = [(v.min(), v.max()) for v in job.points.values.values()]
     weights = [weight for source in job.request.noise or () for _, weight in source]
@@ -267,14 +279,14 @@ def _shape_of(leaf: Array | np.ndarray) -> jax.ShapeDtypeStruct:
 def _trace_shapes(
     tissue_model: TissueModel, request: MeasureRequest, leaves: list, tree: jax.tree_util.PyTreeDef
 ) -> tuple[dict[str, jax.ShapeDtypeStruct], int]:
-    """The results at one point, and the bytes of the largest array on the way to them."""
+    """Return the shapes of one set's results, and the bytes of the largest array on the way."""
     measured = functools.partial(_measured, tissue_model, request)
     closed, results = jax.make_jaxpr(measured, return_shape=True)(*tree.unflatten(leaves))
     return jax.tree.map(_shape_of, results), _largest_array(closed.jaxpr)
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:
-    """In bytes."""
+    """Return the bytes of the largest array that a jaxpr makes."""
     made = (variable.aval for equation in jaxpr.eqns for variable in equation.outvars)
     own = [
         array.size * array.dtype.itemsize

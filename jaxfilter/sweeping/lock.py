@@ -21,7 +21,7 @@ class Lock(enum.Enum):
 
 @contextlib.contextmanager
 def locking(path: Path) -> Iterator[Lock]:
-    """It never waits. Two threads of one process exclude each other too."""
+    """Try to lock a file, without waiting. Two threads of one process exclude each other too."""
     with contextlib.ExitStack() as stack:
         try:
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)

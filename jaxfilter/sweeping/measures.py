@@ -1,4 +1,4 @@
-"""What a sweep can record at each point. Each measure is a JAX function of the `Filter`."""
+"""The measures that a sweep can record at each parameter set, and the checks of a user's choice."""
 
 import dataclasses
 import functools
@@ -67,7 +67,7 @@ class MeasureRequest:
         return not self.needs_tissue and self.noise is None and "multistable" not in self.named
 
     def fits_in_lanes(self, spectrum: Spectrum) -> bool:
-        """Whether a point needs no array over all the modes, or over many starts."""
+        """Return whether a SIMD kernel can do it: no array over all modes, or over many starts."""
         if (
             self.needs_tissue
             or "multistable" in self.named
@@ -79,11 +79,12 @@ class MeasureRequest:
 
     @property
     def volume(self) -> float | None:
-        """That of the molecular noise, if there is any."""
+        """The volume of the molecular noise, if there is any."""
         weight = sum(dict(source).get(MOLECULES, 0) for source in self.noise or ())
         return weight**-2 if weight else None
 
     def evaluate(self, linear: LinearTissue) -> dict[str, Array]:
+        """Compute every measure, and the status, of one parameter set."""
         results = {name: MEASURES[name].function(linear, self) for name in self.named}
         for name, function in self.custom:
             result = function(Filter(linear, False))
@@ -110,6 +111,10 @@ def _leading_mode(linear: LinearTissue) -> LeadingMode:
 
 
 def _instability(linear: LinearTissue, _: MeasureRequest) -> Array:
+    """Classify the instability, as an index of `INSTABILITIES`.
+
+    The first case that applies wins.
+    """
     mode, scales = _leading_mode(linear), linear.spectrum.scales
     cases = {
         "none": linear.stable,
@@ -161,6 +166,8 @@ def _noise_peak(linear: LinearTissue, request: MeasureRequest) -> tuple[Array, A
 
 
 class Measure(NamedTuple):
+    """A built-in measure: its function, what it needs, and the layout of its result."""
+
     function: Callable[[LinearTissue, MeasureRequest], Array]
     needs: str = ""  # "input" or "noise", each with a readout
     dims: str = ""  # "state", "edge" or "mode"
@@ -198,6 +205,7 @@ def as_request(
     input: Input | None,
     noise: Sequence[Noise] | None,
 ) -> MeasureRequest:
+    """Check the arguments of `sweep` that say what to measure."""
     named: list[str] = []
     custom: dict[str, Function] = {}
     for item in measures if isinstance(measures, list | tuple) else [measures]:

@@ -85,7 +85,7 @@ def samples(
 
 
 class ParameterSets(NamedTuple):
-    """Parameter `name` takes `values[name]` along the dimension `axis[name]`."""
+    """A sweep's parameter sets: `name` takes `values[name]` along dimension `axis[name]`."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -98,7 +98,7 @@ class ParameterSets(NamedTuple):
 
 
 def as_points(given: Sets, parameters: Sequence[str]) -> ParameterSets:
-    """A mapping is a grid. A structured array, a data frame or a list of dicts holds samples."""
+    """Check a sweep's values. A mapping is a grid; a table or a list of dicts holds samples."""
     is_grid = isinstance(given, Mapping)
     values = {}
     for name, column in (given if isinstance(given, Mapping) else _columns(given)).items():
@@ -135,9 +135,10 @@ def _columns(sets: Sets) -> Mapping[str, ArrayLike | Sequence[float]]:
 
 
 class Chunks(NamedTuple):
-    """Boxes that tile the points. Dimensions in `moving` can move the steady state.
+    """Boxes of one `shape` that tile the parameter sets.
 
-    Work runs with those outermost, so that points which share a steady state lie together.
+    The dimensions in `moving` can move the steady state. They run outermost, so that sets which
+    share a steady state lie together.
     """
 
     points: ParameterSets
@@ -177,7 +178,7 @@ def _order(points: ParameterSets, moving: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def chunk_shape(points: ParameterSets, moving: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """A box of at most `most` points, whole in the innermost dimensions, evenly cut in one."""
+    """Return a box of at most `most` sets: whole in the innermost dimensions, evenly cut in one."""
     shape = [1] * len(points.shape)
     for axis in reversed(_order(points, moving)):
         size = points.shape[axis]

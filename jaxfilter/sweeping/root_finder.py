@@ -1,4 +1,7 @@
-"""The steady states of many parameter sets. Each method gets those that the one before left."""
+"""The steady states of many parameter sets, for sweeps and screens.
+
+It runs the stages of a `RootSearch` in turn, each on the sets that the one before left pending.
+"""
 
 import dataclasses
 import functools
@@ -25,7 +28,7 @@ from jaxfilter.sweeping.blocks import (
 
 Columns = dict[str, np.ndarray]
 
-_FLOW_BLOCK = 128
+_FLOW_BLOCK = 128  # sets at a time in the costlier stages, which run as long as their slowest set
 _SAMPLED = 1024  # values of a parameter, which tell its quantiles well enough
 _ORDER_BITS = 16  # NumPy sorts such keys in linear time
 # A block takes as many steps as its slowest point, so slow points are left for a later round.
@@ -38,13 +41,16 @@ _ROUNDS = {
 
 
 def _quantiles(values: np.ndarray, count: int) -> np.ndarray:
-    """Those that part the values into `count` equal groups."""
+    """Return the values that divide a sample into `count` equal groups."""
     some = np.sort(values[:: len(values) // _SAMPLED + 1])
     return some[np.arange(1, count) * len(some) // count]
 
 
 def z_order(columns: Sequence[np.ndarray]) -> Int[np.ndarray, " point"]:
-    """Morton's order. Sets that are near in it take about as many steps, and can share a vector."""
+    """Return the Morton order of sets.
+
+    Neighbours in it take about as many steps, so suit a batch.
+    """
     columns = columns[:_ORDER_BITS]
     bits, key = min(_ORDER_BITS // len(columns), 7), np.zeros(len(columns[0]), np.uint16)
     spread = sum((np.arange(2**bits) >> i & 1) << i * len(columns) for i in range(bits))
@@ -60,7 +66,10 @@ def _with_columns(definition: Definition, columns: Columns) -> Definition:
 
 
 class RootFinder:
-    """`swept` has all the sweep's values of each parameter that moves the steady state."""
+    """Finds a steady state for each of many parameter sets.
+
+    `swept` has all the sweep's values of each parameter that moves the steady state.
+    """
 
     def __init__(
         self,
@@ -78,7 +87,11 @@ class RootFinder:
         self._start = np.array(definition.start, float)
 
     def find(self, columns: Columns, count: int) -> Root:
-        """With a row for each set. In float32, only a plain root by a cheap method is trusted."""
+        """Return a root in each row, for the sets whose values are in `columns`.
+
+        In float32 only a regular root from the cheapest method is trusted. The rest are found in
+        float64.
+        """
         stages = self._search.stages()
         if not is_float32():
             return self._by_stages(stages, columns, count, self._guess)
@@ -92,7 +105,10 @@ class RootFinder:
 
     @functools.cached_property
     def _guess(self) -> Float[np.ndarray, " state"]:
-        """The root of the median set. Every chunk has the same, so none can change a result."""
+        """The root of the median set.
+
+        Every chunk has the same guess, so none can change a result.
+        """
         stages = [
             stage for stage in self._search.stages() if stage.effort < SearchMethod.COARSE_FLOW
         ]
@@ -129,6 +145,7 @@ class RootFinder:
     def _round(
         self, search: RootSearch, steps: int, columns: Columns, count: int, guess: np.ndarray
     ) -> Root:
+        """Run one stage for at most `steps` steps in XLA's blocks, for lack of a SIMD kernel."""
         size = max(CPU_BLOCK * 9 // max(len(self._start) ** 2, 9), 1)
         size = min(size, _FLOW_BLOCK) if search.effort > SearchMethod.UNDAMPED_NEWTON else size
         blocks = BlockShape(BLOCKS_IN_A_CHUNK, size if columns else 1)

@@ -1,4 +1,4 @@
-"""Running the chunks of a job: on threads and hosts, with progress, into memory or a store."""
+"""Schedule the chunks of a sweep or screen on threads and hosts, into memory or a store."""
 
 import collections
 import contextlib
@@ -26,23 +26,28 @@ from jaxfilter.validation import limits
 
 Results = dict[str, np.ndarray]
 
-_MAX_THREADS = 8
+_MAX_THREADS = 8  # each holds a chunk in memory
 _REGION_BYTES = 400  # in the list of a store's chunks
 
 
 class ChunkEngine(Protocol):
+    """What a batch job gives the scheduler: a way to compute one chunk, and its memory."""
+
     devices: Devices
 
     @property
-    def point_bytes(self) -> int: ...
+    def point_bytes(self) -> int:
+        """The bytes of one parameter set's results."""
 
     def working_bytes(self, points: int) -> float:
-        """While a chunk of this size is computed."""
+        """Return the bytes that are needed while a chunk of this size is computed."""
 
     def run(self, chunks: Chunks, region: Region) -> Results: ...
 
 
 class RunOptions(NamedTuple):
+    """Where a job's results go, how its progress is shown, and its memory."""
+
     job: str
     unit: str  # what the bar counts
     progress: bool | None
@@ -54,6 +59,7 @@ class RunOptions(NamedTuple):
 def run_chunks(
     engine: ChunkEngine, chunks: Chunks, plan: DatasetLayout, output: RunOptions
 ) -> xr.Dataset:
+    """Compute every chunk, and return the whole dataset in every process."""
     output = output if jax.process_index() == 0 else output._replace(progress=False)
     output = output._replace(
         memory=min(output.memory, together(lambda: _memory_for_chunks(engine, chunks, output)))
@@ -64,7 +70,7 @@ def run_chunks(
 
 
 def _memory_for_chunks(engine: ChunkEngine, chunks: Chunks, output: RunOptions) -> float:
-    """The bytes that are left for the chunks in flight. It refuses a job with too few for one."""
+    """Return the bytes left for the chunks in flight. Too few for one chunk is an error."""
     one = engine.working_bytes(math.prod(chunks.shape))
     limits.require_memory(
         one, f"One chunk of the {output.job}", "Use a smaller chunk_size, or fewer cells."
@@ -82,7 +88,7 @@ def _memory_for_chunks(engine: ChunkEngine, chunks: Chunks, output: RunOptions) 
 
 
 def _own_chunks(chunks: Chunks, process: int | None = None) -> Iterator[Region]:
-    """A process's share of the chunks."""
+    """Return a process's share of the chunks; by default, this one's."""
     first = jax.process_index() if process is None else process
     return itertools.islice(chunks.regions(), first, None, jax.process_count())
 
@@ -90,7 +96,7 @@ def _own_chunks(chunks: Chunks, process: int | None = None) -> Iterator[Region]:
 def _computed(
     engine: ChunkEngine, chunks: Chunks, regions: Iterable[Region], memory: float
 ) -> Generator[tuple[Region, Results], None, None]:
-    """In order. One CPU device gets a few chunks at once, as one alone leaves cores idle."""
+    """Yield each region's results in order. One CPU device runs several at once, on threads."""
     on_one_cpu = len(engine.devices) == 1 and are_cpus(engine.devices)
     threads = min(limits.usable_cores(), _MAX_THREADS) if on_one_cpu else 1
     threads = max(int(min(threads, memory / engine.working_bytes(math.prod(chunks.shape)))), 1)
@@ -140,7 +146,7 @@ def _in_memory(
 def _gathered(
     computed: Iterator[tuple[Region, Results]], chunks: Chunks, plan: DatasetLayout
 ) -> Iterator[tuple[Region, Results]]:
-    """Every process's chunks, exchanged one round at a time."""
+    """Yield the chunks of every process, exchanged one round at a time."""
 
     def corner(region: Region) -> Region:
         return tuple(slice(part.stop - part.start) for part in region)
@@ -171,6 +177,7 @@ def _in_store(
     output: RunOptions,
     path: str | os.PathLike[str],
 ) -> xr.Dataset:
+    """Create or resume a store, and compute the chunks that it lacks."""
     from jaxfilter.sweeping.store import Store
 
     store = Store(path, plan)

@@ -54,12 +54,12 @@ def _attributes(path: Path) -> dict:
 
 
 def rule_of(path: str | os.PathLike[str]) -> str | None:
-    """The steady-state rule with which the store there was begun, if there is one."""
+    """Return the steady-state rule with which the store at `path` was begun, if there is one."""
     return in_present_format(_attributes(_folder(path))).get("steady")
 
 
 def _case_blind_names(names: Iterable[str]) -> dict[str, str]:
-    """A folder's name for each array. On macOS and Windows, k and K would be one folder."""
+    """Give each array a folder's name. On macOS and Windows, k and K would be one folder."""
     stored: dict[str, str] = {}
     for name in names:
         stored[name] = name
@@ -69,6 +69,11 @@ def _case_blind_names(names: Iterable[str]) -> dict[str, str]:
 
 
 class Store:
+    """The Zarr store of one sweep or screen.
+
+    It is created if new, opened, locked, and then filled.
+    """
+
     def __init__(self, path: str | os.PathLike[str], layout: DatasetLayout) -> None:
         self.path, self.layout = _folder(path), layout
         self.stored_as = _case_blind_names(
@@ -95,7 +100,10 @@ class Store:
             return not self.path.exists()
 
     def create(self, chunk: tuple[int, ...]) -> None:
-        """The store appears only once its description is complete. Of two, the first stays."""
+        """Create the store atomically, with its description complete.
+
+        Of two writers, the first wins.
+        """
         partial = self.path.with_name(f".{self.path.name}.{uuid.uuid4().hex[:8]}")
         with temporary(partial), self._writing():
             group = zarr.create_group(partial, attributes=self.layout.attrs, zarr_format=3)
@@ -197,12 +205,13 @@ class Store:
         return False
 
     def has(self, region: Region) -> bool:
+        """Return whether every array of this chunk is written, and can be read."""
         return self._has_files(region) and not any(
             self._is_damaged(name, region) for name in self.arrays
         )
 
     def check(self, region: Region, results: dict[str, np.ndarray]) -> None:
-        """Refuse a store whose results are not these."""
+        """Raise an error if the store holds other results for this region than these."""
         for name, result in results.items():
             tolerance = np.finfo(result.dtype).eps ** 0.5 if result.dtype.kind in "fc" else 0
             if not np.allclose(
@@ -211,6 +220,7 @@ class Store:
                 raise self.refusal(f"the values of {name}")
 
     def write(self, region: Region, results: dict[str, np.ndarray]) -> None:
+        """Write one chunk, with its status last, which marks it as finished."""
         if self.has(region):  # another writer was quicker, on a filesystem without locks
             return self.check(region, results)
         present = [name for name in results if self._file(name, region).exists()]
@@ -222,7 +232,7 @@ class Store:
                 self.arrays[name][region] = results[name]
 
     def dataset(self) -> xr.Dataset:
-        """The results, read from disk only as they are used."""
+        """Open the results, which are read from disk only as they are used."""
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             opened = xr.open_zarr(self.path, chunks=None, consolidated=False)
             opened = opened.rename_vars({v: k for k, v in self.stored_as.items() if k != v})

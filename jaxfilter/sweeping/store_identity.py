@@ -1,4 +1,4 @@
-"""Whether a store was begun by this same sweep, perhaps on another kind of processor."""
+"""Tell whether a store was begun by this same sweep, perhaps on another kind of processor."""
 
 import json
 import math
@@ -18,14 +18,17 @@ Json = dict | list | str | float | None
 
 
 def in_present_format(record: dict) -> dict:
-    """Format 1 had no choice of steady state, and took Newton's root."""
+    """Migrate a store's attributes.
+
+    Format 1 had no choice of steady state, and took Newton's root.
+    """
     if record.get("format_version") == 1:
         return record | {"format_version": FORMAT, "steady": "nearest"}
     return record
 
 
 def differences(layout: DatasetLayout, record: dict, coords: Mapping[str, np.ndarray]) -> list[str]:
-    """The entries in which a store's record, with its coordinates, is not this sweep's."""
+    """List the attributes in which a store, with its coordinates, differs from this sweep."""
     ours = layout.attrs
     differing = {key for key in ours if record.get(key) != ours[key]} - {"jaxfilter_version"}
     if not {"tissue_digest", "tissue_outline"} <= differing:
@@ -46,7 +49,7 @@ def differences(layout: DatasetLayout, record: dict, coords: Mapping[str, np.nda
 
 
 def _same_model(first: Json, second: Json) -> bool:
-    """The same rates may be written in two ways, as when an SBML file is read as reactions."""
+    """Compare two stored models. The same rates may be written in two ways, as by an SBML file."""
     if not (isinstance(first, dict) and isinstance(second, dict)):
         return first == second
     if not (first["equations"] and second.get("equations")):
@@ -58,7 +61,7 @@ def _same_model(first: Json, second: Json) -> bool:
 
 
 def _agree(first: str, second: str) -> bool:
-    """At random values of every name and signal."""
+    """Return whether two expressions are equal at random values of every name and signal."""
     if first == second:
         return True
     rng, trees = np.random.default_rng(0), [parse(text, "a store") for text in (first, second)]
@@ -71,6 +74,7 @@ def _agree(first: str, second: str) -> bool:
 
 
 def _close(first: Json, second: Json) -> bool:
+    """Compare two JSON values, allowing numbers to differ in their last bits."""
     if isinstance(first, dict) and isinstance(second, dict):
         return list(first) == list(second) and all(_close(first[k], second[k]) for k in first)
     if isinstance(first, float) and isinstance(second, float):

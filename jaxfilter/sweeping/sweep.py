@@ -112,6 +112,6 @@ def sweep(
     in_flight = max(budget, limits.SMALL_BYTES) if chunk_size is None else math.inf
     output = RunOptions("sweep", "sets", progress, store, has_functions, in_flight)
     results = run_chunks(engine, chunks, plan, output)
-    engine.warn_of_doubts()
+    engine.warn_of_few_molecules()
     # The unit is no part of a store, whose results hold under any name for it.
     return results.assign_attrs(length_unit=tissue.unit) if tissue.unit else results

@@ -46,7 +46,6 @@ plugins:
             filters: ["!^_", "!^tree_", "^__(getitem|len)__$"]
             line_length: 80
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false
@@ -102,6 +101,8 @@ nav:
 
 extra:
   generator: false
+  # The classes that a user calls. The others are results, whose constructors are not shown.
+  constructors: [Model, Molecular, Wavelength, Passband, GainCurve, MaxVariance, Pattern, Target]
   api:  # every public name, by page
     models:
       title: Models

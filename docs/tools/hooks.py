@@ -32,6 +32,16 @@ _SITE_LINKS = {
 _SCRIPT_LINK = re.compile(r"^\[`(\w+\.py)`\]\(\1\).*", re.MULTILINE)
 # An equation and the punctuation after it, which must stay on the same line.
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">..(.*?)..</\1>([,.;:?)]*)', re.DOTALL)
+_DISPLAY = {"span": "inline", "div": "block"}
+# Docstrings write a word in an equation without \text, so that it reads well under help().
+_WORD = re.compile(r"(?<![\\A-Za-z])(?<![a-z]\{)[a-z]{4,}")
+# Where browsers would set the converter's MathML otherwise than TeX does.
+_TYPOGRAPHY = {
+    r"<mo[^>]*>(&#x0002F;|&#x0007C;)": r'<mo lspace="0" rspace="0" stretchy="false">\1',
+    r"<mi>∇": '<mi mathvariant="normal">∇',
+    r"<mi>([≤≥≈])</mi>": r"<mo>\1</mo>",
+    r"<mi>(ln|log|exp|sinh?|cosh?)</mi>": r'<mo lspace="0.17em" rspace="0.17em">\1</mo>',
+}
 _CODE = re.compile(r"<(pre|code)\b.*?</\1>", re.DOTALL)
 # A flag of more commands than this is described once, and not under each command.
 _FEW_COMMANDS = 3
@@ -46,7 +56,11 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         "commands.md": _commands_page(),
     }
     for name, page in config.extra["api"].items():
-        entries = [f"::: jaxfilter.{public}" for public in page["names"]]
+        entries = [
+            f"::: jaxfilter.{public}\n    options:\n"
+            f"      merge_init_into_class: {public in config.extra['constructors']}"
+            for public in page["names"]
+        ]
         pages[f"api/{name}.md"] = "\n\n".join([f"# {page['title']}", *entries])
     for path, text in pages.items():
         files.append(File.generated(config, path, content=text))
@@ -68,11 +82,11 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
 
     def as_mathml(equation: re.Match[str]) -> str:
         tag, latex = equation[1], html.unescape(equation[2])
-        mathml = convert(latex, display="block" if tag == "div" else "inline")
+        mathml = convert(_WORD.sub(r"\\text{\g<0>}", latex), display=_DISPLAY[tag])
+        for converted, better in _TYPOGRAPHY.items():
+            mathml = re.sub(converted, better, mathml)
         if "\\" in mathml:  # the converter passes on a command that it does not know
             log.warning("%s: cannot render the equation %s", page.file.src_uri, latex)
-        mathml = mathml.replace("<mo>&#x0002F;", '<mo lspace="0" rspace="0">/')
-        mathml = mathml.replace("<mi>∇", '<mi mathvariant="normal">∇')
         return f'<{tag} class="equation">{mathml}{equation[3]}</{tag}>'
 
     content = _EQUATION.sub(as_mathml, content)

@@ -22,9 +22,8 @@ solution = jf.solve(model, tissue, {"u": prepattern})
 is_near_peak = (tissue.wavelengths > 8) & (tissue.wavelengths < 16)
 for name, field in {"the prepattern": prepattern, "Sox9": solution.state["sox9"]}.items():
     power = np.abs(np.fft.fft2(field - field.mean())) ** 2
-    print(
-        f"Wavelengths of 8 to 16 cells make {power[is_near_peak].sum() / power.sum():.0%} of {name}"
-    )
+    share = power[is_near_peak].sum() / power.sum()
+    print(f"Wavelengths of 8 to 16 cells make {share:.0%} of {name}")
 
 # Compare the filter with the full equations, for weaker and stronger prepatterns.
 rest = filt.steady_state["sox9"]

@@ -163,11 +163,7 @@ def continue_to_onset(
         system = branch.system(x, branch.at(p, value)).less_damped()
         probe = monitor.probe(system)
         rounding = 64 * eps * (system.decay_scale + eps**0.5 * probe.margins.max())
-        return (
-            x,
-            found & system.is_finite,
-            probe._replace(margins=probe.margins + rounding),
-        )
+        return x, found & system.is_finite, probe._replace(margins=probe.margins + rounding)
 
     def advance(state: _ContinuationStep) -> _ContinuationStep:
         here, is_first = state.here, state.taken == 0
@@ -179,9 +175,8 @@ def continue_to_onset(
         x, found, probe = visit(value, predicted.x)
         allowed = _PREDICTOR_ERROR * (jnp.abs(x) + jnp.abs(here.x)) / 2 + eps**0.4 * scale
         on_branch = found & (jnp.abs(x - predicted.x) <= allowed).all()
-        miss = (
-            jnp.abs(probe.margins - predicted.margins) / (_PREDICTOR_ERROR * jnp.abs(here.margins))
-        ).max()
+        allowed_miss = _PREDICTOR_ERROR * jnp.abs(here.margins)
+        miss = (jnp.abs(probe.margins - predicted.margins) / allowed_miss).max()
         miss = jnp.where(step <= eps**_BLIND_DIGITS * span.size(value), 0, miss)
         taken, there = on_branch & probe.stable & (miss <= 1), _BranchPoint(value, x, probe.margins)
         slope = jax.tree.map(lambda new, old: (new - old) / moved, there, here)
@@ -234,9 +229,8 @@ def _classify(
     diagonal = jnp.diagonal(system.characteristic_matrix(mode.eigenvalues))
     rounding = 1e3 * eps * jnp.abs(diagonal).max()
     # If what travels takes no part, every mode crosses at once, and the uniform one speaks for all.
-    is_tied = jnp.isinf(monitor.longest) & (
-        jnp.abs(jnp.abs(root) - jnp.abs(uniform_root)) <= rounding
-    )
+    is_tied = jnp.abs(jnp.abs(root) - jnp.abs(uniform_root)) <= rounding
+    is_tied &= jnp.isinf(monitor.longest)
     is_tied &= (uniform_root.real >= root.real - rounding) & (system.conserved < system.states)
     mode = tree_where(is_tied, uniform, mode)
     oscillates = crossed & (jnp.abs(root.imag) > rounding)

@@ -5,7 +5,6 @@ cells shape the mode, the domain is the tissue itself.
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -49,13 +48,9 @@ class _FourierMultiplier(NamedTuple):
 def _torus(solver: Solver, eigenvalues: np.ndarray, shapes: list[Field]) -> ExpansionDomain:
     """Return a periodic domain whose Fourier modes have these eigenvalues."""
     axes = tuple(range(1 - eigenvalues.ndim, 0))
-    return ExpansionDomain(
-        eigenvalues,
-        solver.arrays(tuple(map(_FourierMultiplier, eigenvalues.astype(complex)))),
-        functools.partial(np.fft.fftn, axes=axes),
-        functools.partial(np.fft.ifftn, axes=axes),
-        shapes,
-    )
+    operators = solver.arrays(tuple(map(_FourierMultiplier, eigenvalues.astype(complex))))
+    forward, back = (functools.partial(fft, axes=axes) for fft in (np.fft.fftn, np.fft.ifftn))
+    return ExpansionDomain(eigenvalues, operators, forward, back, shapes)
 
 
 def _harmonics(count: int) -> np.ndarray:
@@ -112,10 +107,8 @@ class CriticalWave:
             lengths = np.linalg.svdvals(places - places.mean(axis=0)) * (12 / len(places)) ** 0.5
         else:
             return None
-        return (
-            lengths[lengths >= min(_THIN * self.wavelength, lengths.max(initial=0))]
-            / self.wavelength
-        )
+        is_wide = lengths >= min(_THIN * self.wavelength, lengths.max(initial=0))
+        return lengths[is_wide] / self.wavelength
 
     @property
     def is_in_a_sheet(self) -> bool:
@@ -185,9 +178,7 @@ class CriticalWave:
         modes = [np.asarray(tissue.mode(tuple(index))) for index in indices[:2]]
         shapes = modes[:1]
         if not self.eigenvalues.imag.any():
-            parts = np.stack(
-                [part.ravel() for part in itertools.chain(*((m.real, m.imag) for m in modes))]
-            )
+            parts = np.stack([part.ravel() for mode in modes for part in (mode.real, mode.imag)])
             _, sizes, spanning = np.linalg.svd(parts, full_matrices=False)
             spanning = parts[:2] if parts[1].any() else spanning[sizes > 1e-3 * sizes[0]]
             shapes = [row.reshape(tissue.shape) for row in spanning]
@@ -200,9 +191,8 @@ class CriticalWave:
             real, imaginary = np.asarray(tissue.from_modes(np.stack([weights.real, weights.imag])))
             return real + 1j * imaginary
 
-        return ExpansionDomain(
-            self._own_eigenvalues, self.solver.operators, to_modes, from_modes, shapes
-        )
+        operators = self.solver.operators
+        return ExpansionDomain(self._own_eigenvalues, operators, to_modes, from_modes, shapes)
 
 
 def _stencil(carrier: Geometry) -> tuple[np.ndarray, np.ndarray]:

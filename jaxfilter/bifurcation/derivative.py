@@ -25,9 +25,8 @@ def system_on_branch(branch: Branch, p: Params, start: State, x: State) -> ModeD
     """Linearize about the steady state x, which moves with the parameters under a derivative."""
     model = TissueModel(branch.structure, None)
     definition = Definition(tuple(p), tuple(start), model.totals.cell, Labels(""), branch.formulas)
-    linear = model.linearize(
-        definition, Root(x, jnp.int32(RootOutcome.FOUND)), model.uniform_mode()
-    )
+    root = Root(x, jnp.int32(RootOutcome.FOUND))
+    linear = model.linearize(definition, root, model.uniform_mode())
     return linear.channel(needs_stability=False).system
 
 
@@ -89,9 +88,8 @@ def with_implicit_derivative(
     branch: Branch, point: BifurcationPoint, p: Params, start: State
 ) -> BifurcationPoint:
     """Return `point` with derivatives attached to its value, frequency and wavelength."""
-    value, frequency, stretch = _shifts(
-        branch, point, *mask_gradient(point.found, (tuple(p), start))
-    )
+    given = mask_gradient(point.found, (tuple(p), start))
+    value, frequency, stretch = _shifts(branch, point, *given)
     wavelength = point.mode.wavelength
     change = jnp.where(point.mode.is_free, wavelength, 0) * stretch
     return point._replace(

@@ -170,9 +170,8 @@ class ContinuumMonitor(NamedTuple):
             found = system.stability_margins(self._eigenvalues(k))
             bends = _log_curvature(found.reshape(-1, *places.shape))
             centres = jnp.take_along_axis(places, bends.argmax(axis=1)[:, None] + 1, 1)[:, 0]
-            return _GridRefinement(
-                centres, zoom.step / 3, bends.max(), self._least(zoom.least, found, k)
-            )
+            least = self._least(zoom.least, found, k)
+            return _GridRefinement(centres, zoom.step / 3, bends.max(), least)
 
         zoom = _GridRefinement(places[deepest[1] + 1], step, bends.max(), least)
         least = jax.lax.while_loop(

@@ -180,9 +180,8 @@ class NormalForm:
             held = np.tensordot(self.linear.forward, field, 1)
             part = np.vdot(weights, domain.to_modes(np.tensordot(self.left, held, 1)))
             size = np.abs(self.left) @ np.abs(held).reshape(len(held), -1).max(axis=1)
-            return part / np.vdot(weights, weights), size * np.finfo(
-                self.linear.back.dtype
-            ).eps ** 0.6
+            rounding = size * np.finfo(self.linear.back.dtype).eps ** 0.6
+            return part / np.vdot(weights, weights), rounding
 
         form = functools.partial(self._form, domain)
         if not self.oscillates:
@@ -191,16 +190,14 @@ class NormalForm:
             quadratic, rounding = along_mode(driven)
             cubic = -along_mode(form(q.real, h) + form(q.real, q.real, q.real) / 6)[0].real
             quadratic = quadratic.real * (abs(quadratic) > rounding)
-            return self._checked(
-                AmplitudeEquation(float(quadratic), float(cubic), self._strain(h), shape)
-            )
+            strain = self._strain(h)
+            return self._checked(AmplitudeEquation(float(quadratic), float(cubic), strain, shape))
         steady = self._second_order_field(domain, form(q, q.conj()), 0)
         doubled = self._second_order_field(domain, form(q, q), 2j * self.frequency)
         acting = form(q, q, q.conj()) + 2 * form(q, steady) + form(q.conj(), doubled)
         strain = (self._strain(steady) + self._strain(doubled)) / 4
-        return self._checked(
-            AmplitudeEquation(0.0, float(-along_mode(acting)[0].real / 8), strain, shape)
-        )
+        cubic = float(-along_mode(acting)[0].real / 8)
+        return self._checked(AmplitudeEquation(0.0, cubic, strain, shape))
 
     @staticmethod
     def _checked(terms: AmplitudeEquation) -> AmplitudeEquation:
@@ -223,9 +220,8 @@ class NormalForm:
         for chosen in itertools.product(*parts):
             factors, along = zip(*chosen, strict=True)
             three = as_real(np.stack((*along, along[0])[:3]))
-            found = _derivatives(
-                self.branch.structure, domain.operators, self.p, self.point.x, three
-            )
+            about = self.branch.structure, domain.operators, self.p, self.point.x
+            found = _derivatives(*about, three)
             total += np.prod(factors) * np.asarray(found[len(fields) - 2])
         total[list(self.branch.structure.totals.aside)] = 0
         return total if np.iscomplexobj(fields[0]) else total.real

@@ -7,12 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfilter.bifurcation.continuation import (
-    BifurcationPoint,
-    Branch,
-    OnsetKind,
-    continue_to_onset,
-)
+from jaxfilter.bifurcation import continuation
+from jaxfilter.bifurcation.continuation import BifurcationPoint, Branch, OnsetKind
 from jaxfilter.bifurcation.derivative import with_implicit_derivative
 from jaxfilter.bifurcation.monitors import StabilityMonitor, monitor_for
 from jaxfilter.bifurcation.result import Onset
@@ -79,10 +75,8 @@ def onset(
         turing 3.0833
     """
     definition, throw = definition_of(model), as_flag(throw, "throw")
-    tissue_model, names = (
-        TissueModel.of(definition, geometry_of(tissue)),
-        definition.cell.parameters,
-    )
+    tissue_model = TissueModel.of(definition, geometry_of(tissue))
+    names = definition.cell.parameters
     parameter = match_name(parameter, names, "parameter")
     with float64_scope(is_eager()):
         ends = _checked_ends(between)
@@ -99,9 +93,8 @@ def onset(
     definition = definition.with_params({parameter: ends[0]})
 
     def searched(definition: Definition, curve: dict, ends: Array) -> BifurcationPoint:
-        return _find_onset(
-            branch, search, definition, curve, ends, monitor_for(tissue_model.solver)
-        )
+        monitor = monitor_for(tissue_model.solver)
+        return _find_onset(branch, search, definition, curve, ends, monitor)
 
     point = call_in_float64(searched, definition, curve, ends)
     if not is_eager():
@@ -109,9 +102,8 @@ def onset(
 
     def why(index: int | tuple = ()) -> Exception:
         with jax.core.eval_context(), float64_scope():
-            given, values, found, (first, last) = jax.tree.map(
-                concrete_value, (definition, curve, point, ends)
-            )
+            traced = definition, curve, point, ends
+            given, values, found, (first, last) = jax.tree.map(concrete_value, traced)
             at = {name: float(column[index]) for name, column in values.items()}
             place = "".join(f"With {name} = {value:.6g}: " for name, value in at.items())
             kind, reached = found.kind[index], f"{parameter} = {found.value[index]:.6g}"
@@ -198,16 +190,15 @@ def _find_onset(
     """Find one threshold, or a curve of them."""
     if curve:
         return _continue_curve(branch, search, definition, curve, ends, monitor)
-    return _continue_one(
-        branch, *definition.numbers(), find_root(search, definition), ends, monitor
-    )
+    root = find_root(search, definition)
+    return _continue_one(branch, *definition.numbers(), root, ends, monitor)
 
 
 @compiled("branch", work=Work.LIGHT)
 def _continue_one(
     branch: Branch, p: Packed, start: Packed, root: Root, ends: Array, monitor: StabilityMonitor
 ) -> BifurcationPoint:
-    return continue_to_onset(branch, tuple(p), jnp.asarray(start), root, ends, monitor)
+    return continuation.continue_to_onset(branch, tuple(p), jnp.asarray(start), root, ends, monitor)
 
 
 @compiled("branch", "search", work=Work.MODERATE)

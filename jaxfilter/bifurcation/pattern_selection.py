@@ -114,9 +114,8 @@ class AmplitudeAnalysis(NamedTuple):
         jump = abs(winner.quadratic) / winner.cubic
         if self._kind == OnsetKind.FOLD:  # but for a symmetric one, which only rounding would upset
             sizes = np.abs(normal_form.point.x) + normal_form.point.scale
-            return bool(
-                (jump * np.abs(normal_form.linear.back @ normal_form.right) <= 1e-4 * sizes).all()
-            )
+            jumps = jump * np.abs(normal_form.linear.back @ normal_form.right)
+            return bool((jumps <= 1e-4 * sizes).all())
         return bool(self._share_of_validity(winner, jump) < _NEGLIGIBLE_JUMP)
 
     def _require_supercritical(self) -> None:
@@ -198,13 +197,11 @@ class AmplitudeAnalysis(NamedTuple):
         if self._has_hexagons:
             quadratic = normal_form.hexagons.quadratic
             cross = (normal_form.hexagons.cubic - terms.cubic) / 2
-        lyapunov = (
-            -4 * terms.cubic / abs(normal_form.frequency) if normal_form.frequency else np.nan
-        )
+        frequency = abs(normal_form.frequency)
+        lyapunov = -4 * terms.cubic / frequency if frequency else np.nan
         quadratic = quadratic and quadratic / response.real
-        return Coefficients(
-            normal_form.growth, terms.cubic / square, quadratic, cross / square, lyapunov
-        )
+        cubic, cross = terms.cubic / square, cross / square
+        return Coefficients(normal_form.growth, cubic, quadratic, cross, lyapunov)
 
     def patterns(self, readout: int, value: float) -> tuple[str, ...]:
         normal_form, sign = self.normal_form, self._response(readout).real
@@ -236,11 +233,8 @@ class AmplitudeAnalysis(NamedTuple):
         )
         self._warn_if_far(value, max(reaches))
         lean = hexagons.quadratic * sign
-        stable = {
-            "stripes": has_stripes,
-            "spots": has_spots and lean >= 0,
-            "holes": has_spots and lean <= 0,
-        }
+        spots = {"spots": has_spots and lean >= 0, "holes": has_spots and lean <= 0}
+        stable = {"stripes": has_stripes, **spots}
         return tuple(name for name, is_stable in stable.items() if is_stable)
 
     def _of_one_mode(self, readout: int, value: float) -> tuple[str, ...]:

@@ -60,11 +60,8 @@ class Onset:
     def _if_found(self, number: Array) -> Array:
         """Return the number in the default precision, with NaN where there is no threshold."""
         if (kind := concrete_value(self._point.kind)) is not None and (kind < OnsetKind.NONE).all():
-            return (
-                number
-                if isinstance(number, jax.Array)
-                else jnp.asarray(to_default_precision(number))
-            )
+            is_on_device = isinstance(number, jax.Array)
+            return number if is_on_device else jnp.asarray(to_default_precision(number))
         return jnp.where(self._point.found, to_default_precision(number), jnp.nan)
 
     @property
@@ -212,9 +209,7 @@ class Onset:
             raise JaxfilterError("This is one threshold, and no curve. Ask for one with along=.")
         if not _selects_several(index, count := len(self._point.kind)):
             index = as_position(index, count, "threshold")
-        point, values = jax.tree.map(
-            lambda leaf: np.asarray(leaf)[index], (self._point, self.along)
-        )
+        point, values = jax.tree.map(lambda x: np.asarray(x)[index], (self._point, self.along))
         definition = self._definition.with_params(values)
         return Onset(point, definition, {}, self.parameter, self._tissue_model)
 
@@ -256,6 +251,5 @@ class Onset:
         text = f"{self.kind} onset at {self.parameter} = {self.value:.7g}"
         if np.isfinite(self.wavelength):
             text += f", wavelength {self.wavelength:.4g}"
-        return text + (
-            f", period {2 * np.pi / float(self.frequency):.4g}" if self.frequency else ""
-        )
+        period = f", period {2 * np.pi / float(self.frequency):.4g}" if self.frequency else ""
+        return text + period

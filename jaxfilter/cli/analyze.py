@@ -7,15 +7,8 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli.options import (
-    Json,
-    ModelOptions,
-    Picture,
-    Steady,
-    Volume,
-    noise_sources,
-    with_groups,
-)
+from jaxfilter.cli import options
+from jaxfilter.cli.options import Json, ModelOptions, Picture, Steady, Volume
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -79,7 +72,7 @@ def band_summary(filt: "jf.Filter", readout: str, input: str) -> dict[str, Any]:
     }
 
 
-@with_groups
+@options.with_groups
 def analyze(
     cell: ModelOptions,
     cells: TissueOptions,
@@ -108,7 +101,7 @@ def analyze(
         "input": input,
     }
     results = {"growth_rate": filt.growth_rate()} if by_mode else {}
-    noise = noise_sources(volume, input)
+    noise = options.noise_sources(volume, input)
     if filt.stable:
         try:
             found |= band_summary(filt, readout, input)

@@ -6,26 +6,17 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli import parse
+from jaxfilter.cli import options, parse
 from jaxfilter.cli.fields import FieldOptions
 from jaxfilter.cli.fit_picture import draw_fit
-from jaxfilter.cli.options import (
-    Json,
-    ModelOptions,
-    Picture,
-    Seed,
-    Steady,
-    Volume,
-    noise_sources,
-    with_groups,
-)
+from jaxfilter.cli.options import Json, ModelOptions, Picture, Seed, Steady, Volume
 from jaxfilter.cli.output import report, save
 from jaxfilter.cli.prepatterns import pair_inputs
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
 
 
-@with_groups
+@options.with_groups
 def fit(
     cell: ModelOptions,
     cells: TissueOptions,
@@ -89,7 +80,7 @@ def fit(
             )
         targets.append(jf.Passband(*parse.open_pair(passband, "--passband")))
     if max_variance is not None:
-        targets.append(jf.MaxVariance(max_variance, noise=noise_sources(volume, input)))
+        targets.append(jf.MaxVariance(max_variance, noise=options.noise_sources(volume, input)))
     elif volume is not None:
         raise JaxfilterError("--volume goes with --max-variance.")
     if observed:

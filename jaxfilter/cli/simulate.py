@@ -7,18 +7,10 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
+from jaxfilter.cli import options
 from jaxfilter.cli.fields import FieldOptions
 from jaxfilter.cli.held import Held, parse_held
-from jaxfilter.cli.options import (
-    Json,
-    ModelOptions,
-    Picture,
-    Seed,
-    Steady,
-    Tidy,
-    Volume,
-    with_groups,
-)
+from jaxfilter.cli.options import Json, ModelOptions, Picture, Seed, Steady, Tidy, Volume
 from jaxfilter.cli.output import panels, report, save
 from jaxfilter.cli.prepatterns import Prepatterns, read_prepatterns
 from jaxfilter.cli.tissues import TissueOptions
@@ -26,7 +18,7 @@ from jaxfilter.errors import JaxfilterError
 from jaxfilter.io.files import checked_suffix, writing
 
 
-@with_groups
+@options.with_groups
 def simulate(
     cell: ModelOptions,
     cells: TissueOptions,

@@ -9,16 +9,8 @@ import numpy as np
 from typer import Option
 
 import jaxfilter as jf
-from jaxfilter.cli import cluster, parse
-from jaxfilter.cli.options import (
-    Json,
-    ModelOptions,
-    Picture,
-    Seed,
-    Volume,
-    noise_sources,
-    with_groups,
-)
+from jaxfilter.cli import cluster, options, parse
+from jaxfilter.cli.options import Json, ModelOptions, Picture, Seed, Volume
 from jaxfilter.cli.output import panels, report, save, warn
 from jaxfilter.cli.tissues import TissueOptions
 from jaxfilter.errors import JaxfilterError
@@ -31,7 +23,7 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 65_536
 
 
-@with_groups
+@options.with_groups
 def sweep(
     cell: ModelOptions,
     cells: TissueOptions,
@@ -91,7 +83,7 @@ def sweep(
         readout=readout,
         input=input,
         measures=measures,
-        noise=noise_sources(volume, input),
+        noise=options.noise_sources(volume, input),
         store=output if is_store else None,
         memory=memory * 2**30,
         steady=steady,

@@ -51,11 +51,7 @@ def status_error(linear: LinearTissue) -> Exception:
 
 
 def _concrete_status_error(linear: LinearTissue) -> Exception:
-    definition, totals, (values, status) = (
-        linear.definition,
-        linear.totals,
-        linear.state,
-    )
+    definition, totals, (values, status) = linear.definition, linear.totals, linear.state
     name, (p, start) = definition.labels.name, definition.numbers()
 
     def shown(numbers: jax.Array | tuple) -> str:

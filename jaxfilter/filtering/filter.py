@@ -29,13 +29,7 @@ from jaxfilter.runtime.precision import float64_scope, to_default_precision
 from jaxfilter.runtime.tracing import as_real, is_traced, on_device
 from jaxfilter.runtime.xla import is_eager
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.validation.arguments import (
-    as_index,
-    as_names,
-    as_numbers,
-    as_tolerance,
-    require_finite,
-)
+from jaxfilter.validation import arguments
 
 Inputs = Noise | Sequence[Noise]
 T = TypeVar("T")
@@ -118,9 +112,8 @@ class Filter:
     def steady_state(self) -> dict[str, Float[Array, ""]]:
         """The value of every state and readout at the homogeneous steady state, by name."""
         values = self._linear.state.values
-        is_short = is_traced(values) or (
-            isinstance(values, jax.Array) and values.shape[-1] <= _FEW_READOUTS
-        )
+        is_few = isinstance(values, jax.Array) and values.shape[-1] <= _FEW_READOUTS
+        is_short = is_traced(values) or is_few
         each = jnp.unstack(values, axis=-1) if is_short else self._steady_values
         return dict(zip(self._cell.readouts, each, strict=True))
 
@@ -200,9 +193,8 @@ class Filter:
             >>> print(f"{mode.growth_rate:.4f} {mode.wavelength:.2f}")
             -0.0125 10.67
         """
-        return responses.leading_mode(
-            self._guard.channel(needs_stability=False), self._linear.spectrum
-        )
+        channel = self._guard.channel(needs_stability=False)
+        return responses.leading_mode(channel, self._linear.spectrum)
 
     @_in_needed_precision
     def gain(
@@ -242,9 +234,8 @@ class Filter:
         """
         channel = self._guard.channel([readout], one_source(self._cell, input))
         w = None if frequency is None else _numbers(frequency, "frequency")
-        return self._guard.require_conservation(
-            self._each_mode(responses.gain, channel, w), channel
-        )
+        gains = self._each_mode(responses.gain, channel, w)
+        return self._guard.require_conservation(gains, channel)
 
     @_in_needed_precision
     def step_response(
@@ -278,9 +269,8 @@ class Filter:
             >>> print(f"{filt.step_response('c', 'source', 1.0)[0]:.3f}")  # 1 - 1/e
             0.632
         """
-        channel = self._guard.channel(
-            [readout], one_source(self._cell, input), needs_stability=False
-        )
+        source = one_source(self._cell, input)
+        channel = self._guard.channel([readout], source, needs_stability=False)
         response = self._each_mode(responses.step_response, channel, _numbers(time, "time"))
         return self._guard.require_conservation(response, channel)
 
@@ -428,7 +418,7 @@ class Filter:
             >>> print(covariance.shape, f"{covariance[0, 0, 0]:.2f}")
             (32, 1, 1) 0.50
         """
-        if not (names := as_names(readouts, "The readouts")):
+        if not (names := arguments.as_names(readouts, "The readouts")):
             raise JaxfilterError("No readout was given. Name at least one.")
         channel = self._guard.channel(names, sources(self._cell, inputs))
         self._linear.solver.require_room(1 + 2 * len(names) ** 2, "The covariance")
@@ -495,7 +485,7 @@ class Filter:
             1.000 0.382
         """
         shape = self.tissue.shape
-        index = as_index(shape, [0] * len(shape) if cell is None else cell, "cell")
+        index = arguments.as_index(shape, [0] * len(shape) if cell is None else cell, "cell")
         own, shared = self._cell_noise(readout, inputs, index)
         cause = f"The noise does not reach {readout}, so it has no correlation"
         return self._guard.raise_if(shared, own[index] <= 0, cause) / jnp.sqrt(own * own[index])
@@ -541,13 +531,12 @@ class Filter:
         """
         linear, cell = self._linear, self._cell
         given = input_fields(linear.definition, geometry_of(self.tissue), inputs, scan=False)
-        allowed = as_tolerance(tolerance, 1e-10, 1e-5)
+        allowed = arguments.as_tolerance(tolerance, 1e-10, 1e-5)
         channel = self._guard.channel([readout], sources(cell, given.names))
         base = cell.readouts.index(match_name(readout, cell.readouts, "readout"))
         solver, largest = linear.solver, max(field.size for field in given.fields)
-        solver.require_room(
-            (3 + 2 * len(given.fields)) * largest / solver.modal.size, "The pattern", _SMALLER
-        )
+        numbers = (3 + 2 * len(given.fields)) * largest / solver.modal.size
+        solver.require_room(numbers, "The pattern", _SMALLER)
         method = solver.filtering
         made = steady_pattern(channel, given[1:], (linear.state.values, base), method, allowed)
         return self._guard.require_valid_pattern(made, channel, given)
@@ -609,8 +598,8 @@ def guard_of(filt: Filter) -> ResultGuard:
 
 
 def _numbers(values: ArrayLike, what: str) -> Array:
-    result = as_real(as_numbers(values, f"The {what}"))
-    require_finite(result, f"The {what}")
+    result = as_real(arguments.as_numbers(values, f"The {what}"))
+    arguments.require_finite(result, f"The {what}")
     return result
 
 

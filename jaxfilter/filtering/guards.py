@@ -1,5 +1,6 @@
 """The errors that a filter raises in place of a result that would mean nothing."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -38,12 +39,10 @@ def raise_if(result: T, bad: ArrayLike, cause: str, error: str | Callable[[], Ex
     if (flag := concrete_value(bad)) is None:
         import equinox
 
-        return equinox.error_if(
-            result,
-            bad,
-            f"{cause}. For the details, make this call outside jit and vmap; "
-            "for NaN and a status instead, pass throw=False.",
+        remedy = (
+            "For the details, make this call outside jit and vmap; for NaN and a status instead"
         )
+        return equinox.error_if(result, bad, f"{cause}. {remedy}, pass throw=False.")
     if flag.any():
         raise error() if callable(error) else JaxfilterError(f"{cause}. {error}".strip())
     return result
@@ -102,11 +101,7 @@ class ResultGuard(NamedTuple):
         names = self._readouts(readouts)
         self.linear.warn_of_inputs_to_the_start(inputs.names)
         channel = self.linear.channel(names, inputs, needs_stability=needs_stability)
-        ok = (
-            self.require_stable(channel.ok)
-            if needs_stability
-            else self.require_steady_state(channel.ok)
-        )
+        ok = (self.require_stable if needs_stability else self.require_steady_state)(channel.ok)
         if (weight := inputs.apart()[1]) is not None:
             ok = self._require_valid_propensities(ok, weight)
         if inputs.names and self.throw:
@@ -149,12 +144,8 @@ class ResultGuard(NamedTuple):
         if not (self.throw and self.linear.totals.replaced):
             return result
         fed = feeds_a_total(channel, self.linear.spectrum) if fed is None else fed
-        return self.raise_if(
-            result,
-            fed,
-            CHANGES_TOTAL,
-            lambda: explanations.conservation_error(self.linear, channel),
-        )
+        error = functools.partial(explanations.conservation_error, self.linear, channel)
+        return self.raise_if(result, fed, CHANGES_TOTAL, error)
 
     def require_no_feedthrough(self, result: T, channel: Linearization, readout: str) -> T:
         """Raise if white noise reaches a readout through D, which gives it infinite variance."""
@@ -175,9 +166,8 @@ class ResultGuard(NamedTuple):
                 require_finite(field, f"The field for {name}")
             return JaxfilterError("The pattern overflows. Use smaller input values.")
 
-        values = self.raise_if(
-            pattern.values, pattern.not_finite, "A field is not finite", not_finite
-        )
+        cause = "A field is not finite"
+        values = self.raise_if(pattern.values, pattern.not_finite, cause, not_finite)
         sharp = "The filter is too sharp for a polynomial to reach the tolerance"
         remedy = "Allow a larger one, or pass modes=True to `graph`."
         values = self.raise_if(values, pattern.not_converged, sharp, remedy)

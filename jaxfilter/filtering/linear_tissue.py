@@ -216,9 +216,8 @@ class LinearTissue:
         spec = _ChannelSpec(tuple(readouts), inputs.names, needs_stability)
         with float64_scope(narrow := is_float32() and is_eager()):
             p = self.definition.numbers()[0]
-            return _linearize_channel(
-                self.tissue_model.structure, spec, narrow, self.state, p, inputs.weights
-            )
+            structure = self.tissue_model.structure
+            return _linearize_channel(structure, spec, narrow, self.state, p, inputs.weights)
 
     def warn_of_inputs_to_the_start(self, inputs: Iterable[str]) -> None:
         cell, formulas = self.definition.cell, self.definition.formulas
@@ -257,9 +256,8 @@ def _assess(
     system = linearize(structure, x, fixed).system.less_damped(margin)
     stable, decided = spectrum.stability(system)
     # A fixed edge holds the uniform mode, which is the one that a degenerate state leaves free.
-    degenerate = (root.outcome == int(RootOutcome.DEGENERATE)) & (
-        spectrum.scales.has_uniform | ~stable
-    )
+    degenerate = root.outcome == int(RootOutcome.DEGENERATE)
+    degenerate &= spectrum.scales.has_uniform | ~stable
     # An unstable root is a finding, but a stable one that the cell never reaches would mislead.
     misleading = (root.outcome == int(RootOutcome.UNREACHED)) & stable
     root = root._replace(outcome=jnp.where(misleading, int(RootOutcome.NONE), root.outcome))
@@ -308,12 +306,9 @@ def _linearize_channel(
 ) -> Linearization:
     """Linearize from inputs to readouts in the state's precision; if `narrow`, then to float32."""
     ok = state.status == int(Status.OK) if spec.needs_stability else is_linearized(state.status)
-    x, p, weights = mask_gradient(
-        ok, (working_state(structure.totals, as_real(state.values)), p, weights)
-    )
+    x = working_state(structure.totals, as_real(state.values))
+    x, p, weights = mask_gradient(ok, (x, p, weights))
     inputs = Sources(spec.inputs, weights) if spec.inputs else None
     channel = linearize(structure, x, p, spec.readouts, inputs)
-    system = (
-        jax.tree.map(lambda m: m.astype(np.float32), channel.system) if narrow else channel.system
-    )
+    system = jax.tree.map(lambda m: m.astype(np.float32) if narrow else m, channel.system)
     return channel._replace(system=system, ok=ok & system.has_finite_channel)

@@ -70,9 +70,8 @@ def gain(channel: Linearization, frequency: Array | None, modes: Modes) -> Array
     def at(w: Array | None) -> Array:
         return channel.system.transfer_function(modes.eigenvalues(), modes.radius, w)[0]
 
-    return _valid(
-        channel, modes, at(None) if frequency is None else _for_each(channel, at, frequency)
-    )
+    gains = at(None) if frequency is None else _for_each(channel, at, frequency)
+    return _valid(channel, modes, gains)
 
 
 @compiled(work=_heavy_work)
@@ -136,18 +135,16 @@ def noise_peak(channel: Linearization, spectrum: Spectrum) -> tuple[Array, Array
 
     All are NaN unless it rises above that one by more than rounding.
     """
-    height, wavelength, base = spectrum.largest(
-        channel.system, functools.partial(variance, channel, None)
-    )
+    variances = functools.partial(variance, channel, None)
+    height, wavelength, base = spectrum.largest(channel.system, variances)
     rises = height > base * (1 + jnp.finfo(base.dtype).eps ** 0.5)
     return _masked(channel.ok & rises, (height, wavelength, height / base))
 
 
 def feeds_a_total(channel: Linearization, spectrum: Spectrum) -> Bool[Array, ""]:
     """Return whether an input changes a total that is conserved in some mode of this tissue."""
-    return (
-        channel.feeds_cell_total | channel.feeds_tissue_total & spectrum.scales.has_uniform
-    ).any()
+    over_tissue = channel.feeds_tissue_total & spectrum.scales.has_uniform
+    return (channel.feeds_cell_total | over_tissue).any()
 
 
 def peak(channel: Linearization, spectrum: Spectrum) -> tuple[Array, Array]:

@@ -43,11 +43,9 @@ def input_fields(
     if not geometry.layout.has_cells:
         raise JaxfilterError(geometry.why_no_cells())
     names, params = sources(definition.cell, list(inputs)).names, definition.params
+    on_cells = zip(names, map(geometry.layout.on_cells, inputs.values()), strict=True)
     fields = tuple(
-        as_field(
-            geometry.shape, geometry.layout.on_cells(field), f"The field for {name}", scan=scan
-        )
-        for name, field in zip(names, inputs.values(), strict=True)
+        as_field(geometry.shape, f, f"The field for {k}", scan=scan) for k, f in on_cells
     )
     try:
         np.broadcast_shapes(*(field.shape for field in fields))

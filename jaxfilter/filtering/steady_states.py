@@ -62,9 +62,8 @@ def steady_states(
         candidates = _candidates(totals, definition, starts, seed, nonnegative)
     # Each state's own size, since they may have different units.
     sizes = np.max([np.abs(root.x[kept]) for root in candidates], axis=0, initial=0)
-    sizes = np.minimum(
-        sizes, np.where(start := np.abs(np.array(definition.start))[kept], start, np.inf)
-    )
+    start = np.abs(np.array(definition.start))[kept]
+    sizes = np.minimum(sizes, np.where(start, start, np.inf))
     distinct: list[Root] = []
     for root in candidates:
         x, alike = root.x[kept], [other for other in distinct if other.outcome == root.outcome]

@@ -83,9 +83,8 @@ class LeadingMode:
             return f"LeadingMode(growth_rate={self.growth_rate}, wavelength={self.wavelength})"
         text = f"growth rate {self.growth_rate:.4g}"
         if not np.isnan(self.wavelength):
-            text += f" at wavelength {self.wavelength:.4g}" + " (uniform)" * bool(
-                np.isinf(self.wavelength)
-            )
+            text += f" at wavelength {self.wavelength:.4g}"
+            text += " (uniform)" if np.isinf(self.wavelength) else ""
         if self.frequency > 0:
             text += f", oscillating with period {2 * np.pi / float(self.frequency):.4g}"
         return text

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -109,9 +109,8 @@ def fit(
         _ = solver.modes  # without either, there is nothing to fit to
     names, box = as_box(model, free)
     prepared = tuple(prepare(target, solver) for target in given)
-    sees_every_cell = solver.sampled_spectrum is None or any(
-        isinstance(g, Pattern | Target) for g in prepared
-    )
+    has_field_target = any(isinstance(target, Pattern | Target) for target in prepared)
+    sees_every_cell = solver.sampled_spectrum is None or has_field_target
     problem = FitSpec(
         search=None,
         tissue_model=tissue_model.with_geometry_if(sees_every_cell),
@@ -120,10 +119,8 @@ def fit(
         input=_hashable(definition.cell, input),
     )
     _require_room(problem, starts)
-    totals, tables = (
-        tissue_model.totals,
-        SpectralData(tissue_model.spectrum, solver.sampled_spectrum),
-    )
+    totals = tissue_model.totals
+    tables = SpectralData(tissue_model.spectrum, solver.sampled_spectrum)
     steady_search = tissue_model.root_search(steady)
     moves_state = not definition.moving_parameters(totals).isdisjoint(names)
     root = None if moves_state else find_root(steady_search, definition)
@@ -164,12 +161,7 @@ def fit(
             if other is not found and holds(_params(names, box, other.best.at.values)):
                 found = other
     best = found.best
-    outcomes = [
-        _outcome(type(original).__name__, target, achieved, float(error), best.shortfall == 0)
-        for original, target, achieved, error in zip(
-            given, prepared, best.at.achieved, best.at.errors, strict=True
-        )
-    ]
+    outcomes = [_outcome(type(t).__name__, prepared[i], best, i) for i, t in enumerate(given)]
     params = _params(names, box, best.at.values)
     at_bounds = {
         k: "lower" if t < 0.5 else "upper"
@@ -244,11 +236,11 @@ def _params(names: tuple[str, ...], box: ParameterBox, values: ArrayLike) -> dic
     return dict(zip(names, box.inside(values).tolist(), strict=True))
 
 
-def _outcome(
-    name: str, target: BaseTarget, achieved: Mapping[str, Any], error: float, usable: bool
-) -> Outcome:
-    plain = {key: value if np.ndim(value) else float(value) for key, value in achieved.items()}
-    return Outcome(name, wanted(target), plain, error, bool(usable and error <= target.tolerance))
+def _outcome(name: str, target: BaseTarget, best: BestPoint, index: int) -> Outcome:
+    achieved = {k: v if np.ndim(v) else float(v) for k, v in best.at.achieved[index].items()}
+    error = float(best.at.errors[index])
+    met = bool(best.shortfall == 0 and error <= target.tolerance)
+    return Outcome(name, wanted(target), achieved, error, met)
 
 
 def _verdict(
@@ -258,24 +250,19 @@ def _verdict(
     if best.met:
         return "The fit is stable and meets every target."
     if np.isnan(best.at.growth):
-        return (
-            "No steady state was found within the bounds. Widen them, or give the model a "
-            "closer start."
-        )
+        remedy = "Widen them, or give the model a closer start."
+        return f"No steady state was found within the bounds. {remedy}"
     if np.isinf(best.shortfall):
-        return (
-            "The targets are not finite within the bounds. Check that the input reaches "
-            "the readout."
-        )
+        remedy = "Check that the input reaches the readout."
+        return f"The targets are not finite within the bounds. {remedy}"
     if best.shortfall > 0:
         kind = f"with a margin of {margin:g}" if margin else "that are stable"
         return (
             f"No parameters {kind} were found within the bounds: the lowest growth rate reached is "
             f"{best.at.growth:.4g}. Widen the bounds, or free other parameters."
         )
-    remedy = (
-        f"Widen the bounds of {join_names(at_bounds)}" if at_bounds else "Free other parameters"
-    )
+    widen = f"Widen the bounds of {join_names(at_bounds)}"
+    remedy = widen if at_bounds else "Free other parameters"
     missed = "; ".join(str(outcome) for outcome in outcomes if not outcome.met)
     return (
         "No stable parameters within the bounds were found to meet the targets. The closest: "

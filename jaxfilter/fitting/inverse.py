@@ -16,15 +16,7 @@ from jaxfilter.nonlinear.memory_use import implicit_numbers
 from jaxfilter.runtime.precision import float64_scope, to_default_precision
 from jaxfilter.runtime.tracing import as_real, compiled, concrete_value, is_traced
 from jaxfilter.runtime.xla import is_eager
-from jaxfilter.validation.arguments import (
-    as_field,
-    as_flag,
-    as_numbers,
-    as_progress,
-    positive,
-    require_finite,
-    whole_number,
-)
+from jaxfilter.validation import arguments
 
 if TYPE_CHECKING:
     import optax
@@ -127,11 +119,14 @@ def invert(
     linear, shape = guard.linear, filt.tissue.shape
     name = input_name(linear.definition.cell, input)
     readout = match_name(readout, filt.model.readouts, "readout")
-    share = positive(regularization, "The regularization")
-    nonlinear, progress = as_flag(nonlinear, "nonlinear"), as_progress(progress)
-    steps, ends = whole_number(steps, "The number of steps"), _checked_bounds(bounds, shape)
+    share = arguments.positive(regularization, "The regularization")
+    nonlinear, progress = arguments.as_flag(nonlinear, "nonlinear"), arguments.as_progress(progress)
+    steps, ends = (
+        arguments.whole_number(steps, "The number of steps"),
+        _checked_bounds(bounds, shape),
+    )
     with float64_scope(is_eager()):
-        field = as_field(shape, wanted, "The wanted pattern", scan=False)
+        field = arguments.as_field(shape, wanted, "The wanted pattern", scan=False)
     matters = np.True_ if (seen := concrete_value(field)) is None else ~np.isnan(seen)
     searches = nonlinear or bounds is not None or not matters.all()
     if not matters.any():
@@ -150,7 +145,7 @@ def invert(
         linear.solver.require_room(numbers, "The inversion")
         base = as_real(linear.state.values)[filt.model.readouts.index(readout)]
         field = as_real(field if matters.all() else np.where(matters, field, base))
-        require_finite(field, "The wanted pattern")
+        arguments.require_finite(field, "The wanted pattern")
         gains, uniform = filt.gain(readout, name), filt.model.params.get(name, 0.0)
         cause = f"{name} has no effect on {readout} in the filter, so no prepattern can shape it"
         if not nonlinear:
@@ -164,12 +159,8 @@ def invert(
 
             price = share * jnp.abs(gains).max()
             wish = InverseProblem._make((field, matters, base, as_real(uniform), gains, price))
-            given = (
-                InverseLoss(linear.tissue_model, readout, name, nonlinear),
-                linear,
-                wish,
-                np.asarray(prepattern),
-            )
+            loss = InverseLoss(linear.tissue_model, readout, name, nonlinear)
+            given = loss, linear, wish, np.asarray(prepattern)
             options = share, optimizer, steps, progress
             design = search(*given, ends, *options)
             prepattern, pattern = map(jnp.asarray, design[:2])
@@ -192,9 +183,9 @@ def _checked_bounds(
 ) -> tuple[np.ndarray, np.ndarray]:
     with contextlib.suppress(TypeError, ValueError):
         pair = (
-            (-np.inf, np.inf) if bounds is None else () if isinstance(bounds, Mapping) else bounds
+            () if isinstance(bounds, Mapping) else (-np.inf, np.inf) if bounds is None else bounds
         )
-        low, high = (np.asarray(as_numbers(bound, "A bound"), float) for bound in pair)
+        low, high = (np.asarray(arguments.as_numbers(bound, "A bound"), float) for bound in pair)
         fit = {low.shape, high.shape} <= {(), shape}
         if (
             fit

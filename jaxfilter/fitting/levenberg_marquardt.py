@@ -109,9 +109,8 @@ def advance(
     gained = jnp.where(feasible, new.loss < old.loss * 0.999, new.shortfall < old.shortfall * 0.97)
     slow = jnp.where(again | gained, 0, state.slow + better)
     least = max(1e-9, 10 * float(jnp.finfo(trial.dtype).eps))
-    damping = jnp.where(
-        better, jnp.maximum(state.damping / 8, least), jnp.maximum(state.damping * 10, 0.03)
-    )
+    lowered, raised = jnp.maximum(state.damping / 8, least), jnp.maximum(state.damping * 10, 0.03)
+    damping = jnp.where(better, lowered, raised)
     damping = jnp.where(again | (~feasible & (new.shortfall == 0)), _FIRST_DAMPING, damping)
     now = _where(better | again, new, old)
 
@@ -123,9 +122,8 @@ def advance(
     content = (leads & met & resting).any() & (waited >= _STEPS_WHEN_MET)
     again = resting & ~met & ~leads
     move = jax.vmap(_constrained_step, (0, 0, None))(now, damping, margin)
-    exact = (now.worst <= POLISH) & (
-        resting | (reduce_axis(jnp.maximum, jnp.abs(move), 1) < _SHORT_STEP)
-    )
+    is_short = reduce_axis(jnp.maximum, jnp.abs(move), 1) < _SHORT_STEP
+    exact = (now.worst <= POLISH) & (resting | is_short)
     # Others that meet the targets will be shown as optima, so they get a step to become so.
     finished = state.exact.any() | (exact.any() & (exact | resting | ~met).all())
     here = RetiredIterates(now.unit, now.at.values, now.loss)

@@ -115,12 +115,8 @@ def _at_start(problem: FitSpec, tables: SpectralData, numbers: FitData, row: tup
             [target.weight**0.5 * s.residuals for target, s in zip(targets, scores, strict=True)]
         )
         both = (residuals, response.growth_rate())
-        return both, (
-            both,
-            linear.stable,
-            jnp.stack([s.error for s in scores]),
-            tuple(s.achieved for s in scores),
-        )
+        errors, achieved = jnp.stack([s.error for s in scores]), tuple(s.achieved for s in scores)
+        return both, (both, linear.stable, errors, achieved)
 
     if not problem.with_jacobian:
         (residuals, growth), *rest = outputs(values)[1]

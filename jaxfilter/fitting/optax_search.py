@@ -59,9 +59,8 @@ def search(
 ) -> SearchResult:
     """Minimize from the `first` points, as `lm_search.search` does. Each may take all the steps."""
     problem = dataclasses.replace(problem, with_jacobian=False)
-    method = optax_descent.DescentSpec(
-        _BarrierLoss(problem), optax_descent.checked_optimizer(optimizer)
-    )
+    optimizer = optax_descent.checked_optimizer(optimizer)
+    method = optax_descent.DescentSpec(_BarrierLoss(problem), optimizer)
     reals = jax.tree.map(as_real, numbers._replace(root=None))
     data = (tables, jax.device_put(reals._replace(root=numbers.root)))
     descend = functools.partial(
@@ -78,12 +77,9 @@ def search(
     best, *rest = sorted(ends, key=lambda end: (end.shortfall, end.worst > 1, end.loss))
     near = [end for end in rest if end.loss < 2 * best.loss]
     shape = (len(near), first.shape[1])
-    others = LocalOptima(
-        np.reshape([end.unit for end in near], shape),
-        np.reshape([end.at.values for end in near], shape),
-        np.array([end.loss for end in near]),
-        np.zeros(len(near), bool),
-    )
+    units = np.reshape([end.unit for end in near], shape)
+    values = np.reshape([end.at.values for end in near], shape)
+    others = LocalOptima(units, values, np.array([e.loss for e in near]), np.zeros(len(near), bool))
     squashed = np.minimum(np.minimum.accumulate(history), 1)
     with np.errstate(divide="ignore", over="ignore"):
         losses = np.expm1(squashed / (1 - squashed))

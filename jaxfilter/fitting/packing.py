@@ -24,9 +24,7 @@ class TreeLayout(NamedTuple):
 
     def outline(self) -> tuple:
         """Return the tree with a `ShapeDtypeStruct` for each leaf."""
-        return jax.tree.unflatten(
-            self.structure, map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)
-        )
+        return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
 
     def unpack(self, numbers: Float[Array | np.ndarray, " number"]) -> tuple:
         leaves, first = [], 0

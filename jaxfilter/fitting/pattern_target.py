@@ -9,17 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.fitting.base_target import (
-    STATIC,
-    BaseTarget,
-    Score,
-    best_multiple,
-    checked,
-    misfit,
-    prepare,
-    score,
-    wanted,
-)
+from jaxfilter.fitting import base_target
+from jaxfilter.fitting.base_target import STATIC, BaseTarget, Score
 from jaxfilter.fitting.response import SmoothResponse, require_samples
 from jaxfilter.solvers.base import Solver
 from jaxfilter.tissue.tissue import Tissue
@@ -65,7 +56,7 @@ class Pattern(BaseTarget):
     tolerance: float = 0.25
 
 
-@prepare.register
+@base_target.prepare.register
 def _(target: Pattern, solver: Solver) -> BaseTarget:
     _ = solver.modes
     observed = np.asarray(as_field(solver.modal.shape, target.observed, "The observed pattern"))
@@ -73,10 +64,9 @@ def _(target: Pattern, solver: Solver) -> BaseTarget:
         raise JaxfilterError("The observed pattern is uniform, so there is nothing to fit.")
     if target.prepattern is None:
         eigenvalues, amplitudes = _radial_spectrum(solver, observed)
-        spectrum = _RadialSpectrum(
-            eigenvalues, amplitudes, weight=target.weight, tolerance=target.tolerance
-        )
-        return checked(spectrum)
+        options = {"weight": target.weight, "tolerance": target.tolerance}
+        spectrum = _RadialSpectrum(eigenvalues, amplitudes, **options)
+        return base_target.checked(spectrum)
 
     def as_observed(values: ArrayLike) -> Array:
         field = as_field(solver.modal.shape, values, "The prepattern")
@@ -92,15 +82,17 @@ def _(target: Pattern, solver: Solver) -> BaseTarget:
         if isinstance(target.prepattern, Mapping)
         else as_observed(target.prepattern)
     )
-    return checked(dataclasses.replace(target, observed=observed, prepattern=prepattern))
+    return base_target.checked(
+        dataclasses.replace(target, observed=observed, prepattern=prepattern)
+    )
 
 
-@wanted.register
+@base_target.wanted.register
 def _(target: Pattern) -> dict:
     return {"correlation": 1.0}
 
 
-@score.register
+@base_target.score.register
 def _(target: Pattern, response: SmoothResponse) -> Score:
     readout, input = response.channel
     if isinstance(target.prepattern, Mapping):
@@ -111,8 +103,10 @@ def _(target: Pattern, response: SmoothResponse) -> Score:
         raise JaxfilterError("A prepattern needs an input that is one name, not a mapping.")
     made, observed = response.filt.apply(readout, fields), jnp.asarray(target.observed)
     variation, aim = made - made.mean(), observed - observed.mean()
-    pair = (best_multiple(variation, aim), aim) if target.shape_only else (made, observed)
-    return Score(*misfit(*pair, aim), {"correlation": _cosine(variation, aim)})
+    pair = (
+        (base_target.best_multiple(variation, aim), aim) if target.shape_only else (made, observed)
+    )
+    return Score(*base_target.misfit(*pair, aim), {"correlation": _cosine(variation, aim)})
 
 
 def _cosine(first: Array, second: Array) -> Array:
@@ -150,16 +144,16 @@ class _RadialSpectrum(BaseTarget):
     amplitudes: np.ndarray
 
 
-@wanted.register
+@base_target.wanted.register
 def _(target: _RadialSpectrum) -> dict:
     return {"correlation": 1.0}
 
 
-@score.register
+@base_target.score.register
 def _(target: _RadialSpectrum, response: SmoothResponse) -> Score:
     made = jnp.sqrt((response.gain(jnp.asarray(target.eigenvalues)) ** 2).mean(axis=1))
     aim = jnp.asarray(target.amplitudes)
     return Score(
-        *misfit(best_multiple(made, aim), aim, aim),
+        *base_target.misfit(base_target.best_multiple(made, aim), aim, aim),
         {"correlation": _cosine(made, aim)},
     )

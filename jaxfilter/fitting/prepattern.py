@@ -64,9 +64,8 @@ def _loss_and_pattern(
     else:
         pattern = problem.base + misfit.tissue_model.solver.scaled(problem.gains, amount)
     size = ((problem.pattern - problem.base) ** 2).sum()
-    cost = (
-        ((pattern - problem.pattern) * problem.matters) ** 2 + (problem.price * amount) ** 2
-    ).sum()
+    miss = (pattern - problem.pattern) * problem.matters
+    cost = (miss**2 + (problem.price * amount) ** 2).sum()
     return cost / jnp.where(size > 0, size, problem.base**2 + (problem.base == 0)), pattern
 
 
@@ -97,9 +96,8 @@ def search(
     if misfit.is_nonlinear:
         guess, slope = _from_dose_response(misfit, linear, problem, bounds)
         guesses.append(guess)
-        problem = problem._replace(
-            price=jnp.asarray(as_real(float(problem.price) or regularization * slope))
-        )
+        price = float(problem.price) or regularization * slope
+        problem = problem._replace(price=jnp.asarray(as_real(price)))
     else:
         steps *= _LINEAR_STEPS
     guesses = [np.clip(guess, *bounds) for guess in guesses]
@@ -115,13 +113,11 @@ def search(
     scale = np.abs(change).max() if np.isfinite(bounds).any() else np.linalg.norm(change)
     with progress_bar("invert", "steps", steps, progress) as report:
         limits = optax_descent.BoundTransform(*bounds, float(scale))
-        best, history = optax_descent.minimize(
-            method, (linear, problem), limits, first, steps, report
-        )
+        data = linear, problem
+        best, history = optax_descent.minimize(method, data, limits, first, steps, report)
     is_stuck = misfit.is_nonlinear and not history[-1] < _LEAST_GAIN * np.nanmin(losses)
-    return Design(
-        best, np.asarray(_loss_and_pattern(misfit, linear, problem, as_real(best))[1]), is_stuck
-    )
+    _, pattern = _loss_and_pattern(misfit, linear, problem, as_real(best))
+    return Design(best, np.asarray(pattern), is_stuck)
 
 
 def _from_dose_response(

@@ -55,11 +55,8 @@ def most_prominent(
     drawn = descend(numbers._replace(targets=targets, patience=_PATIENCE), places, steps).best
     # Where the aims are out of reach they have pulled at the targets, which are now met alone.
     best = descend(numbers, np.tile(drawn.unit, (len(first), 1)), steps).best
-    return (
-        found._replace(best=best)
-        if best.met and _attained(targets, best) > 1.01 * before
-        else found
-    )
+    is_better = best.met and _attained(targets, best) > 1.01 * before
+    return found._replace(best=best) if is_better else found
 
 
 def _with_aims(target: BaseTarget, own: Mapping[str, Any]) -> BaseTarget:
@@ -68,9 +65,8 @@ def _with_aims(target: BaseTarget, own: Mapping[str, Any]) -> BaseTarget:
     share, prominence = (np.fmax(own[name], least) for name, least in _AIMED.items())
     prominence = min(prominence, _MAX_PROMINENCE) if target.sharpness is None else 0.0
     gain = _GAIN_KEPT * own["peak_gain"] if target.peak_gain is None else 0.0
-    return dataclasses.replace(
-        target, least_share=share, least_prominence=prominence, least_gain=gain
-    )
+    aims = {"least_share": share, "least_prominence": prominence, "least_gain": gain}
+    return dataclasses.replace(target, **aims)
 
 
 def _attained(targets: tuple[BaseTarget, ...], best: BestPoint) -> float:

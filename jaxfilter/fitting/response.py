@@ -56,24 +56,20 @@ class SmoothResponse:
         readout: str | None,
         input: Input | None,
     ) -> None:
-        self._linear, self._span, self._readout, self._input = (
-            linear,
-            sampled_spectrum,
-            readout,
-            input,
-        )
+        self._linear, self._samples = linear, sampled_spectrum
+        self._readout, self._input = readout, input
         self._scales, self._cell = linear.spectrum.scales, linear.definition.cell
         self._paths, self.filt = ResultGuard(linear, throw=False), Filter(linear, False)
 
     @property
     def sampled_spectrum(self) -> SpectrumSamples:
-        assert self._span is not None
-        return self._span
+        assert self._samples is not None
+        return self._samples
 
     @property
     def _is_real(self) -> bool:
         """Whether one real eigenvalue describes a wave, as it does without advection."""
-        return self._span is not None and self._span.flow is None
+        return self._samples is not None and self._samples.flow is None
 
     @property
     def curve(self) -> SymbolCurve:
@@ -107,15 +103,15 @@ class SmoothResponse:
     def eigenvalue(self, wavelength: Array) -> Array:
         return self.curve.eigenvalue(2 * np.pi * self._scales.spacing / wavelength)
 
+    def _wavenumber(self, eigenvalue: Array) -> Array:
+        return jnp.maximum(self.curve.wavenumber(eigenvalue), self.sampled_spectrum.lowest / 4)
+
     def wavelength(self, eigenvalue: Array) -> Array:
         """Return an eigenvalue's wavelength.
 
         It is finite for the uniform mode, to have a logarithm.
         """
-        wavenumber = jnp.maximum(
-            self.curve.wavenumber(eigenvalue), self.sampled_spectrum.lowest / 4
-        )
-        return 2 * np.pi * self._scales.spacing / wavenumber
+        return 2 * np.pi * self._scales.spacing / self._wavenumber(eigenvalue)
 
     def _fixed_size(self, eigenvalues: Array) -> Array:
         return jnp.abs(jax.lax.stop_gradient(self.gain)(eigenvalues))
@@ -134,9 +130,8 @@ class SmoothResponse:
         # One Newton step on the slope finishes the search, and carries the peak's derivative.
         slope, bend = jax.jvp(self.slope, (near,), (jnp.ones_like(near),))
         inside = ~at_end & (bend < 0)
-        place = near - jnp.where(
-            inside, slope / jnp.where(inside, jax.lax.stop_gradient(bend), 1), 0
-        )
+        step = slope / jnp.where(inside, jax.lax.stop_gradient(bend), 1)
+        place = near - jnp.where(inside, step, 0)
         return place, jnp.abs(self.gain(near)), at_end
 
     def prominence(self, with_jacobian: Array) -> tuple[Array, Array]:
@@ -147,7 +142,7 @@ class SmoothResponse:
         cost more than all the rest of a step, so they are computed only `with_jacobian`.
         """
         (place, height, _), density = self.peak, self.sampled_spectrum.density
-        centre = jnp.maximum(self.curve.wavenumber(place), self.sampled_spectrum.lowest / 4)
+        centre = self._wavenumber(place)
         fixed_centre, unit = jax.lax.stop_gradient((centre, height))
         # The octave's ends are sloped, so that the share does not jump as the peak moves.
         octaves = jnp.abs(jnp.log2(jnp.maximum(density.wavenumbers / fixed_centre, 0.1)))
@@ -157,9 +152,8 @@ class SmoothResponse:
             powers = density.counts * (gain(density.eigenvalues) / unit) ** 2
             return (near * powers).sum() / powers.sum()
 
-        found = jax.lax.cond(
-            with_jacobian, share, lambda gain: share(jax.lax.stop_gradient(gain)), self.gain
-        )
+        branches = share, lambda gain: share(jax.lax.stop_gradient(gain))
+        found = jax.lax.cond(with_jacobian, *branches, self.gain)
         longer = jnp.abs(self.gain(self.curve.eigenvalue(centre / 2))) / height
         return found, 1 / jnp.maximum(longer, 1e-3)
 
@@ -173,9 +167,8 @@ class SmoothResponse:
             self.sampled_spectrum.eigenvalues,
         )
         passes = self._fixed_size(samples) >= level
-        inner = jnp.stack(
-            [jnp.where(passes, samples, near).min(), jnp.where(passes, samples, near).max()]
-        )
+        passing = jnp.where(passes, samples, near)
+        inner = jnp.stack([passing.min(), passing.max()])
         inner = jnp.stack([jnp.minimum(inner[0], near), jnp.maximum(inner[1], near)])
         below = jnp.where(samples < inner[0], samples, samples[-1]).max()
         above = jnp.where(samples > inner[1], samples, samples[0]).min()

@@ -112,11 +112,8 @@ class Fit:
     undetermined: list[dict[str, float]]
 
     def __repr__(self) -> str:
-        lines = [
-            self.message,
-            f"Parameters: {_format_values(self.params)}",
-            *map(str, self.outcomes),
-        ]
+        lines = [self.message, f"Parameters: {_format_values(self.params)}"]
+        lines += map(str, self.outcomes)
         lines.append(f"Largest growth rate: {self.growth_rate:.4g}")
         if self.at_bounds:
             lines.append(

@@ -75,14 +75,11 @@ def sensitivity(
             "no second derivative at the steady state. Choose another input, or add a small basal "
             "term."
         )
-    return {
-        measure: dict(
-            sorted(
-                zip(model.params, (row + 0.0).tolist(), strict=True), key=lambda item: -abs(item[1])
-            )
-        )
-        for measure, row in zip(("wavelength", "peak_gain", "margin"), table, strict=True)
-    }
+    results = {}
+    for measure, row in zip(("wavelength", "peak_gain", "margin"), table + 0.0, strict=True):
+        pairs = zip(model.params, row.tolist(), strict=True)
+        results[measure] = dict(sorted(pairs, key=lambda item: -abs(item[1])))
+    return results
 
 
 @compiled("tissue_model", "readout", "varied")

@@ -14,17 +14,8 @@ from jaxfilter.cell.inputs import Noise
 from jaxfilter.cell.molecular_noise import Molecular
 from jaxfilter.errors import JaxfilterError, short_repr
 from jaxfilter.filtering.filter import Filter
-from jaxfilter.fitting.base_target import (
-    STATIC,
-    BaseTarget,
-    Score,
-    best_multiple,
-    checked,
-    misfit,
-    prepare,
-    score,
-    wanted,
-)
+from jaxfilter.fitting import base_target
+from jaxfilter.fitting.base_target import STATIC, BaseTarget, Score, checked
 from jaxfilter.fitting.response import SmoothResponse, require_samples
 from jaxfilter.modes.passband import HALF_POWER
 from jaxfilter.solvers.base import Solver
@@ -108,32 +99,30 @@ class PreparedWavelength(Wavelength):
         }
 
 
-@prepare.register
+@base_target.prepare.register
 def _(target: Wavelength, solver: Solver) -> BaseTarget:
     _require_in_range(solver, target.wavelength, "A wavelength")
-    for name, value in wanted(target).items():
+    for name, value in base_target.wanted(target).items():
         positive(value, f"The {name}")
     return checked(PreparedWavelength(**vars(target)))
 
 
-@wanted.register
+@base_target.wanted.register
 def _(target: Wavelength) -> dict:
-    given = {
-        "wavelength": target.wavelength,
-        "peak_gain": target.peak_gain,
-        "sharpness": target.sharpness,
-    }
+    given = {name: getattr(target, name) for name in ("wavelength", "peak_gain", "sharpness")}
     return {name: value for name, value in given.items() if value is not None}
 
 
-@score.register
+@base_target.score.register
 def _(target: PreparedWavelength, response: SmoothResponse) -> Score:
     place, height, at_end = response.peak
     achieved = {"wavelength": response.wavelength(place), "peak_gain": height}
     if target.sharpness is not None:
         short, long = response.curve.wavenumber(response.edges[0])
         achieved["sharpness"] = jnp.maximum(response.curve.wavenumber(place) / (short - long), 1e-3)
-    misses = jnp.stack([jnp.log(achieved[name] / value) for name, value in wanted(target).items()])
+    misses = jnp.stack(
+        [jnp.log(achieved[name] / value) for name, value in base_target.wanted(target).items()]
+    )
     # A peak at an end of the spectrum does not move, so the slope at the target shows the way.
     there = response.eigenvalue(jnp.asarray(target.wavelength))
     guide = jnp.where(at_end, jnp.tanh(response.slope(there) * there), 0)
@@ -180,7 +169,7 @@ def _is_open(edge: float | None) -> bool:
     return edge is None or as_numbers(edge, "A passband edge").tolist() in (0, np.inf)
 
 
-@prepare.register
+@base_target.prepare.register
 def _(target: Passband, solver: Solver) -> BaseTarget:
     short, long = (None if _is_open(edge) else edge for edge in (target.shortest, target.longest))
     for edge in (short, long):
@@ -193,18 +182,16 @@ def _(target: Passband, solver: Solver) -> BaseTarget:
     return checked(dataclasses.replace(target, shortest=short, longest=long))
 
 
-@wanted.register
+@base_target.wanted.register
 def _(target: Passband) -> dict:
     return {"shortest": target.shortest or 0.0, "longest": target.longest or np.inf}
 
 
-@score.register
+@base_target.score.register
 def _(target: Passband, response: SmoothResponse) -> Score:
     edges, is_open = response.edges
-    level, ends = (
-        response.peak[1] * HALF_POWER,
-        response.sampled_spectrum.eigenvalues[np.array([-1, 0])],
-    )
+    level = response.peak[1] * HALF_POWER
+    ends = response.sampled_spectrum.eigenvalues[np.array([-1, 0])]
     residuals, errors, lengths = [], [], response.wavelength(edges)
     for side, aim in enumerate((target.shortest, target.longest)):
         there = ends[side] if aim is None else response.eigenvalue(jnp.asarray(aim))
@@ -218,9 +205,8 @@ def _(target: Passband, response: SmoothResponse) -> Score:
             residuals += [miss, jnp.where(is_open[side], excess, 0)]
             errors.append(_relative(miss) + is_open[side])
     short, long = jnp.where(is_open, jnp.array([0, jnp.inf]), lengths)
-    return Score(
-        jnp.stack(residuals), jnp.stack(errors).max(), {"shortest": short, "longest": long}
-    )
+    achieved = {"shortest": short, "longest": long}
+    return Score(jnp.stack(residuals), jnp.stack(errors).max(), achieved)
 
 
 @jax.tree_util.register_dataclass
@@ -252,7 +238,7 @@ class GainCurve(BaseTarget):
     shape_only: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
-@prepare.register
+@base_target.prepare.register
 def _(target: GainCurve, solver: Solver) -> BaseTarget:
     wavelengths, gains = (
         np.ravel(as_numbers(target.wavelengths, "The wavelengths")).astype(float),
@@ -269,21 +255,19 @@ def _(target: GainCurve, solver: Solver) -> BaseTarget:
     return checked(dataclasses.replace(target, wavelengths=wavelengths, gains=gains))
 
 
-@wanted.register
+@base_target.wanted.register
 def _(target: GainCurve) -> dict:
     return {"gains": target.gains}
 
 
-@score.register
+@base_target.score.register
 def _(target: GainCurve, response: SmoothResponse) -> Score:
     gains, aim = (
         response.gain(response.eigenvalue(jnp.asarray(target.wavelengths))),
         jnp.asarray(target.gains),
     )
-    return Score(
-        *misfit(best_multiple(gains, aim) if target.shape_only else gains, aim, aim),
-        {"gains": gains},
-    )
+    fitted = base_target.best_multiple(gains, aim) if target.shape_only else gains
+    return Score(*base_target.misfit(fitted, aim, aim), {"gains": gains})
 
 
 @jax.tree_util.register_dataclass
@@ -311,7 +295,7 @@ class MaxVariance(BaseTarget):
     noise: Sequence[Noise] | None = dataclasses.field(default=None, metadata=STATIC)
 
 
-@prepare.register
+@base_target.prepare.register
 def _(target: MaxVariance, solver: Solver) -> BaseTarget:
     positive(target.variance, "The variance")
     noise = [target.noise] if isinstance(target.noise, str | Mapping | Molecular) else target.noise
@@ -323,12 +307,12 @@ def _(target: MaxVariance, solver: Solver) -> BaseTarget:
     return checked(dataclasses.replace(target, noise=frozen))
 
 
-@wanted.register
+@base_target.wanted.register
 def _(target: MaxVariance) -> dict:
     return {"variance": target.variance}
 
 
-@score.register
+@base_target.score.register
 def _(target: MaxVariance, response: SmoothResponse) -> Score:
     variance = response.largest_variance(target.noise)
     excess = jnp.log(variance / target.variance)
@@ -342,9 +326,8 @@ class _HashableWeights(dict):
 
     @staticmethod
     def of(weights: Mapping) -> "_HashableWeights":
-        return _HashableWeights(
-            {k: finite(w, f"The weight of the input {k}") for k, w in weights.items()}
-        )
+        checked = {k: finite(w, f"The weight of the input {k}") for k, w in weights.items()}
+        return _HashableWeights(checked)
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))
@@ -375,7 +358,7 @@ class Target(BaseTarget):
     value: ArrayLike | Sequence[float] = 0.0
 
 
-@prepare.register
+@base_target.prepare.register
 def _(target: Target, solver: Solver) -> BaseTarget:
     if not callable(target.function):
         raise JaxfilterError(
@@ -386,12 +369,12 @@ def _(target: Target, solver: Solver) -> BaseTarget:
     return checked(dataclasses.replace(target, value=value))
 
 
-@wanted.register
+@base_target.wanted.register
 def _(target: Target) -> dict:
     return {"value": target.value}
 
 
-@score.register
+@base_target.score.register
 def _(target: Target, response: SmoothResponse) -> Score:
     value, aim = jnp.asarray(target.function(response.filt)), jnp.asarray(target.value)
     if aim.shape not in ((), value.shape) or value.dtype.kind != "f":
@@ -400,4 +383,4 @@ def _(target: Target, response: SmoothResponse) -> Score:
             f"{value.dtype}{value.shape}."
         )
     aim = jnp.broadcast_to(aim, value.shape)
-    return Score(*misfit(value, aim, jnp.where(aim.any(), aim, 1)), {"value": value})
+    return Score(*base_target.misfit(value, aim, jnp.where(aim.any(), aim, 1)), {"value": value})

@@ -51,9 +51,8 @@ def growth_rates(system: StateSpace, eigenvalues: Eigenvalues) -> Float[Array, "
     if not system.has_closed_form(eigenvalues):
         return rightmost_roots(system, eigenvalues).real
     quick = unrefined_rates(system, eigenvalues)
-    return _once_if(
-        jnp.isnan(quick.sum()), lambda _: rightmost_roots(system, eigenvalues).real, quick
-    )
+    is_doubtful = jnp.isnan(quick.sum())
+    return _once_if(is_doubtful, lambda _: rightmost_roots(system, eigenvalues).real, quick)
 
 
 @growth_rates.defjvp
@@ -127,18 +126,14 @@ def _laguerre_refine(system: StateSpace, values: Eigenvalues, root: Roots, blur:
         second = (resolvent * resolvent.swapaxes(0, 1)).sum(axis=(0, 1)) / first**2
         move = n / (first * (1 + jnp.sqrt((n - 1) * (n * second - 1))))
         moving &= jnp.isfinite(move) & (jnp.abs(move) < 64 * blur)
-        return (
-            count + 1,
-            jnp.where(moving, s - move, s),
-            moving & (jnp.abs(move) > eps**0.85 * jnp.abs(s)),
-        )
+        is_unfinished = moving & (jnp.abs(move) > eps**0.85 * jnp.abs(s))
+        return count + 1, jnp.where(moving, s - move, s), is_unfinished
 
     def unfinished(loop: tuple) -> Bool[Array, ""]:
         return (loop[0] < 80) & loop[2].any()
 
-    return jax.lax.while_loop(
-        unfinished, step, (0, jnp.where(blurred, root + 8 * blur, root), blurred)
-    )[1]
+    start = jnp.where(blurred, root + 8 * blur, root)
+    return jax.lax.while_loop(unfinished, step, (0, start, blurred))[1]
 
 
 @jax.custom_jvp

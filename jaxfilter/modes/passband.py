@@ -78,9 +78,8 @@ def _extent(sizes: Array, place: Array, slack: float) -> _BandExtent:
     )
     stops = kind == KINDS.index("bandstop")
     band = passes != stops
-    ends = jnp.stack(
-        [jnp.where(band, place, -jnp.inf).max(), jnp.where(band, place, jnp.inf).min()]
-    )
+    finest, longest = jnp.where(band, place, -jnp.inf).max(), jnp.where(band, place, jnp.inf).min()
+    ends = jnp.stack([finest, longest])
     closed = jnp.stack([~high_end | stops, ~low_end | stops])
     return _BandExtent(kind.astype(jnp.int32), jnp.where(jnp.isfinite(ends), ends, 0), closed)
 

@@ -18,9 +18,7 @@ from jaxfilter.modes.sorted_eigenvalues import EigenvalueBlock, SortedEigenvalue
 from jaxfilter.numerics.maximization import RunningMaximum
 from jaxfilter.numerics.polynomials import Polynomial, derivative, real_roots
 
-Candidates = tuple[
-    Float[Array, " level"], Float[Array, " level"]
-]  # eigenvalues, wavenumbers squared
+Candidates = tuple[Array, Array]  # the eigenvalues of some modes, and their squared wavenumbers
 
 # up to here, a scan of all eigenvalues is cheaper than bisecting for turning points
 FEW_LEVELS = 2**12

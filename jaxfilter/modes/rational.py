@@ -83,13 +83,9 @@ def _expand(
     found = determinant(terms, (n * in_s, system.rank), sparsity)
     zero = jnp.zeros((), system.a.dtype)
     rows = n if system.coupled and not system.coupled.ends else size  # that eigenvalues reach
-    return [
-        Coefficient(
-            [found.get((i, j), zero) for j in range(min(order * (rows - i), system.rank) + 1)],
-            uniform[i].powers[0] if uniform else None,
-        )
-        for i in range(n * in_s + 1)
-    ]
+    degrees = [min(order * (rows - i), system.rank) for i in range(n * in_s + 1)]
+    powers = [[found.get((i, j), zero) for j in range(top + 1)] for i, top in enumerate(degrees)]
+    return [Coefficient(c, uniform[i].powers[0] if uniform else None) for i, c in enumerate(powers)]
 
 
 def _part_scales(system: StateSpace, unit: Scaling) -> list[Array | float]:
@@ -105,19 +101,17 @@ def _blocks(
     """
     if sum(len(row[0][0]) for row in rows) > UNROLLED_ROWS:
         return jnp.block([[block * factor for block, factor in row] for row in rows])
-    entries: list[list[Array | None]] = []
+
+    def entry(block: Array, is_in_a: bool, i: int, j: int) -> Array | None:
+        may_be_nonzero = coupled is None or ((i, j) in coupled.entries if is_in_a else coupled.ends)
+        return block[i, j] if may_be_nonzero else None
+
+    entries = []
     for r, row in enumerate(rows):
         scaled = [block * factor for block, factor in row]
-        entries += [
-            [
-                block[i, j]
-                if coupled is None or (coupled.ends if r or c else (i, j) in coupled.entries)
-                else None
-                for c, block in enumerate(scaled)
-                for j in range(block.shape[1])
-            ]
-            for i in range(len(scaled[0]))
-        ]
+        columns = [(c, j) for c, block in enumerate(scaled) for j in range(block.shape[1])]
+        for i in range(len(scaled[0])):
+            entries.append([entry(scaled[c], r == c == 0, i, j) for c, j in columns])
     return entries
 
 
@@ -158,13 +152,8 @@ def polynomial_in_s(table: Expansion, unit: Scaling, eigenvalues: Array) -> list
 def gain(system: StateSpace, unit: Scaling, eigenvalues: Array) -> Inexact[Array, "source *mode"]:
     """Return the DC gain from each source to the first readout."""
     (below,) = polynomial_in_s(characteristic(system, unit, in_s=False), unit, eigenvalues)
-    return jnp.stack(
-        [
-            polynomial_in_s(numerator(system, unit, source, in_s=False), unit, eigenvalues)[0]
-            / below
-            for source in range(system.b.shape[-1])
-        ]
-    )
+    tops = (numerator(system, unit, source, in_s=False) for source in range(system.b.shape[-1]))
+    return jnp.stack([polynomial_in_s(top, unit, eigenvalues)[0] / below for top in tops])
 
 
 def gain_curve(system: StateSpace, unit: Scaling) -> Partial:

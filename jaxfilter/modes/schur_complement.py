@@ -29,12 +29,5 @@ def schur_complement(system: StateSpace) -> StateSpace:
     eliminated = jnp.linalg.solve(constant[:, :count], constant[:, count:])
     left = varying[..., count:] - varying[..., :count] @ eliminated
     above, below = left[:, :size], left[:, size:]
-    return StateSpace(
-        above[..., :size],
-        above[..., size:],
-        below[..., :size],
-        below[..., size:],
-        system.rank,
-        system.conserved,
-        nested=system.nested,
-    )
+    a, b, c, d = above[..., :size], above[..., size:], below[..., :size], below[..., size:]
+    return StateSpace(a, b, c, d, system.rank, system.conserved, nested=system.nested)

@@ -35,6 +35,11 @@ class EigenvalueTable(NamedTuple):
     counts: Float[Array, " level"]  # how many modes have each
     size: Int[Array, ""]
 
+    def at(self, index: Array | int) -> list[Array]:
+        """Return the `values`, `k2` and `counts` at these indices."""
+        columns = map(jnp.asarray, self[:3])
+        return [c.at[index].get(mode="clip", wrap_negative_indices=False) for c in columns]
+
     def count_below(self, points: Array) -> Array:
         """Return how many eigenvalues lie below each point. It is faster than `searchsorted`."""
 
@@ -111,18 +116,11 @@ class SortedEigenvalues:
     def at(self, places: Int[Array, "*level"]) -> EigenvalueBlock:
         """Look up eigenvalues by index. Indices run through `inner` for each entry of `outer`."""
         i, j = jnp.divmod(places, self.inner.size) if self.is_sum else (0, places)
-        outer, inner = (
-            [
-                jnp.asarray(column).at[k].get(mode="clip", wrap_negative_indices=False)
-                for column in t[:3]
-            ]
-            for t, k in ((self.outer, i), (self.inner, j))
-        )
+        outer, inner = self.outer.at(i), self.inner.at(j)
         if not self.is_sum:
             return EigenvalueBlock._make((*inner, places))
-        return EigenvalueBlock(
-            outer[0] + inner[0], outer[1] + inner[1], outer[2] * inner[2], places
-        )
+        values, k2 = outer[0] + inner[0], outer[1] + inner[1]
+        return EigenvalueBlock(values, k2, outer[2] * inner[2], places)
 
     def fold(
         self,
@@ -159,9 +157,8 @@ class SortedEigenvalues:
         if not self.one_by_one:
 
             def visit(kept: T, some: EigenvalueBlock) -> T:
-                return function(
-                    kept, FlaggedBlock(some.values, some.places, screen.flags(some.values))
-                )
+                flags = screen.flags(some.values)
+                return function(kept, FlaggedBlock(some.values, some.places, flags))
 
             return self.fold(visit, first, block, between)
         # Every lane goes through the same blocks, so that one load serves them all.
@@ -189,9 +186,8 @@ class SortedEigenvalues:
                 lambda: jnp.array(True),
             )
             visit = functools.partial(in_block, row)
-            return jax.lax.cond(
-                is_clear, lambda: kept, lambda: jax.lax.fori_loop(begin, end, visit, kept)
-            )
+            scan = functools.partial(jax.lax.fori_loop, begin, end, visit, kept)
+            return jax.lax.cond(is_clear, lambda: kept, scan)
 
         def in_row(row: Array, kept: T) -> T:
             ranges = -(-blocks // per_range)
@@ -265,9 +261,8 @@ def _interpolate(x: Array, xs: Float[Array, " point"], ys: Float[Array, " point"
 
 def _cubic_correction(share: Array, left: Array, xs: Array, ys: Array) -> Array:
     """Return what the cubic through four points adds to the chord, which has no curvature."""
-    x, y = (
-        [column[jnp.clip(left + i, 0, len(xs) - 1)] for i in range(-1, 3)] for column in (xs, ys)
-    )
+    nearest = [jnp.clip(left + i, 0, len(xs) - 1) for i in range(-1, 3)]
+    x, y = [xs[i] for i in nearest], [ys[i] for i in nearest]
     slopes = [(y[i + 1] - y[i]) / (x[i + 1] - x[i]) for i in range(3)]
     first, second = ((slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i]) for i in range(2))
     is_smooth, run = jnp.abs(second - first) < jnp.abs(first) / 4, x[2] - x[1]  # no corner or end

@@ -12,15 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.modes import rational
+from jaxfilter.modes import peak_gain, rational
 from jaxfilter.modes.dynamics import ModeDynamics
-from jaxfilter.modes.peak_gain import (
-    FEW_LEVELS,
-    block_size,
-    conserved_endpoint,
-    roots_in_spectrum,
-    spectral_radius,
-)
+from jaxfilter.modes.peak_gain import FEW_LEVELS
 from jaxfilter.modes.sorted_eigenvalues import (
     EigenvalueBlock,
     FlaggedBlock,
@@ -83,9 +77,9 @@ def _turning_points(
         }
         hurwitz = determinant(terms, (0, _hurwitz_degree(system)))
         boundaries.append([hurwitz[powers] for powers in sorted(hurwitz)])
-    return roots_in_spectrum(
+    return peak_gain.roots_in_spectrum(
         [derivative(p) for p in boundaries], unit, levels
-    ) + conserved_endpoint(system, levels)
+    ) + peak_gain.conserved_endpoint(system, levels)
 
 
 def _unstable_by_scan(
@@ -106,15 +100,14 @@ def _unstable_by_scan(
         (first, past_run, last), places = seen, some.places
         unstable = some.flags & is_wanted(some.values)
         first = jnp.minimum(first, jnp.where(unstable, places, none).min())
-        past_run = jnp.minimum(
-            past_run, jnp.where(~unstable & (places > first), places, none).min()
-        )
+        is_past = ~unstable & (places > first)
+        past_run = jnp.minimum(past_run, jnp.where(is_past, places, none).min())
         was_spared = (last >= 0) & (last + 1 < places[0])
         past_run = jnp.where(was_spared, jnp.minimum(past_run, last + 1), past_run)
         return first, past_run, jnp.maximum(last, jnp.where(unstable, places, -1).max())
 
     unseen: tuple[Array, ...] = none, none, jnp.int32(-1)
-    block = block_size(system)
+    block = peak_gain.block_size(system)
     first, past_run, last = levels.fold_flagged(screen, visit, unseen, block, between)
     place = first + ((jnp.minimum(past_run - 1, last) - first) >> 1)
     if system.conserved:
@@ -130,7 +123,7 @@ def unstable_mode(
     skipped: Sequence[Array] = (),
 ) -> UnstableMode:
     """Find an unstable mode `between` two indices, leaving out the eigenvalues `skipped`."""
-    unit = rational.scaling(system, spectral_radius(levels))
+    unit = rational.scaling(system, peak_gain.spectral_radius(levels))
     table = jax.tree.map(computed_once, rational.characteristic(system, unit))
 
     def is_unstable(values: Array) -> Array:
@@ -146,9 +139,8 @@ def unstable_mode(
         return UnstableMode(unstable.any(), values[index], k2[index], between)
 
     def visited() -> UnstableMode:
-        screen = IntervalTest(
-            is_unstable, functools.partial(rational.is_hurwitz_between, table, unit)
-        )
+        clears = functools.partial(rational.is_hurwitz_between, table, unit)
+        screen = IntervalTest(is_unstable, clears)
         return _unstable_by_scan(system, screen, is_wanted, levels, between)
 
     if _can_search_stability(system) and _hurwitz_degree(system) <= 3:
@@ -156,9 +148,9 @@ def unstable_mode(
     if levels.few or not _can_search_stability(system):
         return visited()
     # These turning points take bisection, which costs as much as a visit to many modes.
-    return (
-        searched() if levels.is_sum else jax.lax.cond(levels.size <= FEW_LEVELS, visited, searched)
-    )
+    if levels.is_sum:
+        return searched()
+    return jax.lax.cond(levels.size <= FEW_LEVELS, visited, searched)
 
 
 def all_indices(levels: SortedEigenvalues) -> tuple[Array, Array]:
@@ -211,6 +203,6 @@ def all_stable(
         return _stable_by_lyapunov(system, levels)
 
     def visit(stable: Array, some: EigenvalueBlock) -> Array:
-        return stable & system.is_stable(some.values[None], spectral_radius(levels)).all()
+        return stable & system.is_stable(some.values[None], peak_gain.spectral_radius(levels)).all()
 
-    return levels.fold(visit, jnp.array(True), block_size(system))
+    return levels.fold(visit, jnp.array(True), peak_gain.block_size(system))

@@ -58,9 +58,8 @@ def has_cheap_polynomial(sparsity: Sparsity, dtype: np.dtype) -> bool:
     if len(sparsity) <= POLYNOMIAL_STATES:
         return True
     is_double = jnp.finfo(dtype).bits == 64
-    return (
-        is_double and len(sparsity) <= SPARSE_STATES and count_products(sparsity) <= _MAX_PRODUCTS
-    )
+    is_small = is_double and len(sparsity) <= SPARSE_STATES
+    return is_small and count_products(sparsity) <= _MAX_PRODUCTS
 
 
 @jax.tree_util.register_dataclass
@@ -117,11 +116,8 @@ class StateSpace:
         """Whether results come from a rational function of one eigenvalue (see `rational.py`)."""
         most = self.states if jnp.finfo(self.a.dtype).bits == 64 else _MAX_CONSERVED_IN_FLOAT32
         sparsity = self.sparsity or dense_sparsity(self.states)
-        return (
-            self.spectra == 1
-            and self.conserved <= most
-            and has_cheap_polynomial(sparsity, self.a.dtype)
-        )
+        is_simple = self.spectra == 1 and self.conserved <= most
+        return is_simple and has_cheap_polynomial(sparsity, self.a.dtype)
 
     def has_real_polynomials(self, eigenvalues: Eigenvalues) -> bool:
         """Return whether these modes have a cheap characteristic polynomial that is real."""

@@ -61,9 +61,8 @@ def _chebyshev(
 
     The stages are kept as mean slopes since the step's start.
     """
-    count = jnp.maximum(
-        jnp.ceil(jnp.sqrt(1 + step * interval.spectral_radius / CHEBYSHEV_REACH)), 2
-    )
+    stiffness = step * interval.spectral_radius
+    count = jnp.maximum(jnp.ceil(jnp.sqrt(1 + stiffness / CHEBYSHEV_REACH)), 2)
     angle = 2 * jnp.arcsinh(jnp.sqrt(_DAMPING / 2) / count)  # its cosh is 1 + damping / count^2
     w0, sine = jnp.cosh(angle), jnp.sinh(angle)
 
@@ -100,7 +99,6 @@ def advance(
     spec: SimulationSpec, data: SimulationData, x: Fields, interval: StepInterval, is_stiff: bool
 ) -> AdvanceResult:
     """Take Runge-Kutta-Chebyshev steps if `is_stiff`, and otherwise Bogacki and Shampine's."""
-    method, steps = (
-        (_chebyshev, STEPS_A_CALL // 4) if is_stiff else (_bogacki_shampine, STEPS_A_CALL)
-    )
+    method = _chebyshev if is_stiff else _bogacki_shampine
+    steps = STEPS_A_CALL // 4 if is_stiff else STEPS_A_CALL
     return integrate(TissueODE(spec, data), method, x, interval, steps)

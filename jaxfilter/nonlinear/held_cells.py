@@ -40,9 +40,8 @@ def as_holds(cell: Cell, geometry: Geometry, held: Held | None) -> dict[str, Hel
         raise JaxfilterError(geometry.why_no_cells())
     holds = {}
     for name, (cells, values) in held.items():
-        mask = _mask(
-            geometry.layout, cells, state := match_name(name, cell.states, "state to hold")
-        )
+        state = match_name(name, cell.states, "state to hold")
+        mask = _mask(geometry.layout, cells, state)
         what = f"The held value of {state}"
         field = as_field((), geometry.layout.on_cells(values), what, scan=False)
         if field.shape == (mask.sum(),) != mask.shape and _is_mask(geometry, cells):
@@ -96,9 +95,8 @@ def _mask(geometry: Geometry, cells: Cells, state: str) -> Bool[np.ndarray, "*ce
         mask = given != 0
     elif not isinstance(cells, slice | tuple) and np.asarray(cells).dtype.kind == "U":
         ids = geometry.anatomy.ids or ()
-        mask[[ids.index(match_name(str(name), ids, "cell")) for name in np.asarray(cells).flat]] = (
-            True
-        )
+        names = [match_name(str(name), ids, "cell") for name in np.asarray(cells).flat]
+        mask[list(map(ids.index, names))] = True
     elif isinstance(cells, tuple) or mask.ndim == 1:
         try:
             mask[cells] = True  # type: ignore[index]

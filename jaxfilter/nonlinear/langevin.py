@@ -44,10 +44,8 @@ class Compartments(NamedTuple):
 
     def kicks(self, molecules: MolecularNoise) -> tuple:
         """Return the shapes of the normal random numbers that one step needs."""
-        shapes = [
-            (molecules.reactions, *self.molecules.shape),
-            *(link.weights.shape for link in self.links),
-        ]
+        shapes = [(molecules.reactions, *self.molecules.shape)]
+        shapes += [link.weights.shape for link in self.links]
         return tuple(jax.ShapeDtypeStruct(shape, self.molecules.dtype) for shape in shapes)
 
 

@@ -136,9 +136,7 @@ def linearization_error(
 
     solution, error = compare(1.0)
     nonlinear = None if solution is None else np.asarray(solution.state[readout])
-    amplitude = _largest_multiple(
-        lambda multiple: compare(multiple)[1] <= allowed, error <= allowed
-    )
+    amplitude = _largest_multiple(lambda m: compare(m)[1] <= allowed, error <= allowed)
     return Check(linear, nonlinear, error, amplitude, allowed, solution)
 
 
@@ -152,6 +150,5 @@ def _largest_multiple(holds: Callable[[float], bool], holds_at_one: bool) -> flo
     else:
         return np.inf if holds_at_one else 0.0
     multiples = (min(last, last * factor) * 2 ** np.linspace(0, 1, _PER_OCTAVE + 1)).tolist()
-    return multiples[
-        bisect.bisect(multiples, False, 1, _PER_OCTAVE, key=lambda m: not holds(m)) - 1
-    ]
+    first_failing = bisect.bisect(multiples, False, 1, _PER_OCTAVE, key=lambda m: not holds(m))
+    return multiples[first_failing - 1]

@@ -5,6 +5,7 @@ too large for. Here each Newton step is an inexact, matrix-free solve of a resid
 preconditioned.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -51,10 +52,8 @@ def _newton_krylov(
     def step(state: _NewtonKrylovState) -> _NewtonKrylovState:
         value, jacobian = jax.linearize(residual, state.z)
         size, norm = jnp.abs(value).max(), jnp.sqrt((value**2).sum())
-        converged, falling = (
-            (size <= tolerance) & jnp.isfinite(norm),
-            norm < _LEAST_FALL * state.norm,
-        )
+        converged = (size <= tolerance) & jnp.isfinite(norm)
+        falling = norm < _LEAST_FALL * state.norm
         # Solve no more finely than the next Newton step, or the tolerance, can use.
         forcing = jnp.clip(jnp.maximum(size, 0.1 * tolerance / size), max=_ROUGHEST_SOLVE)
         limit = jnp.where(converged | ~falling, 0, KRYLOV_STEPS)
@@ -90,21 +89,16 @@ def continue_branch(
         target = jnp.minimum(path.amplitude + path.stride, 1)
         stride = target - path.amplitude
         guess = path.z + stride * path.slope
-        _, z, _, converged, _ = _newton_krylov(
-            lambda z: steady.correction(z, target), guess, tolerance
-        )
+        residual = functools.partial(steady.correction, share=target)
+        _, z, _, converged, _ = _newton_krylov(residual, guess, tolerance)
         good = converged & ((stride <= _SIGN_STRIDE) | ~(positive(path.z) & ~positive(z)).any())
         moved = ContinuationState(z, (z - path.z) / stride, target, 2 * stride, path.stages + 1)
         stayed = path._replace(stride=stride / 4, stages=path.stages + 1)
         return tree_where(good, moved, stayed)
 
     def unfinished(path: ContinuationState) -> Array:
-        return (
-            wanted
-            & (path.amplitude < 1)
-            & (path.stride >= _SHORTEST_STRIDE)
-            & (path.stages < _STAGES)
-        )
+        may_go_on = (path.stride >= _SHORTEST_STRIDE) & (path.stages < _STAGES)
+        return wanted & (path.amplitude < 1) & may_go_on
 
     zero = jnp.zeros((), slope.dtype)
     return jax.lax.while_loop(
@@ -135,13 +129,11 @@ def pseudo_transient(
         converged = (jnp.abs(steady.correction(z)) <= tolerance).all()
         new = z - bicgstab(jacobian, value, tol=1e-2, maxiter=_RELAXATION_KRYLOV_STEPS)[0]
         left = jnp.sqrt((residual(new, z) ** 2).sum() / (value**2).sum())
-        factor = jnp.select(
-            [left < most for most in _LEFT], _DAMPING_FACTORS[:-1], _DAMPING_FACTORS[-1]
-        )
+        is_within = [left < most for most in _LEFT]
+        factor = jnp.select(is_within, _DAMPING_FACTORS[:-1], _DAMPING_FACTORS[-1])
         z = jnp.where((left < _LEFT[-1]) & ~converged, new, z)
-        return _PseudoTransientState(
-            state.taken + 1, z, state.damping * factor.astype(z.dtype), converged
-        )
+        damping = state.damping * factor.astype(z.dtype)
+        return _PseudoTransientState(state.taken + 1, z, damping, converged)
 
     def unfinished(state: _PseudoTransientState) -> Bool[Array, ""]:
         return wanted & ~state.converged & (state.taken < _RELAXATION_STEPS)

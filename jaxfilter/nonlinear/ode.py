@@ -77,9 +77,8 @@ class TissueODE:
     def __init__(self, spec: SimulationSpec, data: SimulationData) -> None:
         self.spec, self.data = spec, data
         arrays, p, uniform, *_ = data
-        self.equations = TissueEquations(
-            spec.structure, arrays.operators, tuple(p), uniform, data.holds
-        )
+        given = arrays.operators, tuple(p), uniform, data.holds
+        self.equations = TissueEquations(spec.structure, *given)
 
     def deviations(self, time: Scalar) -> InputDeviations:
         """Return each input's deviation from its uniform value at this time."""

@@ -56,9 +56,8 @@ class _ExponentialSeries(NamedTuple):
 
     @staticmethod
     def of(span: float, repeats: int, radius: float) -> "_ExponentialSeries":
-        weights = as_real(
-            scipy.special.ive(np.arange(_TERMS), span / 2) * np.r_[1, [2] * (_TERMS - 1)]
-        )
+        bessel = scipy.special.ive(np.arange(_TERMS), span / 2)
+        weights = as_real(bessel * np.r_[1, [2] * (_TERMS - 1)])
         terms = int((weights > np.finfo(weights.dtype).eps).sum())
         return _ExponentialSeries(weights, max(terms, 2), repeats, radius)
 
@@ -106,9 +105,8 @@ def _apply_exponential(
         return total + series.weights[k] * this, 2 * mapped(this) - last, this
 
     def once(_: Array, v: Fields) -> Fields:
-        return jax.lax.fori_loop(1, series.terms, add_term, (series.weights[0] * v, mapped(v), v))[
-            0
-        ]
+        first = series.weights[0] * v, mapped(v), v
+        return jax.lax.fori_loop(1, series.terms, add_term, first)[0]
 
     return jax.lax.fori_loop(0, series.repeats, once, steady.unless_held(v, jnp.zeros_like(v)))
 
@@ -176,9 +174,8 @@ def _by_exponential(structure: Structure, arrays: TissueArrays, point: Operating
     digits = float(np.finfo(probe.dtype).eps) ** 0.5
 
     def evolved(series: _ExponentialSeries, v: np.ndarray) -> np.ndarray:
-        result = _apply_exponential(
-            structure, arrays, point, series, as_real(v).reshape(probe.shape)
-        )
+        fields = as_real(v).reshape(probe.shape)
+        result = _apply_exponential(structure, arrays, point, series, fields)
         return np.asarray(result, float).ravel()
 
     series, time, start = _choose_series(evolved, radius, np.asarray(probe).ravel(), digits)
@@ -202,10 +199,8 @@ def _choose_series(
     while span > 0.01:
         # Oscillation takes eigenvalues off the axis that the series is for. Two halves show it.
         series = _ExponentialSeries.of(span, 1, radius)
-        whole, halves = (
-            evolved(series, probe),
-            evolved(_ExponentialSeries.of(span / 2, 2, radius), probe),
-        )
+        whole = evolved(series, probe)
+        halves = evolved(_ExponentialSeries.of(span / 2, 2, radius), probe)
         if np.linalg.norm(whole - halves) <= digits * (size := np.linalg.norm(whole)) < np.inf:
             change = abs(np.log(np.linalg.norm(evolved(series, whole)) / size))
             if (most := np.log(_MAX_NORM_CHANGE) / change) >= 1:

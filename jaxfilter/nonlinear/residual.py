@@ -9,13 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.cell.linearize import Structure, conservation_basis, linearize
+from jaxfilter.nonlinear import tissue_equations
 from jaxfilter.nonlinear.held_cells import HeldState
-from jaxfilter.nonlinear.tissue_equations import (
-    InputDeviations,
-    TissueArrays,
-    TissueEquations,
-    per_state,
-)
+from jaxfilter.nonlinear.tissue_equations import InputDeviations, TissueArrays, TissueEquations
 from jaxfilter.solvers.base import Fields
 from jaxfilter.solvers.operators import TissueOperators
 
@@ -48,9 +44,8 @@ class SteadyResidual:
         self._system = linearize(structure, self.fixed.uniform, self.fixed.p).system
         self._kept, self._free = self._system.states, len(self._totals.free)
         if self.fixed.leak is not None:  # or the uniform mode would have no inverse
-            self._system = self._system.shifted(
-                self.fixed.leak * self._system.fastest_rate(coupling_only=True)
-            )
+            coupling_rate = self._system.fastest_rate(coupling_only=True)
+            self._system = self._system.shifted(self.fixed.leak * coupling_rate)
         self._inverse = arrays.preconditioner.inverse(self._system)
         self._is_rotated = bool(self._totals.replaced or self._totals.aside)
         self.fastest_rate = self._system.fastest_rate()
@@ -60,9 +55,7 @@ class SteadyResidual:
 
     def _linear_prediction(self) -> Fields:
         """Return the linear filter's steady response to the inputs, which is the first guess."""
-        field = next(
-            iter([*self.fixed.deviations.values(), *(v for _, v in self.fixed.holds.values())])
-        )
+        field, *_ = *self.fixed.deviations.values(), *(v for _, v in self.fixed.holds.values())
         zero, none = jnp.zeros((self._kept, *field.shape), field.dtype), jnp.zeros((), field.dtype)
         inputs = self.fixed._replace(holds={})
         push = jax.jvp(lambda share: self._net(zero, share, inputs), (none,), (none + 1,))[1]
@@ -90,7 +83,9 @@ class SteadyResidual:
 
         def reach_further(loop: tuple[Array, Array]) -> tuple[Array, Array]:
             """A state that is zero to first order has the size that the others drive it to."""
-            moved = jnp.broadcast_to(per_state(loop[0], prediction), prediction.shape)
+            moved = jnp.broadcast_to(
+                tissue_equations.per_state(loop[0], prediction), prediction.shape
+            )
             driven = jnp.abs(self._inverse(self._net(moved, 1.0, self.fixed)))
             driven = driven.reshape(self._kept, -1).max(axis=1)
             is_new = (loop[0] < lost * driven) & jnp.isfinite(driven) & is_empty
@@ -101,39 +96,34 @@ class SteadyResidual:
             lambda loop: loop[1] > 0, reach_further, (size, is_empty.sum(dtype=jnp.int32))
         )[0]
         largest = jnp.where(size.max() > 0, size.max(), 1)
-        return per_state(jnp.where(size > 0, size, largest), prediction)
+        return tissue_equations.per_state(jnp.where(size > 0, size, largest), prediction)
 
     def equations(self, given: SteadyProblem, share: Array | float = 1.0) -> TissueEquations:
         """Return the tissue's equations, with held values at this share of their deviation."""
         rest = dict(zip(self._totals.cell.states, given.uniform, strict=True))
-        holds = {
-            k: HeldState(at, share * v + (1 - share) * rest[k])
-            for k, (at, v) in given.holds.items()
-        }
-        return TissueEquations(
-            self._structure, self._arrays.operators, given.p, given.uniform, holds
-        )
+        moved = {k: share * hold.values + (1 - share) * rest[k] for k, hold in given.holds.items()}
+        holds = {k: HeldState(hold.cells, moved[k]) for k, hold in given.holds.items()}
+        operators = self._arrays.operators
+        return TissueEquations(self._structure, operators, given.p, given.uniform, holds)
 
     def _moved(self, deviation: Fields, given: SteadyProblem) -> Fields:
         """Convert a deviation in the basis of the totals to actual values of the model's states."""
         if self._is_rotated:
             back = conservation_basis(self._totals, given.p)[1][:, : self._kept]
             deviation = jnp.tensordot(back, deviation, 1)
-        return per_state(given.uniform, deviation) + deviation
+        return tissue_equations.per_state(given.uniform, deviation) + deviation
 
     def _rates(self, deviation: Fields, share: Array | float, given: SteadyProblem) -> Fields:
         deviations = {name: share * amount for name, amount in given.deviations.items()}
-        return jnp.stack(
-            self.equations(given, share).rates(self._moved(deviation, given), deviations)
-        )
+        x = self._moved(deviation, given)
+        return jnp.stack(self.equations(given, share).rates(x, deviations))
 
     def _net(self, deviation: Fields, share: Array | float, given: SteadyProblem) -> Fields:
         """Return the rates in the basis of the totals, at this share of the inputs."""
         rates = self._rates(deviation, share, given)
         if self._is_rotated:
-            rates = jnp.tensordot(
-                conservation_basis(self._totals, given.p)[0][: self._kept], rates, 1
-            )
+            forward = conservation_basis(self._totals, given.p)[0][: self._kept]
+            rates = jnp.tensordot(forward, rates, 1)
         if self._system.conserved:  # the pull with which the filter holds a total over the tissue
             pull = -self._system.characteristic_matrix(jnp.zeros(self._system.spectra))[-1, -1]
             conserved = self._arrays.preconditioner.uniform_part(deviation[self._free :])

@@ -30,16 +30,7 @@ from jaxfilter.runtime.precision import float64_scope, is_safe_in_float32, to_de
 from jaxfilter.runtime.tracing import as_real, compiled, real_dtype
 from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.tissue.tissue import Tissue, geometry_of
-from jaxfilter.validation import limits
-from jaxfilter.validation.arguments import (
-    as_field_or_number,
-    as_names,
-    as_numbers,
-    as_progress,
-    as_seed,
-    not_negative,
-    positive,
-)
+from jaxfilter.validation import arguments, limits
 
 _FLOAT32_TOLERANCE = 2e-5  # the least that float32 can meet
 
@@ -134,13 +125,16 @@ def simulate(
         raise JaxfilterError(
             "simulate cannot run under jit, vmap or grad. For derivatives, use solve."
         )
-    seed, frames = as_seed(seed), _checked_times(times)
+    seed, frames = arguments.as_seed(seed), _checked_times(times)
     definition, geometry = definition_of(model), geometry_of(tissue)
     tissue_model = TissueModel.of(definition, geometry)
-    wanted = [] if readouts is None else as_names(readouts, "The readouts")
+    wanted = [] if readouts is None else arguments.as_names(readouts, "The readouts")
     kept = tuple(match_name(name, model.readouts, "readout") for name in wanted or model.readouts)
     inputs = as_inputs(inputs)
-    perturbation, progress = not_negative(perturbation, "The perturbation"), as_progress(progress)
+    perturbation, progress = (
+        arguments.not_negative(perturbation, "The perturbation"),
+        arguments.as_progress(progress),
+    )
     if noise is None or (isinstance(noise, Sized) and not len(noise)):
         noise = None
     else:
@@ -151,8 +145,8 @@ def simulate(
     numbers = (implicit_numbers if noise else explicit_numbers)(states)
     tissue_model.solver.require_room(numbers + len(frames) * len(kept), "Simulating")
     has_room = limits.fits_in_memory(needed + 8 * implicit_numbers(states) * tissue.size)
-    tolerance = positive(tolerance, "The tolerance")
-    step = None if step is None else positive(step, "The step")
+    tolerance = arguments.positive(tolerance, "The tolerance")
+    step = None if step is None else arguments.positive(step, "The step")
     search = tissue_model.root_search(steady)
     linear = tissue_model.linearize_checked(definition, search, cell_only=True)
     with float64_scope():
@@ -248,9 +242,8 @@ def _without_totals(structure: Structure) -> Structure:
     The equations obey them, so the steppers need not know of them.
     """
     cell, row_sums = structure.totals.cell, structure.totals.row_sums
-    return structure._replace(
-        totals=ConservationLaws(cell, row_sums, tuple(range(len(cell.states))), (), ())
-    )
+    free = tuple(range(len(cell.states)))
+    return structure._replace(totals=ConservationLaws(cell, row_sums, free, (), ()))
 
 
 def _uniform_state(linear: LinearTissue) -> Array:
@@ -262,7 +255,7 @@ def _uniform_state(linear: LinearTissue) -> Array:
 
 
 def _checked_times(times: ArrayLike | Sequence[float]) -> np.ndarray:
-    frames = np.array(as_numbers(times, "The times"), float, ndmin=1)
+    frames = np.array(arguments.as_numbers(times, "The times"), float, ndmin=1)
     if (
         frames.ndim != 1
         or not frames.size
@@ -293,7 +286,7 @@ def _initial(
     x = np.multiply.outer(uniform, np.ones(tissue.shape))
     for name, values in given.items():
         on_cells = geometry_of(tissue).layout.on_cells(values)
-        field = as_field_or_number(tissue.shape, on_cells, f"The initial {name}")
+        field = arguments.as_field_or_number(tissue.shape, on_cells, f"The initial {name}")
         if field.shape != tissue.shape:
             raise JaxfilterError(f"The initial {name} must be one field, with no batch axes.")
         x[model.states.index(match_name(name, model.states, "state"))] = field

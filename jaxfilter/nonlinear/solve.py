@@ -112,9 +112,8 @@ class Solution:
         return self.growth_rate < 0
 
     def __repr__(self) -> str:
-        return (
-            f"Solution({self.status!s}, residual {_shown(self.residual)}; {', '.join(self.state)})"
-        )
+        names = ", ".join(self.state)
+        return f"Solution({self.status!s}, residual {_shown(self.residual)}; {names})"
 
 
 def _shown(value: Array) -> str:
@@ -174,9 +173,8 @@ def solve(
         raise JaxfilterError(f"{NEEDS_NAMES} Or hold a state in some cells, with held=.")
     search = tissue_model.root_search(steady)
     cell_only = _leak(tissue_model, _with_held_states(tissue_model, holds)) is not None
-    guard = ResultGuard(
-        tissue_model.linearize_checked(definition, search, cell_only=cell_only), throw
-    )
+    linear = tissue_model.linearize_checked(definition, search, cell_only=cell_only)
+    guard = ResultGuard(linear, throw)
     linear = guard.require_stable(guard.require_steady_state(guard.linear))
     with linear.precision():
         deviations = input_deviations(linear, inputs, scan=throw)
@@ -185,9 +183,8 @@ def solve(
     solution = dataclasses.replace(
         solution, state=to_default_precision(solution.state), residual=residual, amplitude=amplitude
     )
-    return guard.raise_if(
-        solution, ~solution.converged, _UNREACHED, lambda: _error(linear, solution)
-    )
+    error = functools.partial(_error, linear, solution)
+    return guard.raise_if(solution, ~solution.converged, _UNREACHED, error)
 
 
 def _error(linear: LinearTissue, solution: Solution) -> Exception:
@@ -268,10 +265,8 @@ def solve_about(
 @compiled("tissue_model", "may_jump")
 def _solve(tissue_model: TissueModel, may_jump: bool, task: _SolveData) -> Solution:
     structure, tolerance = tissue_model.structure, task.tolerance
-    usable, uniform = (
-        task.about.status == int(Status.OK),
-        working_state(structure.totals, task.about.values),
-    )
+    usable = task.about.status == int(Status.OK)
+    uniform = working_state(structure.totals, task.about.values)
     uniform = jnp.where(jnp.isinf(uniform), 0, uniform)  # a state that only holds keep finite
     given = SteadyProblem(tuple(task.p), uniform, task.deviations, task.holds, task.leak)
     steady = SteadyResidual(structure, task.arrays, given)
@@ -294,7 +289,5 @@ def _readouts(
     """Return the readouts at the root `z`, with derivatives by the implicit function theorem."""
     residual = with_standard_numerics(lambda z: steady.correction(z, 1.0, given))
     x = steady.states(jax.lax.custom_root(residual, z, lambda _, z: z, tangent_solve), given)
-    names = [
-        name for name in structure.totals.cell.readouts if not structure.totals.aside_behind(name)
-    ]
+    names = [k for k in structure.totals.cell.readouts if not structure.totals.aside_behind(k)]
     return dict(zip(names, steady.equations(given).read(names, x, given.deviations), strict=True))

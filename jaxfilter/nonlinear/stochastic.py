@@ -65,9 +65,8 @@ def _noise_increment(
 
     def kicked(kicks: Array) -> Fields:
         pairs = zip(spec.noisy, kicks, strict=True)
-        return jnp.stack(
-            equations.rates(x, deviations | {k: deviations.get(k, 0) + v for k, v in pairs})
-        )
+        forced = deviations | {k: deviations.get(k, 0) + v for k, v in pairs}
+        return jnp.stack(equations.rates(x, forced))
 
     total = jnp.zeros_like(x)
     if spec.noisy:

@@ -64,16 +64,11 @@ def stiffness(
 
     def iterate(turn: Array, loop: tuple[list[Array], Array, Array]) -> tuple:
         """The first turn only measures the terms."""
-        image = slope(
-            [
-                jnp.where(turn == 0, r * x_i, v * s)
-                for v, s, r, x_i in zip(loop[0], scales, probe, x, strict=True)
-            ]
-        )
+        each = zip(loop[0], scales, probe, x, strict=True)
+        image = slope([jnp.where(turn == 0, r * x_i, v * s) for v, s, r, x_i in each])
         terms = jnp.where(turn == 0, max_norms(image), loop[2])
-        image = [
-            jnp.where(turn == 0, v, w / s) for v, w, s in zip(loop[0], image, scales, strict=True)
-        ]
+        triples = zip(loop[0], image, scales, strict=True)
+        image = [jnp.where(turn == 0, v, w / s) for v, w, s in triples]
         size = max_norms(image).max()
         # A mean over several turns, since a rotation stretches by turns and shrinks.
         logarithms = loop[1] + jnp.where(turn > _POWER_STEPS // 2, jnp.log(size), 0)
@@ -125,8 +120,7 @@ def _in_cells(
         p = perturbed(cell, ode.equations.p, deviations)[0]
         return jax.jacfwd(cell.uniform_rates)(state, p, spec.structure.coupling.row_sums)
 
-    states, rates = (
-        jnp.stack(f).reshape(len(x), -1)[:, cells].T for f in ([*x], ode.rates(x, time))
-    )
+    fields = [*x], ode.rates(x, time)
+    states, rates = (jnp.stack(f).reshape(len(x), -1)[:, cells].T for f in fields)
     deviations = {name: field.ravel()[cells] for name, field in ode.deviations(time).items()}
     return jax.vmap(jacobian)(states, deviations), rates / states

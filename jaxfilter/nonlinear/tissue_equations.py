@@ -87,9 +87,8 @@ class TissueEquations(NamedTuple):
             return [found[name] for name in self.cell.states]
 
         found = zip(self.cell.states, self.in_each_cell(rates, x, deviations), strict=True)
-        return self.zero_where_held(
-            [rate + deviations[k] if k in deviations else rate for k, rate in found]
-        )
+        forced = [rate + deviations[k] if k in deviations else rate for k, rate in found]
+        return self.zero_where_held(forced)
 
     def local_rates(self, x: StateFields, deviations: InputDeviations) -> list[Array]:
         """Return the rates without transport, as if each cell had neighbours just like itself."""
@@ -131,18 +130,14 @@ class TissueEquations(NamedTuple):
         Nested couplings take one round for each level.
         """
         cell, (row_sums, slopes, carriers) = self.cell, self.structure.coupling
-        at_rest: list = cell.sent(
-            self.uniform, cell.uniform_signals(self.uniform, self.p, row_sums), self.p
-        )
+        uniform_signals = cell.uniform_signals(self.uniform, self.p, row_sums)
+        at_rest: list = cell.sent(self.uniform, uniform_signals, self.p)
         arriving = [jnp.zeros_like(x[0])] * len(cell.signals)
         for signals in cell.rounds:
             sent: list = self._mapped(cell.sent, x, arriving, deviations)
             for i in signals:
-                (w, a), (w_rest, a_rest), operator = (
-                    sent[i],
-                    at_rest[i],
-                    self.operators[carriers[i]],
-                )
+                (w, a), (w_rest, a_rest) = sent[i], at_rest[i]
+                operator = self.operators[carriers[i]]
                 spread = operator(w, w_rest)
                 if a is not None:  # div(a grad w), from three Laplacians
                     across = operator(a * w, a_rest * w_rest) - w * operator(a, a_rest)

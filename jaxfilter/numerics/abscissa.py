@@ -102,9 +102,8 @@ def rightmost_root(polynomial: Polynomial, digits: float) -> tuple[Roots, Bool[A
         root = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, start)
         beyond = root.real + info.eps**digits * (jnp.abs(root.real) + jnp.abs(root.imag))
         is_certain = is_first & is_stable(taylor_shift(polynomial, beyond))
-        is_certain &= ~cubic.is_ill_conditioned(
-            polynomial, root.real, jnp.abs(root.imag), digits + 0.15
-        )
+        stricter = digits + 0.15  # so that the root is well inside what Routh's test confirmed
+        is_certain &= ~cubic.is_ill_conditioned(polynomial, root.real, abs(root.imag), stricter)
         root = jnp.where(last.is_certain, last.root, jnp.where(is_certain, root, start))
         return _RefinementState(bits, pattern, root, last.is_certain | is_certain)
 

@@ -115,9 +115,8 @@ def _expand_by_arrays(
         columns, without, signs = _expansion(sparsity, row)
         shape = [min(minors.shape[1 + k] + reach[k], degrees[k] + 1) for k in range(2)]
         padded = jnp.pad(minors, [(0, 0), (reach[0],) * 2, (reach[1],) * 2])
-        raised = [
-            padded[:, reach[0] - i :, reach[1] - j :][:, : shape[0], : shape[1]] for i, j in terms
-        ]
+        cut = np.s_[:, : shape[0], : shape[1]]
+        raised = [padded[:, reach[0] - i :, reach[1] - j :][cut] for i, j in terms]
         entries = stacked[row][columns] * signs[..., None].astype(stacked.real.dtype)
         minors = (entries[..., None, None] * jnp.stack(raised, axis=1)[without]).sum(axis=(1, 2))
     return {powers: minors[0][powers] for powers in np.ndindex(minors.shape[1:])}  # type: ignore[misc]

@@ -44,9 +44,8 @@ def _rough_solve(operator: Callable[[Array], Array], right: Array, share: Array)
     """
     if right.size <= _GMRES_VALUES:
         kept = min(right.size, KRYLOV_STEPS)
-        return gmres(
-            operator, right, tol=share, restart=kept, maxiter=4, solve_method="incremental"
-        )[0]
+        options: dict = {"restart": kept, "maxiter": 4, "solve_method": "incremental"}
+        return gmres(operator, right, tol=share, **options)[0]
     # A gradient's right side is often zero for most states, which makes BiCGSTAB break down.
     scatter = jnp.cos(2.4 * jnp.arange(right.size, dtype=right.dtype)).reshape(right.shape)
     guess = right + 0.1 * scatter / right.size**0.5

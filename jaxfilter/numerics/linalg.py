@@ -73,9 +73,8 @@ def balancing_scales(sizes: Float[Array, "state state"]) -> Float[Array, " state
     n, none = len(sizes), jnp.zeros_like(logs[0])
     walks = jnp.concatenate([none[None], jax.lax.scan(lengthen, none, length=n)[1]])
     steps = jnp.arange(n + 1, dtype=logs.dtype)[:, None]
-    means = jnp.where(
-        jnp.isfinite(walks[:-1]), (walks[-1] - walks[:-1]) / (n - steps[:-1]), jnp.inf
-    )
+    means = (walks[-1] - walks[:-1]) / (n - steps[:-1])
+    means = jnp.where(jnp.isfinite(walks[:-1]), means, jnp.inf)
     paths = (walks - jnp.maximum(means.min(axis=0).max(), 0) * steps).max(axis=0)
     return jnp.where(jnp.isfinite(paths), jnp.exp(paths - paths.max() / 2), 1)
 

@@ -124,15 +124,9 @@ def _roots_by_bisection(coefficients: Array, low: Array, high: Array) -> Array:
     Each is monotone between the roots of the one before, so bisection misses none.
     """
     degree = len(coefficients) - 1
-    binomials = np.array(
-        [[math.comb(k, order) for k in range(degree + 1)] for order in range(degree)], float
-    )
-    table = jnp.stack(
-        [
-            jnp.roll(coefficients * binomials[order].astype(coefficients.dtype), -order)
-            for order in reversed(range(degree))
-        ]
-    )
+    binomials = [[math.comb(k, order) for k in range(degree + 1)] for order in range(degree)]
+    scaled = [coefficients * np.array(row, coefficients.dtype) for row in binomials]
+    table = jnp.stack([jnp.roll(scaled[order], -order) for order in reversed(range(degree))])
 
     def level(turns: Array, row: Array) -> tuple[Array, None]:
         polynomial = list(row)

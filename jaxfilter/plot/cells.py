@@ -13,18 +13,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxfilter.errors import JaxfilterError, match_name
-from jaxfilter.plot import rasters
+from jaxfilter.plot import rasters, style
 from jaxfilter.plot.lengths import ScaleBar, length_unit, with_unit
-from jaxfilter.plot.style import (
-    Limits,
-    as_limits,
-    as_values,
-    colour_bar,
-    colour_scale,
-    get_axes,
-    has_layout_engine,
-    wrapped,
-)
+from jaxfilter.plot.style import Limits
 from jaxfilter.plot.ticks import number_ticks
 from jaxfilter.tissue.geometry import Geometry
 from jaxfilter.tissue.tissue import Tissue, geometry_of
@@ -38,7 +29,7 @@ _MOST_VECTORS = 5000  # shapes in a PDF or SVG; more are drawn as an image
 
 def _one_field(tissue: Tissue, values: ArrayLike) -> np.ndarray:
     """Return the values as an array, after checking that they have exactly the tissue's shape."""
-    array = as_values(geometry_of(tissue).shape, values, "The field")
+    array = style.as_values(geometry_of(tissue).shape, values, "The field")
     if array.shape != tissue.shape:
         raise JaxfilterError(f"Draw one field at a time; this has shape {array.shape}.")
     return array
@@ -85,16 +76,16 @@ def pattern(
         [0.0, 5.0]
     """
     array, cells = _one_field(tissue, values), geometry_of(tissue).layout
-    scale = colour_scale(array, limits, center)
+    scale = style.colour_scale(array, limits, center)
     _check_view(cells, view)
-    ax = get_axes(ax)
+    ax = style.get_axes(ax)
     if len(cells.shape) == 1 and not _is_graph(cells):
         x = np.arange(cells.size) * cells.spacing
         ax.plot(x, array, "o-" if cells.size < 60 else "-", markersize=3)
-        ax.set(xlabel=with_unit("position", tissue), ylabel=wrapped(label or ""))
+        ax.set(xlabel=with_unit("position", tissue), ylabel=style.wrapped(label or ""))
         number_ticks(ax.xaxis, ax.yaxis)
     else:
-        colour_bar(ax, _draw_field(ax, tissue, array, scale, scale_bar, view), label)
+        style.colour_bar(ax, _draw_field(ax, tissue, array, scale, scale_bar, view), label)
     return ax
 
 
@@ -157,20 +148,20 @@ def overlay(
         array = _one_field(tissue, values)
         known &= (own := np.isfinite(array))
         low, high = (array[own].min(), array[own].max()) if own.any() else (0.0, 1.0)
-        low, high = as_limits((limits or {}).get(name, (low, high)), f"The limits of {name}")
+        low, high = style.as_limits((limits or {}).get(name, (low, high)), f"The limits of {name}")
         high = finite((thresholds or {}).get(name, high), f"The threshold of {name}")
         intensity = np.clip((array - low) / (high - low), 0, 1) if high > low else array > high
         mixed += intensity[..., None] * np.array(to_rgb(colour))
-    ax = get_axes(ax)
+    ax = style.get_axes(ax)
     image = np.where(known[..., None], mixed.clip(0, 1), 1.0)
     _draw_field(ax, tissue, image, None, scale_bar, view)
     if legend:
         keys = [
-            Patch(facecolor=colour, edgecolor="0.3", linewidth=0.5, label=wrapped(name, 20))
+            Patch(facecolor=colour, edgecolor="0.3", linewidth=0.5, label=style.wrapped(name, 20))
             for name, colour in zip(fields, colors, strict=False)
         ]
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        ax.legend(handles=keys, fontsize="small", **(beside if has_layout_engine(ax) else {}))
+        ax.legend(handles=keys, fontsize="small", **(beside if style.has_layout_engine(ax) else {}))
     return ax
 
 
@@ -205,8 +196,8 @@ def kymograph(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('position (cells)', 'time')
     """
-    array = as_values(geometry_of(tissue).shape, frames, "The frames")
-    moments = as_values((), times, "The times")
+    array = style.as_values(geometry_of(tissue).shape, frames, "The frames")
+    moments = style.as_values((), times, "The times")
     if moments.ndim != 1 or not np.isfinite(moments).all():
         raise JaxfilterError("The times must be a list of numbers, one for each frame.")
     if array.shape != (moments.size, *tissue.shape):
@@ -215,18 +206,18 @@ def kymograph(
             f"{array.shape}."
         )
     middle: list[Any] = [slice(None), *(size // 2 for size in tissue.shape[:-1])]
-    ax, row = get_axes(ax), array[tuple(middle)]
+    ax, row = style.get_axes(ax), array[tuple(middle)]
     is_graph = _is_graph(cells := geometry_of(tissue).layout)
     step = 1 if is_graph else tissue.spacing * (cells.aspect or (1,))[-1]
     x = step * np.arange(row.shape[1])
-    drawn = ax.pcolormesh(x, moments, row, rasterized=True, **colour_scale(row))
+    drawn = ax.pcolormesh(x, moments, row, rasterized=True, **style.colour_scale(row))
     across = "position" if len(tissue.shape) == 1 else "x along the middle row"
     ax.set(xlabel="cell number" if is_graph else with_unit(across, tissue), ylabel="time")
     number_ticks(ax.xaxis, ax.yaxis)
     if np.ptp(moments):
         ax.set_ylim(moments.min(), moments.max())
     ax.yaxis.set_inverted(True)
-    colour_bar(ax, drawn, label)
+    style.colour_bar(ax, drawn, label)
     return ax
 
 

@@ -1,11 +1,11 @@
 """The criterion of a screen: whether a linearized network does what is wanted."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxfilter.cell.inputs import Sources, input_name
@@ -63,15 +63,12 @@ class Criterion(NamedTuple):
         def between(readout: Array, source: Array) -> Array:
             system = whole.between(readout, source)
             band = responses.passband(channel._replace(system=system), spectrum)
-            uniform = system.transfer_function(
-                jnp.zeros((system.spectra, 1)), spectrum.scales.radius
-            )
+            zero = jnp.zeros((system.spectra, 1))
+            uniform = system.transfer_function(zero, spectrum.scales.radius)
             least = self.peak_ratio * jnp.abs(uniform[0, 0]) * (self.peak_ratio != 1)
             return (band.kind == kind) & (band.peak_gain >= least) & (band.peak_gain > 0)
 
-        pairs = jnp.array(
-            list(itertools.product(range(len(self.readouts)), range(len(self.inputs))))
-        )
+        pairs = jnp.array(list(np.ndindex(len(self.readouts), len(self.inputs))))
         return jax.lax.map(lambda pair: between(*pair), pairs).any()
 
 

@@ -94,13 +94,9 @@ class NetworkBatch(NamedTuple):
 
     def slopes(self, x: Row, levels: Row) -> Matrix:
         """Return the elasticities d log(level) / d log(x)."""
-        return [
-            [
-                (1 - floor / level) * entry
-                for entry in self.kinetics.elasticities(self.signs[i], self.loads(i, x))
-            ]
-            for i, (floor, level) in enumerate(zip(self.floor, levels, strict=True))
-        ]
+        shares = [1 - floor / level for floor, level in zip(self.floor, levels, strict=True)]
+        rows = [self.kinetics.elasticities(s, self.loads(i, x)) for i, s in enumerate(self.signs)]
+        return [[share * entry for entry in row] for share, row in zip(shares, rows, strict=True)]
 
     def steepest(self, low: Row, high: Row) -> Matrix:
         """Return bounds on the elasticities at any steady state in the box, with their signs."""
@@ -143,9 +139,8 @@ def _contract_box(sets: NetworkBatch, times: int) -> tuple[Nodes, Nodes]:
     def squeeze(_: int, box: tuple[Nodes, Nodes]) -> tuple[Nodes, Nodes]:
         low, high = map(list, box)
         for i in range(len(low)):
-            low[i], high[i] = (
-                sets.level(i, sets.weakest(i, *ends)) for ends in ((low, high), (high, low))
-            )
+            corners = sets.weakest(i, low, high), sets.weakest(i, high, low)
+            low[i], high[i] = (sets.level(i, corner) for corner in corners)
         return low, high
 
     top = list(map(operator.add, sets.floor, sets.span))
@@ -177,12 +172,8 @@ def _newton(sets: NetworkBatch, low: Nodes, high: Nodes, x: Nodes) -> _NewtonSte
     levels = [sets.level(i, x) for i in range(len(x))]
     matrix = _identity_less(sets.slopes(x, levels))
     misses = [2 * (level - here) / (level + here) for level, here in zip(levels, x, strict=True)]
-    steps = [
-        _determinant(
-            [[*row[:j], miss, *row[j + 1 :]] for row, miss in zip(matrix, misses, strict=True)]
-        )
-        for j in range(len(x))
-    ]
+    rows = list(zip(matrix, misses, strict=True))
+    steps = [_determinant([[*r[:j], miss, *r[j + 1 :]] for r, miss in rows]) for j in range(len(x))]
     whole, longest = _determinant(matrix), functools.reduce(jnp.maximum, map(jnp.abs, steps))
     scale = jnp.where(whole < 0, -1, 1) * jnp.maximum(jnp.abs(whole), longest / _LONGEST_STEP)
     moved = [
@@ -206,20 +197,16 @@ def _solved(
 ) -> tuple[Nodes, Array]:
     """Run Newton's method from each start, along a new first axis, and classify where it ends."""
     first = _starts(low, high, budget.starts)
+    step = functools.partial(_newton, sets, low, high)
     x, size = jax.lax.fori_loop(
-        0,
-        budget.steps,
-        lambda _, step: _newton(sets, low, high, step.x),
-        _NewtonStep(first, first[0]),
+        0, budget.steps, lambda _, s: step(s.x), _NewtonStep(first, first[0])
     )
     slopes = sets.slopes(x, x)
-    grade = jnp.where(
-        sets.is_contractive(slopes), int(_RootClass.CONTRACTIVE), int(_RootClass.STEEP)
-    )
+    is_contractive = sets.is_contractive(slopes)
+    grade = jnp.where(is_contractive, int(_RootClass.CONTRACTIVE), int(_RootClass.STEEP))
     grade = jnp.where(_determinant(_identity_less(slopes)) > 0, grade, int(_RootClass.SADDLE))
-    grade = jnp.where(
-        size < jnp.finfo(size.dtype).eps ** 0.45, grade, int(_RootClass.NOT_CONVERGED)
-    )
+    converged = size < jnp.finfo(size.dtype).eps ** 0.45  # that last step doubled the digits
+    grade = jnp.where(converged, grade, int(_RootClass.NOT_CONVERGED))
     return x, computed_once(grade.astype(size.dtype))
 
 
@@ -253,6 +240,5 @@ def find_candidates(
     decided = (reduce_axis(jnp.add, jnp.sign(grade)) == 1) & (is_simple | (budget.starts > 1))
     candidates = grade >= int(_RootClass.STEEP if skips_contractive else _RootClass.CONTRACTIVE)
     is_unique = reduce_axis(jnp.logical_and, grade >= 0)
-    return CandidateRoots(
-        jnp.stack([each.T for each in x], axis=-1), candidates.T, decided, is_unique
-    )
+    states = jnp.stack([each.T for each in x], axis=-1)
+    return CandidateRoots(states, candidates.T, decided, is_unique)

@@ -121,10 +121,8 @@ class ScreenEngine:
         for index in range(region[1].start, -(-job.samples // DRAWS), job.parts):
             count = min(DRAWS, job.samples - index * DRAWS)
             self._count(_ParameterTables(table, draws(job.family, job.seed, index)), count, tally)
-        found = {
-            name: getattr(tally, name)
-            for name in ("hits", "undecided", "reached", "example", "state")
-        }
+        names = "hits", "undecided", "reached", "example", "state"
+        found = {name: getattr(tally, name) for name in names}
         found["status"] = np.full(len(signs), Status.OK, np.int8)
         return {name: column[:, None] for name, column in found.items()}
 
@@ -135,16 +133,14 @@ class ScreenEngine:
         states, unsolved = self._candidates(tables, sets)
         is_hit = decided = np.zeros(0, bool)
         if len(states.sets):
-            search = self._tissue_model.root_search("nearest")._replace(
-                effort=SearchMethod.DAMPED_NEWTON
-            )
+            search = self._tissue_model.root_search("nearest")
+            search = search._replace(effort=SearchMethod.DAMPED_NEWTON)
             roots = self._steady_states(search, tables, states.sets, states.x)
             static = self._tissue_model, self.job.criterion
             runner = block_runner(_judge_block, static, self.devices, Work.ITERATIVE)
             size = self._lanes // (16 if self._tissue_model.geometry else 4)
-            is_hit, decided = self._in_blocks(
-                runner, (tables, self._spectrum), (states.sets, roots), size
-            )
+            shared, points = (tables, self._spectrum), (states.sets, roots)
+            is_hit, decided = self._in_blocks(runner, shared, points, size)
             states = states._replace(x=np.asarray(roots.x))
         hits, (has_hit, has_doubt) = states.taken(is_hit), np.zeros((2, networks, DRAWS), bool)
         has_hit.flat[hits.sets] = True
@@ -202,9 +198,8 @@ class ScreenEngine:
         hits = hits.taken(np.argsort(hits.sets, stable=True))
         networks = hits.sets // DRAWS
         turn = np.arange(len(networks)) - np.searchsorted(networks, networks)
-        hits = hits.taken(
-            ~tally.reached[networks] & (tally.tried[networks] + turn < _EXAMPLES_TRIED)
-        )
+        may_try = tally.tried[networks] + turn < _EXAMPLES_TRIED
+        hits = hits.taken(~tally.reached[networks] & may_try)
         if len(hits.sets):
             tally.tried += np.bincount(hits.sets // DRAWS, minlength=len(tally.tried))
             search = self._tissue_model.root_search("flow")

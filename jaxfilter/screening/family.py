@@ -12,17 +12,7 @@ from jaxfilter.cell.text_models import text_model
 from jaxfilter.errors import JaxfilterError, match_name
 from jaxfilter.screening.kinetics import NAMES, Kinetics
 from jaxfilter.screening.topologies import Allowed, Signs, enumerate_networks
-from jaxfilter.validation.arguments import (
-    as_bounds,
-    as_flag,
-    as_mapping,
-    as_names,
-    as_numbers,
-    as_position,
-    positive,
-    unmasked,
-    whole_number,
-)
+from jaxfilter.validation import arguments
 
 Ranges = Mapping[str, float | tuple[float, float]]
 
@@ -74,7 +64,7 @@ class Family:
         Returns:
             A `Model`, with each parameter at the geometric mean of its range.
         """
-        index = as_position(index, len(self), "network")
+        index = arguments.as_position(index, len(self), "network")
         middle = {name: (low * high) ** 0.5 for name, (low, high) in self.ranges.items()}
         labels = Labels(f"network-{index}", self.describe(index), "A", "basal_A")
         return text_model(self._kinetics.equations(self.signs[index]), {}, middle, {}, labels)
@@ -96,11 +86,10 @@ class Family:
             >>> print(jf.networks(signs=[[1, -1], [1, 0]]).describe(0))
             A->A, A->B, B-|A
         """
-        signs = self.signs[as_position(index, len(self), "network")]
+        signs = self.signs[arguments.as_position(index, len(self), "network")]
         edges = np.argwhere(signs.T)
-        return ", ".join(
-            f"{NAMES[j]}{'->' if signs[i, j] > 0 else '-|'}{NAMES[i]}" for j, i in edges
-        )
+        arrows = {1: "->", -1: "-|"}
+        return ", ".join(NAMES[j] + arrows[signs[i, j]] + NAMES[i] for j, i in edges)
 
     def __repr__(self) -> str:
         kinetics = self._kinetics
@@ -172,28 +161,29 @@ def networks(
         21 networks of 2 nodes, 2 diffusing
     """
     if nodes is not None or signs is None:
-        nodes = whole_number(nodes, "The number of nodes")
+        nodes = arguments.whole_number(nodes, "The number of nodes")
     own = None if signs is None else _checked_signs(signs, nodes)
     size = nodes or 0 if own is None else own.shape[1]
-    require = as_names(require, "The required edges")
-    forbid = as_names(forbid, "The forbidden edges")
-    touching = whole_number(contact, "The number of nodes in contact", 0)
+    require = arguments.as_names(require, "The required edges")
+    forbid = arguments.as_names(forbid, "The forbidden edges")
+    touching = arguments.whole_number(contact, "The number of nodes in contact", 0)
     spreading = max(size - touching, 0) if diffusing is None else diffusing
-    spreading = whole_number(spreading, "The number of diffusing nodes", 0)
+    spreading = arguments.whole_number(spreading, "The number of diffusing nodes", 0)
     if size > len(NAMES) or not 0 < spreading + touching <= size:
         raise JaxfilterError(
             f"A network has up to {len(NAMES)} nodes, and from one to all of them diffuse or "
             f"signal by contact; not {size}, with {spreading} diffusing and {touching} in contact."
         )
-    hill = positive(hill, "The Hill coefficient")
-    kinetics = Kinetics(size, spreading, touching, hill, as_flag(competitive, "competitive"))
+    hill = arguments.positive(hill, "The Hill coefficient")
+    kinetics = Kinetics(
+        size, spreading, touching, hill, arguments.as_flag(competitive, "competitive")
+    )
     bounds = _ranges(kinetics, {} if ranges is None else ranges)
     if own is not None and (require or forbid or edges is not None):
         raise JaxfilterError("Give either your own signs=, or require=, forbid= and edges=.")
     if own is None:
-        own = enumerate_networks(
-            _allowed(kinetics, require, forbid), kinetics.roles, _edge_range(edges, size)
-        )
+        allowed = _allowed(kinetics, require, forbid)
+        own = enumerate_networks(allowed, kinetics.roles, _edge_range(edges, size))
     if not len(own):
         raise JaxfilterError("No strongly connected network meets these conditions. Drop one.")
     own.flags.writeable = False
@@ -202,7 +192,7 @@ def networks(
 
 def _checked_signs(signs: ArrayLike, nodes: int | None) -> Signs:
     try:
-        given = np.array(unmasked(signs), float, ndmin=3)
+        given = np.array(arguments.unmasked(signs), float, ndmin=3)
     except (TypeError, ValueError):
         given = np.zeros(0)
     size = nodes or given.shape[-1]
@@ -215,9 +205,9 @@ def _checked_signs(signs: ArrayLike, nodes: int | None) -> Signs:
 
 
 def _edge_range(edges: int | tuple[int, int] | None, nodes: int) -> tuple[int, int]:
-    given = as_numbers((0, nodes**2) if edges is None else edges, "The number of edges")
+    given = arguments.as_numbers((0, nodes**2) if edges is None else edges, "The number of edges")
     pair = given.ravel().tolist() * (1 if given.ndim else 2)
-    counts = [whole_number(count, "A number of edges", 0) for count in pair]
+    counts = [arguments.whole_number(count, "A number of edges", 0) for count in pair]
     if len(counts) != 2:
         raise JaxfilterError(f"Give the number of edges, or its least and most, not {edges!r}.")
     return max(counts[0], nodes * (nodes > 1)), counts[1]  # fewer cannot connect the nodes
@@ -232,9 +222,8 @@ def _allowed(kinetics: Kinetics, require: Sequence[str], forbid: Sequence[str]) 
                 raise JaxfilterError(
                     f'{text!r} is no edge. Write "A->B" to activate, "A-|B" to inhibit, or "A-B".'
                 )
-            source, target = (
-                NAMES.index(match_name(edge[i], kinetics.names, "node")) for i in (1, 3)
-            )
+            ends = (match_name(edge[i], kinetics.names, "node") for i in (1, 3))
+            source, target = map(NAMES.index, ends)
             allowed[target, source] &= np.array(_ARROWS[edge[2]]) == is_wanted
     return allowed
 
@@ -242,10 +231,10 @@ def _allowed(kinetics: Kinetics, require: Sequence[str], forbid: Sequence[str]) 
 def _ranges(kinetics: Kinetics, given: Ranges) -> dict[str, tuple[float, float]]:
     """Return the checked range of every parameter, from the defaults and those given."""
     chosen: dict[str, tuple[float, float]] = {**_RANGES, "D_A": (1, 1)}
-    for key, value in as_mapping(given, "The ranges", '{"K": (0.1, 1)}').items():
+    for key, value in arguments.as_mapping(given, "The ranges", '{"K": (0.1, 1)}').items():
         name = match_name(key, [*_RANGES, *kinetics.parameters], "parameter, or kind of parameter,")
-        ends = as_numbers(value, f"The range of {name}").ravel().tolist()
-        low, high = (ends[0],) * 2 if len(set(ends)) == 1 else as_bounds(ends, name)
-        chosen[name] = positive(low, f"A bound of {name}"), high
+        ends = arguments.as_numbers(value, f"The range of {name}").ravel().tolist()
+        low, high = (ends[0],) * 2 if len(set(ends)) == 1 else arguments.as_bounds(ends, name)
+        chosen[name] = arguments.positive(low, f"A bound of {name}"), high
     pairs = {k: chosen.get(k) or chosen[k.partition("_")[0]] for k in kinetics.parameters}
     return {name: (float(low), float(high)) for name, (low, high) in pairs.items()}

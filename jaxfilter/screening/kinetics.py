@@ -117,10 +117,8 @@ def shared_cell(kinetics: Kinetics) -> Cell:
         values, found = {**x, **v}, {}
         for node, role in zip(names, kinetics.roles, strict=True):
             signs = [jnp.asarray(p[f"sign_{source}_{node}"]) for source in names]
-            ratios = [
-                values[kinetics.regulator(j)] / p[f"K_{source}_{node}"]
-                for j, source in enumerate(names)
-            ]
+            thresholds = [p[f"K_{source}_{node}"] for source in names]
+            ratios = [values[kinetics.regulator(j)] / k for j, k in enumerate(thresholds)]
             loads = kinetics.loads(list(map(jnp.asarray, ratios)))
             loads = [abs(sign) * load for sign, load in zip(signs, loads, strict=True)]
             made = p[f"rate_{node}"] * kinetics.activity(signs, loads)

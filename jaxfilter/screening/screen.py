@@ -87,19 +87,12 @@ def screen(
     criterion = as_criterion(kinetics, wanted, readout, input, peak_ratio)
     samples, groups = whole_number(samples, "The number of samples"), -(-len(family) // NETWORKS)
     parts = min(-(-samples // DRAWS), -(-_FEWEST_CHUNKS // groups))
-    job = ScreenJob(
-        family,
-        _tissue_model(kinetics, geometry_of(tissue)),
-        criterion,
-        samples,
-        as_seed(seed),
-        parts,
-    )
+    tissue_model = _tissue_model(kinetics, geometry_of(tissue))
+    job = ScreenJob(family, tissue_model, criterion, samples, as_seed(seed), parts)
     points = ParameterSets(("network", "part"), (len(family), parts), {}, {})
     chunks = Chunks(points, (), (min(NETWORKS, len(family)), 1))
-    output = RunOptions(
-        "screen", "networks" if parts == 1 else "parts", progress, store, callable(wanted)
-    )
+    unit = "networks" if parts == 1 else "parts"
+    output = RunOptions("screen", unit, progress, store, callable(wanted))
     engine = ScreenEngine(job, checked_devices(devices))
     limits.require_memory(  # the counts, and the atlas that is made of them
         2.5 * points.size * engine.point_bytes,
@@ -157,9 +150,8 @@ def _layout(job: ScreenJob, points: ParameterSets) -> DatasetLayout:
         "samples": job.samples,
         "seed": job.seed,
     }
-    return DatasetLayout(
-        variables, {dim: ((dim,), np.array(names)) for dim, names in lists.items()}, record
-    )
+    coords = {dim: ((dim,), np.array(names)) for dim, names in lists.items()}
+    return DatasetLayout(variables, dict(coords), record)
 
 
 def _atlas(job: ScreenJob, counted: xr.Dataset) -> xr.Dataset:
@@ -167,10 +159,8 @@ def _atlas(job: ScreenJob, counted: xr.Dataset) -> xr.Dataset:
     count, hits = job.samples, counted["hits"].sum("part")
     # Wilson's interval, which holds for few hits and for none.
     middle, reach = hits + _Z**2 / 2, _Z * np.sqrt(hits * (1 - hits / count) + _Z**2 / 4)
-    ends = [
-        (middle - reach).where(hits > 0, 0),
-        (middle + reach).where(hits < count, count + _Z**2),
-    ]
+    low = (middle - reach).where(hits > 0, 0)
+    ends = [low, (middle + reach).where(hits < count, count + _Z**2)]
     best = counted.isel(part=(counted["reached"] * 1 + (counted["hits"] > 0)).argmax("part"))
     nodes = list(kinetics_of(job.family).names)
     variables = {

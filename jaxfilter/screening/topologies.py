@@ -27,10 +27,8 @@ def enumerate_networks(allowed: Allowed, roles: Sequence[str], edges: tuple[int,
     # By the number of edges, how many ways there are to fill the entries from each one on.
     ways = [np.eye(1, nodes**2 + 1, dtype=object)[0]]
     for signs in reversed(options):
-        ways.insert(
-            0,
-            (signs == 0).sum().item() * ways[0] + np.count_nonzero(signs) * np.r_[0, ways[0][:-1]],
-        )
+        absent, present = (signs == 0).sum().item(), np.count_nonzero(signs)
+        ways.insert(0, absent * ways[0] + present * np.r_[0, ways[0][:-1]])
     if (count := ways[0][fewest : most + 1].sum()) > limits.CANDIDATE_NETWORKS:
         raise JaxfilterError(
             f"There are {count:,} signed networks to look through, and the limit is "
@@ -44,9 +42,8 @@ def enumerate_networks(allowed: Allowed, roles: Sequence[str], edges: tuple[int,
     )
     rows, used = np.zeros((1, 0), np.int8), np.zeros(1, int)
     for signs, rest in zip(options, ways[1:], strict=True):
-        fits = np.array(
-            [rest[max(fewest - n, 0) : max(most - n + 1, 0)].any() for n in range(nodes**2 + 1)]
-        )
+        needed = (slice(max(fewest - n, 0), max(most - n + 1, 0)) for n in range(nodes**2 + 1))
+        fits = np.array([rest[counts].any() for counts in needed])
         grown = used[:, None] + (signs != 0)
         row, sign = np.nonzero(fits[grown])
         rows, used = np.column_stack([rows[row], signs[sign]]), grown[row, sign]

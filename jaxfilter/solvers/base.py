@@ -183,19 +183,11 @@ class Solver(abc.ABC):
         return self.arrays(sample_spectrum(spectrum.levels, spectrum.order))
 
     def _listed(self) -> ListedSpectrum:
-        values = np.stack(
-            [
-                np.broadcast_to(functools.reduce(np.add, terms), self.modal.shape).ravel()
-                for terms in self.modal.spectra(self.carriers)
-            ]
-        )
+        sums = (functools.reduce(np.add, terms) for terms in self.modal.spectra(self.carriers))
+        values = np.stack([np.broadcast_to(total, self.modal.shape).ravel() for total in sums])
         k2 = self.modal.squared_wavenumbers().ravel()
-        scales = (
-            np.abs(values).max(),
-            (values == 0).all(0).any(),
-            self.modal.spacing,
-            k2.max() ** 0.5,
-        )
+        has_uniform = (values == 0).all(0).any()
+        scales = np.abs(values).max(), has_uniform, self.modal.spacing, k2.max() ** 0.5
         return ListedSpectrum._make((SpectrumScales._make(scales), values, k2))
 
     def arrays(self, tree: T) -> T:

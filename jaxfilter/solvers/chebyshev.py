@@ -43,9 +43,8 @@ class ChebyshevSolver(Solver):
         lowest = form.lowest or -1.0
         mapped = scipy.sparse.eye_array(self.modal.size) - form.matrix * (2 / lowest)
         operator = sparse_operator(mapped.tocsr(), self.modal.shape)
-        return self.arrays(
-            ChebyshevFilter._make((operator, form.balance.reshape(self.modal.shape), lowest))
-        )
+        balance = form.balance.reshape(self.modal.shape)
+        return self.arrays(ChebyshevFilter._make((operator, balance, lowest)))
 
 
 class ChebyshevFilter(NamedTuple):
@@ -67,9 +66,8 @@ class ChebyshevFilter(NamedTuple):
     ) -> SteadyResponse:
         count = 2 * MAX_TERMS
         half_angles = np.pi * (jnp.arange(count, dtype=self.lowest.dtype) + 0.5) / count / 2
-        gains = system.transfer_function(
-            (self.lowest * jnp.sin(half_angles) ** 2)[None], -self.lowest
-        )
+        nodes = self.lowest * jnp.sin(half_angles) ** 2
+        gains = system.transfer_function(nodes[None], -self.lowest)
         pairs = zip(gains, deviations, strict=True)
         parts, converged = zip(*(self._scaled(*pair, tolerance) for pair in pairs), strict=True)
         total = functools.reduce(jnp.add, parts)

@@ -61,11 +61,8 @@ def _solver_class(modal: Geometry, carriers: tuple[Geometry, ...]) -> type[Solve
     from jaxfilter.solvers.chebyshev import ChebyshevSolver
     from jaxfilter.solvers.sparse_lu import SparseLUSolver
 
-    return (
-        ChebyshevSolver
-        if len(carriers) == 1 and modal.symmetric_form() is not None
-        else SparseLUSolver
-    )
+    is_symmetric = len(carriers) == 1 and modal.symmetric_form() is not None
+    return ChebyshevSolver if is_symmetric else SparseLUSolver
 
 
 @functools.lru_cache(maxsize=2)

@@ -33,9 +33,8 @@ class EigenbasisSolver(TransformSolver):
         if sizes is None:
             return self.cell_noise(system, variances, cell)
         assert isinstance(basis, DenseBasis)
-        own, covariance = _weighted_noise(
-            basis.modes, self.arrays(sizes), variances, cell[0] if cell else 0
-        )
+        index = cell[0] if cell else 0
+        own, covariance = _weighted_noise(basis.modes, self.arrays(sizes), variances, index)
         return own, None if cell is None else covariance
 
 

@@ -43,10 +43,8 @@ def uniform_operators(system: ModeDynamics, couplings: Sequence[Operator]) -> Ti
     """Return a mode's matrices with each eigenvalue replaced by its operator in `couplings`."""
 
     def apply(parts: Array, fields: Array) -> Array:
-        coupled = [
-            functools.reduce(lambda x, i: couplings[i](x), path[::-1], fields)
-            for path in system.paths
-        ]
+        couple = functools.partial(functools.reduce, lambda x, i: couplings[i](x))
+        coupled = [couple(path[::-1], fields) for path in system.paths]
         products = map(functools.partial(jnp.tensordot, axes=1), parts, coupled)
         return functools.reduce(jnp.add, products)
 
@@ -74,13 +72,9 @@ def call_with_sparse_a(
             return np.full(shape, np.nan)
         matrices = [carrier.matrix() for carrier in carriers]
         identity = scipy.sparse.eye_array(matrices[0].shape[0])
-        couplings = (
-            functools.reduce(operator.matmul, [matrices[i] for i in path], identity)
-            for path in paths
-        )
-        terms = map(
-            functools.partial(scipy.sparse.kron, format="csc"), parts.astype(float), couplings
-        )
+        chains = ([matrices[i] for i in path] for path in paths)
+        couplings = (functools.reduce(operator.matmul, chain, identity) for chain in chains)
+        terms = map(scipy.sparse.kron, parts.astype(float), couplings, ["csc"] * len(paths))
         return function(functools.reduce(operator.add, terms), *fields)
 
     return on_host(call, shape, jax.lax.stop_gradient(system.a), *fields)

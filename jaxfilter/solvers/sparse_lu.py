@@ -16,13 +16,8 @@ from jaxfilter.errors import JaxfilterError
 from jaxfilter.modes.dynamics import ModeDynamics
 from jaxfilter.runtime.tracing import with_standard_numerics
 from jaxfilter.runtime.xla import Work
-from jaxfilter.solvers.base import (
-    FEWER_CELLS,
-    Preconditioner,
-    Solver,
-    SteadyResponse,
-    raise_needs_modes,
-)
+from jaxfilter.solvers import base
+from jaxfilter.solvers.base import FEWER_CELLS, Preconditioner, Solver, SteadyResponse
 from jaxfilter.solvers.fill_in import factor_entries
 from jaxfilter.solvers.operators import call_with_sparse_a, uniform_operators
 from jaxfilter.solvers.spectra import Modes, RightmostRoot, Spectrum, SpectrumScales
@@ -80,9 +75,8 @@ class SparseLUSolver(Solver):
             return
         most = (limits.free_memory() - rest) / block
         entries = factor_entries([carrier.matrix() for carrier in self.carriers], most)
-        limits.require_memory(
-            rest + block * entries, f"The sparse LU of {cells:,} cells", FEWER_CELLS
-        )
+        what = f"The sparse LU of {cells:,} cells"
+        limits.require_memory(rest + block * entries, what, FEWER_CELLS)
 
 
 @jax.tree_util.register_dataclass
@@ -99,7 +93,7 @@ class SparseSystem:
         return Work.LIGHT  # the work is on the host
 
     def uniform_part(self, field: Array) -> Array:
-        raise_needs_modes()
+        base.raise_needs_modes()
 
     def stability(self, system: ModeDynamics) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         rate = self._on_host(stability, system)[0]
@@ -108,7 +102,7 @@ class SparseSystem:
     def _on_host(self, function: Callable[..., complex], system: ModeDynamics) -> Array:
         """Return the real and imaginary part of `function` of the whole tissue's sparse A."""
         if system.conserved:
-            raise_needs_modes()
+            base.raise_needs_modes()
         self.solver.require_factors(system)
 
         def parts(a: scipy.sparse.csc_array) -> np.ndarray:

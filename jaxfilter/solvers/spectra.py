@@ -114,9 +114,8 @@ class ListedSpectrum(NamedTuple):
         return RightmostRoot(roots[index], wavelength, self.eigenvalues[:, index])
 
     def _samples(self, system: ModeDynamics) -> GainSamples:
-        return passband.sampled(
-            system, self.eigenvalues, self.squared_wavenumbers, self.scales.radius
-        )
+        values, k2 = self.eigenvalues, self.squared_wavenumbers
+        return passband.sampled(system, values, k2, self.scales.radius)
 
     def peak(self, system: ModeDynamics) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return passband.peak(self._samples(system), self.scales.spacing)
@@ -179,18 +178,16 @@ class RealSpectrum(NamedTuple):
         if isinstance(self.order, ListedSpectrum):
             return self.order.passband(system)
         gain = system.gain_curve(self.scales.radius)
-        return passband.band_along_symbol(
-            self._samples(system, True), gain, self.order, self.scales.spacing
-        )
+        samples = self._samples(system, True)
+        return passband.band_along_symbol(samples, gain, self.order, self.scales.spacing)
 
     def total(self, system: ModeDynamics, function: PerMode) -> Float[Array, ""]:
         def add(total: Array, some: EigenvalueBlock) -> Array:
             each = function(Modes(((some.values,),), self.scales.radius))
             return total + jnp.where(some.counts > 0, some.counts * each, 0).sum()
 
-        return self.levels.fold(
-            add, jnp.zeros_like(self.scales.radius), peak_gain.block_size(system)
-        )
+        zero = jnp.zeros_like(self.scales.radius)
+        return self.levels.fold(add, zero, peak_gain.block_size(system))
 
     def largest(self, system: ModeDynamics, function: PerMode) -> tuple[Array, Array, Array]:
         def visit(best: RunningMaximum, some: EigenvalueBlock) -> RunningMaximum:

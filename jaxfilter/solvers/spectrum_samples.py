@@ -63,15 +63,10 @@ def sample_spectrum(levels: SortedEigenvalues, curve: SymbolCurve) -> SpectrumSa
     sums = (join.outer(a, b).ravel() for join, a, b in zip(joins, rows, columns, strict=True))
     values, k2, counts = _binned(sums, _BINS)
     padding = 0, _BINS - len(values)
-    density = (
-        np.pad(values, padding, "edge"),
-        np.pad(k2**0.5, padding, "edge"),
-        np.pad(counts, padding),
-    )
+    padded = (np.pad(column, padding, "edge") for column in (values, k2**0.5))
+    density = DensityOfModes._make((*padded, np.pad(counts, padding)))
     samples = -(np.r_[top, steps] ** 2)
-    return SpectrumSamples._make(
-        (lowest, highest, samples, curve, DensityOfModes._make(density), None)
-    )
+    return SpectrumSamples._make((lowest, highest, samples, curve, density, None))
 
 
 def _binned(columns: Iterable[np.ndarray], most: int) -> list[np.ndarray]:

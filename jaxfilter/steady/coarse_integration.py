@@ -20,20 +20,18 @@ from jaxfilter.numerics.polynomials import is_stable
 from jaxfilter.numerics.rosenbrock import RODAS
 from jaxfilter.runtime.tracing import real_dtype
 from jaxfilter.steady import limit_cycle, newton, rate_features
-from jaxfilter.steady.global_error import GlobalError, propagate_error
-from jaxfilter.steady.limit_cycle import CycleWindows
-from jaxfilter.steady.well_mixed import (
+from jaxfilter.steady.batched import (
     Flags,
-    RatesAndJacobian,
     StateFlags,
     Vector,
-    WellMixedCell,
     all_states,
     finite_or,
-    jacobian_sparsity,
     matvec,
     weighted_square,
 )
+from jaxfilter.steady.global_error import GlobalError, propagate_error
+from jaxfilter.steady.limit_cycle import CycleWindows
+from jaxfilter.steady.well_mixed import RatesAndJacobian, WellMixedCell, jacobian_sparsity
 
 MAX_STEPS = 2**11  # a cell that needs more is left to the accurate integration
 _TOLERANCE = 1e-3  # of the state, in a step
@@ -44,9 +42,7 @@ _LINEAR = 0.2  # the share of nonlinear terms that is allowed, three times as fa
 _VANISHED = 1e-4  # of a state's peak, below which it may be on its way to zero
 _FLOOR = 1e-9  # of a state's peak, below which its error is not judged against its own size
 _SEED = 1e-7  # of the smallest start: that floor for a state that starts at zero
-_STEPS_BEFORE_CYCLE_TEST = (
-    32  # steps before it looks for an oscillation; most cells are at rest by then
-)
+_STEPS_BEFORE_CYCLE_TEST = 32  # most cells are at rest by then
 _GUESSES, _LEAST_GUESSES = 10, 3  # at the root inside an oscillation
 # rates are probed at amounts that fall by this ratio, down to this share
 _PROBE_RATIO, _DEEPEST_PROBE = 25, 1e-22
@@ -114,18 +110,8 @@ def find_steady_state(
     end = jnp.where(wanted, jnp.int32(_StopReason.NOT_YET), jnp.int32(_StopReason.UNSURE))
     zero = jnp.zeros_like(start)
     error = GlobalError.none(start)
-    first = _CoarseState(
-        start,
-        start,
-        step,
-        step,
-        zero[0],
-        jnp.abs(start),
-        start < 0,
-        error,
-        CycleWindows.at(start),
-        end,
-    )
+    peak, windows = jnp.abs(start), CycleWindows.at(start)
+    first = _CoarseState(start, start, step, step, zero[0], peak, start < 0, error, windows, end)
     last = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
     x, found = _refine(cell, last)
     found &= ~rate_features.crosses_a_pole(cell, x)
@@ -152,9 +138,8 @@ def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Arra
     allowed = jnp.minimum(_TOLERANCE**2, _PER_MOVE**2 * moved) + (64 * cell.eps) ** 2
     excess = weighted_square(stages[-1], weights) / allowed
     factor = 0.9 * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(excess)))
-    best = step * jnp.where(
-        factor > _STEP_FACTORS[0], jnp.minimum(factor, _STEP_FACTORS[1]), _STEP_FACTORS[0]
-    )
+    least, most = _STEP_FACTORS
+    best = step * jnp.where(factor > least, jnp.minimum(factor, most), least)
     # Gustafsson's prediction: a step that has had to shrink will have to shrink again.
     following = best * jnp.clip(best / now.best_step, 0.5, 1)
 
@@ -170,9 +155,8 @@ def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Arra
         noise = jnp.where(judged, 100 * cell.eps * size + floor, jnp.inf)
         return limit_cycle.update_windows(now.windows, x, new, stages, step, noise, root, is_saddle)
 
-    windows, is_trapped = jax.lax.cond(
-        is_watched, watched, lambda: (now.windows, jnp.zeros_like(is_saddle))
-    )
+    unwatched = now.windows, jnp.zeros_like(is_saddle)
+    windows, is_trapped = jax.lax.cond(is_watched, watched, lambda: unwatched)
     end = jnp.where(is_trapped, int(_StopReason.OSCILLATES), now.end)
     accepted = _CoarseState(
         x=new,
@@ -189,9 +173,8 @@ def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Arra
     result = tree_where(excess <= 1, accepted, now._replace(step=best))
     is_lost = ~all_states(jnp.isfinite(local.rates + local.diagonal + following)) | (following == 0)
     end = jnp.where(is_lost, int(_StopReason.UNSURE), captured)
-    return tree_where(
-        end == int(_StopReason.NOT_YET), result, result._replace(x=x, root=root, end=end)
-    )
+    stopped = result._replace(x=x, root=root, end=end)
+    return tree_where(end == int(_StopReason.NOT_YET), result, stopped)
 
 
 def _vanishing(x: Vector, root: Vector, peak: Vector) -> StateFlags:
@@ -224,12 +207,9 @@ def _test_capture(
     def examine() -> Array:
         radius = 3 * jnp.sqrt(distance) + cell.eps**0.3
         offset = radius * jnp.abs(root) * cell.asymmetry * ~cell.mask(cell.totals.aside)
-        misses = (
-            factors.solve(cell.residual(root + sign * offset)) + sign * offset for sign in (1, -1)
-        )
-        is_linear = (
-            sum(weighted_square(miss, weights) for miss in misses) < 2 * (_LINEAR * radius) ** 2
-        )
+        misses = (factors.solve(cell.residual(root + move)) + move for move in (offset, -offset))
+        nonlinearity = sum(weighted_square(miss, weights) for miss in misses)
+        is_linear = nonlinearity < 2 * (_LINEAR * radius) ** 2
         # A weakly damped root may lie inside a small unstable cycle, so look around it too.
         around = jnp.stack([3 * left, -3 * left, offset, -offset])
         around = jnp.where(vanishing, 0, around)
@@ -240,9 +220,7 @@ def _test_capture(
 
         first = jnp.int32(0), is_linear
         holds = jax.lax.while_loop(lambda s: (s[0] < len(around)) & s[1].any(), probe, first)[1]
-        end = jnp.where(
-            distance < cell.eps, jnp.int32(_StopReason.UNSURE), jnp.int32(_StopReason.NOT_YET)
-        )
+        end = jnp.where(distance < cell.eps, int(_StopReason.UNSURE), not_yet)
         return jnp.where(holds, int(_StopReason.NEAR_ROOT), end)
 
     not_yet = jnp.full_like(now.end, int(_StopReason.NOT_YET))
@@ -283,10 +261,8 @@ def _refine(cell: WellMixedCell, last: _CoarseState) -> tuple[Vector, Flags]:
 
     An oscillation is given a steady state only if several guesses find no second one inside it.
     """
-    rests, oscillates = (
-        last.end == int(_StopReason.NEAR_ROOT),
-        last.end == int(_StopReason.OSCILLATES),
-    )
+    rests = last.end == int(_StopReason.NEAR_ROOT)
+    oscillates = last.end == int(_StopReason.OSCILLATES)
     (low, high, mean, _), aside = last.windows.earlier, cell.mask(cell.totals.aside)
     near = _NEAR * jnp.maximum(jnp.abs(last.x), jnp.abs(last.root))
     below, above = (

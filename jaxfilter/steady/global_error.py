@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter.numerics.linalg import reduce_axis
-from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell, weighted_square
+from jaxfilter.steady.batched import Flags, Vector, weighted_square
+from jaxfilter.steady.well_mixed import WellMixedCell
 
 # It matters once it is this share of a step's move, and this many times its least size.
 _SENSITIVE, _AMPLIFIED = 0.2, 5

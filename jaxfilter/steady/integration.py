@@ -15,18 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.numerics.linalg import inverse, reduce_axis, tree_where
 from jaxfilter.numerics.rosenbrock import RODAS
-from jaxfilter.steady.well_mixed import (
-    Flags,
-    Matrix,
-    RatesAndJacobian,
-    StateFlags,
-    Vector,
-    WellMixedCell,
-    all_states,
-    diagonal,
-    finite_or,
-    matvec,
-)
+from jaxfilter.steady import batched
+from jaxfilter.steady.batched import Flags, Matrix, StateFlags, Vector
+from jaxfilter.steady.well_mixed import RatesAndJacobian, WellMixedCell
 
 MAX_STEPS = 2**14  # an orbit that is still bounded and moving by then counts as a limit cycle
 _FIRST_WINDOW = 128  # steps; each window is as long as all before it
@@ -67,9 +58,8 @@ class OrbitRange(NamedTuple):
 
     def extended(self, x: Vector, step: Float[Array, "*batch"]) -> "OrbitRange":
         mean = self.mean + (x - self.mean) * (step / (self.time + step))
-        return OrbitRange(
-            jnp.minimum(self.low, x), jnp.maximum(self.high, x), mean, self.time + step
-        )
+        low, high = jnp.minimum(self.low, x), jnp.maximum(self.high, x)
+        return OrbitRange(low, high, mean, self.time + step)
 
 
 class IntegrationState(NamedTuple):
@@ -118,14 +108,13 @@ def integrate(
         count, state = loop
         local = cell.linearize(state.x)
         # A slope may be infinite at a zero that the cell is leaving. Error control makes up for it.
-        local = local._replace(jacobian=finite_or(local.jacobian, 0))
+        local = local._replace(jacobian=batched.finite_or(local.jacobian, 0))
         step = jnp.where(state.step == 0, _first_step(state, local), state.step)
         floor = _error_floor(state, local, step, depth)
         taken = _trial_step(cell, state, local, step, tolerance, floor)
         moved = _accept_or_reject(cell, state, taken, step)
-        moved = _detect_limit_cycle(
-            cell, _break_symmetry(cell, moved, x, tolerance), count + 1, tolerance
-        )
+        moved = _break_symmetry(cell, moved, x, tolerance)
+        moved = _detect_limit_cycle(cell, moved, count + 1, tolerance)
         return count + 1, tree_where(state.attractor == int(Attractor.UNDECIDED), moved, state)
 
     def unfinished(loop: tuple[Array, IntegrationState]) -> Bool[Array, ""]:
@@ -134,25 +123,15 @@ def integrate(
     smallest = reduce_axis(jnp.minimum, jnp.where(x != 0, jnp.abs(x), 1))
     attractor = jnp.where(wanted, jnp.int32(Attractor.UNDECIDED), jnp.int32(Attractor.STALLED))
     peak, orbit = jnp.where(x != 0, jnp.abs(x), 1e-3 * smallest), OrbitRange.at(x)
-    first = IntegrationState(
-        x,
-        attractor,
-        peak,
-        jnp.zeros(x.shape, bool),
-        orbit,
-        orbit,
-        orbit.time,
-        ~wanted,
-        jnp.zeros_like(attractor),
-        orbit.time,
-    )
+    fading, zero, none = jnp.zeros(x.shape, bool), orbit.time, jnp.zeros_like(attractor)
+    first = IntegrationState(x, attractor, peak, fading, orbit, orbit, zero, ~wanted, none, zero)
     return jax.lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
 
 
 def _first_step(state: IntegrationState, local: RatesAndJacobian) -> Float[Array, "*batch"]:
     """Return a step that is a thousandth of the fastest time scale."""
     speeds = jnp.abs(local.rates) / state.peak + jnp.abs(local.diagonal)
-    return finite_or(1e-3 / reduce_axis(jnp.maximum, speeds), 1)
+    return batched.finite_or(1e-3 / reduce_axis(jnp.maximum, speeds), 1)
 
 
 def _error_floor(
@@ -177,7 +156,7 @@ def _step_inverse(
     Rows are scaled first, so that the pivots do not depend on the units.
     """
     shifted = cell.shifted(local, rate)
-    rows = finite_or(1 / matvec(jnp.abs(shifted), size), 1)
+    rows = batched.finite_or(1 / batched.matvec(jnp.abs(shifted), size), 1)
     return inverse(shifted * rows[:, None]) * rows[None]
 
 
@@ -194,27 +173,27 @@ def _trial_step(
     inverted = _step_inverse(cell, local, rate, jnp.abs(x) + floor)
     in_sums = cell.rounding(x)
     rounding = cell.eps * (local.abs_product(jnp.abs(x)) + jnp.abs(local.rates))
-    noise = 8 * matvec(jnp.abs(inverted), jnp.where(replaced, 0, jnp.maximum(rounding, in_sums)))
+    noise = 8 * batched.matvec(
+        jnp.abs(inverted), jnp.where(replaced, 0, jnp.maximum(rounding, in_sums))
+    )
 
     def corrected(y: Vector) -> Vector:
         """An overshoot of zero within the tolerance is undone, or it might leave the domain."""
         overshot = (x >= 0) & (y < 0) & (-y <= tolerance * floor + noise)
         return jnp.where(overshot, jnp.minimum(-y, 0.1 * x), y)
 
-    new, stages = cell.rodas_step(x, step, lambda v: matvec(inverted, v), corrected)
+    new, stages = cell.rodas_step(x, step, lambda v: batched.matvec(inverted, v), corrected)
     allowed = tolerance * (jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor) + jnp.finfo(x.dtype).tiny
     # Beside a saddle little moves, and a long step would damp the very mode that leads away.
     care = jnp.clip(0.05 * reduce_axis(jnp.maximum, jnp.abs(new - x) / allowed), 1e-3, 1)
     errors = jnp.abs(stages[-1]) / (care * allowed + noise + jnp.finfo(x.dtype).tiny)
     # A rate that switches on cannot be located more finely than the time is.
-    switches_on = (step < 0.1 * _INSTANT * state.time) & (
-        jnp.abs(step * local.rates) < 1e-3 * jnp.abs(new - x)
-    )
+    is_sudden = jnp.abs(step * local.rates) < 1e-3 * jnp.abs(new - x)
+    switches_on = (step < 0.1 * _INSTANT * state.time) & is_sudden
     errors = jnp.where(switches_on, 0, errors)
-    error = jnp.where(
-        all_states(jnp.isfinite(errors + new)), reduce_axis(jnp.maximum, errors), jnp.inf
-    )
-    unresolved = jnp.abs(diagonal(inverted)) * rate
+    is_finite = batched.all_states(jnp.isfinite(errors + new))
+    error = jnp.where(is_finite, reduce_axis(jnp.maximum, errors), jnp.inf)
+    unresolved = jnp.abs(batched.diagonal(inverted)) * rate
     # For the test of rest, what is within the rounding of its terms is no rate.
     rates = jnp.where(jnp.abs(local.rates) <= ZERO_RATE_ULPS * in_sums, 0, local.rates)
     rests = _is_steady(cell, local._replace(rates=rates), x, floor, stages[0], unresolved)
@@ -240,7 +219,7 @@ def _is_steady(
     fastest = reduce_axis(jnp.maximum, jnp.abs(local.diagonal))
     undrained = jnp.abs(x - cell.start) < _FLOOR * jnp.abs(x)
     balanced |= undrained & (jnp.abs(local.rates) <= _FROZEN * fastest * size)
-    return all_states(ignored | balanced) | all_states(ignored | still)
+    return batched.all_states(ignored | balanced) | batched.all_states(ignored | still)
 
 
 def _accept_or_reject(
@@ -283,16 +262,11 @@ def _break_symmetry(
     equal, twins = earlier & (gaps < tolerance), earlier & (gaps < cell.eps**0.8) & ~state.tipped
     twin = reduce_axis(jnp.maximum, jnp.where(twins, x[None], -jnp.inf), 1)
     x = jnp.where(twin > -jnp.inf, twin, x)
-    favoured = (
-        reduce_axis(jnp.logical_or, equal, 1) & ~cell.mask(cell.totals.aside) & ~state.vanished
-    )
-    travelled = ~all_states(jnp.abs(x - start) <= tolerance * jnp.abs(x))
-    tips = (
-        (state.attractor == int(Attractor.FIXED_POINT))
-        & ~state.tipped
-        & travelled
-        & ~all_states(~favoured)
-    )
+    favoured = reduce_axis(jnp.logical_or, equal, 1) & ~state.vanished
+    favoured &= ~cell.mask(cell.totals.aside)
+    travelled = ~batched.all_states(jnp.abs(x - start) <= tolerance * jnp.abs(x))
+    is_at_rest = state.attractor == int(Attractor.FIXED_POINT)
+    tips = is_at_rest & ~state.tipped & travelled & ~batched.all_states(~favoured)
     return state._replace(
         x=jnp.where(tips & favoured, x * (1 + tolerance), x),
         attractor=jnp.where(tips, int(Attractor.UNDECIDED), state.attractor),
@@ -308,7 +282,9 @@ def _has_diverged(cell: WellMixedCell, x: Vector, step: Array) -> Flags:
     """
     largest, longest = (1e30, 1e100) if x.dtype == jnp.float64 else (1e12, 1e30)
     bound = largest * jnp.maximum(reduce_axis(jnp.maximum, cell.scale), 1)
-    return ~all_states(cell.mask(cell.totals.aside) | (jnp.abs(x) < bound)) | (step > longest)
+    return ~batched.all_states(cell.mask(cell.totals.aside) | (jnp.abs(x) < bound)) | (
+        step > longest
+    )
 
 
 def _amplitude_scale(now: OrbitRange, before: OrbitRange, state: IntegrationState) -> Vector:
@@ -329,12 +305,12 @@ def _detect_limit_cycle(
         & (state.attractor == int(Attractor.UNDECIDED))
     )
     change = jnp.abs(now.low - before.low) + jnp.abs(now.high - before.high)
-    slack = _SAME_ORBIT * (now.high - now.low) + tolerance * _FLOOR * _amplitude_scale(
-        now, before, state
+    floor = tolerance * _FLOOR * _amplitude_scale(now, before, state)
+    slack = _SAME_ORBIT * (now.high - now.low) + floor
+    repeats = batched.all_states(cell.mask(cell.totals.aside) | (change <= slack)) | (
+        count >= MAX_STEPS
     )
-    repeats = all_states(cell.mask(cell.totals.aside) | (change <= slack)) | (count >= MAX_STEPS)
     circles = state._replace(attractor=jnp.full_like(state.attractor, int(Attractor.LIMIT_CYCLE)))
-    watched = tree_where(
-        repeats, circles, state._replace(orbit=OrbitRange.at(state.x), earlier=now)
-    )
+    restarted = state._replace(orbit=OrbitRange.at(state.x), earlier=now)
+    watched = tree_where(repeats, circles, restarted)
     return tree_where(ends, watched, state)

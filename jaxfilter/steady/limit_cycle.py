@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from jaxfilter.numerics.linalg import tree_where
 from jaxfilter.numerics.rosenbrock import rodas_bulge
+from jaxfilter.steady.batched import Flags, Vector, all_states
 from jaxfilter.steady.integration import OrbitRange
-from jaxfilter.steady.well_mixed import Flags, Vector, all_states
 
 _SAME = 3e-3  # of a state's range, by which its extremes may move in a period and count as fixed
 _PERIODS_TO_DOUBLE = 8  # a waveform may have several peaks, so windows grow until they span one
@@ -32,9 +32,8 @@ class CycleWindows(NamedTuple):
     @staticmethod
     def at(x: Vector) -> "CycleWindows":
         zero = jnp.zeros_like(x)
-        return CycleWindows(
-            OrbitRange.at(x), OrbitRange.at(x), zero, zero, zero[0], *[zero[0] > 0] * 2
-        )
+        orbit, no = OrbitRange.at(x), zero[0] > 0
+        return CycleWindows(orbit, orbit, zero, zero, zero[0], no, no)
 
 
 def update_windows(

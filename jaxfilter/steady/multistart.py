@@ -12,15 +12,10 @@ from jaxfilter.cell.cell import Params
 from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.numerics.linalg import tree_where
 from jaxfilter.steady import integration, newton
+from jaxfilter.steady.batched import Flags, StateFlags, Vector, all_states
 from jaxfilter.steady.integration import Attractor, IntegrationState
 from jaxfilter.steady.root import Root, RootOutcome, classify_root
-from jaxfilter.steady.well_mixed import (
-    Flags,
-    StateFlags,
-    Vector,
-    WellMixedCell,
-    all_states,
-)
+from jaxfilter.steady.well_mixed import WellMixedCell
 
 _GUESSES = 16  # tried at most, one after another
 _STRICT_GUESSES = 10  # the first must give a root in the expected box; later ones may give any root
@@ -83,12 +78,8 @@ def damped_root(
     multiples = _guess_factors(cell)
 
     def sought(attempts: MultistartState) -> Flags:
-        return (
-            wanted
-            & ~attempts.found
-            & (unique | (attempts.guess == 0))
-            & (attempts.guess < _STRICT_GUESSES)
-        )
+        may_try = (unique | (attempts.guess == 0)) & (attempts.guess < _STRICT_GUESSES)
+        return wanted & ~attempts.found & may_try
 
     def advance(attempts: MultistartState) -> MultistartState:
         kept = (attempts.guess == 0) | cell.mask(cell.totals.aside)
@@ -138,9 +129,8 @@ def refine_endpoint(
         guess = jnp.where(cell.mask(cell.totals.aside), region.centre, guess)
         attempt = newton.damped(cell, guess, strict & (region.low >= 0), wanted & ~attempts.found)
         slack = cell.eps * cell.scale
-        inside = all_states(
-            (attempt.root >= region.low - slack) & (attempt.root <= region.high + slack)
-        )
+        root = attempt.root
+        inside = all_states((root >= region.low - slack) & (root <= region.high + slack))
         vanished = ~all_states((guess != 0) | (state.x == 0))
         repels = attempt.invadable & (vanished | ~rests) & ~dies_out
         good = attempt.found & (~strict | (inside & ~repels))
@@ -186,9 +176,8 @@ def multistart_roots(
     guesses = cell.scale * _scatter(len(start), count, seed, index % 2 == 1).astype(start.dtype)
     guesses = jnp.where((index == 0) | cell.mask(totals.aside), cell.start, guesses)
     guesses = _match_totals(cell, guesses)
-    state = integration.integrate(
-        cell, guesses, jnp.asarray(index % 4 > 1), _ROUGH_STEPS, _ROUGH_TOLERANCE
-    )
+    is_integrated = jnp.asarray(index % 4 > 1)
+    state = integration.integrate(cell, guesses, is_integrated, _ROUGH_STEPS, _ROUGH_TOLERANCE)
     x = jnp.where(state.vanished, 0, state.x)
     attempt = newton.damped(cell, x, all_states(x >= 0), jnp.ones(count, bool))
     found = attempt.found & ~_rates_underflow(cell, attempt.root)

@@ -12,15 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.numerics.linalg import reduce_axis, solve, tree_where
-from jaxfilter.steady.well_mixed import (
-    Flags,
-    RatesAndJacobian,
-    StateFlags,
-    Vector,
-    WellMixedCell,
-    all_states,
-    finite_or,
-)
+from jaxfilter.steady.batched import Flags, StateFlags, Vector, all_states, finite_or
+from jaxfilter.steady.well_mixed import RatesAndJacobian, WellMixedCell
 
 UNDAMPED_STEPS = 24  # a start that needs more is left to the damped iteration
 _DAMPED_STEPS = 60  # trials of the line search count too
@@ -154,9 +147,8 @@ def _backtrack(
     cell: WellMixedCell, line: _LineSearch, x: Vector, constrained: RatesAndJacobian, step: Vector
 ) -> _LineSearch:
     """Begin a new line search from `x` if it meets Armijo's condition, or shorten the old one."""
-    abs_product = constrained.abs_product(jnp.abs(x) + 1e-2 * cell.scale) + jnp.abs(
-        constrained.rates
-    )
+    size = jnp.abs(x) + 1e-2 * cell.scale  # so that a state at zero still has a weight
+    abs_product = constrained.abs_product(size) + jnp.abs(constrained.rates)
     weights = finite_or(1 / abs_product, 1)
 
     def merit(weights: Vector) -> Array:
@@ -193,9 +185,8 @@ def _convergence(
     # Where the Jacobian is singular or infinite, there is no step to judge by.
     # Nor is there one that could put back what an integration has lost of a total.
     lost = cell.mask(cell.totals.replaced) & ~all_states(jnp.abs(step) < jnp.abs(x) + cell.scale)
-    exact = dropped & all_states(
-        rates <= jnp.where(lost, 1e-5, 64 * cell.eps) * finite_or(abs_product, 0)
-    )
+    allowed = jnp.where(lost, 1e-5, 64 * cell.eps) * finite_or(abs_product, 0)
+    exact = dropped & all_states(rates <= allowed)
     # 0 * inf in a slope, as in 1/(1 + K/x), is no reason to give up a state just beside it.
     slopes = reduce_axis(jnp.add, jnp.abs(constrained.jacobian), 1)
     exact &= all_states(jnp.isfinite(slopes)) | jnp.isinf(constrained.jacobian).any(axis=(0, 1))

@@ -9,7 +9,8 @@ from jaxfilter.cell.cell import Cell
 from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.parser import COMPARISONS, SIGNALS, Node
 from jaxfilter.cell.text_cell import TextCell
-from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell
+from jaxfilter.steady.batched import Flags, Vector
+from jaxfilter.steady.well_mixed import WellMixedCell
 
 _PERIODIC = ("sin", "cos", "tan", "floor", "ceil")
 

@@ -13,16 +13,9 @@ from jaxfilter.cell.cell import Params, substituted
 from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.numerics.linalg import inverse, reduce_axis
 from jaxfilter.runtime.tracing import mask_gradient, with_standard_numerics
+from jaxfilter.steady.batched import Flags, Matrix, Vector, all_states, matvec
 from jaxfilter.steady.integration import ZERO_RATE_ULPS
-from jaxfilter.steady.well_mixed import (
-    Flags,
-    Matrix,
-    RatesAndJacobian,
-    Vector,
-    WellMixedCell,
-    all_states,
-    matvec,
-)
+from jaxfilter.steady.well_mixed import RatesAndJacobian, WellMixedCell
 
 State = Float[Array, " state"]
 
@@ -73,12 +66,10 @@ def classify_root(cell: WellMixedCell, root: Root, is_last: bool = True) -> Root
     nudge = max(_NUDGE, 3 * cell.eps**0.5) * (shares + np.sign(shares)) / 2
     both = jax.vmap(cell.linearize)(jnp.stack([x, x * (1 + nudge).astype(x.dtype)]))
     here, beside = (RatesAndJacobian(both.rates[i], both.jacobian[i]) for i in range(2))
-    degenerate = _is_degenerate(
-        cell, x, cell.constrained(x, here), cell.constrained(x, beside).jacobian
-    )
-    outcome = jnp.where(
-        degenerate & (outcome == int(RootOutcome.FOUND)), int(RootOutcome.DEGENERATE), outcome
-    )
+    nearby = cell.constrained(x, beside).jacobian
+    degenerate = _is_degenerate(cell, x, cell.constrained(x, here), nearby)
+    degenerate &= outcome == int(RootOutcome.FOUND)
+    outcome = jnp.where(degenerate, int(RootOutcome.DEGENERATE), outcome)
     rounding = cell.eps**0.5 * here.abs_product(jnp.abs(x))
     if cell.weights is not None:
         # Sampling can miss a term that switches on only far away, and take its state for a total.
@@ -86,9 +77,8 @@ def classify_root(cell: WellMixedCell, root: Root, is_last: bool = True) -> Root
         # Or it can get a weight wrong, which shows in the slopes.
         terms = cell.weights[:, :, None] * here.jacobian[None] * x[None, None]
         net, gross = (reduce_axis(jnp.add, t, 1) for t in (terms, jnp.abs(terms)))
-        leak |= reduce_axis(jnp.add, jnp.abs(net), 1) > cell.eps**0.3 * reduce_axis(
-            jnp.add, gross, 1
-        )
+        net, gross = (reduce_axis(jnp.add, t, 1) for t in (jnp.abs(net), gross))
+        leak |= net > cell.eps**0.3 * gross
         outcome = jnp.where(root.found & ~all_states(~leak), int(RootOutcome.NONE), outcome)
     # The backward error of each equation by itself, which no choice of units can change.
     allowed = cell.eps**0.4 * here.abs_product(jnp.abs(x))
@@ -106,9 +96,8 @@ def classify_root(cell: WellMixedCell, root: Root, is_last: bool = True) -> Root
         & ~is_root
         & ~is_beside
     )
-    outcome = jnp.where(
-        doubtful, int(RootOutcome.NONE if is_last else RootOutcome.PENDING), outcome
-    )
+    rejected = RootOutcome.NONE if is_last else RootOutcome.PENDING
+    outcome = jnp.where(doubtful, int(rejected), outcome)
     if cell.totals.aside:
         drifts = cell.mask(cell.totals.aside) & (jnp.abs(here.rates) > rounding)
         x = jnp.where(drifts, jnp.sign(here.rates) * jnp.inf, x)

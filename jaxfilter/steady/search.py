@@ -24,11 +24,12 @@ from jaxfilter.runtime.tracing import compiled
 from jaxfilter.runtime.xla import Work, is_eager
 from jaxfilter.simd.kernel import Kernel, kernel_for
 from jaxfilter.steady import coarse_integration, integration, newton
+from jaxfilter.steady.batched import Flags, Vector, all_states
 from jaxfilter.steady.integration import Attractor
 from jaxfilter.steady.multistart import MultistartState, damped_root, refine_endpoint
 from jaxfilter.steady.root import Root, RootOutcome, classify_root
 from jaxfilter.steady.uniqueness import uniqueness_proof
-from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell, all_states
+from jaxfilter.steady.well_mixed import WellMixedCell
 
 
 class SelectionRule(enum.StrEnum):
@@ -93,8 +94,8 @@ class RootSearch(NamedTuple):
         """
         cell = WellMixedCell(self.totals, p, start)
         root = Root(cell.start, jnp.full(start.shape[1:], int(RootOutcome.PENDING), jnp.int32))
-        has_newton = self._uses(SearchMethod.UNDAMPED_NEWTON) or self._uses(
-            SearchMethod.DAMPED_NEWTON
+        has_newton = any(
+            map(self._uses, (SearchMethod.UNDAMPED_NEWTON, SearchMethod.DAMPED_NEWTON))
         )
         if has_newton:
             root = self._by_newton(cell, root, steps, cell.start if guess is None else guess)
@@ -107,9 +108,8 @@ class RootSearch(NamedTuple):
         if self.least < SearchMethod.FULL:
             root = classify_root(cell, self._unless_stuck(cell, root), is_last=False)
         if self._uses(SearchMethod.FULL):
-            root = tree_where(
-                root.pending, classify_root(cell, self._by_flow(cell, root, steps)), root
-            )
+            found_by_flow = classify_root(cell, self._by_flow(cell, root, steps))
+            root = tree_where(root.pending, found_by_flow, root)
         return root
 
     def _unless_stuck(self, cell: WellMixedCell, root: Root) -> Root:
@@ -161,9 +161,8 @@ class RootSearch(NamedTuple):
         ended = root.pending & (state.attractor != int(Attractor.UNDECIDED))
         x, found = refine_endpoint(cell, state, ended)
         # A cell that runs away reaches no root, and a nonnegative cycle circles no negative one.
-        is_beyond = all_states(state.orbit.low >= 0) & ~all_states(
-            x >= -(cell.eps**0.5) * state.peak
-        )
+        is_negative = ~all_states(x >= -(cell.eps**0.5) * state.peak)
+        is_beyond = all_states(state.orbit.low >= 0) & is_negative
         is_beyond &= state.attractor == int(Attractor.LIMIT_CYCLE)
         unreached = ((state.attractor == int(Attractor.DIVERGED)) | is_beyond) & (
             self.rule == SelectionRule.FLOW

@@ -70,9 +70,8 @@ def with_complements(trees: Mapping[str, Node]) -> tuple[dict[str, Node], dict[s
     Returns the new trees, and the definitions.
     """
     products = (node for tree in trees.values() for node in tree.walk() if node.op == "product")
-    found = dict.fromkeys(
-        arg for node in products for arg in node.args if complement_members(arg, trees)
-    )
+    factors = (arg for node in products for arg in node.args)
+    found = dict.fromkeys(factor for factor in factors if complement_members(factor, trees))
     complements = {f" {i}": node for i, node in enumerate(found)}  # no model has such names
 
     def named(node: Node) -> Node:
@@ -80,11 +79,8 @@ def with_complements(trees: Mapping[str, Node]) -> tuple[dict[str, Node], dict[s
         for name, complement in complements.items() if node.op == "sum" else ():
             if (own := Counter(complement.args)) <= parts:
                 rest = tuple(map(named, (parts - own).elements()))
-                return (
-                    Node("sum", (*rest, Node("name", text=name)))
-                    if rest
-                    else Node("name", text=name)
-                )
+                leaf = Node("name", text=name)
+                return Node("sum", (*rest, leaf)) if rest else leaf
         return node._replace(args=tuple(map(named, node.args)))
 
     return {name: named(tree) for name, tree in trees.items()}, complements

@@ -20,23 +20,11 @@ from jaxfilter.cell.conservation import ConservationLaws
 from jaxfilter.cell.evaluate import evaluate, signal_name
 from jaxfilter.cell.parser import SIGNALS, Node
 from jaxfilter.cell.text_cell import TextCell
-from jaxfilter.steady import signs
+from jaxfilter.steady import signs, symbolic
+from jaxfilter.steady.batched import Flags, Vector, all_states
 from jaxfilter.steady.signs import Domain, Signs, UnprovenError
-from jaxfilter.steady.symbolic import (
-    Factors,
-    SumOfProducts,
-    Terms,
-    add,
-    collect_terms,
-    complement_members,
-    eliminate_state,
-    expand,
-    is_divisor,
-    multiply,
-    scale,
-    with_complements,
-)
-from jaxfilter.steady.well_mixed import Flags, Vector, WellMixedCell, all_states
+from jaxfilter.steady.symbolic import Factors, SumOfProducts, Terms
+from jaxfilter.steady.well_mixed import WellMixedCell
 
 _MAX_STATES = 12  # the symbolic determinant's cost grows exponentially with them
 _MAX_NODES = 2000  # of one rate, with its readouts written out
@@ -72,9 +60,8 @@ class UniquenessProof(NamedTuple):
         """Shorten a step from `x` to `trial` that would make a complement negative."""
         for i, node in enumerate(self.complements.values()):
             before, after = (self._complements(cell.p, point)[i] for point in (x, trial))
-            is_member = cell.mask(
-                tuple(self.states[k] for k in complement_members(node, self.states))
-            )
+            members = symbolic.complement_members(node, self.states)
+            is_member = cell.mask(tuple(self.states[name] for name in members))
             drawn = x + (trial - x) * (0.9 * before / (before - after))
             trial = jnp.where(is_member & (before >= 0) & (after < 0), drawn, trial)
         return trial
@@ -110,7 +97,7 @@ def uniqueness_proof(totals: ConservationLaws) -> UniquenessProof | None:
     for nonnegative, is_bounded in ((False, False), (True, False), (True, True)):
         with contextlib.suppress(UnprovenError):
             trees = {name: _inlined(cell.rate_trees[name], cell, arriving, [0]) for name in states}
-            trees, complements = with_complements(trees) if is_bounded else (trees, {})
+            trees, complements = symbolic.with_complements(trees) if is_bounded else (trees, {})
             proof = UniquenessProof(cell.parameters, states, [], [], nonnegative, complements, [])
             return _derive_conditions(proof, trees)
     return None
@@ -140,9 +127,8 @@ def _term(factors: Factors, domain: Domain) -> Node:
             half = Node("sum", tuple(part for part in parts if part != varying[0]))
             rest = list(factors)
             rest.remove(below)
-            rest[rest.index(varying[0])] = Node(
-                "hill", (varying[0], half, Node("number", text="1"))
-            )
+            hill = Node("hill", (varying[0], half, Node("number", text="1")))
+            rest[rest.index(varying[0])] = hill
             return _term(tuple(rest), domain)
     return Node("product", factors)
 
@@ -154,33 +140,40 @@ def _derive_conditions(proof: UniquenessProof, trees: Mapping[str, Node]) -> Uni
     """
     possible = signs.NOT_NEGATIVE if proof.nonnegative else signs.ANY
     domain: Domain = dict.fromkeys([*trees, *proof.complements], possible)
-    members = {name: complement_members(node, domain) for name, node in proof.complements.items()}
-    sums = {name: expand(tree) for name, tree in trees.items()}
-    sums |= {name: scale(add(sums[x] for x in members[name]), -1) for name in members}
-    rates = {name: collect_terms(polynomial, domain) for name, polynomial in sums.items()}
+    members = {
+        name: symbolic.complement_members(node, domain) for name, node in proof.complements.items()
+    }
+    sums = {name: symbolic.expand(tree) for name, tree in trees.items()}
+    sums |= {
+        name: symbolic.scale(symbolic.add(sums[x] for x in members[name]), -1) for name in members
+    }
+    rates = {name: symbolic.collect_terms(polynomial, domain) for name, polynomial in sums.items()}
     inside = {n for terms in rates.values() for term in terms for f in term for n in f.walk()}
     assumed = sorted(node for node in inside if node.op == "name" and node.text not in domain)
     proof.positive.extend({(node,): 1.0} for node in assumed)
     if proof.nonnegative:
-        proof.divisors.extend(name for name in trees if not members and is_divisor(name, rates))
+        proof.divisors.extend(
+            name for name in trees if not members and symbolic.is_divisor(name, rates)
+        )
         domain = {**domain, **dict.fromkeys(proof.divisors, signs.POSITIVE)}
         domain = _roots_domain(rates, domain, proof)
     for name in proof.divisors:
         decay = rates[name].get((Node("name", text=name),), {})
-        proof.positive.extend(c if c is not decay else scale(c, -1) for c in rates[name].values())
-        rates = eliminate_state(name, rates, domain)
+        proof.positive.extend(
+            c if c is not decay else symbolic.scale(c, -1) for c in rates[name].values()
+        )
+        rates = symbolic.eliminate_state(name, rates, domain)
     derivatives: dict[Node, Signs] = {}
 
     def entry(row: str, column: str) -> SumOfProducts:
         through = [name for name in members for member in members[name] if member == column]
-        parts = (
-            scale(_jacobian_entry(rates[row], name, domain, derivatives), -1) for name in through
-        )
-        return add([_jacobian_entry(rates[row], column, domain, derivatives), *parts])
+        entries = (_jacobian_entry(rates[row], name, domain, derivatives) for name in through)
+        parts = (symbolic.scale(part, -1) for part in entries)
+        return symbolic.add([_jacobian_entry(rates[row], column, domain, derivatives), *parts])
 
     left = [name for name in trees if name in rates]
     rows = [[entry(row, column) for column in left] for row in left]
-    groups = collect_terms(_determinant(rows), domain)
+    groups = symbolic.collect_terms(_determinant(rows), domain)
     signed = [(signs.product(derivatives[s] for s in term), c) for term, c in groups.items()]
     if not _require_nonnegative(signed, proof):
         raise UnprovenError
@@ -196,12 +189,12 @@ def _require_nonnegative(terms: list[tuple[Signs, SumOfProducts]], proof: Unique
     for possible, coefficient in terms:
         if possible == signs.ZERO:
             continue
-        oriented = scale(coefficient, 1 if 1 in possible else -1)
+        oriented = symbolic.scale(coefficient, 1 if 1 in possible else -1)
         if {-1, 1} <= possible or max(oriented.values()) < 0:
             raise UnprovenError
         proof.not_negative.append(oriented)
         strict += [oriented] * (0 not in possible)
-    proof.positive.extend([add(strict)] if strict else [])
+    proof.positive.extend([symbolic.add(strict)] if strict else [])
     return bool(strict)
 
 
@@ -234,11 +227,11 @@ def _jacobian_entry(
     for factors, coefficient in terms.items():
         possible = signs.derivative_signs(_term(factors, domain), state, domain)
         if factors == (Node("name", text=state),):
-            parts.append(scale(coefficient, -1))
+            parts.append(symbolic.scale(coefficient, -1))
         elif possible != signs.ZERO:
             derivatives[slope := Node("slope", factors, state)] = possible
-            parts.append(multiply(coefficient, {(slope,): -1.0}))
-    return add(parts)
+            parts.append(symbolic.multiply(coefficient, {(slope,): -1.0}))
+    return symbolic.add(parts)
 
 
 def _determinant(rows: list[list[SumOfProducts]]) -> SumOfProducts:
@@ -247,8 +240,10 @@ def _determinant(rows: list[list[SumOfProducts]]) -> SumOfProducts:
         if not columns:
             return {(): 1.0}
         row = rows[-len(columns)]
-        return add(
-            multiply(scale(row[column], (-1) ** i), minor(columns[:i] + columns[i + 1 :]))
+        return symbolic.add(
+            symbolic.multiply(
+                symbolic.scale(row[column], (-1) ** i), minor(columns[:i] + columns[i + 1 :])
+            )
             for i, column in enumerate(columns)
             if row[column]
         )

@@ -19,13 +19,10 @@ from jaxfilter.numerics.determinants import Sparsity, determinant
 from jaxfilter.numerics.linalg import identity_like, reduce_axis
 from jaxfilter.numerics.polynomials import Polynomial
 from jaxfilter.numerics.rosenbrock import RODAS, Stages, rosenbrock_step
+from jaxfilter.steady.batched import Matrix, Vector, diagonal, matvec
 from jaxfilter.steady.running_error import rounding_error
 
 T = TypeVar("T")
-Vector = Float[Array, "state *batch"]
-Matrix = Float[Array, "state state *batch"]
-Flags = Bool[Array, "*batch"]
-StateFlags = Bool[Array, "state *batch"]
 
 
 class RatesAndJacobian(NamedTuple):
@@ -173,27 +170,3 @@ def jacobian_sparsity(totals: ConservationLaws) -> Sparsity:
         for i, weights in zip(totals.replaced, totals.sampled_weights(), strict=True):
             rows[i] = set(np.flatnonzero(weights).tolist())
     return tuple(tuple(k for k, j in enumerate(totals.kept) if j in rows[i]) for i in totals.kept)
-
-
-def matvec(matrix: Matrix, vector: Vector) -> Vector:
-    return reduce_axis(jnp.add, matrix * vector[None], 1)
-
-
-def weighted_square(vector: Vector, weights: Vector) -> Float[Array, "*batch"]:
-    """Return the squared weighted Euclidean norm."""
-    return reduce_axis(jnp.add, (vector * weights) ** 2)
-
-
-def diagonal(matrix: Matrix) -> Vector:
-    if len(matrix) > 8:  # up to here, picking the entries fuses better than a gather
-        return jnp.moveaxis(jnp.diagonal(matrix), -1, 0)
-    return jnp.stack([matrix[i, i] for i in range(len(matrix))])
-
-
-def all_states(flags: StateFlags) -> Flags:
-    """Return whether the flag is set for every state."""
-    return reduce_axis(jnp.logical_and, flags)
-
-
-def finite_or(values: Array, otherwise: float) -> Array:
-    return jnp.where(jnp.isfinite(values), values, otherwise)

@@ -55,11 +55,9 @@ class BlockShape(NamedTuple):
     def rounded(points: int, most: int, devices: int) -> "BlockShape":
         """Return one of a few shapes, for a number of points that changes from call to call."""
         share = _power_of_four(-(-points // devices))
-        return (
-            BlockShape(1, share)
-            if share <= most
-            else BlockShape(-(-points // (most * devices)), most)
-        )
+        if share <= most:
+            return BlockShape(1, share)
+        return BlockShape(-(-points // (most * devices)), most)
 
 
 def _power_of_four(least: int) -> int:
@@ -88,9 +86,8 @@ class BlockRunner(Generic[Shared, Inputs, Results]):
                 loop, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
             )
         options = compiler_options(work) if self._on_cpu else {}
-        self.compiled = persistent_jit(
-            loop, ("blocks", one_block, devices), compiler_options=options
-        )
+        identity = "blocks", one_block, devices
+        self.compiled = persistent_jit(loop, identity, compiler_options=options)
 
     def _loop(self, shared: Shared, blocks: Inputs, used: Array) -> Results:
         def block(index: int | Array) -> Inputs:
@@ -100,10 +97,8 @@ class BlockRunner(Generic[Shared, Inputs, Results]):
             found = self._one_block(shared, block(index))
             return jax.tree.map(lambda all_, new: all_.at[index].set(new), results, found)
 
-        count, shapes = (
-            len(jax.tree.leaves(blocks)[0]),
-            self._one_block.eval_shape(shared, block(0)),
-        )
+        count = len(jax.tree.leaves(blocks)[0])
+        shapes = self._one_block.eval_shape(shared, block(0))
         empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, used, step, empty)
 
@@ -121,10 +116,8 @@ class BlockRunner(Generic[Shared, Inputs, Results]):
         share = used * blocks.size
 
         def padded(column: np.ndarray) -> Array:
-            rest, dtype = (
-                column.shape[1:],
-                real_dtype() if column.dtype.kind == "f" else column.dtype,
-            )
+            rest = column.shape[1:]
+            dtype = real_dtype() if column.dtype.kind == "f" else column.dtype
             result = np.zeros((devices, blocks.per_device * blocks.size, *rest), dtype)
             for device, row in enumerate(result):
                 part = column[device * share : (device + 1) * share]
@@ -147,14 +140,9 @@ class BlockRunner(Generic[Shared, Inputs, Results]):
     def in_parts(self, shared: Shared, points: Inputs, blocks: BlockShape) -> Results:
         """Run any number of points, in as many calls as that takes."""
         most = blocks.per_device * blocks.size * len(self._devices)
-        parts = [
-            self(
-                shared,
-                jax.tree.map(operator.itemgetter(slice(first, first + most)), points),
-                blocks,
-            )
-            for first in range(0, len(jax.tree.leaves(points)[0]), most)
-        ]
+        cuts = (slice(i, i + most) for i in range(0, len(jax.tree.leaves(points)[0]), most))
+        pieces = (jax.tree.map(operator.itemgetter(cut), points) for cut in cuts)
+        parts = [self(shared, piece, blocks) for piece in pieces]
         if len(parts) == 1:
             return parts[0]
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)

@@ -46,9 +46,7 @@ class DatasetLayout(NamedTuple):
 def layout(job: SweepJob, results: dict[str, jax.ShapeDtypeStruct]) -> DatasetLayout:
     """Describe a sweep's dataset, given the shapes of the results at one parameter set."""
     points, request, modal = job.points, job.request, job.tissue_model.solver.modal
-    coords = {
-        name: ((points.dims[points.axis[name]],), values) for name, values in points.values.items()
-    }
+    coords = {k: ((points.dims[points.axis[k]],), values) for k, values in points.values.items()}
     extra: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     variables = {}
     for name in (*request.named, *dict(request.custom), "status"):

@@ -16,17 +16,12 @@ from jaxfilter.cell.model import Definition
 from jaxfilter.cell.molecular_noise import molecular_noise_of
 from jaxfilter.filtering.linear_tissue import TissueModel
 from jaxfilter.modes.peak_gain import for_simd_lanes
+from jaxfilter.runtime import precision
 from jaxfilter.runtime.caching.entries import cached_result
-from jaxfilter.runtime.precision import (
-    float64_scope,
-    is_float32,
-    is_safe_in_float32,
-    to_default_precision,
-)
 from jaxfilter.runtime.tracing import compiled, real_dtype
 from jaxfilter.runtime.xla import Work
 from jaxfilter.simd.kernel import Kernel, kernel_for
-from jaxfilter.solvers.spectra import RealSpectrum, Spectrum
+from jaxfilter.solvers.spectra import RealSpectrum
 from jaxfilter.steady.root import Root, RootOutcome
 from jaxfilter.steady.search import RootSearch, suits_kernels
 from jaxfilter.sweeping.blocks import (
@@ -65,8 +60,8 @@ class SweepEngine:
 
     def __init__(self, job: SweepJob, devices: Devices, memory: float) -> None:
         self.job, self.devices, self._memory = job, devices, memory
-        self._uses_float64 = is_float32() and not _suits_float32(job)
-        with float64_scope(self._uses_float64):
+        self._uses_float64 = precision.is_float32() and not _suits_float32(job)
+        with precision.float64_scope(self._uses_float64):
             self._prepare(job, devices)
         canonical = jax.dtypes.canonicalize_dtype
         self.results = {
@@ -114,9 +109,8 @@ class SweepEngine:
             return None
         assert isinstance(spectrum, RealSpectrum)
         spectrum = spectrum._replace(levels=for_simd_lanes(spectrum.levels, states))
-        kernel = kernel_for(
-            _measure_in_lane, (self._tissue_model, self.job.request), spectrum, self._example
-        )
+        static = self._tissue_model, self.job.request
+        kernel = kernel_for(_measure_in_lane, static, spectrum, self._example)
         self._spectrum = spectrum if kernel else self._spectrum
         return kernel
 
@@ -154,9 +148,9 @@ class SweepEngine:
         return max(int(min(fitting, self._block * BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
 
     def run(self, chunks: Chunks, region: Region) -> Columns:
-        with float64_scope(self._uses_float64):
+        with precision.float64_scope(self._uses_float64):
             results = self._measures(chunks, region, self._steady_states(chunks, region))
-        results = to_default_precision(results) if self._uses_float64 else results
+        results = precision.to_default_precision(results) if self._uses_float64 else results
         shape = [region[axis].stop - region[axis].start for axis in chunks.order]
         back = np.argsort(chunks.order).tolist()
         return {
@@ -167,9 +161,8 @@ class SweepEngine:
     def warn_of_few_molecules(self) -> None:
         """Warn if a set that was run has too few molecules for the linear noise approximation."""
         if self._least and (volume := self.job.request.volume):
-            molecular_noise_of(self.job.definition.cell).warn_if_few(
-                np.min(self._least, axis=0), volume
-            )
+            noise = molecular_noise_of(self.job.definition.cell)
+            noise.warn_if_few(np.min(self._least, axis=0), volume)
 
     def _blocks(self, points: int, most: int, is_cheap: bool) -> BlockShape:
         """Choose the blocks' shape. Where padding is cheap, one shape serves any number of sets."""
@@ -183,13 +176,11 @@ class SweepEngine:
         if (known := self._solved.get(key)) is not None:
             return known
         count = region_size(tuple(region[axis] for axis in self.moving))
-        x, outcome = roots = self._roots.find(
-            chunks.columns(region, self.moving, self._movers), count
-        )
+        columns = chunks.columns(region, self.moving, self._movers)
+        x, outcome = roots = self._roots.find(columns, count)
         if self.job.request.volume:
-            self._least.append(
-                np.where((x > 0) & (outcome < RootOutcome.NONE)[:, None], x, np.inf).min(0)
-            )
+            is_present = (x > 0) & (outcome < RootOutcome.NONE)[:, None]
+            self._least.append(np.where(is_present, x, np.inf).min(0))
         self._solved = {key: roots}
         return roots
 
@@ -232,38 +223,26 @@ def _suits_float32(job: SweepJob) -> bool:
     numbers = definition.values, definition.start, *ends, weights, radius
     largest = {name: np.abs(values).max() for name, values in job.points.values.items()}
     exponent = definition.cell.largest_exponent(definition.params | largest)
-    return literals is not None and is_safe_in_float32(literals, *numbers, exponent=exponent)
-
-
-def _measure_point(
-    tissue_model: TissueModel,
-    request: MeasureRequest,
-    spectrum: Spectrum,
-    point: tuple[Definition, Root],
-) -> dict[str, Array]:
-    return request.evaluate(tissue_model.linearize(*point, spectrum))
+    return literals is not None and precision.is_safe_in_float32(
+        literals, *numbers, exponent=exponent
+    )
 
 
 def _measure_in_lane(
-    tissue_model: TissueModel,
-    request: MeasureRequest,
-    spectrum: RealSpectrum,
-    point: tuple[Definition, Root],
+    model: TissueModel, request: MeasureRequest, spectrum: RealSpectrum, point: tuple
 ) -> dict[str, Array]:
-    if request.needs_fastest and len(point[1].x) > 3:  # fewer are tested in closed form
-        spectrum = tissue_model.with_fastest(*point, spectrum)
-    return _measure_point(tissue_model, request, spectrum, point)
+    """Measure one parameter set, given as its `Definition` and its `Root`, in a SIMD kernel."""
+    definition, root = point
+    if request.needs_fastest and len(root.x) > 3:  # fewer states are tested in closed form
+        spectrum = model.with_fastest(definition, root, spectrum)
+    return request.evaluate(model.linearize(definition, root, spectrum))
 
 
-@compiled("tissue_model", "request")
-def _measured(
-    tissue_model: TissueModel,
-    request: MeasureRequest,
-    shared: tuple[Definition, Spectrum],
-    point: tuple[Columns, Root],
-) -> dict[str, Array]:
+@compiled("model", "request")
+def _measured(model: TissueModel, request: MeasureRequest, shared: tuple, point: tuple) -> dict:
+    """Measure one parameter set, given as its swept values and its `Root`, under XLA."""
     (definition, spectrum), (values, root) = shared, point
-    return _measure_point(tissue_model, request, spectrum, (definition.with_params(values), root))
+    return request.evaluate(model.linearize(definition.with_params(values), root, spectrum))
 
 
 def _measure_block(
@@ -288,9 +267,5 @@ def _trace_shapes(
 def _largest_array(jaxpr: Jaxpr) -> int:
     """Return the bytes of the largest array that a jaxpr makes."""
     made = (variable.aval for equation in jaxpr.eqns for variable in equation.outvars)
-    own = [
-        array.size * array.dtype.itemsize
-        for array in made
-        if isinstance(array, jax.core.ShapedArray)
-    ]
+    own = [a.size * a.dtype.itemsize for a in made if isinstance(a, jax.core.ShapedArray)]
     return max([8, *own, *map(_largest_array, subjaxprs(jaxpr))])

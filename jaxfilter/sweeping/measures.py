@@ -125,9 +125,8 @@ def _instability(linear: LinearTissue, _: MeasureRequest) -> Array:
         "oscillatory": mode.frequency > 1e-6 * jnp.abs(mode.growth_rate),
     }
     codes = [INSTABILITIES.index(name) for name in cases]
-    return jnp.select(list(cases.values()), codes, INSTABILITIES.index("stationary")).astype(
-        jnp.int8
-    )
+    code = jnp.select(list(cases.values()), codes, INSTABILITIES.index("stationary"))
+    return code.astype(jnp.int8)
 
 
 def _channel(
@@ -156,9 +155,8 @@ def _variance(linear: LinearTissue, request: MeasureRequest) -> Array:
 
 def _total_variance(linear: LinearTissue, request: MeasureRequest) -> Array:
     channel = _channel(linear, request, request.noise or ())
-    return linear.spectrum.total(
-        channel.system, functools.partial(responses.variance, channel, None)
-    )
+    variances = functools.partial(responses.variance, channel, None)
+    return linear.spectrum.total(channel.system, variances)
 
 
 def _noise_peak(linear: LinearTissue, request: MeasureRequest) -> tuple[Array, Array, Array]:

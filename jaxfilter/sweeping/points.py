@@ -10,16 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxfilter.errors import JaxfilterError, match_name, short_repr
-from jaxfilter.validation import limits
-from jaxfilter.validation.arguments import (
-    as_bounds,
-    as_flag,
-    as_mapping,
-    as_names,
-    as_numbers,
-    as_seed,
-    whole_number,
-)
+from jaxfilter.validation import arguments, limits
 
 Region = tuple[slice, ...]
 Sets = Mapping[str, ArrayLike | Sequence[float]] | Sequence[Mapping[str, float]] | np.ndarray
@@ -56,31 +47,32 @@ def samples(
         >>> print(sets.dtype.names, (sets["D"] < 1).sum())
         ('D', 'decay') 32
     """
-    count, log = whole_number(count, "The number of samples"), as_flag(log, "log")
-    if not as_mapping(bounds, "The bounds", '{"k2": (0.5, 2)}'):
+    count, log = (
+        arguments.whole_number(count, "The number of samples"),
+        arguments.as_flag(log, "log"),
+    )
+    if not arguments.as_mapping(bounds, "The bounds", '{"k2": (0.5, 2)}'):
         raise JaxfilterError("Give the bounds of at least one parameter.")
-    names = as_names(list(bounds), "The names of the bounds")
-    ends = [as_bounds(bounds[name], name) for name in names]
+    names = arguments.as_names(list(bounds), "The names of the bounds")
+    ends = [arguments.as_bounds(bounds[name], name) for name in names]
     limits.require_memory(
         8 * count * (3 * len(names) + 2),
         f"Drawing {count:,} samples",
         "Draw fewer, or sweep several batches with different seeds.",
     )
-    rng = np.random.default_rng(as_seed(seed))
+    rng = np.random.default_rng(arguments.as_seed(seed))
     if match_name(method, ("sobol", "latin", "random"), "sampling method") == "random":
         unit = rng.random((count, len(bounds)))
     else:
         from scipy.stats import qmc
 
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            unit = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(
-                len(bounds), rng=rng
-            ).random(count)
+            sampler = qmc.Sobol if method == "sobol" else qmc.LatinHypercube
+            unit = sampler(len(bounds), rng=rng).random(count)
     result = np.empty(count, [(name, float) for name in bounds])
     for name, (low, high), shares in zip(names, ends, unit.T, strict=True):
-        result[name] = (
-            low * (high / low) ** shares if log and low > 0 else low + (high - low) * shares
-        )
+        is_log = log and low > 0
+        result[name] = low * (high / low) ** shares if is_log else low + (high - low) * shares
     return result
 
 
@@ -102,7 +94,7 @@ def as_points(given: Sets, parameters: Sequence[str]) -> ParameterSets:
     is_grid = isinstance(given, Mapping)
     values = {}
     for name, column in (given if isinstance(given, Mapping) else _columns(given)).items():
-        array = np.asarray(as_numbers(column, f"The values of {name}"))
+        array = np.asarray(arguments.as_numbers(column, f"The values of {name}"))
         if array.ndim != 1 or not array.size or not np.isfinite(array).all():
             raise JaxfilterError(
                 f"The values of {name} must be a flat, non-empty list of finite numbers. "
@@ -114,9 +106,7 @@ def as_points(given: Sets, parameters: Sequence[str]) -> ParameterSets:
         raise JaxfilterError('There is nothing to sweep. Give values, as in {"k2": [0.5, 1, 2]}.')
     sizes = tuple(map(len, values.values()))
     if is_grid:
-        return ParameterSets(
-            tuple(values), sizes, values, {name: i for i, name in enumerate(values)}
-        )
+        return ParameterSets(tuple(values), sizes, values, {k: i for i, k in enumerate(values)})
     return ParameterSets(("sample",), sizes[:1], values, dict.fromkeys(values, 0))
 
 

@@ -109,9 +109,7 @@ class RootFinder:
 
         Every chunk has the same guess, so none can change a result.
         """
-        stages = [
-            stage for stage in self._search.stages() if stage.effort < SearchMethod.COARSE_FLOW
-        ]
+        stages = [s for s in self._search.stages() if s.effort < SearchMethod.COARSE_FLOW]
         if not (stages and self._swept) or self._search.rule == SelectionRule.NEAREST:
             return self._start
         medians = {name: _quantiles(values, 2) for name, values in self._swept.items()}
@@ -151,9 +149,8 @@ class RootFinder:
         blocks = BlockShape(BLOCKS_IN_A_CHUNK, size if columns else 1)
         if not self._on_cpu:
             blocks = BlockShape.rounded(count, self._block, len(self._devices))
-        work = (
-            Work.MODERATE if search.effort >= SearchMethod.COARSE_FLOW and columns else self._work
-        )
+        is_heavy = columns and search.effort >= SearchMethod.COARSE_FLOW
+        work = Work.MODERATE if is_heavy else self._work
         runner = block_runner(_solve_block, (search,), self._devices, work)
         shared = jax.tree.map(as_real, self._definition), np.int32(steps), as_real(guess)
         return runner.in_parts(shared, (columns, np.zeros(count, bool)), blocks)

@@ -72,15 +72,12 @@ def run_chunks(
 def _memory_for_chunks(engine: ChunkEngine, chunks: Chunks, output: RunOptions) -> float:
     """Return the bytes left for the chunks in flight. Too few for one chunk is an error."""
     one = engine.working_bytes(math.prod(chunks.shape))
-    limits.require_memory(
-        one, f"One chunk of the {output.job}", "Use a smaller chunk_size, or fewer cells."
-    )
+    remedy = "Use a smaller chunk_size, or fewer cells."
+    limits.require_memory(one, f"One chunk of the {output.job}", remedy)
     if output.store is None:
         kept, remedy = chunks.points.size * engine.point_bytes, "Stream it to disk with store=."
     else:
-        count = math.prod(
-            -(-n // m) for n, m in zip(chunks.points.shape, chunks.shape, strict=True)
-        )
+        count = math.prod((-(-np.array(chunks.points.shape) // chunks.shape)).tolist())
         kept, remedy = count * _REGION_BYTES, "Use fewer points, or a larger chunk_size."
     limits.require_memory(kept + one, f"The {output.job} of {chunks.points.size:,} points", remedy)
     is_small = kept + _MAX_THREADS * one <= limits.SMALL_BYTES
@@ -155,19 +152,15 @@ def _gathered(
     for regions in itertools.zip_longest(
         *(_own_chunks(chunks, i) for i in range(jax.process_count()))
     ):
-        padded = {
-            k: np.zeros(chunks.shape + v.shape[axes:], v.dtype) for k, v in plan.variables.items()
-        }
+        variables = plan.variables.items()
+        padded = {k: np.zeros(chunks.shape + v.shape[axes:], v.dtype) for k, v in variables}
         for region, results in together(lambda: list(itertools.islice(computed, 1))):
             for name, result in results.items():
                 padded[name][corner(region)] = result
         everyone = multihost_utils.process_allgather(padded)
         for process, region in enumerate(regions):
             if region is not None:
-                yield (
-                    region,
-                    {name: result[process][corner(region)] for name, result in everyone.items()},
-                )
+                yield region, {k: result[process][corner(region)] for k, result in everyone.items()}
 
 
 def _in_store(

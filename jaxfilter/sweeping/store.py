@@ -76,9 +76,8 @@ class Store:
 
     def __init__(self, path: str | os.PathLike[str], layout: DatasetLayout) -> None:
         self.path, self.layout = _folder(path), layout
-        self.stored_as = _case_blind_names(
-            dict.fromkeys(["status", *layout.variables, *layout.coords])
-        )
+        names = dict.fromkeys(["status", *layout.variables, *layout.coords])
+        self.stored_as = _case_blind_names(names)
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -109,9 +108,8 @@ class Store:
             group = zarr.create_group(partial, attributes=self.layout.attrs, zarr_format=3)
             for name, (dims, values) in self.layout.coords.items():
                 text = np.dtypes.StringDType() if values.dtype.kind == "U" else values.dtype
-                group.create_array(
-                    self.stored_as[name], data=values.astype(text), dimension_names=dims
-                )
+                data = values.astype(text)
+                group.create_array(self.stored_as[name], data=data, dimension_names=dims)
             for name in self.layout.variables:
                 self._create_variable(group, name, chunk)
             try:
@@ -206,9 +204,7 @@ class Store:
 
     def has(self, region: Region) -> bool:
         """Return whether every array of this chunk is written, and can be read."""
-        return self._has_files(region) and not any(
-            self._is_damaged(name, region) for name in self.arrays
-        )
+        return self._has_files(region) and not any(self._is_damaged(k, region) for k in self.arrays)
 
     def check(self, region: Region, results: dict[str, np.ndarray]) -> None:
         """Raise an error if the store holds other results for this region than these."""

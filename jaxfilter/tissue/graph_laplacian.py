@@ -7,24 +7,11 @@ from scipy.sparse import csr_array, diags_array, sparray
 
 from jaxfilter.errors import JaxfilterError, warn
 from jaxfilter.modes.sorted_eigenvalues import SortedEigenvalues, SymbolCurve
+from jaxfilter.tissue import geometry, sparse
 from jaxfilter.tissue.decomposition import Decomposition, DenseBasis, decompose
 from jaxfilter.tissue.eigenvalue_tables import as_levels, tabulate
-from jaxfilter.tissue.geometry import (
-    Anatomy,
-    CellVolumes,
-    Geometry,
-    Route,
-    SymmetricForm,
-    digest,
-    straight_curve,
-)
-from jaxfilter.tissue.sparse import (
-    SparseOperator,
-    edge_lengths,
-    lowest_eigenvalue,
-    off_diagonal,
-    sparse_operator,
-)
+from jaxfilter.tissue.geometry import Anatomy, CellVolumes, Geometry, Route, SymmetricForm
+from jaxfilter.tissue.sparse import SparseOperator
 from jaxfilter.validation.arguments import as_flag
 
 MAX_DECOMPOSED_CELLS = 2500  # by default: a dense eigendecomposition takes cubic time
@@ -33,7 +20,7 @@ _INTERVAL_POINTS = 8193  # samples of the spectrum's interval, for a graph witho
 
 def graph_laplacian(weights: sparray) -> csr_array:
     """Return W - D, the graph Laplacian with the sign of diffusion, for the adjacency W."""
-    links = off_diagonal(weights)
+    links = sparse.off_diagonal(weights)
     return (links - diags_array(links.sum(axis=1))).tocsr()
 
 
@@ -64,10 +51,14 @@ class Graph(Geometry):
         self._row_sum = row_sum
         self.decomposed = size <= MAX_DECOMPOSED_CELLS if modes is None else as_flag(modes, "modes")
         self._balance = np.ones(size) if (laplacian != laplacian.T).nnz == 0 else balance
-        self.conserves_mass = self._balance is not None and off_diagonal(laplacian).min() >= 0
+        self.conserves_mass = (
+            self._balance is not None and sparse.off_diagonal(laplacian).min() >= 0
+        )
         structure = (laplacian.indptr.astype(np.int64), laplacian.indices.astype(np.int64))
-        content = digest(*structure, laplacian.data, degrees, anatomy.positions, anatomy.image)
-        names = digest(np.array(anatomy.ids)) if anatomy.ids else ""
+        content = geometry.digest(
+            *structure, laplacian.data, degrees, anatomy.positions, anatomy.image
+        )
+        names = geometry.digest(np.array(anatomy.ids)) if anatomy.ids else ""
         title = f"{'graph' if row_sum is None else 'interconnection'} of {size:,} cells"
         super().__init__(title, shape or (size,), spacing, content, names, row_sum, self.decomposed)
 
@@ -133,7 +124,7 @@ class Graph(Geometry):
             return None
         scaling = diags_array
         matrix = (scaling(self._balance) @ self._laplacian @ scaling(1 / self._balance)).tocsr()
-        return SymmetricForm(matrix, self._balance, lowest_eigenvalue(matrix))
+        return SymmetricForm(matrix, self._balance, sparse.lowest_eigenvalue(matrix))
 
     @functools.cached_property
     def diffusivity(self) -> float:
@@ -167,7 +158,7 @@ class Graph(Geometry):
         levels = self.levels()
         if levels is None or levels.high > 0:
             return None
-        return straight_curve(float(-levels.low) ** 0.5, self.diffusivity**0.5)
+        return geometry.straight_curve(float(-levels.low) ** 0.5, self.diffusivity**0.5)
 
     def basis(self, real: bool = False) -> DenseBasis | None:
         basis = self.decomposition.basis if self.decomposed else None
@@ -176,7 +167,7 @@ class Graph(Geometry):
         return basis and basis.shaped(self.shape)
 
     def operator(self) -> SparseOperator:
-        return sparse_operator(self._laplacian, self.shape)
+        return sparse.sparse_operator(self._laplacian, self.shape)
 
     def matrix(self) -> csr_array:
         return self._laplacian
@@ -203,7 +194,7 @@ class FiniteVolumes(Graph):
         self._plain, self.sizes = plain, volumes.sizes / volumes.sizes.mean()
         places, links = plain.anatomy.positions, volumes.contacts.tocoo()
         assert places is not None
-        if not (distances := edge_lengths(places, links)).all():
+        if not (distances := sparse.edge_lengths(places, links)).all():
             raise JaxfilterError(
                 "Two neighbours have one centroid, so no gradient lies between them. Split the "
                 "outer cell, or leave physical=True out."

@@ -7,16 +7,8 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 from scipy.spatial import ConvexHull, Delaunay, KDTree, Voronoi
 
-from jaxfilter.tissue.triangulation import (
-    HOLE_LENGTH,
-    Points,
-    distant_box,
-    links_of,
-    neighbours,
-    project_to_span,
-    simplex_edges,
-    triangulate,
-)
+from jaxfilter.tissue import triangulation
+from jaxfilter.tissue.triangulation import HOLE_LENGTH, Points
 
 _OPEN = 0.9  # of a spacing: a place this far from every centre lies outside the tissue
 
@@ -30,7 +22,7 @@ def voronoi_cells(points: Points, links: csr_array) -> tuple[csr_array, Float[np
     # Among irregular points, the nearest is closer than a typical neighbour, and the second is not.
     count = len(points)
     spacing = float(np.median(KDTree(points).query(points, 3)[0][:, 1 + (count > 4)]))
-    flat = project_to_span(points, spacing)
+    flat = triangulation.project_to_span(points, spacing)
     if flat.shape[1] == 1:
         order = flat[:, 0].argsort()
         gaps = np.pad(np.diff(flat[order, 0]), 1, "edge")
@@ -71,7 +63,7 @@ def _bounded_diagram(points: Points, others: Points, spacing: float) -> Voronoi:
         heights = (points[cell] * normals[plane]).sum(axis=1) + offsets[plane]
         beyond = np.r_[points[cell] - 2 * heights[:, None] * normals[plane], others]
         beyond = beyond[np.unique((beyond / spacing).round(6), axis=0, return_index=True)[1]]
-        diagram = Voronoi(np.r_[points, beyond, distant_box(points, spacing)])
+        diagram = Voronoi(np.r_[points, beyond, triangulation.distant_box(points, spacing)])
         pairs, ridge, corners = _ridges(diagram, len(points))
         crossed = []  # for each vertex, the plane that it is farthest beyond, or -1
         for part in np.array_split(diagram.vertices, 1 + len(points) // 500):
@@ -87,7 +79,7 @@ def _bounded_diagram(points: Points, others: Points, spacing: float) -> Voronoi:
 
 def _ghost_points(points: Points, links: csr_array, spacing: float) -> Points:
     """Return points whose regions fill concavities and holes, a spacing beyond the cells there."""
-    mesh, tree = triangulate(points), KDTree(points)
+    mesh, tree = triangulation.triangulate(points), KDTree(points)
     if not (cut := _cut_edges(mesh, links, spacing)).nnz:
         return points[:0]
     (starts, ends), (cells, outward) = cut.nonzero(), _open_sides(mesh, cut)
@@ -109,9 +101,11 @@ def _ghost_points(points: Points, links: csr_array, spacing: float) -> Points:
 
 def _cut_edges(mesh: Delaunay, links: csr_array, spacing: float) -> csr_array:
     """Return the Delaunay edges that `links` omits, except short diagonals of cocircular points."""
-    edges = simplex_edges(mesh.simplices)
+    edges = triangulation.simplex_edges(mesh.simplices)
     is_long = np.linalg.norm(np.subtract(*mesh.points[edges.T]), axis=1) > HOLE_LENGTH * spacing
-    return (neighbours(mesh) + links_of(edges[is_long], mesh.npoints) != 0) > (links != 0)
+    return (
+        triangulation.neighbours(mesh) + triangulation.links_of(edges[is_long], mesh.npoints) != 0
+    ) > (links != 0)
 
 
 def _open_sides(mesh: Delaunay, cut: csr_array) -> tuple[np.ndarray, Points]:

@@ -8,14 +8,8 @@ from scipy.integrate import LSODA
 from jaxfilter.cell.evaluate import evaluate
 from jaxfilter.cell.parser import COMPARISONS, Node
 from jaxfilter.errors import JaxfilterError
-from jaxfilter.io.sbml.model import (
-    SbmlEvent,
-    SbmlModel,
-    Values,
-    dependency_order,
-    syntax_tree,
-    value_of,
-)
+from jaxfilter.io.sbml import model
+from jaxfilter.io.sbml.model import SbmlEvent, SbmlModel, Values
 
 _SAMPLES = 2049  # times tested in each round of the search for the next discontinuity
 _MOST_SWITCHES = 10_000  # this and the next limit end a simulation that would run too long
@@ -42,14 +36,14 @@ class EventIntegrator:
         self._values = dict(values)
         self._states = [name for name in system.equations if name in needed]
         readouts = needed & system.readouts.keys()
-        self._order = [name for name in dependency_order(system.readouts) if name in readouts]
+        self._order = [name for name in model.dependency_order(system.readouts) if name in readouts]
         self._triggered = [event.true_before_start for event in events]
         self._due: list[_PendingEvent] = []
         self._evaluations = 0
         formulas = [system.readouts[name] for name in self._order]
         formulas += [system.equations[name] for name in self._states]
         formulas += [event.trigger for event in events]
-        nodes = {node for formula in formulas for node in syntax_tree(formula).walk()}
+        nodes = {node for formula in formulas for node in model.syntax_tree(formula).walk()}
         self._switches = [node for node in nodes if self._is_switch(node)]
 
     def _is_switch(self, node: Node) -> bool:
@@ -79,23 +73,23 @@ class EventIntegrator:
         values: Values = {**self._values, self._system.clock: time}
         values |= {} if x is None else dict(zip(self._states, x, strict=True))
         for name in self._order:
-            values[name] = value_of(self._system.readouts[name], values)
+            values[name] = model.value_of(self._system.readouts[name], values)
         return values
 
     def _fire(self, now: float) -> bool:
         """Update the triggers, and run the due event of top priority. Return whether one ran."""
         values = self._values_at(now)
         for i, event in enumerate(self._events):
-            holds = bool(value_of(event.trigger, values))
+            holds = bool(model.value_of(event.trigger, values))
             if holds and not self._triggered[i]:
-                delay = float(value_of(event.delay, values))
+                delay = float(model.value_of(event.delay, values))
                 self._due.append(_PendingEvent(now + delay, event, values))
             if not (holds or event.persistent):
                 self._due = [due for due in self._due if due.event is not event]
             self._triggered[i] = holds
         if not (ready := [due for due in self._due if due.time <= now]):
             return False
-        first = max(ready, key=lambda due: float(value_of(due.event.priority, values)))
+        first = max(ready, key=lambda due: float(model.value_of(due.event.priority, values)))
         self._due = [due for due in self._due if due is not first]
         self._assign(first.event, first.values if first.event.uses_trigger_values else values, now)
         return True
@@ -103,7 +97,7 @@ class EventIntegrator:
     def _assign(self, event: SbmlEvent, values: Values, now: float) -> None:
         """Apply an event's assignments, and update the amounts of the species that they set."""
         changes = {
-            k: value_of(f, values) for k, f in event.assignments.items() if k in self._needed
+            k: model.value_of(f, values) for k, f in event.assignments.items() if k in self._needed
         }
         self._values |= changes
         for name in changes.keys() & self._system.amounts.keys():
@@ -140,7 +134,9 @@ class EventIntegrator:
             self._evaluations += 1
             values = self._values_at(np.clip(time, *inside), x)
             equations = self._system.equations
-            return np.array([value_of(equations[name], values) for name in self._states], float)
+            return np.array(
+                [model.value_of(equations[name], values) for name in self._states], float
+            )
 
         x = np.array([self._values[name] for name in self._states], float)
         floor = _ATOL * np.where(x != 0, np.abs(x), np.abs(x[x != 0]).min(initial=1))

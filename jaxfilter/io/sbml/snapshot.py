@@ -4,14 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 
 from jaxfilter.errors import JaxfilterError, join_names, match_name
-from jaxfilter.io.sbml.model import (
-    SbmlEvent,
-    SbmlModel,
-    Values,
-    dependency_order,
-    names_in,
-    value_of,
-)
+from jaxfilter.io.sbml import model
+from jaxfilter.io.sbml.model import SbmlEvent, SbmlModel, Values
 
 _CHOOSE_A_TIME = "Take the cell as it is at one moment, with time= (0 is its start)."
 
@@ -79,7 +73,7 @@ def snapshot_at(system: SbmlModel, time: float | None) -> SbmlSnapshot:
     # A constant that is computed from other constants follows them when they are changed.
     fixed = set(constants) - stimulated
     for name in system.assigned:
-        if name in fixed and (uses := names_in(system.initial[name])) and uses <= fixed:
+        if name in fixed and (uses := model.names_in(system.initial[name])) and uses <= fixed:
             readouts[name] = system.initial[name]
     if system.clock in system.dependencies([*readouts, *equations.values()]):
         constants.append(system.clock)
@@ -93,13 +87,13 @@ def _initial_values(system: SbmlModel) -> tuple[Values, dict[str, str]]:
     formulas = system.initial | system.readouts | {system.clock: "0"}
     values: Values = {}
     problems = dict(system.problems)
-    for name in dependency_order(formulas):
+    for name in model.dependency_order(formulas):
         if name not in formulas:
             problems.setdefault(name, f"{name} is used, but not defined. Define it.")
-        elif lacking := sorted(names_in(formulas[name]) & problems.keys()):
+        elif lacking := sorted(model.names_in(formulas[name]) & problems.keys()):
             problems.setdefault(name, problems[lacking[0]])
         else:
-            values[name] = value_of(formulas[name], values)
+            values[name] = model.value_of(formulas[name], values)
     return values, problems
 
 

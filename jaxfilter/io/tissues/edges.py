@@ -7,13 +7,8 @@ from jaxfilter.errors import join_names, match_name, warn
 from jaxfilter.io.options import Options
 from jaxfilter.io.tables import columns
 from jaxfilter.io.tables.sheet import Row, Sheet, is_value
-from jaxfilter.io.tissues.data import (
-    TissueData,
-    adjacency_matrix,
-    merge_parallel_edges,
-    ordered_ids,
-    symmetrize,
-)
+from jaxfilter.io.tissues import data
+from jaxfilter.io.tissues.data import TissueData
 from jaxfilter.tissue.geometry import Anatomy
 
 # The headings of the senders' column, and of the receivers'.
@@ -65,19 +60,21 @@ def read_edges(sheet: Sheet, options: Options) -> TissueData:
         if not all(pair) or value < 0:
             raise sheet.fail("an edge needs two ids, and a weight of 0 or more.", row)
         by_kind[row.cells[kinds[0]] if kinds else ""].append((*pair, value))
-    ids = ordered_ids(sheet.path, [row.cells[i] for row in rows for i in ends])
+    ids = data.ordered_ids(sheet.path, [row.cells[i] for row in rows for i in ends])
     # CellProfiler may list a neighbour from one side only.
     usual = False if "First Object Number" in names else None
     directed, directions = options.use("directed"), {"directed": True, "undirected": False}
     groups = [
-        symmetrize(
+        data.symmetrize(
             sheet.path,
-            merge_parallel_edges(sheet.path, by_kind[kind], options.use("parallel_edges"), "once"),
+            data.merge_parallel_edges(
+                sheet.path, by_kind[kind], options.use("parallel_edges"), "once"
+            ),
             directions.get(kind.lower(), usual) if directed is None else directed,
         )
         for kind in _chosen_kinds(sheet, list(by_kind), options.use("edge_type"))
     ]
-    return TissueData("an edge list", adjacency_matrix(ids, groups), Anatomy(ids=tuple(ids)))
+    return TissueData("an edge list", data.adjacency_matrix(ids, groups), Anatomy(ids=tuple(ids)))
 
 
 def _ends_and_others(

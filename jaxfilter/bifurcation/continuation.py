@@ -123,6 +123,7 @@ class _ParameterRange(NamedTuple):
 
     def size(self, value: Array) -> Array:
         """Return the scale against which the parameter's precision is measured; never 0."""
+        # A range through zero has no relative scale there, so a millionth of its width is used.
         least = jnp.where(self._has_one_sign, 0, 1e-6 * jnp.abs(self.last - self.first))
         return jnp.maximum(jnp.abs(value), least)
 
@@ -162,6 +163,7 @@ def continue_to_onset(
         x, found = branch.nearest_state(branch.at(p, value), start, guess, scale)
         system = branch.system(x, branch.at(p, value)).less_damped()
         probe = monitor.probe(system)
+        # This keeps a margin that is only rounding from asking for a relative accuracy.
         rounding = 64 * eps * (system.decay_scale + eps**0.5 * probe.margins.max())
         return x, found & system.is_finite, probe._replace(margins=probe.margins + rounding)
 
@@ -173,6 +175,7 @@ def continue_to_onset(
         moved = value - here.value
         predicted = jax.tree.map(lambda now, slope: now + moved * slope, here, state.slope)
         x, found, probe = visit(value, predicted.x)
+        # The second term is for a state near zero, which Newton's method finds less precisely.
         allowed = _PREDICTOR_ERROR * (jnp.abs(x) + jnp.abs(here.x)) / 2 + eps**0.4 * scale
         on_branch = found & (jnp.abs(x - predicted.x) <= allowed).all()
         allowed_miss = _PREDICTOR_ERROR * jnp.abs(here.margins)
@@ -199,6 +202,7 @@ def continue_to_onset(
     shapes = visit.eval_shape(span.first, x)[2]
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     here = _BranchPoint(span.first, x, blank.margins)
+    # The first step is tiny, and only measures the slopes for the predictor.
     step = jnp.where(root.outcome == int(RootOutcome.FOUND), eps**0.6 * span.size(span.first), 0)
     never = _UnstableTrial(span.first * jnp.nan, x, blank.mode)
     first = _ContinuationStep(
@@ -218,7 +222,9 @@ def _classify(
     """Tell the kind of bifurcation from the last stable point and the unstable trial beside it."""
     (value, x, _), unstable = state.here, state.unstable
     eps, size = float(jnp.finfo(x.dtype).eps), span.size(value)
+    # A crossing has an unstable trial right beside the last stable point.
     crossed = jnp.abs(unstable.value - value) <= eps**0.6 * size
+    # At a fold the state goes as a square root, so its slope grows without bound.
     turns = (jnp.abs(state.slope.x) * size > eps**-0.2 * (jnp.abs(x) + eps**0.4 * scale)).any()
     system = branch.system(unstable.x, branch.at(p, unstable.value))
     mode = monitor.unstable_mode(system.less_damped(), unstable.mode)
@@ -227,6 +233,7 @@ def _classify(
     both = jnp.stack([mode.eigenvalues, uniform.eigenvalues], 1)
     root, uniform_root = rightmost(system.roots(both))
     diagonal = jnp.diagonal(system.characteristic_matrix(mode.eigenvalues))
+    # The error of a computed eigenvalue, with room for a poor condition number.
     rounding = 1e3 * eps * jnp.abs(diagonal).max()
     # If what travels takes no part, every mode crosses at once, and the uniform one speaks for all.
     is_tied = jnp.abs(jnp.abs(root) - jnp.abs(uniform_root)) <= rounding

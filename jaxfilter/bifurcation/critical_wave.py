@@ -63,6 +63,7 @@ class CriticalWave:
     def __init__(self, solver: Solver, mode: CriticalMode) -> None:
         self.solver, self.modal = solver, solver.modal
         self.eigenvalues, self.wavelength = np.asarray(mode.eigenvalues), float(mode.wavelength)
+        # Eigenvalues that are equal by symmetry come from different sums, and round differently.
         self._tolerance = 1e3 * np.finfo(self.eigenvalues.dtype).eps
 
     def is_among(self, eigenvalues: np.ndarray) -> np.ndarray:
@@ -180,6 +181,7 @@ class CriticalWave:
         if not self.eigenvalues.imag.any():
             parts = np.stack([part.ravel() for mode in modes for part in (mode.real, mode.imag)])
             _, sizes, spanning = np.linalg.svd(parts, full_matrices=False)
+            # Keep an independent set of the shapes. A dependent one has a singular value near 0.
             spanning = parts[:2] if parts[1].any() else spanning[sizes > 1e-3 * sizes[0]]
             shapes = [row.reshape(tissue.shape) for row in spanning]
 

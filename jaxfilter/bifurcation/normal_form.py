@@ -126,6 +126,7 @@ class NormalForm:
         self.right = right / np.linalg.norm(linear.back @ right)
         self.left = left / (left @ self.right)
         self.growth = float((self.left @ linear.slope @ self.right).real)
+        # Leave out the critical root, and its conjugate, which has the same size.
         others = roots[np.abs(np.abs(roots) - abs(roots[index])) > 1e-6 * np.abs(roots)]
         if wave.eigenvalues.any():
             others = np.r_[others, np.linalg.eigvals(linear.uniform)]
@@ -180,6 +181,7 @@ class NormalForm:
             held = np.tensordot(self.linear.forward, field, 1)
             part = np.vdot(weights, domain.to_modes(np.tensordot(self.left, held, 1)))
             size = np.abs(self.left) @ np.abs(held).reshape(len(held), -1).max(axis=1)
+            # A projection that cancels to well within its terms is zero by symmetry.
             rounding = size * np.finfo(self.linear.back.dtype).eps ** 0.6
             return part / np.vdot(weights, weights), rounding
 

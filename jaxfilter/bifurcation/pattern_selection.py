@@ -93,6 +93,7 @@ class AmplitudeAnalysis(NamedTuple):
         if normal_form.oscillates or point.turns or not normal_form.rivals[0].quadratic:
             return 0
         shares = (normal_form.linear.back @ normal_form.right).real
+        # Entries of the eigenvector and of the shape under 1e-9 of the largest are only rounding.
         moves = (
             np.abs(normal_form.linear.back)
             @ (np.abs(normal_form.right) > 1e-9 * np.abs(normal_form.right).max())
@@ -135,6 +136,7 @@ class AmplitudeAnalysis(NamedTuple):
     def _warn_if_far(self, value: float, reach: float) -> None:
         rate = self._rate(value)
         bends = rate > 0 and not abs(self.normal_form.true_growth(value) / rate - 1) < _MAX_BENDING
+        # So near the threshold, the true growth rate is lost in rounding, and cannot be compared.
         tiny = rate < np.finfo(self.normal_form.linear.back.dtype).eps ** 0.6 * abs(
             self.normal_form.growth * value
         )

@@ -149,6 +149,7 @@ class MolecularNoise:
         rows += [[float(i == hopper.state) for i in states] for hopper in self.hoppers]
         rates = self.one_way_rates(x, v, p) + [[2 * rate] for rate in self.hopping_rates(x, v, p)]
         totals, least = stacked(list(map(sum, rates))), stacked([_minimum(each) for each in rates])
+        # A propensity that is zero at the steady state may be slightly negative by rounding.
         is_possible = least >= -(jnp.finfo(x.dtype).eps ** 0.75) * jnp.abs(totals).max()
         for is_balanced in self._net_rate_flags(x, v, p, jnp).values():
             is_possible &= jnp.logical_not(is_balanced)

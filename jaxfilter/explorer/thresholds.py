@@ -1,5 +1,6 @@
 """Find the intervals of a parameter's slider in which the tissue is not stable."""
 
+import bisect
 import itertools
 from collections.abc import Callable
 
@@ -9,7 +10,7 @@ import numpy as np
 # missed, so there are more of them near the current value.
 _EVEN = np.linspace(0, 1, 25)
 _NEAR = np.outer([-1, 1], 0.001 * 2.0 ** np.arange(6)).ravel()
-_HALVINGS = 13  # of 1/24 of the slider, which leaves about four digits of a threshold
+_STEPS = 2**13  # in 1/24 of the slider, which leaves about four digits of a threshold
 
 Interval = tuple[float, float]
 
@@ -30,10 +31,9 @@ def unstable_intervals(
     edges = [] if samples[0][1] else [ends[0]]
     for (low, before), (high, after) in itertools.pairwise(samples):
         if before != after:
-            for _ in range(_HALVINGS):
-                middle = (low + high) / 2
-                low, high = (middle, high) if is_stable(middle) == before else (low, middle)
-            edges.append((low + high) / 2)
+            grid = np.linspace(low, high, _STEPS + 1).tolist()
+            index = bisect.bisect(grid, False, 1, _STEPS, key=lambda x: is_stable(x) == after)  # noqa: B023
+            edges.append((grid[index - 1] + grid[index]) / 2)
     edges += [] if samples[-1][1] else [ends[1]]
     return list(zip(edges[::2], edges[1::2], strict=True))
 

@@ -137,6 +137,7 @@ def noise_peak(channel: Linearization, spectrum: Spectrum) -> tuple[Array, Array
     """
     variances = functools.partial(variance, channel, None)
     height, wavelength, base = spectrum.largest(channel.system, variances)
+    # A flat spectrum is not flat to the last digit, so half of the digits must differ.
     rises = height > base * (1 + jnp.finfo(base.dtype).eps ** 0.5)
     return _masked(channel.ok & rises, (height, wavelength, height / base))
 

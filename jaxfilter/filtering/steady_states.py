@@ -67,6 +67,7 @@ def steady_states(
     distinct: list[Root] = []
     for root in candidates:
         x, alike = root.x[kept], [other for other in distinct if other.outcome == root.outcome]
+        # A state that is zero may come out slightly negative.
         if not (
             (nonnegative and (x < -1e-9 * sizes - _NOTHING * start).any())
             or (root.outcome == RootOutcome.DEGENERATE and len(alike) >= _MAX_DEGENERATE)

@@ -163,6 +163,7 @@ def fit(
     best = found.best
     outcomes = [_outcome(type(t).__name__, prepared[i], best, i) for i, t in enumerate(given)]
     params = _params(names, box, best.at.values)
+    # Within a millionth of its range from a bound, a parameter has in effect reached it.
     at_bounds = {
         k: "lower" if t < 0.5 else "upper"
         for k, t in zip(names, best.unit.tolist(), strict=True)
@@ -293,6 +294,8 @@ def _undetermined(
     if best.shortfall > 0 or not best.at.curvature.size:
         return []
     squares, directions = np.linalg.eigh(best.at.curvature.astype(float))
+    # A direction is flat if crossing the box moves the residuals by under 1e-3, which is a tenth of
+    # the default tolerance, or if its curvature is lost in rounding.
     rounding = 100 * np.finfo(best.at.curvature.dtype).eps * squares[-1]
     flat = directions.T[squares < max(1e-6, rounding)]
     for row in range(len(flat)):

@@ -108,6 +108,7 @@ def advance(
     better = jnp.where(feasible, new.loss < old.loss, new.shortfall < old.shortfall)
     gained = jnp.where(feasible, new.loss < old.loss * 0.999, new.shortfall < old.shortfall * 0.97)
     slow = jnp.where(again | gained, 0, state.slow + better)
+    # The least damping keeps the normal equations regular where the Jacobian is rank-deficient.
     least = max(1e-9, 10 * float(jnp.finfo(trial.dtype).eps))
     lowered, raised = jnp.maximum(state.damping / 8, least), jnp.maximum(state.damping * 10, 0.03)
     damping = jnp.where(better, lowered, raised)

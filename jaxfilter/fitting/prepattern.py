@@ -133,6 +133,7 @@ def _from_dose_response(
     if np.isfinite(high - low):
         levels = low + (high - low) * _LEVELS
     else:
+        # An input that is zero and has no gain gives no scale, so 30 decades are searched.
         reach = np.geomspace(1e-15, 1e15, 61) * is_dark if not uniform else 2.0 ** np.arange(-3, 4)
         around = uniform + np.outer([-1, 1], (abs(uniform) or 1) * reach).ravel()
         around = around[around * (uniform or (1 if high > 0 else -1)) >= 0]

@@ -155,6 +155,7 @@ class SmoothResponse:
         branches = share, lambda gain: share(jax.lax.stop_gradient(gain))
         found = jax.lax.cond(with_jacobian, *branches, self.gain)
         longer = jnp.abs(self.gain(self.curve.eigenvalue(centre / 2))) / height
+        # The floor keeps the ratio finite where the gain passes through zero.
         return found, 1 / jnp.maximum(longer, 1e-3)
 
     @functools.cached_property

@@ -33,6 +33,7 @@ def _wavelength_range(solver: Solver, what: str) -> tuple[float, float]:
 
 def _require_in_range(solver: Solver, wavelength: float, what: str) -> None:
     finest, longest = _wavelength_range(solver, what)
+    # The slack admits a wavelength at the very end of the range, despite rounding.
     if not finest * (1 - 1e-6) <= positive(wavelength, what) <= longest * (1 + 1e-6):
         problem = "finer than its finest mode" if wavelength < finest else "longer than the tissue"
         raise JaxfilterError(
@@ -132,6 +133,7 @@ def _(target: PreparedWavelength, response: SmoothResponse) -> Score:
     )
     reached = jnp.stack([achieved[name] for name in target.aims])
     aims = jnp.stack(list(target.aims.values()))
+    # The small term keeps the logarithm finite where nothing is reached.
     ratios = jnp.where(aims > 0, aims, 1) / jnp.where(aims > 0, reached + 1e-9 * aims, 1)
     shortfalls = jnp.maximum(jnp.log(ratios), 0)
     error = jnp.maximum(_relative(misses), shortfalls.max() * target.tolerance / _AIM_TOLERANCE)

@@ -151,6 +151,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
     a, root = eqxi.nondifferentiable(primals, msg="Growth rates have first derivatives only.")
     info = jnp.finfo(root.dtype)
     size = jnp.abs(root) + (jnp.abs(a) * identity_like(a).real).max(axis=(0, 1))
+    # The offset keeps the resolvent finite, and its square within the dtype's range.
     beside = root + 4 * info.eps * size + info.tiny**0.25
     resolvent = nearly_singular_inverse(beside * identity_like(a) - a)
     projector = resolvent / jnp.trace(resolvent)

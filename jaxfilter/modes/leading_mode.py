@@ -40,6 +40,7 @@ def _by_level_sets(
     which resolves clustered roots.
     """
     eps = jnp.finfo(system.a.dtype).eps
+    # A growth rate of exactly 0 has no relative slack, so there is an absolute one too.
     least_slack = eps**2 * system.decay_scale + jnp.finfo(eps.dtype).tiny
     # The shift does not reach the uniform mode of held totals, which is solved first.
     skipped = [jnp.zeros_like(levels.high)] * bool(system.conserved)

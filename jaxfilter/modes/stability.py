@@ -177,6 +177,7 @@ def _stable_by_lyapunov(system: ModeDynamics, levels: SortedEigenvalues) -> Bool
         worst = jnp.where(identity > 0, change, jnp.abs(change)).sum(axis=2).max(axis=1)
         proven = jnp.where(worst > 0, 0.8 / worst, jnp.inf)  # a margin for rounding in Q
         proven = jnp.where((here == 0) & (system.conserved > 0), 0, proven)
+        # Always move by a few roundings, so that the walk cannot stall.
         beyond = levels.below(here - jnp.maximum(proven, 4 * eps * jnp.abs(here)))
         return jnp.where(walking, beyond, -jnp.inf), decays.all()
 

@@ -169,6 +169,7 @@ def _relative_change(before: np.ndarray, after: np.ndarray, uniform: np.ndarray)
         np.maximum(np.abs(before - base), np.abs(after - base)).max(axis=1)
         for base in (0, uniform[:, None])
     )
+    # A deviation that is near the state's rounding would make any change seem large.
     floor = np.finfo(size.dtype).eps ** 0.6 * size + np.finfo(size.dtype).tiny ** 0.8
     return (np.abs(after - before).max(axis=1) / (np.minimum(size, deviation) + floor)).max()
 

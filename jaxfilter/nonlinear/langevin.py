@@ -56,6 +56,7 @@ def _links(cells: Geometry, counts: np.ndarray) -> Links:
     matrix = scipy.sparse.diags_array(counts) @ cells.matrix()
     inner = (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocoo()
     losses = -matrix.sum(axis=1)
+    # Only a cell at a fixed boundary has a row sum that is more than rounding.
     edge = np.flatnonzero(losses > 1e-9 * np.abs(matrix.diagonal()))
     beyond = np.full(len(edge), cells.size)
     senders, receivers = np.r_[inner.col, edge, beyond], np.r_[inner.row, beyond, edge]

@@ -127,6 +127,7 @@ def pseudo_transient(
         z, residual = state.z, steady.stepping(state.damping)
         value, jacobian = jax.linearize(lambda new: residual(new, z), z)
         converged = (jnp.abs(steady.correction(z)) <= tolerance).all()
+        # A step in pseudo-time need not be accurate, so two digits of the solve will do.
         new = z - bicgstab(jacobian, value, tol=1e-2, maxiter=_RELAXATION_KRYLOV_STEPS)[0]
         left = jnp.sqrt((residual(new, z) ** 2).sum() / (value**2).sum())
         is_within = [left < most for most in _LEFT]

@@ -91,6 +91,7 @@ class SteadyResidual:
             is_new = (loop[0] < lost * driven) & jnp.isfinite(driven) & is_empty
             return jnp.where(is_new, driven, loop[0]), jnp.where(is_new.any(), loop[1] - 1, 0)
 
+        # A size this far below the driven one is only rounding, and is replaced.
         lost = 100 * jnp.finfo(size.dtype).eps
         size = jax.lax.while_loop(
             lambda loop: loop[1] > 0, reach_further, (size, is_empty.sum(dtype=jnp.int32))

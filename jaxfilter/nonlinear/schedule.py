@@ -74,6 +74,8 @@ class InputSchedule:
             if not np.isfinite(sizes).all():
                 self._field(name, float(times[np.isfinite(sizes).argmin()]))
             changes = np.diff(sums)
+            # Changes under a millionth of the largest count as none, or rounding would add
+            # reversals.
             trends = np.sign(changes) * (np.abs(changes) > 1e-6 * np.abs(changes).max())
             breakpoints.append(times[1:-1][np.diff(trends) != 0])
         return np.unique(np.concatenate(breakpoints))

@@ -246,6 +246,7 @@ def solve_about(
     """
     tissue_model = _with_held_states(linear.tissue_model, holds := holds or {})
     tissue_model.solver.require_room(implicit_numbers(len(linear.definition.start)), "Solving")
+    # Each default is as tight as the residual's rounding reliably allows.
     task = _SolveData(
         arrays=TissueArrays.of(tissue_model.solver),
         p=linear.definition.numbers()[0],

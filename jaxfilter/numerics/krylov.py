@@ -73,6 +73,7 @@ def _refined_solve(operator: Callable[[Array], Array], right: Array) -> Array:
     norm = jnp.sqrt((right**2).sum())
     first = _RefinedSolve(jnp.zeros_like(right), right, norm, jnp.array(True), jnp.int32(0))
     last = jax.lax.while_loop(unfinished, refine, first)
+    # NaN is safer than a gradient that has under half of its digits.
     return jnp.where(last.norm <= 10 * info.eps**_LEAST_DIGITS, last.x * size, jnp.nan)
 
 

@@ -212,6 +212,7 @@ def _solved(
 
 def _without_repeats(x: Nodes, found: Bool[Array, "start set"]) -> Bool[Array, "start set"]:
     """Keep only the first start that found each root."""
+    # Near a fold, a root is known to only a third to a half of the digits.
     tolerance, place = float(jnp.finfo(x[0].dtype).eps) ** 0.35, np.arange(len(found))[:, None]
 
     def drop_copies(start: Array, kept: Array) -> Array:

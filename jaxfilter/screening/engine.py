@@ -204,6 +204,7 @@ class ScreenEngine:
             tally.tried += np.bincount(hits.sets // DRAWS, minlength=len(tally.tried))
             search = self._tissue_model.root_search("flow")
             x, outcome = self._steady_states(search, tables, hits.sets, np.ones_like(hits.x))
+            # Both are roots to full precision, so a loose test tells one from another.
             same = np.isclose(x, hits.x, 1e-3, 0).all(axis=1)
             same &= np.asarray(outcome) == RootOutcome.FOUND
             tally.keep(hits.taken(same), draws, True)

@@ -79,6 +79,7 @@ class ChebyshevFilter(NamedTuple):
         """The filtered field, and whether the series is within `tolerance` of the peak gain."""
         series = (jax.scipy.fft.dct(values) / len(values)).at[0].multiply(0.5)
         peak, sizes = jnp.abs(values).max(), jnp.abs(series)
+        # Coefficients at the level of rounding never decay, and must not count towards the tail.
         signal = jnp.where(sizes > 2 * jnp.finfo(field.dtype).eps * peak, sizes, 0)
         terms = (jax.lax.cumsum(signal, reverse=True) > tolerance * peak).sum(dtype=jnp.int32)
         converged = terms <= MAX_TERMS

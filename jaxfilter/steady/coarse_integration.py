@@ -135,6 +135,7 @@ def _step(cell: WellMixedCell, now: _CoarseState, seed: Vector, is_watched: Arra
     size = jnp.where(now.is_signed, jnp.maximum(size, 0.3 * now.peak), size)
     weights, move = jnp.where(judged, 1 / size, 0), new - x
     moved = weighted_square(move, weights)
+    # No step can have less error than the rounding of its stages.
     allowed = jnp.minimum(_TOLERANCE**2, _PER_MOVE**2 * moved) + (64 * cell.eps) ** 2
     excess = weighted_square(stages[-1], weights) / allowed
     factor = 0.9 * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(excess)))
@@ -205,6 +206,7 @@ def _test_capture(
     is_near &= all_states((size > 0) | (left == 0))
 
     def examine() -> Array:
+        # The least radius keeps the nonlinear terms that are probed above rounding.
         radius = 3 * jnp.sqrt(distance) + cell.eps**0.3
         offset = radius * jnp.abs(root) * cell.asymmetry * ~cell.mask(cell.totals.aside)
         misses = (factors.solve(cell.residual(root + move)) + move for move in (offset, -offset))
@@ -282,6 +284,7 @@ def _refine(cell: WellMixedCell, last: _CoarseState) -> tuple[Vector, Flags]:
         guess = jnp.where(state.guess == 0, jnp.where(rests, last.root, mean), guess)
         root, found, invadable = newton.damped(cell, guess, ~rests & (low >= 0), is_wanted(state))
         found &= all_states(aside | (root >= below) & (root <= above)) & (rests | ~invadable)
+        # Two roots are one if they agree to a thousandth of the box that must hold them.
         differs = ~all_states(aside | (jnp.abs(root - state.root) <= 1e-3 * (above - below)))
         root = jnp.where(state.found, state.root, root)
         is_ambiguous = state.is_ambiguous | found & state.found & differs
@@ -291,6 +294,7 @@ def _refine(cell: WellMixedCell, last: _CoarseState) -> tuple[Vector, Flags]:
     polish = jax.lax.while_loop(lambda state: is_wanted(state).any(), attempt, first)
 
     vanished = rests & _vanishing(last.x, last.root, last.peak)
+    # A state within the rounding of its own peak is exactly zero.
     is_zero = (vanished | ~rests) & (jnp.abs(polish.root) <= 16 * cell.eps * last.peak)
     local = cell.linearize(root := jnp.where(is_zero, 0, polish.root))
     found = polish.found & ~polish.is_ambiguous

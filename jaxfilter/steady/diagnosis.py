@@ -65,5 +65,6 @@ def degenerate_states(totals: ConservationLaws, p: Params, values: Array) -> str
     jacobian = np.nan_to_num(np.asarray(_jacobian(totals, p, values), float))
     rates, directions = np.linalg.eig(jacobian)
     sizes = np.abs(rates)
+    # The directions of the smallest eigenvalue, and of any that are zero to rounding.
     loose = np.abs(directions[:, sizes <= max(2 * sizes.min(), 1e-12 * sizes.max())])
     return _names(totals, loose.max(axis=1) > 1e-3)

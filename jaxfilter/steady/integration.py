@@ -122,6 +122,7 @@ def integrate(
 
     smallest = reduce_axis(jnp.minimum, jnp.where(x != 0, jnp.abs(x), 1))
     attractor = jnp.where(wanted, jnp.int32(Attractor.UNDECIDED), jnp.int32(Attractor.STALLED))
+    # A state that starts at zero is given a peak well below the smallest of the others.
     peak, orbit = jnp.where(x != 0, jnp.abs(x), 1e-3 * smallest), OrbitRange.at(x)
     fading, zero, none = jnp.zeros(x.shape, bool), orbit.time, jnp.zeros_like(attractor)
     first = IntegrationState(x, attractor, peak, fading, orbit, orbit, zero, ~wanted, none, zero)
@@ -213,6 +214,7 @@ def _is_steady(
     It is if its rates are only rounding, or if a step that outlasts every time scale moves nothing.
     """
     size, ignored = jnp.abs(x) + floor, cell.mask((*cell.totals.replaced, *cell.totals.aside))
+    # The first test needs the last digit. The second asks of Newton's step what `newton.py` does.
     balanced = jnp.abs(local.rates) <= 4 * cell.eps * local.abs_product(size)
     still = (unresolved < 1e-2) & (jnp.abs(move) <= cell.eps**0.6 * size)
     # A pool so vast that it drains 17 decades slower than the cell reacts counts as constant.
@@ -259,6 +261,7 @@ def _break_symmetry(
     x, size = state.x, len(start)
     earlier = np.tri(size, k=-1, dtype=bool).reshape(size, *cell.mask(()).shape)
     gaps = jnp.abs(x[:, None] - x[None]) / jnp.abs(x[None])
+    # Twins differ only by rounding. States that are equal differ by less than a step's error.
     equal, twins = earlier & (gaps < tolerance), earlier & (gaps < cell.eps**0.8) & ~state.tipped
     twin = reduce_axis(jnp.maximum, jnp.where(twins, x[None], -jnp.inf), 1)
     x = jnp.where(twin > -jnp.inf, twin, x)

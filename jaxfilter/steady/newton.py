@@ -70,6 +70,7 @@ def undamped(
     def advance(state: _UndampedState) -> _UndampedState:
         x, local = state.x, cell.linearize(state.x)
         step = _newton_step(cell.constrained(x, local))
+        # The second term lets a root at zero converge, which has no relative error.
         small = jnp.abs(step) <= cell.eps**_DIGITS * jnp.abs(x) + cell.eps**2 * cell.scale
         doubtful = jnp.isinf(local.diagonal) | jnp.isinf(step) | _invadable(cell, x, local)
         moved = jnp.where(state.found, x, bounded(x, _kept_positive(x + step, x, positive)))

@@ -63,6 +63,7 @@ def classify_root(cell: WellMixedCell, root: Root, is_last: bool = True) -> Root
     """
     x, outcome = root
     shares = np.cos(2.4 * np.arange(len(x))).reshape(-1, *[1] * (x.ndim - 1))
+    # The nudge differs by state, so that no symmetry cancels it, and is above float32's noise.
     nudge = max(_NUDGE, 3 * cell.eps**0.5) * (shares + np.sign(shares)) / 2
     both = jax.vmap(cell.linearize)(jnp.stack([x, x * (1 + nudge).astype(x.dtype)]))
     here, beside = (RatesAndJacobian(both.rates[i], both.jacobian[i]) for i in range(2))
@@ -121,6 +122,7 @@ def _is_degenerate(
     singular_by_rounding = ~(total(jnp.abs(transposed * constrained.jacobian)) * cell.eps < 0.1)
     determinant_moves = jnp.abs(total(transposed * (beside - constrained.jacobian))) > 0.5
     distance = jnp.abs(matvec(inverted, constrained.rates)) / (jnp.abs(x) + cell.scale)
+    # Newton's method converges only linearly to a multiple root, and so stops short of it.
     creeps = ~all_states(distance < cell.eps**0.25)
     return singular_by_rounding | determinant_moves | creeps
 

@@ -116,6 +116,7 @@ def _instability(linear: LinearTissue, _: MeasureRequest) -> Array:
     The first case that applies wins.
     """
     mode, scales = _leading_mode(linear), linear.spectrum.scales
+    # The tolerances of 1e-6 are for rounding, in float32 too.
     cases = {
         "none": linear.stable,
         "undefined": ~_is_unstable(linear),

@@ -209,6 +209,7 @@ class Store:
     def check(self, region: Region, results: dict[str, np.ndarray]) -> None:
         """Raise an error if the store holds other results for this region than these."""
         for name, result in results.items():
+            # Another processor, or another blocking, may change the last digits.
             tolerance = np.finfo(result.dtype).eps ** 0.5 if result.dtype.kind in "fc" else 0
             if not np.allclose(
                 np.asarray(self.arrays[name][region]), result, tolerance, 0, equal_nan=True

@@ -1,4 +1,9 @@
-"""Tissues of coupled cells as spatial filters."""
+"""Tissues of coupled cells as spatial filters.
+
+Start with `load_model` for a cell, `grid` or `load_tissue` for a tissue, and `analyze` for the
+`Filter` that gives each spatial mode's gain, variance and growth rate. `sweep`, `onset` and `fit`
+vary the parameters; `solve` and `simulate` run the full nonlinear tissue.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,45 +11,62 @@ from typing import TYPE_CHECKING, Any
 from jaxfilter.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxfilter import plot
-    from jaxfilter.bifurcation.onset import onset
-    from jaxfilter.bifurcation.pattern_selection import Coefficients
-    from jaxfilter.bifurcation.result import Onset
-    from jaxfilter.cell.model import Model
-    from jaxfilter.cell.molecular_noise import Molecular
-    from jaxfilter.errors import JaxfilterError, SteadyStateError, UnstableError
-    from jaxfilter.filtering.analysis import analyze
-    from jaxfilter.filtering.filter import Filter
-    from jaxfilter.filtering.status import Status
-    from jaxfilter.filtering.steady_states import steady_states
-    from jaxfilter.filtering.summaries import Band, LeadingMode
-    from jaxfilter.fitting.fit import fit
-    from jaxfilter.fitting.inverse import Inversion, invert
-    from jaxfilter.fitting.pattern_target import Pattern
-    from jaxfilter.fitting.result import Fit, Optimum, Outcome
-    from jaxfilter.fitting.sensitivity import sensitivity
-    from jaxfilter.fitting.targets import GainCurve, MaxVariance, Passband, Target, Wavelength
-    from jaxfilter.io.fields import load_field
-    from jaxfilter.io.images.calibration import pixel_size
-    from jaxfilter.io.models import load_model, save_model
-    from jaxfilter.io.results import save_field, save_modes
-    from jaxfilter.io.sbml.load import load_sbml
-    from jaxfilter.io.tissues.load import load_tissue
-    from jaxfilter.nonlinear.linearization_error import Check, linearization_error
-    from jaxfilter.nonlinear.simulate import Trajectory, simulate
-    from jaxfilter.nonlinear.solve import Solution, solve
-    from jaxfilter.runtime.caching.folder import configure
-    from jaxfilter.screening.family import Family, networks
-    from jaxfilter.screening.screen import screen
-    from jaxfilter.sweeping.points import samples
-    from jaxfilter.sweeping.sweep import sweep
-    from jaxfilter.tissue.continuum import continuum
-    from jaxfilter.tissue.graphs import delaunay, graph, interconnection
-    from jaxfilter.tissue.grids import grid, line, ring
-    from jaxfilter.tissue.lattices import hexagonal, lattice
-    from jaxfilter.tissue.patches import region
-    from jaxfilter.tissue.per_signal import per_signal
-    from jaxfilter.tissue.tissue import Tissue
+    from jaxfilter import plot as plot
+    from jaxfilter.bifurcation.onset import onset as onset
+    from jaxfilter.bifurcation.pattern_selection import Coefficients as Coefficients
+    from jaxfilter.bifurcation.result import Onset as Onset
+    from jaxfilter.cell.model import Model as Model
+    from jaxfilter.cell.molecular_noise import Molecular as Molecular
+    from jaxfilter.errors import (
+        JaxfilterError as JaxfilterError,
+        SteadyStateError as SteadyStateError,
+        UnstableError as UnstableError,
+    )
+    from jaxfilter.filtering.analysis import analyze as analyze
+    from jaxfilter.filtering.filter import Filter as Filter
+    from jaxfilter.filtering.status import Status as Status
+    from jaxfilter.filtering.steady_states import steady_states as steady_states
+    from jaxfilter.filtering.summaries import Band as Band, LeadingMode as LeadingMode
+    from jaxfilter.fitting.fit import fit as fit
+    from jaxfilter.fitting.inverse import Inversion as Inversion, invert as invert
+    from jaxfilter.fitting.pattern_target import Pattern as Pattern
+    from jaxfilter.fitting.result import Fit as Fit, Optimum as Optimum, Outcome as Outcome
+    from jaxfilter.fitting.sensitivity import sensitivity as sensitivity
+    from jaxfilter.fitting.targets import (
+        GainCurve as GainCurve,
+        MaxVariance as MaxVariance,
+        Passband as Passband,
+        Target as Target,
+        Wavelength as Wavelength,
+    )
+    from jaxfilter.io.fields import load_field as load_field
+    from jaxfilter.io.images.calibration import pixel_size as pixel_size
+    from jaxfilter.io.models import load_model as load_model, save_model as save_model
+    from jaxfilter.io.results import save_field as save_field, save_modes as save_modes
+    from jaxfilter.io.sbml.load import load_sbml as load_sbml
+    from jaxfilter.io.tissues.load import load_tissue as load_tissue
+    from jaxfilter.nonlinear.linearization_error import (
+        Check as Check,
+        linearization_error as linearization_error,
+    )
+    from jaxfilter.nonlinear.simulate import Trajectory as Trajectory, simulate as simulate
+    from jaxfilter.nonlinear.solve import Solution as Solution, solve as solve
+    from jaxfilter.runtime.caching.folder import configure as configure
+    from jaxfilter.screening.family import Family as Family, networks as networks
+    from jaxfilter.screening.screen import screen as screen
+    from jaxfilter.sweeping.points import samples as samples
+    from jaxfilter.sweeping.sweep import sweep as sweep
+    from jaxfilter.tissue.continuum import continuum as continuum
+    from jaxfilter.tissue.graphs import (
+        delaunay as delaunay,
+        graph as graph,
+        interconnection as interconnection,
+    )
+    from jaxfilter.tissue.grids import grid as grid, line as line, ring as ring
+    from jaxfilter.tissue.lattices import hexagonal as hexagonal, lattice as lattice
+    from jaxfilter.tissue.patches import region as region
+    from jaxfilter.tissue.per_signal import per_signal as per_signal
+    from jaxfilter.tissue.tissue import Tissue as Tissue
 
 # Each name loads on first use, so that nothing waits for a library that it does not need.
 _EXPORTS = {
@@ -88,68 +110,7 @@ _EXPORTS = {
     "tissue.tissue": ("Tissue",),
 }
 
-__all__ = [
-    "Band",
-    "Check",
-    "Coefficients",
-    "Family",
-    "Filter",
-    "Fit",
-    "GainCurve",
-    "Inversion",
-    "JaxfilterError",
-    "LeadingMode",
-    "MaxVariance",
-    "Model",
-    "Molecular",
-    "Onset",
-    "Optimum",
-    "Outcome",
-    "Passband",
-    "Pattern",
-    "Solution",
-    "Status",
-    "SteadyStateError",
-    "Target",
-    "Tissue",
-    "Trajectory",
-    "UnstableError",
-    "Wavelength",
-    "analyze",
-    "configure",
-    "continuum",
-    "delaunay",
-    "fit",
-    "graph",
-    "grid",
-    "hexagonal",
-    "interconnection",
-    "invert",
-    "lattice",
-    "line",
-    "linearization_error",
-    "load_field",
-    "load_model",
-    "load_sbml",
-    "load_tissue",
-    "networks",
-    "onset",
-    "per_signal",
-    "pixel_size",
-    "plot",
-    "region",
-    "ring",
-    "samples",
-    "save_field",
-    "save_model",
-    "save_modes",
-    "screen",
-    "sensitivity",
-    "simulate",
-    "solve",
-    "steady_states",
-    "sweep",
-]
+__all__ = sorted(["plot", *(name for names in _EXPORTS.values() for name in names)])
 
 
 def __getattr__(name: str) -> Any:  # noqa: ANN401

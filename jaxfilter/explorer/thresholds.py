@@ -32,7 +32,7 @@ def unstable_intervals(
     for (low, before), (high, after) in itertools.pairwise(samples):
         if before != after:
             grid = np.linspace(low, high, _STEPS + 1).tolist()
-            index = bisect.bisect(grid, False, 1, _STEPS, key=lambda x: is_stable(x) == after)  # noqa: B023
+            index = bisect.bisect(grid, False, 1, _STEPS, key=lambda x: is_stable(x) == after)
             edges.append((grid[index - 1] + grid[index]) / 2)
     edges += [] if samples[-1][1] else [ends[1]]
     return list(zip(edges[::2], edges[1::2], strict=True))

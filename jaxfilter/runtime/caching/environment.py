@@ -13,10 +13,7 @@ import jax
 import numpy as np
 
 _PACKAGE = Path(__file__).parents[2]
-_LIBRARIES = (
-    *("jax", "jaxlib", "numpy", "scipy", "ml_dtypes", "llvmlite"),
-    *("diffrax", "equinox", "lineax", "optax", "optimistix"),
-)
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "ml_dtypes", "llvmlite", "equinox", "optax")
 # The number of threads can change the order and signs of the modes that a program holds.
 _VARIABLES = ("XLA_", "LIBTPU_", "EQX_", "OMP_NUM_", "OPENBLAS_", "MKL_")
 _PROCESSOR_FACTS = ("vendor_id", "model", "flags", "Features", "CPU implementer", "CPU part", "isa")

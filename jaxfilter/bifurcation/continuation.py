@@ -91,12 +91,16 @@ class BifurcationPoint(NamedTuple):
 
 
 class _BranchPoint(NamedTuple):
+    """A stable steady state on the branch, with its stability margins."""
+
     value: Float[Array, ""]
     x: State
     margins: Float[Array, " margin"]
 
 
 class _UnstableTrial(NamedTuple):
+    """A steady state on the branch that was found unstable, with its least stable mode."""
+
     value: Float[Array, ""]
     x: State
     mode: CriticalMode
@@ -114,6 +118,8 @@ class _ContinuationStep(NamedTuple):
 
 
 class _ParameterRange(NamedTuple):
+    """The first and the last value of the parameter that is continued."""
+
     first: Float[Array, ""]
     last: Float[Array, ""]
 
@@ -151,7 +157,7 @@ def continue_to_onset(
 
     The steps shrink onto the threshold until the parameter is resolved to rounding.
     """
-    span, eps = _ParameterRange(*ends), float(jnp.finfo(ends.dtype).eps)
+    bounds, eps = _ParameterRange(*ends), float(jnp.finfo(ends.dtype).eps)
     scale = _scales(branch, p, start, root.x)
     steps = _FEWEST_STEPS if len(start) <= POLYNOMIAL_STATES else _FEWEST_STEPS // 4
 
@@ -169,9 +175,11 @@ def continue_to_onset(
 
     def advance(state: _ContinuationStep) -> _ContinuationStep:
         here, is_first = state.here, state.taken == 0
-        step = jnp.where(is_first, 0, jnp.minimum(state.step, span.longest_step(here.value, steps)))
-        left = span.last - here.value
-        value = jnp.where(step < jnp.abs(left), here.value + jnp.sign(left) * step, span.last)
+        step = jnp.where(
+            is_first, 0, jnp.minimum(state.step, bounds.longest_step(here.value, steps))
+        )
+        left = bounds.last - here.value
+        value = jnp.where(step < jnp.abs(left), here.value + jnp.sign(left) * step, bounds.last)
         moved = value - here.value
         predicted = jax.tree.map(lambda now, slope: now + moved * slope, here, state.slope)
         x, found, probe = visit(value, predicted.x)
@@ -180,7 +188,7 @@ def continue_to_onset(
         on_branch = found & (jnp.abs(x - predicted.x) <= allowed).all()
         allowed_miss = _PREDICTOR_ERROR * jnp.abs(here.margins)
         miss = (jnp.abs(probe.margins - predicted.margins) / allowed_miss).max()
-        miss = jnp.where(step <= eps**_BLIND_DIGITS * span.size(value), 0, miss)
+        miss = jnp.where(step <= eps**_BLIND_DIGITS * bounds.size(value), 0, miss)
         taken, there = on_branch & probe.stable & (miss <= 1), _BranchPoint(value, x, probe.margins)
         slope = jax.tree.map(lambda new, old: (new - old) / moved, there, here)
         factor = jnp.where(taken, jnp.where(state.may_grow & (miss < 0.3), 2, 1), 0.5)
@@ -196,32 +204,34 @@ def continue_to_onset(
         )
 
     def goes_on(state: _ContinuationStep) -> Bool[Array, ""]:
-        resolved = state.step < 2 * eps * span.size(state.here.value)
-        return ~resolved & (state.here.value != span.last) & (state.taken < _MAX_STEPS)
+        resolved = state.step < 2 * eps * bounds.size(state.here.value)
+        return ~resolved & (state.here.value != bounds.last) & (state.taken < _MAX_STEPS)
 
-    shapes = visit.eval_shape(span.first, x)[2]
+    shapes = visit.eval_shape(bounds.first, x)[2]
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    here = _BranchPoint(span.first, x, blank.margins)
+    here = _BranchPoint(bounds.first, x, blank.margins)
     # The first step is tiny, and only measures the slopes for the predictor.
-    step = jnp.where(root.outcome == int(RootOutcome.FOUND), eps**0.6 * span.size(span.first), 0)
-    never = _UnstableTrial(span.first * jnp.nan, x, blank.mode)
+    step = jnp.where(
+        root.outcome == int(RootOutcome.FOUND), eps**0.6 * bounds.size(bounds.first), 0
+    )
+    never = _UnstableTrial(bounds.first * jnp.nan, x, blank.mode)
     first = _ContinuationStep(
         jnp.int32(0), here, jax.tree.map(jnp.zeros_like, here), step, jnp.array(True), never
     )
-    return _classify(branch, p, span, scale, monitor, jax.lax.while_loop(goes_on, advance, first))
+    return _classify(branch, p, bounds, scale, monitor, jax.lax.while_loop(goes_on, advance, first))
 
 
 def _classify(
     branch: Branch,
     p: Params,
-    span: _ParameterRange,
+    bounds: _ParameterRange,
     scale: State,
     monitor: StabilityMonitor,
     state: _ContinuationStep,
 ) -> BifurcationPoint:
     """Tell the kind of bifurcation from the last stable point and the unstable trial beside it."""
     (value, x, _), unstable = state.here, state.unstable
-    eps, size = float(jnp.finfo(x.dtype).eps), span.size(value)
+    eps, size = float(jnp.finfo(x.dtype).eps), bounds.size(value)
     # A crossing has an unstable trial right beside the last stable point.
     crossed = jnp.abs(unstable.value - value) <= eps**0.6 * size
     # At a fold the state goes as a square root, so its slope grows without bound.
@@ -246,7 +256,7 @@ def _classify(
     in_step = (mode.wavelength >= monitor.longest) & (uniform_root.real > 0)
     cases = {
         OnsetKind.UNSTABLE: state.taken <= 1,
-        OnsetKind.NONE: value == span.last,
+        OnsetKind.NONE: value == bounds.last,
         OnsetKind.LOST: ~crossed & ~turns,
         OnsetKind.HOPF: oscillates & (flat | in_step & (jnp.abs(uniform_root.imag) > rounding)),
         OnsetKind.WAVE: oscillates,
@@ -257,5 +267,7 @@ def _classify(
         reversed(cases.items()),
         jnp.int32(OnsetKind.TURING),
     )
-    ends = (jnp.abs(state.slope.x * (span.last - span.first)) > _STEEP * (jnp.abs(x) + scale)).any()
+    ends = (
+        jnp.abs(state.slope.x * (bounds.last - bounds.first)) > _STEEP * (jnp.abs(x) + scale)
+    ).any()
     return BifurcationPoint(kind, value, x, mode, jnp.where(oscillates, root.imag, 0), scale, ends)

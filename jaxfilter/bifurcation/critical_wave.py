@@ -39,6 +39,8 @@ class ExpansionDomain(NamedTuple):
 
 
 class _FourierMultiplier(NamedTuple):
+    """A coupling operator on a periodic domain, given by its eigenvalues."""
+
     values: Inexact[Array, "*mode"]
 
     def __call__(self, field: Array, beyond: Array | float = 0.0) -> Array:
@@ -170,6 +172,7 @@ class CriticalWave:
         return phases @ even @ turn @ np.linalg.pinv(even)
 
     def _in_the_tissue(self) -> ExpansionDomain:
+        """Return the tissue itself as the domain, with its own critical modes as the shapes."""
         tissue, indices = Tissue(self.modal), self._indices
         if len(indices) > 2 and not self.modal.boundaries:
             raise JaxfilterError(

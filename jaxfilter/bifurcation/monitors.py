@@ -53,6 +53,8 @@ class StabilityReport(NamedTuple):
 
 
 class StabilityMonitor(Protocol):
+    """What the continuation asks about a tissue's modes at each step."""
+
     def reaching(self, systems: Sequence[ModeDynamics]) -> "StabilityMonitor":
         """Return a monitor whose wavenumbers cover the length scales of these systems."""
 
@@ -106,12 +108,16 @@ class DiscreteMonitor(NamedTuple):
 
 
 class _MinimumMargin(NamedTuple):
+    """The least stability margin found so far, and its wavenumber."""
+
     margin: Float[Array, ""]
     wavenumber: Float[Array, ""]
     of_each: Float[Array, " state"]  # row of `margins`
 
 
 class _GridRefinement(NamedTuple):
+    """The state of the refinement around the margins' dips."""
+
     centres: Float[Array, " dip"]  # logarithms of wavenumbers
     step: Float[Array, ""]
     bend: Float[Array, ""]
@@ -164,18 +170,18 @@ class ContinuumMonitor(NamedTuple):
         deepest = jax.lax.top_k(jnp.where(peaks.at[0].set(True).at[-1].set(True), bends, 0), _DIPS)
         least = self._least(_MinimumMargin(jnp.inf + step, first, found[:, -1]), found, k)
 
-        def closer(zoom: _GridRefinement) -> _GridRefinement:
-            places = zoom.centres[:, None] + zoom.step / 3 * jnp.arange(-4, 5)
+        def closer(grid: _GridRefinement) -> _GridRefinement:
+            places = grid.centres[:, None] + grid.step / 3 * jnp.arange(-4, 5)
             k = jnp.exp(places).ravel()
             found = system.stability_margins(self._eigenvalues(k))
             bends = _log_curvature(found.reshape(-1, *places.shape))
             centres = jnp.take_along_axis(places, bends.argmax(axis=1)[:, None] + 1, 1)[:, 0]
-            least = self._least(zoom.least, found, k)
-            return _GridRefinement(centres, zoom.step / 3, bends.max(), least)
+            least = self._least(grid.least, found, k)
+            return _GridRefinement(centres, grid.step / 3, bends.max(), least)
 
-        zoom = _GridRefinement(places[deepest[1] + 1], step, bends.max(), least)
+        grid = _GridRefinement(places[deepest[1] + 1], step, bends.max(), least)
         least = jax.lax.while_loop(
-            lambda zoom: (zoom.bend > _SHALLOW) & (zoom.step > eps**0.5), closer, zoom
+            lambda grid: (grid.bend > _SHALLOW) & (grid.step > eps**0.5), closer, grid
         ).least
         wave = least.wavenumber
         mode = CriticalMode(

@@ -36,7 +36,7 @@ class AmplitudeEquation(NamedTuple):
 
     quadratic: float
     cubic: float
-    strain: float  # the second-order part of the field over the first, per unit of a
+    nonlinearity: float  # the second-order part of the field over the first, per unit of a
     shape: Field  # its largest size is 1
 
 
@@ -56,6 +56,7 @@ class _CriticalMatrices(NamedTuple):
 def _critical_matrices(
     branch: Branch, p: Packed, start: Packed, point: BifurcationPoint
 ) -> _CriticalMatrices:
+    """Linearize at the bifurcation point, and differentiate A along the branch."""
     values, totals = point.mode.eigenvalues, branch.structure.totals
 
     def matrix(value: Array) -> Array:
@@ -145,7 +146,7 @@ class NormalForm:
         return np.linalg.eigvals(a).real.max() if found and np.isfinite(a).all() else np.nan
 
     @functools.cached_property
-    def rivals(self) -> list[AmplitudeEquation]:
+    def ranked_shapes(self) -> list[AmplitudeEquation]:
         """The amplitude equation of each shape of the critical modes, the winner first."""
         domain = self.wave.domain()
         one, *other = domain.shapes
@@ -192,14 +193,16 @@ class NormalForm:
             quadratic, rounding = along_mode(driven)
             cubic = -along_mode(form(q.real, h) + form(q.real, q.real, q.real) / 6)[0].real
             quadratic = quadratic.real * (abs(quadratic) > rounding)
-            strain = self._strain(h)
-            return self._checked(AmplitudeEquation(float(quadratic), float(cubic), strain, shape))
+            nonlinearity = self._nonlinearity(h)
+            return self._checked(
+                AmplitudeEquation(float(quadratic), float(cubic), nonlinearity, shape)
+            )
         steady = self._second_order_field(domain, form(q, q.conj()), 0)
         doubled = self._second_order_field(domain, form(q, q), 2j * self.frequency)
         acting = form(q, q, q.conj()) + 2 * form(q, steady) + form(q.conj(), doubled)
-        strain = (self._strain(steady) + self._strain(doubled)) / 4
+        nonlinearity = (self._nonlinearity(steady) + self._nonlinearity(doubled)) / 4
         cubic = float(-along_mode(acting)[0].real / 8)
-        return self._checked(AmplitudeEquation(0.0, cubic, strain, shape))
+        return self._checked(AmplitudeEquation(0.0, cubic, nonlinearity, shape))
 
     @staticmethod
     def _checked(terms: AmplitudeEquation) -> AmplitudeEquation:
@@ -210,7 +213,7 @@ class NormalForm:
             )
         return terms
 
-    def _strain(self, h: Field) -> float:
+    def _nonlinearity(self, h: Field) -> float:
         """Return the size of the second-order field `h` relative to the critical eigenvector."""
         sizes = np.abs(np.tensordot(self.linear.forward, h, 1)).reshape(len(self.left), -1)
         return float(np.abs(self.left) @ sizes.max(axis=1) / np.abs(self.left * self.right).sum())

@@ -17,7 +17,7 @@ _ABSENT = 1e-6  # of a state's usual size, below which that species is absent
 _FEW_WAVELENGTHS = 1.25  # too few to be modulated
 # by which the cubic term may change an invader's amplitude, without a warning
 _MAX_CUBIC_SHARE = 0.05
-_MAX_STRAIN = 0.5  # the second-order field over the first, at which the expansion fails
+_MAX_NONLINEARITY = 0.5  # the second-order field over the first, at which the expansion fails
 # the true growth rate's relative departure from its tangent, without a warning
 _MAX_BENDING = 0.25
 
@@ -81,7 +81,10 @@ class AmplitudeAnalysis(NamedTuple):
     def _share_of_validity(self, terms: AmplitudeEquation, amplitude: float) -> float:
         """Return an amplitude as a share of the largest one at which the expansion holds."""
         rate = abs(terms.cubic) * amplitude**2
-        return max(amplitude * terms.strain / _MAX_STRAIN, (2 * rate / self.normal_form.gap) ** 0.5)
+        return max(
+            amplitude * terms.nonlinearity / _MAX_NONLINEARITY,
+            (2 * rate / self.normal_form.gap) ** 0.5,
+        )
 
     @property
     def _side_of_invasion(self) -> int:
@@ -90,7 +93,7 @@ class AmplitudeAnalysis(NamedTuple):
         It is 0 unless the bifurcation is transcritical.
         """
         normal_form, point = self.normal_form, self.normal_form.point
-        if normal_form.oscillates or point.turns or not normal_form.rivals[0].quadratic:
+        if normal_form.oscillates or point.turns or not normal_form.ranked_shapes[0].quadratic:
             return 0
         shares = (normal_form.linear.back @ normal_form.right).real
         # Entries of the eigenvector and of the shape under 1e-9 of the largest are only rounding.
@@ -100,18 +103,19 @@ class AmplitudeAnalysis(NamedTuple):
             > 0
         )
         absent = moves & (np.abs(point.x) <= _ABSENT * point.scale)
-        shape = normal_form.rivals[0].shape.real
+        shape = normal_form.ranked_shapes[0].shape.real
         signs = np.outer(np.sign(shares[absent]), np.sign(shape[np.abs(shape) > 1e-9]))
         return int(signs.flat[0]) if signs.size and not np.ptp(signs) else 0
 
     @property
     def supercritical(self) -> bool:
+        """Whether the new state grows from nothing, rather than by a jump that can be noticed."""
         normal_form = self.normal_form
         if side := self._side_of_invasion:
-            return side * normal_form.rivals[0].quadratic < 0
-        if not all(terms.cubic > 0 for terms in normal_form.rivals):
+            return side * normal_form.ranked_shapes[0].quadratic < 0
+        if not all(terms.cubic > 0 for terms in normal_form.ranked_shapes):
             return False
-        winner = normal_form.rivals[0]
+        winner = normal_form.ranked_shapes[0]
         jump = abs(winner.quadratic) / winner.cubic
         if self._kind == OnsetKind.FOLD:  # but for a symmetric one, which only rounding would upset
             sizes = np.abs(normal_form.point.x) + normal_form.point.scale
@@ -134,6 +138,7 @@ class AmplitudeAnalysis(NamedTuple):
         return self.normal_form.growth * (value - float(self.normal_form.point.value))
 
     def _warn_if_far(self, value: float, reach: float) -> None:
+        """Warn if the amplitude is past its valid range, or the growth rate far from linear."""
         rate = self._rate(value)
         bends = rate > 0 and not abs(self.normal_form.true_growth(value) / rate - 1) < _MAX_BENDING
         # So near the threshold, the true growth rate is lost in rounding, and cannot be compared.
@@ -148,8 +153,9 @@ class AmplitudeAnalysis(NamedTuple):
             )
 
     def amplitude(self, readout: int, value: float) -> float:
+        """Return a readout's steady amplitude, from the winning shape's amplitude equation."""
         self._require_supercritical()
-        terms, rate = self.normal_form.rivals[0], self._rate(value)
+        terms, rate = self.normal_form.ranked_shapes[0], self._rate(value)
         size, reach = 0.0, 0.0
         if rate > 0 and self._side_of_invasion:
             square = terms.quadratic**2 + 4 * terms.cubic * rate
@@ -193,8 +199,9 @@ class AmplitudeAnalysis(NamedTuple):
         return self._kind == OnsetKind.TURING and planar and not self.normal_form.oscillates
 
     def coefficients(self, readout: int) -> Coefficients:
+        """Rescale the amplitude equations to the amplitude of one readout."""
         normal_form, response = self.normal_form, self._response(readout)
-        terms, square = normal_form.rivals[0], abs(response) ** 2
+        terms, square = normal_form.ranked_shapes[0], abs(response) ** 2
         quadratic, cross = terms.quadratic, np.nan
         if self._has_hexagons:
             quadratic = normal_form.hexagons.quadratic
@@ -206,6 +213,9 @@ class AmplitudeAnalysis(NamedTuple):
         return Coefficients(normal_form.growth, cubic, quadratic, cross, lyapunov)
 
     def patterns(self, readout: int, value: float) -> tuple[str, ...]:
+        """Name the stable solutions of the three-wave amplitude equations: stripes, hexagons or
+        both.
+        """
         normal_form, sign = self.normal_form, self._response(readout).real
         if self._kind != OnsetKind.TURING:
             raise JaxfilterError(
@@ -220,7 +230,11 @@ class AmplitudeAnalysis(NamedTuple):
         if not self._has_hexagons:
             return self._of_one_mode(readout, value)
         self._require_supercritical()
-        stripes, hexagons, rate = normal_form.rivals[0], normal_form.hexagons, self._rate(value)
+        stripes, hexagons, rate = (
+            normal_form.ranked_shapes[0],
+            normal_form.hexagons,
+            self._rate(value),
+        )
         if hexagons.cubic <= 0:
             raise JaxfilterError(
                 "Hexagons are subcritical here, and no cubic term holds them back. Use `simulate`."
@@ -241,7 +255,7 @@ class AmplitudeAnalysis(NamedTuple):
 
     def _of_one_mode(self, readout: int, value: float) -> tuple[str, ...]:
         """Name the pattern where only one mode has room, as in a row of cells."""
-        wave, terms = self.normal_form.wave, self.normal_form.rivals[0]
+        wave, terms = self.normal_form.wave, self.normal_form.ranked_shapes[0]
         is_row = wave.widths is not None and len(wave.widths) == 1
         if not (is_row or (wave.is_fine and wave.modal.boundaries)):
             raise JaxfilterError(

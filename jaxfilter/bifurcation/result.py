@@ -229,6 +229,7 @@ class Onset:
 
     @functools.cached_property
     def _analysis(self) -> AmplitudeAnalysis:
+        """The weakly nonlinear analysis at this threshold, made when first needed."""
         definition, tissue_model = self._at_threshold(), self._tissue_model
         index = definition.cell.parameters.index(self.parameter)
         branch, point = Branch(tissue_model.structure, index, definition.formulas), self._point

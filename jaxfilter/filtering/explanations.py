@@ -95,6 +95,7 @@ def describe_growth(linear: LinearTissue) -> str:
 
 
 def _described(mode: LeadingMode) -> str:
+    """Describe a leading mode in words."""
     if np.isnan(mode.wavelength):
         where = "is not a wave of this tissue and"
     elif np.isinf(mode.wavelength):

@@ -220,6 +220,7 @@ class LinearTissue:
             return _linearize_channel(structure, spec, narrow, self.state, p, inputs.weights)
 
     def warn_of_inputs_to_the_start(self, inputs: Iterable[str]) -> None:
+        """Warn if an input is a parameter that sets a conserved total, which it cannot change."""
         cell, formulas = self.definition.cell, self.definition.formulas
         if formulas and self.tissue_model.totals.replaced:
             starts = {cell.parameters[i] for i in parameters_read(cell, formulas)}

@@ -103,6 +103,7 @@ def evaluate(
 
 
 def _at_start(problem: FitSpec, tables: SpectralData, numbers: FitData, row: tuple) -> Evaluation:
+    """Evaluate the objective at one point: its parameters, their scaling, and its steady state."""
     model, targets = numbers.definition, numbers.targets
     values, slopes, root = row
 

@@ -64,6 +64,8 @@ class DescentSpec(NamedTuple, Generic[Data]):
 
 
 class DescentResult(NamedTuple):
+    """The best values that a minimization saw."""
+
     values: np.ndarray
     history: list[float]  # the least loss so far, at the start and after each step
 
@@ -93,9 +95,9 @@ def _on_fast_values(lookahead: optax.GradientTransformation) -> optax.GradientTr
     def init(values: optax.Params) -> optax.OptState:
         return lookahead.init(optax.LookaheadParams.init_synced(values)), values
 
-    def update(slope: optax.Updates, state: Any, values: Any = None) -> tuple:  # noqa: ANN401
+    def update(gradient: optax.Updates, state: Any, values: Any = None) -> tuple:  # noqa: ANN401
         moves: Any
-        moves, inner = lookahead.update(slope, state[0], optax.LookaheadParams(values, state[1]))
+        moves, inner = lookahead.update(gradient, state[0], optax.LookaheadParams(values, state[1]))
         return moves.fast, (inner, state[1] + moves.slow)
 
     return optax.GradientTransformation(init, update)
@@ -112,15 +114,19 @@ def checked_optimizer(
 
 
 class _OptaxState(NamedTuple):
+    """The present angles, and the optimizer's own state."""
+
     angles: Array
     memory: optax.OptState
 
 
 class _StepReport(NamedTuple):
+    """The loss at a step's start, and whether its gradient could be used."""
+
     values: Array
     loss: Float[Array, ""]
     is_enough: Array
-    has_slope: Array
+    has_gradient: Array
 
 
 def minimize(
@@ -146,7 +152,9 @@ def minimize(
         if seen.is_enough or waited > patience or least == math.inf:
             break
         # From a place without a slope, go half way back to the best.
-        state = following if seen.has_slope else state._replace(angles=(state.angles + angles) / 2)
+        state = (
+            following if seen.has_gradient else state._replace(angles=(state.angles + angles) / 2)
+        )
         report(1)
     return DescentResult(best, history)
 
@@ -165,17 +173,24 @@ def _initial_state(
 def _step(
     descent: DescentSpec[Data], data: Data, bounds: BoundTransform, state: _OptaxState
 ) -> tuple[_OptaxState, _StepReport]:
+    """Evaluate the loss and its gradient, and take one step of the optimizer."""
+
     @jax.jit
     @with_standard_numerics
     def measure(angles: Array) -> tuple[Array, Array]:
         loss, is_enough = descent.loss(data, bounds.values(angles))
         return jnp.where(jnp.isnan(loss), jnp.inf, loss), is_enough
 
-    (loss, is_enough), slope = jax.value_and_grad(measure, has_aux=True)(state.angles)
-    usable = jnp.isfinite(slope).all() & jnp.isfinite(loss)
-    slope = jnp.where(usable, slope, 0)
+    (loss, is_enough), gradient = jax.value_and_grad(measure, has_aux=True)(state.angles)
+    usable = jnp.isfinite(gradient).all() & jnp.isfinite(loss)
+    gradient = jnp.where(usable, gradient, 0)
     move, memory = descent.optimizer.update(
-        slope, state.memory, state.angles, value=loss, grad=slope, value_fn=lambda a: measure(a)[0]
+        gradient,
+        state.memory,
+        state.angles,
+        value=loss,
+        grad=gradient,
+        value_fn=lambda a: measure(a)[0],
     )
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
     seen = _StepReport(bounds.values(state.angles), loss, is_enough, usable)

@@ -57,7 +57,8 @@ class Pattern(BaseTarget):
 
 
 @base_target.prepare.register
-def _(target: Pattern, solver: Solver) -> BaseTarget:
+def _prepare_pattern(target: Pattern, solver: Solver) -> BaseTarget:
+    """Check the fields. Without a prepattern, the target becomes the observed radial spectrum."""
     _ = solver.modes
     observed = np.asarray(as_field(solver.modal.shape, target.observed, "The observed pattern"))
     if not np.ptp(observed):
@@ -88,12 +89,13 @@ def _(target: Pattern, solver: Solver) -> BaseTarget:
 
 
 @base_target.wanted.register
-def _(target: Pattern) -> dict:
+def _wanted_pattern(target: Pattern) -> dict:
     return {"correlation": 1.0}
 
 
 @base_target.score.register
-def _(target: Pattern, response: SmoothResponse) -> Score:
+def _score_pattern(target: Pattern, response: SmoothResponse) -> Score:
+    """Compare the filter's pattern with the observed one, cell by cell."""
     readout, input = response.channel
     if isinstance(target.prepattern, Mapping):
         fields = dict(target.prepattern)
@@ -145,12 +147,12 @@ class _RadialSpectrum(BaseTarget):
 
 
 @base_target.wanted.register
-def _(target: _RadialSpectrum) -> dict:
+def _wanted_radial_spectrum(target: _RadialSpectrum) -> dict:
     return {"correlation": 1.0}
 
 
 @base_target.score.register
-def _(target: _RadialSpectrum, response: SmoothResponse) -> Score:
+def _score_radial_spectrum(target: _RadialSpectrum, response: SmoothResponse) -> Score:
     made = jnp.sqrt((response.gain(jnp.asarray(target.eigenvalues)) ** 2).mean(axis=1))
     aim = jnp.asarray(target.amplitudes)
     return Score(

@@ -32,6 +32,7 @@ def _wavelength_range(solver: Solver, what: str) -> tuple[float, float]:
 
 
 def _require_in_range(solver: Solver, wavelength: float, what: str) -> None:
+    """Raise an error unless the tissue holds this wavelength."""
     finest, longest = _wavelength_range(solver, what)
     # The slack admits a wavelength at the very end of the range, despite rounding.
     if not finest * (1 - 1e-6) <= positive(wavelength, what) <= longest * (1 + 1e-6):
@@ -101,7 +102,7 @@ class PreparedWavelength(Wavelength):
 
 
 @base_target.prepare.register
-def _(target: Wavelength, solver: Solver) -> BaseTarget:
+def _prepare_wavelength(target: Wavelength, solver: Solver) -> BaseTarget:
     _require_in_range(solver, target.wavelength, "A wavelength")
     for name, value in base_target.wanted(target).items():
         positive(value, f"The {name}")
@@ -109,13 +110,14 @@ def _(target: Wavelength, solver: Solver) -> BaseTarget:
 
 
 @base_target.wanted.register
-def _(target: Wavelength) -> dict:
+def _wanted_wavelength(target: Wavelength) -> dict:
     given = {name: getattr(target, name) for name in ("wavelength", "peak_gain", "sharpness")}
     return {name: value for name, value in given.items() if value is not None}
 
 
 @base_target.score.register
-def _(target: PreparedWavelength, response: SmoothResponse) -> Score:
+def _score_wavelength(target: PreparedWavelength, response: SmoothResponse) -> Score:
+    """Return the logarithmic misses of the peak, and its shortfalls from the soft aims."""
     place, height, at_end = response.peak
     achieved = {"wavelength": response.wavelength(place), "peak_gain": height}
     if target.sharpness is not None:
@@ -172,7 +174,7 @@ def _is_open(edge: float | None) -> bool:
 
 
 @base_target.prepare.register
-def _(target: Passband, solver: Solver) -> BaseTarget:
+def _prepare_passband(target: Passband, solver: Solver) -> BaseTarget:
     short, long = (None if _is_open(edge) else edge for edge in (target.shortest, target.longest))
     for edge in (short, long):
         if edge is not None:
@@ -185,12 +187,13 @@ def _(target: Passband, solver: Solver) -> BaseTarget:
 
 
 @base_target.wanted.register
-def _(target: Passband) -> dict:
+def _wanted_passband(target: Passband) -> dict:
     return {"shortest": target.shortest or 0.0, "longest": target.longest or np.inf}
 
 
 @base_target.score.register
-def _(target: Passband, response: SmoothResponse) -> Score:
+def _score_passband(target: Passband, response: SmoothResponse) -> Score:
+    """Return the logarithmic miss of each edge, or how far an end is from being open."""
     edges, is_open = response.edges
     level = response.peak[1] * HALF_POWER
     ends = response.sampled_spectrum.eigenvalues[np.array([-1, 0])]
@@ -241,7 +244,7 @@ class GainCurve(BaseTarget):
 
 
 @base_target.prepare.register
-def _(target: GainCurve, solver: Solver) -> BaseTarget:
+def _prepare_gain_curve(target: GainCurve, solver: Solver) -> BaseTarget:
     wavelengths, gains = (
         np.ravel(as_numbers(target.wavelengths, "The wavelengths")).astype(float),
         np.ravel(as_numbers(target.gains, "The gains")).astype(float),
@@ -258,12 +261,12 @@ def _(target: GainCurve, solver: Solver) -> BaseTarget:
 
 
 @base_target.wanted.register
-def _(target: GainCurve) -> dict:
+def _wanted_gain_curve(target: GainCurve) -> dict:
     return {"gains": target.gains}
 
 
 @base_target.score.register
-def _(target: GainCurve, response: SmoothResponse) -> Score:
+def _score_gain_curve(target: GainCurve, response: SmoothResponse) -> Score:
     gains, aim = (
         response.gain(response.eigenvalue(jnp.asarray(target.wavelengths))),
         jnp.asarray(target.gains),
@@ -298,7 +301,7 @@ class MaxVariance(BaseTarget):
 
 
 @base_target.prepare.register
-def _(target: MaxVariance, solver: Solver) -> BaseTarget:
+def _prepare_max_variance(target: MaxVariance, solver: Solver) -> BaseTarget:
     positive(target.variance, "The variance")
     noise = [target.noise] if isinstance(target.noise, str | Mapping | Molecular) else target.noise
     if noise is not None and not (
@@ -310,12 +313,12 @@ def _(target: MaxVariance, solver: Solver) -> BaseTarget:
 
 
 @base_target.wanted.register
-def _(target: MaxVariance) -> dict:
+def _wanted_max_variance(target: MaxVariance) -> dict:
     return {"variance": target.variance}
 
 
 @base_target.score.register
-def _(target: MaxVariance, response: SmoothResponse) -> Score:
+def _score_max_variance(target: MaxVariance, response: SmoothResponse) -> Score:
     variance = response.largest_variance(target.noise)
     excess = jnp.log(variance / target.variance)
     # Aim a little under the cap, so that the result does not end just over it.
@@ -361,7 +364,7 @@ class Target(BaseTarget):
 
 
 @base_target.prepare.register
-def _(target: Target, solver: Solver) -> BaseTarget:
+def _prepare_target(target: Target, solver: Solver) -> BaseTarget:
     if not callable(target.function):
         raise JaxfilterError(
             f"A Target takes a function of the filter first, not {short_repr(target.function)}."
@@ -372,12 +375,12 @@ def _(target: Target, solver: Solver) -> BaseTarget:
 
 
 @base_target.wanted.register
-def _(target: Target) -> dict:
+def _wanted_target(target: Target) -> dict:
     return {"value": target.value}
 
 
 @base_target.score.register
-def _(target: Target, response: SmoothResponse) -> Score:
+def _score_target(target: Target, response: SmoothResponse) -> Score:
     value, aim = jnp.asarray(target.function(response.filt)), jnp.asarray(target.value)
     if aim.shape not in ((), value.shape) or value.dtype.kind != "f":
         raise JaxfilterError(

@@ -23,6 +23,8 @@ def _update(system: ModeDynamics, best: RunningMaximum, values: Array, k2: Array
 
 
 class _LevelSetState(NamedTuple):
+    """The best mode so far, and a `rival` that may beat it."""
+
     iterations: Int[Array, ""]
     best: RunningMaximum
     slack: Float[Array, ""]  # by which a mode must beat the best

@@ -57,6 +57,8 @@ def peak(samples: GainSamples, spacing: Array) -> tuple[Array, Array]:
 
 
 class _BandExtent(NamedTuple):
+    """The kind of a filter, and how far its band reaches among the samples."""
+
     kind: Int[Array, ""]
     outermost: Float[Array, " 2"]  # the places of the band's finest and longest sample
     closed: Bool[Array, " 2"]  # whether it ends there

@@ -30,6 +30,8 @@ _RADIUS_MARGIN = 1.25  # power iteration falls short of the spectral radius
 
 
 class StepMethod(enum.Enum):
+    """Explicit Runge-Kutta, Runge-Kutta-Chebyshev, or Rosenbrock steps."""
+
     EXPLICIT = enum.auto()
     CHEBYSHEV = enum.auto()
     IMPLICIT = enum.auto()

@@ -43,6 +43,8 @@ def _combined(weights: tuple[float | Array, ...], *stages: FieldList) -> FieldLi
 def _bogacki_shampine(
     rates_at: RatesAt, state: StepperState, step: Array, _: StepInterval
 ) -> TrialStep:
+    """Take one third-order step. Its last stage is the next step's first."""
+
     def moved(weights: tuple[float, ...], *stages: FieldList) -> FieldList:
         slopes = _combined(weights, *stages)
         return [x + step * slope for x, slope in zip(state.x, slopes, strict=True)]

@@ -78,8 +78,8 @@ def _spectral_radius(
     structure: Structure, arrays: TissueArrays, point: OperatingPoint, probe: Fields
 ) -> Array:
     """Estimate the Jacobian's spectral radius by power iteration."""
-    slope = SteadyResidual(structure, arrays, point.given).linearize(point.z).a
-    last = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: slope(v / jnp.linalg.norm(v)), probe)
+    jvp = SteadyResidual(structure, arrays, point.given).linearize(point.z).a
+    last = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: jvp(v / jnp.linalg.norm(v)), probe)
     return jnp.linalg.norm(last)
 
 
@@ -95,10 +95,10 @@ def _apply_exponential(
 ) -> Fields:
     """Return exp(tJ) v, by the Chebyshev series."""
     steady = SteadyResidual(structure, arrays, point.given)
-    slope = steady.linearize(point.z).a
+    jvp = steady.linearize(point.z).a
 
     def mapped(v: Fields) -> Fields:
-        return v + slope(v) * (2 / series.radius)
+        return v + jvp(v) * (2 / series.radius)
 
     def add_term(k: Array, loop: tuple[Fields, Fields, Fields]) -> tuple[Fields, Fields, Fields]:
         total, this, last = loop

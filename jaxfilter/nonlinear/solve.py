@@ -224,6 +224,8 @@ def _leak(tissue_model: TissueModel, holding: TissueModel) -> Array | None:
 
 
 class _SolveData(NamedTuple):
+    """The arrays of a call to `solve`, which can change without compiling again."""
+
     arrays: TissueArrays
     p: Packed
     about: SteadyState
@@ -265,6 +267,7 @@ def solve_about(
 
 @compiled("tissue_model", "may_jump")
 def _solve(tissue_model: TissueModel, may_jump: bool, task: _SolveData) -> Solution:
+    """Continue from the homogeneous state, jump if the branch ends and that is allowed, and check."""
     structure, tolerance = tissue_model.structure, task.tolerance
     usable = task.about.status == int(Status.OK)
     uniform = working_state(structure.totals, task.about.values)

@@ -38,6 +38,8 @@ _MAX_STEPS = 10**8  # a simulation that would need more counts as stalled
 
 
 class _StepLimits(NamedTuple):
+    """A stretch of time to integrate in one compiled call, with the limits on its steps."""
+
     start: Scalar
     length: Scalar
     since_shock: Scalar
@@ -47,6 +49,8 @@ class _StepLimits(NamedTuple):
 
 
 class _SDEState(NamedTuple):
+    """The state of the stochastic integration between two steps."""
+
     x: Fields
     direction: Fields  # in which each cell's reactions are fastest
     last_step: Float[Array, ""]  # 0 at the end of a cycle
@@ -117,9 +121,9 @@ def _reaction_rate(ode: LinearlyImplicitODE, state: _SDEState) -> tuple[Array, F
     """
     deviations = ode.deviations(ode.start + state.time)
     scales = timescales.own_scales(ode.data, state.x)
-    slope = jax.linearize(lambda x: ode.equations.local_rates(x, deviations), [*state.x])[1]
-    once = jnp.stack(slope([*(state.direction * scales)]))
-    twice = jnp.stack(slope([*once])) / scales
+    jvp = jax.linearize(lambda x: ode.equations.local_rates(x, deviations), [*state.x])[1]
+    once = jnp.stack(jvp([*(state.direction * scales)]))
+    twice = jnp.stack(jvp([*once])) / scales
     sizes = jnp.abs(twice).max(axis=0)
     usable = (sizes > 0) & jnp.isfinite(sizes)
     rate = jnp.sqrt(max_norms([jnp.where(usable, sizes, 0)])[0])

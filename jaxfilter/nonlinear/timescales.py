@@ -59,13 +59,13 @@ def stiffness(
 ) -> Stiffness:
     """Measure the stiffness at `x`. The spectral radius is by power iteration from `probe`."""
     ode = TissueODE(spec, data)
-    slope = jax.linearize(lambda x: ode.rates(x, time), list(x))[1]
+    jvp = jax.linearize(lambda x: ode.rates(x, time), list(x))[1]
     scales, sizes = own_scales(data, x), max_norms([*x])
 
     def iterate(turn: Array, loop: tuple[list[Array], Array, Array]) -> tuple:
         """The first turn only measures the terms."""
         each = zip(loop[0], scales, probe, x, strict=True)
-        image = slope([jnp.where(turn == 0, r * x_i, v * s) for v, s, r, x_i in each])
+        image = jvp([jnp.where(turn == 0, r * x_i, v * s) for v, s, r, x_i in each])
         terms = jnp.where(turn == 0, max_norms(image), loop[2])
         triples = zip(loop[0], image, scales, strict=True)
         image = [jnp.where(turn == 0, v, w / s) for v, w, s in triples]

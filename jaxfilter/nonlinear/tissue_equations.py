@@ -115,6 +115,8 @@ class TissueEquations(NamedTuple):
     def _mapped(
         self, function: Callable[..., T], x: list, v: list, deviations: InputDeviations
     ) -> T:
+        """Map `function` over the cells, with each cell's inputs added to its parameters."""
+
         def each(x: list, v: list, deviations: InputDeviations) -> T:
             results = function(x, v, perturbed(self.cell, self.p, deviations)[0])
             return jax.tree.map(lambda result: jnp.asarray(result, x[0].dtype), results)

@@ -41,6 +41,7 @@ def _triangle(*rows: Sequence[float]) -> np.ndarray:
 
 
 def _rodas() -> RosenbrockTableau:
+    """Return the tableau of RODAS, which is published in this form."""
     fifth = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
     fourth = (3.314825187068521, 2.896124015972201, 0.9986419139977817)
     a = _triangle((1.544,), (0.9466785280815826, 0.2557011698983284), fourth, fifth, (*fifth, 1))

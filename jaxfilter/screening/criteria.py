@@ -39,6 +39,7 @@ class Criterion(NamedTuple):
     peak_ratio: float = 1.0
 
     def verdict(self, linear: LinearTissue) -> Verdict:
+        """Judge one steady state. A hit must be stable in the uniform mode too."""
         status = linear.state.status
         if callable(self.wanted):
             answer = jnp.asarray(self.wanted(Filter(linear, False)))

@@ -36,6 +36,8 @@ _EXAMPLES_TRIED = 16  # for each network, in looking for one that `analyze` reac
 
 
 class ScreenJob(NamedTuple):
+    """Everything that defines a screen's results. Its samples are dealt into `parts`."""
+
     family: Family
     tissue_model: TissueModel
     criterion: Criterion
@@ -114,6 +116,7 @@ class ScreenEngine:
         return points * DRAWS * 8 * 16 * self._kinetics.nodes  # a few states of each set
 
     def run(self, chunks: Chunks, region: Region) -> Results:
+        """Count the hits of one chunk of networks, in one part of the samples."""
         job, signs = self.job, self.job.family.signs[region[0]]
         table = np.zeros((self._kinetics.nodes**2, NETWORKS), real_dtype())
         table[:, : len(signs)] = signs.reshape(len(signs), -1).T

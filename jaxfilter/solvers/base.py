@@ -38,6 +38,8 @@ class SteadyResponse(NamedTuple):
 
 
 class UniformProjector(Protocol):
+    """Knows a tissue's uniform modes."""
+
     def uniform_part(self, field: Array) -> Array:
         """Project `field` onto the uniform modes, in which a conserved total cannot move."""
 

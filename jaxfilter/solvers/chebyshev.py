@@ -64,6 +64,7 @@ class ChebyshevFilter(NamedTuple):
     def filtered(
         self, system: ModeDynamics, deviations: list[Array], tolerance: Array
     ) -> SteadyResponse:
+        """Sample each source's gain at the Chebyshev nodes, and apply its series to the field."""
         count = 2 * MAX_TERMS
         half_angles = np.pi * (jnp.arange(count, dtype=self.lowest.dtype) + 0.5) / count / 2
         nodes = self.lowest * jnp.sin(half_angles) ** 2
@@ -117,6 +118,7 @@ def _series(operator: SparseOperator, terms: Int[Array, ""], series: Array, fiel
 
 @with_standard_numerics
 def _backward(saved: tuple, cotangent: Array) -> tuple:
+    """Return the gradient of `_series`: by the coefficients, from the Chebyshev moments."""
     operator, terms, series, field = saved
 
     def moment(k: Array, loop: tuple) -> tuple:

@@ -53,6 +53,7 @@ def _modal_geometry(carriers: tuple[Geometry, ...], cells: Geometry) -> Geometry
 
 
 def _solver_class(modal: Geometry, carriers: tuple[Geometry, ...]) -> type[Solver]:
+    """Choose the fastest solver that this tissue's modes allow."""
     if isinstance(basis := modal.basis(), DenseBasis):
         return EigenbasisSolver
     if basis is not None or not modal.has_cells:

@@ -59,6 +59,8 @@ class _StopReason(enum.IntEnum):
 
 
 class _CoarseState(NamedTuple):
+    """The state of the coarse integration between two steps."""
+
     x: Vector
     root: Vector  # that Newton's step from there points to
     step: Float[Array, "*batch"]
@@ -252,6 +254,8 @@ def _decays_to_zero(
 
 
 class _RefineState(NamedTuple):
+    """The guesses tried so far, and the root that they agree on."""
+
     guess: Int[Array, ""]
     root: Vector
     found: Flags

@@ -19,6 +19,8 @@ _LOST = 0.5  # of the states, at which it matters anyway
 
 
 class GlobalError(NamedTuple):
+    """The estimated distance of the computed trajectory from the true one."""
+
     vector: Vector  # less the part that is only a shift in time
     size: Float[Array, "*batch"]  # squared, and relative to the states
     growth: Float[Array, "*batch"]  # of that, since it last was least

@@ -72,7 +72,7 @@ class IntegrationState(NamedTuple):
     orbit: OrbitRange
     earlier: OrbitRange
     step: Float[Array, "*batch"]  # 0 until one is chosen
-    tipped: Flags
+    is_perturbed: Flags
     rejections: Int[Array, "*batch"]  # in a row
     time: Float[Array, "*batch"]
 
@@ -84,6 +84,8 @@ class IntegrationState(NamedTuple):
 
 
 class _RodasTrial(NamedTuple):
+    """The end of a step that is not accepted yet."""
+
     x: Vector
     error: Float[Array, "*batch"]  # in tolerances
     at_rest: Flags  # before the step
@@ -186,8 +188,8 @@ def _trial_step(
     new, stages = cell.rodas_step(x, step, lambda v: batched.matvec(inverted, v), corrected)
     allowed = tolerance * (jnp.maximum(jnp.abs(x), jnp.abs(new)) + floor) + jnp.finfo(x.dtype).tiny
     # Beside a saddle little moves, and a long step would damp the very mode that leads away.
-    care = jnp.clip(0.05 * reduce_axis(jnp.maximum, jnp.abs(new - x) / allowed), 1e-3, 1)
-    errors = jnp.abs(stages[-1]) / (care * allowed + noise + jnp.finfo(x.dtype).tiny)
+    strictness = jnp.clip(0.05 * reduce_axis(jnp.maximum, jnp.abs(new - x) / allowed), 1e-3, 1)
+    errors = jnp.abs(stages[-1]) / (strictness * allowed + noise + jnp.finfo(x.dtype).tiny)
     # A rate that switches on cannot be located more finely than the time is.
     is_sudden = jnp.abs(step * local.rates) < 1e-3 * jnp.abs(new - x)
     switches_on = (step < 0.1 * _INSTANT * state.time) & is_sudden
@@ -243,7 +245,7 @@ def _accept_or_reject(
         orbit=tree_where(accepted, state.orbit.extended(x, step), state.orbit),
         earlier=state.earlier,
         step=following,
-        tipped=state.tipped,
+        is_perturbed=state.is_perturbed,
         rejections=rejections,
         time=state.time + jnp.where(accepted, step, 0),
     )
@@ -262,19 +264,22 @@ def _break_symmetry(
     earlier = np.tri(size, k=-1, dtype=bool).reshape(size, *cell.mask(()).shape)
     gaps = jnp.abs(x[:, None] - x[None]) / jnp.abs(x[None])
     # Twins differ only by rounding. States that are equal differ by less than a step's error.
-    equal, twins = earlier & (gaps < tolerance), earlier & (gaps < cell.eps**0.8) & ~state.tipped
+    equal, twins = (
+        earlier & (gaps < tolerance),
+        earlier & (gaps < cell.eps**0.8) & ~state.is_perturbed,
+    )
     twin = reduce_axis(jnp.maximum, jnp.where(twins, x[None], -jnp.inf), 1)
     x = jnp.where(twin > -jnp.inf, twin, x)
     favoured = reduce_axis(jnp.logical_or, equal, 1) & ~state.vanished
     favoured &= ~cell.mask(cell.totals.aside)
     travelled = ~batched.all_states(jnp.abs(x - start) <= tolerance * jnp.abs(x))
     is_at_rest = state.attractor == int(Attractor.FIXED_POINT)
-    tips = is_at_rest & ~state.tipped & travelled & ~batched.all_states(~favoured)
+    perturbs = is_at_rest & ~state.is_perturbed & travelled & ~batched.all_states(~favoured)
     return state._replace(
-        x=jnp.where(tips & favoured, x * (1 + tolerance), x),
-        attractor=jnp.where(tips, int(Attractor.UNDECIDED), state.attractor),
-        step=jnp.where(tips, 0, state.step),
-        tipped=state.tipped | tips,
+        x=jnp.where(perturbs & favoured, x * (1 + tolerance), x),
+        attractor=jnp.where(perturbs, int(Attractor.UNDECIDED), state.attractor),
+        step=jnp.where(perturbs, 0, state.step),
+        is_perturbed=state.is_perturbed | perturbs,
     )
 
 

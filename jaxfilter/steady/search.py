@@ -126,6 +126,9 @@ class RootSearch(NamedTuple):
     def _by_newton(
         self, cell: WellMixedCell, root: Root, steps: int | Array, guess: Vector
     ) -> Root:
+        """Try Newton's method, where its root is provably the only one or the nearest was asked
+        for.
+        """
         proof = uniqueness_proof(self.totals)
         unique = jnp.zeros_like(root.pending) if proof is None else proof.holds(cell.p, cell.start)
         allowed = (unique | (self.rule == SelectionRule.NEAREST)) & (steps > 0)
@@ -157,6 +160,7 @@ class RootSearch(NamedTuple):
         return root.taking(found & allowed, x)
 
     def _by_flow(self, cell: WellMixedCell, root: Root, steps: int | Array) -> Root:
+        """Integrate accurately from the start, and refine the trajectory's end into a root."""
         state = integration.integrate(cell, cell.start, root.pending, steps)
         ended = root.pending & (state.attractor != int(Attractor.UNDECIDED))
         x, found = refine_endpoint(cell, state, ended)

@@ -235,6 +235,8 @@ def _jacobian_entry(
 
 
 def _determinant(rows: list[list[SumOfProducts]]) -> SumOfProducts:
+    """Expand a symbolic determinant in minors."""
+
     @functools.cache
     def minor(columns: tuple[int, ...]) -> SumOfProducts:
         if not columns:

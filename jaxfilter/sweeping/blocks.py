@@ -90,6 +90,8 @@ class BlockRunner(Generic[Shared, Inputs, Results]):
         self.compiled = persistent_jit(loop, identity, compiler_options=options)
 
     def _loop(self, shared: Shared, blocks: Inputs, used: Array) -> Results:
+        """Run the first `used` blocks of one device. This is the function that is compiled."""
+
         def block(index: int | Array) -> Inputs:
             return jax.tree.map(lambda column: column[index], blocks)
 

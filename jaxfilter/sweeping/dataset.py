@@ -25,6 +25,8 @@ _STATUSES = tuple(status.name.lower() for status in Status)
 
 
 class Variable(NamedTuple):
+    """The description of one array of results."""
+
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype

@@ -70,6 +70,7 @@ class SweepEngine:
         }
 
     def _prepare(self, job: SweepJob, devices: Devices) -> None:
+        """Choose between a SIMD kernel and XLA's blocks, and find the shapes of the results."""
         self._on_cpu = are_cpus(devices)
         movers = job.definition.moving_parameters(job.search.totals)
         self._movers = [name for name in job.points.values if name in movers]
@@ -148,6 +149,7 @@ class SweepEngine:
         return max(int(min(fitting, self._block * BLOCKS_IN_A_CHUNK * len(self.devices))), 1)
 
     def run(self, chunks: Chunks, region: Region) -> Columns:
+        """Compute every measure in one region of the parameter sets."""
         with precision.float64_scope(self._uses_float64):
             results = self._measures(chunks, region, self._steady_states(chunks, region))
         results = precision.to_default_precision(results) if self._uses_float64 else results
@@ -185,6 +187,7 @@ class SweepEngine:
         return roots
 
     def _measures(self, chunks: Chunks, region: Region, roots: Root) -> Columns:
+        """Compute the measures from the region's steady states, with a row for each set."""
         sharing = region_size(region) // len(roots.outcome)
         if sharing > 1:
             roots = Root._make(np.repeat(part, sharing, axis=0) for part in roots)

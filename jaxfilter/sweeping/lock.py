@@ -14,6 +14,8 @@ from pathlib import Path
 
 
 class Lock(enum.Enum):
+    """The outcome of an attempt to lock a file."""
+
     ACQUIRED = enum.auto()
     BUSY = enum.auto()
     UNAVAILABLE = enum.auto()  # the filesystem is read-only, or has no locks

@@ -111,6 +111,7 @@ def as_points(given: Sets, parameters: Sequence[str]) -> ParameterSets:
 
 
 def _columns(sets: Sets) -> Mapping[str, ArrayLike | Sequence[float]]:
+    """Return the columns of a structured array, a data frame or a list of dicts."""
     names = getattr(getattr(sets, "dtype", None), "names", None) or getattr(sets, "columns", None)
     if names is not None:
         return {name: sets[name] for name in names}

@@ -119,6 +119,7 @@ class RootFinder:
     def _by_stages(
         self, stages: Sequence[RootSearch], columns: Columns, count: int, guess: np.ndarray
     ) -> Root:
+        """Run each stage on the sets that are still pending."""
         x = np.empty((count, len(self._start)), real_dtype())
         outcome, pending = np.full(count, RootOutcome.PENDING, np.int32), np.arange(count)
         for search in stages:

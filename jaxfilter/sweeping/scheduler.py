@@ -123,6 +123,7 @@ def _computed(
 def _in_memory(
     engine: ChunkEngine, chunks: Chunks, plan: DatasetLayout, output: RunOptions
 ) -> xr.Dataset:
+    """Compute every chunk into arrays in memory."""
     total = chunks.points.size
     arrays = {name: np.zeros(v.shape, v.dtype) for name, v in plan.variables.items()}
     with (

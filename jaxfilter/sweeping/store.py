@@ -31,6 +31,7 @@ _ELSEWHERE = "It was left as it is. Choose another path, or delete it yourself."
 
 
 def _folder(path: str | os.PathLike[str]) -> Path:
+    """Check the `store=` argument, and return it as an absolute path."""
     if not (
         isinstance(path, str | os.PathLike) and isinstance(name := os.fspath(path), str) and name
     ):

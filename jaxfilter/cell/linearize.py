@@ -223,19 +223,17 @@ def _reduce_by_conservation(
     free, kept = len(totals.free), len(totals.free) + len(totals.over_tissue)
     if totals.aside:  # their slopes need not be finite
         rows = np.array(totals.aside)
-        system = dataclasses.replace(
-            system, a=system.a.at[:, rows].set(0), b=system.b.at[:, rows].set(0)
-        )
+        a, b = (matrix.at[:, rows].set(0) for matrix in (system.a, system.b))
+        system = dataclasses.replace(system, a=a, b=b)
     a, b = forward @ system.a @ back, forward @ system.b
     # An input feeds a total only if its terms there do not cancel to well within their size.
     rounding = jnp.finfo(b.dtype).eps ** 0.6 * (jnp.abs(forward) @ jnp.abs(system.b))
     b = b.at[:, free:].set(jnp.where(jnp.abs(b) > rounding, b, 0)[:, free:])
     a = a.at[0, free:].set(0)
     c = (system.c @ back)[..., :kept]
-    conserved = dataclasses.replace(
-        system, a=a[:, :kept, :kept], b=b[:, :kept], c=c, conserved=kept - free
-    )
+    a = a[:, :kept, :kept]
+    reduced = dataclasses.replace(system, a=a, b=b[:, :kept], c=c, conserved=kept - free)
     in_cell = b[:, kept : kept + len(totals.in_cell)]
     stays = np.arange(b.shape[-1]) < b.shape[-1] - len(system.hops)  # a hop adds no molecule
     fed = (b[0, free:kept] != 0).any(0) & stays
-    return Linearization(conserved, fed, (in_cell != 0).any((0, 1)), jnp.array(True))
+    return Linearization(reduced, fed, (in_cell != 0).any((0, 1)), jnp.array(True))

@@ -267,7 +267,7 @@ def solve_about(
 
 @compiled("tissue_model", "may_jump")
 def _solve(tissue_model: TissueModel, may_jump: bool, task: _SolveData) -> Solution:
-    """Continue from the homogeneous state, jump if the branch ends and that is allowed, and check."""
+    """Continue from the homogeneous state, jump if its branch ends, and check the result."""
     structure, tolerance = tissue_model.structure, task.tolerance
     usable = task.about.status == int(Status.OK)
     uniform = working_state(structure.totals, task.about.values)

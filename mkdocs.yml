@@ -42,6 +42,7 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             filters: ["!^_", "!^tree_", "^__(getitem|len)__$"]
             line_length: 80

@@ -55,8 +55,7 @@ class Molecular:
 
     Examples:
         Production, decay and diffusion give Poisson statistics, so the variance of the
-        concentration
-        is its mean (here 2) over the volume.
+        concentration is its mean (here 2) over the volume.
 
         >>> import jaxfilter as jf
         >>> model = jf.load_model("source-diffusion-decay").with_params(source=2, decay=1)

@@ -59,8 +59,7 @@ def _start_watchdog(wakeup: socket.socket, listener: socket.socket) -> socket.so
     """Fork a watchdog that relays signals, and kills this process if it does not acknowledge one.
 
     Some of SciPy's routines hold the interpreter's lock, so that no thread here can run. Returns
-    the
-    socket on which the relayed signals arrive.
+    the socket on which the relayed signals arrive.
     """
     parent, (ours, theirs) = os.getpid(), socket.socketpair()
     if child := os.fork():

@@ -244,8 +244,7 @@ def _draw_field(
     """Draw a field in the way that suits the tissue, and return the artist for a colour bar.
 
     `scale` holds the colour map and its norm. If it is None, `array` holds colours, with a last
-    axis
-    of red, green and blue.
+    axis of red, green and blue.
     """
     cells = geometry_of(tissue).layout
     ax.set(xlabel=with_unit("x", tissue), ylabel=with_unit("y", tissue))

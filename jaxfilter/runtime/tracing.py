@@ -79,8 +79,7 @@ class _Jitted:
     """The jitted forms of one function for one set of static arguments.
 
     `nested` is called under a trace, and `outermost(work)` in an eager call. `count` is called for
-    each
-    new program. The programs are freed with this object.
+    each new program. The programs are freed with this object.
     """
 
     def __init__(self, function: Callable, names: Sequence[str], count: Callable[[], None]) -> None:

@@ -1,24 +1,27 @@
+"""The settings and fixtures that all tests share."""
+
 import gc
 import os
-from importlib.metadata import version
-
-os.environ.setdefault("MPLBACKEND", "Agg")
-if version("jaxlib").startswith("0.10."):  # compiles twice as fast; later versions lack a flag
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
 
 import jax
 import pytest
 
 import jaxfilter as jf
+from tests.compiler import OPTIMIZED, choose_optimization
 
+pytest_plugins = ["tests.memory", "tests.selection"]
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+choose_optimization()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-# The tests' arrays are tiny, so nearly all of their time is compilation.
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
+
+
+def pytest_report_header():
+    return f"XLA's optimizer: {'on' if OPTIMIZED else 'off'}"
 
 
 def pytest_sessionfinish():

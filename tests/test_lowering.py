@@ -59,6 +59,7 @@ def test_solve_and_its_gradient(digits):
     assert_stays_on_the_device(jax.jit(jax.value_and_grad(total)), np.zeros(21))
 
 
+@pytest.mark.slow
 def test_screen(monkeypatch):
     lowered, run = set(), BlockRunner.__call__
 

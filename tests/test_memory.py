@@ -105,7 +105,7 @@ def test_listing_networks_keeps_no_copy_for_each_relabelling():
     assert len(found) == 14 + 2**6 * 5 * 2 and peak < 2**23
 
 
-def test_the_size_of_an_lu_is_foreseen():
+def test_the_fill_in_of_an_lu_is_predicted():
     row = scipy.sparse.diags_array([1.0, -2.1, 0.9], offsets=[-1, 0, 1], shape=(60, 60))
     laplacian = scipy.sparse.kronsum(row, row)
     cell = scipy.sparse.kron([[0, 0.1], [0.1, 0]], scipy.sparse.eye_array(3600))

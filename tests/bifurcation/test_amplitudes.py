@@ -1,3 +1,5 @@
+"""The amplitude equations at an onset, against closed forms and simulations."""
+
 import numpy as np
 import pytest
 
@@ -96,6 +98,7 @@ CROWDED = reference.model(
 PATH = np.diag([1, 1.3, 0.8, 0.8, 1.3, 1], 1)
 
 
+@pytest.mark.slow_except("brusselator-ring of 7-D-(1, 50)")
 @pytest.mark.parametrize(
     ("model", "tissue", "parameter", "between"),
     [
@@ -121,6 +124,7 @@ def test_amplitudes_against_simulation(model, tissue, parameter, between):
     assert onset.amplitude(readout, value) == pytest.approx(float(found), rel=0.01)
 
 
+@pytest.mark.slow_except("model0-tissue0-b")
 @pytest.mark.parametrize(
     ("model", "tissue", "parameter"), [(COLLIER, jf.line(4), "b"), (CHEMOTAXIS, jf.ring(11), "c")]
 )
@@ -139,6 +143,7 @@ def test_an_oscillation_against_simulation():
     assert onset.amplitude("v", value) == pytest.approx(np.ptp(frames) / 2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_travelling_wave_against_simulation():
     equations = {
         "u": "u - 2*v + laplacian(u) + u^2/4 - u^3",
@@ -150,6 +155,7 @@ def test_a_travelling_wave_against_simulation():
     assert onset.amplitude("u", value) == pytest.approx(np.ptp(frames[:, 0]) / 2, rel=0.01)
 
 
+@pytest.mark.slow_except("4.5-1.004-spots")
 @pytest.mark.parametrize(
     ("a", "past", "expected"), [(4.5, 1.004, "spots"), (9, 1.004, "holes"), (6, 1.02, "stripes")]
 )
@@ -170,7 +176,7 @@ def test_spots_against_stripes_by_simulation(a, past, expected):
         assert (np.mean((u - u.mean()) ** 3) > 0) == (expected == "spots")
 
 
-def test_what_cannot_be_foreseen_is_refused():
+def test_an_amplitude_that_cannot_be_predicted_is_refused():
     hexagons = jf.onset(COLLIER, jf.hexagonal((6, 6)), "b", (0.01, 100))
     assert not hexagons.supercritical and hexagons.wavelength == pytest.approx(1.5)
     sheet = jf.onset(POLAR, jf.grid((16, 16), "periodic"), "D", (0.02, 5))

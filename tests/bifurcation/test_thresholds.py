@@ -1,3 +1,5 @@
+"""The thresholds that `onset` finds, against closed forms and scans."""
+
 import jax
 import numpy as np
 import pytest
@@ -45,6 +47,7 @@ def test_a_curve_its_kinds_and_its_gaps():
     assert_close(jf.plot.threshold(curve, ax=ax).lines[-1].get_ydata(), a)
 
 
+@pytest.mark.slow
 def test_derivatives():
     def numbers(a):
         onset = jf.onset(BRUSSELATOR.with_params(a=a), WAVES, "b", (0.5, 50))
@@ -65,6 +68,7 @@ def test_a_lattice_uses_its_own_modes(tissue):
     assert_close(onset.wavelength, tissue.wavelengths[tissue.eigenvalues < 0][each.argmin()], 1e-2)
 
 
+@pytest.mark.slow_except("4-0")
 @pytest.mark.parametrize(("states", "seed"), [(4, 0), (4, 1), (10, 0)])
 def test_random_cells_against_a_scan(states, seed):
     model, tissue = random_cell(states, seed), jf.ring(6)
@@ -92,6 +96,7 @@ def test_a_narrow_window_behind_a_slow_state(tissue):
     assert jf.onset(model, tissue, "p", (-1, 2)).value == pytest.approx(0.37 - 1e-5, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1.0, 1e-4])
 @pytest.mark.parametrize("tissue", [jf.ring(5), jf.line(3, "fixed")], ids=str)
 def test_no_fold_is_passed(tissue, width):
@@ -124,7 +129,7 @@ def test_a_conserved_total_sets_in_at_the_longest_wave():
     assert onset.kind == "turing" and onset.wavelength > 1e4
 
 
-def test_a_flow_makes_waves():
+def test_advection_makes_waves():
     model = reference.model(
         {"u": "u - 2*v + laplacian(u) - u^3", "v": "2*u - 2*v + laplacian(v) - V*ddx(v)"},
         {"V": 0},

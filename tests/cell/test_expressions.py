@@ -1,3 +1,5 @@
+"""Parsing and evaluating the expressions of a model."""
+
 import math
 import random
 

@@ -49,7 +49,7 @@ def test_a_network_against_numpy(states, closed, kind, tmp_path):
 
 
 @pytest.mark.parametrize(("states", "kind"), [(25, "xml"), (200, "toml")])
-def test_totals_span_the_null_space(states, kind, tmp_path):
+def test_conservation_laws_span_the_null_space(states, kind, tmp_path):
     """Three of the four families diffuse."""
     network = Network(states, 3 * states, closed=True)
     totals = find_conservation_laws(definition_of(load(network, kind, tmp_path)).cell, (0.0,) * 3)
@@ -111,6 +111,7 @@ def test_arrays_agree_with_scalars_on_every_kind_of_expression(as_arrays, x64):
     np.testing.assert_allclose(found, expected, rtol=64 * np.finfo(z.dtype).eps)
 
 
+@pytest.mark.slow
 def test_a_sweep_and_a_derivative_of_a_large_model(tmp_path):
     network = Network(20, 60, closed=False)
     model, tissue = load(network, "toml", tmp_path), jf.ring(4)

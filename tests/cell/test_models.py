@@ -1,3 +1,5 @@
+"""Making models from text and from Python functions."""
+
 import jax.numpy as jnp
 import numpy as np
 import pytest

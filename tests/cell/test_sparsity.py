@@ -30,6 +30,7 @@ def sparse_model(rng):
     return reference.model(equations, {"s": 1.0}, {"own": "a*b", "mixed": f"b + {coupling()}"})
 
 
+@pytest.mark.slow_except("0", "1")
 @pytest.mark.parametrize("seed", range(6))
 def test_any_sparse_coupling_agrees_with_the_dense_tissue(seed):
     rng = np.random.default_rng(seed)

@@ -1,4 +1,4 @@
-"""Fluxes, nested Laplacians and slopes, against the whole tissue written out cell by cell."""
+"""Fluxes, nested Laplacians and first derivatives, against the tissue written cell by cell."""
 
 import jax
 import numpy as np
@@ -78,6 +78,7 @@ class CellByCell:
         return np.array([self.rates(x + 1e-30j * e, **fields).imag * 1e30 for e in np.eye(40)]).T
 
 
+@pytest.mark.slow_except("boundaries0-False")
 @pytest.mark.parametrize(
     ("boundaries", "flows"),
     [(["no-flux", "fixed"], False), (["periodic"] * 2, True), (["fixed", "no-flux"], True)],
@@ -135,6 +136,7 @@ def test_fluxes_and_nested_laplacians_stay_on_the_reduced_path():
     assert_close(filt.variance("u", ["u"]), variances)
 
 
+@pytest.mark.slow
 def test_swift_hohenberg_in_a_sweep_and_a_fit():
     model = reference.model(
         {"u": "s + (r - q^4)*u - 2*q^2*laplacian(u) - laplacian(laplacian(u)) - u^3"},
@@ -182,7 +184,7 @@ def test_a_flux_conserves_mass(physical):
     assert u[1] @ sizes == pytest.approx(u[0] @ sizes, 1e-13) and np.ptp(u[1]) < np.ptp(u[0]) / 1.5
 
 
-def test_a_flux_and_a_slope_converge():
+def test_a_flux_and_a_first_derivative_converge():
     model = reference.model(
         {"u": "-u"}, {"a": 1.0, "w": 0.0}, {"flux": "div(a*grad(w))", "slope": "ddx(w)"}
     )
@@ -196,7 +198,8 @@ def test_a_flux_and_a_slope_converge():
     np.testing.assert_allclose(np.divide(*misses), 4, 0.03)
 
 
-def test_slopes_on_hexagons_and_a_continuum():
+@pytest.mark.slow
+def test_first_derivatives_on_hexagons_and_a_continuum():
     model = reference.model({"u": "s - u + laplacian(u) - V*ddx(u)"}, {"s": 0, "V": 3.0})
     k = np.array([0, 0.5, -0.5, 2])
     assert_close(jf.analyze(model, jf.continuum(k)).gain("u", "s"), 1 / (1 + k**2 + 3j * k))

@@ -147,6 +147,7 @@ def test_convert(cli):
     assert "may have been edited" in cli("convert m.xml", code=1)[1]
 
 
+@pytest.mark.slow_except("image-filters", "modes-1d", "digit-filters", "notch-kc")
 @pytest.mark.parametrize("name", FIGURES)
 def test_paper(cli, name):
     assert is_a_picture(cli(f"paper {name} --json")[0][name])

@@ -61,7 +61,7 @@ def test_a_fit_uses_every_pair(cli):
     assert cli(line)[0]["parameters"]["D"] == pytest.approx(2, 5e-3)
 
 
-def test_a_value_that_is_dropped_is_spoken(cli):
+def test_a_dropped_value_warns(cli):
     _, said = cli(
         "apply m.toml a.npy --ring 5 --ring 4 --input b --input a --rescale 0:1 --rescale 1:2"
     )

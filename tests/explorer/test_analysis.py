@@ -30,6 +30,7 @@ def test_no_value_compiles(caplog):
     assert views[1].growth is None and views[2].growth.max() > 0 and analysis.transport == ["D"]
 
 
+@pytest.mark.slow
 def test_a_tissue_without_modes_still_has_a_pattern():
     tissue = jf.delaunay(np.random.default_rng(0).random((12, 2)))
     analysis = ExplorerAnalysis(MIXED, tissue, "x", "a", np.linspace(1.9, 2.1, 12))

@@ -164,6 +164,7 @@ def test_instability_is_found_without_modes():
         filt.apply("x", {"x": np.zeros(9)})
 
 
+@pytest.mark.slow_except("1", "2", "3", "5")
 @pytest.mark.parametrize("states", [1, 2, 3, 5, 8, 9, 12])
 def test_random_cells(states):
     for seed in range(4):

@@ -1,3 +1,5 @@
+"""The errors that `analyze` and a filter raise."""
+
 import numpy as np
 import pytest
 

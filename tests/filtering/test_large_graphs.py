@@ -1,3 +1,5 @@
+"""Graphs that are filtered without computing their modes."""
+
 import jax
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ def adjacency():
     return links - np.diag(np.diag(links))
 
 
+@pytest.mark.slow_except("notch-mi-R-beta_D")
 @pytest.mark.parametrize(
     ("name", "readout", "input"), [("sox9-bmp-wnt", "sox9", "u"), ("notch-mi", "R", "beta_D")]
 )

@@ -1,3 +1,5 @@
+"""Molecular noise, against closed forms and stochastic simulations."""
+
 import jax
 import numpy as np
 import pytest
@@ -62,6 +64,7 @@ def test_birth_death_and_diffusion_are_poisson(tissue):
         assert_close(filt.correlation("X", NOISE).ravel(), np.eye(tissue.size)[0])
 
 
+@pytest.mark.slow_except("reactions0")
 @pytest.mark.parametrize(
     "reactions",
     [
@@ -106,6 +109,7 @@ def test_against_the_lyapunov_equation_and_mixed_with_other_inputs():
     assert_close(power.mean(axis=0) / 2, filt.variance("P", NOISE), 1e-6)
 
 
+@pytest.mark.slow
 def test_against_gillespie():
     volume, copies = 40, 1500
 
@@ -125,6 +129,7 @@ def test_against_gillespie():
         )
 
 
+@pytest.mark.slow_except("24 fixed line")
 @pytest.mark.parametrize(
     "tissue", [jf.line(24, "fixed"), jf.delaunay(POINTS, physical=True)], ids=repr
 )
@@ -177,7 +182,7 @@ def test_sweeps_fits_and_gradients():
     assert_close(jax.grad(variance, (0, 1))(3.0, 100.0), [0.02, -6e-4])
 
 
-def test_totals_follow_the_stoichiometry():
+def test_conservation_laws_follow_the_stoichiometry():
     pair = jf.analyze(network(["3 A <-> 2 B; A^3; B^2"]), jf.ring(1))
     assert pair.conserved == ["0.666667*A + B"]
     for leak in ("1e-13*A", "max(A - 1e9, 0)"):

@@ -1,3 +1,5 @@
+"""The peak and the edges of a passband."""
+
 import numpy as np
 import pytest
 import scipy.optimize

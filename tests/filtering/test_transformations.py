@@ -42,6 +42,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_except("reduced")
 @pytest.mark.parametrize("case", CASES)
 def test_gradients_agree_with_finite_differences(case):
     model, tissue, *names, varied = CASES[case]
@@ -74,6 +75,7 @@ def test_the_whole_job_lowers_for_cuda_without_the_host():
     assert not re.findall(r"custom_call|callback|lapack|hybrid", text)
 
 
+@pytest.mark.slow
 def test_the_general_path_lowers_for_cuda():
     model, *arguments, _ = CASES["general"]
     whole = jax.jit(jax.value_and_grad(lambda model: job(model, *arguments).sum()))

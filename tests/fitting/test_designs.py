@@ -40,6 +40,7 @@ def test_a_wavelength_that_would_not_be_seen(digits):
     assert "would not show" in found.message and share_near(found.model, tissue, 20) < 0.2
 
 
+@pytest.mark.slow
 def test_from_the_dark(float32):
     line, light = jf.line(12), np.linspace(0.1, 0.8, 12)
     wanted = np.array(jf.solve(OPTO, line, {"light": light}).state["G"])
@@ -87,5 +88,6 @@ def test_prominence_is_not_bought_with_amplitude():
     equations = {"x": "u - x + a*laplacian(x)", "y": "u - y + b*laplacian(y)"}
     model = reference.model(equations, {"u": 1, "a": 1, "b": 10}, {"z": "x - y"})
     free = {"a": (0.1, 100), "b": (0.1, 100)}
-    found = jf.fit(model, jf.ring(200), jf.Wavelength(20), readout="z", input="u", free=free)
+    with pytest.warns(InputWarning, match="would not show this wavelength"):
+        found = jf.fit(model, jf.ring(200), jf.Wavelength(20), readout="z", input="u", free=free)
     assert found.success and found.outcomes[0].achieved["peak_gain"] > 0.4

@@ -1,3 +1,5 @@
+"""`fit`, `sensitivity` and the linear `invert`."""
+
 import jax
 import numpy as np
 import pytest
@@ -6,7 +8,9 @@ import scipy.optimize
 import jaxfilter as jf
 from benchmarks.fit_problems import problems
 from benchmarks.fitting import ours
+from jaxfilter.errors import InputWarning
 from tests import reference
+from tests.warning_checks import warns_if
 
 PATH = {"readout": "sox9", "input": "u"}
 FREE = {"d_b": (0.1, 50.0), "d_w": (0.1, 50.0), "s0": (9.0, 13.0)}
@@ -18,6 +22,7 @@ BLURS = reference.model(
     {"z": "x - w*y"},
 )
 BLURRED = {"readout": "z", "input": "u"}
+WEAK_PEAK = "the pattern would not show this wavelength"
 
 
 def blurs_gain(p, wavelength):
@@ -46,14 +51,9 @@ def judged(model):
 def test_wavelength_and_gain_from_stable_and_unstable_starts(
     digits, wavelength, gain, s0, tmp_path
 ):
-    result = jf.fit(
-        digits.with_params(s0=s0),
-        SHEET,
-        jf.Wavelength(wavelength, peak_gain=gain),
-        free=FREE,
-        margin=0.003,
-        **PATH,
-    )
+    target = jf.Wavelength(wavelength, peak_gain=gain)
+    with warns_if(wavelength == 31, WEAK_PEAK):
+        result = jf.fit(digits.with_params(s0=s0), SHEET, target, free=FREE, margin=0.003, **PATH)
     assert result.success and result.outcomes[0].met
     jf.save_model(result.model, tmp_path / "fitted.toml")
     found, size, growth = judged(jf.load_model(tmp_path / "fitted.toml"))
@@ -86,6 +86,7 @@ def test_unreachable_targets_and_new_values_do_not_recompile(digits, caplog):
     assert not strict.success and "margin of 5" in strict.message
 
 
+@pytest.mark.slow
 def test_passband_edges_from_a_start_with_no_steady_state():
     free = {"a": (-1.0, 1.0), "D": (0.1, 100.0), "E": (0.1, 100.0)}
     result = jf.fit(
@@ -146,14 +147,15 @@ def test_combined_targets_recover_hidden_parameters():
     ] == pytest.approx({"a": 0.6, "D": 22 * 0.6**0.5, "E": 1.5 / 0.6**0.5}, rel=0.02)
 
 
+@pytest.mark.slow
 def test_sharpness_under_a_cap_on_variance():
     tissue, targets = (
         jf.ring(200),
         [jf.Wavelength(15, sharpness=0.45), jf.MaxVariance(0.05, noise=[{"x": 1.0}])],
     )
-    result = jf.fit(
-        BLURS, tissue, targets, free={"a": (0.01, 50), "D": (0.1, 300), "E": (0.1, 100)}, **BLURRED
-    )
+    free = {"a": (0.01, 50), "D": (0.1, 300), "E": (0.1, 100)}
+    with pytest.warns(InputWarning, match=WEAK_PEAK):
+        result = jf.fit(BLURS, tissue, targets, free=free, **BLURRED)
     filt = jf.analyze(result.model, tissue)
     short, long = filt.passband("z", "u").edges
     assert result.success and filt.variance("z", ["x"]).max() <= 0.0505
@@ -180,9 +182,11 @@ def test_undetermined_directions_name_few_parameters():
     assert trade["a"] / trade["u"] == pytest.approx(-result.params["u"] / result.params["a"])
 
 
+@pytest.mark.slow
 def test_some_of_the_benchmarks_problems():
-    for problem in list(problems(39))[2::12]:
-        assert problem.is_solved_by(ours(problem))
+    with pytest.warns(InputWarning, match=WEAK_PEAK):  # for two of them
+        for problem in list(problems(39))[2::12]:
+            assert problem.is_solved_by(ours(problem))
 
 
 def test_sensitivities_agree_with_finite_differences(plate):
@@ -211,7 +215,8 @@ def test_sensitivities_agree_with_finite_differences(plate):
 def test_the_inverse_reports_what_cannot_be_made():
     filt = jf.analyze(BLURS, jf.ring(200))
     wave = 0.1 * np.cos(2 * np.pi * np.arange(200) / 20)
-    result = jf.invert(filt, "z", "u", wave + 0.1)  # this filter passes nothing uniform
+    with pytest.warns(InputWarning, match="needs a negative u"):
+        result = jf.invert(filt, "z", "u", wave + 0.1)  # this filter passes nothing uniform
     reference.assert_close(result.prepattern, wave / blurs_gain(BLURS.params, 20), 1e-5)
     reference.assert_close(result.unreachable, np.full(200, 0.1), 1e-5)
     assert float(result.unreachable_share) == pytest.approx((2 / 3) ** 0.5)
@@ -243,6 +248,7 @@ def test_bad_options_are_refused_by_name(digits, option):
         jf.fit(digits, SHEET, jf.Wavelength(12.0), free=FREE, **option, **PATH)
 
 
+@pytest.mark.slow
 def test_an_answer_at_a_state_that_the_cell_never_reaches_is_not_taken():
     """From 0.4 Newton's method leaps to the upper state, while the flow falls to the lower."""
     model = reference.model({"x": "s - x*(x - 0.9)*(x - 1.5)"}, {"s": 0.02}, start={"x": 0.4})

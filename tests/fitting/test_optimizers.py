@@ -1,3 +1,5 @@
+"""Fits with Optax's optimizers, and bounded and nonlinear inversion."""
+
 import jax
 import numpy as np
 import optax
@@ -5,8 +7,10 @@ import pytest
 import scipy.optimize
 
 import jaxfilter as jf
+from jaxfilter.errors import InputWarning
 from tests import reference
-from tests.fitting.test_fit import BLURRED, BLURS, FREE, PATH, SHEET, blurs_gain, judged
+from tests.fitting.test_fit import BLURRED, BLURS, FREE, PATH, SHEET, WEAK_PEAK, blurs_gain, judged
+from tests.warning_checks import warns_if
 
 GRADIENT = 17.5 * np.exp(-np.abs(np.arange(-10, 11)) / 7)
 # Its steady state under a field u solves u = x^2 - laplacian(x).
@@ -16,7 +20,8 @@ SQUARE = reference.model({"x": "u - x^2 + laplacian(x)"}, {"u": 1.0})
 def test_lbfgs_from_an_unstable_start(digits):
     target = jf.Wavelength(12.5, peak_gain=10.0)
     start = digits.with_params(s0=10)
-    result = jf.fit(start, SHEET, target, **PATH, free=FREE, optimizer=optax.lbfgs())
+    with pytest.warns(InputWarning, match=WEAK_PEAK):
+        result = jf.fit(start, SHEET, target, **PATH, free=FREE, optimizer=optax.lbfgs())
     wavelength, gain, growth = judged(result.model)
     assert result.success and growth < 0
     np.testing.assert_allclose([wavelength, gain], [12.5, 10], rtol=0.01)
@@ -59,6 +64,7 @@ def test_many_parameters_get_reverse_gradients_by_default():
     np.testing.assert_allclose(list(result.params.values()), wanted, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_notch_gradient_is_recovered_where_the_linear_answer_fails(notch):
     filt = jf.analyze(notch.with_params(beta_D=GRADIENT.mean()), jf.ring(21))
 
@@ -73,7 +79,9 @@ def test_the_notch_gradient_is_recovered_where_the_linear_answer_fails(notch):
     assert found.prepattern.min() >= 0 and found.prepattern.max() <= 20
     np.testing.assert_allclose(found.pattern, made(found.prepattern), rtol=1e-7)
     assert error(found.prepattern) < 0.04
-    assert not error(jf.invert(filt, "R", "beta_D", wanted).prepattern) < 0.5
+    with pytest.warns(InputWarning, match="needs a negative beta_D"):
+        linear = jf.invert(filt, "R", "beta_D", wanted)
+    assert not error(linear.prepattern) < 0.5
 
 
 @pytest.mark.parametrize("bounds", [None, (0.5, 2.0), (0.5, np.inf), (-np.inf, 2.0)])
@@ -89,7 +97,10 @@ def test_a_bounded_prepattern_against_scipy(bounds):
         lambda u: made(u) - wanted, np.ones(8), "3-point", bounds or (-np.inf, np.inf), gtol=1e-12
     )
     filt = jf.analyze(SQUARE, jf.ring(8))
-    found = jf.invert(filt, "x", "u", wanted, nonlinear=True, bounds=bounds, regularization=1e-6)
+    with warns_if(bounds == (0.5, 2.0), "misses 27% of the wanted pattern"):
+        found = jf.invert(
+            filt, "x", "u", wanted, nonlinear=True, bounds=bounds, regularization=1e-6
+        )
     np.testing.assert_allclose(found.pattern, made(expected.x), atol=1e-4)
     np.testing.assert_allclose(found.prepattern, expected.x, atol=1e-3)
 
@@ -109,6 +120,7 @@ def test_bad_inversions(options, message):
         jf.invert(jf.analyze(SQUARE, jf.ring(8)), "x", "u", np.full(8, 1.2), **options)
 
 
+@pytest.mark.slow
 def test_reverse_gradients_far_from_the_homogeneous_state(notch):
     model = notch.with_params(beta_D=GRADIENT.mean())
 

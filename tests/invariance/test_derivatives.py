@@ -36,6 +36,7 @@ def filter_of(model, names, values):
     return jf.analyze(changed, RING, throw=False, steady="nearest")
 
 
+@pytest.mark.slow_except("brusselator")
 @pytest.mark.parametrize("name", ["brusselator", "polarity", "epidemic"])
 def test_the_corpus(name):
     case = CASES[name]
@@ -49,6 +50,7 @@ def test_the_corpus(name):
     assert_matches_differences(results, list(case.params.values()))
 
 
+@pytest.mark.slow
 def test_exponents_of_zero_and_one_and_a_state_of_zero():
     def gain(values):
         return filter_of(POWERS, "gnm", values).gain("x", "u")[0]
@@ -77,6 +79,7 @@ def test_the_second_derivative_of_an_edge():
     assert jax.jit(jax.hessian(edge))(2.0) == pytest.approx(float(exact(2.0)), 1e-5)
 
 
+@pytest.mark.slow
 def test_float32_under_a_transformation(float32):
     """The root is searched for in float64 there too. What float32 cannot hold has a status."""
     toggle = {
@@ -108,6 +111,7 @@ def test_float32_under_a_transformation(float32):
     np.testing.assert_allclose([value, slope], 4 / (3**0.5 - 1) ** 2, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_hill_term_that_is_written_out_in_float32(float32):
     """The square of its denominator is out of range. At x = K its slope is n / 4K."""
     model = reference.model(

@@ -55,11 +55,13 @@ def analysis(case, model, units):
     }
 
 
+@pytest.mark.slow_except("brusselator")
 @pytest.mark.parametrize("name", CASES)
 def test_analyze(name):
     compare(name, analysis)
 
 
+@pytest.mark.slow_except("polarity")
 @pytest.mark.parametrize("name", ["brusselator", "polarity", "epidemic"])
 def test_units_written_as_numbers(name):
     case = CASES[name]
@@ -69,6 +71,7 @@ def test_units_written_as_numbers(name):
         assert_allclose(np.asarray(value) / unit, expected[key][0], 1e-6, 1e-12, err_msg=key)
 
 
+@pytest.mark.slow_except("brusselator", "polarity")
 @pytest.mark.parametrize("name", CASES)
 def test_sweep(name):
     def job(case, model, units):
@@ -86,6 +89,7 @@ def test_sweep(name):
     compare(name, job)
 
 
+@pytest.mark.slow_except("brusselator")
 @pytest.mark.parametrize("name", ["brusselator", "polarity", "goodwin in a flow"])
 def test_solve(name):
     def job(case, model, units):
@@ -97,6 +101,7 @@ def test_solve(name):
     compare(name, job, seeds=(0, 1))
 
 
+@pytest.mark.slow_except("brusselator")
 @pytest.mark.parametrize("name", ["brusselator", "toggle", "polarity", "epidemic"])
 def test_simulate(name):
     def job(case, model, units):
@@ -107,6 +112,7 @@ def test_simulate(name):
     compare(name, job, 3e-3, seeds=(0, 1))
 
 
+@pytest.mark.slow_except("brusselator")
 @pytest.mark.parametrize("name", ["brusselator", "goodwin in a flow"])
 def test_faint_noise_is_no_noise(name):
     case = CASES[name]
@@ -120,6 +126,7 @@ def test_faint_noise_is_no_noise(name):
         assert_allclose(noisy.state[state], field, 0.01)
 
 
+@pytest.mark.slow_except("brusselator")
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.onset])
 def test_onset(name):
     def job(case, model, units):
@@ -142,6 +149,7 @@ def test_onset(name):
     compare(name, job, 1e-5)
 
 
+@pytest.mark.slow
 def test_fit_and_sensitivity():
     def job(case, model, units):
         path = {"readout": case.readout, "input": case.input}
@@ -158,6 +166,7 @@ def test_fit_and_sensitivity():
     compare("brusselator", job, 2e-3, seeds=(0, 1))
 
 
+@pytest.mark.slow
 def test_invert():
     def job(case, model, units):
         filt, size = jf.analyze(model, units.ring()), units.states["u"]

@@ -9,8 +9,6 @@ from PIL import Image
 
 import jaxfilter as jf
 
-pytestmark = pytest.mark.filterwarnings("error::jaxfilter.errors.InputWarning")
-
 LABELS = 1 + np.add.outer([0, 0, 1, 1], np.tile([0, 0, 0, 2, 2, 2], (6, 1))).astype("uint16")
 
 
@@ -47,7 +45,7 @@ def test_a_voxel_keeps_its_depth_there_and_back(tmp_path, options, micrometres):
         np.testing.assert_allclose(jf.load_tissue(out, spacing="file").positions, tissue.positions)
 
 
-def test_a_depth_that_is_not_stated_is_spoken(tmp_path):
+def test_an_unstated_depth_warns(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", LABELS, photometric="minisblack", **ome(X=0.25, Y=0.25))
     with pytest.warns(UserWarning, match="not the depth"):
         jf.load_tissue(tmp_path / "a.tif")

@@ -15,8 +15,6 @@ import tifffile
 import jaxfilter as jf
 from tests.io.test_tissue_files import PATH, adjacency
 
-pytestmark = pytest.mark.filterwarnings("error::jaxfilter.errors.InputWarning")
-
 CELLS = jf.graph(PATH, ids=[2, 5, 9])
 TURNS = np.arange(6) * np.pi / 3
 ROSETTE = np.r_[[[0, 0]], np.c_[np.cos(TURNS), np.sin(TURNS)]] * 10 + 20.25

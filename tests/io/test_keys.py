@@ -12,8 +12,6 @@ import pytest
 import jaxfilter as jf
 from tests.io.test_tissue_files import adjacency
 
-pytestmark = pytest.mark.filterwarnings("error::jaxfilter.errors.InputWarning")
-
 PLACES = ["0.5,0.5", "2.5,0.5", "1.5,2.5", "3.5,2.5"]
 PIECES = [*"ab7 ,;|\t\n\"'#%=+-@.:/\u2013\xa0é", "NA", "0", "1.0", "id", "Mean", "sep="]
 
@@ -76,7 +74,7 @@ def test_row_order_never_stands_in_for_a_key(file, keys, rows, message):
         jf.load_field(file("spot,level", *rows), tissue, column="level")
 
 
-def test_row_order_is_spoken_where_it_is_in_doubt(file):
+def test_a_doubtful_row_order_warns(file):
     for heading, keys, text in (
         ("barcode", "dcba", "level 1 2 3 4"),
         ("id", "4321", "level 1 2 3 4"),
@@ -106,7 +104,7 @@ def test_a_row_counter_does_not_overrule_a_shared_key(file):
     np.testing.assert_array_equal(values, tissue.positions[:, 0])
 
 
-def test_shared_coordinates_join_and_a_faulty_key_is_spoken(file):
+def test_shared_coordinates_join_and_a_faulty_key_warns(file):
     tissue = cells(file, "nucleus", "5575")
     path = file("X,Y,level", *(f"{place}1,{place[:3]}" for place in PLACES[::-1]))
     assert jf.load_field(path, tissue, column="level").tolist() == [0.5, 2.5, 1.5, 3.5]
@@ -114,7 +112,7 @@ def test_shared_coordinates_join_and_a_faulty_key_is_spoken(file):
         jf.load_field(file("nucleus,v", "7,1.5", "5,2", "5,3", "5,4"), tissue, column="v")
 
 
-def test_several_times_are_spoken(file):
+def test_several_times_warn(file):
     rows = (f"{place}{t},{t}" for t in "12" for place in PLACES)
     with pytest.warns(UserWarning, match="2 values of Time lie over each other"):
         jf.load_tissue(file("Position X,Position Y,Time", *rows))

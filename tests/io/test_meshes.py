@@ -9,8 +9,6 @@ import pytest
 import jaxfilter as jf
 from tests.shapes import slowest, sphere_mesh
 
-pytestmark = pytest.mark.filterwarnings("error::jaxfilter.errors.InputWarning")
-
 POINTS, TRIANGLES = sphere_mesh(500)
 PYRAMID = np.array([[0, 0, 0], [2, 0, 0], [2, 2, 0], [0, 2, 0], [1, 1, 1.5]])
 FACES = [[0, 1, 4], [1, 2, 4], [0, 3, 2, 1], [2, 3, 4], [3, 0, 4]]

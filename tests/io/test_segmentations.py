@@ -10,8 +10,6 @@ from scipy.spatial import KDTree
 import jaxfilter as jf
 from tests.io.test_tissue_files import adjacency
 
-pytestmark = pytest.mark.filterwarnings("error::jaxfilter.errors.InputWarning")
-
 
 def sheet(line=1, size=9, axes=2):
     """Three cells along each axis, numbered by rows, with lines of 0 between them."""

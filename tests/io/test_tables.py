@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from tests.warning_checks import warns_if
 
 MATRIX = np.array([[1.5, -2.25, 3.0], [0.125, 1234.5, -6.5]])
 CLEAN = "1.5,-2.25,3.0\n0.125,1234.5,-6.5\n"
@@ -53,11 +54,10 @@ def test_matrices_as_they_are_saved(load, text):
 @pytest.mark.parametrize(
     "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
-@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_encodings(load, encoding):
-    np.testing.assert_array_equal(
-        load("µm,größe\n1,0.5\n2,-1.25\n3,2\n", encoding, column="größe"), PROFILE
-    )
+    with warns_if(encoding == "cp1252", "read as Windows-1252"):
+        found = load("µm,größe\n1,0.5\n2,-1.25\n3,2\n", encoding, column="größe")
+    np.testing.assert_array_equal(found, PROFILE)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from jaxfilter.cell.text_models import text_model
 from jaxfilter.io.models import builtin_file
 from tests.cell.test_models import SIGNALS, f, g
 from tests.cells import MIXED
+from tests.warning_checks import warns_if
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".NPY", ".tif"])
@@ -75,12 +76,12 @@ def test_any_saved_model_loads_back_equal(tmp_path):
         assert jf.load_model(tmp_path / "m.toml") == model
 
 
-@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_model_files_as_editors_save_them(tmp_path, digits, encoding):
     text = "# größe\n" + builtin_file("sox9-bmp-wnt").replace("= -1.0", "= \u20131.0")
     (tmp_path / "M.TOML").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert jf.load_model(tmp_path / "M.TOML") == digits
+    with warns_if(encoding == "cp1252", "read as Windows-1252"):
+        assert jf.load_model(tmp_path / "M.TOML") == digits
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,7 @@ def exact(system, value):
         ]
 
 
+@pytest.mark.slow_except("3", "4", "8")
 @pytest.mark.parametrize("states", [2, 3, 4, 6, 8, 10])
 def test_rates_over_six_decades(states):
     for seed in range(4):

@@ -60,6 +60,7 @@ def test_nothing_grows_ahead_of_a_front(tissue, noise):
     assert np.abs(u[-tissue.size // 10 :]).max() < 1e-40
 
 
+@pytest.mark.slow
 def test_the_mean_with_noise_beside_a_held_cell():
     line, given = jf.line(250, spacing=2.0, physical=True), {"times": [600, 1800]}
     quiet, noisy = (
@@ -69,6 +70,7 @@ def test_the_mean_with_noise_beside_a_held_cell():
     assert_allclose(noisy, quiet, 2e-3)
 
 
+@pytest.mark.slow
 def test_fine_modes_keep_up_with_a_falling_mean():
     """Each molecule survives and moves by itself, so the numbers in the cells stay Poisson."""
     line, times = jf.line(8000, spacing=2.0, physical=True), [600, 3000, 6000]
@@ -88,6 +90,7 @@ def test_regrowth_after_a_pulse_that_kills(spread, float32):
     assert_allclose(course.state["N"][:, 0], expected, 0.01)
 
 
+@pytest.mark.slow
 def test_neutral_drift_has_no_time_scale_but_its_noise():
     moran = parse_model(
         '[reactions]\nup = "A + B -> 2 A; A*B"\ndown = "A + B -> 2 B; B*A"\n'

@@ -1,3 +1,5 @@
+"""The nonlinear steady patterns of `solve`, against SciPy and the linear filter."""
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ import pytest
 import jaxfilter as jf
 from jaxfilter.cell.model import definition_of
 from tests import reference
-from tests.cell.test_totals import PARAMS, SWITCH
+from tests.cell.test_conservation import PARAMS, SWITCH
 from tests.cells import MIXED
 from tests.filtering.test_against_dense import HEXAGON, random_graph
 from tests.reference import Dense, assert_close, graph_matrices, lattice_matrices
@@ -39,6 +41,7 @@ def test_against_scipy(kind):
     )
 
 
+@pytest.mark.slow_except("notch-mi", "sox9-bmp-wnt")
 @pytest.mark.parametrize(
     "name", ["notch-mi", "notch-limi", "notch-slimi", "sox9-bmp-wnt", "sox9-bmp-wnt-fgf"]
 )
@@ -120,7 +123,7 @@ def test_past_the_end_of_the_branch():
         jf.solve(model.with_start(x=0), jf.ring(4), {"u": np.zeros(4)})
 
 
-def test_totals_are_held():
+def test_conserved_totals_are_held():
     model, rates = reference.model(SWITCH, PARAMS, start={"a": 3, "b": 0}), np.linspace(0.5, 6, 6)
     state = jf.solve(model, jf.ring(6), {"on": rates}).state
     laplacian, _ = lattice_matrices((6,))

@@ -1,3 +1,5 @@
+"""The choice of a time-stepping method by stiffness, and its accuracy."""
+
 import numpy as np
 import pytest
 import scipy.integrate

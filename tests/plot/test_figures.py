@@ -206,6 +206,9 @@ def test_awkward_numbers_shapes_and_names_stay_apart():
     assert collisions(figure)
 
 
+@pytest.mark.slow_except(
+    "analyze brusselator --grid 24x24", "simulate brusselator --ring 24 --time 1"
+)
 @pytest.mark.parametrize(
     "line",
     [

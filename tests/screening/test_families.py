@@ -1,3 +1,5 @@
+"""Enumerating families of networks."""
+
 import itertools
 
 import networkx as nx

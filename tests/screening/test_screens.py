@@ -1,3 +1,5 @@
+"""The results of `screen`, against `analyze` and NumPy."""
+
 import jax
 import numpy as np
 import pytest
@@ -101,6 +103,7 @@ def test_every_set_against_a_scan_for_states():
 FOUR = [[1, -1, 0, 0], [1, 0, 0, -1], [0, 1, 0, 0], [0, 0, 1, 0]]
 
 
+@pytest.mark.slow_except("options1-tissue1-contact1")
 @pytest.mark.parametrize(
     ("options", "tissue", "contact"),
     [

@@ -14,6 +14,7 @@ def swept(case, sets, **options):
     return [dict(zip(names, row, strict=True)) for row in states["steady_state"].values]
 
 
+@pytest.mark.slow_except("collier", "brusselator", "toggle", "polarity", "repressilator")
 @pytest.mark.parametrize("name", CASES)
 def test_random_sets(name, monkeypatch):
     monkeypatch.setattr(blocks.BlockRunner, "__call__", None)  # all of it runs in SIMD kernels
@@ -27,6 +28,7 @@ def test_random_sets(name, monkeypatch):
     assert swept(case, sets, chunk_size=3) == states
 
 
+@pytest.mark.slow_except("toggle-fixed0-a2-ends0")
 @pytest.mark.parametrize(
     ("name", "fixed", "varied", "ends"),
     [

@@ -36,7 +36,7 @@ def test_degenerate_states_are_named(equations, start, root, named):
         filt.gain(filt.model.states[0], filt.model.states[0])
 
 
-def test_on_a_continuum_of_states_the_flow_chooses():
+def test_on_a_continuum_of_states_the_trajectory_chooses():
     """The final size of an epidemic."""
     model = reference.model({"S": "-2*S*I", "I": "2*S*I - I", "R": "I"}, start={"I": 0.01, "R": 0})
     filt = jf.analyze(model, RING)
@@ -45,7 +45,7 @@ def test_on_a_continuum_of_states_the_flow_chooses():
     assert filt.status == jf.Status.DEGENERATE
 
 
-def test_an_infinite_slope_that_the_flow_reaches():
+def test_an_infinite_derivative_that_the_trajectory_reaches():
     model = reference.model({"y": "1 - y", "x": "-sqrt(x)"})
     with pytest.raises(jf.SteadyStateError, match="equation for x has no finite slope"):
         jf.analyze(model, RING)
@@ -61,6 +61,7 @@ CORE = {"x": "k - x - x*y + laplacian(x)", "y": "x - y"}
 SINKS = {"waste": "x*y + 2*laplacian(waste)", "tally": "waste"}
 
 
+@pytest.mark.slow
 def test_states_that_nothing_reads_spoil_nothing():
     model = reference.model(SINKS | CORE, {"k": 2}, {"load": "x + waste", "twice": "2*x"})
     filt, core = (jf.analyze(m, RING) for m in (model, reference.model(CORE, {"k": 2})))

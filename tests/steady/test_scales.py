@@ -1,4 +1,4 @@
-"""States of rest that rounding, or a start in other units, could hide."""
+"""Steady states that rounding, or an initial condition in other units, could hide."""
 
 import numpy as np
 import pytest
@@ -54,6 +54,7 @@ def test_a_latch():
     assert status == jf.Status.DEGENERATE and x == pytest.approx(expected, 1e-5, 1e-9)
 
 
+@pytest.mark.slow
 def test_steep_switches_in_a_float32_sweep(float32):
     """Mutual activation (Tyson, Chen and Novak, 2003), with zero-order kinetics."""
     equations = {

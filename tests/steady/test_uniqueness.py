@@ -1,4 +1,4 @@
-"""The flow is skipped only where there can be no other steady state."""
+"""Integration is skipped only where there can be no other steady state."""
 
 import numpy as np
 import pytest

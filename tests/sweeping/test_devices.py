@@ -30,6 +30,7 @@ def assert_little_padding(rows):
     assert rows and all(sent <= max(4 * points, 16) for points, sent in rows), rows
 
 
+@pytest.mark.slow_except("polarity")
 @pytest.mark.parametrize("name", ["gray-scott", "polarity", "circadian"])
 def test_a_sweep_gives_the_same_and_sends_little(name, request, rows):
     case = CASES[name]
@@ -90,6 +91,7 @@ assert used == set(devices[:2]), used
 """
 
 
+@pytest.mark.slow
 def test_work_is_placed_on_the_devices_asked_for():
     result = subprocess.run([sys.executable, "-c", PLACED], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

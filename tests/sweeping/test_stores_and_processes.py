@@ -1,3 +1,5 @@
+"""Sweeps that are stored, interrupted, resumed, or shared between processes."""
+
 import errno
 import json
 import os
@@ -116,6 +118,7 @@ def test_a_changed_function_and_a_foreign_folder_are_refused(tmp_path):
         run(store=tmp_path)
 
 
+@pytest.mark.slow
 def test_two_processes_of_three_devices_each(tmp_path, expected):
     port = free_port()
     processes = [start("shared", tmp_path, port, rank) for rank in range(2)]
@@ -168,6 +171,7 @@ def test_names_that_differ_in_case_get_folders_that_do_not(tmp_path):
     assert len(set(names)) == len(names)
 
 
+@pytest.mark.slow_except("terminate")
 @pytest.mark.parametrize("case", ["lag", "terminate"])
 def test_the_distributed_command(tmp_path, case):
     """One process lags past the collectives' 30 s, and the table outlasts the barrier at exit."""

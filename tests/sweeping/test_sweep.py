@@ -1,3 +1,5 @@
+"""A sweep's measures and options, against a loop over `analyze`."""
+
 import itertools
 
 import jax.numpy as jnp
@@ -165,6 +167,7 @@ def test_which_parameters_move_the_steady_state(digits):
     assert fixed(MIXED) == {"D"}
 
 
+@pytest.mark.slow
 def test_several_steady_states():
     model, tissue = jf.load_model("sox9-bmp-wnt-fgf"), jf.ring(8)
     found = jf.steady_states(model.with_params(u_fgf=0.1), tissue)

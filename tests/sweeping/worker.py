@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxfilter as jf
 from tests import reference
+from tests.compiler import choose_optimization
 
 MODEL = reference.model(
     {"x": "a - x^2 - c*neighbor_mean(x) + D*laplacian(x)"}, {"a": 1, "c": 0, "D": 1}
@@ -53,7 +54,7 @@ def command(folder, port, rank, lag):
 if __name__ == "__main__":
     mode, folder, *place = sys.argv[1], Path(sys.argv[2]), *map(int, sys.argv[3:])
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)  # to round as the tests do
+    choose_optimization()  # to round as the tests do
     if mode == "slow":
         from jaxfilter.sweeping.store import Store
 

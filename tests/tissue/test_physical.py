@@ -80,6 +80,7 @@ def test_a_summary_says_which_convention():
     assert "physical" in repr(jf.analyze(GRADIENT, jf.line(5, spacing=2, physical=True)))
 
 
+@pytest.mark.slow_except("periodic-ends0")
 @pytest.mark.parametrize("ends", [("fixed", "no-flux"), ("no-flux", "fixed")])
 @pytest.mark.parametrize("other", ["periodic", "no-flux"])
 def test_each_end_on_its_own(ends, other):
@@ -108,6 +109,7 @@ def test_names_of_edges():
             jf.line(4, bad)
 
 
+@pytest.mark.slow_except("fixed")
 @pytest.mark.parametrize("boundary", ["no-flux", "fixed"])
 def test_hexagons_with_open_edges(boundary):
     tissue = jf.hexagonal((4, 5), boundary)

@@ -8,8 +8,6 @@ import jaxfilter as jf
 from jaxfilter.tissue.laplace_beltrami import cotangent_weights
 from tests.shapes import slowest, sphere
 
-pytestmark = pytest.mark.filterwarnings("error::jaxfilter.errors.InputWarning")
-
 HARMONICS = [2] * 3 + [6] * 5  # l (l + 1), each 2 l + 1 times
 
 
@@ -80,7 +78,7 @@ def test_solids_stay_solid(load):
     assert load(ball[np.linalg.norm(ball, axis=1) < 1]).census.mean_degree > 12
 
 
-def test_doubts_are_spoken(load):
+def test_a_doubtful_surface_warns(load):
     with pytest.warns(UserWarning, match="2 pieces. It falls apart"):
         load(np.r_[sphere(300), sphere(300) + 3])
     with pytest.warns(UserWarning, match="1 of them lie apart"):

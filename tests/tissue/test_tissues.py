@@ -1,3 +1,5 @@
+"""The modes and eigenvalues of tissues, and the errors of their constructors."""
+
 import networkx
 import numpy as np
 import pytest

@@ -58,7 +58,9 @@ def test_an_onset_in_the_total():
         start={"S": "N", "I": 0},
     )
     onset = jf.onset(model, RING, "N", (1, 10))
-    assert onset.value == pytest.approx(4) and onset.amplitude("I", 4.01) == pytest.approx(0.01)
+    assert onset.value == pytest.approx(4)
+    with pytest.warns(InputWarning, match="too far past the onset"):
+        assert onset.amplitude("I", 4.01) == pytest.approx(0.01)
     slope = jax.grad(lambda g: jf.onset(model.with_params(g=g), RING, "N", (1, 10)).value)(2.0)
     assert slope == pytest.approx(2)
 

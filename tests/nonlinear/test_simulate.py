@@ -1,3 +1,5 @@
+"""The time courses of `simulate`, and the filter's responses in time."""
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -102,6 +104,7 @@ def test_stripes_grow_at_the_predicted_wavelength_or_decay(digits):
     assert sizes[10][-1] > 0.3 and sizes[11][-1] < 0.1 * sizes[11][0]
 
 
+@pytest.mark.slow
 def test_simulated_variances_match_and_seeds_repeat(pair):
     filt, _ = pair
     noise = [{"k": 1e-3}, {"y": 2e-3}]

@@ -1,4 +1,4 @@
-"""What keeps the wait short. Times are for the benchmarks; here compilations are counted."""
+"""What keeps the first call short. Compilations are counted; timing is for the benchmarks."""
 
 import io
 import os
@@ -28,6 +28,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listener)
 
 
+@pytest.mark.slow_except("<lambda>0")
 @pytest.mark.parametrize("make", [lambda n: jf.grid((n, n + 1)), lambda n: jf.hexagonal((n, n))])
 def test_another_size_compiles_nothing(digits, make, compilations):
     path = {"readout": "sox9", "input": "u"}
@@ -47,7 +48,7 @@ def test_another_size_compiles_nothing(digits, make, compilations):
     assert compilations == []
 
 
-def test_nor_for_a_cell_whose_modes_are_all_visited(compilations):
+def test_another_size_compiles_nothing_for_a_large_cell(compilations):
     model = dense_cell(10)[0]
     for size in (12, 500):
         compilations.clear()

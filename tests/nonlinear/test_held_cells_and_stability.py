@@ -1,3 +1,5 @@
+"""Cells held at given values, the stability of patterns, and inputs that vary in time."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,6 +58,7 @@ def test_a_source_and_a_sink_release_a_total():
     assert_close(jf.simulate(model, jf.line(40), held=held, times=[1e7]).state["u"][0], exact, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_bead_in_a_large_region():
     mask = np.hypot(*(np.indices((80, 80)) - 39.5)) < 38
     tissue, bead = jf.region(mask, spacing=5.0, physical=True), np.zeros(mask.shape, bool)
@@ -85,6 +88,7 @@ def test_bad_holds(held, message):
         jf.solve(GRADIENT, jf.line(5), {}, held=held)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("top", "diffusion"), [(3.0, 7.0), (3.6, 7.0), (6.5, 0.5)])
 def test_stability_on_a_gradient(top, diffusion, monkeypatch):
     model = jf.load_model("brusselator").with_params(b=2.5, D=diffusion)

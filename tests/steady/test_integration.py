@@ -1,4 +1,4 @@
-"""The steady state is where the cell goes from its start."""
+"""The steady state is the one that the well-mixed cell reaches from its initial condition."""
 
 import jax
 import numpy as np
@@ -97,6 +97,7 @@ def test_a_stable_root_that_the_cell_runs_away_from_is_not_offered():
     assert jf.analyze(model, RING, steady="nearest").stable
 
 
+@pytest.mark.slow
 def test_random_networks_against_a_stiff_integrator():
     """Four genes with every link possible, and rates that span four decades."""
     size, count, rng = 4, 80, np.random.default_rng(5)
@@ -184,7 +185,7 @@ def test_a_predator_that_dies_out_on_its_preys_cycle():
     np.testing.assert_allclose([filt.steady_state[k] for k in "xz"], [prey, 0], 1e-9, 1e-12)
 
 
-def test_a_free_exponent_and_an_empty_start_need_no_exact_flow(monkeypatch):
+def test_a_free_exponent_and_a_zero_start_need_no_accurate_integration(monkeypatch):
     equations = {"m": "9/(1 + q^n) - m", "p": "m - p", "l": "7/(1 + p^n) - l", "q": "l - q"}
     model = reference.model(equations, {"n": 2.5}, start=dict.fromkeys(equations, 0))
     monkeypatch.setattr(integration, "integrate", None)

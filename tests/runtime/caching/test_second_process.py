@@ -4,17 +4,19 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 PROGRAM = """
 import json, jax, numpy as np, jaxfilter as jf
 from jaxfilter.io.models import parse_model
+from tests.compiler import choose_optimization
 
 traced = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, fun_name="": event.endswith("jaxpr_trace_duration") and traced.append(fun_name)
 )
+choose_optimization()
 jf.configure()
-jax.config.update("jax_disable_most_optimizations", True)
 model = parse_model('''
 [parameters]
 k = 1
@@ -40,12 +42,13 @@ print(json.dumps([so_far, traced, [np.asarray(result).tolist() for result in res
 """
 
 
-def test_it_traces_nothing_and_gives_the_same_results(tmp_path):
+def test_a_second_process_traces_nothing_and_gives_the_same_results(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
 
     def run():
-        return json.loads(subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment))
+        command, root = [sys.executable, "-c", PROGRAM], Path(__file__).parents[3]
+        return json.loads(subprocess.check_output(command, cwd=root, env=environment))
 
     (_, traced, results), (so_far, traced_again, results_again) = run(), run()
     for core in ("_steps", "advance", "advance_with_noise"):

@@ -1,35 +1,10 @@
-"""Scalar results from a few modes, or a block at a time, against a look at every mode."""
+"""Passbands and total variances, against an evaluation of every mode."""
 
-import mpmath
 import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.numerics import cubic
-from jaxfilter.runtime.tracing import compiled
 from tests import reference
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_the_cubic_is_accurate_or_says_that_it_is_not(dtype):
-    rng = np.random.default_rng(0)
-    roots = rng.normal(size=(3, 300)) * 10 ** rng.uniform(-4, 4, (3, 300)) + 0j
-    roots[1:, :150] = roots[1, :150] + np.array([[1j], [-1j]]) * roots[2, :150]
-    roots[1, 280:] = roots[0, 280:] * (1 + 10 ** rng.uniform(-9, -2, 20))
-    roots[0, :5] = 0
-    polynomial = np.array([np.poly(three).real[::-1] for three in roots.T], dtype).T
-    real, imaginary = compiled()(cubic.rightmost_root)(list(polynomial))
-    doubtful = compiled("digits")(cubic.is_ill_conditioned)(list(polynomial), real, imaginary, 0.62)
-    exact = [
-        max(mpmath.polyroots(row[::-1].tolist(), 500, extraprec=300), key=mpmath.re)
-        for row in polynomial.T
-    ]
-    expected = np.array([complex(root.real, abs(root.imag)) for root in exact])
-    error = np.abs(np.asarray(real) + 1j * np.asarray(imaginary) - expected)
-    sure = ~np.asarray(doubtful)
-    assert (
-        sure.mean() > 0.9 and (error <= np.finfo(dtype).eps ** 0.62 * np.abs(expected))[sure].all()
-    )
 
 
 def padded_with_bystanders(count):
@@ -42,7 +17,7 @@ def padded_with_bystanders(count):
 @pytest.mark.parametrize(
     "tissue", [jf.ring(50), jf.grid((310, 300), boundary=("fixed", "no-flux"))]
 )
-def test_a_visit_to_every_mode_agrees_with_the_search(tissue):
+def test_evaluating_every_mode_agrees_with_the_search(tissue):
     kinds = set()
     for w, b, spread in [(1, 0, 1), (0, 0, 1), (1, 0, 1e-3), (0, 30, 1), (1, -0.4, 3), (1, 0, 40)]:
         small, large = (

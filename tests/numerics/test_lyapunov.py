@@ -1,3 +1,5 @@
+"""The Lyapunov solver, against SciPy's and against finite differences."""
+
 import jax
 import numpy as np
 import pytest

@@ -65,7 +65,7 @@ def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are the CPU's")
-def test_light_work_skips_the_tidying_and_gets_the_same_answer():
+def test_light_work_skips_simplification_and_gets_the_same_answer():
     def once_round(x):
         return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, jnp.sin(c[1])), (0, x))
 

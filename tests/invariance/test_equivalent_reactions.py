@@ -64,6 +64,7 @@ def fano_factors(model):
     return filt.variance("X", NOISE) * 500 / filt.steady_state["X"]
 
 
+@pytest.mark.slow_except("exchange")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_every_spelling_is_poisson(name, tmp_path):
     models = [from_text(reactions) for reactions in spellings(*SCHEMES[name])]

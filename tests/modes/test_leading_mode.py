@@ -5,8 +5,6 @@ import pytest
 
 import jaxfilter as jf
 from benchmarks.cells import no_flux_eigenvalues
-from jaxfilter.numerics import abscissa
-from jaxfilter.runtime.tracing import compiled
 from tests import reference
 
 
@@ -23,6 +21,7 @@ def ring_of_states(states, is_closed):
     return reference.model(rates, params, start=dict.fromkeys(rates, 0))
 
 
+@pytest.mark.slow_except("4-False-25", "4-True-25", "7-False-25")
 @pytest.mark.parametrize(
     ("states", "is_closed", "side"),
     [(4, False, 25), (4, True, 25), (7, False, 25), (7, False, 370), (11, False, 25)],
@@ -53,15 +52,3 @@ def test_random_cells(states, is_closed, side):
     stable = jf.sweep(*given, measures=["stable"], steady="nearest")["stable"]
     np.testing.assert_array_equal(stable, np.array(expected) < 0)
     assert side > 100 or 0 < stable.sum() < count
-
-
-@pytest.mark.parametrize("degree", [4, 7, 12])
-def test_the_rightmost_root_is_accurate_or_says_that_it_is_not(degree):
-    rng = np.random.default_rng(degree)
-    roots = rng.normal(-1, 1, (300, degree)) * 10 ** rng.uniform(-2, 2, (300, degree)) + 0j
-    roots[:200, :2] = roots[:200, :1] + np.array([1j, -1j]) * roots[:200, 1:2]
-    roots[::5, 2] = roots[::5, 0].real * (1 + 10 ** rng.uniform(-9, -2, 60))  # a close rival
-    polynomial = list(np.array([np.poly(row).real[::-1] for row in roots]).T)
-    found, doubtful = map(np.asarray, compiled("digits")(abscissa.rightmost_root)(polynomial, 0.62))
-    error = np.abs(found.real - roots.real.max(axis=1)) / np.abs(found)
-    assert doubtful.mean() < 0.2 and error[~doubtful].max() < 1e-9 and error.max() < 1e-5

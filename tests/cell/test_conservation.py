@@ -1,3 +1,5 @@
+"""Finding conservation laws, and holding their totals fixed."""
+
 import jax
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ SWITCH = {"a": "back*b - on*a + Da*laplacian(a)", "b": "on*a - back*b + Db*lapla
 PARAMS = {"on": 2.0, "back": 1.0, "Da": 0.3, "Db": 2.0}
 
 
-def test_a_total_in_each_cell():
+def test_a_conservation_law_in_each_cell():
     model = reference.model(
         {"m": "2*(d - k*m^2*s)", "d": "k*m^2*s - d", "s": "1 - s + laplacian(s)", "inert": "0"},
         {"k": 1.0},
@@ -30,7 +32,7 @@ def test_a_total_in_each_cell():
         filt.gain("m", "d")
 
 
-def test_a_total_over_the_tissue():
+def test_a_conservation_law_over_the_tissue():
     model = reference.model(SWITCH, PARAMS, start={"a": 3, "b": 0})
     filt = jf.analyze(model, jf.ring(6))
     assert filt.stable and filt.growth_rate()[0] == pytest.approx(-3)
@@ -53,7 +55,8 @@ def test_a_total_over_the_tissue():
     assert np.isfinite(jf.analyze(model, jf.line(6, "fixed")).gain("a", "b")).all()
 
 
-def test_totals_in_a_large_cell():
+@pytest.mark.slow
+def test_conservation_laws_in_a_large_cell():
     """A relay of stages that each copy the last changes no steady gain."""
     relay = {f"r{i + 1}": f"r{i} - r{i + 1}" for i in range(6)} | {"r0": "a - r0"}
     local = {"p": "q - r6*p", "q": "r6*p - q"}
@@ -79,7 +82,7 @@ def test_weights_that_are_parameters():
     assert (value, slope) == (pytest.approx(6 * 4 / 6), pytest.approx(12 / 36))
 
 
-def test_a_model_made_of_functions_has_totals_too():
+def test_a_model_made_of_functions_has_conservation_laws_too():
     model = jf.Model(
         lambda x, v, p: {"a": x["b"] - 2 * x["a"], "b": 2 * x["a"] - x["b"]},
         states={"a": 3, "b": 0},
@@ -88,7 +91,7 @@ def test_a_model_made_of_functions_has_totals_too():
     assert filt.stable and filt.steady_state["b"] == pytest.approx(2)
 
 
-def test_slow_decay_is_no_total():
+def test_slow_decay_is_not_a_conservation_law():
     model = reference.model({"a": "b - a - d*a + d", "b": "a - b"}, {"d": 1e-9}, start={"a": 5})
     filt = jf.analyze(model, jf.ring(3))
     assert filt.conserved == [] and filt.steady_state["a"] == pytest.approx(1, rel=1e-6)

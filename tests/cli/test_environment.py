@@ -54,6 +54,7 @@ def test_the_cache_is_bounded_and_drops_what_others_could_have_written(tmp_path,
     assert sorted(entry.name for entry in folder.iterdir()) == ["f-1-cache", "f-2-cache"]
 
 
+@pytest.mark.slow
 def test_a_tissue_without_modes_in_the_commands_own_precision(command, tmp_path):
     (tmp_path / "e.csv").write_text(
         "source,target\n" + "".join(f"{i},{i + 1}\n" for i in range(29))

@@ -1,3 +1,5 @@
+"""The steady state is found from initial conditions that are far from it."""
+
 import jax
 import numpy as np
 import pytest
@@ -37,6 +39,7 @@ def test_poor_positive_starts(equations, root):
     np.testing.assert_allclose(found, np.broadcast_to(root, found.shape), rtol=1e-11, atol=1e-25)
 
 
+@pytest.mark.slow_except("notch-limi")
 @pytest.mark.parametrize("name", ["notch-limi", "sox9-bmp-wnt", "sox9-bmp-wnt-fgf"])
 def test_built_in_models_from_anywhere(name):
     model = jf.load_model(name)

@@ -1,4 +1,4 @@
-"""Stability under a flow, where the Jacobian is a Toeplitz matrix that is far from normal."""
+"""Stability under advection, where the Jacobian is a Toeplitz matrix that is far from normal."""
 
 import warnings
 
@@ -22,6 +22,7 @@ def washout(rate, speed, gaps, h=0.2):
     return rate - 2 / h**2 + 2 * np.sqrt(product).real * np.cos(np.pi / gaps)
 
 
+@pytest.mark.slow_except("100-3")
 @pytest.mark.parametrize(("cells", "speed"), [(100, 3), (500, 3), (500, 1), (500, 14), (3000, 2.2)])
 def test_a_population_in_a_stream(cells, speed):
     model, ring = STREAM.with_params(V=speed), jf.ring(cells, spacing=0.2, physical=True)
@@ -40,14 +41,14 @@ def test_two_species_in_other_units():
     assert root.real == pytest.approx(washout(0.1, 3, 301), 1e-8)
 
 
-def test_what_no_scaling_mends_is_undecided():
+def test_stability_is_undecided_where_no_scaling_helps():
     """Grcar's matrix keeps its sensitive eigenvalues."""
     grcar = scipy.linalg.toeplitz(np.r_[1, -1, np.zeros(398)], np.r_[np.ones(4), np.zeros(396)])
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(400, 400)))[0]
     assert np.isnan(rightmost_eigenvalue(scipy.sparse.csr_array(-turn @ grcar @ turn.T)))
 
 
-def test_a_slope_of_a_slope():
+def test_nested_first_derivatives_warn_on_a_lattice():
     model = reference.model({"u": "1 - u + ddx(2*ddx(u))"})
     with pytest.warns(InputWarning, match=r"write div\(a\*grad\(w\)\)"):
         jf.analyze(model, jf.ring(8))

@@ -1,5 +1,6 @@
 """The explorer's server, and its page in a browser."""
 
+import contextlib
 import http.client
 import io
 import socket
@@ -167,7 +168,7 @@ def test_only_its_own_origin_is_served(address):
     def status(path="/", **headers):
         connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
         connection.request("GET", path, headers=headers)
-        with connection.getresponse() as response:
+        with contextlib.closing(connection), connection.getresponse() as response:
             return response.status
 
     assert address.startswith("http://127.0.0.1:") and status() == 200

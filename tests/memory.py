@@ -1,7 +1,7 @@
-"""A pytest plugin that frees compiled code between tests, to bound each worker's memory.
+"""A pytest plugin that bounds the memory of a run.
 
-JAX and the package keep traces and executables for reuse, and over the whole suite they would add
-up to more than 10 GB.
+JAX and the package keep traces and executables for reuse, which over the whole suite would add up
+to more than 10 GB, so they are freed between tests. Files that start large subprocesses take turns.
 """
 
 import contextlib
@@ -11,12 +11,37 @@ import sys
 
 import jax
 import pytest
+from xdist.scheduler import LoadFileScheduling
 
 from jaxfilter.validation import limits
 
 # Neighbouring tests share much compiled code, so it is freed only after this much growth.
 ALLOWED_GROWTH = 300 * 2**20
+# These start a browser, or processes that compile, which take up to 1 GB beside the worker.
+WITH_LARGE_SUBPROCESSES = (
+    "tests/cli/test_environment.py",
+    "tests/cli/test_interrupts.py",
+    "tests/explorer/test_page.py",
+    "tests/runtime/caching/test_second_process.py",
+    "tests/sweeping/test_stores_and_processes.py",
+    "tests/test_docs.py",
+)
 _RESIDENT_AFTER_FREEING = pytest.StashKey[int]()
+
+
+class SubprocessesTakeTurns(LoadFileScheduling):
+    """Give each file to one worker, and all the files with large subprocesses to the same one."""
+
+    def _split_scope(self, nodeid):
+        file = super()._split_scope(nodeid)
+        return "large subprocesses" if file in WITH_LARGE_SUBPROCESSES else file
+
+
+def pytest_xdist_make_scheduler(config, log):
+    # With the slow tests, those files would keep one worker busy long after the other has finished.
+    if config.getoption("--no-slow") and config.getoption("dist") == "loadfile":
+        return SubprocessesTakeTurns(config, log)
+    return None
 
 
 def free_compiled_code():

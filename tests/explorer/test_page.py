@@ -61,6 +61,17 @@ def shown_filter(page):
     return jf.analyze(jf.load_model("brusselator").with_params(params), TISSUE)
 
 
+def test_a_port_in_use_is_one_message(folder, monkeypatch):
+    """This comes first, so that its process has ended before the server and browser start."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        line = f"-m jaxfilter explore brusselator --no-browser --port {taken.getsockname()[1]}"
+        ended = subprocess.run(
+            [sys.executable, *line.split()], capture_output=True, text=True, timeout=200
+        )
+    assert ended.returncode == 1 and ended.stderr.startswith("Error: Cannot listen on port")
+
+
 def test_a_slider_moves_every_result(page):
     before = page.text("band")
     page.drag("D", -40)
@@ -175,13 +186,3 @@ def test_only_its_own_origin_is_served(address):
     assert status(Host=f"localhost:{port}") == 200
     assert status(Host=f"example.test:{port}") == status(Origin="http://example.test") == 403
     assert status("/ws", Origin="http://localhost:1", Upgrade="websocket") == 403
-
-
-def test_a_port_in_use_is_one_message(folder, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        line = f"-m jaxfilter explore brusselator --no-browser --port {taken.getsockname()[1]}"
-        ended = subprocess.run(
-            [sys.executable, *line.split()], capture_output=True, text=True, timeout=200
-        )
-    assert ended.returncode == 1 and ended.stderr.startswith("Error: Cannot listen on port")

@@ -15,8 +15,10 @@ from xdist.scheduler import LoadFileScheduling
 
 from jaxfilter.validation import limits
 
-# Neighbouring tests share much compiled code, so it is freed only after this much growth.
-ALLOWED_GROWTH = 300 * 2**20
+# Compiled code is freed once a worker has grown by this many bytes. The tests of one file share the
+# most code, so more is allowed within a file.
+GROWTH_BETWEEN_FILES = 200 * 2**20
+GROWTH_WITHIN_A_FILE = 400 * 2**20
 # These start a browser, or processes that compile, which take up to 1 GB beside the worker.
 WITH_LARGE_SUBPROCESSES = (
     "tests/cli/test_environment.py",
@@ -58,6 +60,8 @@ def free_compiled_code():
 
 
 def pytest_collection_finish(session):
+    gc.collect()
+    gc.freeze()  # what the imports made stays, so later collections need not walk it
     session.stash[_RESIDENT_AFTER_FREEING] = limits._resident_bytes()
 
 
@@ -65,11 +69,12 @@ def pytest_collection_finish(session):
 def pytest_runtest_teardown(item, nextitem):
     if nextitem is None:
         return
-    stash = item.session.stash
+    stash, file_ends = item.session.stash, nextitem.path != item.path
     if resident := limits._resident_bytes():
-        is_due = resident > stash[_RESIDENT_AFTER_FREEING] + ALLOWED_GROWTH
-    else:  # the system does not say, so free after each file
-        is_due = nextitem.path != item.path
+        allowed = GROWTH_BETWEEN_FILES if file_ends else GROWTH_WITHIN_A_FILE
+        is_due = resident > stash[_RESIDENT_AFTER_FREEING] + allowed
+    else:  # the system does not say
+        is_due = file_ends
     if is_due:
         free_compiled_code()
         stash[_RESIDENT_AFTER_FREEING] = limits._resident_bytes()

@@ -122,6 +122,7 @@ def test_without_room_for_implicit_steps_a_stiff_tissue_takes_chebyshevs(monkeyp
     np.testing.assert_allclose(last, 1.5 / np.e, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_curve_of_thresholds_is_found_in_batches(monkeypatch):
     monkeypatch.setattr(onset, "_ENTRIES_AT_ONCE", 2**13)
     model = reference.model({"x": "(a - b)*x - x^3 + laplacian(x)"}, {"a": 0, "b": 1})

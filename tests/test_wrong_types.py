@@ -168,6 +168,7 @@ def test_targets(kind, right, special):
     assert not escapes(fit, right, kind, **special)
 
 
+@pytest.mark.slow
 def test_the_methods_of_results():
     curve = jf.onset(MODEL, TISSUE, "a", (1, 3), along={"u": [1.0, 2.0]})
     for call in (curve.__getitem__, FAMILY.__getitem__, FAMILY.describe):

@@ -124,7 +124,7 @@ def test_amplitudes_against_simulation(model, tissue, parameter, between):
     assert onset.amplitude(readout, value) == pytest.approx(float(found), rel=0.01)
 
 
-@pytest.mark.slow_except("model0-tissue0-b")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "tissue", "parameter"), [(COLLIER, jf.line(4), "b"), (CHEMOTAXIS, jf.ring(11), "c")]
 )
@@ -137,6 +137,7 @@ def test_a_subcritical_pattern_jumps(model, tissue, parameter):
     assert np.ptp(course.state[readout]) / 2 > 10 * (1e-6 / -cubic) ** 0.5
 
 
+@pytest.mark.slow
 def test_an_oscillation_against_simulation():
     onset = jf.onset(BRUSSELATOR.with_params(D=1), jf.ring(3), "b", (1, 9))
     value, frames = settled(onset, jf.ring(3), "v", 0.005, np.ones(3))
@@ -176,6 +177,7 @@ def test_spots_against_stripes_by_simulation(a, past, expected):
         assert (np.mean((u - u.mean()) ** 3) > 0) == (expected == "spots")
 
 
+@pytest.mark.slow
 def test_an_amplitude_that_cannot_be_predicted_is_refused():
     hexagons = jf.onset(COLLIER, jf.hexagonal((6, 6)), "b", (0.01, 100))
     assert not hexagons.supercritical and hexagons.wavelength == pytest.approx(1.5)
@@ -194,6 +196,7 @@ def test_an_amplitude_that_cannot_be_predicted_is_refused():
             call()
 
 
+@pytest.mark.slow
 def test_cahn_hilliard_on_a_ring():
     model = reference.model({"u": "laplacian(u^3 - r*u - laplacian(u))"}, {"r": 0}, start={"u": 0})
     onset = jf.onset(model, jf.ring(16), "r", (-1, 3))

@@ -15,6 +15,7 @@ INVADER = reference.model(
 )
 
 
+@pytest.mark.slow
 def test_a_conserved_field_separates_in_the_longest_mode():
     strengths, line = np.linspace(0.1, 3, 30), jf.line(100, spacing=0.1, physical=True)
     curve = jf.onset(CAHN_HILLIARD, line, "r", (-1, 1), along={"g": strengths})
@@ -32,6 +33,7 @@ def test_a_long_wave_onset(highest):
         onset.amplitude("u", 0.1)
 
 
+@pytest.mark.slow
 def test_stripes_with_a_total_may_collapse():
     rate = "-laplacian(r*w - w - 2*laplacian(w) - laplacian(laplacian(w)) - 1.5*w^2 - w^3)"
     model = reference.model({"w": rate}, {"r": 0}, start={"w": 0})

@@ -31,6 +31,7 @@ def test_downward_and_in_single_precision(float32):
     assert_close(onset.value, (3**0.5 - 1) * 7**0.5, 2e-5)
 
 
+@pytest.mark.slow
 def test_a_curve_its_kinds_and_its_gaps():
     a = np.linspace(0.3, 4, 12)
     with pytest.warns(UserWarning, match="1 of 12 thresholds are NaN. With a = 4.*no threshold"):
@@ -68,7 +69,7 @@ def test_a_lattice_uses_its_own_modes(tissue):
     assert_close(onset.wavelength, tissue.wavelengths[tissue.eigenvalues < 0][each.argmin()], 1e-2)
 
 
-@pytest.mark.slow_except("4-0")
+@pytest.mark.slow
 @pytest.mark.parametrize(("states", "seed"), [(4, 0), (4, 1), (10, 0)])
 def test_random_cells_against_a_scan(states, seed):
     model, tissue = random_cell(states, seed), jf.ring(6)

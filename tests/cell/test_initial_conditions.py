@@ -50,6 +50,7 @@ def test_a_fit_of_the_total():
     assert found.params["total"] == pytest.approx(7.5, 1e-3), found
 
 
+@pytest.mark.slow
 def test_an_onset_in_the_total():
     """An epidemic invades a closed population once that is larger than g/b."""
     model = reference.model(

@@ -30,6 +30,7 @@ def settled(network):
     return network.settled(1e4, rtol=1e-12, atol=1e-14)
 
 
+@pytest.mark.slow_except("25-True-xml")
 @pytest.mark.parametrize(("states", "closed", "kind"), [(65, False, "toml"), (25, True, "xml")])
 def test_a_network_against_numpy(states, closed, kind, tmp_path):
     network = Network(states, 3 * states, closed, diffusing=4)
@@ -48,6 +49,7 @@ def test_a_network_against_numpy(states, closed, kind, tmp_path):
     assert_close(gains[1:], [-np.linalg.solve(a, push)[4] for a in modes[1:]])
 
 
+@pytest.mark.slow_except("25-xml")
 @pytest.mark.parametrize(("states", "kind"), [(25, "xml"), (200, "toml")])
 def test_conservation_laws_span_the_null_space(states, kind, tmp_path):
     """Three of the four families diffuse."""
@@ -84,6 +86,7 @@ EXPRESSIONS = [
 ]
 
 
+@pytest.mark.slow_except("True")
 @pytest.mark.parametrize("x64", [True, False])
 def test_arrays_agree_with_scalars_on_every_kind_of_expression(as_arrays, x64):
     readouts = {"inner": "a*x + y"} | {f"r{i}": each for i, each in enumerate(EXPRESSIONS)}
@@ -131,6 +134,7 @@ def test_a_model_of_twelve_states_stays_scalar_unless_it_is_long(reactions, tmp_
     assert cell.is_vectorized == (reactions == 300)
 
 
+@pytest.mark.slow
 def test_forward_derivatives_with_values_beyond_the_polynomial_path():
     """As a fit takes them. Each state's variance is 1 / (2 k)."""
     model = reference.model({f"x{i}": f"1 - k*x{i}" for i in range(13)}, {"k": 1})

@@ -219,6 +219,7 @@ def test_first_derivatives_on_hexagons_and_a_continuum():
     ] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_a_flux_coefficient():
     def gain(c):
         return jf.analyze(jf.load_model("keller-segel").with_params(c=c), jf.ring(12)).gain(

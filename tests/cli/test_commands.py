@@ -147,7 +147,7 @@ def test_convert(cli):
     assert "may have been edited" in cli("convert m.xml", code=1)[1]
 
 
-@pytest.mark.slow_except("image-filters", "modes-1d", "digit-filters", "notch-kc")
+@pytest.mark.slow_except("image-filters", "modes-1d")
 @pytest.mark.parametrize("name", FIGURES)
 def test_paper(cli, name):
     assert is_a_picture(cli(f"paper {name} --json")[0][name])
@@ -188,6 +188,7 @@ def test_bad_input_gets_one_message_and_writes_nothing(cli, line, message):
     assert not printed and set(Path().iterdir()) == before
 
 
+@pytest.mark.slow
 def test_another_stable_state_is_offered_and_can_be_chosen(cli):
     Path("m.toml").write_text('[equations]\nu = "4/(1 + v^2) - u"\nv = "4/(1 + u^2) - v"\nw = "u"')
     found, warning = cli("analyze m.toml --ring 4 --start u=2 --json")
@@ -208,6 +209,7 @@ def test_a_timed_stimulus(cli):
     assert found["steady_state"] == {"x": 2} and found["passband"] == "lowpass"
 
 
+@pytest.mark.slow
 def test_files_are_described_and_no_flag_is_passed_over(cli):
     Path("e.csv").write_text("frame,from,to,distance\n0,1,2,5.5\n0,2,3,4\n1,1,3,4\n")
     assert "--tissue-rows frame=0" in cli("analyze autoregulation --tissue e.csv", code=1)[1]

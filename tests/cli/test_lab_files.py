@@ -55,6 +55,7 @@ def test_every_pair_is_used_and_the_table_is_tidy(cli, line):
     np.testing.assert_allclose([column(rows[-4:], n) for n in "cd"], [BOTH, BOTH / 2], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_uses_every_pair(cli):
     np.save("seen.npy", BOTH)
     line = f"fit m.toml --ring 4 --set D=0.3 --free D=0.1:10 --pattern seen.npy {PAIRS} --json"
@@ -70,6 +71,7 @@ def test_a_dropped_value_warns(cli):
     assert "--frames" in cli("simulate m.toml --time 1 --frames 200000000000", code=1)[1]
 
 
+@pytest.mark.slow
 def test_a_tiff_keeps_its_pixel_size(cli):
     notes = {"axes": "ZYX", "unit": "micron", "spacing": 2}
     stack = np.random.default_rng(0).random((2, 3, 5), "f4")
@@ -101,6 +103,7 @@ def test_the_projectors_image_gives_the_wanted_pattern(cli, flags, top, gamma):
     np.testing.assert_allclose(2 * (image[::5, 5:35:5] / top) ** gamma, light, atol=0.006)
 
 
+@pytest.mark.slow
 def test_a_design_that_cannot_be_shown_or_made(cli):
     assert "flat tissue" in cli("invert m.toml a.npy --tissue edges.csv", code=1)[1]
     Path("wanted.csv").write_text("c\n90\nNaN\n0\n255\n")

@@ -60,6 +60,7 @@ def test_each_cell_is_drawn_where_it_is(tissue):
     np.testing.assert_array_equal(cells[tuple(pixels.astype(int).T[::-1])], shown)
 
 
+@pytest.mark.slow
 def test_several_prepatterns_act_together():
     model, tissue = jf.load_model("brusselator"), jf.ring(12)
     noise = 0.01 * np.random.default_rng(0).normal(size=(2, 12))

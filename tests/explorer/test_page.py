@@ -95,6 +95,7 @@ def test_a_slider_moves_every_result(page):
     page.until(lambda: page.text("band") == before and page.value("box D") == "7")
 
 
+@pytest.mark.slow
 def test_instability_shows_what_grows_and_offers_a_simulation(page):
     assert not page.value("offer", "visible")
     page.type("box D", "12")
@@ -143,6 +144,7 @@ def test_bad_values_get_a_message_and_the_page_lives_on(page):
     page.until(lambda: not page.text("message"))
 
 
+@pytest.mark.slow
 def test_the_fit_moves_the_sliders_and_the_files_download(page, folder):
     page.run("Bokeh.documents[0].get_model_by_name('free').value = ['a', 'b', 'D']")
     page.type("wanted", "10")

@@ -78,6 +78,7 @@ def test_grids(shape, boundary):
     check_lattice(jf.grid(shape, boundary), lattice_matrices(shape, boundary))
 
 
+@pytest.mark.slow_except("rows", "asymmetric")
 @pytest.mark.parametrize("name", STENCILS)
 def test_stencils(name):
     check_lattice(
@@ -164,7 +165,7 @@ def test_instability_is_found_without_modes():
         filt.apply("x", {"x": np.zeros(9)})
 
 
-@pytest.mark.slow_except("1", "2", "3", "5")
+@pytest.mark.slow_except("2", "3")
 @pytest.mark.parametrize("states", [1, 2, 3, 5, 8, 9, 12])
 def test_random_cells(states):
     for seed in range(4):
@@ -176,6 +177,7 @@ def test_random_cells(states):
         check_each_mode(filt, dense, "y", "x0", "k", sources, covariance)
 
 
+@pytest.mark.slow_except("3")
 @pytest.mark.parametrize("states", [3, 9])
 def test_float32(states, float32):
     model = random_cell(states, 0)

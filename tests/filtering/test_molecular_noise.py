@@ -142,6 +142,7 @@ def test_the_langevin_equation_has_that_variance(tissue):
     assert abs(ratios.mean() - 1) < 0.04 and abs(ratios - 1).max() < 0.2
 
 
+@pytest.mark.slow
 def test_hopping_conserves_molecules():
     model = network(["A <-> B; A; B"], {"A": 1.0})
     course = jf.simulate(model, jf.grid((4, 4)), times=[5], noise=NOISE)
@@ -149,6 +150,7 @@ def test_hopping_conserves_molecules():
     assert (course.state["A"] + course.state["B"]).mean() == pytest.approx(2, 1e-7)
 
 
+@pytest.mark.slow
 def test_sweeps_fits_and_gradients():
     model, tissue = jf.load_model("brusselator"), jf.ring(64)
     measures = ["noise_peak", "noise_wavelength", "noise_peak_ratio", "total_variance"]

@@ -99,6 +99,7 @@ def test_autoregulation_closed_forms():
     assert_close(filt.variance("p", ["u"]), alpha * 1.7 / (2 * 2.7) * gain, 1e-13)
 
 
+@pytest.mark.slow
 def test_mutual_inactivation_closed_forms_and_stability(notch):
     names = ["beta_N", "beta_D", "gamma", "gamma_R", "k_c", "k_t"]
     draws = 10 ** np.random.default_rng(0).uniform(-1.5, 1.5, (6, 500))

@@ -70,6 +70,7 @@ def test_the_filter_within_bounds_against_scipy(optimizer):
     np.testing.assert_allclose(found.pattern[rows], matrix[rows] @ best.x, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_designs_that_would_not_work():
     filt, step = jf.analyze(BLUR, jf.ring(16)), np.where(np.arange(16) < 6, 1.8, 0.4)
     with pytest.warns(InputWarning, match="needs a negative s"):
@@ -83,6 +84,7 @@ def test_designs_that_would_not_work():
         jf.invert(filt, "u", "a", np.full(16, 1.5), nonlinear=True, steps=3)
 
 
+@pytest.mark.slow
 def test_prominence_is_not_bought_with_amplitude():
     """A difference of two blurs is sharpest where they are equal, and so cancel."""
     equations = {"x": "u - x + a*laplacian(x)", "y": "u - y + b*laplacian(y)"}

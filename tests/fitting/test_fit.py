@@ -105,6 +105,7 @@ def test_passband_edges_from_a_start_with_no_steady_state():
     assert not hopeless.success and "No steady state" in hopeless.message
 
 
+@pytest.mark.slow_except("target0-lowpass-edges0")
 @pytest.mark.parametrize(
     ("target", "kind", "edges"),
     [(jf.Passband(10), "lowpass", (10, np.inf)), (jf.Passband(0, 10), "highpass", (0, 10))],
@@ -119,6 +120,7 @@ def test_open_ends_on_hexagons(target, kind, edges):
     np.testing.assert_allclose(band.edges, edges, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_combined_targets_recover_hidden_parameters():
     hidden, wavelengths = (
         BLURS.params | {"D": 3.0, "E": 11.0, "a": 0.6},

@@ -17,6 +17,7 @@ GRADIENT = 17.5 * np.exp(-np.abs(np.arange(-10, 11)) / 7)
 SQUARE = reference.model({"x": "u - x^2 + laplacian(x)"}, {"u": 1.0})
 
 
+@pytest.mark.slow
 def test_lbfgs_from_an_unstable_start(digits):
     target = jf.Wavelength(12.5, peak_gain=10.0)
     start = digits.with_params(s0=10)
@@ -84,6 +85,7 @@ def test_the_notch_gradient_is_recovered_where_the_linear_answer_fails(notch):
     assert not error(linear.prepattern) < 0.5
 
 
+@pytest.mark.slow_except("bounds1")
 @pytest.mark.parametrize("bounds", [None, (0.5, 2.0), (0.5, np.inf), (-np.inf, 2.0)])
 def test_a_bounded_prepattern_against_scipy(bounds):
     def lap(x):

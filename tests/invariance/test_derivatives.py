@@ -58,6 +58,7 @@ def test_exponents_of_zero_and_one_and_a_state_of_zero():
     assert_matches_differences(lambda v: jnp.r_[gain(v), jax.grad(gain)(v)], [0, 1, 1.5])
 
 
+@pytest.mark.slow
 def test_a_sensitivity_beside_a_state_of_zero():
     model = reference.model(
         {"x": "-x", "y": "b + hill(x, 1, n) - g*y + laplacian(y)"}, {"n": 1.5, "b": 1, "g": 2}
@@ -69,6 +70,7 @@ def test_a_sensitivity_beside_a_state_of_zero():
     assert found["peak_gain"] == {"b": 0, "s": 0}
 
 
+@pytest.mark.slow
 def test_the_second_derivative_of_an_edge():
     model = reference.model({"c": "u - c + D*laplacian(c)"}, {"u": 1, "D": 2})
 

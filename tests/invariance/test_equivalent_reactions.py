@@ -77,6 +77,7 @@ def test_a_conversion_factor_is_the_size_of_a_burst(tmp_path):
     assert fano_factors(from_sbml(tmp_path, SCHEMES["exchange"], True, 3))[0] == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_crowding_that_may_be_death():
     np.testing.assert_allclose(fano_factors(from_text(["X <-> 2 X; f*X*(1 - X/b)"])), 1)
     with pytest.warns(InputWarning, match="crowding"), pytest.raises(ValueError, match="cancel"):

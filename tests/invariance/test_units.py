@@ -61,7 +61,7 @@ def test_analyze(name):
     compare(name, analysis)
 
 
-@pytest.mark.slow_except("polarity")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["brusselator", "polarity", "epidemic"])
 def test_units_written_as_numbers(name):
     case = CASES[name]
@@ -71,7 +71,7 @@ def test_units_written_as_numbers(name):
         assert_allclose(np.asarray(value) / unit, expected[key][0], 1e-6, 1e-12, err_msg=key)
 
 
-@pytest.mark.slow_except("brusselator", "polarity")
+@pytest.mark.slow_except("brusselator")
 @pytest.mark.parametrize("name", CASES)
 def test_sweep(name):
     def job(case, model, units):
@@ -89,7 +89,7 @@ def test_sweep(name):
     compare(name, job)
 
 
-@pytest.mark.slow_except("brusselator")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["brusselator", "polarity", "goodwin in a flow"])
 def test_solve(name):
     def job(case, model, units):
@@ -101,7 +101,7 @@ def test_solve(name):
     compare(name, job, seeds=(0, 1))
 
 
-@pytest.mark.slow_except("brusselator")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["brusselator", "toggle", "polarity", "epidemic"])
 def test_simulate(name):
     def job(case, model, units):
@@ -126,7 +126,7 @@ def test_faint_noise_is_no_noise(name):
         assert_allclose(noisy.state[state], field, 0.01)
 
 
-@pytest.mark.slow_except("brusselator")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.onset])
 def test_onset(name):
     def job(case, model, units):

@@ -115,6 +115,7 @@ def test_growth_and_stability_of_any_matrix(states):
         np.testing.assert_array_equal(np.isinf(variance), expected > 0)
 
 
+@pytest.mark.slow_except("2", "4")
 @pytest.mark.parametrize("states", [2, 4, 6, 9])
 def test_the_search_finds_narrow_unstable_bands(states):
     values = np.sort(-(np.linspace(0, 3, 8000) ** 2))
@@ -201,6 +202,7 @@ def test_the_growth_rates_derivative_agrees_with_eigenvectors(states):
     np.testing.assert_allclose(compiled()(jax.jacfwd(rates))(0.0), expected, atol=1e-10)
 
 
+@pytest.mark.slow_except("receiving0")
 @pytest.mark.parametrize("receiving", [(7,), (0, 3, 4, 8, 9)])
 def test_a_condensed_cell_keeps_its_gain(receiving):
     gain = compiled()(ModeDynamics.transfer_function)

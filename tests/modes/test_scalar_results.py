@@ -14,6 +14,7 @@ def padded_with_bystanders(count):
     return reference.model(rates, {"u": 0, "D": 1, "E": 4, "w": 1, "b": 0}, {"z": "x - w*y + b*u"})
 
 
+@pytest.mark.slow_except("tissue0")
 @pytest.mark.parametrize(
     "tissue", [jf.ring(50), jf.grid((310, 300), boundary=("fixed", "no-flux"))]
 )

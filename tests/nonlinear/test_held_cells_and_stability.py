@@ -17,6 +17,7 @@ from tests.reference import assert_close
 GRADIENT = jf.load_model("source-diffusion-decay")
 
 
+@pytest.mark.slow
 def test_a_held_source_makes_the_exponential_gradient():
     tissue = jf.line(500, spacing=2.0, physical=True)
     x = tissue.positions[:, 0]
@@ -50,6 +51,7 @@ def test_held_cells_against_the_dense_tissue():
     assert_close(course.state["y"][-1].ravel(), root[20:], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_source_and_a_sink_release_a_total():
     model = reference.model({"u": "D*laplacian(u) - V*ddx(u)"}, {"D": 1.0, "V": 0.1})
     held, ratio = {"u": ([0, -1], np.r_[1.0, np.zeros(39)])}, 1.05 / 0.95
@@ -107,6 +109,7 @@ def test_stability_on_a_gradient(top, diffusion, monkeypatch):
     assert jf.solve(model, jf.line(90), {"b": field}).growth_rate == pytest.approx(exact, 1e-6)
 
 
+@pytest.mark.slow_except("jax-0.5", "python-0.5")
 @pytest.mark.parametrize("decay", [0.5, 1e4])
 @pytest.mark.parametrize(
     "pulse",

@@ -26,6 +26,7 @@ def test_growth_from_one_cell():
         assert_allclose(course.state["u"][:, 0], expected, error)
 
 
+@pytest.mark.slow
 def test_a_cascade_from_zero(float32):
     names = [f"x{i}" for i in range(7)]
     equations = {b: f"{a} - {b}" for a, b in zip(["0", *names], names, strict=False)}
@@ -34,6 +35,7 @@ def test_a_cascade_from_zero(float32):
         assert_allclose(course.state[name][:, 0], scipy.stats.poisson.pmf(i, [0.1, 40]), 0.01)
 
 
+@pytest.mark.slow_except("sparse")
 @pytest.mark.parametrize(
     ("tissue", "noise"),
     [

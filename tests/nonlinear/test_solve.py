@@ -26,6 +26,7 @@ TISSUES = {
 GRADIENT = 17.5 * np.exp(-np.abs(np.arange(-10, 11)) / 7)
 
 
+@pytest.mark.slow_except("grid")
 @pytest.mark.parametrize("kind", TISSUES)
 def test_against_scipy(kind):
     tissue, matrices = TISSUES[kind]()
@@ -123,6 +124,7 @@ def test_past_the_end_of_the_branch():
         jf.solve(model.with_start(x=0), jf.ring(4), {"u": np.zeros(4)})
 
 
+@pytest.mark.slow
 def test_conserved_totals_are_held():
     model, rates = reference.model(SWITCH, PARAMS, start={"a": 3, "b": 0}), np.linspace(0.5, 6, 6)
     state = jf.solve(model, jf.ring(6), {"on": rates}).state

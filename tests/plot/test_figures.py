@@ -184,6 +184,7 @@ def test_wrong_arguments(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_awkward_numbers_shapes_and_names_stay_apart():
     noise, name = np.random.default_rng(0).normal, "phosphorylated_Smad " * 3
     figure, grid = panels(2, 3, title=name * 4)

@@ -48,6 +48,7 @@ def test_another_size_compiles_nothing(digits, make, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_another_size_compiles_nothing_for_a_large_cell(compilations):
     model = dense_cell(10)[0]
     for size in (12, 500):

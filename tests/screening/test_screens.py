@@ -76,6 +76,7 @@ def test_examples_through_analyze(atlas):
         np.testing.assert_allclose(list(filt.steady_state.values()), x, 1e-9)
 
 
+@pytest.mark.slow
 def test_every_set_against_a_scan_for_states():
     """Without a loop on B, the states are the zeros of one function of A."""
     signs = np.array([[1, -1], [1, 0]])
@@ -148,6 +149,7 @@ def test_passbands_and_functions():
     ].sum()
 
 
+@pytest.mark.slow
 def test_single_precision(atlas, float32):
     assert abs(jf.screen(PAIRS, WAVES, samples=6000)["hits"] - atlas["hits"]).max() <= 1
 

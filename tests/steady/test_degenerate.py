@@ -12,6 +12,11 @@ from tests.reference import assert_close
 RING = jf.ring(4)
 
 
+@pytest.mark.slow_except(
+    "{'x': '-x^3'}-{}-(0,)-x",
+    "{'u': '2/(1 + v^2) - u',-{'u': 2}-(1, 1)-u, v",
+    "{'x': '0', 'y': '0'}-{'x': 2}-(2, 1)-x, y",
+)
 @pytest.mark.parametrize(
     ("equations", "start", "root", "named"),
     [

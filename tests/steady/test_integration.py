@@ -48,6 +48,7 @@ def test_nearest_is_newtons_root():
         state(TOGGLE, steady="near")
 
 
+@pytest.mark.slow
 def test_every_job_agrees():
     for steady, u in (("flow", HIGH), ("nearest", SADDLE)):
         swept = jf.sweep(TOGGLE, RING, {"a": [3, 4]}, measures=["steady_state"], steady=steady)

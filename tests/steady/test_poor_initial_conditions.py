@@ -18,6 +18,7 @@ def states_from(model, starts):
     return np.asarray(jax.jit(jax.vmap(one))(np.asarray(starts, float)))
 
 
+@pytest.mark.slow_except("{'x': '(x + 1)*(5 - x)'}-[5]", "{'u': '1 - 6*u + u^2*v', 'v': -[1, 5]")
 @pytest.mark.parametrize(
     ("equations", "root"),
     [
@@ -39,7 +40,7 @@ def test_poor_positive_starts(equations, root):
     np.testing.assert_allclose(found, np.broadcast_to(root, found.shape), rtol=1e-11, atol=1e-25)
 
 
-@pytest.mark.slow_except("notch-limi")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["notch-limi", "sox9-bmp-wnt", "sox9-bmp-wnt-fgf"])
 def test_built_in_models_from_anywhere(name):
     model = jf.load_model(name)

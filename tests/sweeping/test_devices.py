@@ -45,6 +45,7 @@ def test_a_sweep_gives_the_same_and_sends_little(name, request, rows):
     assert_little_padding(rows)
 
 
+@pytest.mark.slow
 def test_a_screen_gives_the_same_and_sends_little(request, rows):
     given = jf.networks(2), jf.ring(9), "bandpass", 100
     on_cpu = jf.screen(*given)

@@ -61,6 +61,7 @@ def test_long_waves_have_the_true_eigenvalue(tissue):
     assert "physical" in repr(tissue)
 
 
+@pytest.mark.slow
 def test_contact_has_no_unit(notch):
     points = np.random.default_rng(0).random((30, 2))
     for make in (
@@ -109,7 +110,7 @@ def test_names_of_edges():
             jf.line(4, bad)
 
 
-@pytest.mark.slow_except("fixed")
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["no-flux", "fixed"])
 def test_hexagons_with_open_edges(boundary):
     tissue = jf.hexagonal((4, 5), boundary)

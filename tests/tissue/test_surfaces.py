@@ -131,6 +131,7 @@ def test_a_cyst_of_two_layers_has_its_lumen(load):
     np.testing.assert_allclose(slowest(load(points, physical=True), 3), 0.05887, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_a_speck_or_scatter_in_depth_leaves_a_flat_sheet_as_it_is(load):
     rng = np.random.default_rng(0)
     flat = np.indices((20, 20)).reshape(2, -1).T + rng.normal(0, 0.12, (400, 2))

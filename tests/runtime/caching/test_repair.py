@@ -22,6 +22,7 @@ assert jax.jit(lambda x: 2 * x)(1.5).tolist() == 3
 """
 
 
+@pytest.mark.slow_except("XDG_CACHE_HOME")
 @pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
 def test_an_entry_is_kept_while_whole_and_replaced_once_truncated(tmp_path, variable):
     """This fails if JAX changes the format of its entries, or the words of its warning."""

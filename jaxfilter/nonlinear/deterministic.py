@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxfilter.errors import JaxfilterError
+from jaxfilter.errors import JaxfilterError, join_names, warn
 from jaxfilter.nonlinear import explicit, implicit, timescales
 from jaxfilter.nonlinear.ode import AdvanceResult, SimulationData, SimulationSpec, StepInterval
+from jaxfilter.nonlinear.positivity import PositivityMonitor
 from jaxfilter.runtime.tracing import as_real
 
 _IMPLICIT_COST = 40  # of one step, in explicit ones
@@ -43,20 +44,17 @@ class DeterministicIntegrator:
     Explicit steps give way to stiff ones once the tissue changes so slowly that only stability
     keeps them short, and come back if the stiff ones are short too.
 
-    An implicit solve spreads its rounding over all cells, where it may grow. So while some cells
-    are empty, stiff steps are Chebyshev's. So they are too, unless memory `has_room` for that
-    solve.
+    Stiff steps are implicit, with two exceptions in which they are Chebyshev's: while some cells
+    are empty, since an implicit solve spreads its rounding to them, where it may grow; and if
+    memory has no room for that solve.
     """
 
     def __init__(
-        self,
-        spec: SimulationSpec,
-        data: SimulationData,
-        x: Array,
-        end: float,
-        has_room: bool = True,
+        self, spec: SimulationSpec, data: SimulationData, x: Array, end: float, has_room: bool
     ) -> None:
-        self._has_room = has_room
+        self._has_room, self._positivity = has_room, PositivityMonitor(spec, data, x)
+        # A tolerance near the rounding could not be met.
+        self._least_tolerance = max(1e-4 * float(data.tolerance), 200 * np.finfo(x.dtype).eps)
         self._spec, self._data, self._end = spec, data, end
         self.x, self._now = x, 0.0
         self._stride = 0.0  # the mean stiff step, when the method was last chosen
@@ -137,20 +135,40 @@ class DeterministicIntegrator:
             longest = min(longest, 3 * self._change / growth)
         shortest = max(_SHORTEST_STEP * min(self._time_scale, frame), _TICK * self._now)
         numbers = self._now, left, min(self._step, longest), longest, shortest
-        interval = StepInterval._make(
-            map(as_real, (*numbers, _RADIUS_MARGIN / self._time_scale, *self._stiffness[1:3]))
-        )
+        stiffness = _RADIUS_MARGIN / self._time_scale, self._stiffness.sizes, self._stiffness.terms
+        interval = StepInterval._make(map(as_real, (*numbers, *stiffness)))
         given = self._spec, self._data, self.x, interval
         if self.method == StepMethod.IMPLICIT:
             return implicit.advance(*given)
         return explicit.advance(*given, self.method == StepMethod.CHEBYSHEV)
 
+    def _must_repeat(self, x: Array, time: float) -> bool:
+        """Tighten the tolerance if steps have made a concentration negative; at its limit, warn."""
+        wrong = self._positivity.violations(x, self._stiffness.terms, (self._now, time))
+        if not wrong.any():
+            return False
+        if (tolerance := float(self._data.tolerance)) > 2 * self._least_tolerance:
+            tighter = max(tolerance / 100, self._least_tolerance)
+            self._data = self._data._replace(tolerance=as_real(tighter))
+            return True
+        names = join_names(np.array(self._spec.structure.totals.cell.states)[wrong])
+        warn(
+            f"By time {time:g} the steps have made {names} negative, which the equations cannot. "
+            "Do not trust the result from there on. Give a smaller tolerance, or slow the fastest "
+            "reaction."
+        )
+        self._positivity.is_signed |= wrong
+        return False
+
     def advance_to(self, time: float, is_breakpoint: bool = False) -> None:
         """Integrate up to `time`, or raise an error if the solution blows up or stalls."""
         began, left, cost = self._now, time - self._now, 0
         while left > 0:
-            self.x, *counts = self._run_method(left, time - began)
+            x, *counts = self._run_method(left, time - began)
             reached, step, steps, ok = (np.asarray(count).item() for count in counts)
+            if self._must_repeat(x, self._now + reached):
+                continue
+            self.x = x
             left = 0 if reached >= as_real(left) else left - reached
             self._now, self._step = time - left, step
             is_explicit = self.method == StepMethod.EXPLICIT
@@ -158,7 +176,7 @@ class DeterministicIntegrator:
             self._tried += steps
             is_tiny = reached < _STALLED_STEP * min(time - began, 1e4 * (self._now - began))
             if not ok or (left > 0 and (is_tiny or cost > _MAX_COST)):
-                remedy = "Check the model for unbounded growth, or ask for frames closer together"
+                remedy = "Check for unbounded growth or a very fast reaction, or take closer frames"
                 raise failure(began, time, remedy)
             if self._tried >= (explicit.STEPS_A_CALL if is_explicit else implicit.STEPS_A_CALL):
                 self._choose_method()

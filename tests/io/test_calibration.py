@@ -122,3 +122,12 @@ def test_small_array_formats(tmp_path):
     np.testing.assert_array_equal(jf.load_field(path, frame=2), movie[..., 2])
     np.save(tmp_path / "a.npy", movie)
     np.testing.assert_array_equal(jf.load_field(tmp_path / "a.npy", frame=2), movie[2])
+
+
+def test_a_table_of_cells_is_not_taken_for_pixels_in_silence(tmp_path):
+    path = tmp_path / "cells.csv"
+    path.write_text("id,x,y\n1,0,5\n2,4,6\n3,7,8\n")
+    with pytest.warns(UserWarning, match="read as pixels"):
+        jf.load_tissue(path, threshold=3)
+    path.write_text("1,0,5\n2,4,6\n3,7,8\n")
+    assert jf.load_tissue(path, threshold=3) == jf.region(np.loadtxt(path, delimiter=",") > 3)

@@ -215,7 +215,10 @@ def _select_region(
     elif form in formats.ARRAYS:
         image = arrays.read_dense(file, form, options)
     elif form in formats.TABLES:
-        image = as_table(read_sheet(file, form, options), options.use("header"), False).values()
+        table = as_table(read_sheet(file, form, options), options.use("header"), False)
+        image = table.values()
+        if not table.is_matrix:
+            warn(f"{file} is read as pixels. If its rows are cells, drop value= and threshold=.")
     else:
         raise JaxfilterError(f"{file} is a {form} file, and has no pixels to choose a region from.")
     if value is None:

@@ -162,7 +162,7 @@ def continue_to_onset(
     steps = _FEWEST_STEPS if len(start) <= POLYNOMIAL_STATES else _FEWEST_STEPS // 4
 
     x = jnp.where(jnp.isinf(root.x), 1, root.x)
-    monitor = monitor.reaching([branch.system(x, branch.at(p, end)) for end in ends])
+    monitor = monitor.covering([branch.system(x, branch.at(p, end)) for end in ends])
 
     @jax.jit
     def visit(value: Array, guess: State) -> tuple[State, Bool[Array, ""], StabilityReport]:
@@ -211,9 +211,8 @@ def continue_to_onset(
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     here = _BranchPoint(bounds.first, x, blank.margins)
     # The first step is tiny, and only measures the slopes for the predictor.
-    step = jnp.where(
-        root.outcome == int(RootOutcome.FOUND), eps**0.6 * bounds.size(bounds.first), 0
-    )
+    is_found = root.outcome == int(RootOutcome.FOUND)
+    step = jnp.where(is_found, eps**0.6 * bounds.size(bounds.first), 0)
     never = _UnstableTrial(bounds.first * jnp.nan, x, blank.mode)
     first = _ContinuationStep(
         jnp.int32(0), here, jax.tree.map(jnp.zeros_like, here), step, jnp.array(True), never
@@ -267,7 +266,6 @@ def _classify(
         reversed(cases.items()),
         jnp.int32(OnsetKind.TURING),
     )
-    ends = (
-        jnp.abs(state.slope.x * (bounds.last - bounds.first)) > _STEEP * (jnp.abs(x) + scale)
-    ).any()
+    travel = jnp.abs(state.slope.x * (bounds.last - bounds.first))
+    ends = (travel > _STEEP * (jnp.abs(x) + scale)).any()
     return BifurcationPoint(kind, value, x, mode, jnp.where(oscillates, root.imag, 0), scale, ends)

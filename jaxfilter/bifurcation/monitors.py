@@ -25,10 +25,13 @@ from jaxfilter.tissue.eigenvalue_tables import without_padding
 # modes monitored by the Routh table, and by the far costlier roots
 _WATCHED, _WATCHED_BY_ROOTS = 512, 32
 _WAVES = 128  # wavenumbers sampled on a continuum, evenly in the logarithm
-# Of the finest wavenumber, and of the cell's own least. A longer wave is as good as uniform.
+# The least wavenumber sampled is the smaller of these shares of the tissue's highest wavenumber and
+# of the one at which transport rivals the reactions. A longer wave behaves as the uniform mode.
 _LONGEST, _LONGEST_OF_CELL = 1e-6, 1e-4
-_DIPS = 3  # of the margins over wavenumber that are refined at once
-_SHALLOW = 0.05  # a margin's logarithm that bends less than this is resolved
+_DIPS = 3  # how many local minima of the margins are refined at once
+# Refinement stops once the second difference of log(margin) is below this: the samples then resolve
+# the minimum.
+_SHALLOW = 0.05
 
 
 class CriticalMode(NamedTuple):
@@ -55,7 +58,7 @@ class StabilityReport(NamedTuple):
 class StabilityMonitor(Protocol):
     """What the continuation asks about a tissue's modes at each step."""
 
-    def reaching(self, systems: Sequence[ModeDynamics]) -> "StabilityMonitor":
+    def covering(self, systems: Sequence[ModeDynamics]) -> "StabilityMonitor":
         """Return a monitor whose wavenumbers cover the length scales of these systems."""
 
     def probe(self, system: ModeDynamics) -> StabilityReport:
@@ -81,19 +84,19 @@ class DiscreteMonitor(NamedTuple):
     """The monitor of a lattice or graph. All modes decide stability, and a spread gives margins."""
 
     spectrum: Spectrum
-    many: Eigenvalues
-    few: Eigenvalues
+    for_routh: Eigenvalues  # the modes whose margins come from Routh's table, where it applies
+    for_roots: Eigenvalues  # the fewer modes whose margins come from their roots, where it does not
     longest: Float[Array, ""]
 
-    def reaching(self, systems: Sequence[ModeDynamics]) -> "DiscreteMonitor":
+    def covering(self, systems: Sequence[ModeDynamics]) -> "DiscreteMonitor":
         return self
 
     def probe(self, system: ModeDynamics) -> StabilityReport:
-        is_cheap = system.has_real_polynomials(self.many)
-        spread = system.stability_margins(self.many if is_cheap else self.few).ravel()
+        is_cheap = system.has_real_polynomials(self.for_routh)
+        spread = system.stability_margins(self.for_routh if is_cheap else self.for_roots).ravel()
         if not _tracks_fastest(system):
-            anyone = CriticalMode(self.few[:, 0], self.longest, jnp.array(False))
-            return StabilityReport(self.spectrum.stability(system)[0], spread, anyone)
+            placeholder = CriticalMode(self.for_roots[:, 0], self.longest, jnp.array(False))
+            return StabilityReport(self.spectrum.stability(system)[0], spread, placeholder)
         root, wavelength, values = self.spectrum.fastest(system)
         mode = CriticalMode(values, wavelength, jnp.array(False))
         return StabilityReport(root.real < 0, jnp.append(spread, -root.real), mode)
@@ -101,8 +104,10 @@ class DiscreteMonitor(NamedTuple):
     def unstable_mode(self, system: ModeDynamics, probed: CriticalMode) -> CriticalMode:
         if _tracks_fastest(system):
             return probed
-        if system.conserved == system.states:  # the uniform mode's rate of 0 must not tie with it
-            system = system.shifted(-rate_scale(system.sizes(self.few[:, -1])) * 1e-6)
+        # The uniform mode's rate is then 0, and would tie with the critical mode's. A shift that is
+        # small, yet above float32's rounding, breaks the tie.
+        if system.conserved == system.states:
+            system = system.shifted(-rate_scale(system.sizes(self.for_roots[:, -1])) * 1e-6)
         _, wavelength, values = self.spectrum.fastest(system)
         return CriticalMode(values, wavelength, probed.is_free)
 
@@ -112,7 +117,7 @@ class _MinimumMargin(NamedTuple):
 
     margin: Float[Array, ""]
     wavenumber: Float[Array, ""]
-    of_each: Float[Array, " state"]  # row of `margins`
+    margins_by_row: Float[Array, " state"]  # the least of each margin over the wavenumbers so far
 
 
 class _GridRefinement(NamedTuple):
@@ -135,9 +140,9 @@ class ContinuumMonitor(NamedTuple):
     linear: Inexact[Array, " spectrum"]
     square: Float[Array, " spectrum"]
     spacing: Float[Array, ""]
-    first: Float[Array, ""]  # the least wavenumber that is sampled, `lowest` apart
+    first: Float[Array, ""]  # where the logarithmic grid begins; `lowest`, which may be 0, is added
 
-    def reaching(self, systems: Sequence[ModeDynamics]) -> "ContinuumMonitor":
+    def covering(self, systems: Sequence[ModeDynamics]) -> "ContinuumMonitor":
         powers = jnp.where(self.square != 0, 2.0, 1.0)
         own = jnp.stack([system.crossover_wavenumber(powers) for system in systems]).min()
         first = jnp.minimum(_LONGEST * self.highest, _LONGEST_OF_CELL * own)
@@ -189,7 +194,7 @@ class ContinuumMonitor(NamedTuple):
             passband.wavelength(wave, self.spacing),
             (wave > first) & (wave < self.highest),
         )
-        watched = jnp.append(found[:, np.r_[1 : _WAVES + 1 : 4, _WAVES, -1]], least.of_each)
+        watched = jnp.append(found[:, np.r_[1 : _WAVES + 1 : 4, _WAVES, -1]], least.margins_by_row)
         return StabilityReport(least.margin > 0, watched, mode)
 
     def _least(
@@ -206,7 +211,7 @@ class ContinuumMonitor(NamedTuple):
         return _MinimumMargin(
             jnp.where(lower, each[index], so_far.margin),
             jnp.where(lower, k[index], so_far.wavenumber),
-            jnp.minimum(so_far.of_each, jnp.where(inside, found, jnp.inf).min(axis=1)),
+            jnp.minimum(so_far.margins_by_row, jnp.where(inside, found, jnp.inf).min(axis=1)),
         )
 
     def unstable_mode(self, system: ModeDynamics, probed: CriticalMode) -> CriticalMode:
@@ -214,7 +219,8 @@ class ContinuumMonitor(NamedTuple):
         values = self._eigenvalues(self.lowest[None])
         reaches = ~(system.stability_margins(values) > 0).all()
         longest = CriticalMode(values[:, 0], self.longest, jnp.array(False))
-        # Then the longest wave that is sampled stands for the limit of ever longer ones.
+        # If totals are held, the longest sampled wave stands for the limit of ever longer ones. The
+        # 1e-9 allows for rounding in converting its wavenumber.
         is_limit = probed.wavelength >= passband.wavelength(self.first, self.spacing) * (1 - 1e-9)
         limit = probed._replace(wavelength=jnp.where(is_limit, self.longest, probed.wavelength))
         return tree_where(reaches, longest, limit)
@@ -228,7 +234,8 @@ def _log_curvature(found: Float[Array, "margin *dip sample"]) -> Float[Array, "*
 
 def monitor_for(solver: Solver) -> StabilityMonitor:
     """Return the monitor for a tissue. One whose modes are not known is an error."""
-    _, modal, spectrum = solver.modes, solver.modal, solver.spectrum
+    _ = solver.modes  # raises that error
+    modal, spectrum = solver.modal, solver.spectrum
     slopes = np.array([isinstance(carrier, FirstDerivative) for carrier in solver.carriers])
     if not modal.has_cells and (~slopes).sum() == 1:
         k = np.sqrt(modal.squared_wavenumbers())
@@ -246,11 +253,11 @@ def monitor_for(solver: Solver) -> StabilityMonitor:
         k2 = outer_k2.min() + inner_k2.min()
     with np.errstate(divide="ignore"):
         longest = 2 * np.pi * modal.spacing / np.sqrt(np.min(k2))
-    watched = (_spread(values, count) for count in (_WATCHED, _WATCHED_BY_ROOTS))
+    watched = (_sample_modes(values, count) for count in (_WATCHED, _WATCHED_BY_ROOTS))
     return DiscreteMonitor._make((spectrum, *solver.arrays((*watched, longest))))
 
 
-def _spread(values: np.ndarray, count: int) -> np.ndarray:
+def _sample_modes(values: np.ndarray, count: int) -> np.ndarray:
     """Choose `count` of the modes: every long wave, and ever fewer of the fine ones."""
     ranks = np.maximum(np.geomspace(1, values.shape[1], count).round(), np.arange(1, count + 1))
     return values[:, np.minimum(ranks, values.shape[1]).astype(int) - 1]

@@ -230,11 +230,8 @@ class AmplitudeAnalysis(NamedTuple):
         if not self._has_hexagons:
             return self._of_one_mode(readout, value)
         self._require_supercritical()
-        stripes, hexagons, rate = (
-            normal_form.ranked_shapes[0],
-            normal_form.hexagons,
-            self._rate(value),
-        )
+        stripes, hexagons = normal_form.ranked_shapes[0], normal_form.hexagons
+        rate = self._rate(value)
         if hexagons.cubic <= 0:
             raise JaxfilterError(
                 "Hexagons are subcritical here, and no cubic term holds them back. Use `simulate`."

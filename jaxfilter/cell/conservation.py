@@ -247,11 +247,11 @@ def _laws_by_sampling(cell: Cell, row_sums: tuple[float, ...], pinned: Indices) 
     read, aside = _split_off_sinks(dependence(cell, row_sums), uniform, coupled, pinned)
     free = _RowSpace(uniform, read).independent
     rest = tuple(i for i in read if i not in free)
-    moving = _RowSpace(coupled, (*free, *rest)).independent
-    if not moving:  # nothing would be left to linearize
+    independent = _RowSpace(coupled, (*free, *rest)).independent  # once neighbours may differ
+    if not independent:  # nothing would be left to linearize
         return ConservationLaws(cell, row_sums, everything, (), ())
-    over_tissue = tuple(i for i in rest if i in moving)
-    in_cell = tuple(i for i in rest if i not in moving)
+    over_tissue = tuple(i for i in rest if i in independent)
+    in_cell = tuple(i for i in rest if i not in independent)
     totals = ConservationLaws(
         cell, row_sums, free, over_tissue, in_cell, aside=aside, pinned=pinned
     )
@@ -280,7 +280,7 @@ def _split_off_sinks(
         return not (readers[i] or i in pinned or i in uses.uniform_rates[i].states)
 
     unread = list(filter(is_unread, states))
-    for j in unread:  # it grows by the states that only those in it read
+    for j in unread:  # the list grows as we go: a state that only sinks read is a sink too
         readers.subtract(others := uses.rates[j].states - {j})
         unread += filter(is_unread, others)
     unread, read = sorted(unread), sorted(set(states) - set(unread))

@@ -1,8 +1,8 @@
 """Evaluation of expression trees with JAX or NumPy, with safe derivatives of / and ^."""
 
 import functools
-import operator
 from collections.abc import Callable, Mapping
+from operator import add, eq, ge, gt, le, lt, ne
 from types import ModuleType
 from typing import TypeVar, cast
 
@@ -17,14 +17,7 @@ from jaxfilter.runtime.tracing import Scalar
 
 T = TypeVar("T", bound=Scalar)
 
-_COMPARE: dict[str, Callable] = {
-    "<=": operator.le,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    ">": operator.gt,
-}
+_COMPARE: dict[str, Callable] = {"<=": le, ">=": ge, "==": eq, "!=": ne, "<": lt, ">": gt}
 
 
 def signal_name(node: Node) -> str:
@@ -52,7 +45,7 @@ def evaluate(node: Node, values: Mapping[str, T], xp: ModuleType) -> T | float:
 def _apply_operator(node: Node, args: list, xp: ModuleType) -> Scalar:
     op = node.op
     if op == "sum":
-        return functools.reduce(operator.add, args)
+        return functools.reduce(add, args)
     if op == "product":
         result = args[0]
         for factor, value in zip(node.args[1:], args[1:], strict=True):

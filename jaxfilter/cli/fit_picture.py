@@ -41,12 +41,8 @@ def draw_fit(
         return None
     pattern = next((t for t in targets if isinstance(t, jf.Pattern)), None)
     with_cells = tissue.positions is not None or tissue.ids is not None or pattern is not None
-    figure, grid = panels(
-        1 + with_cells,
-        2 + (pattern is not None),
-        (4.5, 3.9),
-        f"{fitted.model.name} on a {tissue}" + ": the fit failed" * (not result.success),
-    )
+    title = f"{fitted.model.name} on a {tissue}" + ": the fit failed" * (not result.success)
+    figure, grid = panels(1 + with_cells, 2 + (pattern is not None), (4.5, 3.9), title)
     gains, rates = grid[int(pattern is not None), -2:]
     for name, filt in filters.items():
         jf.plot.gain(filt, readout, input, ax=gains, label=f"{name} the fit", passband=False)

@@ -65,8 +65,9 @@ class Filter:
     dx/dt = A x + B u, \quad y = C x + D u
     $$
 
-    where each matrix is a constant plus $λ$ times another. Results by mode have the tissue's shape,
-    in the order of `wavelengths`. Times and rates are in the model's own unit of time.
+    where each matrix is a polynomial in the mode's eigenvalues: with diffusion alone, a constant
+    plus $λ$ times another. Results by mode have the tissue's shape, in the order of `wavelengths`.
+    Times and rates are in the model's own unit of time.
 
     A readout is the name of a state, or of an expression under the model's `[readouts]`. An input
     is a parameter's name; a state's name, for a term added to its equation; or a mapping of such
@@ -125,7 +126,10 @@ class Filter:
 
     @property
     def stable(self) -> Bool[Array, ""]:
-        """Whether every spatial mode decays, as a boolean array of shape ()."""
+        """Whether every spatial mode decays, as a boolean array of shape ().
+
+        It is also False where that could not be decided; `status` tells the two apart.
+        """
         return jnp.asarray(self._linear.stable)
 
     @property

@@ -62,7 +62,8 @@ class LeadingMode:
     """The spatial mode that grows fastest or decays slowest, from `Filter.leading_mode`.
 
     Attributes:
-        growth_rate: the real part of its rightmost eigenvalue, in 1/time.
+        growth_rate: the real part of its rightmost eigenvalue, in 1/time. On a tissue without
+            modes, it is NaN if the search for that eigenvalue cannot be trusted.
         frequency: the size of the imaginary part, in radians per time; 0 unless it oscillates.
         wavelength: in the tissue's unit; inf if it is uniform, and NaN on a tissue without modes.
 

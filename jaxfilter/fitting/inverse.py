@@ -121,10 +121,8 @@ def invert(
     readout = match_name(readout, filt.model.readouts, "readout")
     share = arguments.positive(regularization, "The regularization")
     nonlinear, progress = arguments.as_flag(nonlinear, "nonlinear"), arguments.as_progress(progress)
-    steps, ends = (
-        arguments.whole_number(steps, "The number of steps"),
-        _checked_bounds(bounds, shape),
-    )
+    steps = arguments.whole_number(steps, "The number of steps")
+    ends = _checked_bounds(bounds, shape)
     with float64_scope(is_eager()):
         field = arguments.as_field(shape, wanted, "The wanted pattern", scan=False)
     matters = np.True_ if (seen := concrete_value(field)) is None else ~np.isnan(seen)

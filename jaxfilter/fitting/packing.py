@@ -1,4 +1,4 @@
-"""Pack a pytree into one flat array, which crosses to the device far sooner than its leaves do."""
+"""Pack a pytree into one flat array, since one transfer to the device is quicker than many."""
 
 import math
 from types import ModuleType
@@ -42,6 +42,7 @@ def layout_of(tree: tuple) -> TreeLayout:
 
 
 def pack(tree: tuple, xp: ModuleType) -> Array:
+    """Concatenate the flattened leaves. `xp` is `numpy` on the host, or `jax.numpy` in a trace."""
     return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)], dtype=real_dtype())
 
 

@@ -60,7 +60,9 @@ class _GainScan(NamedTuple):
     """What a scan of every mode's gain keeps."""
 
     peak: RunningMaximum  # of the gain's size, with its eigenvalue as data
-    ends: Float[Array, "2 2"]  # of modes that pass, and of the rest: -lowest and highest eigenvalue
+    # A row for the modes in the passband, and one for the rest. Each holds minus their lowest
+    # eigenvalue, and their highest, so that both are updated by a maximum.
+    ends: Float[Array, "2 2"]
 
 
 def _scanned_candidates(
@@ -93,12 +95,12 @@ def _scanned_candidates(
 
 
 def gain_candidates(
-    system: ModeDynamics, levels: SortedEigenvalues, with_zeros: bool
+    system: ModeDynamics, levels: SortedEigenvalues, with_edges: bool
 ) -> Candidates:
-    """Return modes that include the peak gain and, `with_zeros`, those beside the band's edges."""
+    """Return modes that include the peak gain and, `with_edges`, those beside the band's edges."""
     system = jax.lax.stop_gradient(system)
     if not system.is_rational or system.rank > _SEARCHED_RANK:
-        return _scanned_candidates(system, levels, with_zeros)
+        return _scanned_candidates(system, levels, with_edges)
     unit = rational.scaling(system, spectral_radius(levels))
     top = rational.numerator(system, unit, 0, in_s=False)[0].powers
     bottom = rational.characteristic(system, unit, in_s=False)[0].powers
@@ -109,5 +111,5 @@ def gain_candidates(
             if i != j:
                 slope[i + j - 1] = slope.get(i + j - 1, 0) + (i - j) * above * below
     turning: list[Polynomial] = [[slope[k] for k in sorted(slope)], derivative(bottom)]
-    points = roots_in_spectrum(turning + [top] * with_zeros, unit, levels)
+    points = roots_in_spectrum(turning + [top] * with_edges, unit, levels)
     return levels.around(points + conserved_endpoint(system, levels))

@@ -31,7 +31,7 @@ class StepperState(NamedTuple):
 
     x: FieldList
     rates: FieldList  # at x, for a method that reuses its last stage as the next one's first
-    sizes: Float[Array, "2 state"]
+    sizes: Float[Array, "2 state"]  # of x, from `TissueODE.sizes`; errors are relative to them
     time: Float[Array, ""]  # since the interval's start
     step: Float[Array, ""]
     tried: Int[Array, ""]
@@ -68,6 +68,7 @@ def integrate(
         allowed = ode.allowed_error(jnp.maximum(sizes, state.sizes), interval)
         ratios = [jnp.abs(error) * step / most for error, most in zip(errors, allowed, strict=True)]
         ratio = functools.reduce(jnp.maximum, ratios)
+        # The shortest step is accepted whatever its error, so that a jump in a rate is crossed.
         is_forced = step <= interval.shortest_step
         ratio = jnp.where(is_forced, jnp.minimum(ratio, _SAFETY**_ERROR_ORDER), ratio)
         is_finite = jnp.isfinite(functools.reduce(jnp.add, errors))

@@ -85,11 +85,7 @@ def _plot_against_wavelength(
         keys["oscillating modes"] = Line2D([], [], color=_NEUTRAL, **key)
     if np.isfinite(flat[uniform]).any():
         fill = "white" if oscillating[0] else colour
-        edge: dict[str, Any] = {
-            "transform": ax.get_yaxis_transform(),
-            "clip_on": False,
-            "zorder": 3,
-        }
+        edge: dict = {"transform": ax.get_yaxis_transform(), "clip_on": False, "zorder": 3}
         ax.plot([1], flat[uniform], ">", color=colour, markerfacecolor=fill, **edge)
         ax.update_datalim([(1, flat[uniform[0]])], updatex=False)
         keys["uniform mode"] = Line2D([], [], color=_NEUTRAL, marker=">", linestyle="")

@@ -1,4 +1,4 @@
-"""Workarounds for XLA and JAX, each with its reason and a test in tests/test_xla.py.
+"""Workarounds for XLA and JAX, each with its reason and a test in tests/runtime/test_xla.py.
 
 Every use of a private JAX name is here, and has a fallback for when the name changes.
 
@@ -34,10 +34,7 @@ def is_eager() -> bool:
 
 
 # On the CPU these compile many small kernels two to three times faster, at no cost in run time.
-_CPU_OPTIONS: dict = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-}
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 # LLVM's input is copied for each part, so there should be no more parts than cores.
 _PARTS: dict = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
 DENSE_ROWS = 64  # BLAS keeps smaller matrices on one thread by itself

@@ -66,6 +66,7 @@ class Criterion(NamedTuple):
             band = responses.passband(channel._replace(system=system), spectrum)
             zero = jnp.zeros((system.spectra, 1))
             uniform = system.transfer_function(zero, spectrum.scales.radius)
+            # A ratio of 1 asks nothing, and rounding must not fail a peak at the uniform mode.
             least = self.peak_ratio * jnp.abs(uniform[0, 0]) * (self.peak_ratio != 1)
             return (band.kind == kind) & (band.peak_gain >= least) & (band.peak_gain > 0)
 

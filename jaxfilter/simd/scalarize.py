@@ -21,13 +21,8 @@ _UNROLLED_ITERATIONS, _UNROLLED_NODES = 12, 4000  # the largest scan that is unr
 _IDENTITIES = ("stop_gradient", "copy", "optimization_barrier")
 # Call primitives, and the parameter that holds each one's jaxpr. Custom derivatives are ignored,
 # since differentiation is over by this stage.
-_CALLS = {
-    "jit": "jaxpr",
-    "pjit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
+_CALLS = dict.fromkeys(("jit", "pjit"), "jaxpr")
+_CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 
 
 def evaluate(g: SsaGraph, closed: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:

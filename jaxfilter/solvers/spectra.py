@@ -167,8 +167,8 @@ class RealSpectrum(NamedTuple):
         root, value, square = fastest_mode(system, self.levels)
         return RightmostRoot(root, self.scales.wavelength(square), value[None])
 
-    def _samples(self, system: ModeDynamics, with_zeros: bool) -> GainSamples:
-        values, squares = peak_gain.gain_candidates(system, self.levels, with_zeros)
+    def _samples(self, system: ModeDynamics, with_edges: bool) -> GainSamples:
+        values, squares = peak_gain.gain_candidates(system, self.levels, with_edges)
         return passband.sampled(system, values[None], squares, self.scales.radius)
 
     def peak(self, system: ModeDynamics) -> tuple[Float[Array, ""], Float[Array, ""]]:

@@ -76,8 +76,8 @@ class TransformSolver(Solver):
     def distinct(self) -> tuple[Modes, Int[Array, "*mode"]] | None:
         """The distinct eigenvalues, and each mode's index among them.
 
-        It is None where finding them would cost more than it saves: for few modes, very many, or
-        few repeats.
+        It is None where finding them would cost more than it saves: under 256 modes, which are
+        cheap anyway; over 2²², which are slow to sort; or if under 30% of them are repeats.
         """
         if len(self.carriers) > 1 or not 256 <= self.modal.size <= 2**22:
             return None
@@ -92,7 +92,7 @@ class TransformSolver(Solver):
     def each_mode(self, is_costly: bool, function: Callable[[Modes], Array]) -> Array:
         if not is_costly or self.distinct is None:
             return function(self.modes)
-        return _spread(function(self.distinct[0]), self.distinct[1])
+        return _gather_by_mode(function(self.distinct[0]), self.distinct[1])
 
     def scaled(self, gains: Array, field: Array) -> Array:
         return _scaled(self.filtering.basis, gains, field)
@@ -100,14 +100,14 @@ class TransformSolver(Solver):
     def cell_noise(
         self, system: ModeDynamics, variances: Array, cell: tuple[int, ...] | None
     ) -> tuple[Array, Array | None]:
-        own = _squares(self.filtering.basis, variances)
+        own = _variance_by_cell(self.filtering.basis, variances)
         if cell is None:
             return own, None
         return own, self.scaled(variances, jnp.zeros(self.modal.shape).at[cell].set(1))
 
 
 @compiled()
-def _spread(results: Array, index: Array) -> Array:
+def _gather_by_mode(results: Array, index: Array) -> Array:
     return results[..., index]
 
 
@@ -117,5 +117,5 @@ def _scaled(basis: Basis, gains: Array, field: Array) -> Array:
 
 
 @compiled()
-def _squares(basis: Basis, variances: Array) -> Array:
+def _variance_by_cell(basis: Basis, variances: Array) -> Array:
     return basis.squares(variances)

@@ -264,10 +264,8 @@ def _break_symmetry(
     earlier = np.tri(size, k=-1, dtype=bool).reshape(size, *cell.mask(()).shape)
     gaps = jnp.abs(x[:, None] - x[None]) / jnp.abs(x[None])
     # Twins differ only by rounding. States that are equal differ by less than a step's error.
-    equal, twins = (
-        earlier & (gaps < tolerance),
-        earlier & (gaps < cell.eps**0.8) & ~state.is_perturbed,
-    )
+    equal = earlier & (gaps < tolerance)
+    twins = earlier & (gaps < cell.eps**0.8) & ~state.is_perturbed
     twin = reduce_axis(jnp.maximum, jnp.where(twins, x[None], -jnp.inf), 1)
     x = jnp.where(twin > -jnp.inf, twin, x)
     favoured = reduce_axis(jnp.logical_or, equal, 1) & ~state.vanished

@@ -47,10 +47,8 @@ def samples(
         >>> print(sets.dtype.names, (sets["D"] < 1).sum())
         ('D', 'decay') 32
     """
-    count, log = (
-        arguments.whole_number(count, "The number of samples"),
-        arguments.as_flag(log, "log"),
-    )
+    count = arguments.whole_number(count, "The number of samples")
+    log = arguments.as_flag(log, "log")
     if not arguments.as_mapping(bounds, "The bounds", '{"k2": (0.5, 2)}'):
         raise JaxfilterError("Give the bounds of at least one parameter.")
     names = arguments.as_names(list(bounds), "The names of the bounds")

@@ -32,11 +32,8 @@ def _test_card(size: int = 250) -> np.ndarray:
     frame = np.abs(np.maximum(np.abs(x - 0.73), np.abs(y - 0.27)) - 0.14) < 0.025
     triangle = (y < 0.92) & (y - 0.58 > 2 * np.abs(x - 0.27))
     along = np.where(y < 0.75, x - 0.55, 2 * (y - 0.75))
-    bars = (
-        (np.abs(x - 0.74) < 0.19)
-        & (np.abs(y - 0.75) < 0.18)
-        & (np.sin(50 * along + 90 * along**2) > 0)
-    )
+    is_inside = (np.abs(x - 0.74) < 0.19) & (np.abs(y - 0.75) < 0.18)
+    bars = is_inside & (np.sin(50 * along + 90 * along**2) > 0)
     return (disc | frame | triangle | bars).astype(float)
 
 

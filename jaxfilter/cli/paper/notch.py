@@ -58,12 +58,8 @@ def schematic() -> "Figure":
     """Draw how the prepattern's mode weights, times the gains, give the pattern's."""
     filt = _filter("notch-mi")
     activity, ring = _linear_response(filt)["R"], filt.tissue
-    figure, grid = panels(
-        2,
-        3,
-        (3.8, 3.0),
-        "A prepattern's mode weights, times the gains, are the pattern's (cos + sin basis)",
-    )
+    title = "A prepattern's mode weights, times the gains, are the pattern's (cos + sin basis)"
+    figure, grid = panels(2, 3, (3.8, 3.0), title)
     for column, name, values in (
         (0, "Delta production", GRADIENT),
         (2, "Notch activity", activity),
@@ -92,12 +88,8 @@ def gradient() -> "Figure":
 
 def inactivation() -> "Figure":
     """Draw the gain and the variance for five strengths of mutual inactivation."""
-    figure, (row,) = panels(
-        1,
-        3,
-        (4.0, 3.6),
-        "Stronger mutual inactivation (lower k_c) lowers the gain and sharpens the high pass",
-    )
+    title = "Stronger mutual inactivation (lower k_c) lowers the gain and sharpens the high pass"
+    figure, (row,) = panels(1, 3, (4.0, 3.6), title)
     for k_c in (0.1, 0.25, 0.5, 1.0, 2.0):
         filt, label = _filter("notch-mi", k_c=k_c), f"k_c = {k_c:g}"
         gain = filt.gain("R", "beta_D")

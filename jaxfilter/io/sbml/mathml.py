@@ -12,14 +12,8 @@ from jaxfilter.io.sbml.model import SbmlModel
 from jaxfilter.validation import limits
 
 _RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
-_RECIPROCALS = {
-    "sec": "cos",
-    "csc": "sin",
-    "cot": "tan",
-    "sech": "cosh",
-    "csch": "sinh",
-    "coth": "tanh",
-}
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan"}
+_RECIPROCALS |= {f"{name}h": f"{other}h" for name, other in _RECIPROCALS.items()}
 _CONSTANTS = {
     libsbml.AST_CONSTANT_PI: math.pi,
     libsbml.AST_CONSTANT_E: math.e,

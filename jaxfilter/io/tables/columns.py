@@ -24,14 +24,8 @@ _IDS = (
 # Words in the name of any column that may identify a cell.
 _KEY = re.compile(r"\b(barcode|spot|key|nucleus|object|roi|vertex|number|no|index|id|label|code)\b")
 # The columns of a 10x Visium file of spot positions.
-VISIUM = (
-    "barcode",
-    "in_tissue",
-    "array_row",
-    "array_col",
-    "pxl_row_in_fullres",
-    "pxl_col_in_fullres",
-)
+VISIUM_PIXELS = ("pxl_row_in_fullres", "pxl_col_in_fullres")
+VISIUM = ("barcode", "in_tissue", "array_row", "array_col", *VISIUM_PIXELS)
 # Names of columns that tell specimens apart. A tissue is one image of one embryo at one time.
 _GROUP = re.compile(
     r"((first|second|metadata) )?(image|frame|embryo|sample|slice|timepoint|well|site|position t)"

@@ -33,8 +33,8 @@ _NEUTRAL_WORD = re.compile("|m|c|um|\u00b5m|\u03bcm|mm|nm|px|pixels?|microns?|ce
 
 def coordinate_columns(names: Sequence[str]) -> list[list[int]]:
     """Return the likeliest sets of columns whose names say x, y and perhaps z."""
-    if set(columns.VISIUM[-2:]) <= set(names):
-        return [[names.index(name) for name in columns.VISIUM[:-3:-1]]]
+    if set(columns.VISIUM_PIXELS) <= set(names):
+        return [[names.index(name) for name in reversed(columns.VISIUM_PIXELS)]]
     found: dict[tuple[str, ...], dict[str, int]] = defaultdict(dict)
     for i, name in enumerate(names):
         words = [part for word in columns.words(name) for part in _split_axis(word)]

@@ -46,7 +46,7 @@ def ordered_ids(path: Path, ids: Sequence[str]) -> list[str]:
             "taken as two cells. If they are one, spell it in one way."
         )
     words = [name for name in distinct if not re.fullmatch("-?[0-9]{1,18}", name)]
-    if 0 < len(words) < len(distinct) / 3:
+    if 0 < len(words) < len(distinct) / 3:  # more than that is a naming scheme, not a slip
         warn(
             f"{path}: most ids are numbers, but {join_names(words, 4)} is taken as a cell too. If "
             "that is a unit or a missing value, delete its row."

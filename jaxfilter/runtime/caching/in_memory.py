@@ -9,6 +9,7 @@ import dataclasses
 import enum
 import functools
 import itertools
+import numbers
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Generic, TypeVar
@@ -21,18 +22,7 @@ T = TypeVar("T")
 
 MODELS = 16  # combinations of model and tissue that each compiled function keeps
 _SHAPES = 64  # programs for one set of static arguments
-_VALUE_TYPES = (
-    str,
-    bytes,
-    int,
-    float,
-    complex,
-    type(None),
-    enum.Enum,
-    np.dtype,
-    np.generic,
-    frozenset,
-)
+_VALUE_TYPES = (str, bytes, numbers.Number, type(None), enum.Enum, np.dtype, np.generic, frozenset)
 
 
 def _objects(part: object) -> Iterator[Hashable]:

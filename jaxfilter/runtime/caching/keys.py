@@ -25,14 +25,6 @@ class NoKeyError(Exception):
     """An object, such as a closure, cannot be identified by its content."""
 
 
-def program_key(*parts: object) -> str | None:
-    """Return a key that is equal in all processes with the same parts and environment.
-
-    Return None if the cache is off, or if a part cannot be described by its content.
-    """
-    return Description().key(parts)
-
-
 class Description:
     """A serializer of objects to canonical text, which differs whenever their content does."""
 
@@ -40,7 +32,10 @@ class Description:
         self.objects: dict[str, object] = {}  # those with a `cache_key`, by their description
 
     def key(self, parts: object) -> str | None:
-        """Return the digest of `parts` and the environment, or None as for `program_key`."""
+        """Return a key that is equal in all processes with the same parts and environment.
+
+        Return None if the cache is off, or if a part cannot be described by its content.
+        """
         if folder.current() is None or (installation := environment.installation()) is None:
             return None
         try:

@@ -9,12 +9,16 @@ import pytest
 import jaxfilter as jf
 from jaxfilter.cell.model import definition_of
 from jaxfilter.runtime.caching import entries, environment, folder
-from jaxfilter.runtime.caching.keys import program_key
+from jaxfilter.runtime.caching.keys import Description
 from jaxfilter.runtime.caching.programs import persistent_jit
 from jaxfilter.solvers.choice import bind
 from jaxfilter.tissue.tissue import geometry_of
 from tests import reference
 from tests.reference import assert_close
+
+
+def program_key(*parts):
+    return Description().key(parts)
 
 
 @pytest.fixture(autouse=True)

@@ -34,6 +34,8 @@ class PositivityMonitor:
         """
         values = np.asarray(x).reshape(len(x), -1)
         self._peak = np.fmax(self._peak, values.max(axis=1))
+        if values.min() >= 0:  # the usual case, met at every frame
+            return np.zeros(len(values), bool)
         rounding = _ROUNDING * np.finfo(values.dtype).eps * terms
         slack = _UNDERSHOOT * float(self._data.tolerance) * self._peak + rounding
         is_negative = values.min(axis=1) < -slack
